@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from oddwatch.alerts.finding import RANK, Finding, Key, Severity, Verdict
+from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
 
 _CLEAR_STEPS = {"silent": 2, "limit": 3, "fleet_shift": 3, "disruption": 3}
 _DEFAULT_CLEAR_STEPS = 5

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 import msgspec
 
 from oddwatch.alerts.conditions import Condition, Conditions
-from oddwatch.alerts.event import AlertEvent, dashboard_link
-from oddwatch.alerts.finding import RANK, Finding, Key, Kind, Verdict
+from oddwatch.terms.event import AlertEvent, dashboard_link
+from oddwatch.terms.finding import RANK, Finding, Key, Kind, Verdict
 from oddwatch_collectors.times import format_duration, format_time
 
 Labels = Mapping[str, str]

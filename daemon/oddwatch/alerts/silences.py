@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from oddwatch.alerts.event import AlertEvent
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.times import parse_time
 
 MatcherName = Literal["stream", "kind", "severity", "entity", "sensor", "group", "rack", "id"]

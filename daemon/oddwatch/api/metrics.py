@@ -11,10 +11,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from oddwatch import __version__
-from oddwatch.alerts.finding import RANK, Kind
 from oddwatch.engine.frame import Frame
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.stream import StreamWorker
+from oddwatch.terms.finding import RANK, Kind
 from oddwatch_collectors.tally import Tally
 from oddwatch_scoring.shape import MEASURES
 

@@ -9,9 +9,9 @@ from fastapi import APIRouter, HTTPException, Query
 from oddwatch.api.parameters import Json, Moment, TheDaemon, Worker
 from oddwatch.api.streams import frame_at
 from oddwatch.engine.frame import Frame
-from oddwatch.engine.roster import Roster
 from oddwatch.runtime.wire import significant
 from oddwatch.store.history import History
+from oddwatch.terms.roster import Roster
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import EARLIEST, format_time
 from oddwatch_scoring import outliagnostics, zscores

@@ -24,7 +24,7 @@ def run(config: flags.ConfigFile) -> None:
     from oddwatch.config.loader import load_config
 
     settings = load_config(config)
-    from oddwatch.runtime.process import listen, serve
+    from oddwatch.process import listen, serve
 
     serve(settings, listen(settings.server.listen), lambda: load_config(config))
     leave()
@@ -77,9 +77,9 @@ def demo(
     entity_column: flags.Column = None,
 ) -> None:
     """Run the daemon and its dashboard on simulated streams, or on recorded files. No broker is needed."""
+    from oddwatch import process
     from oddwatch.config.root import Config
     from oddwatch.config.server import Server
-    from oddwatch.runtime import process
 
     with tempfile.TemporaryDirectory(prefix="oddwatch-") as scratch, flags.rereadable(files or []) as paths:
         server = flags.from_flags(Server, {"listen": listen, "state_dir": state_dir or scratch, "log_level": "warning"})

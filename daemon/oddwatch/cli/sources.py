@@ -105,7 +105,7 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     import numpy as np
 
     from oddwatch.config.fleet import FleetStream
-    from oddwatch.engine.sensors import describe_sensor
+    from oddwatch.sensors.table import describe_sensor
 
     entities, sensors, values = batch.table()
     rate = batch.size() / max(seconds, 0.01)

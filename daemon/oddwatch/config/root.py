@@ -6,12 +6,9 @@ from typing import Annotated, Any, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from oddwatch.config.fleet import FleetStream
+from oddwatch.config.notifiers import AnyNotifier
 from oddwatch.config.records import RecordStream
 from oddwatch.config.server import Server
-from oddwatch.notify.alertmanager import AlertmanagerNotifier
-from oddwatch.notify.chat import AppriseNotifier
-from oddwatch.notify.mqtt import MqttNotifier
-from oddwatch.notify.webhook import WebhookNotifier
 from oddwatch_collectors.settings import Settings
 
 
@@ -26,9 +23,6 @@ def _kind(stream: Any) -> Any:
 AnyStream = FleetStream | RecordStream
 _TaggedStream = Annotated[
     Annotated[FleetStream, Tag("fleet")] | Annotated[RecordStream, Tag("records")], Discriminator(_kind)
-]
-AnyNotifier = Annotated[
-    AlertmanagerNotifier | WebhookNotifier | AppriseNotifier | MqttNotifier, Field(discriminator="type")
 ]
 
 

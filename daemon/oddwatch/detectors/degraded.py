@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Verdict
 from oddwatch.detectors.margins import NEVER, Margin, Margins, strengths
 from oddwatch.detectors.view import WEAK, GroupDetector, GroupView, clear_where, listed, reads
-from oddwatch.engine.screening import of_kind
+from oddwatch.sensors.screening import of_kind
+from oddwatch.terms.finding import Finding, Verdict
 from oddwatch_scoring.arrays import Floats, Ints, filled
 from oddwatch_scoring.residuals import JUMP
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from oddwatch.alerts.finding import Finding, Verdict
+from oddwatch.terms.finding import Finding, Verdict
 
 
 def hold_back(verdicts: list[Verdict], labels_of: Callable[[str], Mapping[str, str]]) -> list[Verdict]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Severity, Verdict
 from oddwatch.detectors.view import WEAK, StreamDetector, StreamView, clear_where
+from oddwatch.terms.finding import Finding, Severity, Verdict
 
 _HYSTERESIS = 0.03
 """An alert stays until the reading is this share of the limit inside it."""

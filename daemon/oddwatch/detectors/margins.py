@@ -7,7 +7,7 @@ import numpy as np
 
 from oddwatch.config.fleet import SensorKind
 from oddwatch.detectors.view import WEAK
-from oddwatch.engine.sensors import Sensor
+from oddwatch.sensors.table import Sensor
 from oddwatch_scoring.arrays import Floats
 
 NEVER = math.inf

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Severity, Verdict
 from oddwatch.detectors.degraded import CRITICAL_DEGREES, SURGE_STEPS
 from oddwatch.detectors.margins import NEVER, Margin, Margins, strengths
 from oddwatch.detectors.view import WEAK, GroupDetector, GroupView, clear_where, reads
-from oddwatch.engine.screening import of_kind
+from oddwatch.sensors.screening import of_kind
+from oddwatch.terms.finding import Finding, Severity, Verdict
 from oddwatch_scoring import outliagnostics
 from oddwatch_scoring.arrays import Floats, Mask, filled
 

@@ -3,9 +3,9 @@
 import msgspec
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Verdict
 from oddwatch.detectors.view import WEAK, GroupDetector, GroupView
 from oddwatch.engine.shapes import Pair
+from oddwatch.terms.finding import Finding, Verdict
 from oddwatch_scoring.arrays import Floats
 from oddwatch_scoring.shape import MEASURES
 

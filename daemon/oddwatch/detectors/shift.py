@@ -5,11 +5,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from oddwatch.alerts.finding import RANK, Finding, Severity, Verdict
 from oddwatch.detectors.view import GroupDetector, GroupView, listed
-from oddwatch.engine.screening import of_kind
-from oddwatch.engine.sensors import Sensor
 from oddwatch.engine.topology import DEFAULT_GROUP
+from oddwatch.sensors.screening import of_kind
+from oddwatch.sensors.table import Sensor
+from oddwatch.terms.finding import RANK, Finding, Severity, Verdict
 from oddwatch_scoring.arrays import Floats, Ints, regrid
 from oddwatch_scoring.drift import has_drifted
 from oddwatch_scoring.robust import column_quantile

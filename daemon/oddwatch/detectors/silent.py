@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Verdict
 from oddwatch.detectors.outage import STREAM, Outage
 from oddwatch.detectors.view import StreamDetector, StreamView, listed
+from oddwatch.terms.finding import Finding, Verdict
 from oddwatch_collectors.times import format_duration, format_time
 from oddwatch_scoring.arrays import Ints, regrid
 

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Kind, Verdict
-from oddwatch.engine.roster import Roster
-from oddwatch.engine.screening import Screened
-from oddwatch.engine.sensors import Sensor
 from oddwatch.engine.shapes import Pair
 from oddwatch.engine.topology import DEFAULT_GROUP
+from oddwatch.sensors.screening import Screened
+from oddwatch.sensors.table import Sensor
+from oddwatch.terms.finding import Finding, Kind, Verdict
+from oddwatch.terms.roster import Roster
 from oddwatch_scoring.arrays import Floats, Ints, Mask
 from oddwatch_scoring.peers import Peers
 from oddwatch_scoring.residuals import Residuals

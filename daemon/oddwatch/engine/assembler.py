@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oddwatch.engine.roster import Step
+from oddwatch.terms.roster import Step
 from oddwatch_collectors.batch import READING, Batch, Names, Readings, lower_median
 from oddwatch_collectors.files.spool import concatenate
 from oddwatch_scoring.arrays import Floats, Ints, Mask

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from oddwatch.alerts.event import AlertEvent
-from oddwatch.alerts.finding import Verdict
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
 from oddwatch.detectors import STREAM_DETECTORS
@@ -15,10 +13,12 @@ from oddwatch.detectors.view import StreamView
 from oddwatch.engine.frame import Frame
 from oddwatch.engine.group import PeerGroup, SensorEntropy
 from oddwatch.engine.outcome import Outcome
-from oddwatch.engine.roster import Roster, Step
-from oddwatch.engine.screening import PercentFans, Screen
-from oddwatch.engine.sensors import Sensor, describe_sensor
 from oddwatch.engine.topology import Topology, are_neighbours
+from oddwatch.sensors.screening import PercentFans, Screen
+from oddwatch.sensors.table import Sensor, describe_sensor
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import Verdict
+from oddwatch.terms.roster import Roster, Step
 from oddwatch_collectors.rules import matches
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid, take_rows
 

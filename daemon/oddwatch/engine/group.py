@@ -10,9 +10,9 @@ from oddwatch.detectors import GROUP_DETECTORS
 from oddwatch.detectors.view import GroupView
 from oddwatch.engine.frame import QUANTILES, Plot
 from oddwatch.engine.plots import choose_plots
-from oddwatch.engine.roster import Roster
-from oddwatch.engine.sensors import Sensor
 from oddwatch.engine.shapes import Pair, Shapes
+from oddwatch.sensors.table import Sensor
+from oddwatch.terms.roster import Roster
 from oddwatch_scoring import StreamingEntropy, outliagnostics, zscores
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 from oddwatch_scoring.peers import compare_peers

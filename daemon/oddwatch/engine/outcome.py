@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from oddwatch.alerts.event import AlertEvent
 from oddwatch.engine.frame import Frame
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_scoring import Scores

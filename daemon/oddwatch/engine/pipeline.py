@@ -10,7 +10,7 @@ from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
 from oddwatch.engine.inputs import Accept, Data, Input, Quiet, Stall
 from oddwatch.engine.outcome import Outcome
-from oddwatch.engine.roster import Step
+from oddwatch.terms.roster import Step
 
 
 class FleetPipeline:

@@ -2,7 +2,7 @@
 
 from itertools import zip_longest
 
-from oddwatch.engine.sensors import Sensor
+from oddwatch.sensors.table import Sensor
 
 _MAX_PAIRS = 8
 _MAX_DIMENSIONS = 32

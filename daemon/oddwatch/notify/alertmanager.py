@@ -1,16 +1,14 @@
 """Send alerts to every replica of Prometheus Alertmanager, through its v2 API."""
 
 import time
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
-from pydantic import Field
 
-from oddwatch.alerts.event import AlertEvent
-from oddwatch.notify.notifier import HttpNotifier, Linker, Notice, Receiver
-from oddwatch_collectors.settings import Duration
+from oddwatch.config.notifiers import AlertmanagerNotifier
+from oddwatch.notify.receiver import Linker, Notice, Receiver, post
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.times import format_time, now_ms, parse_time
-from oddwatch_collectors.web import HttpUrl
 
 _RESOLVED_SECONDS = 300
 _LIFETIME = 4
@@ -19,14 +17,8 @@ _LIFETIME = 4
 Alert = dict[str, Any]
 
 
-class AlertmanagerNotifier(HttpNotifier):
-    type: Literal["alertmanager"]
-    urls: list[HttpUrl] = Field(min_length=1)
-    labels: dict[str, str] = {}
-    resend: Duration = 60.0
-
-    def receivers(self, link: Linker) -> list[Receiver]:
-        return [_Replica(self, url.get_secret_value(), link) for url in self.urls]
+def receivers(settings: AlertmanagerNotifier, link: Linker) -> list[Receiver]:
+    return [_Replica(settings, url.get_secret_value(), link) for url in settings.urls]
 
 
 class _Replica(Receiver):
@@ -42,13 +34,13 @@ class _Replica(Receiver):
         if notice.previous and notice.previous != event.severity:
             # Labels are an alert's identity, so a new severity is a new alert and the old one must end.
             alerts.append(self._alert(msgspec.structs.replace(event, severity=notice.previous, state="resolved")))
-        await self._settings.post(self._url, [*alerts, self._alert(event)])
+        await post(self._settings, self._url, [*alerts, self._alert(event)])
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
         alerts = [self._alert(event) for event in firing]
         self._resolved = {k: v for k, v in self._resolved.items() if time.monotonic() - v[0] < _RESOLVED_SECONDS}
         if alerts := alerts + [alert for _, alert in self._resolved.values()]:
-            await self._settings.post(self._url, alerts)
+            await post(self._settings, self._url, alerts)
 
     def _alert(self, event: AlertEvent) -> Alert:
         """Nothing in the labels is particular to one daemon, so that a pair of them page once."""

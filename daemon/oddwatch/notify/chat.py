@@ -1,18 +1,11 @@
 """Chat and mail, through Apprise."""
 
 import asyncio
-import logging
 import re
 from dataclasses import dataclass
-from typing import Literal, Self
 
-from pydantic import SecretStr, model_validator
-
-from oddwatch.notify.notifier import DeliveryError, Linker, Notice, Notifier, Receiver
-from oddwatch_collectors.settings import ReadableFile, read_secret
-
-# Apprise logs addresses and replies, which can hold keys.
-logging.getLogger("apprise").setLevel(logging.CRITICAL + 1)
+from oddwatch.config.notifiers import AppriseNotifier
+from oddwatch.notify.receiver import DeliveryError, Linker, Notice, Receiver
 
 _LOOKALIKES = str.maketrans("<>[]`*~|@&", "\u2039\u203a\uff3b\uff3d\u02cb\u2217\u223c\u2223\uff20\uff06")
 
@@ -26,29 +19,8 @@ def defuse(text: str) -> str:
     return text.replace("://", "\uff1a//")
 
 
-class AppriseNotifier(Notifier):
-    type: Literal["apprise"]
-    urls: list[SecretStr] = []
-    urls_file: ReadableFile | None = None
-
-    @model_validator(mode="after")
-    def _check_urls(self) -> Self:
-        from apprise import Apprise  # Slow to import, and most configs never need it.
-
-        if not self._addresses():
-            raise ValueError("give urls, or a urls_file with one on each line")
-        for number, url in enumerate(self._addresses(), 1):
-            if not Apprise().add(url):
-                raise ValueError(f"Apprise cannot use URL number {number}")
-        return self
-
-    def _addresses(self) -> list[str]:
-        lines = (read_secret(None, self.urls_file) or "").splitlines()
-        listed = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
-        return [url.get_secret_value() for url in self.urls] + listed
-
-    def receivers(self, link: Linker) -> list[Receiver]:
-        return [_Service(url, link) for url in self._addresses()]
+def receivers(settings: AppriseNotifier, link: Linker) -> list[Receiver]:
+    return [_Service(url, link) for url in settings.addresses()]
 
 
 @dataclass

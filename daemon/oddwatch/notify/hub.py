@@ -8,13 +8,14 @@ from typing import Any
 
 import msgspec
 
-from oddwatch.alerts.event import AlertEvent
-from oddwatch.alerts.finding import RANK
 from oddwatch.alerts.silences import Matcher, Silence, silenced_by
-from oddwatch.notify.notifier import Notice, Notifier
+from oddwatch.config.notifiers import Notifier
 from oddwatch.notify.outbox import Outbox
+from oddwatch.notify.receiver import Notice
 from oddwatch.store.database import Statement
 from oddwatch.store.state import State
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import RANK
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.times import format_time, now_ms, parse_time
 

@@ -1,22 +1,16 @@
 """Publish each alert event to an MQTT topic."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
 
 import aiomqtt
 import msgspec
-from pydantic import AfterValidator
 
-from oddwatch.notify.notifier import DeliveryError, Linker, Notice, Notifier, Receiver, outgoing
-from oddwatch_collectors.transports.broker import Broker, plain_topic
+from oddwatch.config.notifiers import MqttNotifier
+from oddwatch.notify.receiver import DeliveryError, Linker, Notice, Receiver, outgoing
 
 
-class MqttNotifier(Notifier, Broker):
-    type: Literal["mqtt"]
-    topic: Annotated[str, AfterValidator(plain_topic)] = "oddwatch/alerts/{stream}"
-
-    def receivers(self, link: Linker) -> list[Receiver]:
-        return [_Topic(self, link)]
+def receivers(settings: MqttNotifier, link: Linker) -> list[Receiver]:
+    return [_Topic(settings, link)]
 
 
 @dataclass

@@ -10,10 +10,10 @@ from contextlib import suppress
 
 import msgspec
 
-from oddwatch.alerts.event import AlertEvent
-from oddwatch.notify.notifier import DeliveryError, Notice, Receiver
+from oddwatch.notify.receiver import DeliveryError, Notice, Receiver
 from oddwatch.store.database import Statement
 from oddwatch.store.state import State
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.tally import Tally
 from oddwatch_collectors.transports.broker import back_off
 

@@ -4,9 +4,11 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 
-from oddwatch.alerts.event import AlertEvent
+from oddwatch.config.notifiers import Notifier
 from oddwatch.config.root import Config
-from oddwatch.notify.notifier import DeliveryError, Notice, Notifier, Receiver
+from oddwatch.notify.lanes import lanes_of
+from oddwatch.notify.receiver import DeliveryError, Notice, Receiver
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.times import format_time, now_ms
 
 
@@ -39,5 +41,5 @@ async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[s
         return None
 
     address = f"{config.server.external_url or config.server.address()}/"
-    lanes = {name: receiver for one in notifiers for name, receiver in one.lanes(lambda _: address).items()}
+    lanes = {name: receiver for one in notifiers for name, receiver in lanes_of(one, lambda _: address).items()}
     return dict(zip(lanes, await asyncio.gather(*map(attempt, lanes.values())), strict=True))

@@ -1,18 +1,13 @@
 """POST each alert event as JSON."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-from oddwatch.notify.notifier import HttpNotifier, Linker, Notice, Receiver, outgoing
-from oddwatch_collectors.web import HttpUrl
+from oddwatch.config.notifiers import WebhookNotifier
+from oddwatch.notify.receiver import Linker, Notice, Receiver, outgoing, post
 
 
-class WebhookNotifier(HttpNotifier):
-    type: Literal["webhook"]
-    url: HttpUrl
-
-    def receivers(self, link: Linker) -> list[Receiver]:
-        return [_Webhook(self, link)]
+def receivers(settings: WebhookNotifier, link: Linker) -> list[Receiver]:
+    return [_Webhook(settings, link)]
 
 
 @dataclass
@@ -21,4 +16,4 @@ class _Webhook(Receiver):
     link: Linker
 
     async def send(self, notice: Notice) -> None:
-        await self.settings.post(self.settings.url.get_secret_value(), outgoing(notice.event, self.link))
+        await post(self.settings, self.settings.url.get_secret_value(), outgoing(notice.event, self.link))

@@ -4,9 +4,9 @@ from itertools import repeat
 
 import numpy as np
 
-from oddwatch.alerts.finding import Finding, Verdict
 from oddwatch.config.records import RecordStream
 from oddwatch.detectors.view import WEAK
+from oddwatch.terms.finding import Finding, Verdict
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.times import format_duration

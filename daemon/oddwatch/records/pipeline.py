@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from oddwatch.alerts.finding import Verdict
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
@@ -20,6 +19,7 @@ from oddwatch.records.assembler import RecordAssembler
 from oddwatch.records.attributes import Attributes
 from oddwatch.records.disruption import Grader, Watch
 from oddwatch.records.figures import figures, qcat_figures
+from oddwatch.terms.finding import Verdict
 from oddwatch_collectors.records.airports import airports
 from oddwatch_collectors.records.batch import RecordBatch, join
 from oddwatch_collectors.records.notes import NoteBatch

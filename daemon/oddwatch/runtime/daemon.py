@@ -9,13 +9,14 @@ from typing import Any
 
 import msgspec
 
-from oddwatch.alerts.event import AlertEvent
 from oddwatch.config.root import AnyStream, Config
 from oddwatch.kinds import kind_of
 from oddwatch.notify.hub import Hub
+from oddwatch.notify.lanes import lanes_of
 from oddwatch.runtime.feed import Feed
 from oddwatch.runtime.stream import StreamWorker
 from oddwatch.store.folder import Store
+from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.times import now_ms
 
@@ -94,7 +95,7 @@ class Daemon:
 
     async def _apply(self, streams: list[AnyStream]) -> None:
         await _cancel(self._delivering)
-        lanes = {name: (n, r) for n in self.config.notifier for name, r in n.lanes(self.link).items()}
+        lanes = {name: (n, r) for n in self.config.notifier for name, r in lanes_of(n, self.link).items()}
         self.lanes = list(lanes)
         workers = [
             StreamWorker(stream, self.store, self.hub, self.config.server.max_queue, partial(self._push, stream.name))

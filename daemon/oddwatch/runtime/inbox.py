@@ -2,22 +2,28 @@
 
 import threading
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from oddwatch.engine.inputs import Input
-from oddwatch_collectors.collector import Decoder, Message
-
-if TYPE_CHECKING:
-    from oddwatch.runtime.intake import Intake
+from oddwatch_collectors.collector import Columns, Decoder, Message
+from oddwatch_collectors.tally import Tally
 
 _LINGER_SECONDS = 0.05
 """Single messages wait this long for company, so that they are decoded and written in bulk."""
 
 
+class Sender(Protocol):
+    """Who is told what became of a message."""
+
+    tally: Tally
+
+    def delivered(self, batch: Columns) -> None: ...
+
+
 class Raw(NamedTuple):
     message: Message
     decoder: Decoder
-    intake: "Intake"
+    intake: Sender
 
 
 class Ready(NamedTuple):

@@ -14,8 +14,6 @@ import msgspec
 import numpy as np
 
 from oddwatch.alerts.conditions import Condition, Conditions
-from oddwatch.alerts.event import AlertEvent
-from oddwatch.alerts.finding import Finding
 from oddwatch.alerts.manager import AlertManager, Incident
 from oddwatch.detectors.degraded import Degraded
 from oddwatch.detectors.limit import Limit
@@ -30,12 +28,14 @@ from oddwatch.engine.fleet import FleetEngine
 from oddwatch.engine.group import PeerGroup, SensorEntropy
 from oddwatch.engine.inputs import Accept, Data, Quiet, Stall
 from oddwatch.engine.pipeline import FleetPipeline
-from oddwatch.engine.roster import Roster
-from oddwatch.engine.screening import PercentFans, Screen
 from oddwatch.engine.shapes import Shapes
 from oddwatch.records.assembler import RecordAssembler
 from oddwatch.records.disruption import Grader, Watch
 from oddwatch.records.pipeline import RecordPipeline
+from oddwatch.sensors.screening import PercentFans, Screen
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import Finding
+from oddwatch.terms.roster import Roster
 from oddwatch_collectors.batch import Batch, Names
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.notes import NoteBatch

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from oddwatch.alerts.finding import Kind, Severity
+from oddwatch.terms.finding import Kind, Severity
 
 
 class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):

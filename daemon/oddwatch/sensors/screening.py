@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oddwatch.engine.roster import Step
-from oddwatch.engine.sensors import Sensor
+from oddwatch.sensors.table import Sensor
+from oddwatch.terms.roster import Step
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 from oddwatch_scoring.robust import column_quantiles
 

@@ -1,0 +1,79 @@
+"""The `[[notifier]]` tables: which alerts go where."""
+
+import logging
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, SecretStr, model_validator
+
+from oddwatch.config.stream import Name
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import RANK, Kind, Severity
+from oddwatch_collectors.settings import Duration, ReadableFile, Settings, read_secret
+from oddwatch_collectors.transports.broker import Broker, plain_topic
+from oddwatch_collectors.web import HttpUrl, WebLogin
+
+# Apprise logs addresses and replies, which can hold keys.
+logging.getLogger("apprise").setLevel(logging.CRITICAL + 1)
+
+
+class Notifier(Settings):
+    type: str
+    name: Name | None = None
+    streams: list[str] = []
+    kinds: list[Kind] = []
+    min_severity: Severity = "warning"
+
+    @property
+    def title(self) -> str:
+        return self.name or self.type
+
+    def wants(self, event: AlertEvent) -> bool:
+        return (
+            RANK[event.severity] >= RANK[self.min_severity]
+            and (not self.streams or event.stream in self.streams)
+            and (not self.kinds or not set(self.kinds).isdisjoint(event.kinds))
+        )
+
+
+class AlertmanagerNotifier(Notifier, WebLogin):
+    type: Literal["alertmanager"]
+    urls: list[HttpUrl] = Field(min_length=1)
+    labels: dict[str, str] = {}
+    resend: Duration = 60.0
+
+
+class WebhookNotifier(Notifier, WebLogin):
+    type: Literal["webhook"]
+    url: HttpUrl
+
+
+class MqttNotifier(Notifier, Broker):
+    type: Literal["mqtt"]
+    topic: Annotated[str, AfterValidator(plain_topic)] = "oddwatch/alerts/{stream}"
+
+
+class AppriseNotifier(Notifier):
+    type: Literal["apprise"]
+    urls: list[SecretStr] = []
+    urls_file: ReadableFile | None = None
+
+    @model_validator(mode="after")
+    def _check_urls(self) -> Self:
+        from apprise import Apprise  # Slow to import, and most configs never need it.
+
+        if not self.addresses():
+            raise ValueError("give urls, or a urls_file with one on each line")
+        for number, url in enumerate(self.addresses(), 1):
+            if not Apprise().add(url):
+                raise ValueError(f"Apprise cannot use URL number {number}")
+        return self
+
+    def addresses(self) -> list[str]:
+        lines = (read_secret(None, self.urls_file) or "").splitlines()
+        listed = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
+        return [url.get_secret_value() for url in self.urls] + listed
+
+
+AnyNotifier = Annotated[
+    AlertmanagerNotifier | WebhookNotifier | AppriseNotifier | MqttNotifier, Field(discriminator="type")
+]

@@ -1,0 +1,21 @@
+"""From a notifier's settings to its receivers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from oddwatch.config.notifiers import Notifier
+from oddwatch.notify import alertmanager, chat, mqtt, webhook
+from oddwatch.notify.receiver import Linker, Receiver
+
+_RECEIVERS: dict[str, Callable[[Any, Linker], list[Receiver]]] = {
+    "alertmanager": alertmanager.receivers,
+    "apprise": chat.receivers,
+    "mqtt": mqtt.receivers,
+    "webhook": webhook.receivers,
+}
+
+
+def lanes_of(notifier: Notifier, link: Linker) -> dict[str, Receiver]:
+    """Each receiver has a queue of its own, so one that is down delays no other."""
+    receivers = _RECEIVERS[notifier.type](notifier, link)
+    return {f"{notifier.title}/{n + 1}" if n else notifier.title: receiver for n, receiver in enumerate(receivers)}
