@@ -75,6 +75,8 @@ class Sink(Protocol):
     tally: Tally
     identity: str
     """Stable across restarts, and different for each collector of each daemon."""
+    latest: int | None
+    """The time of the last step that the stream had scored when it started."""
 
     @property
     def reader(self) -> Reader: ...

@@ -35,6 +35,7 @@ class Tap:
     tally: Tally = field(default_factory=lambda: Tally("tap", logged=False))
     state: CollectorState = "starting"
     detail: str = ""
+    latest: int | None = None
     messages: dict[Decoder, list[Message]] = field(default_factory=lambda: defaultdict(list))
     batches: list[Batch] = field(default_factory=list)
     _bytes: int = 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeVar
 
 from oddwatch.analytics import aggregate
-from oddwatch.config.fleet import FleetStream
+from oddwatch.config.fleet import FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
 from oddwatch.config.root import AnyStream
 from oddwatch.engine.inputs import Data
@@ -24,8 +24,8 @@ from oddwatch_collectors.records.notes import NoteDecoder
 from oddwatch_collectors.records.recording import RecordRecording
 from oddwatch_collectors.records.schema import Schema
 from oddwatch_collectors.rules import Rules
-from oddwatch_collectors.simulators.cluster import SimulatedCluster
 from oddwatch_collectors.simulators.flights import HOUR, SimulatedFlights
+from oddwatch_collectors.simulators.room import AIR, SimulatedRoom
 from oddwatch_scoring.drift import has_drifted
 
 _Maker = TypeVar("_Maker")
@@ -66,8 +66,12 @@ class FleetKind:
     @staticmethod
     def warm() -> None:
         """Compile or load every kernel, so that the first real step is as quick as the rest."""
-        for _ in FleetPipeline(FleetStream(name="warm")).apply(Data(0, SimulatedCluster(60).step(0), True)):
-            has_drifted(())
+        pipeline, room = FleetPipeline(FleetStream(name="warm")), SimulatedRoom({AIR: 60}, 60)
+        list(pipeline.apply(Data(0, room.step(0), True)))
+        # Sensors with no role take another way.
+        nameless = FleetStream(name="warm", sensor={"*": SensorSettings(kind="other")})
+        list(FleetPipeline(nameless).apply(Data(0, room.step(0), True)))
+        has_drifted(())
         ReadingDecoder("influx", Rules()).decode([Message(b"m,host=a value=1", 0)], lambda reason, detail: None)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from oddwatch.config.fleet import FleetStream
-from oddwatch.detectors.degraded import Degraded
+from oddwatch.detectors.hot_part import HotPart
 from oddwatch.engine.fleet import FleetEngine
 from tests.rig.fleet import FANS, STEP, Fleet, ill_fleet
 
@@ -107,9 +107,9 @@ def test_a_scorers_error_resolves_nothing_and_stops_no_other(monkeypatch):
     engine, events = FleetEngine(FleetStream(name="cluster")), []
     for number, step in enumerate(fleet.steps()):
         if number == 16:
-            monkeypatch.setattr(Degraded, "judge", lambda *_: 1 / 0)
+            monkeypatch.setattr(HotPart, "judge", lambda *_: 1 / 0)
         events += (outcome := engine.score(step)).events
-    assert list(outcome.errors) == ["degraded"]
+    assert list(outcome.errors) == ["hot_part"]
     assert brief(events) == [("firing", "degraded", [NODE]), ("firing", "silent", ["compute-2-9"])]
 
 

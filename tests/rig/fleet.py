@@ -4,7 +4,7 @@ import numpy as np
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.terms.roster import Step
+from oddwatch.terms.step import Step
 from oddwatch_collectors.simulators.cluster import SimulatedCluster
 from oddwatch_collectors.times import format_time
 

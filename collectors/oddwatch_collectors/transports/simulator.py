@@ -1,7 +1,6 @@
 """Feed a stream from one of the project's own simulators."""
 
 import asyncio
-import time
 from typing import Literal
 
 from pydantic import Field
@@ -9,8 +8,8 @@ from pydantic import Field
 from oddwatch_collectors.collector import Collector, Reader, Sink
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.settings import Duration
-from oddwatch_collectors.simulators.cluster import HEALTHY_STEPS, SimulatedCluster
 from oddwatch_collectors.simulators.flights import CALM_STEPS, HOUR, SimulatedFlights
+from oddwatch_collectors.simulators.tour import HEALTHY_STEPS, STEP, Tour
 from oddwatch_collectors.times import now_ms
 
 
@@ -34,12 +33,12 @@ class SimulatorCollector(Collector):
         await (self._fly(sink) if sink.reader.takes == "flights" else self._compute(sink))
 
     async def _compute(self, sink: Sink) -> None:
-        cluster = SimulatedCluster(self.nodes, self.seed)
-        moment = (time.time() // self.interval - HEALTHY_STEPS + 1) * self.interval
-        while True:
-            await asyncio.sleep(moment - time.time())
-            await sink.send(cluster.step(round(moment * 1000)), whole_step=True)
-            moment += self.interval
+        """Two minutes pass in each interval, from some weeks ago or from where the stream has got to."""
+        tour, step = Tour(self.nodes, self.seed), round(1000 * STEP)
+        first = ((sink.latest or now_ms() - 28 * 24 * HOUR) // step + 1) * step
+        for number in range(2**31):
+            await sink.send(await asyncio.to_thread(tour.step, first + number * step), whole_step=True)
+            await asyncio.sleep(self.interval * (number >= HEALTHY_STEPS))
 
     async def _fly(self, sink: Sink) -> None:
         """An hour passes in each interval, from a morning some weeks ago."""

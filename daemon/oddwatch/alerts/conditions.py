@@ -4,81 +4,128 @@ from collections.abc import Iterable
 
 import msgspec
 
+from oddwatch.terms.clock import HOUR, MINUTE, Clock, Wait
 from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
+from oddwatch.terms.stored import stored
 
-_CLEAR_STEPS = {"silent": 2, "limit": 3, "fleet_shift": 3, "disruption": 3}
-_DEFAULT_CLEAR_STEPS = 5
-_RELAPSE_STEPS = 50
-"""A condition that returns within this many steps takes three times as long to clear."""
-_PENDING_GAP = 3
+_CALM = {
+    "silent": Wait(MINUTE, 2),
+    "limit": Wait(10 * MINUTE, 3),
+    "fleet_shift": Wait(10 * MINUTE, 3),
+    "disruption": Wait(10 * MINUTE, 3),
+}
+_USUAL_CALM = Wait(20 * MINUTE, 5)
+_RELAPSE = Wait(4 * HOUR, 50)
+"""A condition that returns within this takes three times as long to clear."""
+_HIDDEN = Wait(6 * HOUR, 6)
+"""A fault that an idle node would hide is taken as mended if no job has shown it for this long."""
+_PENDING_GAP = Wait(10 * MINUTE, 3)
 
 
+@stored("condition", "finding since onset began severity streak lasted seen calm calm_from firing relapse", version=2)
 class Condition(msgspec.Struct):
+    """Times are in watched seconds, but for `since`."""
+
     finding: Finding
     """The latest that was strong enough to fire."""
     since: int
     onset: int
     """The number of the step at which it began."""
+    began: float
     severity: Severity = "info"
     """The highest so far, so that a reading near a boundary does not flap."""
     streak: int = 0
+    lasted: float = 0.0
+    seen: float = 0.0
     calm: int = 0
-    unseen: int = 0
+    calm_from: float = 0.0
     firing: bool = False
     relapse: bool = False
 
+    def has_lasted(self, wait: Wait | None) -> bool:
+        return wait is not None and wait.is_over(self.lasted, self.streak)
 
+
+@stored("conditions", "active cleared clock", version=2)
 class Conditions:
     def __init__(self) -> None:
         self.active: dict[Key, Condition] = {}
-        self.cleared: dict[Key, int] = {}
-        self.step = 0
+        self.cleared: dict[Key, tuple[float, int]] = {}
+        """When, in watched seconds and in steps."""
+        self.clock = Clock()
 
-    def update(self, time: int, verdicts: Iterable[Verdict]) -> None:
-        """A condition that no verdict speaks of, for lack of data or through an error, does not clear."""
-        self.step += 1
-        self.cleared = {key: step for key, step in self.cleared.items() if self.step - step < _RELAPSE_STEPS}
-        by_kind: dict[str, list[Verdict]] = {}
-        found = set()
+    def update(self, time: int, verdicts: Iterable[Verdict]) -> list[Condition]:
+        """Return the pending conditions that this step has borne out.
+
+        One that no verdict speaks of, for lack of data or through an error, does not clear.
+        """
+        clock = self.clock
+        clock.tick(time)
+        self.cleared = {
+            key: (watched, count)
+            for key, (watched, count) in self.cleared.items()
+            if not _RELAPSE.is_over(clock.watched - watched, clock.count - count)
+        }
+        by_rule: dict[str, list[Verdict]] = {}
+        found: dict[Key, Condition | None] = {}
         for verdict in verdicts:
-            by_kind.setdefault(verdict.kind, []).append(verdict)
-            for finding in verdict.findings:
-                found.add(finding.key)
-                self.observe(time, finding)
-        for key, condition in list(self.active.items()):
-            if key in found:
-                continue
-            if any(verdict.is_clear(condition.finding) for verdict in by_kind.get(key[0], ())):
-                condition.calm += 1
-                needed = _CLEAR_STEPS.get(key[0], _DEFAULT_CLEAR_STEPS) * (3 if condition.relapse else 1)
-                if not condition.firing:
-                    del self.active[key]
-                elif condition.calm >= needed:
-                    del self.active[key]
-                    self.cleared[key] = self.step
-            elif not condition.firing:
-                condition.unseen += 1
-                if condition.unseen > _PENDING_GAP:
-                    del self.active[key]
+            by_rule.setdefault(verdict.rule, []).append(verdict)
+            found |= {f.key: self.observe(time, f) for f in verdict.findings if not self._is_spent(f)}
+        for key in [key for key in self.active if key not in found]:
+            self._miss(self.active[key], by_rule.get(key[0], []))
+        return [condition for condition in found.values() if condition and not condition.firing]
 
-    def observe(self, time: int, finding: Finding) -> None:
-        condition = self.active.get(finding.key)
-        if finding.strength < 1:
-            if condition and condition.firing:
-                condition.calm = 0
-            elif condition:
-                del self.active[finding.key]
-            return
-        if condition is None:
-            condition = Condition(finding, time, self.step, relapse=finding.key in self.cleared)
+    def observe(self, time: int, finding: Finding) -> Condition | None:
+        """A weak finding keeps an alert firing, and counts against one that is pending."""
+        now, condition = self.clock.watched, self.active.get(finding.key)
+        if condition is None and finding.strength >= 1:
+            condition = Condition(finding, time, self.clock.count, now, seen=now, relapse=finding.key in self.cleared)
             self.active[finding.key] = condition
-        condition.finding, condition.calm, condition.unseen = finding, 0, 0
-        condition.streak += 1
+        if condition is None:
+            return None
+        seconds = min(now - condition.seen, 1.5 * self._interval(finding))
+        condition.seen, condition.calm = now, 0
+        if finding.strength < 1:
+            condition.streak, condition.lasted = condition.streak - 1, max(condition.lasted - seconds, 0)
+            if not condition.firing and condition.streak <= 0:
+                del self.active[finding.key]
+            return None
+        condition.finding, condition.streak, condition.lasted = (
+            finding,
+            condition.streak + 1,
+            condition.lasted + seconds,
+        )
         if not condition.firing or RANK[finding.severity] > RANK[condition.severity]:
             condition.severity = finding.severity
+        return condition
 
-    def ripe(self) -> list[Condition]:
-        """Pending conditions that have lasted long enough to join an incident, those that can open one first."""
-        pending = (c for c in self.active.values() if not c.firing and not c.unseen)
-        ripe = [c for c in pending if c.streak >= min(c.finding.patience, c.finding.patience_to_join)]
-        return sorted(ripe, key=lambda c: (c.streak < c.finding.patience, c.onset, -c.finding.strength, c.finding.key))
+    def _is_spent(self, finding: Finding) -> bool:
+        """What pages no one keeps no page alive."""
+        condition = self.active.get(finding.key)
+        return (
+            finding.severity == "info" and condition is not None and condition.firing and condition.severity != "info"
+        )
+
+    def _interval(self, finding: Finding) -> float:
+        """The seconds between two looks at a finding."""
+        return max(finding.period, self.clock.interval or 0, 1.5 * MINUTE)
+
+    def _miss(self, condition: Condition, verdicts: list[Verdict]) -> None:
+        finding, now = condition.finding, self.clock.watched
+        unseen, interval = now - condition.seen, self._interval(finding)
+        clear = any(verdict.is_clear(finding) for verdict in verdicts)
+        if not condition.firing:
+            if clear or unseen > _PENDING_GAP.at(interval):
+                del self.active[finding.key]
+        elif clear or (
+            (condition.calm or unseen >= _HIDDEN.at(interval))
+            and any(verdict.is_hidden(finding) for verdict in verdicts)
+        ):
+            condition.calm_from = condition.calm_from if condition.calm else now
+            condition.calm += 1
+            times = 3 if condition.relapse else 1
+            if _CALM.get(finding.kind, _USUAL_CALM).is_over(
+                (now - condition.calm_from) / times, condition.calm // times
+            ):
+                del self.active[finding.key]
+                self.cleared[finding.key] = now, self.clock.count

@@ -1,4 +1,4 @@
-"""Warnings, errors and progress, all on standard error."""
+"""Notes, warnings, errors and progress, all on standard error."""
 
 import logging
 import os
@@ -7,6 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
+
+
+def note(message: str) -> None:
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
 
 
 def warn(message: str) -> None:

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from oddwatch.cli import files as flags
-from oddwatch.cli.console import leave, progress, warn
+from oddwatch.cli.console import leave, note, progress, warn
+from oddwatch.cli.decisions import decisions
 from oddwatch.cli.output import Format, Record, write
 from oddwatch_collectors.errors import InputError, quote
 
@@ -126,6 +127,8 @@ def _outcomes(pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], No
                 warn(f"{scorer} failed at step {number} with {outcome.errors[scorer]!r}")
                 failed.add(scorer)
             yield outcome
+    for line in decisions(*pipeline.decided()):
+        note(line)
     for reason, count in dropped.items():
         if count and reason in DROP_REASONS:
             warn(f"left out {DROP_REASONS[reason]}: {count:,}")

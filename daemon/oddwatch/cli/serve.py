@@ -106,7 +106,7 @@ def demo(
 def _simulated() -> list["AnyStream"]:
     from oddwatch.config.root import Config
 
-    cluster = {"name": "cluster", "step": 2, "collector": [{"type": "simulator"}]}
+    cluster = {"name": "cluster", "step": "2m", "collector": [{"type": "simulator"}]}
     flights = {"name": "flights", "preset": "flights", "collector": [{"type": "simulator", "interval": 4}]}
     return Config.model_validate({"stream": [cluster, flights]}).stream
 

@@ -4,6 +4,7 @@ import json
 import socket
 import time
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +13,7 @@ import typer
 
 from oddwatch.cli import files as flags
 from oddwatch.cli.console import warn
+from oddwatch.cli.decisions import meaning
 from oddwatch.cli.publish import BrokerUrl, SecretFile, Username, broker_from
 from oddwatch_collectors.errors import InputError
 
@@ -105,7 +107,7 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     import numpy as np
 
     from oddwatch.config.fleet import FleetStream
-    from oddwatch.sensors.table import describe_sensor
+    from oddwatch.sensors.table import SensorTable
 
     entities, sensors, values = batch.table()
     rate = batch.size() / max(seconds, 0.01)
@@ -115,14 +117,33 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     )
     yield f"{len(sensors):,} sensors" + (":" if sensors else ".")
     width = max(map(len, sensors), default=0)
-    for name, column in list(zip(sensors, values.T, strict=True))[:100]:
-        sensor, known = describe_sensor(name, batch.units.get(name), FleetStream(name="tap")), column[~np.isnan(column)]
+    table = SensorTable(FleetStream(name="tap"))
+    table.realign(np.full(len(sensors), -1))
+    if sensors:
+        for step in _halves(batch, entities, sensors):
+            table.habits.note(step)
+    for sensor, column in list(zip(table.sensors(sensors, batch.units), values.T, strict=True))[:100]:
+        known = column[~np.isnan(column)]
         span = f"{sensor.show(known.min())} to {sensor.show(known.max())}" if len(known) else "no readings"
-        yield f"  {name:{width}}  {sensor.kind:11}  on {len(known):,} nodes  {span}"
+        part = f", of {sensor.part}" if str(sensor.part) else ""
+        yield f"  {sensor.name:{width}}  {meaning(sensor)}{part}; on {len(known):,} nodes, {span}"
     counts = listener.tally.snapshot()
     for reason, count in counts["dropped"].items():
         yield f"Not read ({reason.replace('_', ' ')}): {count:,}"
         yield from list(dict.fromkeys(f"  {s['detail']}" for s in counts["samples"] if s["reason"] == reason))[:3]
+
+
+def _halves(batch: "Batch", entities: list[str], sensors: list[str]) -> Iterator[Any]:
+    """The readings as they stood halfway and at the end, which shows the sensors that move."""
+    import numpy as np
+
+    from oddwatch.terms.roster import Roster
+
+    for last in (batch.middle_time(), batch.readings["time"].max()):
+        names, columns, values = replace(batch, readings=batch.readings[batch.readings["time"] <= last]).table()
+        step = np.full((len(entities), len(sensors)), np.nan)
+        step[np.ix_(Roster(entities).positions(names), Roster(sensors).positions(columns))] = values
+        yield step
 
 
 def _config(keys: dict[str, Any], batch: "Batch") -> Iterator[str]:

@@ -6,11 +6,11 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import AfterValidator, Field, model_validator
 
 from oddwatch.config.stream import Name, Stream, readable_by
+from oddwatch.terms.sensor import Direction, Role, SensorKind
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings
 
-SensorKind = Literal["temperature", "ambient", "fan", "load", "other"]
 DetectorName = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape"]
 
 DEFAULT_NAME_PATTERN = r"[A-Za-z][A-Za-z0-9]*-(?P<rack>\d+)-(?P<slot>\d+)(\..*)?"
@@ -29,6 +29,9 @@ Pattern = Annotated[str, AfterValidator(_compiles)]
 
 class SensorSettings(Settings):
     kind: SensorKind | None = None
+    role: Role | None = None
+    part: str | None = None
+    bad: Direction | None = None
     unit: str | None = None
     valid_min: float | None = None
     valid_max: float | None = None
@@ -59,6 +62,7 @@ class FleetStream(Stream):
     inventory: Annotated[ReadableFile, readable_by(read_inventory)] | None = None
     group: list[GroupSettings] = []
     group_by: str | None = None
+    find_groups: bool = True
 
     detectors: list[DetectorName] = list(get_args(DetectorName))
     default_limits: bool = True

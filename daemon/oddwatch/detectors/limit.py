@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from oddwatch.detectors.view import WEAK, StreamDetector, StreamView, clear_where
-from oddwatch.terms.finding import Finding, Severity, Verdict
+from oddwatch.detectors.view import StreamDetector, StreamView, clear_where
+from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.finding import WEAK, Finding, Severity, Verdict
+from oddwatch.terms.stored import stored
 
 _HYSTERESIS = 0.03
 """An alert stays until the reading is this share of the limit inside it."""
 
 
+@stored("limit")
 class Limit(StreamDetector):
-    kind = "limit"
+    rule, kinds = "limit", ("limit",)
 
     def judge(self, view: StreamView) -> Verdict:
         values = view.screened.values
@@ -23,7 +26,7 @@ class Limit(StreamDetector):
             )
             for row in np.flatnonzero(near.any(axis=1)).tolist()
         ]
-        return Verdict(self.kind, findings, clear_where(view, ~np.isnan(values)))
+        return Verdict(self.rule, findings, clear_where(view, ~np.isnan(values)))
 
 
 def _finding(view: StreamView, row: int, column: int) -> Finding:
@@ -37,6 +40,7 @@ def _finding(view: StreamView, row: int, column: int) -> Finding:
     ]
     severity, limit, _, strength = next(entry for entry in limits if entry[2])
     return Finding(
+        rule=Limit.rule,
         kind="limit",
         subject=entity,
         entities=(entity,),
@@ -45,7 +49,7 @@ def _finding(view: StreamView, row: int, column: int) -> Finding:
         f"{sensor.show(limit)}.",
         severity=severity,
         strength=strength,
-        patience=1 if severity == "critical" else 2,
+        wait=Wait(0) if severity == "critical" else Wait(2 * MINUTE, 2),
         sensor_kind=sensor.kind,
         excess=value - limit,
     )

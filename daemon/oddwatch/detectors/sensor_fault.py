@@ -2,33 +2,38 @@
 
 import numpy as np
 
-from oddwatch.detectors.outage import STREAM, Outage
-from oddwatch.detectors.view import StreamDetector, StreamView, clear_where, listed
-from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.detectors.outage import Outage
+from oddwatch.detectors.sentences import listed
+from oddwatch.detectors.view import StreamDetector, StreamView, clear_where
+from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.finding import STREAM, Finding, Verdict
+from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Ints
 
-_PATIENCE = 3
+_WAIT = Wait(10 * MINUTE, 3)
+"""Controllers report nonsense for some minutes while a node boots."""
 
 
+@stored("sensor_fault", "outage")
 class SensorFault(StreamDetector):
-    kind = "sensor_fault"
+    rule, kinds = "sensor_fault", ("sensor_fault",)
 
     def __init__(self) -> None:
         self.outage = Outage()
 
-    def realign(self, rows: Ints) -> None:
+    def realign(self, rows: Ints, columns: Ints) -> None:
         self.outage.realign(rows)
 
     def judge(self, view: StreamView) -> Verdict:
         screened, outage = view.screened, self.outage
         faulty, read = screened.impossible.any(axis=1), ~np.isnan(screened.raw)
         heard = read.any(axis=1)
-        outage.update(faulty | (outage.crowd & ~heard), len(read))
+        outage.update(view.seconds, faulty | (outage.crowd & ~heard), len(read))
         findings = [self._finding(view, np.array([row])) for row in np.flatnonzero(faulty & ~outage.crowd)]
         if (outage.crowd & faulty).any():
             findings.append(self._finding(view, np.flatnonzero(outage.crowd & faulty), crowd=True))
         node_is_clear = clear_where(view, read & ~screened.impossible)
-        return Verdict(self.kind, findings, lambda f: node_is_clear(f) if f.entities else not outage.crowd.any())
+        return Verdict(self.rule, findings, lambda f: node_is_clear(f) if f.entities else not outage.crowd.any())
 
     def _finding(self, view: StreamView, rows: Ints, *, crowd: bool = False) -> Finding:
         impossible, entity = view.screened.impossible, view.entities.names[rows[0]]
@@ -45,10 +50,11 @@ class SensorFault(StreamDetector):
         else:
             summary = f"{entity}: {listed(names)} read impossible values such as {example}, left out of all scores."
         return Finding(
-            kind=self.kind,
+            rule=self.rule,
+            kind="sensor_fault",
             subject=STREAM if crowd else entity,
             entities=() if crowd else (entity,),
             sensors=tuple(names),
             summary=summary,
-            patience=_PATIENCE,
+            wait=_WAIT,
         )

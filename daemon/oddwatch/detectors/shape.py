@@ -3,17 +3,20 @@
 import msgspec
 import numpy as np
 
-from oddwatch.detectors.view import WEAK, GroupDetector, GroupView
-from oddwatch.engine.shapes import Pair
-from oddwatch.terms.finding import Finding, Verdict
-from oddwatch_scoring.arrays import Floats
+from oddwatch.detectors.view import GroupDetector, GroupView, Pair
+from oddwatch.terms.clock import HOUR, MINUTE, Wait
+from oddwatch.terms.finding import WEAK, Finding, Verdict
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Floats, Mask
 from oddwatch_scoring.shape import MEASURES
 
 MIN_NODES = 50
 _LEAST_CHANGE = 0.5
-_WARM_STEPS, _MEMORY_STEPS, _SETTLE_STEPS = 8, 24, 12
+_WARM_ROUNDS, _MEMORY_ROUNDS = 8, 24
+_NEW_NORMAL = Wait(HOUR, 12)
 
 
+@stored("usual_shape", "level wobble steps away")
 class Usual(msgspec.Struct):
     level: Floats
     wobble: Floats
@@ -21,35 +24,38 @@ class Usual(msgspec.Struct):
     away: int = 0
 
 
+@stored("shape_change", "usual")
 class ShapeChange(GroupDetector):
     """One finding for a group, since one cause changes every plot of a sensor."""
 
-    kind = "shape"
+    rule, kinds = "shape", ("shape",)
 
     def __init__(self) -> None:
         self.usual: dict[Pair, Usual] = {}
 
-    def accept(self, finding: Finding) -> None:
+    def accept(self, finding: Finding, cells: Mask) -> None:
         self.usual = {pair: usual for pair, usual in self.usual.items() if not usual.away}
 
-    def judge(self, view: GroupView) -> Verdict:
-        if (~np.isnan(view.values)).any(axis=1).sum() < max(MIN_NODES, 0.7 * len(view.values)):
-            return Verdict(self.kind, [], lambda _: False)
+    def judge(self, view: GroupView) -> Verdict | None:
+        if view.round is None:
+            return None
+        if (~np.isnan(view.beat.values)).any(axis=1).sum() < max(MIN_NODES, 0.7 * len(view.beat.values)):
+            return Verdict(self.rule, [], lambda _: False)
         self.usual = {pair: usual for pair, usual in self.usual.items() if pair in view.shapes}
         changes = []
         for pair, measures in view.shapes.items():
             now = np.array(measures)
             usual = self.usual.setdefault(pair, Usual(now, np.zeros(len(now))))
             strength = np.abs(now - usual.level) / np.maximum(_LEAST_CHANGE, 6 * usual.wobble)
-            if usual.steps > _WARM_STEPS and strength.max() >= (WEAK if usual.away else 1):
+            if usual.steps > _WARM_ROUNDS and strength.max() >= (WEAK if usual.away else 1):
                 usual.away += 1
                 index = int(strength.argmax())
                 changes.append((float(strength[index]), pair, MEASURES[index], usual.level[index], now[index]))
-                if usual.away >= _SETTLE_STEPS:
+                if usual.away * view.round >= _NEW_NORMAL.at(view.round):
                     del self.usual[pair]
             elif pair in view.fresh_shapes:
                 usual.steps, usual.away = usual.steps + 1, 0
-                rate = 1 / min(usual.steps, _MEMORY_STEPS)
+                rate = 1 / min(usual.steps, _MEMORY_ROUNDS)
                 usual.wobble = usual.wobble + rate * (np.abs(now - usual.level) - usual.wobble)
                 usual.level = usual.level + rate * (now - usual.level)
         findings = []
@@ -62,14 +68,16 @@ class ShapeChange(GroupDetector):
             )
             findings.append(
                 Finding(
-                    kind=self.kind,
+                    rule=self.rule,
+                    kind="shape",
                     subject=view.title,
                     labels={"group": view.name},
                     sensors=(x, y),
                     summary=summary,
                     severity="info",
                     strength=most,
-                    patience=3,
+                    period=view.round,
+                    wait=Wait(10 * MINUTE, 3),
                 )
             )
-        return Verdict(self.kind, findings, lambda finding: finding.subject == view.title)
+        return Verdict(self.rule, findings, lambda finding: finding.subject == view.title)

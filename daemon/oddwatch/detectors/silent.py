@@ -2,62 +2,80 @@
 
 import numpy as np
 
-from oddwatch.detectors.outage import STREAM, Outage
-from oddwatch.detectors.view import StreamDetector, StreamView, listed
-from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.detectors.outage import Outage
+from oddwatch.detectors.sentences import listed
+from oddwatch.detectors.view import StreamDetector, StreamView
+from oddwatch.terms.clock import HOUR, JITTER, MINUTE, Wait
+from oddwatch.terms.finding import STREAM, Finding, Verdict
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration, format_time
-from oddwatch_scoring.arrays import Ints, regrid
+from oddwatch_scoring.arrays import Ints, Mask, regrid
 
-MIN_STEPS, MAX_STEPS = 3, 9
+_LEAST, _MOST = Wait(10 * MINUTE, 2), Wait(30 * MINUTE, 8)
+"""From the first report that is missed. A reboot takes less."""
+_CROWD = Wait(3 * MINUTE, 3)
 _COMMON_GAPS = 3
-_GAP_MEMORY = 0.995
+_GAP_MEMORY = Wait(16 * HOUR, 200)
 _NEVER = np.iinfo(np.int64).min
 
 
 def stalled(stream: str, seconds: float) -> Finding:
     summary = f"The stream {stream} has delivered no readings for {format_duration(seconds)}."
-    return Finding(kind="silent", subject=STREAM, summary=summary, severity="critical")
+    return Finding(rule="silent", kind="silent", subject=STREAM, summary=summary, severity="critical")
 
 
+@stored("silent", "outage last quiet healed", version=2)
 class Silent(StreamDetector):
-    """Waits three steps, or up to nine in a fleet where longer gaps are common and close by themselves."""
+    """Waits longer in a fleet where long gaps are common and close by themselves."""
 
-    kind = "silent"
+    rule, kinds = "silent", ("silent",)
 
     def __init__(self) -> None:
         self.outage = Outage()
         self.last = np.empty(0, np.int64)
-        self.healed = np.zeros(MAX_STEPS)
-        """By length: a fading count of the steps in which a gap ended."""
+        self.quiet = np.empty(0)
+        """Watched seconds since each entity last reported."""
+        self.healed: list[tuple[float, float]] = []
+        """The longest gaps that have closed lately, each with the seconds since."""
 
-    def realign(self, rows: Ints) -> None:
+    def realign(self, rows: Ints, columns: Ints) -> None:
         self.outage.realign(rows)
-        self.last = regrid(self.last, _NEVER, rows)
+        self.last, self.quiet = regrid(self.last, _NEVER, rows), regrid(self.quiet, 0, rows)
 
     def judge(self, view: StreamView) -> Verdict:
         screened, outage = view.screened, self.outage
         alive = np.asarray((~np.isnan(screened.values) | screened.impossible).any(axis=1))
-        ended = np.unique(outage.run[alive & ~outage.crowd])
-        self.healed *= _GAP_MEMORY
-        self.healed[ended[ended < MAX_STEPS]] += 1
-        longer = np.cumsum(self.healed[::-1])[::-1]
-        wait = max(MIN_STEPS, int((longer >= _COMMON_GAPS - 0.5).sum()))
+        self._note_healed(view.seconds, alive)
         self.last[alive] = view.time
+        self.quiet = (self.quiet + view.seconds) * ~alive
         known = self.last != _NEVER
-        outage.update(known & ~alive, int(known.sum()))
+        periods = np.full(len(alive), view.seconds)
+        if len(absent := np.flatnonzero(known & ~alive)):
+            periods[absent] = np.maximum(view.periods(absent), view.seconds)
+        outage.update(view.seconds, known & ~alive & (self.quiet >= JITTER * periods), int(known.sum()))
 
-        findings = [self._node(view, row, wait) for row in np.flatnonzero((outage.run > 0) & ~outage.crowd).tolist()]
+        findings = [
+            self._node(view, row, periods[row]) for row in np.flatnonzero((outage.run > 0) & ~outage.crowd).tolist()
+        ]
         if outage.crowd.any():
-            findings.append(self._crowd(view, int(known.sum())))
+            findings.append(self._crowd(view, int(known.sum()), float(np.median(periods[outage.crowd]))))
+        back = alive | (self.quiet < JITTER * periods)
         return Verdict(
-            self.kind,
+            self.rule,
             findings,
-            lambda f: bool(alive[view.entities[f.subject]]) if f.subject in view.entities else not f.entities,
+            lambda f: back[view.entities[f.subject]] if f.subject in view.entities else not f.entities,
         )
 
-    def _node(self, view: StreamView, row: int, wait: int) -> Finding:
+    def _note_healed(self, seconds: float, alive: Mask) -> None:
+        memory = _GAP_MEMORY.at(seconds)
+        healed = [(gap, since + seconds) for gap, since in self.healed if since < memory]
+        gaps = self.outage.lasted[alive & ~self.outage.crowd]
+        gaps = gaps[(gaps > _LEAST.seconds) & (gaps <= _MOST.at(seconds))]
+        self.healed = sorted([*healed, *([(float(gaps.max()), 0.0)] if len(gaps) else [])], reverse=True)[:16]
+
+    def _node(self, view: StreamView, row: int, period: float) -> Finding:
         entity, last = view.entities.names[row], int(self.last[row])
-        length = f"{format_duration(max(view.time - last, 0) / 1000)} ({self.outage.run[row]} steps)"
+        length = format_duration(max(view.time - last, 0) / 1000)
         if view.screened.off[row]:
             summary = f"{entity} has looked switched off for {length}: only its controller still answers."
         elif skew := view.skew.get(entity):
@@ -66,17 +84,20 @@ class Silent(StreamDetector):
             summary = f"{entity} has had no usable reading for {length}: {clock}."
         else:
             summary = f"{entity} has sent no reading for {length}, since {format_time(last)}, while its peers have."
-        return Finding(kind=self.kind, subject=entity, entities=(entity,), summary=summary, patience=wait)
+        common = self.healed[_COMMON_GAPS - 1][0] if len(self.healed) >= _COMMON_GAPS else 0
+        wait = Wait(max(_LEAST.at(period), 1.1 * common), 3)
+        return Finding(rule=self.rule, kind="silent", subject=entity, entities=(entity,), summary=summary, wait=wait)
 
-    def _crowd(self, view: StreamView, fleet: int) -> Finding:
+    def _crowd(self, view: StreamView, fleet: int, period: float) -> Finding:
         rows = np.flatnonzero(self.outage.crowd)
         racks = sorted({view.labels[row]["rack"] for row in rows if "rack" in view.labels[row]})
         where = f" in rack{'s' * (len(racks) > 1)} {listed(racks)}" if racks and len(rows) < 0.9 * fleet else ""
         return Finding(
-            kind=self.kind,
+            rule=self.rule,
+            kind="silent",
             subject=STREAM,
             summary=f"{len(rows):,} of {fleet:,} nodes{where} stopped reporting together after "
             f"{format_time(int(self.last[rows].max()))}, which points to a collector, a switch or the power.",
             severity="critical",
-            patience=MIN_STEPS,
+            wait=Wait(max(_CROWD.seconds, 2 * period), _CROWD.samples),
         )

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from oddwatch.terms.roster import Step
+from oddwatch.terms.step import Step
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import READING, Batch, Names, Readings, lower_median
 from oddwatch_collectors.files.spool import concatenate
 from oddwatch_scoring.arrays import Floats, Ints, Mask
@@ -37,6 +38,9 @@ def whole_step(batch: Batch) -> Step:
     return Step(batch.middle_time(), entities, sensors, values, batch.labels, batch.units, {})
 
 
+@stored(
+    "assembler", "width entities sensors clocks windows opened carried labels units closed count last_size most_heard"
+)
 class Assembler:
     """Windows are `step` long, counted from the epoch, and one that holds no reading is no step.
 

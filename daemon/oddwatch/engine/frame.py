@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from oddwatch.engine.topology import DEFAULT_GROUP
-from oddwatch.sensors.table import Sensor
+from oddwatch.terms.roster import DEFAULT_GROUP
+from oddwatch.terms.sensor import Sensor
 from oddwatch_collectors.times import format_time
 
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]

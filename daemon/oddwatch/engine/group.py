@@ -1,149 +1,174 @@
-"""Score one peer group. Groups share no state."""
+"""One peer group: all that is learned about its nodes. Groups share no state, so each can run anywhere."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.detectors import GROUP_DETECTORS
-from oddwatch.detectors.view import GroupView
-from oddwatch.engine.frame import QUANTILES, Plot
-from oddwatch.engine.plots import choose_plots
-from oddwatch.engine.shapes import Pair, Shapes
-from oddwatch.sensors.table import Sensor
+from oddwatch.detectors.view import GroupView, Pair
+from oddwatch.engine.entropy import SensorEntropy
+from oddwatch.engine.outcome import guard
+from oddwatch.engine.portrait import Portrait, portray
+from oddwatch.engine.shapes import Shapes
+from oddwatch.expectations.comparison import Scene
+from oddwatch.expectations.expected import Expectations, Expected
+from oddwatch.sensors.wiring import Wiring
+from oddwatch.terms.clock import MINUTE, ROUND, Cadence, Wait
+from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.roster import Roster
-from oddwatch_scoring import StreamingEntropy, outliagnostics, zscores
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.step import Beat
+from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
-from oddwatch_scoring.peers import compare_peers
-from oddwatch_scoring.residuals import ResidualModel
-from oddwatch_scoring.robust import column_quantiles, resolution
+from oddwatch_scoring.robust import resolution
 
-_ENTROPY_HALF_LIFE = 3
 _RESOLUTION_ROWS = 2000
 _TWO_THREADS = 3000
 """A group of this many is worth a second thread."""
-_FAMILIES = {"fan": 0, "temperature": 1}
+_LATELY = Wait(30 * MINUTE, 4)
 
 
 @dataclass(frozen=True, slots=True)
+class GroupStep:
+    """All that a group is told of one step."""
+
+    time: int
+    watched: float
+    sensors: list[Sensor]
+    values: Floats
+    beat: Beat | None
+    seconds: float
+    """Since the last beat."""
+    held: Mask
+    """The entities under a degraded alert."""
+    budget: float
+    """The seconds that scagnostics may take."""
+
+
+@dataclass(slots=True)
 class GroupScores:
-    view: GroupView
-    z: Floats
-    plots: list[Plot]
-    quantiles: dict[str, list[float]]
+    verdicts: list[Verdict] = field(default_factory=list)
+    errors: dict[str, Exception] = field(default_factory=dict)
+    portrait: Portrait | None = None
 
 
-class SensorEntropy:
-    """An entropy estimate for each sensor, whose bins are sized when the sensor is first seen."""
-
-    def __init__(self) -> None:
-        self.estimates: dict[str, StreamingEntropy] = {}
-
-    def update(self, sensors: list[Sensor], values: Floats) -> dict[str, float]:
-        known = {}
-        for sensor, column in zip(sensors, values.T, strict=True):
-            if sensor.name in self.estimates:
-                known[sensor.name] = self.estimates[sensor.name]
-            elif not np.isnan(column).all():
-                known[sensor.name] = StreamingEntropy(_bin_width(sensor, column), _ENTROPY_HALF_LIFE)
-            else:
-                continue
-            known[sensor.name].update(column)
-        self.estimates = known
-        return {name: round(estimate.bits, 6) for name, estimate in known.items()}
-
-
-def _bin_width(sensor: Sensor, column: Floats) -> float:
-    if sensor.kind in ("temperature", "ambient"):
-        return 1.0
-    scores = zscores(column[:, None])
-    least = max(float(resolution(column[:, None])[0]), 0.01 * abs(float(scores.location[0])))
-    return max(least, float(scores.scale[0]) / 4)
-
-
+@stored(
+    "peer_group",
+    "name entities steps rounds present usable expectations entropy shapes detectors",
+    version=2,
+    make=lambda fields, owner: owner.new_group(fields["name"]),
+)
 class PeerGroup:
-    def __init__(self, name: str, stream: FleetStream, *, plots: bool) -> None:
+    def __init__(self, name: str, stream: FleetStream, *, frames: bool) -> None:
         self.name = name
-        self._stream, self._plotted = stream, plots
+        self._stream, self._frames = stream, frames
         self.entities = Roster()
-        self.rows: Ints = np.empty(0, np.int64)
-        """Where the members stand in the stream's roster."""
         self._racks: dict[str, Ints] = {}
         self.steps = np.empty(0)
         """Each sensor's resolution."""
-        self.coverage = np.empty(0)
-        self.model = ResidualModel()
+        self.rounds = Cadence(ROUND)
+        self.present, self.usable = np.empty(0, bool), np.empty(0, bool)
+        """The sensors that any member has reported, and those that most have lately."""
+        self._wiring = Wiring([], [], [])
+        self.expectations = Expectations()
         self.entropy = SensorEntropy()
         self.shapes = Shapes()
-        self.detectors = {make.kind: make() for make in GROUP_DETECTORS}
+        self.detectors = {make.rule: make() for make in GROUP_DETECTORS}
 
-    def realign(self, rows: Ints, names: list[str], labels: list[dict[str, str]], columns: Ints) -> None:
-        self.rows = rows
-        self.model.realign(self.entities.become(names), columns)
+    def realign(self, names: list[str], labels: list[dict[str, str]], columns: Ints) -> None:
+        rows = self.entities.become(names)
+        self.expectations.realign(rows, columns)
+        for detector in self.detectors.values():
+            detector.realign(rows, columns)
         self.steps = regrid(self.steps, np.nan, columns)
-        self.coverage = regrid(self.coverage, np.nan, columns)
+        self.present, self.usable = regrid(self.present, False, columns), regrid(self.usable, False, columns)
+        if (columns < 0).any():
+            self.rounds.last = None
         racks: dict[str, list[int]] = {}
         for row, own in enumerate(labels):
             if "rack" in own:
                 racks.setdefault(own["rack"], []).append(row)
         self._racks = {rack: np.array(members) for rack, members in racks.items()}
 
-    def score(self, time: int, sensors: list[Sensor], values: Floats, hold: Mask, budget: float) -> GroupScores:
-        """`budget` is the seconds that scagnostics may take."""
-        sample = values[:: 1 + len(values) // _RESOLUTION_ROWS]
-        self.steps = np.fmin(self.steps, resolution(sample))
-        families = np.array([_FAMILIES.get(s.kind, -1) + 2 * (s.kind == "fan" and s.unit == "%") for s in sensors])
-        # The two halves share no state, and spend most of their time in kernels that hold no GIL.
-        with ThreadPoolExecutor(1) as beside:
-            described = beside.submit(self._describe, sensors, values, budget) if len(values) >= _TWO_THREADS else None
-            peers = compare_peers(values, self.steps, families)
-            residuals = self.model.update(values, peers, hold)
-        fresh, plots, z = described.result() if described else self._describe(sensors, values, budget)
-        view = GroupView(
-            time=time,
+    def accept(self, finding: Finding, sensors: list[str]) -> None:
+        """Take what was found as normal from now on."""
+        row = np.isin(np.arange(len(self.entities)), self.entities.positions([finding.subject]))
+        if finding.rule in self.detectors and (row.any() or finding.labels.get("group") == self.name):
+            self.detectors[finding.rule].accept(finding, row[:, None] & np.isin(sensors, finding.sensors))
+        if finding.kind in ("degraded", "outlier"):
+            self.expectations.forget(row, beside_peers=True)
+
+    def score(self, step: GroupStep) -> GroupScores:
+        round_ = self.rounds.due(step.watched) if step.beat else None
+        scores, wiring = GroupScores(), self._survey(step, round_)
+        scene = Scene(step.seconds, step.beat, wiring, step.held) if step.beat else None
+        if len(step.values) < _TWO_THREADS:
+            expected, fresh = self._expect(step, scene, scores), self._describe(step, round_, wiring, scores)
+        else:
+            # The two halves share no state, and spend most of their time in kernels that hold no GIL.
+            with ThreadPoolExecutor(1) as beside:
+                described = beside.submit(self._describe, step, round_, wiring, scores)
+                expected, fresh = self._expect(step, scene, scores), described.result()
+        if scene and expected:
+            view = self._view(step, round_, scene, expected, fresh)
+            for rule, detector in self.detectors.items():
+                if not set(detector.kinds).isdisjoint(view.kinds):
+                    with guard(scores.errors, rule):
+                        scores.verdicts += filter(None, [detector.judge(view)])
+        return scores
+
+    def _survey(self, step: GroupStep, round_: float | None) -> Wiring:
+        if round_ is not None or (step.beat is None and self.rounds.last is None):
+            self.steps = np.fmin(self.steps, resolution(step.values[:: 1 + len(step.values) // _RESOLUTION_ROWS]))
+        if beat := step.beat:
+            lately = (beat.age <= np.fmax(_LATELY.seconds, _LATELY.samples * beat.period)).sum(axis=0)
+            self.present = (~np.isnan(beat.age)).sum(axis=0) > 0
+            self.usable = lately > lately.max() / 2 if lately.any() else self.usable
+        known = step.sensors, self.present.tolist(), self.usable.tolist()
+        if known != (self._wiring.sensors, self._wiring.present, self._wiring.usable):
+            self._wiring = Wiring(*known)
+        return self._wiring
+
+    def _expect(self, step: GroupStep, scene: Scene | None, scores: GroupScores) -> Expected | None:
+        if scene:
+            with guard(scores.errors, "expectations"):
+                return self.expectations.compare(step.watched, scene, self.steps)
+        return None
+
+    def _describe(self, step: GroupStep, round_: float | None, wiring: Wiring, scores: GroupScores) -> set[Pair]:
+        """Returns the pairs whose shapes were measured."""
+        with guard(scores.errors, "scores"):
+            if self._frames:
+                scores.portrait = portray(self._stream, self.name, self.entities.names, wiring, step.values, self.steps)
+            if step.beat and round_ is not None:
+                self.entropy.update(round_, step.sensors, step.beat.values)
+                columns = zip(step.sensors, step.beat.values.T, wiring.usable, strict=True)
+                usable = {sensor.name: np.ascontiguousarray(column) for sensor, column, kept in columns if kept}
+                return self.shapes.update(usable, step.budget)
+        return set()
+
+    def _view(
+        self, step: GroupStep, round_: float | None, scene: Scene, expected: Expected, fresh: set[Pair]
+    ) -> GroupView:
+        return GroupView(
+            time=step.time,
+            watched=step.watched,
+            seconds=step.seconds,
+            round=round_,
             name=self.name,
             entities=self.entities,
             racks=self._racks,
-            sensors=sensors,
-            values=values,
-            held=hold,
-            peers=peers,
-            residuals=residuals,
-            entropy=self.entropy.update(sensors, values),
+            sensors=step.sensors,
+            beat=scene.beat,
+            wiring=scene.wiring,
+            expected=expected,
+            steps=self.steps,
+            entropy=self.entropy.bits,
             shapes=self.shapes.measures,
-            fresh_shapes=set(fresh),
+            fresh_shapes=fresh,
+            kinds=list(self._stream.detectors),
             fence=self._stream.fence,
-            accept_after=round(self._stream.accept_after * 1000),
+            accept_after=self._stream.accept_after,
         )
-        bands = zip(sensors, column_quantiles(values, QUANTILES).T.tolist(), strict=True)
-        quantiles = {sensor.name: [float(f"{q:.6g}") for q in band] for sensor, band in bands if not np.isnan(band[0])}
-        return GroupScores(view, z, plots, quantiles)
-
-    def _describe(self, sensors: list[Sensor], values: Floats, budget: float) -> tuple[list[Pair], list[Plot], Floats]:
-        """The pairs whose shapes were measured, the plots, and the glyphs' z-scores."""
-        usable = self._usable(values)
-        columns = {s.name: np.ascontiguousarray(c) for s, c, u in zip(sensors, values.T, usable, strict=True) if u}
-        fresh = self.shapes.update(columns, budget)
-        return fresh, self._plots(sensors, values, usable), zscores(values, floor=self.steps).z
-
-    def _usable(self, values: Floats) -> list[bool]:
-        """The sensors that most entities report."""
-        counts = (~np.isnan(values)).sum(axis=0)
-        if counts.any():
-            # Smoothed, so that one patchy step does not change which plots there are.
-            share = counts / counts.max()
-            self.coverage = np.where(np.isnan(self.coverage), share, 0.8 * self.coverage + 0.2 * share)
-        return [bool(share > 0.5) for share in self.coverage]
-
-    def _plots(self, sensors: list[Sensor], values: Floats, usable: list[bool]) -> list[Plot]:
-        plots = []
-        for columns in choose_plots(sensors, usable, self._stream.plots) if self._plotted else ():
-            norm = self._stream.norm if len(columns) > 2 else 2.0
-            result = outliagnostics(values[:, columns], self._stream.fence, norm=norm)
-            rows = np.flatnonzero(result.influence)
-            rows = rows[np.argsort(result.influence[rows], kind="stable")].tolist()
-            influence = {self.entities.names[row]: float(f"{result.influence[row]:.6g}") for row in rows}
-            names = [sensors[column].name for column in columns]
-            plots.append(Plot(names, round(result.score, 6), result.n_bins, influence, self.name))
-        return plots

@@ -54,9 +54,11 @@ class Outcome:
     dropped: dict[str, int] = field(default_factory=dict)
     """Readings, by reason."""
 
-    @contextmanager
-    def guard(self, scorer: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.errors[scorer] = error
+
+@contextmanager
+def guard(errors: dict[str, Exception], scorer: str) -> Iterator[None]:
+    """Note a scorer's failure, and go on without it."""
+    try:
+        yield
+    except Exception as error:
+        errors[scorer] = error

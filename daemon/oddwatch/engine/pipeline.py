@@ -1,6 +1,7 @@
 """A fleet stream from batches to outcomes."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,16 +9,19 @@ from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Accept, Data, Input, Quiet, Stall
+from oddwatch.engine.inputs import Accept, Data, Input, Past, Quiet, Stall
 from oddwatch.engine.outcome import Outcome
-from oddwatch.terms.roster import Step
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.step import Step
+from oddwatch.terms.stored import stored
 
 
+@stored("fleet_pipeline", "assembler engine")
 class FleetPipeline:
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
         self._stream = stream
         self.assembler = Assembler(stream.step, stream.grace_seconds, stream.max_entities, stream.max_sensors)
-        self.engine = FleetEngine(stream, plots=frames)
+        self.engine = FleetEngine(stream, frames=frames)
 
     @property
     def alerts(self) -> AlertManager:
@@ -55,6 +59,9 @@ class FleetPipeline:
     def patience(self, now: int) -> float | None:
         return self.assembler.patience(now)
 
-    def resume(self) -> Outcome:
+    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
+        return self.engine.observer.sensors, self.engine.observer.groups.records()
+
+    def resume(self, past: Past | None = None) -> Outcome:
         self.assembler.resize(self._stream.step)
-        return Outcome(events=self.engine.resume())
+        return Outcome(events=self.engine.resume(past))

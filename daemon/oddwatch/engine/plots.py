@@ -2,7 +2,7 @@
 
 from itertools import zip_longest
 
-from oddwatch.sensors.table import Sensor
+from oddwatch.terms.sensor import Sensor
 
 _MAX_PAIRS = 8
 _MAX_DIMENSIONS = 32

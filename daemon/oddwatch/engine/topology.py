@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from oddwatch.config.fleet import FleetStream
+from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch_collectors.files.inventory import read_inventory
 
-DEFAULT_GROUP = "all"
 _CHASSIS_REACH = 3
 """Without a chassis label, slots this close may share a four-node chassis."""
 

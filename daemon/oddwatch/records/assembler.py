@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.records.batch import RecordBatch, join
 
 _VOTERS = 101
@@ -12,6 +13,7 @@ _MAX_WAITING = 500_000
 _MAX_STEP = 200_000
 
 
+@stored("record_assembler", "waiting arrivals closed")
 class RecordAssembler:
     """A window closes when most recent arrivals lie beyond it, or when it is over and the stream is quiet.
 

@@ -5,8 +5,8 @@ from itertools import repeat
 import numpy as np
 
 from oddwatch.config.records import RecordStream
-from oddwatch.detectors.view import WEAK
-from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.terms.finding import WEAK, Finding, Verdict
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.times import format_duration
@@ -31,6 +31,7 @@ _CAUSE_NAMES = {"nas": "the air traffic system", "carrier": "the carrier", "late
 _COUNT, _BITS, _SQUARES, _BAD, _FAILURES, _MEASURED, _MEASURE, _FIXED = range(8)
 
 
+@stored("grader", "sample")
 class Grader:
     """Grades outcomes: 0 is fine, 1 to 3 are once, twice and four times `bad_from` from the middle, and 4 failed."""
 
@@ -59,6 +60,9 @@ class Grader:
         return np.where(step.rows[stream.failed] > 0, _FAILED, grades) if stream.failed else grades
 
 
+@stored(
+    "watch", "column model entities reasons usual recent", make=lambda fields, owner: owner.new_watch(fields["column"])
+)
 class Watch:
     """Watches the values of one category.
 
@@ -163,6 +167,7 @@ class Watch:
         )
         cause = self._main_cause(recent)
         return Finding(
+            rule="disruption",
             kind="disruption",
             subject=subject,
             entities=(name,),

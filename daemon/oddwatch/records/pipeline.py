@@ -13,13 +13,15 @@ from oddwatch.config.records import RecordStream
 from oddwatch.config.stream import Stream
 from oddwatch.detectors.silent import stalled
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Data, Input, Quiet, Stall
-from oddwatch.engine.outcome import Outcome, ScoredRecords
+from oddwatch.engine.inputs import Data, Input, Past, Quiet, Stall
+from oddwatch.engine.outcome import Outcome, ScoredRecords, guard
 from oddwatch.records.assembler import RecordAssembler
 from oddwatch.records.attributes import Attributes
 from oddwatch.records.disruption import Grader, Watch
 from oddwatch.records.figures import figures, qcat_figures
 from oddwatch.terms.finding import Verdict
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.records.airports import airports
 from oddwatch_collectors.records.batch import RecordBatch, join
 from oddwatch_collectors.records.notes import NoteBatch
@@ -41,6 +43,7 @@ def _are_near(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
     return 111 * math.hypot(north, east * math.cos(math.radians(float(one["lat"])))) <= _NEIGHBOUR_KM
 
 
+@stored("record_pipeline", "assembler alerts grader watches models fleet seen count time")
 class RecordPipeline:
     """Alerts depend neither on the frames nor on the records' own scores, so `score` can do without them."""
 
@@ -60,7 +63,9 @@ class RecordPipeline:
         self._keys = list(self.watches), list(self.models)
         self._keyed: dict[str, tuple[list[str], Ints]] = {}
         shared = {name: getattr(stream, name) for name in Stream.model_fields.keys() - {"collector"}}
-        self.fleet = FleetEngine(FleetStream(**shared, detectors=[], sensor={"*": SensorSettings(kind="other")}))
+        self.fleet = FleetEngine(
+            FleetStream(**shared, detectors=[], find_groups=False, sensor={"*": SensorSettings(kind="other")})
+        )
         self.seen = np.empty(0, np.int64)
         """The identities of the latest records, by which a repeat is known."""
         self.count = 0
@@ -97,8 +102,11 @@ class RecordPipeline:
     def patience(self, now: int) -> float | None:
         return self.assembler.patience(now)
 
-    def resume(self) -> Outcome:
-        self.fleet.resume()
+    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
+        return [], []
+
+    def resume(self, past: Past | None = None) -> Outcome:
+        self.fleet.resume(past)
         self.watches, self.models = (
             {k: self.watches[k] for k in self._keys[0]},
             {k: self.models[k] for k in self._keys[1]},
@@ -153,7 +161,7 @@ class RecordPipeline:
         time = self.time = max(int(step.rows["time"][-1]), -(2**62) if self.time is None else self.time + 1)
         self.count += 1
         verdicts = [Verdict("silent", [], lambda _: True)]
-        with outcome.guard("disruption"):
+        with guard(outcome.errors, "disruption"):
             grades = self.grader.grade(step)
             verdicts += [watch.judge(time, step, grades) for watch in self.watches.values()]
         outcome.events = self.alerts.update(time, verdicts)
@@ -165,7 +173,7 @@ class RecordPipeline:
         scores = {name: model.score_many(attributes, learn=True) for name, model in self.qcats().items()}
         outcome.records = ScoredRecords(self.count, step, scores, combine_scores(list(scores.values()), stream.combine))
         if self._frames:
-            with outcome.guard("scores"):
+            with guard(outcome.errors, "scores"):
                 fleet = self.fleet.score(figures(stream, time, step))
                 outcome.errors |= fleet.errors
                 extras: dict[str, Any] = {

@@ -33,6 +33,7 @@ class Intake:
         self.tally = Tally(f"{stream}/{name}")
         self.state: CollectorState = "starting" if collector else "connected"
         self.detail = ""
+        self.latest: int | None = None
         self.changed = -float("inf")
         self.decoding = asyncio.Lock()
         self._decoders: dict[str, Decoder] = {}

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from oddwatch.alerts.adoption import adopt
 from oddwatch.analytics.library import Library
 from oddwatch.config.root import AnyStream
 from oddwatch.engine.inputs import DROP_REASONS, Data, Input, Quiet, Stall
@@ -21,6 +22,8 @@ from oddwatch.runtime.intake import Intake
 from oddwatch.runtime.ledger import Ledger
 from oddwatch.runtime.wire import WireFrame
 from oddwatch.store.folder import Store
+from oddwatch.store.history import StreamHistory
+from oddwatch.terms.sensor import Sensor
 from oddwatch_collectors.collector import decode
 from oddwatch_collectors.tally import Tally
 from oddwatch_collectors.times import format_time, now_ms
@@ -56,6 +59,8 @@ class StreamWorker:
         self.tally = Tally(f"{stream.name}/scoring")
         self.latest: WireFrame | None = None
         self.pending: list[dict[str, Any]] = []
+        self.sensors: list[Sensor] = []
+        self.groups: list[dict[str, Any]] = []
         self.failing: set[str] = set()
         self.steps = 0
         self.step_seconds = 0.0
@@ -71,7 +76,7 @@ class StreamWorker:
     def recover(self) -> None:
         """Return to where the stream was. Raises InputError for a store that cannot be read."""
         self._ledger.restore(self.pipeline)
-        resumed = self.pipeline.resume()
+        resumed = self.pipeline.resume(StreamHistory(self._store.history, self.stream.name))
         unapplied = list(self._ledger.unapplied())
         self._announce(resumed, None)
         for number, given in unapplied:
@@ -79,6 +84,8 @@ class StreamWorker:
         if self.latest is None and (frame := self._store.history.frame(self.stream.name, 2**62)):
             self.latest, self._warm = WireFrame(self.stream.name, frame), WARM_STEPS + 1
             self._push(self.latest)
+        for intake in self.intakes:
+            intake.latest = self.latest.frame.time if self.latest else None
         self._reconcile()
         self._after_inputs()
         self._ledger.save(self.pipeline)
@@ -138,6 +145,8 @@ class StreamWorker:
             "entities": frame.heard if frame else 0,
             "known": len(frame.entities) if frame else 0,
             "sensors": [sensor.name for sensor in frame.sensors] if frame else [],
+            "sensor_table": [sensor.record() for sensor in self.sensors],
+            "groups": self.groups,
             "skew": frame.summary()["skew"] if frame else {},
             "failing": sorted(self.failing),
             "scoring": self.tally.snapshot(),
@@ -147,6 +156,8 @@ class StreamWorker:
     def _reconcile(self) -> None:
         """Agree on what is firing. The two can differ after a full disk, or a spell out of the config."""
         told = {alert.event.id: alert.event for alert in self._hub.alerts(self.stream.name)}
+        if self.pipeline.alerts.provisional:
+            adopt(self.pipeline.alerts, list(told.values()))
         firing = {name: i.event for name, i in self.pipeline.alerts.incidents.items() if i.event}
         self._hub.publish([event for name, event in firing.items() if name not in told], [])
         self._hub.withdraw([event for name, event in told.items() if name not in firing], "its state was lost")
@@ -265,12 +276,16 @@ class StreamWorker:
         if outcome.frame:
             self.latest = WireFrame(name, outcome.frame)
             self._push(self.latest)
-            self._store.history.add(name, outcome.frame, now_ms())
+            # What an earlier release stored stays as it was, though these models would expect something else.
+            at = outcome.frame.time
+            if not (self.pipeline.alerts.provisional and self._store.history.times(name, at, at, 1)):
+                self._store.history.add(name, outcome.frame, now_ms())
         if outcome.events and (position is None or position > self._ledger.announced):
             self._hub.publish(outcome.events, [self._store.state.announce(name, position)] if position else [])
 
     def _after_inputs(self) -> None:
         self._patience = self.pipeline.patience(now_ms())
+        self.sensors, self.groups = self.pipeline.decided()
         self.pending = [
             {
                 "state": "pending",

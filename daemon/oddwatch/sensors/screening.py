@@ -1,17 +1,19 @@
-"""Keep impossible values, absent fans and switched-off nodes out of every statistic."""
+"""Keep impossible values, filled-in gaps and switched-off nodes out of every statistic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from oddwatch.sensors.table import Sensor
-from oddwatch.terms.roster import Step
+from oddwatch.terms.clock import MINUTE, Cadence
+from oddwatch.terms.sensor import INERT, Sensor, with_role
+from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 from oddwatch_scoring.robust import column_quantiles
 
 _SENTINELS = np.array([-(2.0**31), 2.0**31 - 1, 2.0**32 - 1, -(2.0**63), 2.0**63, 2.0**64])
 _LARGEST = 1e30
-PERCENT_SUFFIX = "_percent"
+_ASLEEP = 0.15
+"""Of the fleet's usual power: what a controller draws alone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,74 +25,100 @@ class Screened:
     """(n,) Nodes whose controller answers although they are switched off."""
 
 
-def of_kind(sensors: list[Sensor], *kinds: str) -> Mask:
-    return np.array([sensor.kind in kinds for sensor in sensors], bool)
+class _Columns:
+    """The sensors' roles and ranges as arrays."""
+
+    def __init__(self, sensors: list[Sensor]) -> None:
+        self.sensors = sensors
+        self.fans, self.watts = with_role(sensors, "fan"), with_role(sensors, "power")
+        self.parts, self.air = with_role(sensors, "temperature", "outlet"), with_role(sensors, "inlet")
+        self.degrees, self.inert = self.parts | self.air, with_role(sensors, *INERT)
+        self.least, self.most = np.array([(s.valid_min, s.valid_max) for s in sensors]).reshape(-1, 2).T
 
 
+@stored("screen", "clear_of_zero usual off cadence")
 class Screen:
     def __init__(self) -> None:
-        self.spun = np.empty((0, 0), bool)
         self.clear_of_zero = np.empty(0, bool)
         """Sensors whose nonzero readings lie so far from zero that a zero is a filled-in gap."""
+        self.usual = np.empty(0)
+        """The median of each sensor's nonzero readings, or NaN if there has been none."""
+        self.off = np.empty(0, bool)
+        self.cadence = Cadence(MINUTE)
+        self._columns = _Columns([])
 
     def realign(self, rows: Ints, columns: Ints) -> None:
-        self.spun = regrid(self.spun, False, rows, columns)
-        self.clear_of_zero = regrid(self.clear_of_zero, False, columns)
+        self.off = regrid(self.off, False, rows)
+        self.clear_of_zero, self.usual = regrid(self.clear_of_zero, False, columns), regrid(self.usual, np.nan, columns)
+        if (columns < 0).any():
+            self.cadence.last = None
 
-    def apply(self, raw: Floats, sensors: list[Sensor]) -> Screened:
-        fans, load = of_kind(sensors, "fan"), of_kind(sensors, "load")
-        parts, air = of_kind(sensors, "temperature"), of_kind(sensors, "ambient")
-        impossible = (raw < [s.valid_min for s in sensors]) | (raw > [s.valid_max for s in sensors])
-        impossible |= (np.abs(raw) > _LARGEST) | np.isin(raw, _SENTINELS)
+    def apply(self, watched: float, raw: Floats, sensors: list[Sensor]) -> Screened:
+        if sensors != self._columns.sensors:
+            self._columns = _Columns(sensors)
+        impossible = self._out_of_range(raw)
         zero = (raw == 0) & ~impossible
-        working = ~np.isnan(raw) & ~zero & ~impossible
-        low, usual = column_quantiles(np.where(working, raw, np.nan), [0.05, 0.5])
-        temperatures = parts | air
-        far = low >= np.where(temperatures, 4, 0.2 * np.abs(usual))
+        working = ~(np.isnan(raw) | zero | impossible)
+        if self.cadence.due(watched) is not None:
+            self._learn_levels(np.where(working, raw, np.nan))
+        running = (working & self._columns.parts).any(axis=1)
+        absent, still = np.zeros_like(zero), np.zeros_like(running)
+        if zero.any():
+            still = (zero & self._columns.fans).any(axis=1) & ~(working & self._columns.fans).any(axis=1)
+            absent = self._unpopulated(zero, working) | self._unmetered(zero, running)
+            impossible |= (self._frozen_solid(zero) & ~absent) | self._zero_filled(zero, working)
+            impossible |= self._lost_with_the_inlet(zero, still, impossible)
+        off = self.off = self._switched_off(raw, running, still) & ~impossible.any(axis=1)
+        return Screened(np.where(impossible | absent | off[:, None], np.nan, raw), raw, impossible, off)
+
+    def _learn_levels(self, working: Floats) -> None:
+        low, usual = column_quantiles(working, [0.05, 0.5])
+        far = low >= np.where(self._columns.degrees, 4, 0.2 * np.abs(usual))
         self.clear_of_zero = np.where(np.isnan(low), self.clear_of_zero, far)
+        self.usual = np.where(np.isnan(low), self.usual, usual)
 
-        # A temperature of exactly 0 is suspect from the first step, before any other reading has been seen.
-        impossible |= zero & temperatures & (self.clear_of_zero | np.isnan(low))
-        blank = ~working.any(axis=1) & ((zero & (self.clear_of_zero | fans)).sum(axis=1) >= 3)
-        impossible |= zero & blank[:, None]
-        still = (zero & fans).any(axis=1) & ~(working & fans).any(axis=1)
-        impossible |= zero & fans & (still & (impossible & air).any(axis=1))[:, None]
-        running = (working & parts).any(axis=1)
-        watts = np.array([sensor.unit == "W" for sensor in sensors], bool)
-        # No node that is warm draws nothing, but a zero here is too common a gap to be worth an alert.
-        absent = zero & watts & self.clear_of_zero & running[:, None]
+    def _out_of_range(self, raw: Floats) -> Mask:
+        """Beyond what the sensor can read, or a number that firmware uses for none."""
+        impossible: Mask = (raw < self._columns.least) | (raw > self._columns.most)
+        if (large := np.abs(raw) >= _SENTINELS[1]).any():
+            impossible[large] |= (np.abs(raw[large]) > _LARGEST) | np.isin(raw[large], _SENTINELS)
+        return impossible
 
-        asleep = ((raw < 0.15 * usual) & load & watts).any(axis=1)
-        cold = ~running & bool((working & parts).any())
-        off = (asleep & (still | cold) | still & cold) & ~running & ~impossible.any(axis=1)
-        self.spun |= working & fans
-        absent |= (zero & fans & ~self.spun) | off[:, None]
-        return Screened(np.where(impossible | absent, np.nan, raw), raw, impossible, off)
+    def _unpopulated(self, zero: Mask, working: Mask) -> Mask:
+        """A temperature that has only ever been 0, on any node, is of a part that this hardware lacks."""
+        never: Mask = zero & self._columns.parts & np.isnan(self.usual) & working.any(axis=1, keepdims=True)
+        return never
 
+    def _unmetered(self, zero: Mask, running: Mask) -> Mask:
+        """No node that is warm draws nothing, but this gap is too common to be worth an alert."""
+        return zero & self._columns.watts & self.clear_of_zero & running[:, None]
 
-class PercentFans:
-    """Moves fans that report percent out of a column in which other nodes report RPM."""
+    def _frozen_solid(self, zero: Mask) -> Mask:
+        """Nothing in a machine room is at exactly 0 °C, unless its peers are near it."""
+        frozen: Mask = zero & self._columns.degrees & (self.clear_of_zero | np.isnan(self.usual))
+        return frozen
 
-    def __init__(self) -> None:
-        self.percent: dict[str, bool] = {}
-        """By entity, once its fans have turned. A node that has ever reported over 100 is in RPM."""
+    def _zero_filled(self, zero: Mask, working: Mask) -> Mask:
+        """A collector that could not reach a node has written zeros for all of it."""
+        telling = (zero & (self.clear_of_zero | self._columns.fans)).sum(axis=1) >= 3
+        # Fans that are polled apart from the rest can all be at zero, and that is news.
+        telling &= (zero & ~self._columns.fans).any(axis=1)
+        filled: Mask = zero & (telling & ~(working & ~self._columns.inert).any(axis=1))[:, None]
+        return filled
 
-    def split(self, step: Step, fans: Mask) -> Step:
-        fastest = np.where(step.values[:, fans] > 0, step.values[:, fans], 0).max(axis=1, initial=0)
-        slow = (fastest > 0) & (fastest <= 100)
-        if len(self.percent) < len(step.entities) or slow.any() or any(self.percent.values()):
-            for row in np.flatnonzero(fastest).tolist():
-                entity = step.entities[row]
-                self.percent[entity] = bool(slow[row]) and self.percent.get(entity, True)
-        if not any(self.percent.values()):
-            return step
-        names = [name for name, fan in zip(step.sensors, fans, strict=True) if fan]
-        if all(self.percent.values()):
-            return replace(step, units=step.units | dict.fromkeys(names, "%"))
-        moved = np.array([self.percent.get(entity, False) for entity in step.entities])[:, None]
-        columns = dict(zip(step.sensors, np.where(moved & fans, np.nan, step.values).T, strict=True))
-        for name, column in zip(names, np.where(moved, step.values[:, fans], np.nan).T, strict=True):
-            columns[name + PERCENT_SUFFIX] = np.fmax(column, columns.get(name + PERCENT_SUFFIX, np.nan))
-        sensors = sorted(columns)
-        units = step.units | dict.fromkeys(names, "RPM") | {name + PERCENT_SUFFIX: "%" for name in names}
-        return replace(step, sensors=sensors, values=np.column_stack([columns[s] for s in sensors]), units=units)
+    def _lost_with_the_inlet(self, zero: Mask, still: Mask, impossible: Mask) -> Mask:
+        """A chassis's controller reads both the fans and the inlet. When all are 0, it has failed and they have not."""
+        lost: Mask = zero & self._columns.fans & (still & (impossible & self._columns.air).any(axis=1))[:, None]
+        return lost
+
+    def _switched_off(self, raw: Floats, running: Mask, still: Mask) -> Mask:
+        """No part has a temperature, and it draws a trickle or its fans are still. It is on again at a sign of life."""
+        if running.all():
+            return ~running
+        watts = raw[:, self._columns.watts]
+        asleep = (watts < _ASLEEP * self.usual[self._columns.watts]).any(axis=1)
+        # A node that sent no temperature this step may just be polled for it less often.
+        cold = bool(running.any()) & (asleep | (raw[:, self._columns.parts] == 0).any(axis=1))
+        awake = (raw[:, self._columns.fans] > 0).any(axis=1) | ((watts > 0).any(axis=1) & ~asleep)
+        off: Mask = ~running & ((asleep & (still | cold)) | (still & cold) | (self.off & ~awake))
+        return off

@@ -1,93 +1,99 @@
-"""What a sensor's name and unit say about it. Every detector also works on a sensor of kind `other`."""
+"""The one table that says what a sensor is. All else asks it, and knows no names."""
 
-import math
-import re
-from dataclasses import dataclass
 from typing import Any
 
-from oddwatch.config.fleet import FleetStream, SensorKind
+import numpy as np
+
+from oddwatch.config.fleet import FleetStream
+from oddwatch.sensors.habits import Habits
+from oddwatch.sensors.names import Name
+from oddwatch.terms.clock import MINUTE, Cadence
+from oddwatch.terms.sensor import KIND_OF_ROLE, Part, Role, Sensor, SensorKind
+from oddwatch.terms.stored import stored
 from oddwatch_collectors.rules import matches
+from oddwatch_scoring.arrays import Floats, Ints
 
-_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_AMBIENT = {"inlet", "intake", "ambient", "amb", "room", "supply"}
-_TEMPERATURE = {"temp", "temperature", "temperatures", "celsius", "tctl", "tdie", "tjunction", "coretemp"}
-_FAN = {"fan", "fans", "rpm", "tach", "blower"}
-_POWER = {"power", "pwr", "watt", "watts"}
-_LOAD = {"load", "usage", "util", "utilization", "utilisation", "current", "amps", "freq", "frequency"}
-_NOT_CELSIUS = {"margin", "mrgn", "dts", "delta", "headroom", "f", "fahrenheit", "kelvin", "millicelsius"}
-_UNIT_OF_ENDING = {"rpm": "RPM", "watts": "W", "volts": "V", "amps": "A"}
-_KIND_OF_UNIT: dict[str, SensorKind] = {"°C": "temperature", "RPM": "fan", "W": "load", "A": "load", "V": "other"}
-
-_DEFAULTS: dict[SensorKind, dict[str, float]] = {
-    # Controllers report -128, -127 and 255 for a temperature that they cannot read.
-    "temperature": {"valid_min": -110, "valid_max": 150, "warning_above": 95, "critical_above": 100},
-    "ambient": {"valid_min": -60, "valid_max": 100, "warning_above": 35, "critical_above": 42},
+# Controllers report -128, -127 and 255 for a temperature that they cannot read.
+_DEGREES = {"valid_min": -110.0, "valid_max": 150.0}
+_VALID: dict[Role, dict[str, float]] = {
+    "temperature": _DEGREES,
+    "outlet": _DEGREES,
+    "margin": _DEGREES,
+    "inlet": {"valid_min": -60, "valid_max": 100},
     "fan": {"valid_min": 0, "valid_max": 60_000},
 }
+_LIMITS: dict[Role, dict[str, float]] = {
+    "temperature": {"warning_above": 95, "critical_above": 100},
+    "outlet": {"warning_above": 95, "critical_above": 100},
+    "inlet": {"warning_above": 35, "critical_above": 42},
+}
+_ROLE_OF_KIND: dict[SensorKind, Role] = {"ambient": "inlet", "temperature": "temperature", "fan": "fan", "load": "load"}
 
 
-@dataclass(frozen=True, slots=True)
-class Sensor:
-    name: str
-    kind: SensorKind
-    unit: str
-    valid_min: float = -math.inf
-    valid_max: float = math.inf
-    warning_above: float = math.inf
-    critical_above: float = math.inf
-    warning_below: float = -math.inf
-    critical_below: float = -math.inf
+@stored("sensor_table", "habits cadence")
+class SensorTable:
+    """Config overrules a sensor's values, and they settle what its name and unit leave open."""
 
-    def show(self, value: float) -> str:
-        """A reading for a sentence, such as `16,940 RPM`."""
-        if abs(value) >= 1e15 or not math.isfinite(value):
-            digits = f"{value:.3g}"
-        elif abs(value) >= 100 or self.kind in ("temperature", "ambient"):
-            digits = f"{round(value):,}"
-        else:
-            digits = f"{value:.3g}"
-        return f"{digits}{'' if self.unit in ('', '%') else ' '}{self.unit}"
+    def __init__(self, stream: FleetStream) -> None:
+        self._stream = stream
+        self._described: dict[tuple[str, str | None, frozenset[str]], Sensor] = {}
+        self.habits, self.cadence = Habits(), Cadence(MINUTE)
+
+    def realign(self, columns: Ints) -> None:
+        if not np.array_equal(columns, np.arange(len(self.habits.low))):
+            self.habits.realign(columns)
+            self.cadence.last = None
+
+    def note(self, watched: float, values: Floats) -> bool:
+        """Learn from a step's values, if it is time. Returns whether it was."""
+        if due := self.cadence.due(watched) is not None:
+            self.habits.note(values)
+        return due
+
+    def sensors(self, names: list[str], units: dict[str, str]) -> list[Sensor]:
+        """`names` are the columns whose habits have been noted."""
+        return [self.describe(name, units.get(name), own) for name, own in zip(names, self.habits.each(), strict=True)]
+
+    def describe(self, name: str, unit: str | None = None, habits: frozenset[str] = frozenset()) -> Sensor:
+        if (name, unit, habits) not in self._described:
+            if len(self._described) > 8 * self._stream.max_sensors:
+                self._described.clear()
+            self._described[name, unit, habits] = self._decide(name, unit, habits)
+        return self._described[name, unit, habits]
+
+    def _decide(self, text: str, unit: str | None, habits: frozenset[str]) -> Sensor:
+        given: dict[str, Any] = {}
+        for pattern, settings in self._stream.sensor.items():
+            if matches(text, [pattern]):
+                given |= settings.model_dump(exclude_none=True)
+        name = Name.parse(text, given.get("unit", unit))
+        kind, role = given.pop("kind", None), _by_values(name, habits)
+        decided: dict[str, Any] = {"source": "config" if kind or "role" in given else "name"}
+        if kind and (kind == "other" or KIND_OF_ROLE.get(role) != kind):
+            role = _ROLE_OF_KIND.get(kind, "other")
+        role = given.pop("role", role)
+        if role != name.role() and decided["source"] == "name":
+            decided["source"] = "values"
+        part = _part(given.pop("part")) if "part" in given else name.part
+        # Intel counts a margin up from below zero, and NVIDIA counts it down.
+        decided["bad"] = "high" if role == "margin" and "negative" in habits else name.bad_for(role)
+        decided |= {"unit": name.unit_for(role), **_VALID.get(role, {})}
+        # Warm-water cooling runs at what would be an emergency in air.
+        own_limits = given.keys() & {"warning_above", "critical_above"} or part.family == "coolant"
+        if self._stream.default_limits and not own_limits:
+            decided |= _LIMITS.get(role, {})
+        return Sensor(name=text, kind=KIND_OF_ROLE.get(role, "other"), role=role, part=part, **decided | given)
 
 
-def describe_sensor(name: str, unit: str | None, stream: FleetStream) -> Sensor:
-    given: dict[str, Any] = {}
-    for pattern, settings in stream.sensor.items():
-        if matches(name, [pattern]):
-            given |= settings.model_dump(exclude_none=True)
-    unit = given.pop("unit", unit)
-    words = {word.lower() for word in _WORDS.findall(name)}
-    kind = given.pop("kind", None) or _kind(words, unit or _UNIT_OF_ENDING.get(re.split(r"[\W_]", name.lower())[-1]))
-    defaults = _DEFAULTS.get(kind, {})
-    if not stream.default_limits or given.keys() & {"warning_above", "critical_above"}:
-        defaults = {key: value for key, value in defaults.items() if key.startswith("valid")}
-    return Sensor(name, kind, _unit(kind, words) if unit is None else unit, **defaults | given)
+def _part(text: str) -> Part:
+    part = Name.parse(text).part
+    return part if part.family else Part(text)
 
 
-def _kind(words: set[str], unit: str | None) -> SensorKind:
-    if words & _NOT_CELSIUS and not words & _FAN:
-        return "other"
-    kind = _KIND_OF_UNIT.get(unit or "")
-    if kind == "temperature" or (unit is None and words & _TEMPERATURE):
-        # The air inside a power supply is not the room's.
-        return "ambient" if words & _AMBIENT and not words & {"psu", "ps", "power"} else "temperature"
-    if kind:
-        return kind
-    if words & {"rpm", "tach"}:
-        return "fan"
-    if words & _POWER or words & _LOAD:
-        return "load"
-    if words & _FAN:
-        return "fan"
-    return "ambient" if unit is None and words and words <= _AMBIENT - {"supply", "room"} else "other"
-
-
-def _unit(kind: SensorKind, words: set[str]) -> str:
-    if kind in ("temperature", "ambient"):
-        return "°C"
-    if words & {"percent", "pct"}:
-        return "%"
-    if kind == "fan" and not words & {"ratio", "pwm", "duty"}:
-        return "RPM"
-    if words & {"volts", "amps"}:
-        return "V" if "volts" in words else "A"
-    return "W" if kind == "load" and words & _POWER else ""
+def _by_values(name: Name, habits: frozenset[str]) -> Role:
+    role = name.role()
+    if name.is_bound and "moves" not in habits:
+        return "limit"
+    if role in ("other", "load") and "counts" in habits and name.bad_for(role) != "high":
+        return "counter"
+    return "temperature" if name.is_bare_part and "warm" in habits and name.bad_for(role) != "high" else role

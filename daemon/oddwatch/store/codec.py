@@ -1,102 +1,21 @@
-"""Engine state and inputs as MessagePack. Only the classes listed here can be made from a file.
+"""Engine state and inputs as MessagePack, by the records that their classes declare. No other class can be made.
 
-An object's state is its attributes that do not start with an underscore, by name. On loading, one that the
-file lacks keeps its initial value, and one that the class lacks is passed over. Tags and attribute names
-are therefore part of the stored format: renaming one needs a migration.
+Every container is a list that starts with its tag, and a record is `[tag, fields, version]`.
 """
 
 import zlib
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from oddwatch.alerts.conditions import Condition, Conditions
-from oddwatch.alerts.manager import AlertManager, Incident
-from oddwatch.detectors.degraded import Degraded
-from oddwatch.detectors.limit import Limit
-from oddwatch.detectors.outage import Outage
-from oddwatch.detectors.outlier import Outlier
-from oddwatch.detectors.sensor_fault import SensorFault
-from oddwatch.detectors.shape import ShapeChange, Usual
-from oddwatch.detectors.shift import FleetShift, Series, Shift
-from oddwatch.detectors.silent import Silent
-from oddwatch.engine.assembler import Assembler
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.group import PeerGroup, SensorEntropy
-from oddwatch.engine.inputs import Accept, Data, Quiet, Stall
-from oddwatch.engine.pipeline import FleetPipeline
-from oddwatch.engine.shapes import Shapes
-from oddwatch.records.assembler import RecordAssembler
-from oddwatch.records.disruption import Grader, Watch
-from oddwatch.records.pipeline import RecordPipeline
-from oddwatch.sensors.screening import PercentFans, Screen
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import Finding
-from oddwatch.terms.roster import Roster
-from oddwatch_collectors.batch import Batch, Names
-from oddwatch_collectors.records.batch import RecordBatch
-from oddwatch_collectors.records.notes import NoteBatch
-from oddwatch_scoring import Qcat, StreamingEntropy
-from oddwatch_scoring.counts import Counts
-from oddwatch_scoring.residuals import ResidualModel
+from oddwatch.store import declared, upgrades
+from oddwatch.store.upgrades import Saved
+from oddwatch.terms.stored import BY_CLASS
+from oddwatch_collectors.batch import Names
 
-Maker = Callable[[dict[str, Any], Any], Any]
-"""Makes a blank object from its saved state and the object that owns it."""
-
-_VALUES: dict[str, type] = {
-    "data": Data,
-    "quiet": Quiet,
-    "stall": Stall,
-    "accept": Accept,
-    "batch": Batch,
-    "record_batch": RecordBatch,
-    "note_batch": NoteBatch,
-    "roster": Roster,
-    "finding": Finding,
-    "condition": Condition,
-    "incident": Incident,
-    "event": AlertEvent,
-    "shift": Shift,
-    "usual_shape": Usual,
-}
-"""Made by passing the state to the constructor."""
-
-_OBJECTS: dict[str, tuple[type, Maker | None]] = {
-    "fleet_pipeline": (FleetPipeline, None),
-    "assembler": (Assembler, None),
-    "fleet_engine": (FleetEngine, None),
-    "alert_manager": (AlertManager, None),
-    "conditions": (Conditions, None),
-    "percent_fans": (PercentFans, None),
-    "screen": (Screen, None),
-    "sensor_entropy": (SensorEntropy, None),
-    "residual_model": (ResidualModel, None),
-    "outage": (Outage, None),
-    "silent": (Silent, None),
-    "sensor_fault": (SensorFault, None),
-    "limit": (Limit, None),
-    "outlier": (Outlier, None),
-    "degraded": (Degraded, None),
-    "fleet_shift": (FleetShift, None),
-    "shapes": (Shapes, None),
-    "shape_change": (ShapeChange, None),
-    "record_pipeline": (RecordPipeline, None),
-    "record_assembler": (RecordAssembler, None),
-    "grader": (Grader, None),
-    "counts": (Counts, None),
-    # One whose settings have left the config is read into a stand-in, which `resume` discards.
-    "watch": (Watch, lambda state, owner: owner.new_watch(state["column"])),
-    "qcat": (Qcat, lambda state, owner: Qcat(vary=["unused"])),
-    "series": (Series, lambda state, owner: Series()),
-    "entropy": (StreamingEntropy, lambda state, owner: StreamingEntropy(state["width"])),
-    "peer_group": (PeerGroup, lambda state, owner: owner.new_group(state["name"])),
-}
-"""Filled in place where the owner's constructor has made one, so that it keeps its link to the config."""
-
-_TAGS = {cls: tag for tag, cls in _VALUES.items()} | {cls: tag for tag, (cls, _) in _OBJECTS.items()}
+_SEQUENCES = {"list": list, "tuple": tuple, "set": set}
 
 
 def dump(value: object) -> bytes:
@@ -109,7 +28,7 @@ def load(blob: bytes, blank: object = None) -> Any:
     if zlib.crc32(memoryview(blob)[4:]).to_bytes(4) != blob[:4]:
         raise ValueError("wrong checksum")
     try:
-        return _unpack(msgspec.msgpack.decode(memoryview(blob)[4:]), blank, None)
+        return _build(_unpack(msgspec.msgpack.decode(memoryview(blob)[4:])), blank, None)
     except (LookupError, TypeError, AttributeError) as error:
         raise ValueError(f"unreadable state: {error!r}") from error
 
@@ -119,13 +38,14 @@ def _is_plain(items: Any) -> bool:
 
 
 def _pack(value: Any) -> Any:
-    """Every container becomes a list that starts with its tag."""
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float | bytes):
         return value
     if isinstance(value, np.ndarray):
         dtype = value.dtype.descr if value.dtype.names else value.dtype.str
+        if value.flags.f_contiguous and not value.flags.c_contiguous:
+            return ["columns", dtype, value.shape[::-1], value.T.tobytes()]
         return ["array", dtype, value.shape, value.tobytes()]
     if isinstance(value, Names):
         return ["names", list(value)]
@@ -133,42 +53,48 @@ def _pack(value: Any) -> Any:
         return ["dict", _pack(list(value)), _pack(list(value.values()))]
     if type(value) in (list, tuple, set):
         items = sorted(value) if isinstance(value, set) else value
-        return (
-            ["plain", items]
-            if type(value) is list and _is_plain(items)
-            else [type(value).__name__, [*map(_pack, items)]]
-        )
-    if isinstance(value, msgspec.Struct):
-        state = msgspec.structs.asdict(value)
-    else:
-        state = {f.name: getattr(value, f.name) for f in fields(value)} if is_dataclass(value) else vars(value)
-    return [_TAGS[type(value)], {name: _pack(item) for name, item in state.items() if name[0] != "_"}]
+        plain = type(value) is list and _is_plain(items)
+        return ["plain", items] if plain else [type(value).__name__, [*map(_pack, items)]]
+    record = BY_CLASS[type(value)]
+    return [record.tag, {name: _pack(getattr(value, own)) for name, own in record.fields.items()}, record.version]
 
 
-def _unpack(packed: Any, blank: Any, owner: Any) -> Any:
+def _unpack(packed: Any) -> Any:
+    """To plain containers and arrays, with each record as a `Saved`."""
     if not isinstance(packed, list):
         return packed
     tag, body = packed[:2]
     if tag == "plain":
         return body
-    if tag == "array":
+    if tag in ("array", "columns"):
         dtype = np.dtype(body if isinstance(body, str) else [tuple(field) for field in body])
-        return np.frombuffer(packed[3], dtype).reshape(packed[2]).copy()
+        array = np.frombuffer(packed[3], dtype).reshape(packed[2]).copy()
+        return array.T if tag == "columns" else array
     if tag == "names":
         return Names({name: index for index, name in enumerate(body)})
     if tag == "dict":
+        return dict(zip(_unpack(body), _unpack(packed[2]), strict=True))
+    if tag in _SEQUENCES:
+        return _SEQUENCES[tag](map(_unpack, body))
+    return Saved(tag, packed[2] if len(packed) > 2 else 1, {name: _unpack(item) for name, item in body.items()})
+
+
+def _build(saved: Any, blank: Any, owner: Any) -> Any:
+    if type(saved) is dict:
         made = blank if isinstance(blank, dict) else {}
-        items = zip(_unpack(body, None, owner), packed[2][1], strict=True)
-        return made | {key: _unpack(item, made.get(key), owner) for key, item in items}
-    if tag in ("list", "tuple", "set"):
-        return {"list": list, "tuple": tuple, "set": set}[tag](_unpack(item, None, owner) for item in body)
-    if tag in _VALUES:
-        return _VALUES[tag](**{name: _unpack(item, None, owner) for name, item in body.items()})
-    cls, make = _OBJECTS[tag]
-    target = blank if make is None or isinstance(blank, cls) else make(body, owner)
-    if not isinstance(target, cls):
-        raise TypeError(f"a {tag} does not belong here")
-    for name, item in body.items():
-        if name in vars(target) and name[0] != "_":
-            setattr(target, name, _unpack(item, getattr(target, name), target))
+        return made | {key: _build(item, made.get(key), owner) for key, item in saved.items()}
+    if type(saved) in (list, tuple) and not _is_plain(saved):
+        return type(saved)(_build(item, None, owner) for item in saved)
+    if not isinstance(saved, Saved):
+        return saved
+    record = declared.RECORDS[saved.tag]
+    fields = upgrades.upgraded(saved, record.version)
+    known = {own: fields[name] for name, own in record.fields.items() if name in fields}
+    if issubclass(record.cls, msgspec.Struct) or is_dataclass(record.cls):
+        return record.cls(**{own: _build(item, None, owner) for own, item in known.items()})
+    target = blank if record.make is None or isinstance(blank, record.cls) else record.make(fields, owner)
+    if not isinstance(target, record.cls):
+        raise TypeError(f"a {saved.tag} does not belong here")
+    for own, item in known.items():
+        setattr(target, own, _build(item, getattr(target, own), target))
     return target

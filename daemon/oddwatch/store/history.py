@@ -8,6 +8,7 @@ import hashlib
 import logging
 import sqlite3
 import zlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -171,6 +172,18 @@ class History:
             deleted = True
         if deleted and self.write([("DELETE FROM rosters WHERE id NOT IN (SELECT roster FROM frames)", ())]):
             self.database.shrink()
+
+
+@dataclass(frozen=True, slots=True)
+class StreamHistory:
+    history: History
+    stream: str
+
+    def times(self, start: int, end: int) -> list[int]:
+        return self.history.times(self.stream, start, end, -1)
+
+    def frame(self, time: int) -> Frame | None:
+        return self.history.frame(self.stream, time)
 
 
 def _place(reader: sqlite3.Connection, roster_id: bytes, entity: str) -> tuple[int, list[str], str] | None:

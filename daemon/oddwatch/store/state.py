@@ -26,7 +26,9 @@ MIGRATIONS = [
     CREATE TABLE qcats (stream TEXT, name TEXT, spec TEXT, active INTEGER NOT NULL, PRIMARY KEY (stream, name));
     CREATE TABLE identity (token TEXT NOT NULL);
     INSERT INTO identity VALUES (lower(hex(randomblob(6))))
-    """
+    """,
+    # Checkpoints hold versioned records, which format 1 cannot read. Older ones are upgraded as they are loaded.
+    "SELECT 1",
 ]
 _MAX_BACKLOG = 200_000
 

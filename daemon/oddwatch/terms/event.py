@@ -6,8 +6,10 @@ from urllib.parse import urlencode
 import msgspec
 
 from oddwatch.terms.finding import Kind, Severity
+from oddwatch.terms.stored import stored
 
 
+@stored("event", "id time state severity kind stream entities sensors summary since kinds labels racks details link")
 class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):
     id: str
     time: str

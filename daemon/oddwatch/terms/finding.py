@@ -6,17 +6,33 @@ from typing import Literal
 
 import msgspec
 
+from oddwatch.terms.clock import Wait
+from oddwatch.terms.stored import stored
+
 Kind = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape", "disruption"]
 Severity = Literal["info", "warning", "critical"]
 RANK: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
-Key = tuple[Kind, str]
+WEAK = 0.6
+"""Findings down to this share of the threshold are reported, which gives alerts their hysteresis."""
+STREAM = "the stream"
+"""The subject of a finding about the stream as a whole."""
+
+Key = tuple[str, str]
+"""A rule and a subject."""
 
 
-class Finding(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+@stored(
+    "finding",
+    "rule kind subject summary entities sensors severity labels strength wait wait_to_join period sensor_kind excess "
+    "load unlike_peers lasting began held_since",
+    version=2,
+)
+class Finding(msgspec.Struct, frozen=True, kw_only=True):
+    rule: str
     kind: Kind
     subject: str
-    """An entity, or a scope such as a rack. With the kind, it identifies the finding from step to step."""
+    """An entity, or a scope such as a rack. With the rule, it identifies the finding from step to step."""
     summary: str
     entities: tuple[str, ...] = ()
     sensors: tuple[str, ...] = ()
@@ -24,14 +40,20 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     labels: dict[str, str] = {}
     """The group and rack of a finding that names no entity."""
     strength: float = 1.0
-    """In multiples of the detector's threshold. Under 1 it keeps an alert firing, but starts none."""
-    patience: int = 1
-    """How many steps in a row it takes to fire."""
-    patience_to_join: int = 100
-    """Fewer are enough where an incident next door bears it out."""
+    """In multiples of the rule's threshold. Under 1 it keeps an alert firing, but starts none."""
+    wait: Wait = Wait(0)
+    """How long it must last to fire."""
+    wait_to_join: Wait | None = None
+    """Less is enough where an incident next door bears it out."""
+    period: float = 0.0
+    """Seconds until the rule can look again, where that is more than a step."""
     sensor_kind: str = "other"
     excess: float = 0.0
     """The reading less what was expected, in the first sensor's unit."""
+    load: float = 0.0
+    """How hard the part was worked when it showed, for a fault that an idle node hides."""
+    unlike_peers: bool = False
+    """Whether it would be an outlier, were it no change."""
     lasting: bool = False
     """Never becomes the baseline by itself, like a stopped fan."""
     began: int | None = None
@@ -41,12 +63,14 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def key(self) -> Key:
-        return self.kind, self.subject
+        return self.rule, self.subject
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    kind: Kind
+    rule: str
     findings: list[Finding]
     is_clear: Callable[[Finding], bool]
     """Whether this step had the data to show that an earlier finding, not repeated now, has passed."""
+    is_hidden: Callable[[Finding], bool] = lambda _: False
+    """Whether the data is there and shows no fault, but under too light a load to prove it gone."""

@@ -1,19 +1,28 @@
 """The entities and sensors that a stream knows, in an order that does not depend on arrival."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from oddwatch_scoring.arrays import Floats, Ints
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Ints
+
+DEFAULT_GROUP = "all"
+"""The name of a fleet's only peer group."""
 
 
+@stored("roster", "names", make=lambda fields, owner: Roster())
 class Roster:
     """Names in code point order."""
 
     def __init__(self, names: list[str] | None = None) -> None:
-        self.names: list[str] = []
-        self._index: dict[str, int] = {}
-        self.become(names or [])
+        self.names = names or []
+
+    @property
+    def names(self) -> list[str]:
+        return self._names
+
+    @names.setter
+    def names(self, names: list[str]) -> None:
+        self._names, self._index = names, {name: index for index, name in enumerate(names)}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -34,19 +43,4 @@ class Roster:
         """Take on new names, and return where each stood before."""
         before = self.positions(names)
         self.names = names
-        self._index = {name: index for index, name in enumerate(names)}
         return before
-
-
-@dataclass(frozen=True, slots=True)
-class Step:
-    """What was heard in one step. Entities and sensors are in code point order."""
-
-    time: int
-    entities: list[str]
-    sensors: list[str]
-    values: Floats
-    labels: dict[str, dict[str, str]]
-    units: dict[str, str]
-    skew: dict[str, float]
-    """Seconds by which an entity's clock is ahead of the fleet's, where that is noticeable."""

@@ -1,0 +1,45 @@
+"""The demo's room, and the troubles that it shows in turn."""
+
+import numpy as np
+
+from oddwatch_collectors.batch import Batch
+from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, Ailment, Hardware, Illness, SimulatedRoom
+
+STEP = 120.0
+HEALTHY_STEPS = 75
+_MINUTE = 60.0
+_CYCLE = 900 * _MINUTE
+"""The troubles repeat, on other nodes, so that a demo left running stays alive."""
+
+# What, where, and in minutes: when, how slowly and for how long.
+_TROUBLES: list[tuple[Illness, Hardware, int, int, int]] = [
+    ("fan_stop", AIR, 2, 0, 200),
+    ("heatsink", AIR, 6, 10, 240),
+    ("capped", GPU, 14, 0, 260),
+    ("silent", AIR, 24, 0, 90),
+    ("nonsense", AIR, 36, 0, 100),
+    ("heatsink", LIQUID, 0, 300, 480),
+    ("lost_gpu", GPU, 150, 0, 150),
+]
+_WARM_ROOM = 600, 700
+
+
+class Tour:
+    def __init__(self, nodes: int, seed: int) -> None:
+        special = dict.fromkeys((GPU, LIQUID), nodes // 5) if nodes >= 30 else {}
+        self.room = SimulatedRoom({AIR: nodes - sum(special.values()), **special}, STEP, seed)
+        self._random = np.random.default_rng(seed)
+
+    def step(self, time: int) -> Batch:
+        room = self.room
+        if (since := room.seconds - HEALTHY_STEPS * STEP) >= 0:
+            if since % _CYCLE == 0:
+                room.ailments = [self._ailment(*trouble) for trouble in _TROUBLES if trouble[1] in room.names]
+            minute = since % _CYCLE / _MINUTE
+            room.warming = float(np.clip(min(minute - _WARM_ROOM[0], _WARM_ROOM[1] - minute) / 3, 0, 8))
+        return room.step(time)
+
+    def _ailment(self, illness: Illness, hardware: Hardware, start: int, ramp: int, length: int) -> Ailment:
+        begins = self.room.seconds + start * _MINUTE
+        node = str(self._random.choice(self.room.names[hardware]))
+        return Ailment(illness, node, begins, ramp * _MINUTE, begins + length * _MINUTE)

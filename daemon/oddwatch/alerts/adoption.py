@@ -1,0 +1,64 @@
+"""Keep the ids of alerts that an earlier release announced after its last checkpoint.
+
+The journal is replayed by the new rules, which may open the same incident at another step, or not yet at all.
+"""
+
+import msgspec
+
+from oddwatch.alerts.conditions import Condition
+from oddwatch.alerts.incident import HEALTH, Incident, family
+from oddwatch.alerts.manager import AlertManager
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import Finding
+from oddwatch_collectors.times import parse_time
+
+
+def adopt(manager: AlertManager, told: list[AlertEvent]) -> None:
+    """`told` is what operators know to be firing."""
+    ids = {event.id for event in told}
+    for event in told:
+        subjects = event.entities or [event.labels["subject"]]
+        if event.kind == "disruption":
+            # A carrier's subject is not its code, and these rules have not changed, so the replay is exact.
+            continue
+        incident = manager.incidents.get(event.id) or _new(manager, event)
+        for other in list(manager.incidents.values()):
+            if other.id not in ids and family(other.kind) == family(event.kind) and other.subjects & {*subjects}:
+                incident.members += manager.incidents.pop(other.id).members
+                incident.subjects |= other.subjects
+        for subject in sorted({*subjects} - {subject for _, subject in incident.members}):
+            condition = _condition(manager, event, subject)
+            manager.conditions.active[condition.finding.key] = condition
+            incident.members.append(condition.finding.key)
+        incident.subjects |= {*subjects}
+        incident.event = event
+    manager.provisional = False
+
+
+def _new(manager: AlertManager, event: AlertEvent) -> Incident:
+    clock = manager.conditions.clock
+    incident = Incident(
+        event.id, event.kind, event.labels, parse_time(event.since), clock.count, clock.watched, [], set()
+    )
+    manager.incidents[event.id] = incident
+    return incident
+
+
+def _condition(manager: AlertManager, event: AlertEvent, subject: str) -> Condition:
+    """A pending one if there is one. Otherwise one that holds the alert until its sensors have been seen calm."""
+    clock = manager.conditions.clock
+    for (_, whose), pending in manager.conditions.active.items():
+        if whose == subject and not pending.firing and family(pending.finding.kind) == family(event.kind):
+            return msgspec.structs.replace(pending, firing=True, severity=event.severity)
+    finding = Finding(
+        rule="hot_part" if event.kind in HEALTH[1:] else event.kind,
+        kind=event.kind,
+        subject=subject,
+        summary=next((text for text in event.details if text.startswith(subject)), event.summary),
+        entities=(subject,) if event.entities else (),
+        sensors=tuple(event.sensors),
+        severity=event.severity,
+        labels={} if event.entities else {k: v for k, v in event.labels.items() if k != "subject"},
+    )
+    since = parse_time(event.since)
+    return Condition(finding, since, clock.count, clock.watched, event.severity, seen=clock.watched, firing=True)

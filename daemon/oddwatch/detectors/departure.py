@@ -1,0 +1,170 @@
+"""The form of a rule that finds a reading too far from what is expected of it."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from oddwatch.detectors.sentences import reads
+from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.expectations.comparison import Comparison
+from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.finding import WEAK, Finding, Severity, Verdict
+from oddwatch.terms.sensor import Sensor
+from oddwatch_scoring.arrays import Floats, Mask, kernel
+
+USUAL_WAIT, SHORT_WAIT = Wait(10 * MINUTE, 3), Wait(5 * MINUTE, 2)
+_LIKE_EFFORT = 4.0
+
+
+class Margin(NamedTuple):
+    """A departure must pass both: so many spreads, and a size that matters to an operator."""
+
+    z: float
+    size: float
+
+
+NEVER = Margin(1, math.inf)
+
+
+class Margins(NamedTuple):
+    """For one direction."""
+
+    from_peers: Margin = NEVER
+    from_recent: Margin = NEVER
+    from_long: Margin = NEVER
+
+
+@dataclass(frozen=True, slots=True)
+class Departure:
+    row: int
+    index: int
+    sensors: list[Sensor]
+    reading: float
+    expected: float
+    own: bool
+    """Whether it is a change from the node's own past, and not only a difference from its peers."""
+    strength: float
+
+
+class DepartureRule(GroupDetector):
+    """A change from the node's own past is `degraded`. A difference from its peers alone is an `outlier`."""
+
+    kinds = ("degraded", "outlier")
+    above: ClassVar[Margins] = Margins()
+    below: ClassVar[Margins] = Margins()
+
+    def comparison(self, view: GroupView) -> Comparison | None:
+        raise NotImplementedError
+
+    def because(self, view: GroupView, departure: Departure) -> str:
+        """The causes that the expectation allowed for, such as ` at 310 W`."""
+        return ""
+
+    def in_units(self, sensor: Sensor, value: float) -> float:
+        return value
+
+    def slack(self, view: GroupView, seen: Comparison) -> Floats:
+        return seen.slack
+
+    def effort(self, seen: Comparison, row: int, index: int) -> float:
+        """For a fault that shows only under load: how hard the part is worked, in degrees."""
+        return 0.0
+
+    def weigh(self, seen: Comparison, strengths: Floats) -> None:
+        """Change, in place, the strengths against the peers, the recent past and the long past."""
+
+    def severity(self, departure: Departure) -> Severity:
+        return "warning"
+
+    def wait(self, departure: Departure) -> Wait:
+        return USUAL_WAIT
+
+    def judge(self, view: GroupView) -> Verdict:
+        heard = view.beat.fresh & ~np.isnan(view.beat.values)
+        if (seen := self.comparison(view)) is None:
+            return Verdict(self.rule, [], clear_where(view, heard))
+        strengths = self._strengths(view, seen)
+        rows = np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK).tolist()
+        findings = [self._finding(view, seen, row, strengths[..., row]) for row in rows]
+        target_of = {view.sensors[c].name: index for index, columns in enumerate(seen.targets) for c in columns}
+        is_heard = clear_where(view, heard)
+
+        def is_hidden(finding: Finding) -> bool:
+            """An idle node hides bad cooling, which the next job would bring back as a new page."""
+            if (index := target_of.get(finding.sensors[0])) is None or not is_heard(finding):
+                return False
+            cell = view.entities[finding.subject], index
+            sure = seen.fresh[cell] and seen.slack[cell] <= 2 * seen.spread[cell]
+            return not (sure and self.effort(seen, *cell) >= finding.load - _LIKE_EFFORT)
+
+        return Verdict(self.rule, findings, lambda f: is_heard(f) and not is_hidden(f), is_hidden)
+
+    def _strengths(self, view: GroupView, seen: Comparison) -> Floats:
+        """In multiples of the threshold, by test, target and entity."""
+        sensors = [view.sensors[columns[0]] for columns in seen.targets]
+        # A margin has been turned so that it rises with heat.
+        bad = ["high" if s.role == "margin" and s.bad == "low" else s.bad for s in sensors]
+        sides = np.array([(way in ("high", "both"), way in ("low", "both")) for way in bad])
+        strengths, slack = np.zeros((3, *seen.readings.T.shape)), np.where(seen.fresh, self.slack(view, seen), np.inf)
+        tests = (
+            ("outlier", seen.excess, seen.spread),
+            ("degraded", seen.change, seen.wobble),
+            ("degraded", seen.drift, seen.sway),
+        )
+        for found, (kind, deviation, spread), above, below in zip(
+            strengths, tests, self.above, self.below, strict=True
+        ):
+            if kind in view.kinds:
+                tables = np.asfortranarray(deviation).T, np.asfortranarray(spread).T, np.asfortranarray(slack).T
+                _measure(found, *tables, sides, np.array([above, below], np.float64))
+        self.weigh(seen, strengths)
+        return strengths
+
+    def _finding(self, view: GroupView, seen: Comparison, row: int, strengths: Floats) -> Finding:
+        found = strengths.max(axis=0)
+        index, entity = int(found.argmax()), view.entities.names[row]
+        peers, recent, long = strengths[:, index]
+        own = bool(max(recent, long) >= WEAK)
+        sensors = [view.sensors[c] for c in seen.targets[index] if not np.isnan(view.beat.values[row, c])]
+        deviation = (seen.excess if not own else seen.change if recent >= long else seen.drift)[row, index]
+        reading, due = (self.in_units(sensors[0], float(seen.readings[row, index] - gap)) for gap in (0, deviation))
+        departure = Departure(row, index, sensors, reading, due, own, float(found[index]))
+        because, shown = self.because(view, departure), sensors[0].show(due)
+        contrast = f"where {shown} is expected from its own baseline" if own else f"while like nodes read {shown}"
+        others = [c for other in np.flatnonzero(found >= 1).tolist() if other != index for c in seen.targets[other]]
+        return Finding(
+            rule=self.rule,
+            kind="degraded" if own else "outlier",
+            subject=entity,
+            entities=(entity,),
+            sensors=(*(sensor.name for sensor in sensors), *(view.sensors[column].name for column in others)),
+            summary=f"{entity}: {reads(sensors, reading)}, {contrast}{because}.",
+            severity=self.severity(departure),
+            strength=departure.strength,
+            wait=self.wait(departure),
+            wait_to_join=SHORT_WAIT,
+            period=float(np.nan_to_num(view.beat.period[row, seen.targets[index][0]])),
+            sensor_kind="temperature" if sensors[0].role == "margin" else sensors[0].kind,
+            excess=reading - due,
+            unlike_peers=bool(peers >= WEAK),
+            load=self.effort(seen, row, index),
+        )
+
+
+@kernel
+def _measure(
+    found: Floats,
+    deviation: Floats,
+    spread: Floats,
+    slack: Floats,
+    sides: Mask,
+    margins: Floats,
+) -> None:
+    """`sides` and `margins` are for above and below."""
+    for column in range(found.shape[0]):
+        for row in range(found.shape[1]):
+            off, side = abs(deviation[column, row]) - slack[column, row], 0 if deviation[column, row] > 0 else 1
+            if off > 0 and sides[column, side]:
+                found[column, row] = off / max(margins[side, 1], margins[side, 0] * spread[column, row])

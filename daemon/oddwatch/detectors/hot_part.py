@@ -1,0 +1,57 @@
+"""A part that is hotter than its power, its air and its fans explain."""
+
+import numpy as np
+
+from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT, Departure, DepartureRule, Margin, Margins
+from oddwatch.detectors.sentences import listed
+from oddwatch.detectors.view import GroupView
+from oddwatch.expectations.comparison import Comparison
+from oddwatch.expectations.heat import heat_sign
+from oddwatch.terms.clock import Wait
+from oddwatch.terms.finding import Severity
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Floats
+
+CRITICAL_DEGREES = 25
+_UNSEEN_WORK = 10.0
+"""Degrees that traffic may add to a drive, a card or a memory module, and hardly show in the node's power."""
+
+
+@stored("hot_part")
+class HotPart(DepartureRule):
+    rule = "hot_part"
+    above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 8), from_long=Margin(4.5, 6))
+
+    def comparison(self, view: GroupView) -> Comparison | None:
+        return view.expected.heat
+
+    def in_units(self, sensor: Sensor, value: float) -> float:
+        return heat_sign(sensor) * value
+
+    def slack(self, view: GroupView, seen: Comparison) -> Floats:
+        return seen.slack + [_UNSEEN_WORK * (not part.main) for part in view.wiring.heated]
+
+    def effort(self, seen: Comparison, row: int, index: int) -> float:
+        return float(seen.readings[row, index] - np.nan_to_num(seen.excess[row, index]))
+
+    def weigh(self, seen: Comparison, strengths: Floats) -> None:
+        """A part that has only come back to what it and its peers usually read was too cool before."""
+        returned = (seen.drift < seen.change / 2) | (seen.excess + 1.5 * seen.spread < seen.change / 2)
+        strengths[1] *= ~returned.T
+
+    def because(self, view: GroupView, departure: Departure) -> str:
+        part, values = view.wiring.heated[departure.index], view.beat.values[departure.row]
+        causes = [view.sensors[part.drivers[0]].show(float(values[list(part.drivers)].sum()))]
+        for what, columns in (("an inlet of", part.inlets), ("cooling at", part.cooling)):
+            if len(known := [value for value in values[list(columns)] if not np.isnan(value)]):
+                what = "fans at" if view.sensors[columns[0]].role == "fan" else what
+                causes.append(f"{what} {view.sensors[columns[0]].show(float(np.mean(known)))}")
+        return f", given {listed(causes)}"
+
+    def severity(self, departure: Departure) -> Severity:
+        degrees = abs(departure.reading - departure.expected)
+        return "critical" if degrees >= CRITICAL_DEGREES * (1 if departure.own else 1.6) else "warning"
+
+    def wait(self, departure: Departure) -> Wait:
+        return SHORT_WAIT if departure.own and departure.strength >= 2 else USUAL_WAIT

@@ -1,0 +1,94 @@
+"""A fan or pump that does not turn, although it should."""
+
+import numpy as np
+
+from oddwatch.detectors.sentences import listed
+from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.sensors.wiring import Bank
+from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Ints, Mask, regrid
+
+_WAIT = Wait(2 * MINUTE, 2)
+_COOL_DEGREES = 60
+"""Cards that stop their fans start them again by about here."""
+_IDLE = 0.6
+"""Of the power of the peers whose fans turn."""
+_OPTIONAL = 0.2
+"""A bay that is empty in this share of the nodes is an option, and no fault."""
+
+
+@stored("stopped_fan", "spun excused")
+class StoppedFan(GroupDetector):
+    rule, kinds = "stopped_fan", ("degraded",)
+
+    def __init__(self) -> None:
+        self.spun, self.excused = np.empty((0, 0), bool), np.empty((0, 0), bool)
+
+    def realign(self, rows: Ints, columns: Ints) -> None:
+        self.spun, self.excused = regrid(self.spun, False, rows, columns), regrid(self.excused, False, rows, columns)
+
+    def accept(self, finding: Finding, cells: Mask) -> None:
+        self.excused |= cells
+
+    def judge(self, view: GroupView) -> Verdict:
+        values, findings = view.beat.values, {}
+        self.spun |= values > 0
+        self.excused &= ~(values > 0)
+        for bank in view.wiring.banks:
+            columns = list(bank.columns)
+            if (zero := (values[:, columns] == 0) & view.beat.fresh[:, columns]).any():
+                stopped = zero & self._fitted(view, columns) & ~_resting(view, bank)[:, None]
+                for row in np.flatnonzero(stopped.any(axis=1)).tolist():
+                    findings[row] = _finding(view, row, bank, np.array(columns)[stopped[row]].tolist())
+        return Verdict(self.rule, list(findings.values()), clear_where(view, view.beat.fresh))
+
+    def _fitted(self, view: GroupView, columns: list[int]) -> Mask:
+        """A fan is there if it has turned, or if it does on nearly all the node's peers."""
+        spun, reporting = self.spun[:, columns], ~np.isnan(view.beat.age[:, columns])
+        standard = (reporting & ~spun).sum(axis=0) < _OPTIONAL * reporting.sum(axis=0) + 1e-9
+        fitted: Mask = (spun | standard) & ~self.excused[:, columns]
+        return fitted
+
+
+def _resting(view: GroupView, bank: Bank) -> Mask:
+    """A controller may stop a whole bank while what it cools is idle and cool."""
+    values = view.beat.values
+    turning = (values[:, bank.columns] > 0).any(axis=1)
+    degrees = values[:, [column for column in bank.cools if view.sensors[column].role != "margin"]]
+    power = values[:, bank.drivers].sum(axis=1) if bank.drivers else np.full(len(values), np.nan)
+    others = power[turning & ~np.isnan(power)]
+    cool = ~(degrees >= _COOL_DEGREES).any(axis=1) & ~np.isnan(degrees).all(axis=1)
+    idle = power < _IDLE * np.quantile(others, 0.75) if len(others) else np.zeros(len(values), bool)
+    # A node's own fans stop far more seldom than a card's, so there it takes a low power to show a rest.
+    card = view.sensors[bank.columns[0]].part.family in ("gpu", "psu")
+    unproven = np.isnan(power) | (len(others) == 0)
+    resting: Mask = ~turning & ((cool & (idle | (unproven & card))) | (np.isnan(degrees).all(axis=1) & idle & card))
+    return resting
+
+
+def _finding(view: GroupView, row: int, bank: Bank, columns: list[int]) -> Finding:
+    entity, names, fan = view.entities.names[row], [view.sensors[c].name for c in columns], view.sensors[columns[0]]
+    contrast = ""
+    for whose, speeds in (
+        ("its peers'", view.beat.values[:, columns[0]]),
+        ("its other fans", view.beat.values[row, bank.columns]),
+    ):
+        if (speeds > 0).any():
+            contrast = f", while {whose} run at {fan.show(float(np.median(speeds[speeds > 0])))}"
+    return Finding(
+        rule=StoppedFan.rule,
+        kind="degraded",
+        subject=entity,
+        entities=(entity,),
+        sensors=tuple(names),
+        summary=f"{entity}: {listed(names)} {'has' if len(names) == 1 else 'have'} stopped ({fan.show(0)}){contrast}.",
+        severity="critical",
+        strength=100,
+        wait=_WAIT,
+        period=float(np.nan_to_num(view.beat.period[row, columns[0]])),
+        sensor_kind="fan",
+        excess=-1,
+        lasting=True,
+    )

@@ -1,0 +1,237 @@
+"""The fallback for sensors whose causes are not known: an unknown role, or a temperature with no power beside it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT
+from oddwatch.detectors.hot_part import CRITICAL_DEGREES
+from oddwatch.detectors.sentences import reads
+from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.expectations.relations import Related
+from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.finding import WEAK, Finding, Kind, Verdict
+from oddwatch.terms.sensor import HEATED, with_role
+from oddwatch.terms.stored import stored
+from oddwatch_scoring import outliagnostics
+from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
+from oddwatch_scoring.residuals import JUMP
+from oddwatch_scoring.response import MIN_PEERS
+
+
+class _Margins(NamedTuple):
+    """In degrees for a temperature, and for anything else as a share of the smaller of reading and expectation."""
+
+    hot_z: float
+    degrees: float
+    z: float
+    above: float
+    below: float
+
+
+_ALONE = _Margins(4.5, 7, 5.5, 0.12, 0.18)
+_JOINTLY = _Margins(6, 10, 15, 0.33, 0.8)
+_FROM_MEDIAN = _Margins(6, 20, 8, 0.7, 1.5)
+_FROM_LIKE_PEERS = _Margins(7, 20, 9, 0.45, 0.25)
+_UNREST = 8
+"""A departure must be this many times what the less settled nodes show all the time."""
+_RESTLESS = 0.08
+_SYMPTOM = 1.0
+"""Latencies and error rates follow the work too, which they may double."""
+_LASTING = Wait(30 * MINUTE, 4)
+_FEW_BINS = 12
+"""Under this, the quartiles of the tree's edges are too rough for a fence."""
+
+
+@stored("unexplained", "excused")
+class Unexplained(GroupDetector):
+    rule, kinds = "unexplained", ("degraded", "outlier")
+
+    def __init__(self) -> None:
+        self.excused = np.empty((0, 0), bool)
+
+    def realign(self, rows: Ints, columns: Ints) -> None:
+        self.excused = regrid(self.excused, False, rows, columns)
+
+    def accept(self, finding: Finding, cells: Mask) -> None:
+        self.excused |= cells
+
+    def judge(self, view: GroupView) -> Verdict | None:
+        if (related := view.expected.related) is None:
+            return None if view.wiring.unexplained else Verdict(self.rule, [], clear_where(view, view.beat.fresh))
+        evidence = _Evidence(view, related)
+        past, peers = related.residuals, related.peers
+        tests: list[tuple[Kind, Floats, Floats]] = [
+            ("degraded", evidence.changed_alone(), past.expected),
+            ("degraded", evidence.changed_jointly(), past.joint_expected),
+            ("outlier", evidence.far_from_all() * ~self.excused, evidence.median),
+            ("outlier", evidence.far_from_like_peers() * ~self.excused, peers.expected),
+        ]
+        found = np.stack([strengths * (kind in view.kinds) for kind, strengths, _ in tests])
+        findings = []
+        for row in np.flatnonzero(found.max(axis=(0, 2)) >= WEAK).tolist():
+            own = found[:, row].max(axis=1)
+            test = int((own >= min(own.max(), 1)).argmax())
+            findings.append(evidence.finding(tests[test][0], row, found[test, row], tests[test][2], test in (1, 2)))
+        # A change of job widens the tolerance, which is no sign that a fault has passed.
+        lingering = evidence.measure(past.expected, np.inf, _ALONE) >= 1
+        return Verdict(self.rule, findings, clear_where(view, ~np.isnan(related.values) & ~lingering))
+
+
+class _Evidence:
+    """Four tests, each giving a strength for every entity and sensor."""
+
+    def __init__(self, view: GroupView, related: Related) -> None:
+        self.view, self.related, self.values = view, related, related.values
+        self.median = np.broadcast_to(related.peers.median, self.values.shape)
+        self.degrees, self.loads = with_role(view.sensors, *HEATED), with_role(view.sensors, "power", "load")
+        self.symptoms = ~self.degrees & [sensor.bad in ("high", "low") for sensor in view.sensors]
+        self.judged = np.isin(np.arange(len(view.sensors)), related.columns)
+
+    def measure(self, expected: Floats, z: Floats | float, margins: _Margins) -> Floats:
+        """A reading that is a third of what is expected is as far off as one that is three times as much."""
+        bad = np.array([sensor.bad for sensor in self.view.sensors])
+        gap = self.values - expected
+        smaller = np.minimum(np.abs(expected), np.abs(self.values))
+        size = gap / np.where(self.degrees, 1, np.maximum(smaller, self.related.peers.floor))
+        least = np.maximum(_UNREST * self.related.unrest, _SYMPTOM * self.symptoms)
+        above, below = (
+            np.where(
+                np.isin(bad, (way, "both")), np.where(self.degrees, margins.degrees, np.maximum(share, least)), np.inf
+            )
+            for way, share in (("high", margins.above), ("low", margins.below))
+        )
+        large = np.abs(size) / np.where(size > 0, above, below)
+        unusual = np.abs(z) / np.where(self.degrees, margins.hot_z, margins.z)
+        found: Floats = filled(np.minimum(large, unusual)) * self.judged
+        return found
+
+    def changed_alone(self) -> Floats:
+        past = self.related.residuals
+        counts = (self._to_blame() & ~self._turned_ordinary()) | self._stands_apart()
+        return self._unlike_peers_too(self.measure(past.expected, past.z, _ALONE) * (counts & ~self._is_the_load()))
+
+    def changed_jointly(self) -> Floats:
+        """Siblings count as moving together by as much as the least of them has moved."""
+        past, siblings, known = self.related.residuals, self.related.peers.siblings, ~np.isnan(self.values)
+        each = self.measure(past.joint_expected, past.joint_z, _JOINTLY)
+        # Without a reading of load, parts that all run hot are just a job.
+        each[np.ix_(~(~np.isnan(past.z) & self.loads).any(axis=1), self.degrees)] = 0
+        jointly = np.zeros_like(each)
+        for label in np.flatnonzero(np.bincount(siblings) > 1):
+            family = siblings == label
+            least = np.where(known[:, family], each[:, family], np.inf).min(axis=1)
+            jointly[:, family] = np.where(known[:, family].sum(axis=1) > 1, least, 0)[:, None] * known[:, family]
+        return self._unlike_peers_too(jointly)
+
+    def far_from_all(self) -> Floats:
+        return self._isolated(self.measure(self.median, self.related.peers.z, _FROM_MEDIAN), self.median)
+
+    def far_from_like_peers(self) -> Floats:
+        peers = self.related.peers
+        blame = filled(peers.blame)
+        own = (blame == blame.max(axis=1, keepdims=True)) & (peers.z * peers.expected_z > 0)
+        return self._isolated(self.measure(peers.expected, peers.expected_z, _FROM_LIKE_PEERS) * own, peers.expected)
+
+    def _to_blame(self) -> Mask:
+        """One sensor's move also shows, reversed, in those predicted from it. A residual counts where it best explains
+        the rest, or fairly well and the sensor itself has moved that way.
+        """
+        past = self.related.residuals
+        excess, blame = self.values - past.expected, filled(past.blame)
+        top = blame.max(axis=1, keepdims=True)
+        own: Mask = ((past.change * excess >= 0.5 * excess**2) & (blame >= 0.5 * top)) | (blame == top)
+        return own
+
+    def _turned_ordinary(self) -> Mask:
+        """A new job can turn an unusual node into an ordinary one."""
+        past, peers = self.related.residuals, self.related.peers
+        excess, jumped = self.values - past.expected, np.abs(past.change) > JUMP * peers.floor
+        ordinary = (self.values - peers.expected) * excess < 0.3 * excess**2
+        turned: Mask = (jumped.sum(axis=1, keepdims=True) > jumped) & ordinary
+        return turned
+
+    def _stands_apart(self) -> Mask:
+        """A sensor that no other predicts, such as the air's, answers for its own change."""
+        past = self.related.residuals
+        excess = self.values - past.expected
+        apart: Mask = ~self.degrees & (np.abs(past.change - excess) < 0.35 * np.abs(excess))
+        return apart
+
+    def _is_the_load(self) -> Mask:
+        """Where no name says which sensor is the load, it is the one that surprises both ways, as faults do not."""
+        unknown = len(self.loads) > 2 and not self.loads.any()
+        return self.related.residuals.restless & ~self.degrees & ~self.symptoms & unknown
+
+    def _restless(self) -> Mask:
+        """Sensors that wander with the work, as no thermometer or tachometer does."""
+        restless: Mask = ~self.degrees & (self.symptoms | (self.related.unrest > _RESTLESS / 2))
+        return restless
+
+    def _unlike_peers_too(self, found: Floats) -> Floats:
+        """With no role to say what is bad, a change is a fault only if it takes the node away from its peers."""
+        peers, change = self.related.peers, self.related.residuals.change
+        away = np.fmax(np.sign(change) * peers.z, np.sign(change) * peers.expected_z)
+        alone = (~np.isnan(self.values)).sum(axis=0) < MIN_PEERS
+        return np.where(self.degrees | alone, found, np.minimum(found, filled(away) / np.where(self._restless(), 5, 1)))
+
+    def _isolated(self, found: Floats, expected: Floats) -> Floats:
+        """Weaken each finding that the spanning tree does not confirm, so that it can keep an alert but start none.
+
+        Influence is taken for the whole piece beyond a long edge, since bad nodes side by side would each have none
+        alone. The piece must be a minority, and its edge a fair part of its distance from the rest.
+        """
+        # A busy node among idle ones is hot or slow without being ill.
+        busy = (filled(self.related.peers.z[:, self.loads]) > 3).any(axis=1, keepdims=True)
+        found *= ((~np.isnan(self.values)).sum(axis=0) >= MIN_PEERS) & ~(busy & (self.degrees | self.symptoms))
+        for column in np.flatnonzero((found >= 1).any(axis=0)):
+            deviation = self.values[:, column] - expected[:, column]
+            tree = outliagnostics(np.column_stack((deviation, self.related.peers.expected[:, column])), self.view.fence)
+            count = int((tree.bins >= 0).sum())
+            confirmed = (
+                ((tree.gap > tree.bound) | (tree.n_bins < _FEW_BINS))
+                & (tree.company <= min(max(8, 0.15 * count), count / 3))
+                & (tree.gap * (np.nanmax(deviation) - np.nanmin(deviation)) >= 0.25 * np.abs(deviation))
+            )
+            found[~confirmed, column] = np.minimum(found[~confirmed, column], WEAK)
+        return found
+
+    def _runs_another_job(self, row: int, column: int, excess: float, due: float) -> bool:
+        """With no names to tell load from heat, a node that differs in many ways at once may just be at other work."""
+        peers = self.related.peers
+        other_ways = len(set(peers.siblings[np.abs(peers.z[row]) > 3]) - {peers.siblings[column]})
+        return not self.degrees[column] and other_ways >= 2 and abs(excess) < abs(due)
+
+    def finding(self, kind: Kind, row: int, found: Floats, expected: Floats, together: bool) -> Finding:
+        view, peers, entity = self.view, self.related.peers, self.view.entities.names[row]
+        blame = filled(self.related.residuals.blame[row]) if kind == "degraded" else found
+        column = int(np.where(found >= min(found.max(), 1), blame, -1).argmax())
+        columns = np.flatnonzero((peers.siblings == peers.siblings[column]) & (found >= WEAK)) if together else [column]
+        sensors = [view.sensors[c] for c in columns]
+        reading, due = (float(np.median(array[row, columns])) for array in (self.values, expected))
+        if kind == "degraded":
+            contrast = f"where {sensors[0].show(due)} is expected from its own baseline and the fleet's movement"
+        elif together:
+            count = int((~np.isnan(self.values[:, column])).sum()) - 1
+            contrast = f"while the median of its {count:,} peers is {sensors[0].show(due)}"
+        else:
+            contrast = f"while peers that are otherwise like it read {sensors[0].show(due)}"
+        hot = self.degrees[column] and abs(reading - due) >= CRITICAL_DEGREES * (1 if kind == "degraded" else 1.6)
+        harmless = kind == "outlier" and self._runs_another_job(row, column, reading - due, due)
+        wait = SHORT_WAIT if found[column] >= 1.5 and kind == "degraded" else USUAL_WAIT
+        wait = Wait(15 * MINUTE, 3) if len(columns) > 1 and reading > due else wait
+        return Finding(
+            rule=Unexplained.rule,
+            kind=kind,
+            subject=entity,
+            entities=(entity,),
+            sensors=tuple(sensor.name for sensor in sensors),
+            summary=f"{entity}: {reads(sensors, reading)}, {contrast}.",
+            severity="critical" if hot else "info" if harmless else "warning",
+            strength=float(found[column]),
+            wait=_LASTING if self._restless()[column] else wait,
+            wait_to_join=None if self._restless()[column] else SHORT_WAIT,
+            period=self.related.seconds,
+            sensor_kind="temperature" if self.degrees[column] else "other",
+            excess=reading - due,
+        )

@@ -1,0 +1,52 @@
+"""Part of a group can move and leave the median alone, but not the entropy."""
+
+import numpy as np
+
+from oddwatch.detectors.series import NEW_NORMAL, Series, covered
+from oddwatch.detectors.view import GroupDetector, GroupView
+from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.terms.sensor import with_role
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Mask
+
+_LEAST_BITS = 1.0
+_MIN_NODES = 30
+
+
+@stored("widening", "series")
+class Widening(GroupDetector):
+    rule, kinds = "widening", ("fleet_shift",)
+
+    def __init__(self) -> None:
+        self.series = Series()
+
+    def accept(self, finding: Finding, cells: Mask) -> None:
+        self.series.accept()
+
+    def judge(self, view: GroupView) -> Verdict | None:
+        if not view.round:
+            return None
+        names = [sensor.name for sensor in view.sensors]
+        counts = covered(view, slice(None)) & ~with_role(view.sensors, "power", "load")
+        bits = np.where(
+            counts & (len(view.entities) >= _MIN_NODES), [view.entropy.get(n, np.nan) for n in names], np.nan
+        )
+        moves = self.series.update(view.time, view.watched, names, bits, np.full(len(names), _LEAST_BITS))
+        for move in moves:
+            if NEW_NORMAL.is_over(view.watched - move.shift.began, move.shift.steps):
+                self.series.settle(names[move.column], move.level)
+        findings = [
+            Finding(
+                rule=self.rule,
+                kind="fleet_shift",
+                subject=f"the spread of {view.title}",
+                labels={"group": view.name},
+                sensors=(names[move.column],),
+                summary=f"Across {view.title}, {names[move.column]} has become {'more' if move.excess > 0 else 'less'} "
+                f"varied: its entropy went from {move.shift.reference:.1f} to {move.level:.1f} bits.",
+                severity="info",
+                period=view.round,
+            )
+            for move in sorted(moves, key=lambda move: -abs(move.excess))[:1]
+        ]
+        return Verdict(self.rule, findings, lambda finding: finding.labels["group"] == view.name)

@@ -1,0 +1,105 @@
+"""The entities and sensors that a stream knows: who is admitted, where each stands, and who has left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oddwatch.config.fleet import FleetStream
+from oddwatch.engine.topology import Topology
+from oddwatch.terms.roster import Roster
+from oddwatch.terms.step import Step
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
+
+_FORGET_STEPS = 100
+"""Nothing is forgotten in fewer steps than this, so a long gap in the data forgets no one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """For each row and column, where it stood before, or -1 for a new one."""
+
+    rows: Ints
+    columns: Ints
+
+
+@stored("layout", "entities columns reported units last_heard last_read")
+class Layout:
+    def __init__(self, stream: FleetStream) -> None:
+        self._stream, self._topology = stream, Topology(stream)
+        self.entities, self.columns = Roster(), Roster()
+        self.reported: dict[str, dict[str, str]] = {}
+        self.units: dict[str, str] = {}
+        self.last_heard = np.empty((0, 2), np.int64)
+        """The time and number of the last step with each entity in it; `last_read` is the same for sensors."""
+        self.last_read = np.empty((0, 2), np.int64)
+        self._labels: list[dict[str, str]] = []
+
+    @property
+    def labels(self) -> list[dict[str, str]]:
+        """With the group that the config gives, which `Groups` may refine."""
+        return self._labels
+
+    def mask(self, names: set[str]) -> Mask:
+        mask = np.zeros(len(self.entities), bool)
+        mask[[self.entities[name] for name in names if name in self.entities]] = True
+        return mask
+
+    def admit(self, step: Step) -> Change | None:
+        """Take on the step's new names, as far as there is room, and its labels and units."""
+        stream, moved = self._stream, set()
+        for entity, labels in step.labels.items():
+            known = self.reported.get(entity, {})
+            merged = known | self._topology.relevant(labels)
+            if merged != known and len(self.reported) <= stream.max_entities:
+                self.reported[entity] = merged
+                moved.add(entity)
+        entities = _admit(self.entities, step.entities, stream.max_entities)
+        sensors = _admit(self.columns, step.sensors, stream.max_sensors)
+        self.units = {n: unit for n in sensors if (unit := step.units.get(n, self.units.get(n))) is not None}
+        changed = moved or entities is not self.entities.names or sensors is not self.columns.names
+        return self.become(entities, sensors, moved) if changed else None
+
+    def place(self, step: Step, number: int) -> tuple[Floats, int]:
+        """The step's values laid out over everything known, and how many entities it has."""
+        rows, columns = self.entities.positions(step.entities), self.columns.positions(step.sensors)
+        if step.entities == self.entities.names and step.sensors == self.columns.names:
+            raw = np.array(step.values, np.float64, order="F")
+        else:
+            values = step.values[np.ix_(rows >= 0, columns >= 0)]
+            rows, columns = rows[rows >= 0], columns[columns >= 0]
+            raw = np.full((len(self.entities), len(self.columns)), np.nan, order="F")
+            raw[np.ix_(rows, columns)] = values
+        self.last_heard[rows] = self.last_read[columns] = step.time, number
+        return raw, len(rows)
+
+    def departed(self, time: int, number: int) -> tuple[Mask, Mask]:
+        """The entities and sensors that have not been heard for `forget_after`."""
+        oldest = time - round(self._stream.forget_after * 1000)
+        entities, sensors = (
+            (last[:, 0] < oldest) & (last[:, 1] < number - _FORGET_STEPS) for last in (self.last_heard, self.last_read)
+        )
+        return entities, sensors
+
+    def remove(self, entities: Mask, sensors: Mask) -> Change:
+        for row in np.flatnonzero(entities):
+            self.reported.pop(self.entities.names[row], None)
+        kept = [self.entities.names[row] for row in np.flatnonzero(~entities)]
+        return self.become(kept, [self.columns.names[column] for column in np.flatnonzero(~sensors)], set())
+
+    def become(self, entities: list[str], sensors: list[str], moved: set[str]) -> Change:
+        """`moved` names the entities whose labels have changed."""
+        rows, columns = self.entities.become(entities), self.columns.become(sensors)
+        self._labels = [
+            self._labels[row]
+            if 0 <= row < len(self._labels) and name not in moved
+            else self._topology.labels(name, self.reported.get(name, {}))
+            for name, row in zip(entities, rows.tolist(), strict=True)
+        ]
+        self.last_heard, self.last_read = regrid(self.last_heard, 0, rows), regrid(self.last_read, 0, columns)
+        return Change(rows, columns)
+
+
+def _admit(roster: Roster, names: list[str], most: int) -> list[str]:
+    new = [names[index] for index in np.flatnonzero(roster.positions(names) < 0)[: max(most - len(roster), 0)]]
+    return sorted(roster.names + new) if new else roster.names

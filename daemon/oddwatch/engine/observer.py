@@ -1,0 +1,166 @@
+"""From a step to verdicts and a frame. It knows nothing of alerts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oddwatch.config.fleet import FleetStream
+from oddwatch.detectors import STREAM_DETECTORS
+from oddwatch.detectors.view import StreamView
+from oddwatch.engine.entropy import SensorEntropy
+from oddwatch.engine.frame import Frame
+from oddwatch.engine.group import GroupScores, GroupStep, PeerGroup
+from oddwatch.engine.groups import Groups
+from oddwatch.engine.layout import Change, Layout
+from oddwatch.engine.outcome import Outcome, guard
+from oddwatch.sensors.percent import PercentFans
+from oddwatch.sensors.polling import Polls
+from oddwatch.sensors.screening import Screen, Screened
+from oddwatch.sensors.table import SensorTable
+from oddwatch.terms.clock import HOUR, Clock, Wait
+from oddwatch.terms.finding import Verdict
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.step import Step
+from oddwatch.terms.stored import stored
+from oddwatch_collectors.rules import matches
+from oddwatch_scoring.arrays import Floats, Ints, Mask, take_rows
+
+_LONG_GAP = Wait(6 * HOUR, 24)
+"""After a gap of this length, baselines describe other jobs and another day."""
+
+Scored = tuple[PeerGroup, Ints, GroupScores]
+
+
+@stored("observer", "clock layout table percent_fans screen polls groups entropy detectors")
+class Observer:
+    def __init__(self, stream: FleetStream, *, frames: bool) -> None:
+        self._stream, self._frames = stream, frames
+        self.clock, self.layout, self.table = Clock(), Layout(stream), SensorTable(stream)
+        self.percent_fans, self.screen, self.polls = PercentFans(), Screen(), Polls()
+        self.groups, self.entropy = Groups(stream, frames=frames), SensorEntropy()
+        self.detectors = {make.rule: make() for make in STREAM_DETECTORS}
+        self._sensors: list[Sensor] | None = None
+
+    @property
+    def sensors(self) -> list[Sensor]:
+        if self._sensors is None:
+            self._sensors = self.table.sensors(self.layout.columns.names, self.layout.units)
+        return self._sensors
+
+    def select(self, step: Step) -> Step:
+        """The sensors that the config asks for, under the names that they are scored by."""
+        if self._stream.sensors:
+            wanted = [matches(name, self._stream.sensors) for name in step.sensors]
+            sensors = [name for name, keep in zip(step.sensors, wanted, strict=True) if keep]
+            step = replace(step, sensors=sensors, values=step.values[:, np.array(wanted, bool)])
+        described = map(self.table.describe, step.sensors)
+        return self.percent_fans.split(step, np.array([s.role == "fan" and s.unit == "RPM" for s in described], bool))
+
+    def observe(self, step: Step, held: set[str], outcome: Outcome) -> list[Verdict]:
+        """Fills in the outcome's counts, errors and frame. `held` names the entities under a degraded alert."""
+        clock, layout, units = self.clock, self.layout, self.layout.units
+        if change := layout.admit(step):
+            self.realign(change)
+        if clock.interval and clock.time and step.time - clock.time > 1000 * _LONG_GAP.at(clock.interval):
+            self.forget_baselines(~layout.mask(held))
+        seconds = clock.tick(step.time)
+        raw, heard = layout.place(step, clock.count)
+        screened = self.screened(clock.watched, raw, renamed=units != layout.units)
+        placed, impossible = _count(raw), int(screened.impossible.sum())
+        outcome.dropped |= {"over_limit": _count(step.values) - placed, "impossible": impossible}
+        outcome.scored = placed - impossible
+        scored = self.score_groups(step.time, clock.watched, screened, layout.mask(held), outcome.errors)
+        verdicts = [verdict for *_, scores in scored for verdict in scores.verdicts]
+        labels, periods = self.groups.labels, self.polls.periods
+        view = StreamView(step.time, seconds, layout.entities, labels, self.sensors, screened, periods, step.skew)
+        for rule, detector in self.detectors.items():
+            if not set(detector.kinds).isdisjoint(self._stream.detectors):
+                with guard(outcome.errors, rule):
+                    verdicts.append(detector.judge(view))
+        if self._frames:
+            outcome.frame = self._frame(step, heard, screened.values, scored)
+        return verdicts
+
+    def screened(self, watched: float, raw: Floats, *, renamed: bool = False) -> Screened:
+        if self.table.note(watched, raw) or renamed:
+            self._sensors = None
+        return self.screen.apply(watched, raw, self.sensors)
+
+    def score_groups(
+        self, time: int, watched: float, screened: Screened, held: Mask, errors: dict[str, Exception]
+    ) -> list[Scored]:
+        seconds, beat = self.polls.update(watched, screened) or (0.0, None)
+        if beat:
+            with guard(errors, "groups"):
+                self.groups.sort(self.layout, watched, seconds, self.sensors, beat)
+        scored, groups = [], self.groups.each() if beat or self._frames else []
+        budget = self._stream.scagnostics_ms / 1000 / max(len(groups), 1)
+        for group, rows in groups:
+            values = screened.values if len(groups) == 1 else take_rows(screened.values, rows)
+            own = GroupStep(time, watched, self.sensors, values, beat and beat.of(rows), seconds, held[rows], budget)
+            with guard(errors, "scores"):
+                scored.append((group, rows, scores := group.score(own)))
+                errors |= scores.errors
+        if beat and self._frames and len(groups) > 1:
+            self.entropy.update(seconds, self.sensors, beat.values)
+        return scored
+
+    def realign(self, change: Change) -> None:
+        for detector in self.detectors.values():
+            detector.realign(change.rows, change.columns)
+        self._realign_learned(change)
+
+    def _realign_learned(self, change: Change) -> None:
+        self._sensors = None
+        self.table.realign(change.columns)
+        self.screen.realign(change.rows, change.columns)
+        self.polls.realign(change.rows, change.columns)
+        self.groups.realign(self.layout, change)
+
+    def resume(self) -> None:
+        """Place everything anew, and size the parts that an upgrade has left blank."""
+        layout = self.layout
+        change = layout.become(layout.entities.names, layout.columns.names, set())
+        if self.polls.cells.shape[:2] != (len(change.rows), len(change.columns)):
+            change = Change(np.full_like(change.rows, -1), np.full_like(change.columns, -1))
+            self._realign_learned(change)
+        else:
+            self.realign(change)
+
+    def remove(self, entities: Mask, sensors: Mask) -> None:
+        for row in np.flatnonzero(entities):
+            self.percent_fans.percent.pop(self.layout.entities.names[row], None)
+        self.realign(self.layout.remove(entities, sensors))
+
+    def forget_baselines(self, entities: Mask) -> None:
+        for group, rows in self.groups.each():
+            group.expectations.forget(entities[rows])
+
+    def _frame(self, step: Step, heard: int, values: Floats, scored: list[Scored]) -> Frame:
+        z, expected = np.full((2, *values.shape), np.nan, np.float32)
+        plots, quantiles, shapes = [], {}, {}
+        for group, rows, scores in scored:
+            expected[rows] = group.expectations.values
+            shapes[group.name] = [[*pair, *measures] for pair, measures in group.shapes.measures.items()]
+            if scores.portrait:
+                z[rows], quantiles[group.name] = np.clip(scores.portrait.z, -1e6, 1e6), scores.portrait.quantiles
+                plots += scores.portrait.plots
+        return Frame(
+            time=step.time,
+            heard=heard,
+            entities=self.layout.entities.names,
+            labels=self.groups.labels,
+            sensors=self.sensors,
+            values=values.astype(np.float32, order="C"),
+            z=z,
+            expected=expected,
+            plots=plots,
+            entropy=(scored[0][0].entropy if len(scored) == 1 else self.entropy).bits,
+            quantiles=quantiles,
+            skew=step.skew,
+            extras={"scagnostics": shapes},
+        )
+
+
+def _count(values: Floats) -> int:
+    return values.size - int(np.count_nonzero(np.isnan(values)))

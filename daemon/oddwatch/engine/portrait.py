@@ -1,0 +1,35 @@
+"""What the dashboard draws of one peer group at one step. No alert depends on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oddwatch.config.fleet import FleetStream
+from oddwatch.engine.frame import QUANTILES, Plot
+from oddwatch.engine.plots import choose_plots
+from oddwatch.sensors.wiring import Wiring
+from oddwatch_scoring import outliagnostics, zscores
+from oddwatch_scoring.arrays import Floats
+from oddwatch_scoring.robust import column_quantiles
+
+
+@dataclass(frozen=True, slots=True)
+class Portrait:
+    z: Floats
+    plots: list[Plot]
+    quantiles: dict[str, list[float]]
+
+
+def portray(
+    stream: FleetStream, group: str, entities: list[str], wiring: Wiring, values: Floats, steps: Floats
+) -> Portrait:
+    sensors, plots = wiring.sensors, []
+    for columns in choose_plots(sensors, wiring.usable, stream.plots):
+        result = outliagnostics(values[:, columns], stream.fence, norm=stream.norm if len(columns) > 2 else 2.0)
+        rows = np.flatnonzero(result.influence)
+        rows = rows[np.argsort(result.influence[rows], kind="stable")].tolist()
+        influence = {entities[row]: float(f"{result.influence[row]:.6g}") for row in rows}
+        plots.append(Plot([sensors[c].name for c in columns], round(result.score, 6), result.n_bins, influence, group))
+    bands = zip(sensors, column_quantiles(values, QUANTILES).T.tolist(), strict=True)
+    quantiles = {sensor.name: [float(f"{q:.6g}") for q in band] for sensor, band in bands if not np.isnan(band[0])}
+    return Portrait(zscores(values, floor=steps).z, plots, quantiles)

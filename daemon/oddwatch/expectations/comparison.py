@@ -1,0 +1,217 @@
+"""What every expectation shares: a reading is set against like nodes, and against the node's own past."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from oddwatch.sensors.wiring import Columns, Wiring
+from oddwatch.terms.roster import Roster
+from oddwatch.terms.step import Beat
+from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
+from oddwatch_scoring.baselines import Baselines, Work
+from oddwatch_scoring.response import MIN_PEERS, Response
+from oddwatch_scoring.robust import column_middle, column_quantile, column_quantiles
+
+FIELDS = "targets usual accepted movement"
+_SETTLED = 3
+_JOBS_SHARE = 0.75
+"""Of the spread between nodes: so much may be owed to their jobs, and so befall one node in a day."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scene:
+    seconds: float
+    """Since the last beat."""
+    beat: Beat
+    wiring: Wiring
+    held: Mask
+    """The entities under a degraded alert, which learn nothing."""
+
+    def total(self, columns: Columns) -> Floats:
+        """NaN where any is missing."""
+        total: Floats = self.beat.values[:, columns].sum(axis=1)
+        return total
+
+    def level(self, columns: Columns) -> Floats:
+        """The mean of like sensors, which one that is missing does not move."""
+        values = self.beat.values[:, columns]
+        if len(columns) < 2 or not np.isnan(values).any():
+            level: Floats = values.sum(axis=1) / max(len(columns), 1)
+            return level
+        usual = filled(column_quantile(values))
+        return float(usual.mean()) + row_mean(values - usual)
+
+    def name(self, *columns: Columns) -> str:
+        """What a fit is kept under, so that it is never read with other sensors."""
+        return " | ".join(", ".join(self.wiring.sensors[column].name for column in part) for part in columns)
+
+
+@dataclass(slots=True)
+class Estimate:
+    """Arrays are entities by targets, in degrees or as natural logarithms."""
+
+    targets: Sequence[Columns]
+    """The sensors that each target stands for."""
+    names: list[str]
+    readings: Floats
+    expected: Floats
+    fresh: Mask
+    spread: Floats | None = None
+    """By default, that of the entities now."""
+    slack: Floats | float = 0.0
+    """What the model cannot vouch for, as at a load that it has hardly seen."""
+    load: Floats | float = 0.0
+    slopes: Floats | None = None
+    """By target: what a unit of load does to the reading."""
+    unrest: Floats | float = 0.0
+    """How far the load has lately moved."""
+    revised: Floats | None = None
+    """By how much a new fit has raised what is expected."""
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    targets: Sequence[Columns]
+    readings: Floats
+    fresh: Mask
+    excess: Floats
+    """Over what like nodes read. NaN with too few of them."""
+    spread: Floats
+    change: Floats
+    """Over what this node has read in its present work. NaN until that is known."""
+    wobble: Floats
+    drift: Floats
+    """Over what it has read in the last day."""
+    sway: Floats
+    slack: Floats
+    expected: Floats
+    """The best guess: from the node's own past where there is one."""
+    common: Floats
+    """By target: how far the group as a whole is from the model."""
+
+
+class Expectation:
+    floor: ClassVar[float]
+    """The least spread worth believing."""
+
+    def __init__(self) -> None:
+        self.targets = Roster()
+        self.usual = Baselines(self.floor)
+        self.accepted = np.empty((0, 0))
+        """An excess that an operator has called normal. NaN asks for the next one."""
+        self.movement = np.empty(0)
+        """By target: what is taken off every reading, as the group's. It stands while too few report to show it."""
+        self.fits: dict[str, Response] = {}
+        self._earlier: dict[str, Response] = {}
+
+    def fit(self, name: str, new: Callable[[], Response]) -> Response:
+        """One that no estimate asks for is dropped."""
+        self.fits[name] = self._earlier.get(name) or new()
+        return self.fits[name]
+
+    def estimate(self, scene: Scene) -> Estimate | None:
+        raise NotImplementedError
+
+    def net(self, deviation: Floats, scene: Scene) -> Floats:
+        """What is left of each deviation once the node's other readings have explained what they can."""
+        return deviation
+
+    def realign(self, rows: Ints, columns: Ints | None = None) -> None:
+        columns = np.arange(len(self.targets)) if columns is None else columns
+        self.usual.realign(rows, columns)
+        self.movement = regrid(self.movement, np.nan, columns)
+        self.accepted = regrid(self.accepted, 0, rows, columns)
+
+    def forget(self, rows: Mask) -> None:
+        """Take whatever these entities read next as their own normal."""
+        self.usual.forget(rows)
+
+    def accept(self, rows: Mask) -> None:
+        """The same, and beside their peers too."""
+        self.forget(rows)
+        self.accepted[rows] = np.nan
+
+    def compare(self, scene: Scene) -> Comparison | None:
+        self._earlier, self.fits = self.fits, {}
+        estimate = self.estimate(scene)
+        names = estimate.names if estimate else []
+        if names != self.targets.names:
+            self.realign(np.arange(len(self.accepted)), self.targets.become(names))
+        if estimate is None:
+            return None
+        left = estimate.readings - estimate.expected
+        enough = (~np.isnan(left)).sum(axis=0) >= MIN_PEERS
+        low, middle, high = column_quantiles(left, [0.25, 0.5, 0.75])
+        common = np.where(enough, middle, 0)
+        spread = np.maximum((high - low) / 1.35, self.floor) if estimate.spread is None else estimate.spread
+        excess = self.net(left - np.where(enough, middle, np.nan), scene)
+
+        zero = np.zeros_like(left)
+        load, slack, fresh = zero + estimate.load, zero + estimate.slack, estimate.fresh & ~np.isnan(left)
+        work = Work(
+            load,
+            zero + estimate.unrest,
+            np.zeros(len(names)) if estimate.slopes is None else estimate.slopes,
+        )
+        if estimate.revised is not None:
+            self.usual.revise(-estimate.revised)
+        usual = self.usual.predict(work)
+        before = np.where(
+            np.isnan(self.movement) | (enough & np.isnan(usual.recent).all(axis=0)), common, self.movement
+        )
+        self.movement = _movement(left - usual.recent, before)
+        left = left - self.movement
+        change, drift = self.net(left - usual.recent, scene), left - usual.long
+        settled = work.slopes * work.unrest < _SETTLED * self.floor
+        drift = self.net(drift - _movement(np.where(settled, drift, np.nan), 0 * common), scene)
+        self.usual.learn(scene.seconds, work, np.where(fresh, left, np.nan), change, drift, scene.held)
+        return Comparison(
+            targets=estimate.targets,
+            readings=estimate.readings,
+            fresh=fresh,
+            excess=self._beyond_accepted(excess, fresh),
+            spread=zero + spread,
+            change=change,
+            wobble=usual.wobble,
+            drift=drift,
+            sway=np.maximum(usual.sway, np.minimum(_JOBS_SHARE * spread, 3 * self.floor)),
+            slack=slack,
+            expected=estimate.readings - np.where(np.isnan(change), excess, change),
+            common=common,
+        )
+
+    def _beyond_accepted(self, excess: Floats, fresh: Mask) -> Floats:
+        if not self.accepted.any():
+            return excess
+        self.accepted = np.where(np.isnan(self.accepted) & fresh, excess, self.accepted)
+        beyond: Floats = excess - np.clip(excess, np.minimum(self.accepted, 0), np.maximum(self.accepted, 0))
+        return beyond
+
+
+def _movement(changes: Floats, otherwise: Floats) -> Floats:
+    """How far the group as a whole has moved. It is taken from the nodes' changes, which differ less than they do."""
+    return np.where((~np.isnan(changes)).sum(axis=0) >= MIN_PEERS, column_middle(changes), otherwise)
+
+
+def table(columns: list[Floats]) -> Floats:
+    """Columns side by side, in the order that is quickest for thousands of entities."""
+    return np.array(columns).T
+
+
+def or_median(values: Floats) -> Floats:
+    """A node that lacks a minor cause is taken to be like its peers in that."""
+    missing = np.isnan(values)
+    return np.where(missing, filled(column_quantile(values[:, None]))[0], values) if missing.any() else values
+
+
+def row_mean(values: Floats) -> Floats:
+    """Over the readings that there are."""
+    count = (~np.isnan(values)).sum(axis=1)
+    mean: Floats = filled(values).sum(axis=1) / np.where(count, count, np.nan)
+    return mean
+
+
+def logarithm(values: Floats) -> Floats:
+    return np.log(np.where(values > 0, values, np.nan))

@@ -1,0 +1,48 @@
+"""How much power each GPU should draw for its work."""
+
+import numpy as np
+
+from oddwatch.expectations.comparison import FIELDS, Estimate, Expectation, Scene, logarithm, table
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Floats
+from oddwatch_scoring.response import Response
+from oddwatch_scoring.robust import column_quantiles
+
+_BUSY = 0.3
+"""Of the most work seen. Below it, power is mostly what the card needs to be on."""
+_TEAM = 4
+_LIKE_WORK = 0.1
+
+
+@stored("draw", f"{FIELDS} fits")
+class Draw(Expectation):
+    floor = 0.03
+
+    def estimate(self, scene: Scene) -> Estimate | None:
+        if not (pairs := scene.wiring.working):
+            return None
+        powers, works = (list(columns) for columns in zip(*pairs, strict=True))
+        power, work = logarithm(scene.beat.values[:, powers]), scene.beat.values[:, works]
+        names, found = [scene.name(pair) for pair in pairs], []
+        for name, drawn, load in zip(names, power.T, work.T, strict=True):
+            fit = self.fit(name, lambda: Response(1.5, self.floor))
+            causes = table([load, np.sqrt(np.abs(load))])
+            fit.learn(scene.seconds, -drawn, load, -causes)
+            due = fit.predict(load, -causes)
+            idle = (load < _BUSY * fit.curve[0, -1]) | (load <= 0) if len(fit.curve) else np.ones(len(load), bool)
+            found.append((-due.expected, due.spread, np.where(idle | (due.short > _BUSY * load), 1.0, 0.0)))
+        expected, spread, slack = (table(list(column)) for column in zip(*found, strict=True))
+        offset, scatter = _team(power - expected, np.where(slack > 0, np.nan, work))
+        closer = np.maximum(scatter, self.floor) < spread
+        expected, spread = expected + np.where(closer, offset, 0), np.where(closer, scatter.clip(self.floor), spread)
+        fresh = scene.beat.fresh[:, powers]
+        return Estimate([(column,) for column in powers], names, power, expected, fresh, spread, slack)
+
+
+def _team(left: Floats, work: Floats) -> tuple[Floats, Floats]:
+    """Programs differ in what they draw at full utilisation. GPUs of a node that work alike, and all but one of which
+    draw alike, run one program: return how far it is from the model, and its GPUs' scatter.
+    """
+    alike = work >= (1 - _LIKE_WORK) * np.fmax.reduce(work, axis=1, keepdims=True)
+    low, middle, high = column_quantiles(np.where(alike, left, np.nan).T, [0.34, 0.6, 1.0])[:, :, None]
+    return middle, np.where(alike & (alike.sum(axis=1, keepdims=True) >= _TEAM), high - low, np.nan)

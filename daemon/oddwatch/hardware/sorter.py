@@ -1,0 +1,105 @@
+"""Keep each node's kind of hardware, and keep the kinds' names as nodes come and go."""
+
+from collections import Counter
+from itertools import count
+
+import numpy as np
+
+from oddwatch.hardware.build import MIN_KIND, builds, describe
+from oddwatch.hardware.generations import nearest, second_generation, traits
+from oddwatch.sensors.wiring import Wiring
+from oddwatch.terms.clock import DAY, HOUR, MINUTE, Wait
+from oddwatch.terms.roster import DEFAULT_GROUP
+from oddwatch.terms.sensor import Sensor
+from oddwatch.terms.step import Beat
+from oddwatch.terms.stored import stored
+from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid, take_rows
+
+_FIRST_LOOK = Wait(4 * MINUTE, 2)
+"""Sooner than any finding about a node's peers can fire."""
+_PROBATION = Wait(2 * HOUR, 6)
+"""After this a node keeps its generation, so that falling ill cannot move it among others that look the same."""
+_MEMORY = Wait(DAY, 24)
+_SORT_SECONDS = 30 * MINUTE
+_MAX_GENERATIONS = 4
+
+
+@stored("sorter", "means beats age generation names sorted_at")
+class Sorter:
+    def __init__(self) -> None:
+        self.means = np.empty((0, 0), np.float32)
+        """Of each node's first day, which shows what it is before it has had much time to fall ill."""
+        self.beats, self.age = np.empty(0, np.int64), np.empty(0)
+        self.generation = np.empty(0, np.int64)
+        """Within its build; -1 before its first look."""
+        self.names: list[str] = []
+        """Each node's kind."""
+        self.sorted_at = 0.0
+
+    def realign(self, rows: Ints, columns: Ints) -> None:
+        self.means = regrid(self.means, np.nan, rows, columns)
+        self.beats, self.age = regrid(self.beats, 0, rows), regrid(self.age, 0, rows)
+        self.generation = regrid(self.generation, -1, rows)
+        commonest = Counter(self.names).most_common(1)[0][0] if self.names else DEFAULT_GROUP
+        self.names = [self.names[row] if row >= 0 else commonest for row in rows.tolist()]
+
+    def update(self, watched: float, seconds: float, sensors: list[Sensor], beat: Beat) -> bool:
+        """Returns whether any node's kind has changed."""
+        heard = beat.fresh.any(axis=1)
+        self.age += seconds * (self.beats > 0)
+        self.beats += heard
+        if (young := heard & ~self._older_than(_MEMORY)).any():
+            step = filled(beat.values.clip(-1e30, 1e30) - self.means) * (young / np.maximum(self.beats, 1))[:, None]
+            self.means = np.where(np.isnan(self.means), beat.values.clip(-1e30, 1e30), self.means + step)
+            self.means = self.means.astype(np.float32)
+        ready = self._older_than(_FIRST_LOOK)
+        regular = watched - self.sorted_at >= min(self.sorted_at / 2, _SORT_SECONDS) and ready.any()
+        if not (regular or (ready & (self.generation < 0)).any()):
+            return False
+        self.sorted_at, before = watched, self.names
+        self._sort(sensors, ~np.isnan(beat.age), ready)
+        return self.names != before
+
+    def _older_than(self, wait: Wait) -> Mask:
+        older: Mask = (self.age >= wait.seconds) & (self.beats >= wait.samples)
+        return older
+
+    def _sort(self, sensors: list[Sensor], heard: Mask, ready: Mask) -> None:
+        found, build_of = builds(sensors, heard)
+        kinds = []
+        for number, build in enumerate(found):
+            rows = np.flatnonzero(build_of == number)
+            if len(known := rows[ready[rows]]):
+                share = take_rows(heard, known).mean(axis=0)
+                wiring = Wiring(sensors, (share > 0).tolist(), (share > 0.5).tolist())
+                self._sort_generations(known, traits(take_rows(self.means, known).astype(np.float64), wiring))
+            generation = np.maximum(self.generation[rows], 0)
+            kinds += [(describe(build), rows[generation == own]) for own in np.unique(generation)]
+        self._name(sorted(kinds, key=lambda kind: -len(kind[1])))
+
+    def _sort_generations(self, rows: Ints, own: Floats) -> None:
+        generation = self.generation[rows]
+        numbers = np.flatnonzero(np.bincount(np.maximum(generation, 0)) >= MIN_KIND).tolist() or [0]
+        free = ~self._older_than(_PROBATION)[rows] | ~np.isin(generation, numbers)
+        members = [own[np.maximum(generation, 0) == number] for number in numbers]
+        generation[free] = np.array(numbers)[nearest(own[free], members)]
+        for number in numbers.copy():
+            few = second_generation(own[generation == number]) if len(numbers) < _MAX_GENERATIONS else None
+            if few is not None and MIN_KIND <= few.sum() <= len(few) - MIN_KIND:
+                numbers.append(max(numbers) + 1)
+                generation[np.flatnonzero(generation == number)[few]] = numbers[-1]
+        self.generation[rows] = generation
+
+    def _name(self, kinds: list[tuple[str, Ints]]) -> None:
+        """A kind keeps the name that most of its nodes had. The largest is `all` while no other is worth the name."""
+        before, names, taken = np.array(self.names, object), np.empty(len(self.names), object), {DEFAULT_GROUP}
+        for place, (description, rows) in enumerate(kinds):
+            name = Counter(before[rows].tolist()).most_common(1)[0][0]
+            if place == 0 and all(len(others) < MIN_KIND for _, others in kinds[1:]):
+                name = DEFAULT_GROUP
+            elif name in taken:
+                used = taken | set(self.names)
+                name = next(n for i in count(1) if (n := description + f"-{i}" * (i > 1)) not in used)
+            taken.add(name)
+            names[rows] = name
+        self.names = names.tolist()

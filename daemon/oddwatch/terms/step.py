@@ -1,0 +1,41 @@
+"""What a fleet reported, at one step and over the last few."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+from oddwatch_scoring.arrays import Floats, Ints, Mask, take_rows
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """What was heard in one step. Entities and sensors are in code point order."""
+
+    time: int
+    entities: list[str]
+    sensors: list[str]
+    values: Floats
+    labels: dict[str, dict[str, str]]
+    units: dict[str, str]
+    skew: dict[str, float]
+    """Seconds by which an entity's clock is ahead of the fleet's, where that is noticeable."""
+
+
+@dataclass(frozen=True, slots=True)
+class Beat:
+    """What the models are shown: once a step, but at most once a minute. Arrays are entities by sensors."""
+
+    values: Floats
+    """The mean since the last beat. A sensor that is polled more slowly keeps its last reading until it is overdue."""
+    fresh: Mask
+    """Where there has been a new reading since the last beat."""
+    period: Floats
+    """The usual seconds between readings, or NaN until that is known."""
+    age: Floats
+    """Seconds since the sensor last reported, or NaN if it never has."""
+    still: Floats
+    """Seconds for which it has reported the same value."""
+
+    def of(self, rows: Ints) -> Self:
+        if len(rows) == len(self.values):
+            return self
+        return type(self)(*(take_rows(getattr(self, field.name), rows) for field in fields(self)))

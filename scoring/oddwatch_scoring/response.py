@@ -1,0 +1,179 @@
+"""How a reading answers its causes, fitted across like entities."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
+
+MIN_PEERS = 5
+_ROWS, _ROWS_EACH = 2048, 48
+_MEMORY_SECONDS, _MEMORY_STEPS = 12 * 3600.0, 48
+_REFIT_SECONDS = 1800.0
+_KNOTS = 9
+_OWNER, _STEADY, _LOAD, _READING, _CAUSES = range(5)
+
+
+@dataclass(frozen=True, slots=True)
+class Prediction:
+    expected: Floats
+    spread: Floats
+    """How far like entities stray from it at this load, as a standard deviation."""
+    short: Floats
+    """How far the load is below the nearest at which enough entities have been seen."""
+    beyond: Floats
+    """How far it is above the highest such."""
+
+
+class Response:
+    """A robust regression in which no cause can lower the reading, with a curve in the load for what is left.
+
+    No entity has a term of its own, so a fault cannot be learned away, however slowly it comes. The signs are fixed
+    because fans answer heat: a free fit would find that fast fans make a part hot, and excuse it. `effect` is about
+    how much the causes can move the reading, and `floor` the least spread worth believing. The spread is taken at the
+    quantile `tail`: a larger share of the entities than lies beyond it is normal. With `rising`, the curve never falls:
+    entities that crowd one low load with high readings are then not taken for its norm.
+
+    Cost: O(n * causes) a step, and a fit to at most 2,048 rows of the last 12 hours every half hour.
+    Blind spots: a fault that most entities share, and loads at which under five have been seen.
+
+    >>> watts = np.linspace(100, 300, 40)
+    >>> degrees = 20 + 0.2 * watts
+    >>> degrees[7] += 15
+    >>> model = Response(effect=30, floor=0.5)
+    >>> model.learn(0, degrees, watts, watts[:, None])
+    True
+    >>> round(float((degrees - model.predict(watts, watts[:, None]).expected)[7]))
+    15
+    """
+
+    def __init__(self, effect: float, floor: float, tail: float = 0.8, *, rising: bool = False) -> None:
+        self.effect, self.floor, self.tail, self.rising = effect, floor, tail, rising
+        self.sample = np.empty((0, 0), np.float32)
+        self.age = self.fitted_at = 0.0
+        self.taken = 0
+        self.weights = np.empty(0)
+        self.curve = np.empty((0, 0))
+        """Rows of the loads, and at each the offset, the spread and the distance to a well-known load."""
+        self.slope = 0.0
+        """Of the reading in the load, all causes together."""
+        self.bulge = 0.0
+        """How far the curve rises above a straight line."""
+
+    def learn(self, seconds: float, readings: Floats, load: Floats, causes: Floats, steady: Mask | None = None) -> bool:
+        """Take in one step, `seconds` after the last, and return whether the model has changed.
+
+        Rows with a NaN are passed over. Those that are not `steady` teach the lags, and have no say in the curve.
+        """
+        self.age += seconds
+        rows = np.flatnonzero(np.isfinite(readings + load + causes.sum(axis=1)))
+        if len(rows) == 0:
+            return False
+        room = min(_ROWS, _ROWS_EACH * len(readings))
+        share = seconds / min(self.age, max(_MEMORY_SECONDS, _MEMORY_STEPS * seconds)) if self.age else 1
+        count = min(len(rows), max(int(np.ceil(room * share)), room - len(self.sample)))
+        # Multiples of the golden ratio spread evenly, and need no generator to be saved.
+        turns = (self.taken + np.arange(count)) * 0.6180339887498949 % 1
+        rows = rows if count == len(rows) else rows[(turns * len(rows)).astype(np.int64)]
+        settled = np.ones(count) if steady is None else steady[rows]
+        new = (
+            np.column_stack((rows, settled, load[rows], readings[rows], causes[rows]))
+            .clip(-1e30, 1e30)
+            .astype(np.float32)
+        )
+        if len(self.sample) < room:
+            self.sample = np.concatenate((self.sample, new)) if len(self.sample) else new
+        else:
+            self.sample[((self.taken + np.arange(count)) * 0.41421356237 % 1 * len(self.sample)).astype(np.int64)] = new
+        self.taken += count
+        if due := not len(self.weights) or self.age - self.fitted_at >= min(self.age / 4, _REFIT_SECONDS):
+            self._fit(min(MIN_PEERS, (len(readings) + 1) // 2))
+        return due
+
+    def predict(self, load: Floats, causes: Floats) -> Prediction:
+        if not len(self.weights):
+            return Prediction(*np.full((4, len(load)), np.nan))
+        knots, offset, spread, short = self.curve
+        return Prediction(
+            expected=causes @ self.weights + np.interp(load, knots, offset),
+            spread=np.interp(load, knots, spread),
+            short=np.interp(load, knots, short) + np.maximum(knots[0] - load, 0),
+            beyond=np.maximum(load - knots[-1], 0),
+        )
+
+    def _fit(self, needed: int) -> None:
+        sample, self.fitted_at = self.sample.astype(np.float64), self.age
+        owners = len(np.unique(sample[:, _OWNER]))
+        load, readings, causes = sample[:, _LOAD], sample[:, _READING], sample[:, _CAUSES:]
+        scale = np.maximum(np.abs(causes).mean(axis=0), 1e-9)
+        scaled, weights, trust = causes / scale, np.zeros(len(scale)), np.ones(len(sample))
+        spread = max(float(readings.std()), self.floor)
+        for _ in range(6):
+            trust /= trust.sum()
+            centred = scaled - trust @ scaled
+            weighted = centred.T * trust
+            # Rows of one entity are no independent evidence, so the pull towards zero goes by the entities.
+            ridge = (spread / self.effect) ** 2 / owners * np.eye(len(scale))
+            _solve_nonnegative(weighted @ centred + ridge, weighted @ readings, weights)
+            left = readings - scaled @ weights
+            middle = _middle(left)
+            spread = max(1.4826 * _middle(np.abs(left - middle)), self.floor)
+            trust = 1 / (1 + ((left - middle) / (2.4 * spread)) ** 2)
+        self.weights = weights / scale
+        steady = (sample[:, _STEADY] > 0) | (sample[:, _STEADY].mean() < 0.3)
+        self.curve = _curve(sample[steady, _OWNER], load[steady], left[steady] - middle, needed, self.tail)
+        self.curve[1] += middle
+        self.curve[2] = np.maximum(self.curve[2] / NormalDist().inv_cdf(self.tail), self.floor)
+        about = load - load.mean()
+        self.slope = max(float(about @ (scaled @ weights) / max(about @ about, 1e-12)), 0)
+        offset = self.curve[1]
+        self.bulge = float((offset - np.linspace(offset[0], offset[-1], _KNOTS)).max())
+        if self.rising:
+            line = self.slope * self.curve[0]
+            self.curve[1] = np.minimum.accumulate((line + self.curve[1])[::-1])[::-1] - line
+            self.curve[2] = np.minimum(self.curve[2], 1.5 * spread)
+
+
+def _middle(values: Floats) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+@kernel
+def _solve_nonnegative(gram: Floats, target: Floats, weights: Floats) -> None:
+    """Coordinate descent, from the weights given."""
+    for _ in range(300):
+        for i in range(len(weights)):
+            rest = target[i]
+            for j in range(len(weights)):
+                rest -= gram[i, j] * weights[j]
+            weights[i] = max(weights[i] + rest / gram[i, i], 0.0)
+
+
+def _curve(rows_of: Floats, load: Floats, left: Floats, needed: int, tail: float) -> Floats:
+    """Each entity has one say at each load, however long it ran there."""
+    owners: Ints = np.unique(rows_of, return_inverse=True)[1]
+    count = int(owners.max()) + 1
+    needed = min(needed, count)
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, owners, load)
+    np.maximum.at(highest, owners, load)
+    low, high = sorted((np.sort(lowest)[needed - 1], np.sort(highest)[-needed]))
+    knots = np.linspace(low, max(high, low + 1e-9 * abs(low) + 1e-9), _KNOTS)
+    knot = np.rint((load.clip(knots[0], knots[-1]) - low) / (knots[1] - low)).astype(np.int64)
+    rows = np.bincount(knot * count + owners, minlength=_KNOTS * count)
+    seen = (rows.reshape(_KNOTS, count) > 0).sum(axis=1)
+
+    order = np.lexsort((left, knot))
+    said = np.cumsum(1 / rows[knot * count + owners][order])
+    middle, upper = (
+        left[order][np.searchsorted(said, np.cumsum(seen) - (1 - share) * seen - 1e-9).clip(0, len(left) - 1)]
+        for share in (0.5, tail)
+    )
+    known = seen >= needed
+    known[-1] = True
+    # Few entities say little, so each load borrows from all the others.
+    offset = np.interp(knots, knots[known], (middle * seen / (seen + needed))[known])
+    own = upper - middle
+    spread = np.sqrt((own**2 * seen + 2 * needed * _middle(np.repeat(own, seen)) ** 2) / (seen + 2 * needed))
+    return np.stack((knots, offset, spread, knots[known][np.searchsorted(knots[known], knots)] - knots))
