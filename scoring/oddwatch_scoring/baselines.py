@@ -56,7 +56,7 @@ class Baselines:
     >>> usual, zero, y = Baselines(floor=0.5), np.zeros((1, 1)), np.full((1, 1), 3.0)
     >>> usual.realign(np.array([-1]), np.array([-1]))
     >>> for _ in range(4):
-    ...     usual.learn(300, Work(zero, zero, zero[0]), y, zero, zero, np.zeros(1, bool))
+    ...     usual.learn(zero[0] + 300, Work(zero, zero, zero[0]), y, zero, zero, np.zeros(1, bool))
     >>> float(usual.predict(Work(zero, zero, zero[0])).recent[0, 0])
     3.0
     """
@@ -80,10 +80,12 @@ class Baselines:
         tables = (np.asfortranarray(table).T for table in (work.load, work.unrest))
         return Usual(*(part.T for part in _predict(self.cells, work.slopes, self._floor, *tables)))
 
-    def learn(self, seconds: float, work: Work, y: Floats, change: Floats, drift: Floats, held: Mask) -> None:
-        """`change` and `drift` are how far y is taken to be from each memory. NaN in y is no reading."""
+    def learn(self, seconds: Floats, work: Work, y: Floats, change: Floats, drift: Floats, held: Mask) -> None:
+        """`seconds` is the time between readings, by column. `change` and `drift` are how far y is taken to be from
+        each memory. NaN in y is no reading.
+        """
         tables = (np.asfortranarray(table).T for table in (work.load, work.unrest, y, change, drift))
-        _learn(self.cells, max(seconds, 1.0), work.slopes, self._floor, held, *tables)
+        _learn(self.cells, np.fmax(seconds, 1.0), work.slopes, self._floor, held, *tables)
 
 
 @kernel
@@ -114,7 +116,7 @@ def _predict(cells: Floats, slopes: Floats, floor: float, x: Floats, unrest: Flo
 @kernel
 def _learn(
     cells: Floats,
-    seconds: float,
+    periods: Floats,
     slopes: Floats,
     floor: float,
     held: Mask,
@@ -124,20 +126,26 @@ def _learn(
     change: Floats,
     drift: Floats,
 ) -> None:
-    recent, long = max(_RECENT_SECONDS, _RECENT_STEPS * seconds), max(_LONG_SECONDS, _LONG_STEPS * seconds)
+    recents, longs = (
+        np.maximum(_RECENT_SECONDS, _RECENT_STEPS * periods),
+        np.maximum(_LONG_SECONDS, _LONG_STEPS * periods),
+    )
     for row in range(cells.shape[0]):
         pause, long_pause = held[row], held[row]
         for column in range(cells.shape[1]):
             cell, off = cells[row, column], abs(change[column, row])
+            seconds, recent, long = periods[column], recents[column], longs[column]
             if np.isfinite(x[column, row] + y[column, row]):
                 noise, doubt, untried, _ = _variances(cell, x[column, row], unrest[column, row], slopes[column], floor)
-                _watch(cell, off, off > _SUSPECT_Z * np.sqrt(noise + doubt), held[row], seconds, recent)
+                excused = held[row] or slopes[column] * unrest[column, row] >= _SETTLED * floor
+                _watch(cell, off, off > _SUSPECT_Z * np.sqrt(noise + doubt), excused, seconds, recent)
                 drifted = abs(drift[column, row]) > _SUSPECT_Z * np.sqrt(noise + untried)
                 cell[_LONG_SUSPECT] = max(cell[_LONG_SUSPECT] + (seconds if drifted else -seconds), 0)
                 pause |= 0 < cell[_SUSPECT] < recent
                 long_pause |= drifted and cell[_LONG_SUSPECT] < long / 2
         for column in range(cells.shape[1]):
             cell, at, now = cells[row, column], x[column, row], y[column, row]
+            seconds, recent, long = periods[column], recents[column], longs[column]
             if np.isfinite(at + now) and not pause:
                 noise, doubt, _, _ = _variances(cell, at, unrest[column, row], slopes[column], floor)
                 cell[_AGE], cell[_STEPS] = cell[_AGE] + seconds, cell[_STEPS] + 1
@@ -147,10 +155,11 @@ def _learn(
 
 
 @kernel
-def _watch(cell: Floats, off: float, suspect: bool, held: bool, seconds: float, memory: float) -> None:
-    """Follow an excursion, and remember its size if it ends by itself and with no alert."""
+def _watch(cell: Floats, off: float, suspect: bool, excused: bool, seconds: float, memory: float) -> None:
+    """Follow an excursion, and remember its size if it passes with no alert and no change of load."""
+    cell[_PEAK] = -np.inf if excused else cell[_PEAK]
     if suspect:
-        cell[_SUSPECT], cell[_PEAK] = cell[_SUSPECT] + seconds, -np.inf if held else max(cell[_PEAK], off)
+        cell[_SUSPECT], cell[_PEAK] = cell[_SUSPECT] + seconds, max(cell[_PEAK], off) if cell[_PEAK] >= 0 else -np.inf
     else:
         cell[_HEALED] = max(cell[_HEALED] * (1 - seconds / (6 * memory)), cell[_PEAK])
         cell[_SUSPECT] = cell[_PEAK] = 0

@@ -79,11 +79,8 @@ class ParquetSheet(Sheet):
         self.header = ["" if name.startswith("__index_level") else name for name in batch.schema.names]
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        number = 0
-        for batch in self._batches():
-            for cells in zip(*(column.to_pylist() for column in batch.columns), strict=True):
-                number += 1
-                yield number, [text or "" for text in cells]
+        columns = ([column.fill_null("").to_pylist() for column in batch.columns] for batch in self._batches())
+        return enumerate((list(cells) for batch in columns for cells in zip(*batch, strict=True)), 1)
 
     def _batches(self) -> Iterator[Any]:
         import pyarrow as pa

@@ -26,9 +26,10 @@ class SensorFault(StreamDetector):
 
     def judge(self, view: StreamView) -> Verdict:
         screened, outage = view.screened, self.outage
+        if not screened.impossible.any() and not outage.run.any():
+            return Verdict(self.rule, [], lambda f: not f.entities or clear_where(view, ~np.isnan(screened.raw))(f))
         faulty, read = screened.impossible.any(axis=1), ~np.isnan(screened.raw)
-        heard = read.any(axis=1)
-        outage.update(view.seconds, faulty | (outage.crowd & ~heard), len(read))
+        outage.update(view.seconds, faulty | (outage.crowd & ~screened.heard), len(read))
         findings = [self._finding(view, np.array([row])) for row in np.flatnonzero(faulty & ~outage.crowd)]
         if (outage.crowd & faulty).any():
             findings.append(self._finding(view, np.flatnonzero(outage.crowd & faulty), crowd=True))

@@ -1,4 +1,4 @@
-"""One statistic of each sensor over the last hours, and the shifts now open in it."""
+"""One statistic of each sensor in each scope, such as a rack, over the last hours; and the shifts now open in it."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,10 @@ import numpy as np
 
 from oddwatch.detectors.view import GroupView
 from oddwatch.terms.clock import HOUR, ROUND, Cadence, Wait
+from oddwatch.terms.roster import Roster
 from oddwatch.terms.sensor import INERT, with_role
 from oddwatch.terms.stored import stored
-from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
+from oddwatch_scoring.arrays import Floats, Mask, regrid
 from oddwatch_scoring.drift import has_drifted
 from oddwatch_scoring.response import MIN_PEERS
 from oddwatch_scoring.robust import column_quantile
@@ -20,9 +21,12 @@ _WINDOW, _WARM = 48, 4
 """In rounds."""
 
 
-def covered(view: GroupView, members: Ints | slice) -> Mask:
-    """The sensors that enough of the usual nodes report. A median over others would move although no node had."""
-    read, usual = (len(a) - np.isnan(a).sum(axis=0) for a in (view.beat.values[members], view.beat.period[members]))
+def covered(view: GroupView, values: Floats, period: Floats) -> Mask:
+    """The sensors that enough of the usual nodes report. A median over others would move although no node had.
+
+    Entities are on the first axis, and sensors on the last.
+    """
+    read, usual = (len(table) - np.isnan(table).sum(axis=0) for table in (values, period))
     enough: Mask = (read >= np.maximum(MIN_PEERS, 0.7 * usual)) & ~with_role(view.sensors, *INERT)
     return enough
 
@@ -38,6 +42,7 @@ class Shift(msgspec.Struct):
 
 
 class Move(NamedTuple):
+    scope: str
     column: int
     level: float
     shift: Shift
@@ -47,62 +52,74 @@ class Move(NamedTuple):
         return self.level - self.shift.reference
 
 
-@stored("series", "sensors history levels shifts cadence", version=2, make=lambda fields, owner: Series())
+@stored("series", "scopes sensors history shifts cadence", version=2)
 class Series:
     def __init__(self) -> None:
-        self.sensors: list[str] = []
-        self.history = np.empty((0, 0))
-        """A row for each sensor."""
-        self.levels = np.empty(0)
-        self.shifts: dict[str, Shift] = {}
+        self.scopes, self.sensors = Roster(), Roster()
+        self.history = np.empty((0, 0, 0))
+        """By scope, sensor and round."""
+        self.shifts: dict[tuple[str, str], Shift] = {}
         self.cadence = Cadence(ROUND)
+        self._levels = np.empty((0, 0))
         self._reference: Floats | None = None
 
-    def update(self, time: int, watched: float, sensors: list[str], levels: Floats, least: Floats) -> list[Move]:
-        if sensors != self.sensors:
-            before = np.array([self.sensors.index(s) if s in self.sensors else -1 for s in sensors], np.int64)
-            self.history, self.sensors, self._reference = regrid(self.history, np.nan, before), sensors, None
-            self.shifts = {name: shift for name, shift in self.shifts.items() if name in sensors}
-        self.levels, reference = levels, self.reference()
-        for column in np.flatnonzero(np.abs(levels - reference) >= least).tolist():
-            if sensors[column] not in self.shifts and (found := self._test(column, reference[column], least[column])):
-                self.shifts[sensors[column]] = Shift(float(reference[column]), found, time, watched)
-        if self.cadence.due(watched) is not None:
-            self.history, self._reference = np.column_stack((self.history[:, -_WINDOW:], levels)), None
+    def update(self, view: GroupView, scopes: list[str], levels: Floats, least: Floats, tested: Mask) -> list[Move]:
+        """`tested` marks the sensors whose shifts must pass a test for drift, since they can page by themselves."""
+        sensors = [sensor.name for sensor in view.sensors]
+        if (scopes, sensors) != (self.scopes.names, self.sensors.names):
+            self.history = regrid(self.history, np.nan, self.scopes.become(scopes), self.sensors.become(sensors))
+            self.shifts = {k: s for k, s in self.shifts.items() if k[0] in self.scopes and k[1] in self.sensors}
+            self._reference = None
+        self._levels, reference = levels, self._usual()
+        for row, column in np.argwhere(np.abs(levels - reference) >= least).tolist():
+            key = scopes[row], sensors[column]
+            if key not in self.shifts and (found := self._test(row, column, least[column], tested[column])):
+                self.shifts[key] = Shift(float(reference[row, column]), found, view.time, view.watched)
+        if self.cadence.due(view.watched) is not None:
+            self.history, self._reference = np.dstack((self.history[..., -_WINDOW:], levels)), None
         moves = []
-        for name, shift in list(self.shifts.items()):
-            column = sensors.index(name)
-            if abs(levels[column] - shift.reference) < shift.least / 2:
-                self.settle(name, shift.reference)
-            elif not np.isnan(levels[column]):
+        for (scope, sensor), shift in list(self.shifts.items()):
+            level = float(self.levels(scope)[self.sensors[sensor]])
+            if abs(level - shift.reference) < shift.least / 2:
+                self.settle(scope, sensor, shift.reference)
+            elif not np.isnan(level):
                 shift.steps += 1
-                moves.append(Move(column, float(levels[column]), shift))
+                moves.append(Move(scope, self.sensors[sensor], level, shift))
         return moves
 
-    def reference(self) -> Floats:
+    def levels(self, scope: str) -> Floats:
+        levels: Floats = self._levels[self.scopes[scope]]
+        return levels
+
+    def unsteady(self, scope: str, share: float) -> Mask:
+        """The sensors that have shifted, or are off their usual level by this share."""
+        usual = self._usual()[self.scopes[scope]]
+        moved: Mask = np.abs(self.levels(scope) - usual) > share * np.abs(usual)
+        moved |= [(scope, sensor) in self.shifts for sensor in self.sensors.names]
+        return moved
+
+    def accept(self, scope: str) -> None:
+        for sensor in [sensor for where, sensor in self.shifts if where == scope]:
+            self.settle(scope, sensor, np.nan)
+
+    def settle(self, scope: str, sensor: str, level: float) -> None:
+        """Close a shift. Its rounds are overwritten, or the way back would look like another."""
+        self.shifts.pop((scope, sensor), None)
+        self.history[self.scopes[scope], self.sensors[sensor]] = level
+        if self._reference is not None:
+            self._reference[self.scopes[scope], self.sensors[sensor]] = level
+
+    def _usual(self) -> Floats:
         if self._reference is None:
-            self._reference = column_quantile(self.history.T)
+            scopes, sensors, rounds = self.history.shape
+            self._reference = column_quantile(self.history.reshape(scopes * sensors, rounds).T).reshape(scopes, sensors)
         return self._reference
 
-    def unsteady(self, share: float) -> Mask:
-        """The sensors that have shifted, or are off their usual level by this share."""
-        moved: Mask = np.abs(self.levels - self.reference()) > share * np.abs(self.reference())
-        return moved | np.isin(self.sensors, list(self.shifts))
-
-    def accept(self) -> None:
-        for name in list(self.shifts):
-            self.settle(name, np.nan)
-
-    def settle(self, name: str, level: float) -> None:
-        """Close a shift. Its steps are overwritten, or the way back would look like another."""
-        self.shifts.pop(name, None)
-        self.history[self.sensors.index(name)], self._reference = level, None
-
-    def _test(self, column: int, reference: float, least: float) -> float | None:
+    def _test(self, row: int, column: int, least: float, tested: bool) -> float | None:
         """The least shift that stands out from the series' own unrest, if the present level is such a one."""
-        past = self.history[column][~np.isnan(self.history[column])]
+        past = self.history[row, column][~np.isnan(self.history[row, column])]
         if len(past) < _WARM:
             return None
         least = max(least, 4 * float(np.median(np.abs(np.diff(past)))))
-        series = (np.append(past, self.levels[column]) - reference) / least
-        return float(least) if abs(series[-1]) >= 1 and has_drifted(series) else None
+        series = (np.append(past, self._levels[row, column]) - self._usual()[row, column]) / least
+        return float(least) if abs(series[-1]) >= 1 and (not tested or has_drifted(series)) else None

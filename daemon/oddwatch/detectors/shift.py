@@ -1,5 +1,7 @@
 """A whole group, or one rack, that moves together."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from oddwatch.detectors.sentences import listed
@@ -10,7 +12,7 @@ from oddwatch.terms.finding import RANK, Finding, Severity, Verdict
 from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch.terms.sensor import HEATED, with_role
 from oddwatch.terms.stored import stored
-from oddwatch_scoring.arrays import Floats, Ints, Mask, filled
+from oddwatch_scoring.arrays import Floats, Mask, filled
 from oddwatch_scoring.robust import column_quantile
 
 MIN_RACK = 8
@@ -26,41 +28,55 @@ _WAITS = {
 }
 
 
-@stored("fleet_shift", "medians", version=2)
+@stored("fleet_shift", "whole racks", version=2)
 class FleetShift(GroupDetector):
     rule, kinds = "fleet_shift", ("fleet_shift",)
 
     def __init__(self) -> None:
-        self.medians: dict[str, Series] = {}
-        """By rack, and under the empty name for the whole group."""
+        self.whole, self.racks = Series(), Series()
 
     def accept(self, finding: Finding, cells: Mask) -> None:
-        if series := self.medians.get(finding.labels.get("rack", "")):
-            series.accept()
+        rack = finding.labels.get("rack", "")
+        (self.racks if rack else self.whole).accept(rack)
 
     def judge(self, view: GroupView) -> Verdict:
-        """A rack takes longer to fire than a round, so it is looked at only once in each."""
-        racks = {rack: rows for rack, rows in view.racks.items() if MIN_RACK <= len(rows) < len(view.entities)}
-        self.medians = {rack: self.medians.get(rack) or Series() for rack in ("", *racks)}
-        scopes: dict[str, Ints | slice] = {"": slice(None), **(racks if view.round is not None else {})}
-        names, findings, judged, least = [sensor.name for sensor in view.sensors], [], {}, np.empty(0)
-        for rack, members in scopes.items():
-            series, values = self.medians[rack], view.beat.values[members]
-            judged[rack] = covered(view, members)
-            levels = np.where(judged[rack], column_quantile(values), np.nan)
-            least = least if rack else _least_shifts(view, levels)
-            moves = series.update(view.time, view.watched, names, levels, least)
-            # A shift of the whole group accounts for a rack's.
-            if moves := [move for move in moves if not rack or names[move.column] not in self.medians[""].shifts]:
-                finding = _Shifted(view, rack, series, moves).finding(len(values))
-                findings += [finding] if not rack or finding.severity != "info" else []
+        beat, names = view.beat, [sensor.name for sensor in view.sensors]
+        levels = np.where(covered(view, beat.values, beat.period), column_quantile(beat.values), np.nan)
+        least, tested = _least_shifts(view, levels), with_role(view.sensors, "inlet", "other")
+        moves, findings = self.whole.update(view, [""], levels[None], least, tested), []
+        findings += [_Shifted(view, self.whole, moves).finding()] if moves else []
+        # A rack takes longer to fire than a round, so it is looked at only once in each.
+        if view.round is not None:
+            by_rack = defaultdict(list)
+            for move in self.racks.update(view, *_rack_levels(view), least, tested):
+                # A shift of the whole group accounts for a rack's.
+                if ("", names[move.column]) not in self.whole.shifts:
+                    by_rack[move.scope].append(move)
+            found = (_Shifted(view, self.racks, moves).finding() for moves in by_rack.values())
+            findings += [finding for finding in found if finding.severity != "info"]
 
         def is_clear(finding: Finding) -> bool:
             rack = finding.labels.get("rack", "")
-            seen = rack in judged and judged[rack][np.isin(names, finding.sensors)].all()
-            return finding.labels.get("group") == view.name and bool(seen or rack not in self.medians)
+            if finding.labels.get("group") != view.name or (rack and view.round is None):
+                return False
+            seen = self.racks.levels(rack) if rack in self.racks.scopes else levels
+            return not np.isnan(seen[np.isin(names, finding.sensors)]).any()
 
         return Verdict(self.rule, findings, is_clear)
+
+
+def _rack_levels(view: GroupView) -> tuple[list[str], Floats]:
+    """Racks of one size are measured together."""
+    by_size, levels = defaultdict(list), [np.empty((0, len(view.sensors)))]
+    for rack, rows in view.racks.items():
+        if MIN_RACK <= len(rows) < len(view.entities):
+            by_size[len(rows)].append(rack)
+    for size, racks in by_size.items():
+        rows = np.array([view.racks[rack] for rack in racks]).T
+        values = view.beat.values[rows]
+        medians = column_quantile(values.reshape(size, -1)).reshape(len(racks), -1)
+        levels.append(np.where(covered(view, values, view.beat.period[rows]), medians, np.nan))
+    return [rack for racks in by_size.values() for rack in racks], np.concatenate(levels)
 
 
 def _least_shifts(view: GroupView, levels: Floats) -> Floats:
@@ -73,9 +89,9 @@ def _least_shifts(view: GroupView, levels: Floats) -> Floats:
 class _Shifted:
     """The medians that have moved in one rack, or in the whole group."""
 
-    def __init__(self, view: GroupView, rack: str, series: Series, moves: list[Move]) -> None:
-        self.view, self.rack, self.series, self.moves = view, rack, series, moves
-        self.loads = with_role(view.sensors, "power", "load") & ~np.isnan(series.levels)
+    def __init__(self, view: GroupView, series: Series, moves: list[Move]) -> None:
+        self.view, self.rack, self.series, self.moves = view, moves[0].scope, series, moves
+        self.loads = with_role(view.sensors, "power", "load") & ~np.isnan(series.levels(self.rack))
 
     def severity(self, move: Move) -> Severity:
         """Warmer air is a warning. Anything else is one only where no change of load can account for it."""
@@ -84,7 +100,7 @@ class _Shifted:
             return "info"
         if sensor.role == "inlet":
             return "critical" if abs(move.excess) >= _CRITICAL_DEGREES else "warning"
-        if (self.series.unsteady(_LOAD_MOVED) & self.loads).any():
+        if (self.series.unsteady(self.rack, _LOAD_MOVED) & self.loads).any():
             return "info"
         if sensor.role == "other":
             return "warning" if sensor.bad == "both" or abs(move.excess) >= abs(move.shift.reference) else "info"
@@ -100,7 +116,7 @@ class _Shifted:
                     return bool(off >= least or (self.view.sensors[move.column].role == "flow" and off <= -least))
         return move.excess > 0
 
-    def finding(self, count: int) -> Finding:
+    def finding(self) -> Finding:
         view, severities = self.view, {move.column: self.severity(move) for move in self.moves}
         moves = sorted(
             self.moves,
@@ -114,6 +130,7 @@ class _Shifted:
         lead, sensor = moves[0], view.sensors[moves[0].column]
         names = [view.sensors[move.column].name for move in moves]
         subject = f"rack {self.rack}{'' if view.name == DEFAULT_GROUP else f' of {view.title}'}"
+        count = len(view.racks[self.rack] if self.rack else view.entities)
         subject = subject if self.rack else view.title
         return Finding(
             rule=FleetShift.rule,
@@ -140,4 +157,4 @@ class _Shifted:
             harmless = severities[move.column] == "info" or lasted >= view.accept_after
             if harmless and NEW_NORMAL.is_over(lasted, move.shift.steps):
                 for column in (move.column, *np.flatnonzero(following & self.loads[move.column]).tolist()):
-                    self.series.settle(view.sensors[column].name, self.series.levels[column])
+                    self.series.settle(self.rack, view.sensors[column].name, self.series.levels(self.rack)[column])

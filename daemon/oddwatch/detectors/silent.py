@@ -9,7 +9,7 @@ from oddwatch.terms.clock import HOUR, JITTER, MINUTE, Wait
 from oddwatch.terms.finding import STREAM, Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration, format_time
-from oddwatch_scoring.arrays import Ints, Mask, regrid
+from oddwatch_scoring.arrays import Floats, Ints, regrid
 
 _LEAST, _MOST = Wait(10 * MINUTE, 2), Wait(30 * MINUTE, 8)
 """From the first report that is missed. A reboot takes less."""
@@ -44,8 +44,12 @@ class Silent(StreamDetector):
 
     def judge(self, view: StreamView) -> Verdict:
         screened, outage = view.screened, self.outage
-        alive = np.asarray((~np.isnan(screened.values) | screened.impossible).any(axis=1))
-        self._note_healed(view.seconds, alive)
+        alive = screened.heard & ~screened.off
+        if alive.all() and not outage.run.any():
+            self._note_healed(view.seconds, np.empty(0))
+            self.last[:], self.quiet[:] = view.time, 0
+            return Verdict(self.rule, [], lambda f: f.subject in view.entities or not f.entities)
+        self._note_healed(view.seconds, outage.lasted[alive & ~outage.crowd])
         self.last[alive] = view.time
         self.quiet = (self.quiet + view.seconds) * ~alive
         known = self.last != _NEVER
@@ -66,10 +70,9 @@ class Silent(StreamDetector):
             lambda f: back[view.entities[f.subject]] if f.subject in view.entities else not f.entities,
         )
 
-    def _note_healed(self, seconds: float, alive: Mask) -> None:
+    def _note_healed(self, seconds: float, gaps: Floats) -> None:
         memory = _GAP_MEMORY.at(seconds)
         healed = [(gap, since + seconds) for gap, since in self.healed if since < memory]
-        gaps = self.outage.lasted[alive & ~self.outage.crowd]
         gaps = gaps[(gaps > _LEAST.seconds) & (gaps <= _MOST.at(seconds))]
         self.healed = sorted([*healed, *([(float(gaps.max()), 0.0)] if len(gaps) else [])], reverse=True)[:16]
 

@@ -9,7 +9,7 @@ from oddwatch.terms.sensor import with_role
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Mask
 
-_LEAST_BITS = 1.0
+_LEAST_BITS = 1.25
 _MIN_NODES = 30
 
 
@@ -21,20 +21,21 @@ class Widening(GroupDetector):
         self.series = Series()
 
     def accept(self, finding: Finding, cells: Mask) -> None:
-        self.series.accept()
+        self.series.accept("")
 
     def judge(self, view: GroupView) -> Verdict | None:
-        if not view.round:
+        if view.round is None:
             return None
         names = [sensor.name for sensor in view.sensors]
-        counts = covered(view, slice(None)) & ~with_role(view.sensors, "power", "load")
+        counts = covered(view, view.beat.values, view.beat.period) & ~with_role(view.sensors, "power", "load")
         bits = np.where(
             counts & (len(view.entities) >= _MIN_NODES), [view.entropy.get(n, np.nan) for n in names], np.nan
         )
-        moves = self.series.update(view.time, view.watched, names, bits, np.full(len(names), _LEAST_BITS))
+        least = np.full(len(names), _LEAST_BITS)
+        moves = self.series.update(view, [""], bits[None], least, np.zeros(len(names), bool))
         for move in moves:
             if NEW_NORMAL.is_over(view.watched - move.shift.began, move.shift.steps):
-                self.series.settle(names[move.column], move.level)
+                self.series.settle("", names[move.column], move.level)
         findings = [
             Finding(
                 rule=self.rule,

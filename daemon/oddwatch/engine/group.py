@@ -22,7 +22,7 @@ from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.step import Beat
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
-from oddwatch_scoring.robust import resolution
+from oddwatch_scoring.robust import column_quantile, resolution
 
 _RESOLUTION_ROWS = 2000
 _TWO_THREADS = 3000
@@ -52,6 +52,11 @@ class GroupScores:
     verdicts: list[Verdict] = field(default_factory=list)
     errors: dict[str, Exception] = field(default_factory=dict)
     portrait: Portrait | None = None
+
+
+def _scene(step: GroupStep, beat: Beat, wiring: Wiring) -> Scene:
+    periods = column_quantile(beat.period[:: 1 + len(beat.period) // 32])
+    return Scene(step.seconds, beat, periods, wiring, step.held)
 
 
 @stored(
@@ -103,7 +108,7 @@ class PeerGroup:
     def score(self, step: GroupStep) -> GroupScores:
         round_ = self.rounds.due(step.watched) if step.beat else None
         scores, wiring = GroupScores(), self._survey(step, round_)
-        scene = Scene(step.seconds, step.beat, wiring, step.held) if step.beat else None
+        scene = _scene(step, step.beat, wiring) if step.beat else None
         if len(step.values) < _TWO_THREADS:
             expected, fresh = self._expect(step, scene, scores), self._describe(step, round_, wiring, scores)
         else:

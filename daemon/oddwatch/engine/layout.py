@@ -101,5 +101,7 @@ class Layout:
 
 
 def _admit(roster: Roster, names: list[str], most: int) -> list[str]:
+    if names == roster.names:
+        return roster.names
     new = [names[index] for index in np.flatnonzero(roster.positions(names) < 0)[: max(most - len(roster), 0)]]
     return sorted(roster.names + new) if new else roster.names

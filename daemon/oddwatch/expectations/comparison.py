@@ -25,6 +25,8 @@ class Scene:
     seconds: float
     """Since the last beat."""
     beat: Beat
+    periods: Floats
+    """By sensor: the usual seconds between its readings."""
     wiring: Wiring
     held: Mask
     """The entities under a degraded alert, which learn nothing."""
@@ -99,7 +101,7 @@ class Expectation:
     def __init__(self) -> None:
         self.targets = Roster()
         self.usual = Baselines(self.floor)
-        self.accepted = np.empty((0, 0))
+        self.accepted = np.empty((0, 0), np.float32)
         """An excess that an operator has called normal. NaN asks for the next one."""
         self.movement = np.empty(0)
         """By target: what is taken off every reading, as the group's. It stands while too few report to show it."""
@@ -166,7 +168,8 @@ class Expectation:
         change, drift = self.net(left - usual.recent, scene), left - usual.long
         settled = work.slopes * work.unrest < _SETTLED * self.floor
         drift = self.net(drift - _movement(np.where(settled, drift, np.nan), 0 * common), scene)
-        self.usual.learn(scene.seconds, work, np.where(fresh, left, np.nan), change, drift, scene.held)
+        periods = np.fmax(scene.periods[[columns[0] for columns in estimate.targets]], scene.seconds)
+        self.usual.learn(periods, work, np.where(fresh, left, np.nan), change, drift, scene.held)
         return Comparison(
             targets=estimate.targets,
             readings=estimate.readings,
@@ -185,7 +188,7 @@ class Expectation:
     def _beyond_accepted(self, excess: Floats, fresh: Mask) -> Floats:
         if not self.accepted.any():
             return excess
-        self.accepted = np.where(np.isnan(self.accepted) & fresh, excess, self.accepted)
+        self.accepted = np.where(np.isnan(self.accepted) & fresh, excess, self.accepted).astype(np.float32)
         beyond: Floats = excess - np.clip(excess, np.minimum(self.accepted, 0), np.maximum(self.accepted, 0))
         return beyond
 

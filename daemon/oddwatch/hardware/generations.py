@@ -24,14 +24,16 @@ _COMMON = 0.25
 def traits(means: Floats, wiring: Wiring) -> Floats:
     """For each node, as logarithms: its power for its heat, its fans' speed, and that heat. NaN where not known."""
     found = np.full((len(means), 3), np.nan)
-    if parts := [part for part in wiring.heated if part.main]:
-        sensors, rises = wiring.sensors, []
+    sensors, rises = wiring.sensors, []
+    # One family of parts stands for the node, or a job on its CPUs and one on its GPUs would look like two kinds.
+    families = ([p for p in wiring.heated if sensors[p.column].part.family == family] for family in ("gpu", "cpu", ""))
+    if parts := next(filter(None, families), None):
         for part in parts:
             degrees = heat_sign(sensors[part.column]) * means[:, part.column]
             inlet = means[:, part.inlets].mean(axis=1) if part.inlets else _ROOM_DEGREES
             rises.append(degrees + _JUNCTION_DEGREES * (sensors[part.column].role == "margin") - inlet)
         found[:, RISE] = logarithm(np.mean(rises, axis=0))
-        power = means[:, parts[0].preheat or parts[0].drivers].sum(axis=1)
+        power = means[:, sorted({column for part in parts for column in part.drivers})].sum(axis=1)
         found[:, WATTS] = logarithm(power) - _SUBLINEAR * found[:, RISE]
     if wiring.banks:
         found[:, FANS] = logarithm(np.fmax.reduce(means[:, wiring.banks[0].columns], axis=1))

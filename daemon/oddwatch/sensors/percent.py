@@ -20,6 +20,8 @@ class PercentFans:
         """By entity, once its fans have turned. A node that has ever reported over 100 is in RPM."""
 
     def split(self, step: Step, fans: Mask) -> Step:
+        if not fans.any():
+            return step
         fastest = np.where(step.values[:, fans] > 0, step.values[:, fans], 0).max(axis=1, initial=0)
         slow = (fastest > 0) & (fastest <= 100)
         if len(self.percent) < len(step.entities) or slow.any() or any(self.percent.values()):

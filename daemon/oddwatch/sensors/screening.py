@@ -21,6 +21,8 @@ class Screened:
     values: Floats
     raw: Floats
     impossible: Mask
+    heard: Mask
+    """(n,) Nodes that sent any reading."""
     off: Mask
     """(n,) Nodes whose controller answers although they are switched off."""
 
@@ -58,7 +60,8 @@ class Screen:
             self._columns = _Columns(sensors)
         impossible = self._out_of_range(raw)
         zero = (raw == 0) & ~impossible
-        working = ~(np.isnan(raw) | zero | impossible)
+        missing = np.isnan(raw)
+        working = ~(missing | zero | impossible)
         if self.cadence.due(watched) is not None:
             self._learn_levels(np.where(working, raw, np.nan))
         running = (working & self._columns.parts).any(axis=1)
@@ -69,7 +72,13 @@ class Screen:
             impossible |= (self._frozen_solid(zero) & ~absent) | self._zero_filled(zero, working)
             impossible |= self._lost_with_the_inlet(zero, still, impossible)
         off = self.off = self._switched_off(raw, running, still) & ~impossible.any(axis=1)
-        return Screened(np.where(impossible | absent | off[:, None], np.nan, raw), raw, impossible, off)
+        return Screened(
+            np.where(impossible | absent | off[:, None], np.nan, raw),
+            raw,
+            impossible,
+            np.asarray(~missing.all(axis=1)),
+            off,
+        )
 
     def _learn_levels(self, working: Floats) -> None:
         low, usual = column_quantiles(working, [0.05, 0.5])

@@ -18,12 +18,15 @@ from oddwatch_collectors.batch import Names
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}
 
 
-def dump(value: object) -> bytes:
-    body = msgspec.msgpack.encode(_pack(value))
-    return zlib.crc32(body).to_bytes(4) + body
+def dump(value: object) -> bytearray:
+    """A checksum and then the body. A large fleet's state is copied once, and no more."""
+    blob = bytearray(4)
+    msgspec.msgpack.Encoder().encode_into(_pack(value), blob, 4)
+    blob[:4] = zlib.crc32(memoryview(blob)[4:]).to_bytes(4)
+    return blob
 
 
-def load(blob: bytes, blank: object = None) -> Any:
+def load(blob: bytes | bytearray, blank: object = None) -> Any:
     """`blank` is a new object of the saved kind, to be filled. Raises ValueError for damage."""
     if zlib.crc32(memoryview(blob)[4:]).to_bytes(4) != blob[:4]:
         raise ValueError("wrong checksum")
@@ -37,6 +40,10 @@ def _is_plain(items: Any) -> bool:
     return set(map(type, items)) <= {str, int, float, bool}
 
 
+def _bytes(array: Any) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
 def _pack(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
@@ -45,8 +52,8 @@ def _pack(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         dtype = value.dtype.descr if value.dtype.names else value.dtype.str
         if value.flags.f_contiguous and not value.flags.c_contiguous:
-            return ["columns", dtype, value.shape[::-1], value.T.tobytes()]
-        return ["array", dtype, value.shape, value.tobytes()]
+            return ["columns", dtype, value.shape[::-1], _bytes(value.T)]
+        return ["array", dtype, value.shape, _bytes(value)]
     if isinstance(value, Names):
         return ["names", list(value)]
     if isinstance(value, dict):

@@ -70,10 +70,10 @@ class State:
         self.error = None
         return True
 
-    def append(self, stream: str, inputs: Sequence[tuple[int, bytes]]) -> bool:
+    def append(self, stream: str, inputs: Sequence[tuple[int, bytearray]]) -> bool:
         return self.try_write([("INSERT OR REPLACE INTO journal VALUES (?, ?, ?)", (stream, *i)) for i in inputs])
 
-    def save_checkpoint(self, stream: str, kind: str, number: int, state: bytes) -> bool:
+    def save_checkpoint(self, stream: str, kind: str, number: int, state: bytearray) -> bool:
         return self.try_write(
             [
                 ("DELETE FROM journal WHERE stream = ? AND number <= ?", (stream, number)),
