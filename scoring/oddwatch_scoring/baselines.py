@@ -161,7 +161,9 @@ def _watch(cell: Floats, off: float, suspect: bool, excused: bool, seconds: floa
     if suspect:
         cell[_SUSPECT], cell[_PEAK] = cell[_SUSPECT] + seconds, max(cell[_PEAK], off) if cell[_PEAK] >= 0 else -np.inf
     else:
-        cell[_HEALED] = max(cell[_HEALED] * (1 - seconds / (6 * memory)), cell[_PEAK])
+        # One odd reading raises no alert, and so needs no allowance.
+        peak = cell[_PEAK] if cell[_SUSPECT] > 1.5 * seconds else 0
+        cell[_HEALED] = max(cell[_HEALED] * (1 - seconds / (6 * memory)), peak)
         cell[_SUSPECT] = cell[_PEAK] = 0
 
 

@@ -38,7 +38,7 @@ def _explains(shift: Finding, finding: Finding) -> bool:
     """Nodes feel a shift unequally, so one may show twice as much. A part at its limit is never held."""
     if finding.excess * shift.excess < 0 or (finding.kind == "limit" and finding.sensor_kind != "ambient"):
         return False
-    if finding.sensors[0] == shift.sensors[0]:
+    if finding.sensors[0] == shift.sensors[0] or finding.sensor_kind == shift.sensor_kind == "ambient":
         return abs(finding.excess) <= 2 * abs(shift.excess)
     if finding.sensor_kind == "temperature" and shift.sensor_kind in ("ambient", "temperature"):
         return finding.excess <= shift.excess

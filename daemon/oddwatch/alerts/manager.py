@@ -104,11 +104,12 @@ class AlertManager:
         for condition in ripe:
             finding, kin = condition.finding, family(condition.finding.kind)
             crowd = _is_crowded(condition, crowds)
-            incident = homes.get((kin, finding.subject)) or next(
-                (i for i in recent if family(i.kind) == kin and self._belongs(condition, i, crowd)), None
-            )
+            home, held = homes.get((kin, finding.subject)), _is_held(condition)
+            near = (i for i in recent if not held and family(i.kind) == kin and self._belongs(condition, i, crowd))
+            # A warm aisle may hold a node whose own trouble is that of its chassis.
+            incident = home if home and not self._is_aisle(home, finding) else next(near, home)
             if incident is None:
-                if not self._may_open(time, condition):
+                if held or not self._may_open(time, condition):
                     continue
                 incident = self._open(time, condition)
                 recent.append(incident)
@@ -128,9 +129,8 @@ class AlertManager:
 
     def _may_open(self, time: int, condition: Condition) -> bool:
         finding = condition.finding
-        held = finding.held_since is not None and condition.since >= finding.held_since - 1000 * _TOGETHER.seconds
         brief = finding.kind in HEALTH and time - condition.since < self._persist
-        return condition.has_lasted(finding.wait) and not held and not brief
+        return condition.has_lasted(finding.wait) and not brief
 
     def _may_grow(self, incident: Incident, earliest: Condition) -> bool:
         recent = earliest.onset <= incident.onset or _within(_TOGETHER, earliest, incident)
@@ -142,6 +142,12 @@ class AlertManager:
     def _has(self, incident: Incident, sensor_kind: str) -> bool:
         return any(condition.finding.sensor_kind == sensor_kind for condition in self._members(incident))
 
+    def _is_aisle(self, incident: Incident, finding: Finding) -> bool:
+        """Whether the incident is of warm air at more nodes than a chassis holds, and the finding of something else."""
+        if finding.sensor_kind == "ambient" or len(incident.subjects) <= 2 * _CROWD:
+            return False
+        return all(condition.finding.sensor_kind == "ambient" for condition in self._members(incident))
+
     def _belongs(self, condition: Condition, incident: Incident, crowd: bool) -> bool:
         finding = condition.finding
         if finding.kind == "fleet_shift":
@@ -152,7 +158,7 @@ class AlertManager:
         answers = finding.sensor_kind == "fan" and finding.excess > 0 and self._has(incident, "temperature")
         if not (_within(_TOGETHER, condition, incident) or answers):
             return False
-        if not finding.entities or not self._labels_of(incident.labels["subject"]):
+        if not finding.entities or not self._labels_of(incident.labels["subject"]) or self._is_aisle(incident, finding):
             return False
         if crowd and any(c.finding.rule == finding.rule for c in self._members(incident)):
             return True
@@ -189,6 +195,12 @@ def _within(wait: Wait, condition: Condition, incident: Incident) -> bool:
     return (
         abs(condition.onset - incident.onset) <= wait.samples or abs(condition.began - incident.began) <= wait.seconds
     )
+
+
+def _is_held(condition: Condition) -> bool:
+    """A shift takes a while to show in the median, so the nodes that felt it first are held too."""
+    since = condition.finding.held_since
+    return since is not None and condition.since >= since - 1000 * _TOGETHER.seconds
 
 
 def _crowd(condition: Condition) -> tuple[str, int]:

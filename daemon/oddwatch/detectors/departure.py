@@ -46,6 +46,10 @@ class Departure:
     own: bool
     """Whether it is a change from the node's own past, and not only a difference from its peers."""
     strength: float
+    slow: bool
+    """Whether only the long memory shows it, and not by much."""
+    stale: bool
+    """Whether the reading only repeats the last, while the load has moved."""
 
 
 class DepartureRule(GroupDetector):
@@ -130,7 +134,9 @@ class DepartureRule(GroupDetector):
         sensors = [view.sensors[c] for c in seen.targets[index] if not np.isnan(view.beat.values[row, c])]
         deviation = (seen.excess if not own else seen.change if recent >= long else seen.drift)[row, index]
         reading, due = (self.in_units(sensors[0], float(seen.readings[row, index] - gap)) for gap in (0, deviation))
-        departure = Departure(row, index, sensors, reading, due, own, float(found[index]))
+        slow = bool(max(peers, recent) < 1 and long < 1.5)
+        stale = seen.moving[row, index] and view.beat.still[row, seen.targets[index][0]] > 0
+        departure = Departure(row, index, sensors, reading, due, own, float(found[index]), slow, bool(stale))
         because, shown = self.because(view, departure), sensors[0].show(due)
         contrast = f"where {shown} is expected from its own baseline" if own else f"while like nodes read {shown}"
         others = [c for other in np.flatnonzero(found >= 1).tolist() if other != index for c in seen.targets[other]]
@@ -144,7 +150,7 @@ class DepartureRule(GroupDetector):
             severity=self.severity(departure),
             strength=departure.strength,
             wait=self.wait(departure),
-            wait_to_join=SHORT_WAIT,
+            wait_to_join=None if slow else SHORT_WAIT,
             period=float(np.nan_to_num(view.beat.period[row, seen.targets[index][0]])),
             sensor_kind="temperature" if sensors[0].role == "margin" else sensors[0].kind,
             excess=reading - due,

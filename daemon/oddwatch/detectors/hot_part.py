@@ -7,13 +7,16 @@ from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.view import GroupView
 from oddwatch.expectations.comparison import Comparison
 from oddwatch.expectations.heat import heat_sign
-from oddwatch.terms.clock import Wait
+from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.finding import Severity
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats
 
 CRITICAL_DEGREES = 25
+_SLOW = Wait(45 * MINUTE, 6)
+"""A few degrees gained over hours are in no hurry."""
+_CACHED = Wait(20 * MINUTE, 4)
 _UNSEEN_WORK = 10.0
 """Degrees that traffic may add to a drive, a card or a memory module, and hardly show in the node's power."""
 
@@ -21,7 +24,7 @@ _UNSEEN_WORK = 10.0
 @stored("hot_part")
 class HotPart(DepartureRule):
     rule = "hot_part"
-    above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 8), from_long=Margin(4.5, 6))
+    above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 8), from_long=Margin(4.5, 5))
 
     def comparison(self, view: GroupView) -> Comparison | None:
         return view.expected.heat
@@ -37,8 +40,9 @@ class HotPart(DepartureRule):
 
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """A part that has only come back to what it and its peers usually read was too cool before."""
-        returned = (seen.drift < seen.change / 2) | (seen.excess + 1.5 * seen.spread < seen.change / 2)
-        strengths[1] *= ~returned.T
+        ordinary = seen.excess + 1.5 * seen.spread
+        strengths[1] *= ~((seen.drift < seen.change / 2) | (ordinary < seen.change / 2)).T
+        strengths[2] *= ~(ordinary < seen.drift / 2).T
 
     def because(self, view: GroupView, departure: Departure) -> str:
         part, values = view.wiring.heated[departure.index], view.beat.values[departure.row]
@@ -54,4 +58,8 @@ class HotPart(DepartureRule):
         return "critical" if degrees >= CRITICAL_DEGREES * (1 if departure.own else 1.6) else "warning"
 
     def wait(self, departure: Departure) -> Wait:
+        if departure.slow:
+            return _SLOW
+        if departure.stale:
+            return _CACHED
         return SHORT_WAIT if departure.own and departure.strength >= 2 else USUAL_WAIT

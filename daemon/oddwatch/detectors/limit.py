@@ -50,6 +50,7 @@ def _finding(view: StreamView, row: int, column: int) -> Finding:
         severity=severity,
         strength=strength,
         wait=Wait(0) if severity == "critical" else Wait(2 * MINUTE, 2),
+        wait_to_join=Wait(0),
         sensor_kind=sensor.kind,
         excess=value - limit,
     )

@@ -13,7 +13,7 @@ from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch.terms.sensor import HEATED, with_role
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Mask, filled
-from oddwatch_scoring.robust import column_quantile
+from oddwatch_scoring.robust import MAD_TO_SIGMA, column_quantile
 
 MIN_RACK = 8
 _INLET_DEGREES, _PART_DEGREES, _CRITICAL_DEGREES = 3.0, 8.0, 10.0
@@ -103,8 +103,15 @@ class _Shifted:
         if (self.series.unsteady(self.rack, _LOAD_MOVED) & self.loads).any():
             return "info"
         if sensor.role == "other":
-            return "warning" if sensor.bad == "both" or abs(move.excess) >= abs(move.shift.reference) else "info"
+            return "warning" if self._is_large(move) else "info"
         return "warning" if self.loads.any() and self._unexplained(move) else "info"
+
+    def _is_large(self, move: Move) -> bool:
+        """For a sensor of unknown role: beside how much the nodes differ, and for a latency or the like, twofold."""
+        values = self.view.beat.values[self.view.racks.get(self.rack, slice(None)), move.column, None]
+        spread = MAD_TO_SIGMA * column_quantile(np.abs(values - move.level))[0]
+        symptom = self.view.sensors[move.column].bad != "both"
+        return bool(abs(move.excess) >= max(1.5 * spread, abs(move.shift.reference) * symptom))
 
     def _unexplained(self, move: Move) -> bool:
         """Whether the nodes are also off what their own power and heat would give."""

@@ -7,19 +7,21 @@ from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
 from oddwatch.expectations.heat import heat_sign
 from oddwatch.terms.clock import DAY, MINUTE, Wait
 from oddwatch.terms.finding import Finding, Verdict
-from oddwatch.terms.sensor import COOLING, INERT, with_role
+from oddwatch.terms.sensor import COOLING, HEATED, INERT, with_role
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
 from oddwatch_scoring.robust import column_quantile
 
 _STUCK = Wait(30 * MINUTE, 6)
+_CACHED, _ALL_CACHED = Wait(30 * MINUTE, 3), Wait(90 * MINUTE, 6)
+"""Some collectors serve old readings for a while, and then mostly for all of a node's temperatures."""
 _DEGREES, _SHARE = 9.0, 0.2
 _SETTLING = 10 * MINUTE
 """A part may settle sooner than the model does."""
 _SMOOTHING = Wait(5 * MINUTE, 3)
 _FROZEN = Wait(30 * MINUTE, 8)
-_FROZEN_SENSORS = 3
+_FROZEN_SENSORS = 4
 _FROZEN_LUCK = 1e-9
 """The chance that a healthy node holds so still, if each report repeated the last as often as its earlier ones did."""
 
@@ -72,6 +74,7 @@ class StuckSensor(GroupDetector):
             summary=f"{entity}: {sensor.name} is stuck: it has read {sensor.show(view.beat.values[row, column])} for "
             f"{format_duration(view.beat.still[row, column])}, while it should have ranged from "
             f"{sensor.show(float(self.low[row, column]))} to {sensor.show(float(self.high[row, column]))}.",
+            wait=_CACHED if _other_parts_move(view, row, column) else _ALL_CACHED,
             period=float(view.beat.period[row, column]),
         )
 
@@ -86,6 +89,11 @@ def _due(view: GroupView) -> Floats:
     if balance := view.expected.fan_balance:
         due[:, [column for (column,) in balance.targets]] = np.exp(balance.expected)
     return due
+
+
+def _other_parts_move(view: GroupView, row: int, column: int) -> bool:
+    still = view.beat.still[row]
+    return bool((still[with_role(view.sensors, *HEATED)] < still[column] / 2).any())
 
 
 def _others_move(view: GroupView, row: int) -> bool:
@@ -110,7 +118,8 @@ class FrozenController(GroupDetector):
 
     def judge(self, view: GroupView) -> Verdict:
         beat = view.beat
-        counted = ~np.isnan(beat.values) & ~with_role(view.sensors, *INERT)
+        # A sensor that missed this beat still speaks for the node.
+        counted = (beat.age <= np.fmax(_FROZEN.seconds, 3 * beat.period)) & ~with_role(view.sensors, *INERT)
         still = np.where(counted, beat.still, np.inf).min(axis=1)
         heard = beat.fresh.any(axis=1) & (counted.sum(axis=1) >= _FROZEN_SENSORS)
         period = np.fmax(np.fmin.reduce(beat.period, axis=1), max(view.seconds, 1))

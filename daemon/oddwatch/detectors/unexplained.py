@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT
@@ -33,11 +34,11 @@ _ALONE = _Margins(4.5, 7, 5.5, 0.12, 0.18)
 _JOINTLY = _Margins(6, 10, 15, 0.33, 0.8)
 _FROM_MEDIAN = _Margins(6, 20, 8, 0.7, 1.5)
 _FROM_LIKE_PEERS = _Margins(7, 20, 9, 0.45, 0.25)
-_UNREST = 8
+_UNREST = 5
 """A departure must be this many times what the less settled nodes show all the time."""
 _RESTLESS = 0.08
-_SYMPTOM = 1.0
-"""Latencies and error rates follow the work too, which they may double."""
+_SYMPTOM, _SYMPTOM_Z = 1.0, 5
+"""Latencies and error rates follow the work too, which may double them. What is past that need be less rare."""
 _LASTING = Wait(30 * MINUTE, 4)
 _FEW_BINS = 12
 """Under this, the quartiles of the tree's edges are too rough for a fence."""
@@ -72,9 +73,11 @@ class Unexplained(GroupDetector):
         for row in np.flatnonzero(found.max(axis=(0, 2)) >= WEAK).tolist():
             own = found[:, row].max(axis=1)
             test = int((own >= min(own.max(), 1)).argmax())
-            findings.append(evidence.finding(tests[test][0], row, found[test, row], tests[test][2], test in (1, 2)))
+            finding = evidence.finding(tests[test][0], row, found[test, row], tests[test][2], test in (1, 2))
+            findings.append(msgspec.structs.replace(finding, unlike_peers=bool(own[2:].max() >= WEAK)))
         # A change of job widens the tolerance, which is no sign that a fault has passed.
         lingering = evidence.measure(past.expected, np.inf, _ALONE) >= 1
+        lingering |= evidence.measure(evidence.median, np.inf, _FROM_MEDIAN) * evidence.restless() >= WEAK
         return Verdict(self.rule, findings, clear_where(view, ~np.isnan(related.values) & ~lingering))
 
 
@@ -102,7 +105,7 @@ class _Evidence:
             for way, share in (("high", margins.above), ("low", margins.below))
         )
         large = np.abs(size) / np.where(size > 0, above, below)
-        unusual = np.abs(z) / np.where(self.degrees, margins.hot_z, margins.z)
+        unusual = np.abs(z) / np.where(self.degrees, margins.hot_z, np.where(self.symptoms, _SYMPTOM_Z, margins.z))
         found: Floats = filled(np.minimum(large, unusual)) * self.judged
         return found
 
@@ -163,7 +166,7 @@ class _Evidence:
         unknown = len(self.loads) > 2 and not self.loads.any()
         return self.related.residuals.restless & ~self.degrees & ~self.symptoms & unknown
 
-    def _restless(self) -> Mask:
+    def restless(self) -> Mask:
         """Sensors that wander with the work, as no thermometer or tachometer does."""
         restless: Mask = ~self.degrees & (self.symptoms | (self.related.unrest > _RESTLESS / 2))
         return restless
@@ -173,7 +176,7 @@ class _Evidence:
         peers, change = self.related.peers, self.related.residuals.change
         away = np.fmax(np.sign(change) * peers.z, np.sign(change) * peers.expected_z)
         alone = (~np.isnan(self.values)).sum(axis=0) < MIN_PEERS
-        return np.where(self.degrees | alone, found, np.minimum(found, filled(away) / np.where(self._restless(), 5, 1)))
+        return np.where(self.degrees | alone, found, np.minimum(found, filled(away) / np.where(self.restless(), 5, 1)))
 
     def _isolated(self, found: Floats, expected: Floats) -> Floats:
         """Weaken each finding that the spanning tree does not confirm, so that it can keep an alert but start none.
@@ -229,8 +232,8 @@ class _Evidence:
             summary=f"{entity}: {reads(sensors, reading)}, {contrast}.",
             severity="critical" if hot else "info" if harmless else "warning",
             strength=float(found[column]),
-            wait=_LASTING if self._restless()[column] else wait,
-            wait_to_join=None if self._restless()[column] else SHORT_WAIT,
+            wait=_LASTING if self.restless()[column] else wait,
+            wait_to_join=None if self.restless()[column] else SHORT_WAIT,
             period=self.related.seconds,
             sensor_kind="temperature" if self.degrees[column] else "other",
             excess=reading - due,

@@ -16,8 +16,6 @@ from oddwatch_scoring.robust import column_middle, column_quantile, column_quant
 
 FIELDS = "targets usual accepted movement"
 _SETTLED = 3
-_JOBS_SHARE = 0.75
-"""Of the spread between nodes: so much may be owed to their jobs, and so befall one node in a day."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +67,8 @@ class Estimate:
     """By target: what a unit of load does to the reading."""
     unrest: Floats | float = 0.0
     """How far the load has lately moved."""
+    jobs: Floats | None = None
+    """How much one job differs from another at the same load. By default, most of the spread."""
     revised: Floats | None = None
     """By how much a new fit has raised what is expected."""
 
@@ -88,6 +88,8 @@ class Comparison:
     """Over what it has read in the last day."""
     sway: Floats
     slack: Floats
+    moving: Mask
+    """Where the load has not settled."""
     expected: Floats
     """The best guess: from the node's own past where there is one."""
     common: Floats
@@ -179,8 +181,11 @@ class Expectation:
             change=change,
             wobble=usual.wobble,
             drift=drift,
-            sway=np.maximum(usual.sway, np.minimum(_JOBS_SHARE * spread, 3 * self.floor)),
+            sway=np.maximum(
+                usual.sway, np.minimum(0.75 * spread if estimate.jobs is None else estimate.jobs, 3 * self.floor)
+            ),
             slack=slack,
+            moving=~settled,
             expected=estimate.readings - np.where(np.isnan(change), excess, change),
             common=common,
         )

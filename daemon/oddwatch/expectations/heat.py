@@ -16,10 +16,12 @@ _LAGS = np.array([1, 3, 9, 27]) * MINUTE
 """A die, a heatsink, a chassis and a loop of coolant warm at different paces. The fit finds the mixture."""
 _FLOW_EXPONENT = -0.8
 """Of turbulent forced convection. A part that the fans cool less well is fitted as partly not cooled by them."""
-_PEAK_KEEP = 0.7
+_PEAK_KEEP, _STALE_KEEP = 0.7, 0.85
 """A beat: the load may have been at its recent peak for all but the moments at which it was sampled."""
 _STEADY, _FLICKER = 0.2, 0.1
 _LIGHT = 0.65
+_JOBS_SHARE = {True: 0.8, False: 0.55}
+"""Of the spread between nodes, what may be owed to their jobs. It is less where a part has a meter of its own."""
 _RISE = 30.0
 """About how many degrees a load adds. Only its order matters."""
 
@@ -79,6 +81,7 @@ class Heat(Expectation):
         readings, expected, spread, slack, load, effort, unrest, revised = (
             table(list(column)) for column in zip(*(rise[:-1] for rise in rises), strict=True)
         )
+        jobs = spread * [_JOBS_SHARE[part.shared] for part in parts]
         fits = [rise.fit for rise in rises]
         for pool in scene.wiring.pools:
             # The sockets' mean is the same however a job is spread over them, so it is fitted far more closely.
@@ -88,6 +91,7 @@ class Heat(Expectation):
             expected[:, pool] += (whole.expected - expected[:, pool].mean(axis=1))[:, None]
             revised[:, pool] += (whole.revised - revised[:, pool].mean(axis=1))[:, None]
             fits = [whole.fit if index in pool else fit for index, fit in enumerate(fits)]
+            jobs[:, pool] = np.minimum(jobs[:, pool], _JOBS_SHARE[True] * whole.spread[:, None])
             hot = np.fmax(readings[:, pool] - expected[:, pool], 0) + 1e-9
             share = np.maximum(hot / hot.mean(axis=1, keepdims=True), 1)
             spread[:, pool] = np.minimum(spread[:, pool], share * whole.spread[:, None])
@@ -98,7 +102,7 @@ class Heat(Expectation):
                 slack[:, index] += _boost(fits[index], load[:, index])
         fresh = np.column_stack([_fresh(scene, part) for part in parts])
         targets, slopes = [(part.column,) for part in parts], np.array([rise.fit.slope for rise in rises])
-        return Estimate(targets, names, readings, expected, fresh, spread, slack, effort, slopes, unrest, revised)
+        return Estimate(targets, names, readings, expected, fresh, spread, slack, effort, slopes, unrest, jobs, revised)
 
     def net(self, deviation: Floats, scene: Scene) -> Floats:
         """Where sockets share one power reading, a job on one leaves the others cooler by as much as it is hotter.
@@ -141,7 +145,10 @@ class Heat(Expectation):
         moved = filled(now - before[:, 0])
         now -= moved * np.clip(1 - np.abs(moved) / (_FLICKER * np.abs(now) + 1e-9), 0, 0.7)
         lagged = now[:, None] + filled(before[:, 1:-2] - now[:, None]) * np.exp(-scene.seconds / _LAGS)
-        peak = now + np.fmax(_PEAK_KEEP * (before[:, -2] - now), 0)
+        # A temperature that has not changed since may be an old one, served again.
+        columns = [other.column for other in scene.wiring.heated if other.drivers == part.drivers]
+        keep = np.where(scene.beat.still[:, columns].min(axis=1) > 0, _STALE_KEEP, _PEAK_KEEP)
+        peak = now + np.fmax(keep * (before[:, -2] - now), 0)
         followed = table([now, *lagged.T, peak, np.abs(filled(now - before[:, 0]))])
         # A missed sample leaves a part as warm as it was.
         followed[:, 1:] = np.where(np.isnan(now)[:, None], before[:, 1:], followed[:, 1:])
