@@ -6,7 +6,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 INPUTS := pyproject.toml constraints.txt dashboards/build_hook.py \
 	$(shell find dashboards/web -name node_modules -prune -o -type f -print)
 
-.PHONY: demo setup test lint format benchmark clean
+QUICK := scoring tests/scoring tests/engine tests/daemon/test_stored.py tests/collectors/test_formats.py \
+	--ignore tests/engine/test_recordings.py -m 'not slow'
+
+.PHONY: demo setup quick test lint format benchmark clean
 
 demo: setup
 	@$(BIN)/oddwatch demo
@@ -17,6 +20,10 @@ test: .venv/.installed-dev
 	@bash tests/install-tools.sh
 	$(NPM) test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(PYTEST_ARGS)
+
+# The tests that start no program and read no recording.
+quick: .venv/.installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet $(QUICK) $(PYTEST_ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check

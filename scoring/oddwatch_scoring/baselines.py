@@ -14,7 +14,7 @@ _LONG_WARM_SECONDS, _LONG_WARM_STEPS = 2 * 3600.0, 12
 _SUSPECT_Z = 2.5
 _HEALED_Z = 3.2
 """An excursion that passed by itself counts as this many deviations, so the next must be larger to stand out."""
-_NEW_WORK, _OLD_WORK = 0.35, 0.25
+_NEW_WORK, _OLD_WORK = 0.3, 0.5
 """The doubt, as a share of what a change of load is thought to do: at once, and for a load outside the day's."""
 _SETTLED = 4
 """In floors: a load that has moved by less teaches the long memory."""
@@ -93,7 +93,7 @@ def _variances(cell: Floats, x: float, unrest: float, slope: float, floor: float
     """The variances of a reading, of the recent memory and of the long one, and the long one's slope."""
     noise = max(cell[_NOISE], floor**2, (cell[_HEALED] / _HEALED_Z) ** 2)
     doubt = cell[_DOUBT] + (_NEW_WORK * max(slope * abs(x - cell[_X]) - floor, 0)) ** 2
-    prior = noise / (_OLD_WORK * slope + 1e-12) ** 2 / 2
+    prior = 2 * noise / (_OLD_WORK * slope + 1e-12) ** 2
     untried = (_OLD_WORK * slope * max(abs(x - cell[_LONG_X]) - 1.5 * np.sqrt(cell[_XX]), 0)) ** 2
     return noise + (_NEW_WORK * max(slope * unrest - floor, 0)) ** 2, doubt, untried, cell[_XY] / (cell[_XX] + prior)
 

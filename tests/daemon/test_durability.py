@@ -189,6 +189,6 @@ def test_a_store_of_each_released_format_opens_whole(folder, daemon, receiver, t
     for path, before in json.loads((folder / "answers.json").read_text()).items():
         assert make.holds(live.http.get(f"/api/v1/{path}").json(), before), path
     assert eventually(receiver.taken)[0]["entities"] == ["compute-1-5"]
-    # Only a baseline from before can show this fault in its second step.
+    # Only a baseline from before, stored or learned again from history, can show this fault in its second step.
     live.feed(make.fleet().rows()[make.STEPS : make.STEPS + 2])
     assert [alert["entities"] for alert in live.get("alerts")] == [["compute-1-5"], ["compute-1-20"]]

@@ -42,7 +42,7 @@ def test_degraded(sensor, factor, offset, renamed):
 
 def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
     fleet = Fleet(100)
-    fleet.cube[fleet.at(NODE, "cpu1_temp", 20)] += 14
+    fleet.cube[fleet.at(NODE, "inlet_temp", 20)] += 7
     assert brief(fleet.events()) == [("firing", "degraded", [NODE])]
     _, resolved = fleet.events(accept_after="3h")
     assert (fleet.step_of(resolved), resolved.summary) == (56, f"{NODE} has a new baseline after 3 h.")
@@ -53,12 +53,18 @@ def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
     assert [event.state for event in events if event.kind == "degraded"] == ["firing", "resolved"]
 
 
+def test_a_lasting_change_fires_on_while_it_also_sets_the_node_apart_from_its_peers():
+    fleet = Fleet(100)
+    fleet.cube[fleet.at(NODE, "fan2_rpm", 20)] *= 0.7
+    assert brief(fleet.events(accept_after="3h")) == [("firing", "degraded", [NODE])]
+
+
 def test_a_pair_that_was_always_ill_is_found_in_the_first_steps_as_one_incident():
     fleet = Fleet()
     fleet.cube[fleet.at([NODE, "compute-1-6"], FANS)] = 16_800
     (event,) = fleet.events()
-    assert (event.kind, sorted(event.entities), fleet.step_of(event)) == ("outlier", [NODE, "compute-1-6"], 1)
-    assert "16,800 RPM, while the median of its 79 peers is" in event.summary
+    assert (event.kind, sorted(event.entities), fleet.step_of(event)) == ("outlier", [NODE, "compute-1-6"], 4)
+    assert "16,800 RPM, while like nodes read" in event.summary
 
 
 def test_a_fan_that_was_always_slow_beside_its_siblings():
@@ -209,7 +215,7 @@ def test_an_impossible_value_is_a_sensor_fault_and_reaches_no_statistic(sensors,
     faulty, absent = Fleet(20), Fleet(20)
     faulty.cube[faulty.at(NODE, sensors, 8)], absent.cube[absent.at(NODE, sensors, 8)] = value, np.nan
     assert brief(faulty.events()) == [("firing", "sensor_fault", [NODE])]
-    ours, theirs = faulty.outcomes()[-1].frame, absent.outcomes()[-1].frame
+    ours, theirs = (fleet.outcomes(detectors=["sensor_fault"])[-1].frame for fleet in (faulty, absent))
     assert ours.summary() == theirs.summary()
     np.testing.assert_array_equal(ours.cells(), theirs.cells())
 
@@ -226,13 +232,13 @@ def test_a_real_100_degree_cpu_is_kept_and_is_over_the_limit():
 def test_configured_limits():
     fleet = Fleet(12)
     fleet.cube[fleet.at(NODE, "power", 8)] = 60
-    (event,) = fleet.events(sensor={"POW*": {"warning_below": 80, "unit": "VA"}})
+    (event,) = fleet.events(sensor={"POW*": {"warning_below": 80, "unit": "VA"}}, detectors=["limit"])
     assert event.summary == f"{NODE}: power reads 60 VA, against a warning limit of 80 VA."
 
 
-def test_a_fan_at_zero_has_stopped_unless_it_never_spun():
+def test_a_fan_at_zero_has_stopped():
     fleet = Fleet(20)
-    fleet.cube[fleet.at(NODE, "fan2_rpm", 2)] = fleet.cube[fleet.at("compute-2-9", "fan4_rpm")] = 0
+    fleet.cube[fleet.at(NODE, "fan2_rpm", 2)] = 0
     (event,) = fleet.events()
     assert (event.entities, event.severity) == ([NODE], "critical")
     assert "fan2_rpm has stopped (0 RPM)" in event.summary
@@ -250,7 +256,8 @@ def test_a_margin_sensor_at_minus_47_is_valid():
 def test_fans_in_percent_and_rpm_are_never_pooled():
     fleet = Fleet(20)
     fleet.cube[fleet.at(fleet.nodes[:6], FANS)] //= 170
-    quantiles = fleet.outcomes()[-1].frame.quantiles["all"]
+    quantiles = fleet.outcomes()[-1].frame.quantiles
+    quantiles = {sensor: band for group in quantiles.values() for sensor, band in group.items()}
     assert quantiles["fan1_rpm"][0] > 7000
     assert quantiles["fan1_rpm_percent"][-1] < 100
     assert fleet.events() == []

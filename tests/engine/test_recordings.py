@@ -7,6 +7,8 @@ from functools import cache
 from tests.rig.daemon import ODDWATCH, score
 from tests.rig.needs import recording, shared
 
+COMMAND = f"{shlex.quote(str(ODDWATCH))} score {{}} --format jsonl"
+
 
 @cache
 def events(name):
@@ -38,6 +40,10 @@ def test_the_chilled_water_event_is_one_fleet_shift():
     assert sum(event["time"] >= "2019-03-21T15:40" for event in openings(loud("quanah-2019-03-21"))) - 1 <= 10
 
 
+def test_temperatures_that_lag_their_power_by_twenty_minutes_raise_few_alerts():
+    assert len(openings(loud("quanah-2018-10-04"))) <= 8
+
+
 def test_a_calm_night_has_no_fleet_shift():
     assert "fleet_shift" not in {event["kind"] for event in events("quanah-2019-04-26")}
 
@@ -55,15 +61,40 @@ def test_fans_that_run_flat_out_are_reported_at_once_and_do_not_flap():
     assert event["time"] < "2023-04-13T12:00"
 
 
+def test_at_one_minute_only_the_nodes_with_racing_fans_page():
+    found, flat_out = loud("nocona-2021-08-11"), {f"cpu-24-{slot}" for slot in range(5, 9)}
+    assert {node for event in found if event["time"] <= "2021-08-11T05:30" for node in event["entities"]} >= flat_out
+    assert {node for event in found for node in event["entities"]} <= flat_out | {"cpu-23-57", "cpu-23-58", "cpu-23-60"}
+
+
+def test_a_cooling_failure_in_daily_means_is_a_fleet_shift():
+    opened = [e for e in openings(loud("marconi100-2021-daily")) if e["time"][:10] in ("2021-07-28", "2021-07-29")]
+    assert ("fleet_shift", "2021-07-28") in {(event["kind"], event["time"][:10]) for event in opened}
+    assert len(opened) <= 10
+
+
+def measurer(name):
+    spec = importlib.util.spec_from_file_location(name, shared(f"scoreboard/{name}.py"))
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def test_the_machine_rooms():
+    rooms, results, false = measurer("machine_room"), [], []
+    for room in ("air", "gpu", "liquid", "mixed"):
+        sensors, readings, faults = rooms.simulate(room, 1)
+        own, wrong = rooms.judge(faults, rooms.namings(COMMAND, rooms.table(sensors, readings, 300)))
+        results, false = results + own, false + wrong
+    figures = rooms.figures(results, false, 4)
+    assert (figures["caught"] >= 0.95, figures["false"] <= 10) == (True, True), figures
+
+
 def test_the_scoreboard():
-    spec = importlib.util.spec_from_file_location("scoreboard", shared("scoreboard/scoreboard.py"))
-    spec.loader.exec_module(scoreboard := importlib.util.module_from_spec(spec))
+    scoreboard = measurer("scoreboard")
     paths = [recording(name) for name in ("quanah-2019-04-26", "quanah-2020-08-14", "nocona-2023-04-13")]
-    result = scoreboard.measure(
-        scoreboard.command(f"{shlex.quote(str(ODDWATCH))} score {{}} --format jsonl"), paths, [1, 2, 3]
-    )
+    result = scoreboard.measure(scoreboard.command(COMMAND), paths, [1, 2, 3])
     assert result["caught"] >= 0.97, result
     assert min(result["by_kind"].values()) >= 0.9, result
     assert result["delay"] <= 3, result
-    assert result["noise"] <= 0.25, result
+    assert result["noise"] <= 0.09, result
     assert result["burden"] <= 0.03, result

@@ -153,6 +153,11 @@ class SimulatedRoom:
         self._now, self.seconds = self.seconds, self.seconds + self._step
         return merge(batches)
 
+    def occupy(self, load: float, seconds: float) -> None:
+        """One job on every node, or with no load a drain."""
+        for rows in self._kinds:
+            rows.work[:], rows.ends[:], rows.pauses[:] = load, self._now + seconds, np.inf
+
     def _sizes(self, rows: _Rows) -> dict[Illness, Floats]:
         sizes = {illness: np.zeros(len(rows.names)) for illness in get_args(Illness)}
         for ailment in self.ailments:

@@ -6,7 +6,10 @@ from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, Ailment, Hardware, Illness, SimulatedRoom
 
 STEP = 120.0
-HEALTHY_STEPS = 75
+HEALTHY_STEPS = 120
+"""Before the first sudden trouble."""
+_LEAD_STEPS = 50
+"""The slow one starts so much sooner, to be found within a minute or two of watching."""
 _MINUTE = 60.0
 _CYCLE = 900 * _MINUTE
 """The troubles repeat, on other nodes, so that a demo left running stays alive."""
@@ -18,7 +21,7 @@ _TROUBLES: list[tuple[Illness, Hardware, int, int, int]] = [
     ("capped", GPU, 14, 0, 260),
     ("silent", AIR, 24, 0, 90),
     ("nonsense", AIR, 36, 0, 100),
-    ("heatsink", LIQUID, 0, 300, 480),
+    ("heatsink", LIQUID, -100, 300, 480),
     ("lost_gpu", GPU, 150, 0, 150),
 ]
 _WARM_ROOM = 600, 700
@@ -32,7 +35,7 @@ class Tour:
 
     def step(self, time: int) -> Batch:
         room = self.room
-        if (since := room.seconds - HEALTHY_STEPS * STEP) >= 0:
+        if (since := room.seconds - (HEALTHY_STEPS - _LEAD_STEPS) * STEP) >= 0:
             if since % _CYCLE == 0:
                 room.ailments = [self._ailment(*trouble) for trouble in _TROUBLES if trouble[1] in room.names]
             minute = since % _CYCLE / _MINUTE
@@ -40,6 +43,6 @@ class Tour:
         return room.step(time)
 
     def _ailment(self, illness: Illness, hardware: Hardware, start: int, ramp: int, length: int) -> Ailment:
-        begins = self.room.seconds + start * _MINUTE
+        begins = self.room.seconds + _LEAD_STEPS * STEP + start * _MINUTE
         node = str(self._random.choice(self.room.names[hardware]))
         return Ailment(illness, node, begins, ramp * _MINUTE, begins + length * _MINUTE)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from oddwatch.terms.clock import HOUR, MINUTE, Clock, Wait
+from oddwatch.terms.clock import HOUR, MINUTE, ROUND, Clock, Wait
 from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
 from oddwatch.terms.stored import stored
 
@@ -80,6 +80,8 @@ class Conditions:
         now, condition = self.clock.watched, self.active.get(finding.key)
         if condition is None and finding.strength >= 1:
             condition = Condition(finding, time, self.clock.count, now, seen=now, relapse=finding.key in self.cleared)
+            # The first sample stands for the time since the one before, or short steps would fire sooner than long.
+            condition.lasted = min(max(finding.period, self.clock.interval or 0), ROUND)
             self.active[finding.key] = condition
         if condition is None:
             return None

@@ -80,7 +80,7 @@ def unacknowledge(daemon: TheDaemon, alert_id: str) -> Json:
 async def accept(daemon: TheDaemon, alert_id: str) -> Response:
     """Resolve an alert by taking the change as normal: a new baseline, or a silent node that has left."""
     event = _found(daemon.hub.find(alert_id), alert_id).event
-    if not {"degraded", "fleet_shift", "silent", "shape"} & {*event.kinds}:
+    if not {"degraded", "outlier", "fleet_shift", "silent", "shape"} & {*event.kinds}:
         raise HTTPException(409, f"a {event.kind} alert has no baseline to move, and would fire again; silence it")
     applied = Future[None]()
     if not daemon.workers[event.stream].inbox.put(Ready(Accept(now_ms(), alert_id), applied=applied), 0):

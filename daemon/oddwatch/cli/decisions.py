@@ -12,7 +12,8 @@ _BAD = {"high": "high is bad", "low": "low is bad", "both": "high or low is bad"
 
 def meaning(sensor: "Sensor") -> str:
     """Such as `temperature in °C, high is bad`."""
-    return f"{sensor.role}{f' in {sensor.unit}' if sensor.unit else ''}, {_BAD[sensor.bad]}"
+    role = sensor.role if sensor.kind in (sensor.role, "other") else f"{sensor.role} ({sensor.kind})"
+    return f"{role}{f' in {sensor.unit}' if sensor.unit else ''}, {_BAD[sensor.bad]}"
 
 
 def decisions(sensors: list["Sensor"], groups: list[dict[str, Any]]) -> Iterator[str]:

@@ -14,8 +14,7 @@ from oddwatch.terms.finding import WEAK, Finding, Severity, Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch_scoring.arrays import Floats, Mask, kernel
 
-USUAL_WAIT, SHORT_WAIT = Wait(10 * MINUTE, 3), Wait(5 * MINUTE, 2)
-_LIKE_EFFORT = 4.0
+USUAL_WAIT, SHORT_WAIT = Wait(15 * MINUTE, 3), Wait(10 * MINUTE, 2)
 
 
 class Margin(NamedTuple):
@@ -76,6 +75,10 @@ class DepartureRule(GroupDetector):
         """For a fault that shows only under load: how hard the part is worked, in degrees."""
         return 0.0
 
+    def hides(self, seen: Comparison, row: int, index: int, finding: Finding) -> bool:
+        """Whether a fault that is not found now may be there all the same."""
+        return False
+
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """Change, in place, the strengths against the peers, the recent past and the long past."""
 
@@ -101,7 +104,7 @@ class DepartureRule(GroupDetector):
                 return False
             cell = view.entities[finding.subject], index
             sure = seen.fresh[cell] and seen.slack[cell] <= 2 * seen.spread[cell]
-            return not (sure and self.effort(seen, *cell) >= finding.load - _LIKE_EFFORT)
+            return not sure or self.hides(seen, *cell, finding)
 
         return Verdict(self.rule, findings, lambda f: is_heard(f) and not is_hidden(f), is_hidden)
 
@@ -135,8 +138,9 @@ class DepartureRule(GroupDetector):
         deviation = (seen.excess if not own else seen.change if recent >= long else seen.drift)[row, index]
         reading, due = (self.in_units(sensors[0], float(seen.readings[row, index] - gap)) for gap in (0, deviation))
         slow = bool(max(peers, recent) < 1 and long < 1.5)
-        stale = seen.moving[row, index] and view.beat.still[row, seen.targets[index][0]] > 0
-        departure = Departure(row, index, sensors, reading, due, own, float(found[index]), slow, bool(stale))
+        departure = Departure(
+            row, index, sensors, reading, due, own, float(found[index]), slow, bool(seen.stale[row, index])
+        )
         because, shown = self.because(view, departure), sensors[0].show(due)
         contrast = f"where {shown} is expected from its own baseline" if own else f"while like nodes read {shown}"
         others = [c for other in np.flatnonzero(found >= 1).tolist() if other != index for c in seen.targets[other]]

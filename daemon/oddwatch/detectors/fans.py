@@ -12,7 +12,7 @@ from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats
 
-_SURGE = Wait(15 * MINUTE, 2)
+_SURGE = Wait(20 * MINUTE, 2)
 """Healthy fans race for some minutes now and then, as when a node in their chassis boots."""
 
 

@@ -8,15 +8,16 @@ from oddwatch.detectors.view import GroupView
 from oddwatch.expectations.comparison import Comparison
 from oddwatch.expectations.heat import heat_sign
 from oddwatch.terms.clock import MINUTE, Wait
-from oddwatch.terms.finding import Severity
+from oddwatch.terms.finding import Finding, Severity
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats
 
 CRITICAL_DEGREES = 25
-_SLOW = Wait(45 * MINUTE, 6)
+_LIKE_DEGREES = 4.0
+_SLOW = Wait(50 * MINUTE, 6)
 """A few degrees gained over hours are in no hurry."""
-_CACHED = Wait(20 * MINUTE, 4)
+_CACHED = Wait(25 * MINUTE, 4)
 _UNSEEN_WORK = 10.0
 """Degrees that traffic may add to a drive, a card or a memory module, and hardly show in the node's power."""
 
@@ -24,7 +25,7 @@ _UNSEEN_WORK = 10.0
 @stored("hot_part")
 class HotPart(DepartureRule):
     rule = "hot_part"
-    above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 8), from_long=Margin(4.5, 5))
+    above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 7.5), from_long=Margin(4.5, 5))
 
     def comparison(self, view: GroupView) -> Comparison | None:
         return view.expected.heat
@@ -37,6 +38,11 @@ class HotPart(DepartureRule):
 
     def effort(self, seen: Comparison, row: int, index: int) -> float:
         return float(seen.readings[row, index] - np.nan_to_num(seen.excess[row, index]))
+
+    def hides(self, seen: Comparison, row: int, index: int, finding: Finding) -> bool:
+        """The part is worked less than it was; or it is as far off as ever, and only the tolerance has widened."""
+        off = (seen.excess if finding.kind == "outlier" else np.fmax(seen.change, seen.drift))[row, index]
+        return bool(self.effort(seen, row, index) < finding.load - _LIKE_DEGREES or off >= abs(finding.excess) / 3)
 
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """A part that has only come back to what it and its peers usually read was too cool before."""

@@ -22,9 +22,9 @@ _LOAD_MOVED = 0.08
 _WAITS = {
     # By whether it is of a rack, and whether of the inlet. Heat and fans follow a load late.
     (False, True): Wait(0),
-    (True, True): Wait(5 * MINUTE, 2),
-    (False, False): Wait(10 * MINUTE, 2),
-    (True, False): Wait(10 * MINUTE, 2),
+    (True, True): Wait(10 * MINUTE, 2),
+    (False, False): Wait(15 * MINUTE, 2),
+    (True, False): Wait(15 * MINUTE, 2),
 }
 
 

@@ -88,7 +88,7 @@ class Silent(StreamDetector):
         else:
             summary = f"{entity} has sent no reading for {length}, since {format_time(last)}, while its peers have."
         common = self.healed[_COMMON_GAPS - 1][0] if len(self.healed) >= _COMMON_GAPS else 0
-        wait = Wait(max(_LEAST.at(period), 1.1 * common), 3)
+        wait = Wait(max(_LEAST.at(period), 1.25 * common), 3)
         return Finding(rule=self.rule, kind="silent", subject=entity, entities=(entity,), summary=summary, wait=wait)
 
     def _crowd(self, view: StreamView, fleet: int, period: float) -> Finding:

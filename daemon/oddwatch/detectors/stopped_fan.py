@@ -10,7 +10,10 @@ from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Ints, Mask, regrid
 
-_WAIT = Wait(2 * MINUTE, 2)
+_WAIT = Wait(7 * MINUTE, 2)
+"""Fans stop some minutes before the other readings do when a node is switched off."""
+_SPIN_UP = Wait(15 * MINUTE, 2)
+"""And they start some minutes after."""
 _COOL_DEGREES = 60
 """Cards that stop their fans start them again by about here."""
 _IDLE = 0.6
@@ -35,13 +38,16 @@ class StoppedFan(GroupDetector):
     def judge(self, view: GroupView) -> Verdict:
         values, findings = view.beat.values, {}
         self.spun |= values > 0
+        # A node that has been switched off starts afresh.
+        self.spun &= ~(np.isnan(values) & (view.beat.age == 0))
         self.excused &= ~(values > 0)
         for bank in view.wiring.banks:
             columns = list(bank.columns)
             if (zero := (values[:, columns] == 0) & view.beat.fresh[:, columns]).any():
                 stopped = zero & self._fitted(view, columns) & ~_resting(view, bank)[:, None]
                 for row in np.flatnonzero(stopped.any(axis=1)).tolist():
-                    findings[row] = _finding(view, row, bank, np.array(columns)[stopped[row]].tolist())
+                    dead = np.array(columns)[stopped[row]].tolist()
+                    findings[row] = _finding(view, row, bank, dead, self.spun[row, dead].all())
         return Verdict(self.rule, list(findings.values()), clear_where(view, view.beat.fresh))
 
     def _fitted(self, view: GroupView, columns: list[int]) -> Mask:
@@ -68,7 +74,7 @@ def _resting(view: GroupView, bank: Bank) -> Mask:
     return resting
 
 
-def _finding(view: GroupView, row: int, bank: Bank, columns: list[int]) -> Finding:
+def _finding(view: GroupView, row: int, bank: Bank, columns: list[int], has_turned: np.bool_) -> Finding:
     entity, names, fan = view.entities.names[row], [view.sensors[c].name for c in columns], view.sensors[columns[0]]
     contrast = ""
     for whose, speeds in (
@@ -86,7 +92,7 @@ def _finding(view: GroupView, row: int, bank: Bank, columns: list[int]) -> Findi
         summary=f"{entity}: {listed(names)} {'has' if len(names) == 1 else 'have'} stopped ({fan.show(0)}){contrast}.",
         severity="critical",
         strength=100,
-        wait=_WAIT,
+        wait=_WAIT if has_turned else _SPIN_UP,
         period=float(np.nan_to_num(view.beat.period[row, columns[0]])),
         sensor_kind="fan",
         excess=-1,

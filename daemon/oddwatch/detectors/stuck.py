@@ -5,7 +5,7 @@ import numpy as np
 from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
 from oddwatch.expectations.heat import heat_sign
-from oddwatch.terms.clock import DAY, MINUTE, Wait
+from oddwatch.terms.clock import DAY, JITTER, MINUTE, Wait
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.sensor import COOLING, HEATED, INERT, with_role
 from oddwatch.terms.stored import stored
@@ -20,13 +20,13 @@ _DEGREES, _SHARE = 9.0, 0.2
 _SETTLING = 10 * MINUTE
 """A part may settle sooner than the model does."""
 _SMOOTHING = Wait(5 * MINUTE, 3)
-_FROZEN = Wait(30 * MINUTE, 8)
+_FROZEN = Wait(60 * MINUTE, 8)
 _FROZEN_SENSORS = 4
 _FROZEN_LUCK = 1e-9
 """The chance that a healthy node holds so still, if each report repeated the last as often as its earlier ones did."""
 
 
-@stored("stuck_sensor", "smooth low high excused")
+@stored("stuck_sensor", "smooth low high")
 class StuckSensor(GroupDetector):
     """Steady work gives steady readings for hours. A sensor is stuck only if what should move it has moved."""
 
@@ -35,16 +35,11 @@ class StuckSensor(GroupDetector):
     def __init__(self) -> None:
         self.smooth, self.low, self.high = np.empty((3, 0, 0), np.float32)
         """What was expected, and its range since the reading last changed."""
-        self.excused = np.empty((0, 0), bool)
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         self.smooth, self.low, self.high = (
             regrid(a, np.nan, rows, columns) for a in (self.smooth, self.low, self.high)
         )
-        self.excused = regrid(self.excused, False, rows, columns)
-
-    def accept(self, finding: Finding, cells: Mask) -> None:
-        self.excused |= cells
 
     def judge(self, view: GroupView) -> Verdict:
         beat, due = view.beat, _due(view).astype(np.float32)
@@ -54,9 +49,8 @@ class StuckSensor(GroupDetector):
         self.smooth = np.where(changed | np.isnan(self.smooth), due, np.where(np.isnan(due), self.smooth, moved))
         self.low = np.where(changed, self.smooth, np.fmin(self.low, self.smooth))
         self.high = np.where(changed, self.smooth, np.fmax(self.high, self.smooth))
-        self.excused &= ~changed
         least = np.where(with_role(view.sensors, *COOLING), _SHARE * np.abs(beat.values), _DEGREES)
-        stuck = (self.high - self.low >= least) & beat.fresh & (beat.values != 0) & ~self.excused
+        stuck = (self.high - self.low >= least) & beat.fresh & (beat.values != 0)
         findings = {}
         for row, column in np.argwhere(stuck).tolist():
             if beat.still[row, column] >= _STUCK.at(beat.period[row, column]) and _others_move(view, row):
@@ -113,30 +107,31 @@ class FrozenController(GroupDetector):
     def realign(self, rows: Ints, columns: Ints) -> None:
         self.reports, self.repeats = regrid(self.reports, 0, rows), regrid(self.repeats, 0, rows)
 
-    def accept(self, finding: Finding, cells: Mask) -> None:
-        self.repeats[cells.any(axis=1)] = self.reports[cells.any(axis=1)] = 1000
-
-    def judge(self, view: GroupView) -> Verdict:
+    def judge(self, view: GroupView) -> Verdict | None:
+        """It counts in rounds, since readings that are seconds apart repeat by nature."""
+        if view.round is None:
+            return None
         beat = view.beat
         # A sensor that missed this beat still speaks for the node.
         counted = (beat.age <= np.fmax(_FROZEN.seconds, 3 * beat.period)) & ~with_role(view.sensors, *INERT)
         still = np.where(counted, beat.still, np.inf).min(axis=1)
-        heard = beat.fresh.any(axis=1) & (counted.sum(axis=1) >= _FROZEN_SENSORS)
-        period = np.fmax(np.fmin.reduce(beat.period, axis=1), max(view.seconds, 1))
+        lately = np.fmin.reduce(beat.age, axis=1) < max(view.round, 1)
+        heard = lately & (counted.sum(axis=1) >= _FROZEN_SENSORS)
+        period = np.fmax(np.fmin.reduce(beat.period, axis=1), max(view.round, 1))
         long = heard & (still >= np.maximum(_FROZEN.seconds, _FROZEN.samples * period))
         findings = []
         if long.any():
             habit = (self.repeats + 1) / (self.reports + 2)
-            habit = np.maximum(np.where(self.reports > _FROZEN.samples, habit, 0), column_quantile(habit[:, None]))
+            habit = np.maximum(np.where(self.reports > 2 * _FROZEN.samples, habit, 0), column_quantile(habit[:, None]))
             unlikely = long & (still / period * np.log(habit) < np.log(_FROZEN_LUCK))
             if unlikely.sum() > max(len(still) / 2, 4):
                 unlikely[:] = False
             findings = [self._finding(view, row, counted[row], still[row]) for row in np.flatnonzero(unlikely).tolist()]
         # A run of repeats counts once it has ended, or a frozen node would soon have that as its habit.
-        keep = np.exp(-view.seconds / Wait(DAY, 200).at(max(view.seconds, 1)))
+        keep = np.exp(-view.round / Wait(DAY, 200).at(view.round))
         short = heard & (still < np.maximum(_FROZEN.seconds, _FROZEN.samples * period) / 2)
         self.reports = keep * self.reports + short
-        self.repeats = keep * self.repeats + (short & (filled(still) >= 0.5 * period))
+        self.repeats = keep * self.repeats + (short & (filled(still) >= JITTER * period))
         return Verdict(
             self.rule, findings, lambda f: f.subject in view.entities and bool(heard[view.entities[f.subject]])
         )
@@ -151,4 +146,5 @@ class FrozenController(GroupDetector):
             sensors=tuple(names),
             summary=f"{entity}: its controller seems frozen: {listed(names)} have not changed for "
             f"{format_duration(still)}.",
+            period=view.round or 0,
         )

@@ -39,7 +39,7 @@ _UNREST = 5
 _RESTLESS = 0.08
 _SYMPTOM, _SYMPTOM_Z = 1.0, 5
 """Latencies and error rates follow the work too, which may double them. What is past that need be less rare."""
-_LASTING = Wait(30 * MINUTE, 4)
+_LASTING = Wait(35 * MINUTE, 4)
 _FEW_BINS = 12
 """Under this, the quartiles of the tree's edges are too rough for a fence."""
 
@@ -222,7 +222,7 @@ class _Evidence:
         hot = self.degrees[column] and abs(reading - due) >= CRITICAL_DEGREES * (1 if kind == "degraded" else 1.6)
         harmless = kind == "outlier" and self._runs_another_job(row, column, reading - due, due)
         wait = SHORT_WAIT if found[column] >= 1.5 and kind == "degraded" else USUAL_WAIT
-        wait = Wait(15 * MINUTE, 3) if len(columns) > 1 and reading > due else wait
+        wait = Wait(20 * MINUTE, 3) if len(columns) > 1 and reading > due else wait
         return Finding(
             rule=Unexplained.rule,
             kind=kind,

@@ -27,4 +27,4 @@ class WeakGpu(DepartureRule):
         return f", given {view.sensors[work].name} at {view.sensors[work].show(view.beat.values[departure.row, work])}"
 
     def wait(self, departure: Departure) -> Wait:
-        return Wait(15 * MINUTE, 3)
+        return Wait(20 * MINUTE, 3)

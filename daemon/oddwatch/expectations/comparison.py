@@ -71,6 +71,8 @@ class Estimate:
     """How much one job differs from another at the same load. By default, most of the spread."""
     revised: Floats | None = None
     """By how much a new fit has raised what is expected."""
+    stale: Mask | bool = False
+    """Readings that may be old ones, and teach nothing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,10 +90,9 @@ class Comparison:
     """Over what it has read in the last day."""
     sway: Floats
     slack: Floats
-    moving: Mask
-    """Where the load has not settled."""
+    stale: Mask
     expected: Floats
-    """The best guess: from the node's own past where there is one."""
+    """From the node's recent past, unless that has learned a fault which its peers or its longer past still show."""
     common: Floats
     """By target: how far the group as a whole is from the model."""
 
@@ -171,7 +172,12 @@ class Expectation:
         settled = work.slopes * work.unrest < _SETTLED * self.floor
         drift = self.net(drift - _movement(np.where(settled, drift, np.nan), 0 * common), scene)
         periods = np.fmax(scene.periods[[columns[0] for columns in estimate.targets]], scene.seconds)
-        self.usual.learn(periods, work, np.where(fresh, left, np.nan), change, drift, scene.held)
+        self.usual.learn(
+            periods, work, np.where(fresh & np.logical_not(estimate.stale), left, np.nan), change, drift, scene.held
+        )
+        sway = np.maximum(
+            usual.sway, np.minimum(0.75 * spread if estimate.jobs is None else estimate.jobs, 3 * self.floor)
+        )
         return Comparison(
             targets=estimate.targets,
             readings=estimate.readings,
@@ -181,12 +187,10 @@ class Expectation:
             change=change,
             wobble=usual.wobble,
             drift=drift,
-            sway=np.maximum(
-                usual.sway, np.minimum(0.75 * spread if estimate.jobs is None else estimate.jobs, 3 * self.floor)
-            ),
+            sway=sway,
             slack=slack,
-            moving=~settled,
-            expected=estimate.readings - np.where(np.isnan(change), excess, change),
+            stale=fresh & estimate.stale,
+            expected=estimate.readings - _telling(excess, spread, change, drift, sway),
             common=common,
         )
 
@@ -196,6 +200,11 @@ class Expectation:
         self.accepted = np.where(np.isnan(self.accepted) & fresh, excess, self.accepted).astype(np.float32)
         beyond: Floats = excess - np.clip(excess, np.minimum(self.accepted, 0), np.maximum(self.accepted, 0))
         return beyond
+
+
+def _telling(excess: Floats, spread: Floats, change: Floats, drift: Floats, sway: Floats) -> Floats:
+    own = np.where(np.abs(drift) > np.maximum(np.abs(change), 3 * sway), drift, change)
+    return np.where(np.isnan(own) | (np.abs(excess) > np.maximum(np.abs(own), 4 * spread)), excess, own)
 
 
 def _movement(changes: Floats, otherwise: Floats) -> Floats:

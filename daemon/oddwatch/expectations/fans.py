@@ -5,12 +5,13 @@ import numpy as np
 from oddwatch.expectations.comparison import FIELDS, Estimate, Expectation, Scene, logarithm, or_median, table
 from oddwatch.expectations.heat import heat_sign
 from oddwatch.sensors.wiring import Bank
+from oddwatch.terms.clock import MINUTE
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, filled, regrid
 from oddwatch_scoring.response import MIN_PEERS, Response
 from oddwatch_scoring.robust import column_quantile
 
-_MOTION_KEEP = 0.6
+_SETTLING = 8 * MINUTE
 
 
 def _asked(scene: Scene, bank: Bank) -> tuple[Floats, Floats]:
@@ -31,7 +32,7 @@ class FanBalance(Expectation):
     def __init__(self) -> None:
         super().__init__()
         self.motion: dict[str, Floats] = {}
-        """By bank: for each entity its last speed, and how much that has lately changed in a beat."""
+        """By bank: each entity's speed over the last minutes."""
 
     def realign(self, rows: Ints, columns: Ints | None = None) -> None:
         super().realign(rows, columns)
@@ -42,10 +43,13 @@ class FanBalance(Expectation):
         banks = [bank for bank in scene.wiring.banks if len(bank.columns) > 1]
         for bank in banks:
             offsets, asked = _asked(scene, bank)
-            last, moved = earlier.get(scene.name(bank.columns), np.full((len(asked), 2), np.nan)).T
+            before = earlier.get(scene.name(bank.columns), asked)
+            lagged = np.where(
+                np.isnan(asked), before, asked + filled(before - asked) * np.exp(-scene.seconds / _SETTLING)
+            )
+            self.motion[scene.name(bank.columns)] = lagged
             # A controller reads its fans one after another, so they disagree while their speed is changing.
-            moved = np.fmax(filled(np.abs(asked - last)) - 3 * self.floor, _MOTION_KEEP * filled(moved))
-            self.motion[scene.name(bank.columns)] = table([asked, moved])
+            moved = np.fmax(np.abs(asked - lagged) - 2 * self.floor, 0)
             expected += [asked + offset for offset in offsets]
             slack += [moved] * len(offsets)
         if not (columns := [column for bank in banks for column in bank.columns]):

@@ -17,9 +17,12 @@ _LAGS = np.array([1, 3, 9, 27]) * MINUTE
 _FLOW_EXPONENT = -0.8
 """Of turbulent forced convection. A part that the fans cool less well is fitted as partly not cooled by them."""
 _PEAK_KEEP, _STALE_KEEP = 0.7, 0.85
-"""A beat: the load may have been at its recent peak for all but the moments at which it was sampled."""
-_STEADY, _FLICKER = 0.2, 0.1
-_LIGHT = 0.65
+"""For each beat, or each ten minutes of a longer one: the load may have been at its recent peak for all but the
+moments at which it was sampled."""
+_STEADY, _MOVED, _FLICKER = 0.2, 0.1, 0.1
+"""Shares of the load."""
+_LIGHT = np.array([0.55, 0.8])
+"""Over this part of the range of loads, a boost fades away."""
 _JOBS_SHARE = {True: 0.8, False: 0.55}
 """Of the spread between nodes, what may be owed to their jobs. It is less where a part has a meter of its own."""
 _RISE = 30.0
@@ -32,6 +35,8 @@ class _Causes(NamedTuple):
     effort: Floats
     all: Floats
     unrest: Floats
+    stale: Mask
+    """Where the temperatures repeat the last although the load has moved, as when they are served from a cache."""
     fallen: Floats
     """How much higher the load may have been between samples."""
 
@@ -99,10 +104,16 @@ class Heat(Expectation):
             slack[:, pool] += (_RISE / 2 * (2 * np.isnan(left).sum(axis=1) >= len(pool)))[:, None]
         for index, part in enumerate(parts):
             if sensors[part.column].part.family in ("cpu", ""):
-                slack[:, index] += _boost(fits[index], load[:, index])
+                boost, light = _boost(fits[index], load[:, index])
+                slack[:, index] += boost * light
+                # Nor does full power then bound the heat, since one job packs its work more tightly than another.
+                spread[:, index] += boost / 5
         fresh = np.column_stack([_fresh(scene, part) for part in parts])
+        stale = np.column_stack([causes[_circuit(part)].stale for part in parts])
         targets, slopes = [(part.column,) for part in parts], np.array([rise.fit.slope for rise in rises])
-        return Estimate(targets, names, readings, expected, fresh, spread, slack, effort, slopes, unrest, jobs, revised)
+        return Estimate(
+            targets, names, readings, expected, fresh, spread, slack, effort, slopes, unrest, jobs, revised, stale
+        )
 
     def net(self, deviation: Floats, scene: Scene) -> Floats:
         """Where sockets share one power reading, a job on one leaves the others cooler by as much as it is hotter.
@@ -124,12 +135,19 @@ class Heat(Expectation):
             causes += [flow, now * flow, quick * flow, load * flow]
             effort = load * flow / flow.mean()
         unrest = np.maximum(np.maximum(peak, slow) - np.minimum(now, slow), jump)
-        return _Causes(inlet, load, effort, table(causes), unrest, _PEAK_KEEP * (peak - np.minimum(now, load)))
+        stale = _repeated(scene, part) & (unrest > _MOVED * load)
+        return _Causes(inlet, load, effort, table(causes), unrest, stale, _PEAK_KEEP * (peak - np.minimum(now, load)))
 
     def _rise(self, scene: Scene, name: str, readings: Floats, causes: _Causes) -> _Rise:
         fit, load = self.fit(name, lambda: Response(_RISE, self.floor)), causes.load
         rise = before = fit.predict(load, causes.all)
-        if fit.learn(scene.seconds, readings - causes.inlet, load, causes.all, causes.unrest <= _STEADY * load):
+        if fit.learn(
+            scene.seconds,
+            np.where(causes.stale, np.nan, readings - causes.inlet),
+            load,
+            causes.all,
+            causes.unrest <= _STEADY * load,
+        ):
             rise = fit.predict(load, causes.all)
         slack = np.maximum(fit.slope * np.maximum(rise.short, causes.fallen) - self.floor, 0)
         slack += 2 * _RISE * rise.beyond / np.maximum(load - rise.beyond, 1e-9)
@@ -146,25 +164,33 @@ class Heat(Expectation):
         now -= moved * np.clip(1 - np.abs(moved) / (_FLICKER * np.abs(now) + 1e-9), 0, 0.7)
         lagged = now[:, None] + filled(before[:, 1:-2] - now[:, None]) * np.exp(-scene.seconds / _LAGS)
         # A temperature that has not changed since may be an old one, served again.
-        columns = [other.column for other in scene.wiring.heated if other.drivers == part.drivers]
-        keep = np.where(scene.beat.still[:, columns].min(axis=1) > 0, _STALE_KEEP, _PEAK_KEEP)
-        peak = now + np.fmax(keep * (before[:, -2] - now), 0)
+        keep = np.where(_repeated(scene, part), _STALE_KEEP, _PEAK_KEEP)
+        keep **= max(scene.seconds / (10 * MINUTE), 1)
+        # What a node did before it was first seen is not known.
+        peak = now + np.maximum(keep * np.where(np.isnan(before[:, -2]), now / 3, before[:, -2] - now), 0)
         followed = table([now, *lagged.T, peak, np.abs(filled(now - before[:, 0]))])
         # A missed sample leaves a part as warm as it was.
         followed[:, 1:] = np.where(np.isnan(now)[:, None], before[:, 1:], followed[:, 1:])
         return followed
 
 
-def _boost(fit: Response, load: Floats) -> Floats | float:
+def _boost(fit: Response, load: Floats) -> tuple[float, Floats]:
     """Where a few busy cores boost, a socket is nearly as hot at a light load as at a full one, and the group's curve
-    bulges. There, a light load may add that much.
+    bulges. Returns the degrees that this may add, and how far each load is a light one.
     """
     if not len(fit.curve):
-        return 0.0
+        return 0.0, load
     knots, offsets = fit.curve[:2]
     whole = fit.slope * (knots[-1] - knots[0]) + offsets[-1] - offsets[0]
-    light = load < knots[0] + _LIGHT * (knots[-1] - knots[0])
-    return np.where(light, fit.bulge * min(3 * fit.bulge / max(whole, 1), 1), 0)
+    light = np.interp(load, knots[0] + _LIGHT * (knots[-1] - knots[0]), (1, 0))
+    return fit.bulge * min(3 * fit.bulge / max(whole, 1), 1) ** 2, light
+
+
+def _repeated(scene: Scene, part: Heated) -> Mask:
+    """Whether no part that these drivers heat has changed its reading."""
+    columns = [other.column for other in scene.wiring.heated if other.drivers == part.drivers]
+    repeated: Mask = scene.beat.still[:, columns].min(axis=1) > 0
+    return repeated
 
 
 def _circuit(part: Heated) -> tuple[Columns, ...]:

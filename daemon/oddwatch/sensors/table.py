@@ -1,5 +1,6 @@
 """The one table that says what a sensor is. All else asks it, and knows no names."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class SensorTable:
         if role != name.role() and decided["source"] == "name":
             decided["source"] = "values"
         part = _part(given.pop("part")) if "part" in given else name.part
+        name = replace(name, part=part)
         # Intel counts a margin up from below zero, and NVIDIA counts it down.
         decided["bad"] = "high" if role == "margin" and "negative" in habits else name.bad_for(role)
         decided |= {"unit": name.unit_for(role), **_VALID.get(role, {})}

@@ -39,6 +39,13 @@ export function columnsByKind(sensors: Sensor[]): number[] {
   return [...sensors.keys()].sort((a, b) => KIND_ORDER.indexOf(sensors[a].kind) - KIND_ORDER.indexOf(sensors[b].kind));
 }
 
+/** Whether a group's hardware has a sensor. One that nobody has read in this step is a gap for all. */
+export function hasSensor(frame: Frame, group: string | null, column: number): boolean {
+  const name = frame.sensors[column].name;
+  const own = frame.quantiles[group ?? ""];
+  return !own || name in own || !Object.values(frame.quantiles).some((bands) => name in bands);
+}
+
 function decodeFrame(buffer: ArrayBuffer): Frame {
   const size = new DataView(buffer).getUint32(0, true);
   const head = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, size)));

@@ -89,6 +89,15 @@ export interface StreamStatus {
   known: number;
   skew: Record<string, number>;
   failing: string[];
+  sensor_table: {
+    name: string;
+    role: string;
+    part: string;
+    unit: string;
+    bad: "high" | "low" | "both" | "none";
+    source: "name" | "values" | "config";
+  }[];
+  groups: { name: string; nodes: number; examples: string[]; source: "found" | "config" }[];
   scoring: Counts;
   collectors: CollectorStatus[];
 }

@@ -1,7 +1,7 @@
 import { amount, choice, param, set } from "../core/route";
 import type { Frame } from "../core/types";
 import { GLYPHS } from "../glyphs/draw";
-import { average, LOCATIONS, setBaselines, useGlyphValues } from "../glyphs/values";
+import { average, LOCATIONS, pick, setBaselines, useGlyphValues } from "../glyphs/values";
 import { Panel, Select, Slider, Toggle } from "../ui/controls";
 import { axisSensors, type Method, PLACEMENTS } from "./arrange";
 import { GlyphKey, NamedGlyph } from "./legend";
@@ -63,6 +63,7 @@ export function Glyphs({ frame }: { frame: Frame }) {
   const [values, method] = [useGlyphValues(frame), choice("placement", Object.keys(PLACEMENTS) as Method[])];
   const row = frame.names.indexOf(param("node") ?? "");
   const standard = values.style.type.startsWith("z");
+  const spokes = row >= 0 ? values.spokesOf([row]) : null;
   const example = values.columns.map((_, spoke) =>
     standard ? [6, 1, 0, -4][spoke % 4] : [0.9, 0.6, 0.5, 0.2][spoke % 4],
   );
@@ -84,8 +85,8 @@ export function Glyphs({ frame }: { frame: Frame }) {
         </Panel>
         <Panel title="Legend" note={row >= 0 ? frame.names[row] : "an example"}>
           <NamedGlyph
-            names={values.columns.map((column) => frame.sensors[column].name)}
-            values={row >= 0 ? average(values.cells, example.length, [row]) : example}
+            names={Array.from(pick(values.columns, spokes), (column) => frame.sensors[column].name)}
+            values={row >= 0 ? pick(average(values.cells, example.length, [row]), spokes) : example}
             style={values.style}
           />
           <GlyphKey style={values.style} />

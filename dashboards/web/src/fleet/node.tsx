@@ -1,7 +1,7 @@
 import { useState } from "preact/hooks";
 import { session, url, useApi } from "../core/api";
 import { number, tick } from "../core/format";
-import { alerts, columnsByKind, firing, latest, name, stream, streamUrl } from "../core/live";
+import { alerts, columnsByKind, firing, hasSensor, latest, name, stream, streamUrl } from "../core/live";
 import { href, param } from "../core/route";
 import { palette } from "../core/theme";
 import type { Alert, Frame } from "../core/types";
@@ -89,9 +89,12 @@ export function NodePage({ frame }: { frame: Frame }) {
       <Empty>{node ? `${node} has no readings at this time.` : "Choose a node on the wall, or search for one."}</Empty>
     );
 
-  const columns = columnsByKind(frame.sensors);
+  const columns = columnsByKind(frame.sensors).filter((column) =>
+    hasSensor(frame, frame.labels.group?.[row] ?? null, column),
+  );
   const names = columns.map((column) => frame.sensors[column].name);
-  const cell = (array: Float32Array, column: number) => (row < 0 ? Number.NaN : array[row * columns.length + column]);
+  const cell = (array: Float32Array, column: number) =>
+    row < 0 ? Number.NaN : array[row * frame.sensors.length + column];
   const place = Object.entries(frame.labels).filter(([, labels]) => labels[row] && labels[row] !== "all");
   const band = (sensor: string, index: number) => points.map((point) => point.peers[sensor]?.[index]);
   return (

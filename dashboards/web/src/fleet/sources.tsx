@@ -4,6 +4,7 @@ import { firing, name, stream } from "../core/live";
 import type { Alert, Counts, Matcher } from "../core/types";
 import { AlertList, silenceChanges, useAction } from "../ui/alerts";
 import { Empty, Panel } from "../ui/controls";
+import { Decisions } from "./decisions";
 
 interface Status {
   store_error: string | null;
@@ -88,6 +89,7 @@ export function Sources() {
         </p>
         {daemon?.reload_error && <p class="error">The last reload was refused: {daemon.reload_error}</p>}
       </Panel>
+      <Decisions status={status} />
     </div>
   );
 }

@@ -5,7 +5,7 @@ import { go, param, set } from "../core/route";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { type Mark, Scene } from "../glyphs/scene";
-import { average, type GlyphValues } from "../glyphs/values";
+import { average, type GlyphValues, pick } from "../glyphs/values";
 import { prepare, Sized } from "../ui/canvas";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
 import { usePanZoom, type Zoom, ZoomButtons, zoomed } from "../ui/zoom";
@@ -25,14 +25,15 @@ const ARROWS: Record<string, [number, number]> = {
   ArrowDown: [0, 1],
 };
 
-function describe(frame: Frame, { columns, cells, style }: GlyphValues, rows: number[]) {
+function describe(frame: Frame, { columns, cells, style, spokesOf }: GlyphValues, rows: number[]) {
   const [readings, scores] = [frame.values, cells].map((array) => average(array, columns.length, rows));
   const alerting = rows.map((row) => frame.names[row]).filter((name) => ranks.value.has(name));
-  const facts = columns.map((column, spoke) => [
+  const every = columns.map((column, spoke) => [
     frame.sensors[column].name,
     number(readings[column], frame.sensors[column].unit),
     style.type.startsWith("z") && !Number.isNaN(scores[spoke]) ? `z ${scores[spoke].toFixed(1)}` : "",
   ]);
+  const facts = Array.from(pick(every, spokesOf(rows)));
   if (rows.length === 1) return <Facts title={frame.names[rows[0]]} rows={facts} />;
   return (
     <Facts

@@ -1,9 +1,11 @@
 /** Paint a placement of glyphs: the moves between placements, the view's zoom, merging, and alerts. */
+
+import { group } from "d3-array";
 import type { Palette } from "../core/theme";
 import type { Placement, Spot } from "../layouts/placement";
 import { drawGlyphs } from "./draw";
 import { merge } from "./merge";
-import { average, type GlyphValues } from "./values";
+import { average, type GlyphValues, pick } from "./values";
 
 export interface Content extends GlyphValues {
   names: string[];
@@ -69,7 +71,7 @@ export class Scene {
   /** Returns whether glyphs are still on their way. */
   paint(context: CanvasRenderingContext2D, width: number, height: number): boolean {
     if (!this.content) return false;
-    const { placement, cells, columns, names, colours, merging, style } = this.content;
+    const { placement, cells, columns, names, colours, merging, style, spokesOf } = this.content;
     const { k, x: dx, y: dy } = this.zoom;
     const time = Math.min((performance.now() - this.began) / MOVE_MS, 1);
     const eased = time * time * (3 - 2 * time);
@@ -95,8 +97,13 @@ export class Scene {
     this.paintStructure(context, screen, this.unit * k);
     context.globalAlpha = 1;
     this.paintDiscs(context);
-    const glyphs = this.marks.map(({ x, y, rows }) => ({ x, y, values: average(cells, columns.length, rows) }));
-    drawGlyphs(context, glyphs, this.radius, style, colours);
+    const glyphs = this.marks.map(({ x, y, rows }) => ({
+      x,
+      y,
+      values: pick(average(cells, columns.length, rows), spokesOf(rows)),
+    }));
+    for (const alike of group(glyphs, (glyph) => glyph.values.length).values())
+      drawGlyphs(context, alike, this.radius, style, colours);
     this.paintNames(context);
     this.paintRings(context, width);
     return time < 1;

@@ -2,7 +2,7 @@
 import { extent, group, median, range } from "d3-array";
 import { useMemo } from "preact/hooks";
 import { useApi } from "../core/api";
-import { columnsByKind, streamUrl } from "../core/live";
+import { columnsByKind, hasSensor, streamUrl } from "../core/live";
 import { amount, choice, param } from "../core/route";
 import type { Frame } from "../core/types";
 import { bestPower, peerScorer, scorer } from "../maths/standardise";
@@ -16,6 +16,8 @@ export interface GlyphValues {
   /** A row for each entity and a column for each spoke. */
   cells: Float32Array;
   style: Style;
+  /** The spokes that some rows have, or null for all: a node is not drawn with the gaps of other hardware. */
+  spokesOf: (rows: number[]) => number[] | null;
 }
 
 interface Baseline {
@@ -76,8 +78,24 @@ export function useGlyphValues(frame: Frame): GlyphValues {
         }
       }
     }
-    return { columns, cells, style: { type, belt, baseline } };
+    const spokes = new Map(
+      Object.keys(frame.quantiles).map((name) => [
+        name,
+        range(width).filter((spoke) => hasSensor(frame, name, columns[spoke])),
+      ]),
+    );
+    const spokesOf = (rows: number[]) => {
+      const name = frame.labels.group?.[rows[0]] ?? "";
+      // Star and Line share one baseline, so they keep every spoke.
+      const own = spokes.size > 1 && type.startsWith("z") && rows.every((row) => frame.labels.group[row] === name);
+      return (own && spokes.get(name)) || null;
+    };
+    return { columns, cells, style: { type, belt, baseline }, spokesOf };
   }, [frame, type, location, belt, skewed, own, past, param("baselines")]);
+}
+
+export function pick<T>(values: ArrayLike<T>, spokes: number[] | null): ArrayLike<T> {
+  return spokes ? spokes.map((spoke) => values[spoke]) : values;
 }
 
 /** The average of some rows, passing over gaps. */

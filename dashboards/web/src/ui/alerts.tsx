@@ -77,7 +77,7 @@ function Actions({ alert }: { alert: Alert }) {
         <button type="button" aria-expanded={silencing} onClick={() => setSilencing(!silencing)}>
           Silence
         </button>
-        {alert.kinds.some((kind) => ["degraded", "fleet_shift", "silent"].includes(kind)) && (
+        {alert.kinds.some((kind) => ["degraded", "outlier", "fleet_shift", "silent"].includes(kind)) && (
           <button type="button" onClick={accept}>
             Accept as normal
           </button>

@@ -1,0 +1,48 @@
+/** What the daemon took each sensor for, and which nodes it judges together. */
+import { count } from "../core/format";
+import type { StreamStatus } from "../core/types";
+import { Panel } from "../ui/controls";
+
+const BAD = { high: "high", low: "low", both: "high or low", none: "never" };
+
+export function Decisions({ status }: { status: StreamStatus }) {
+  if (!status.sensor_table.length) return null;
+  const found = status.groups.some((group) => group.source === "found");
+  return (
+    <>
+      <Panel
+        title="Peer groups"
+        note={found ? "Found from the sensors that nodes have, and how they behave." : "As the config says."}
+      >
+        {status.groups.map((group) => (
+          <p key={group.name}>
+            <b>{group.name}</b>: {count(group.nodes, "nodes")}, such as {group.examples.slice(0, 3).join(", ")}.
+          </p>
+        ))}
+      </Panel>
+      <Panel title="Sensor table" note="[stream.sensor] in the config overrules it." class="double">
+        <table class="list words">
+          <thead>
+            <tr>
+              {["Sensor", "Role", "Part", "Unit", "Bad", "From"].map((title) => (
+                <th key={title}>{title}</th>
+              ))}
+            </tr>
+          </thead>
+          <tbody>
+            {status.sensor_table.map((sensor) => (
+              <tr key={sensor.name}>
+                <td>{sensor.name}</td>
+                <td>{sensor.role}</td>
+                <td>{sensor.part || "node"}</td>
+                <td>{sensor.unit}</td>
+                <td>{BAD[sensor.bad]}</td>
+                <td>{sensor.source}</td>
+              </tr>
+            ))}
+          </tbody>
+        </table>
+      </Panel>
+    </>
+  );
+}
