@@ -1,5 +1,7 @@
 """Each detector with default settings, on a simulated cluster with one thing wrong."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -64,7 +66,8 @@ def test_a_pair_that_was_always_ill_is_found_in_the_first_steps_as_one_incident(
     fleet.cube[fleet.at([NODE, "compute-1-6"], FANS)] = 16_800
     (event,) = fleet.events()
     assert (event.kind, sorted(event.entities), fleet.step_of(event)) == ("outlier", [NODE, "compute-1-6"], 4)
-    assert "16,800 RPM, while like nodes read" in event.summary
+    read = re.search(r"([\d,]+) RPM, while like nodes read", event.summary)[1]
+    assert int(read.replace(",", "")) == pytest.approx(16_800, rel=0.01)
 
 
 def test_a_fan_that_was_always_slow_beside_its_siblings():

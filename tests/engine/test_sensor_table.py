@@ -151,3 +151,10 @@ def test_a_part_is_driven_by_the_nearest_measure_of_its_power():
     assert drivers(*sockets, "package0_power", "package1_power")["CPU1 Temp"] == (["package0_power"], False)
     assert drivers("gpu0_temp", "gpu0_util", "gpu0_mem_util", "power")["gpu0_temp"] == (["gpu0_util"], False)
     assert drivers(*sockets, "fan1") == {}
+
+
+@pytest.mark.parametrize("measurement", ["", "node_", "ipmi_sensor_"])
+def test_each_board_has_its_own_power(measurement):
+    names = [measurement + name for name in ("b1_cpu1_temp", "b1_power", "b2_cpu1_temp", "b2_power")]
+    assert [found for found, _ in drivers(*names).values()] == [[names[1]], [names[3]]]
+    assert table().describe(measurement + "DIMM B1 Temp").part.board == ""

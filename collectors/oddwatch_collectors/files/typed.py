@@ -6,6 +6,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.sheet import DelimitedSheet, Row, Sheet
 from oddwatch_collectors.files.text import Text, open_bytes
@@ -73,29 +75,34 @@ class JsonSheet(Sheet):
 class ParquetSheet(Sheet):
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         super().__init__(path, warn)
-        batch = next(self._batches(), None)
-        if batch is None:
+        names, _ = next(self._batches(), (None, None))
+        if names is None:
             raise InputError(f"{path} has no rows")
-        self.header = ["" if name.startswith("__index_level") else name for name in batch.schema.names]
+        self.header = ["" if name.startswith("__index_level") else name for name in names]
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        columns = ([column.fill_null("").to_pylist() for column in batch.columns] for batch in self._batches())
-        return enumerate((list(cells) for batch in columns for cells in zip(*batch, strict=True)), 1)
+        return enumerate((list(cells) for _, columns in self._batches() for cells in zip(*columns, strict=True)), 1)
 
-    def _batches(self) -> Iterator[Any]:
+    def _batches(self) -> Iterator[tuple[list[str], list[list[str]]]]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        def as_text(column: Any) -> Any:
+        def as_text(column: Any) -> list[str]:
+            """Readings repeat, so each distinct one is spelled once."""
             if pa.types.is_nested(column.type):
-                return pa.nulls(len(column), pa.string())
+                return [""] * len(column)
             if pa.types.is_timestamp(column.type) and column.type.tz:
                 column = column.cast(pa.timestamp(column.type.unit, "UTC"))
-            return column.cast(pa.string())
+            if column.type not in (pa.float32(), pa.float64()) and not pa.types.is_timestamp(column.type):
+                column = column.cast(pa.string())
+            coded = column.dictionary_encode(null_encoding="encode")
+            texts = np.array([text or "" for text in coded.dictionary.cast(pa.string()).to_pylist()], object)
+            cells: list[str] = texts[np.frombuffer(coded.indices.buffers()[1], np.int32, len(coded))].tolist()
+            return cells
 
         try:
             with open_bytes(self.path) as stream:
                 for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(20_000):
-                    yield pa.record_batch([as_text(column) for column in batch.columns], names=batch.schema.names)
+                    yield batch.schema.names, [as_text(column) for column in batch.columns]
         except (pa.ArrowException, UnicodeError) as error:
             raise InputError(f"{self.path} is not readable Parquet: {error}") from None

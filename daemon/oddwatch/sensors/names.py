@@ -161,9 +161,18 @@ class Name:
         return bool(rest) and rest <= places
 
 
+def _board(tokens: list[str]) -> tuple[str, list[str]]:
+    """A board is named before its part, though perhaps after a measurement. The B1 of `DIMM B1` is a slot."""
+    for index, token in enumerate(tokens[:-2]):
+        if token in _BOARDS and tokens[index + 1].isdecimal():
+            return token + tokens[index + 1], tokens[index + 2 :]
+        if token in _FAN or any(token in words for words in _FAMILIES.values()):
+            break
+    return "", tokens
+
+
 def _part(tokens: list[str]) -> Part:
-    board = "".join(tokens[:2]) if len(tokens) > 2 and tokens[0] in _BOARDS and tokens[1].isdecimal() else ""
-    tokens = tokens[2:] if board else tokens
+    board, tokens = _board(tokens)
     for family, words in _FAMILIES.items():
         if places := [index for index, token in enumerate(tokens) if token in words]:
             # The number follows the part's name, as in gpu0_temp, or else comes last, as in GPU_TEMP_0.

@@ -5,11 +5,20 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from oddwatch_collectors.errors import InputError
 
 APPLICATION_ID = 0x4F444457  # "ODDW"
+
+
+class Fill(NamedTuple):
+    """The bytes for a `zeroblob` in the row just inserted. As a parameter, SQLite would copy them twice."""
+
+    table: str
+    column: str
+    data: bytearray
+
 
 Statement = tuple[str, Sequence[Any]]
 
@@ -66,13 +75,18 @@ class Database:
                 f"BEGIN; {script}; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number}; COMMIT;"
             )
 
-    def write(self, statements: Iterable[Statement]) -> None:
+    def write(self, statements: Iterable[Statement | Fill]) -> None:
         """All or nothing. Raises sqlite3.Error, as when the disk is full."""
         with self._lock:
             try:
                 self._writer.execute("BEGIN IMMEDIATE")
-                for sql, parameters in statements:
-                    self._writer.execute(sql, parameters)
+                row = 0
+                for statement in statements:
+                    if isinstance(statement, Fill):
+                        with self._writer.blobopen(statement.table, statement.column, row) as blob:
+                            blob.write(statement.data)
+                    else:
+                        row = self._writer.execute(*statement).lastrowid or 0
                 self._writer.execute("COMMIT")
             finally:
                 if self._writer.in_transaction:

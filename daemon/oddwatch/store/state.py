@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from oddwatch.store.database import Database, Statement
+from oddwatch.store.database import Database, Fill, Statement
 
 log = logging.getLogger("oddwatch.store")
 
@@ -49,12 +49,12 @@ class State:
             self._backlog.extend(statements)
             return self._attempt(())
 
-    def try_write(self, statements: Sequence[Statement]) -> bool:
+    def try_write(self, statements: Sequence[Statement | Fill]) -> bool:
         """Write now or never: for what is too large to keep in memory."""
         with self._lock:
             return self._attempt(statements)
 
-    def _attempt(self, statements: Sequence[Statement]) -> bool:
+    def _attempt(self, statements: Sequence[Statement | Fill]) -> bool:
         if not self._backlog and not statements:
             return True
         try:
@@ -77,7 +77,11 @@ class State:
         return self.try_write(
             [
                 ("DELETE FROM journal WHERE stream = ? AND number <= ?", (stream, number)),
-                ("INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?)", (stream, kind, number, state)),
+                (
+                    "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, zeroblob(?))",
+                    (stream, kind, number, len(state)),
+                ),
+                Fill("checkpoints", "state", state),
             ]
         )
 
