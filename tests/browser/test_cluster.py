@@ -37,7 +37,7 @@ def each_option(page, label):
 def test_from_the_incident_to_the_node_and_its_close_up(page, quanah):
     page.goto(quanah.url)
     picture(page)
-    expect(page.get_by_role("status")).to_contain_text("2 incidents")
+    expect(page.get_by_role("status")).to_contain_text("3 incidents")
     incidents = panel(page, "Incidents")
     expect(incidents).to_contain_text("cpu2_temp reads 98 °C")
     incidents.get_by_role("link", name="2018-09-26 17:12:35 UTC").click()
@@ -50,6 +50,14 @@ def test_from_the_incident_to_the_node_and_its_close_up(page, quanah):
     picture(page, "[aria-label='Close-up'] canvas")
     page.reload()
     expect(close_up).to_contain_text("Without compute-3-13")
+
+
+def test_sources_shows_what_was_decided(page, quanah):
+    page.goto(quanah.url)
+    visit(page, "Sources")
+    expect(panel(page, "Peer groups")).to_contain_text("467")
+    row = panel(page, "Sensor table").get_by_role("row").filter(has_text="cpu2_temp")
+    expect(row).to_contain_text(re.compile(r"temperature.*cpu2.*°C.*high"))
 
 
 def test_every_glyph_and_placement_draws_a_picture_of_its_own(page, quanah):

@@ -30,6 +30,7 @@ def test_a_node_that_was_ill_from_the_start(hardware):
 
 
 @KINDS
+@pytest.mark.slow
 def test_a_drift_over_a_day_is_one_page_through_all_the_jobs_that_show_and_hide_it(hardware):
     node = f"{hardware.prefix}-1-7"
     room = Room(600, {hardware: 48}).ail("dust", node, 180, 1440).run(1600)
@@ -73,6 +74,7 @@ def test_an_accepted_outlier_stays_quiet():
     assert len(room.run(200).pages) == 1
 
 
+@pytest.mark.slow
 def test_the_demo_names_its_ill_nodes_and_no_others():
     tour, room = Tour(120, 1), Room()
     for number in range(HEALTHY_STEPS + 130):

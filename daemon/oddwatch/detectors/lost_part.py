@@ -4,14 +4,14 @@ from collections import defaultdict
 
 import numpy as np
 
+from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.sentences import listed
-from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.detectors.view import GroupView, clear_where
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.sensor import COOLING
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration
-from oddwatch_scoring.arrays import Ints, Mask, regrid
 
 _ONE_OF_SEVERAL, _ALL_OF_THEM = Wait(5 * MINUTE, 2), Wait(30 * MINUTE, 4)
 """When every fan or GPU goes at once, it is more often their exporter, which may be back soon."""
@@ -20,17 +20,8 @@ _COLLECTOR = 0.2
 
 
 @stored("lost_part", "excused")
-class LostPart(GroupDetector):
+class LostPart(ExcusingRule):
     rule, kinds = "lost_part", ("degraded",)
-
-    def __init__(self) -> None:
-        self.excused = np.empty((0, 0), bool)
-
-    def realign(self, rows: Ints, columns: Ints) -> None:
-        self.excused = regrid(self.excused, False, rows, columns)
-
-    def accept(self, finding: Finding, cells: Mask) -> None:
-        self.excused |= cells
 
     def judge(self, view: GroupView) -> Verdict:
         beat, findings = view.beat, {}

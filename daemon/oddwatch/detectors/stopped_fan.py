@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.sentences import listed
-from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.detectors.view import GroupView, clear_where
 from oddwatch.sensors.wiring import Bank
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.finding import Finding, Verdict
@@ -23,17 +24,16 @@ _OPTIONAL = 0.2
 
 
 @stored("stopped_fan", "spun excused")
-class StoppedFan(GroupDetector):
+class StoppedFan(ExcusingRule):
     rule, kinds = "stopped_fan", ("degraded",)
 
     def __init__(self) -> None:
-        self.spun, self.excused = np.empty((0, 0), bool), np.empty((0, 0), bool)
+        super().__init__()
+        self.spun = np.empty((0, 0), bool)
 
     def realign(self, rows: Ints, columns: Ints) -> None:
-        self.spun, self.excused = regrid(self.spun, False, rows, columns), regrid(self.excused, False, rows, columns)
-
-    def accept(self, finding: Finding, cells: Mask) -> None:
-        self.excused |= cells
+        super().realign(rows, columns)
+        self.spun = regrid(self.spun, False, rows, columns)
 
     def judge(self, view: GroupView) -> Verdict:
         values, findings = view.beat.values, {}

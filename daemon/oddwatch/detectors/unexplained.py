@@ -6,16 +6,17 @@ import msgspec
 import numpy as np
 
 from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT
+from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.hot_part import CRITICAL_DEGREES
 from oddwatch.detectors.sentences import reads
-from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
+from oddwatch.detectors.view import GroupView, clear_where
 from oddwatch.expectations.relations import Related
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.finding import WEAK, Finding, Kind, Verdict
 from oddwatch.terms.sensor import HEATED, with_role
 from oddwatch.terms.stored import stored
 from oddwatch_scoring import outliagnostics
-from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
+from oddwatch_scoring.arrays import Floats, Mask, filled
 from oddwatch_scoring.residuals import JUMP
 from oddwatch_scoring.response import MIN_PEERS
 
@@ -45,17 +46,8 @@ _FEW_BINS = 12
 
 
 @stored("unexplained", "excused")
-class Unexplained(GroupDetector):
+class Unexplained(ExcusingRule):
     rule, kinds = "unexplained", ("degraded", "outlier")
-
-    def __init__(self) -> None:
-        self.excused = np.empty((0, 0), bool)
-
-    def realign(self, rows: Ints, columns: Ints) -> None:
-        self.excused = regrid(self.excused, False, rows, columns)
-
-    def accept(self, finding: Finding, cells: Mask) -> None:
-        self.excused |= cells
 
     def judge(self, view: GroupView) -> Verdict | None:
         if (related := view.expected.related) is None:

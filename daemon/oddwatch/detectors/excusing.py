@@ -1,0 +1,18 @@
+"""The form of a rule that has no baseline to reset, and so remembers what an operator has accepted."""
+
+import numpy as np
+
+from oddwatch.detectors.view import GroupDetector
+from oddwatch.terms.finding import Finding
+from oddwatch_scoring.arrays import Ints, Mask, regrid
+
+
+class ExcusingRule(GroupDetector):
+    def __init__(self) -> None:
+        self.excused = np.empty((0, 0), bool)
+
+    def realign(self, rows: Ints, columns: Ints) -> None:
+        self.excused = regrid(self.excused, False, rows, columns)
+
+    def accept(self, finding: Finding, cells: Mask) -> None:
+        self.excused |= cells
