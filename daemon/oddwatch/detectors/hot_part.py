@@ -17,6 +17,8 @@ CRITICAL_DEGREES = 25
 _LIKE_DEGREES = 4.0
 _SLOW = Wait(50 * MINUTE, 6)
 """A few degrees gained over hours are in no hurry."""
+_TOGETHER, _WITNESS = 0.8, 0.5
+"""Shares of the margins: what the peers and the node's own day must show between them, and each alone."""
 _CACHED = Wait(25 * MINUTE, 4)
 _UNSEEN_WORK = 10.0
 """Degrees that traffic may add to a drive, a card or a memory module, and hardly show in the node's power."""
@@ -49,6 +51,10 @@ class HotPart(DepartureRule):
         ordinary = seen.excess + 1.5 * seen.spread
         strengths[1] *= ~((seen.drift < seen.change / 2) | (ordinary < seen.change / 2)).T
         strengths[2] *= ~(ordinary < seen.drift / 2).T
+        # Where the peers and the node's own day agree, each need say less. The wait is then the slow one.
+        peers, _, long = strengths
+        together = np.minimum(np.hypot(peers, long) / _TOGETHER, 1.2) * (np.minimum(peers, long) >= _WITNESS)
+        np.maximum(long, together, out=long)
 
     def because(self, view: GroupView, departure: Departure) -> str:
         part, values = view.wiring.heated[departure.index], view.beat.values[departure.row]
