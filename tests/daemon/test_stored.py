@@ -57,6 +57,7 @@ def test_all_state_is_declared():
         assert undeclared(pipeline) == set()
 
 
+@pytest.mark.slow
 def test_a_restart_between_two_beats_changes_nothing():
     kind = kind_of(FleetStream(name="s"))
     steady, restored, events = kind.pipeline(), kind.pipeline(), 0

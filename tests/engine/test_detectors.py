@@ -19,6 +19,7 @@ def brief(events):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_jobs_that_start_and_stop_are_no_fault(seed):
     assert Fleet(120, 160, seed).events() == []
 
@@ -42,6 +43,7 @@ def test_degraded(sensor, factor, offset, renamed):
     assert event.link.startswith(f"#stream=cluster&node={NODE}&time=")
 
 
+@pytest.mark.slow
 def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
     fleet = Fleet(100)
     fleet.cube[fleet.at(NODE, "inlet_temp", 20)] += 7
@@ -313,6 +315,7 @@ def test_persist_for_outwaits_a_brief_fault():
     assert (len(fleet.events()), len(fleet.events(persist_for="30m"))) == (2, 0)
 
 
+@pytest.mark.slow
 def test_heat_that_follows_a_job_over_many_steps_is_no_fault():
     fleet = Fleet(120, 160)
     cpus = fleet.at(None, ["cpu1_temp", "cpu2_temp"])

@@ -9,6 +9,7 @@ CHASSIS = [[f"compute-{rack}-{slot}" for slot in range(5, 9)] for rack in range(
 
 
 @pytest.mark.parametrize("step", [30, 300])
+@pytest.mark.slow
 def test_kinds_are_found_by_their_parts_and_their_behaviour_before_any_is_an_outlier(step):
     room = Room(step, {AIR: 48, OLDER: 12, GPU: 8, LIQUID: 8}).run(20)
     names = room.simulated.names
@@ -49,7 +50,7 @@ def test_a_node_that_comes_later_joins_its_own_generation():
 
 
 @pytest.mark.parametrize(
-    ("settings", "groups"), [({"find_groups": False}, {"all"}), ({"group_by": "rack"}, {"1", "2"})], ids=str
+    ("settings", "groups"), [({"find_groups": False}, {"all"}), ({"group_by": "rack"}, {"1", "2"})]
 )
 def test_config_overrules(settings, groups):
     assert set(Room(300, {AIR: 24, GPU: 8}, **settings).run(30).groups) == groups

@@ -53,6 +53,7 @@ def test_a_reboot_is_no_silence_however_many_steps_it_takes():
 
 
 @pytest.mark.parametrize("step", [20, 300])
+@pytest.mark.slow
 def test_a_room_that_warms_and_recovers_is_one_incident(step):
     room = Room(step, {AIR: 32, GPU: 16})
 

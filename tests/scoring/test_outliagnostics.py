@@ -23,6 +23,7 @@ PUBLISHED = [
 
 @pytest.mark.parametrize("through", ["library", "command"])
 @pytest.mark.parametrize(("name", "time", "bins", "outlying", "outliers", "inliers"), PUBLISHED)
+@pytest.mark.slow
 def test_reproduces_the_published_values(through, name, time, bins, outlying, outliers, inliers):
     path = shared(f"data/papers/{name}.csv")
     if through == "library":

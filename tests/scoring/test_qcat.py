@@ -54,6 +54,7 @@ def test_incremental_figures_equal_those_from_the_counts(mode, records, chunk):
 
 
 @pytest.mark.parametrize("mode", [{}, {"window": 1000}, {"half_life": 5000}])
+@pytest.mark.slow
 def test_no_drift_after_ten_million_updates(mode):
     values = np.random.default_rng(0).geometric(0.05, 10_000_000)
     model = Qcat(vary=["value"], **mode)
