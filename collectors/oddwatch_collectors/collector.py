@@ -108,15 +108,3 @@ class Collector(Settings):
     @abstractmethod
     async def run(self, sink: Sink) -> None:
         """Feed the sink until cancelled or finished."""
-
-
-def decode(decoder: Decoder, messages: list[Message], tally: Tally, refusals: list[str] | None = None) -> Columns:
-    """Decode, and count what is refused: each message, line or value as one reading."""
-
-    def refuse(reason: str, detail: str) -> None:
-        tally.count(received=1)
-        tally.drop(reason, detail)
-        if refusals is not None:
-            refusals.append(detail if len(refusals) < 10 else "")
-
-    return decoder.decode(messages, refuse)

@@ -12,10 +12,11 @@ from typing import Literal
 import numpy as np
 
 from oddwatch_collectors.batch import Batch, merge
-from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Steps, decode
+from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Steps
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
 from oddwatch_collectors.formats import ReadingDecoder
+from oddwatch_collectors.refusals import decode
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.tally import Tally
 

@@ -7,8 +7,9 @@ from urllib.parse import urlencode
 
 import httpx
 
-from oddwatch_collectors.collector import Collector, Decoder, Message, Reader, Sink, decode
+from oddwatch_collectors.collector import Collector, Decoder, Message, Reader, Sink
 from oddwatch_collectors.formats.prometheus import HARDWARE, LABELS
+from oddwatch_collectors.refusals import decode
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.settings import Duration
 from oddwatch_collectors.web import FetchError, HttpUrl, WebLogin, fetch, site

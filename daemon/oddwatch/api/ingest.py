@@ -14,8 +14,9 @@ from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.inbox import Ready
 from oddwatch.runtime.intake import READING_BYTES
 from oddwatch.runtime.stream import StreamWorker
-from oddwatch_collectors.collector import Message, decode
+from oddwatch_collectors.collector import Message
 from oddwatch_collectors.errors import quote
+from oddwatch_collectors.refusals import decode
 from oddwatch_collectors.times import now_ms
 
 router = APIRouter(tags=["ingest"])

@@ -3,11 +3,14 @@
 import asyncio
 import logging
 import time
+from collections import Counter
 from concurrent.futures import Future
 from typing import Any
 
+from oddwatch.config.stream import Stream
 from oddwatch.engine.inputs import Data
 from oddwatch.runtime.inbox import Inbox, Raw, Ready
+from oddwatch.store.state import State
 from oddwatch_collectors.census import Census
 from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Reader
 from oddwatch_collectors.tally import Tally
@@ -97,3 +100,15 @@ class Intake:
 
     def _describe(self) -> str:
         return self.collector.describe() if self.collector else "HTTP ingest"
+
+
+def intakes_of(stream: Stream, reader: Reader, inbox: Inbox, state: State) -> list[Intake]:
+    """That of the HTTP routes comes first."""
+    intakes = [Intake(stream.name, "http", None, reader, inbox, "")]
+    seen: Counter[str] = Counter()
+    for collector in stream.collector:
+        seen[collector.type] += 1
+        name = collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")
+        identity = f"oddwatch-{state.identity}-{stream.name}-{name}"
+        intakes.append(Intake(stream.name, name, collector, reader, inbox, identity))
+    return intakes

@@ -1,11 +1,9 @@
 """One stream at work: a thread that journals its inputs, scores them and announces what comes out."""
 
 import asyncio
-import itertools
 import logging
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,14 +15,14 @@ from oddwatch.engine.inputs import DROP_REASONS, Data, Input, Quiet, Stall
 from oddwatch.engine.outcome import Outcome
 from oddwatch.kinds import kind_of
 from oddwatch.notify.hub import Hub
-from oddwatch.runtime.inbox import Inbox, Item, Raw, Ready
-from oddwatch.runtime.intake import Intake
+from oddwatch.runtime.decoding import decoded
+from oddwatch.runtime.inbox import Inbox, Ready
+from oddwatch.runtime.intake import intakes_of
 from oddwatch.runtime.ledger import Ledger
 from oddwatch.runtime.wire import WireFrame
 from oddwatch.store.folder import Store
 from oddwatch.store.history import StreamHistory
 from oddwatch.terms.sensor import Sensor
-from oddwatch_collectors.collector import decode
 from oddwatch_collectors.tally import Tally
 from oddwatch_collectors.times import format_time, now_ms
 from oddwatch_scoring.residuals import WARM_STEPS
@@ -47,14 +45,8 @@ class StreamWorker:
         self.inbox = Inbox(most_bytes)
         self._store, self._hub, self._push = store, hub, push
         self._ledger = Ledger(store.state, stream.name, stream.kind)
-        self.http = Intake(stream.name, "http", None, self.kind, self.inbox, "")
-        self.intakes = [self.http]
-        seen: Counter[str] = Counter()
-        for collector in stream.collector:
-            seen[collector.type] += 1
-            name = collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")
-            identity = f"oddwatch-{store.state.identity}-{stream.name}-{name}"
-            self.intakes.append(Intake(stream.name, name, collector, self.kind, self.inbox, identity))
+        self.intakes = intakes_of(stream, self.kind, self.inbox, store.state)
+        self.http = self.intakes[0]
 
         self.tally = Tally(f"{stream.name}/scoring")
         self.latest: WireFrame | None = None
@@ -173,37 +165,13 @@ class StreamWorker:
             closed = self.inbox.closed
             items = self.inbox.take(min(1.0, max(self._quiet_at() - time.monotonic(), 0.01)))
             self.beat = time.monotonic()
-            entries = self._decode(items) if items else self._timed_inputs()
-            if entries:
+            self._arrived = self.beat if items else self._arrived
+            if entries := decoded(items) + self._timed_inputs():
                 whole = self._process(entries) and whole
             if whole and (closed or self._ledger.due) and time.monotonic() < self._deadline:
                 self._ledger.save(self.pipeline)
             if closed:
                 return
-
-    def _decode(self, items: list[Item]) -> list[Ready]:
-        self._arrived = time.monotonic()
-        entries: list[Ready] = []
-        for decoder, run in itertools.groupby(items, lambda item: isinstance(item, Raw) and item.decoder):
-            group = list(run)
-            entries += [item for item in group if isinstance(item, Ready)]
-            raw = [item for item in group if isinstance(item, Raw)]
-            if decoder:
-                entries += [Ready(Data(raw[-1].message.arrived, batch)) for batch in self._decode_raw(raw)]
-        return entries + self._timed_inputs()
-
-    def _decode_raw(self, raw: list[Raw]) -> list[Any]:
-        try:
-            batch = decode(raw[0].decoder, [item.message for item in raw], raw[0].intake.tally)
-        except Exception as error:
-            # A flaw in a decoder must cost only the message that found it.
-            if len(raw) > 1:
-                return [batch for item in raw for batch in self._decode_raw([item])]
-            raw[0].intake.tally.count(received=1)
-            raw[0].intake.tally.drop("malformed", f"the decoder failed with {type(error).__name__}")
-            return []
-        raw[0].intake.delivered(batch)
-        return [batch]
 
     def _quiet_at(self) -> float:
         if self._patience is None:

@@ -27,8 +27,10 @@ MIGRATIONS = [
     CREATE TABLE identity (token TEXT NOT NULL);
     INSERT INTO identity VALUES (lower(hex(randomblob(6))))
     """,
-    # Checkpoints hold versioned records, which format 1 cannot read. Older ones are upgraded as they are loaded.
-    "SELECT 1",
+    # Checkpoints now hold versioned records, which format 1 cannot read. Older ones are upgraded as they are loaded.
+    """
+    CREATE TABLE memos (name TEXT PRIMARY KEY, memo TEXT NOT NULL)
+    """,
 ]
 _MAX_BACKLOG = 200_000
 
@@ -88,6 +90,14 @@ class State:
     def checkpoint(self, stream: str) -> tuple[int, bytes] | None:
         rows = self.database.rows("SELECT number, state FROM checkpoints WHERE stream = ?", stream)
         return rows[0] if rows else None
+
+    def memo(self, name: str) -> str | None:
+        """A little text that a part of the daemon keeps across restarts."""
+        rows = self.database.rows("SELECT memo FROM memos WHERE name = ?", name)
+        return rows[0][0] if rows else None
+
+    def remember(self, name: str, memo: str) -> bool:
+        return self.write([("INSERT OR REPLACE INTO memos VALUES (?, ?)", (name, memo))])
 
     def kinds(self) -> dict[str, str]:
         return dict(self.database.rows("SELECT stream, kind FROM checkpoints"))
