@@ -1,8 +1,11 @@
 """Parts are judged by what heats and cools them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from oddwatch.detectors.hot_part import HotPart
 from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID
 from oddwatch_collectors.simulators.tour import HEALTHY_STEPS, STEP, Tour
 from tests.rig.room import START, Room, minute_of, whole_step
@@ -81,3 +84,11 @@ def test_the_demo_names_its_ill_nodes_and_no_others():
         room.score(whole_step(tour.step(START + round(1000 * STEP) * number)))
     assert room.named == {ailment.node for ailment in tour.room.ailments}
     assert set(room.groups) == {"2cpu-4fan", "4gpu-4fan", "2cpu-liquid"}
+
+
+@pytest.mark.parametrize(("peers", "own_day", "found"), [(0.7, 0.7, True), (0.4, 0.95, False), (0.55, 0.55, False)])
+def test_the_peers_and_a_nodes_own_day_bear_out_together_what_neither_would_alone(peers, own_day, found):
+    seen = SimpleNamespace(**dict.fromkeys(("excess", "spread", "change", "drift"), np.full((1, 1), 5.0)))
+    strengths = np.array([peers, 0, own_day]).reshape(3, 1, 1)
+    HotPart().weigh(seen, strengths)
+    assert (strengths.max() >= 1) == found

@@ -75,7 +75,7 @@ class JsonSheet(Sheet):
 class ParquetSheet(Sheet):
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         super().__init__(path, warn)
-        names, _ = next(self._batches(), (None, None))
+        names, _ = next(self._batches(1), (None, None))
         if names is None:
             raise InputError(f"{path} has no rows")
         self.header = ["" if name.startswith("__index_level") else name for name in names]
@@ -83,7 +83,7 @@ class ParquetSheet(Sheet):
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
         return enumerate((list(cells) for _, columns in self._batches() for cells in zip(*columns, strict=True)), 1)
 
-    def _batches(self) -> Iterator[tuple[list[str], list[list[str]]]]:
+    def _batches(self, size: int = 20_000) -> Iterator[tuple[list[str], list[list[str]]]]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
@@ -102,7 +102,7 @@ class ParquetSheet(Sheet):
 
         try:
             with open_bytes(self.path) as stream:
-                for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(20_000):
+                for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(size):
                     yield batch.schema.names, [as_text(column) for column in batch.columns]
         except (pa.ArrowException, UnicodeError) as error:
             raise InputError(f"{self.path} is not readable Parquet: {error}") from None

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from oddwatch.terms.clock import HOUR, MINUTE, ROUND, Clock, Wait
+from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
 from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
 from oddwatch.terms.stored import stored
 
@@ -85,7 +85,7 @@ class Conditions:
             self.active[finding.key] = condition
         if condition is None:
             return None
-        seconds = min(now - condition.seen, 1.5 * self._interval(finding))
+        seconds = min(now - condition.seen, OVERDUE * self._interval(finding))
         condition.seen, condition.calm = now, 0
         if finding.strength < 1:
             condition.streak, condition.lasted = condition.streak - 1, max(condition.lasted - seconds, 0)

@@ -163,6 +163,17 @@ class DepartureRule(GroupDetector):
         )
 
 
+class RatioRule(DepartureRule):
+    """For an expectation that is kept in logarithms."""
+
+    def in_units(self, sensor: Sensor, value: float) -> float:
+        return math.exp(value)
+
+
+def by_factor(z: float, factor: float) -> Margin:
+    return Margin(z, abs(math.log(factor)))
+
+
 @kernel
 def _measure(
     found: Floats,

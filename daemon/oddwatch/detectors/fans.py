@@ -1,14 +1,11 @@
 """A fan that is out of step with its bank, and a bank that does not answer the heat."""
 
-import math
-
 import numpy as np
 
-from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT, Departure, DepartureRule, Margin, Margins
+from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT, Departure, Margins, RatioRule, by_factor
 from oddwatch.detectors.view import GroupView
 from oddwatch.expectations.comparison import Comparison
 from oddwatch.terms.clock import MINUTE, Wait
-from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats
 
@@ -16,23 +13,16 @@ _SURGE = Wait(20 * MINUTE, 2)
 """Healthy fans race for some minutes now and then, as when a node in their chassis boots."""
 
 
-def _by(z: float, factor: float) -> Margin:
-    return Margin(z, abs(math.log(factor)))
-
-
 @stored("odd_fan")
-class OddFan(DepartureRule):
+class OddFan(RatioRule):
     """A worn bearing slows one fan, while the controller asks the same of all."""
 
     rule = "odd_fan"
-    above = Margins(_by(6, 1.7), _by(5, 1.5), _by(5, 1.5))
-    below = Margins(_by(6, 0.83), _by(5, 0.86), _by(5, 0.86))
+    above = Margins(by_factor(6, 1.7), by_factor(5, 1.5), by_factor(5, 1.5))
+    below = Margins(by_factor(6, 0.83), by_factor(5, 0.86), by_factor(5, 0.86))
 
     def comparison(self, view: GroupView) -> Comparison | None:
         return view.expected.fan_balance
-
-    def in_units(self, sensor: Sensor, value: float) -> float:
-        return math.exp(value)
 
     def because(self, view: GroupView, departure: Departure) -> str:
         return ", given its other fans"
@@ -44,18 +34,15 @@ class OddFan(DepartureRule):
 
 
 @stored("odd_cooling")
-class OddCooling(DepartureRule):
+class OddCooling(RatioRule):
     """Controllers run all fans flat out when they lose a sensor or a fan, and too slowly when they hang."""
 
     rule = "odd_cooling"
-    above = Margins(_by(5, 1.6), _by(6, 1.33), _by(6, 1.33))
-    below = Margins(_by(9, 0.75), _by(6, 0.8), _by(6, 0.8))
+    above = Margins(by_factor(5, 1.6), by_factor(6, 1.33), by_factor(6, 1.33))
+    below = Margins(by_factor(9, 0.75), by_factor(6, 0.8), by_factor(6, 0.8))
 
     def comparison(self, view: GroupView) -> Comparison | None:
         return view.expected.fan_speed
-
-    def in_units(self, sensor: Sensor, value: float) -> float:
-        return math.exp(value)
 
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """Shared fans also answer jobs on the chassis's other nodes. So a change counts once it leaves the peers."""

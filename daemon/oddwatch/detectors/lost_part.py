@@ -7,7 +7,7 @@ import numpy as np
 from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.view import GroupView, clear_where
-from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.clock import MINUTE, OVERDUE, Wait
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.sensor import COOLING
 from oddwatch.terms.stored import stored
@@ -28,7 +28,7 @@ class LostPart(ExcusingRule):
         self.excused &= ~beat.fresh
         # Measured from the node's latest report, so that a node that is silent has lost no part.
         latest = np.fmin.reduce(beat.age, axis=1, keepdims=True)
-        gone = (beat.age - latest > 1.5 * np.maximum(beat.period, view.seconds)) & ~self.excused
+        gone = (beat.age - latest > OVERDUE * np.maximum(beat.period, view.seconds)) & ~self.excused
         gone &= beat.fresh.any(axis=1, keepdims=True)
         if gone.any():
             known = ~np.isnan(beat.period)
@@ -39,7 +39,7 @@ class LostPart(ExcusingRule):
                 for row in np.flatnonzero(lost.any(axis=1)).tolist():
                     columns = [c for index in np.flatnonzero(lost[row]) for c in parts[index] if known[row, c]]
                     findings[row] = _finding(view, row, columns, alone=bool((there & ~lost)[row].any()))
-        return Verdict(self.rule, list(findings.values()), clear_where(view, beat.age < 1.5 * beat.period))
+        return Verdict(self.rule, list(findings.values()), clear_where(view, beat.age < OVERDUE * beat.period))
 
 
 def _families(view: GroupView) -> list[list[list[int]]]:

@@ -118,7 +118,7 @@ class FrozenController(GroupDetector):
         lately = np.fmin.reduce(beat.age, axis=1) < max(view.round, 1)
         heard = lately & (counted.sum(axis=1) >= _FROZEN_SENSORS)
         period = np.fmax(np.fmin.reduce(beat.period, axis=1), max(view.round, 1))
-        long = heard & (still >= np.maximum(_FROZEN.seconds, _FROZEN.samples * period))
+        long = heard & (still >= _FROZEN.at(period))
         findings = []
         if long.any():
             habit = (self.repeats + 1) / (self.reports + 2)
@@ -129,7 +129,7 @@ class FrozenController(GroupDetector):
             findings = [self._finding(view, row, counted[row], still[row]) for row in np.flatnonzero(unlikely).tolist()]
         # A run of repeats counts once it has ended, or a frozen node would soon have that as its habit.
         keep = np.exp(-view.round / Wait(DAY, 200).at(view.round))
-        short = heard & (still < np.maximum(_FROZEN.seconds, _FROZEN.samples * period) / 2)
+        short = heard & (still < _FROZEN.at(period) / 2)
         self.reports = keep * self.reports + short
         self.repeats = keep * self.repeats + (short & (filled(still) >= JITTER * period))
         return Verdict(

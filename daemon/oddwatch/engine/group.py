@@ -128,7 +128,7 @@ class PeerGroup:
         if round_ is not None or (step.beat is None and self.rounds.last is None):
             self.steps = np.fmin(self.steps, resolution(step.values[:: 1 + len(step.values) // _RESOLUTION_ROWS]))
         if beat := step.beat:
-            lately = (beat.age <= np.fmax(_LATELY.seconds, _LATELY.samples * beat.period)).sum(axis=0)
+            lately = (beat.age <= _LATELY.at(beat.period)).sum(axis=0)
             self.present = (~np.isnan(beat.age)).sum(axis=0) > 0
             self.usable = lately > lately.max() / 2 if lately.any() else self.usable
         known = step.sensors, self.present.tolist(), self.usable.tolist()

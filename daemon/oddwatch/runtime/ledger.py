@@ -55,7 +55,7 @@ class Ledger:
 
     def save(self, pipeline: Pipeline) -> None:
         began = time.monotonic()
-        if self._state.save_checkpoint(self._stream, self._kind, self.number, codec.dump(pipeline)):
+        if self._state.save_checkpoint(self._stream, self._kind, self.number, codec.parts(pipeline)):
             self._broken = False
         self._unsaved_bytes, self._unsaved_seconds, self._checkpoint_seconds = (0, 0.0, time.monotonic() - began)
 

@@ -6,15 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.sensors.screening import Screened
-from oddwatch.terms.clock import MINUTE, Cadence
+from oddwatch.terms.clock import MINUTE, OVERDUE, Cadence
 from oddwatch.terms.step import Beat
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, kernel, regrid
 from oddwatch_scoring.robust import column_quantile
 
 _LATEST, _AGE, _STILL, _PERIOD = range(4)
-_OVERDUE = 1.5
-"""In periods. The reading of a slowly polled sensor stands for the present until it is this old."""
 
 
 @stored("polls", "cells gathered watched cadence")
@@ -48,7 +46,7 @@ class Polls:
             return None
         self.gathered = None
         latest, age, still, period = np.moveaxis(self.cells.copy(order="F"), 2, 0)
-        fresh, waiting = gathered[..., 1] > 0, (age < _OVERDUE * period) & (period > _OVERDUE * seconds)
+        fresh, waiting = gathered[..., 1] > 0, (age < OVERDUE * period) & (period > OVERDUE * seconds)
         values = np.where(fresh, gathered[..., 0] / np.maximum(gathered[..., 1], 1), np.where(waiting, latest, np.nan))
         # The mean of a fan that stopped half a minute ago is no speed that it ever had.
         values[latest == 0] *= 0

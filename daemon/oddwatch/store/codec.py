@@ -1,10 +1,12 @@
 """Engine state and inputs as MessagePack, by the records that their classes declare. No other class can be made.
 
-Every container is a list that starts with its tag, and a record is `[tag, fields, version]`.
+Every container is a list that starts with its tag, and a record is `[tag, fields, version]`. The whole is
+`["parts", value, *cells]`, and an array in the value gives the number of its cells.
 """
 
 import zlib
 from dataclasses import is_dataclass
+from functools import reduce
 from typing import Any
 
 import msgspec
@@ -16,22 +18,31 @@ from oddwatch.terms.stored import BY_CLASS
 from oddwatch_collectors.batch import Names
 
 _SEQUENCES = {"list": list, "tuple": tuple, "set": set}
+_ARRAY_32, _BINARY_32 = b"\xdd", b"\xc6"
 
 
-def dump(value: object) -> bytearray:
-    """A checksum and then the body. A large fleet's state is copied once, and no more."""
-    blob = bytearray(4)
-    msgspec.msgpack.Encoder().encode_into(_pack(value), blob, 4)
-    blob[:4] = zlib.crc32(memoryview(blob)[4:]).to_bytes(4)
-    return blob
+def parts(value: object) -> list[bytes | memoryview]:
+    """A checksum and then the body, in pieces. Arrays are not copied, so write them before they change."""
+    cells: list[memoryview] = []
+    head = msgspec.msgpack.encode("parts") + msgspec.msgpack.encode(_pack(value, cells))
+    body: list[bytes | memoryview] = [_ARRAY_32 + (2 + len(cells)).to_bytes(4) + head]
+    for own in cells:
+        body += [_BINARY_32 + len(own).to_bytes(4), own]
+    return [reduce(lambda check, part: zlib.crc32(part, check), body, 0).to_bytes(4), *body]
 
 
-def load(blob: bytes | bytearray, blank: object = None) -> Any:
+def dump(value: object) -> bytes:
+    return b"".join(parts(value))
+
+
+def load(blob: bytes, blank: object = None) -> Any:
     """`blank` is a new object of the saved kind, to be filled. Raises ValueError for damage."""
     if zlib.crc32(memoryview(blob)[4:]).to_bytes(4) != blob[:4]:
         raise ValueError("wrong checksum")
     try:
-        return _build(_unpack(msgspec.msgpack.decode(memoryview(blob)[4:])), blank, None)
+        body = msgspec.msgpack.decode(memoryview(blob)[4:])
+        packed, *cells = body[1:] if body[0] == "parts" else [body]
+        return _build(_unpack(packed, cells), blank, None)
     except (LookupError, TypeError, AttributeError) as error:
         raise ValueError(f"unreadable state: {error!r}") from error
 
@@ -40,34 +51,32 @@ def _is_plain(items: Any) -> bool:
     return set(map(type, items)) <= {str, int, float, bool}
 
 
-def _bytes(array: Any) -> memoryview:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
-
-
-def _pack(value: Any) -> Any:
+def _pack(value: Any, cells: list[memoryview]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float | bytes):
         return value
     if isinstance(value, np.ndarray):
-        dtype = value.dtype.descr if value.dtype.names else value.dtype.str
-        if value.flags.f_contiguous and not value.flags.c_contiguous:
-            return ["columns", dtype, value.shape[::-1], _bytes(value.T)]
-        return ["array", dtype, value.shape, _bytes(value)]
+        by_column = value.flags.f_contiguous and not value.flags.c_contiguous
+        array = value.T if by_column else value
+        cells.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        dtype = array.dtype.descr if array.dtype.names else array.dtype.str
+        return ["columns" if by_column else "array", dtype, array.shape, len(cells) - 1]
     if isinstance(value, Names):
         return ["names", list(value)]
     if isinstance(value, dict):
-        return ["dict", _pack(list(value)), _pack(list(value.values()))]
+        return ["dict", _pack(list(value), cells), _pack(list(value.values()), cells)]
     if type(value) in (list, tuple, set):
         items = sorted(value) if isinstance(value, set) else value
         plain = type(value) is list and _is_plain(items)
-        return ["plain", items] if plain else [type(value).__name__, [*map(_pack, items)]]
+        return ["plain", items] if plain else [type(value).__name__, [_pack(item, cells) for item in items]]
     record = BY_CLASS[type(value)]
-    return [record.tag, {name: _pack(getattr(value, own)) for name, own in record.fields.items()}, record.version]
+    fields = {name: _pack(getattr(value, own), cells) for name, own in record.fields.items()}
+    return [record.tag, fields, record.version]
 
 
-def _unpack(packed: Any) -> Any:
-    """To plain containers and arrays, with each record as a `Saved`."""
+def _unpack(packed: Any, cells: list[bytes]) -> Any:
+    """To plain containers and arrays, with each record as a `Saved`. In format 1, an array holds its own cells."""
     if not isinstance(packed, list):
         return packed
     tag, body = packed[:2]
@@ -75,15 +84,17 @@ def _unpack(packed: Any) -> Any:
         return body
     if tag in ("array", "columns"):
         dtype = np.dtype(body if isinstance(body, str) else [tuple(field) for field in body])
-        array = np.frombuffer(packed[3], dtype).reshape(packed[2]).copy()
+        own = cells[packed[3]] if isinstance(packed[3], int) else packed[3]
+        array = np.frombuffer(own, dtype).reshape(packed[2]).copy()
         return array.T if tag == "columns" else array
     if tag == "names":
         return Names({name: index for index, name in enumerate(body)})
     if tag == "dict":
-        return dict(zip(_unpack(body), _unpack(packed[2]), strict=True))
+        return dict(zip(_unpack(body, cells), _unpack(packed[2], cells), strict=True))
     if tag in _SEQUENCES:
-        return _SEQUENCES[tag](map(_unpack, body))
-    return Saved(tag, packed[2] if len(packed) > 2 else 1, {name: _unpack(item) for name, item in body.items()})
+        return _SEQUENCES[tag](_unpack(item, cells) for item in body)
+    fields = {name: _unpack(item, cells) for name, item in body.items()}
+    return Saved(tag, packed[2] if len(packed) > 2 else 1, fields)
 
 
 def _build(saved: Any, blank: Any, owner: Any) -> Any:

@@ -17,7 +17,7 @@ class Fill(NamedTuple):
 
     table: str
     column: str
-    data: bytearray
+    parts: Sequence[bytes | memoryview]
 
 
 Statement = tuple[str, Sequence[Any]]
@@ -84,7 +84,8 @@ class Database:
                 for statement in statements:
                     if isinstance(statement, Fill):
                         with self._writer.blobopen(statement.table, statement.column, row) as blob:
-                            blob.write(statement.data)
+                            for part in statement.parts:
+                                blob.write(part)
                     else:
                         row = self._writer.execute(*statement).lastrowid or 0
                 self._writer.execute("COMMIT")

@@ -72,16 +72,16 @@ class State:
         self.error = None
         return True
 
-    def append(self, stream: str, inputs: Sequence[tuple[int, bytearray]]) -> bool:
+    def append(self, stream: str, inputs: Sequence[tuple[int, bytes]]) -> bool:
         return self.try_write([("INSERT OR REPLACE INTO journal VALUES (?, ?, ?)", (stream, *i)) for i in inputs])
 
-    def save_checkpoint(self, stream: str, kind: str, number: int, state: bytearray) -> bool:
+    def save_checkpoint(self, stream: str, kind: str, number: int, state: Sequence[bytes | memoryview]) -> bool:
         return self.try_write(
             [
                 ("DELETE FROM journal WHERE stream = ? AND number <= ?", (stream, number)),
                 (
                     "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, zeroblob(?))",
-                    (stream, kind, number, len(state)),
+                    (stream, kind, number, sum(map(len, state))),
                 ),
                 Fill("checkpoints", "state", state),
             ]

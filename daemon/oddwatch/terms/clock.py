@@ -1,8 +1,11 @@
 """Durations on the data's own time, so that a rule means the same at any polling rate."""
 
 from statistics import median
+from typing import TypeVar
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from oddwatch.terms.stored import stored
 
@@ -11,7 +14,11 @@ ROUND = 5 * MINUTE
 """What changes slowly is looked at this often, or at every step if steps are longer."""
 JITTER = 0.9
 """Polls are never quite on time, so this share of a duration counts as all of it."""
+OVERDUE = 1.5
+"""In periods: a reading that is this old should have been followed by another."""
 _GAP_STEPS = 5
+
+_Seconds = TypeVar("_Seconds", float, NDArray[np.float64])
 
 
 @stored("wait", "seconds samples")
@@ -24,8 +31,10 @@ class Wait(msgspec.Struct, frozen=True):
     def is_over(self, seconds: float, samples: int) -> bool:
         return seconds >= JITTER * self.seconds and samples >= self.samples
 
-    def at(self, interval: float) -> float:
+    def at(self, interval: _Seconds) -> _Seconds:
         """As a window or a memory: its seconds, where samples are `interval` apart."""
+        if isinstance(interval, np.ndarray):
+            return np.fmax(self.seconds, self.samples * interval)
         return max(self.seconds, self.samples * interval)
 
 
