@@ -1,10 +1,10 @@
 """The state machine of each finding: inactive, pending, firing."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import msgspec
 
-from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
+from oddwatch.terms.clock import DAY, HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
 from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
 from oddwatch.terms.stored import stored
 
@@ -19,10 +19,15 @@ _RELAPSE = Wait(4 * HOUR, 50)
 """A condition that returns within this takes three times as long to clear."""
 _HIDDEN = Wait(6 * HOUR, 6)
 """A fault that an idle node would hide is taken as mended if no job has shown it for this long."""
+_UNJUDGED = {"disruption": Wait(7 * DAY, 12)}
+_USUAL_UNJUDGED = Wait(HOUR, 12)
+"""An alert ends when its rule has had nothing to say of it for this long, as when its sensor is gone."""
 _PENDING_GAP = Wait(10 * MINUTE, 3)
 
 
-@stored("condition", "finding since onset began severity streak lasted seen calm calm_from firing relapse", version=2)
+@stored(
+    "condition", "finding since onset began severity streak lasted seen judged calm calm_from firing relapse", version=2
+)
 class Condition(msgspec.Struct):
     """Times are in watched seconds, but for `since`."""
 
@@ -37,6 +42,8 @@ class Condition(msgspec.Struct):
     streak: int = 0
     lasted: float = 0.0
     seen: float = 0.0
+    judged: float = 0.0
+    """When a rule last had the data to say that it is not there."""
     calm: int = 0
     calm_from: float = 0.0
     firing: bool = False
@@ -57,7 +64,7 @@ class Conditions:
     def update(self, time: int, verdicts: Iterable[Verdict]) -> list[Condition]:
         """Return the pending conditions that this step has borne out.
 
-        One that no verdict speaks of, for lack of data or through an error, does not clear.
+        One that no verdict speaks of, for lack of data or through an error, does not clear, but may lapse.
         """
         clock = self.clock
         clock.tick(time)
@@ -74,6 +81,16 @@ class Conditions:
         for key in [key for key in self.active if key not in found]:
             self._miss(self.active[key], by_rule.get(key[0], []))
         return [condition for condition in found.values() if condition and not condition.firing]
+
+    def lapsed(self, is_excused: Callable[[Finding], bool]) -> set[Key]:
+        now, lapsed = self.clock.watched, set()
+        for key, condition in self.active.items():
+            finding, unjudged = condition.finding, now - max(condition.seen, condition.judged)
+            if unjudged and is_excused(finding):
+                condition.judged = now
+            elif unjudged >= _UNJUDGED.get(finding.kind, _USUAL_UNJUDGED).at(self._interval(finding)):
+                lapsed.add(key)
+        return lapsed
 
     def observe(self, time: int, finding: Finding) -> Condition | None:
         """A weak finding keeps an alert firing, and counts against one that is pending."""
@@ -116,13 +133,12 @@ class Conditions:
         finding, now = condition.finding, self.clock.watched
         unseen, interval = now - condition.seen, self._interval(finding)
         clear = any(verdict.is_clear(finding) for verdict in verdicts)
+        hidden = condition.firing and not clear and any(verdict.is_hidden(finding) for verdict in verdicts)
+        condition.judged = now if clear or hidden else condition.judged
         if not condition.firing:
             if clear or unseen > _PENDING_GAP.at(interval):
                 del self.active[finding.key]
-        elif clear or (
-            (condition.calm or unseen >= _HIDDEN.at(interval))
-            and any(verdict.is_hidden(finding) for verdict in verdicts)
-        ):
+        elif clear or (hidden and (condition.calm or unseen >= _HIDDEN.at(interval))):
             condition.calm_from = condition.calm_from if condition.calm else now
             condition.calm += 1
             times = 3 if condition.relapse else 1

@@ -6,7 +6,7 @@ import msgspec
 
 from oddwatch.alerts.conditions import Condition
 from oddwatch.terms.event import AlertEvent, dashboard_link
-from oddwatch.terms.finding import RANK, Key, Kind
+from oddwatch.terms.finding import INPUT, RANK, Key, Kind
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration, format_time
 
@@ -68,7 +68,7 @@ class Incident(msgspec.Struct):
 
     def resolved(self, time: int, last: AlertEvent, ending: str) -> AlertEvent:
         lasted = format_duration(max(time - self.since, 0) / 1000)
-        usual = "is reporting again" if self.kind == "silent" else "is back to normal"
+        usual = "is reporting again" if self.kind == "silent" and INPUT not in self.subjects else "is back to normal"
         summary = f"{_name(last)} {ending or usual} after {lasted}."
         return msgspec.structs.replace(last, time=format_time(time), state="resolved", summary=summary)
 

@@ -18,6 +18,7 @@ _SAME_WEATHER = Wait(2 * HOUR, 3)
 """Racks and groups feel a room's warming at different paces."""
 _CROWD = 4
 """This many nodes that go silent, report nonsense or are given warm air at once are one incident, wherever they are."""
+_CROWDING = Wait(2 * HOUR, 12)
 _LASTING_STEPS = 12
 
 
@@ -39,9 +40,24 @@ class AlertManager:
         self.provisional = False
         """Whether the state is an earlier release's, whose latest alerts are yet to be adopted."""
 
-    def update(self, time: int, verdicts: Iterable[Verdict]) -> list[AlertEvent]:
+    @property
+    def _interval(self) -> float:
+        return self.conditions.clock.interval or 0
+
+    def update(
+        self, time: int, verdicts: Iterable[Verdict], is_excused: Callable[[Finding], bool] = lambda _: False
+    ) -> list[AlertEvent]:
+        """`is_excused` says that there is a passing reason why a finding cannot be judged."""
         self._fire(time, self.conditions.update(time, verdicts))
-        return self._events(time)
+        events, lapsed = self._events(time), self.conditions.lapsed(is_excused)
+        return events + (self.dismiss(time, lapsed, "can no longer be judged for this") if lapsed else [])
+
+    def turn_back(self, time: int) -> None:
+        """The fleet's clocks have gone back, and nothing has begun in their future."""
+        for condition in self.conditions.active.values():
+            condition.since = min(condition.since, time)
+        for incident in self.incidents.values():
+            incident.since = min(incident.since, time)
 
     def raise_now(self, time: int, finding: Finding) -> list[AlertEvent]:
         """Fire between steps."""
@@ -79,14 +95,14 @@ class AlertManager:
     def keys_of(self, subjects: set[str]) -> set[Key]:
         return {key for key in self.conditions.active if key[1] in subjects}
 
-    def lasting(self, kind: Kind, before: int) -> set[Key]:
-        """Firing conditions that began before a time and may become the baseline."""
+    def lasting(self, kind: Kind, seconds: float) -> set[Key]:
+        """Firing conditions that have been watched for so long, and may become the baseline."""
         return {
             key
             for key, c in self.conditions.active.items()
             if c.finding.kind == kind
             and c.firing
-            and c.since <= before
+            and self.conditions.clock.watched + self._interval - c.began >= seconds
             and self.conditions.clock.count - c.onset >= _LASTING_STEPS
             and not c.finding.lasting
         }
@@ -160,7 +176,12 @@ class AlertManager:
             return False
         if not finding.entities or not self._labels_of(incident.labels["subject"]) or self._is_aisle(incident, finding):
             return False
-        if crowd and any(c.finding.rule == finding.rule for c in self._members(incident)):
+        # Names that trickle away for weeks would otherwise make one incident that is told anew, whole, at each step.
+        if (
+            crowd
+            and condition.since - incident.since <= 1000 * _CROWDING.at(self._interval)
+            and any(c.finding.rule == finding.rule for c in self._members(incident))
+        ):
             return True
         own = self._labels_of(finding.subject)
         return any(self._are_neighbours(own, self._labels_of(other)) for other in incident.subjects)

@@ -9,7 +9,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from oddwatch import __version__
-from oddwatch.api import alerts, ingest, live, plots, records, service, streams, writes
+from oddwatch.api import alerts, aside, ingest, live, plots, records, service, streams, writes
 from oddwatch.api.guard import Guard
 from oddwatch.api.metrics import make_registry
 from oddwatch.api.parameters import Json
@@ -22,6 +22,7 @@ ROUTERS = [
     service.router,
     alerts.router,
     streams.router,
+    aside.router,
     plots.router,
     records.router,
     ingest.router,

@@ -10,11 +10,12 @@ from starlette.requests import ClientDisconnect
 
 from oddwatch.api.parameters import Json, TheDaemon, Worker
 from oddwatch.engine.inputs import Data
+from oddwatch.runtime.admission import Admitted
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.inbox import Ready
 from oddwatch.runtime.intake import READING_BYTES
 from oddwatch.runtime.stream import StreamWorker
-from oddwatch_collectors.collector import Message
+from oddwatch_collectors.collector import Decoder, Message
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.refusals import decode
 from oddwatch_collectors.times import now_ms
@@ -97,7 +98,9 @@ async def take(
         message = Message(await read_body(request, daemon, worker), now_ms(), topic, precision)
         # One at a time: decoders keep state, and Python would gain nothing from more.
         async with worker.http.decoding:
-            batch = await asyncio.to_thread(decode, decoder, [message], worker.http.tally, refusals)
+            batch, refused, why = await asyncio.to_thread(_read, worker, decoder, message, refusals)
+    except MemoryError:
+        raise _refusal(worker, 413, "too_large", "there is not the memory to read so large a body") from None
     finally:
         worker.inbox.held -= request.state.held
     stored = Future[bool]()
@@ -105,7 +108,16 @@ async def take(
         raise _overloaded(worker)
     worker.http.delivered(batch)
     durable = await asyncio.shield(asyncio.wrap_future(stored))
-    return {"accepted": batch.size(), "refused": len(refusals), "errors": refusals[:10], "durable": durable}
+    errors = [why] * bool(refused) + refusals[:10]
+    return {"accepted": batch.size(), "refused": len(refusals) + refused, "errors": errors[:10], "durable": durable}
+
+
+def _read(worker: StreamWorker, decoder: Decoder, message: Message, refusals: list[str]) -> Admitted:
+    admitted = worker.admission.admit(decode(decoder, [message], worker.http.tally, refusals))
+    if admitted.refused:
+        worker.http.tally.count(received=admitted.refused)
+        worker.http.tally.drop("over_memory", admitted.why, admitted.refused)
+    return admitted
 
 
 def reply(result: dict[str, Any]) -> Json:

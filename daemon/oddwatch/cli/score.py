@@ -15,6 +15,7 @@ from oddwatch.cli import files as flags
 from oddwatch.cli.console import leave, note, progress, warn
 from oddwatch.cli.decisions import decisions
 from oddwatch.cli.output import Format, Record, write
+from oddwatch.terms.reasons import DROP_REASONS
 from oddwatch_collectors.errors import InputError, quote
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ def _choose(text: str, known: list[str]) -> list[str]:
 
 
 def _outcomes(pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], None]) -> Iterator["Outcome"]:
-    from oddwatch.engine.inputs import DROP_REASONS, Data
+    from oddwatch.engine.inputs import Data
 
     dropped: Counter[str] = Counter()
     failed: set[str] = set()

@@ -55,6 +55,7 @@ class GroupSettings(Settings):
 
 class FleetStream(Stream):
     kind: Literal["fleet"] = "fleet"
+    catch_up: Duration = 300.0
     rules: Rules = Rules()
     sensor: dict[str, SensorSettings] = {}
 

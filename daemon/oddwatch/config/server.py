@@ -82,6 +82,7 @@ class Server(Settings):
     retention_size: ByteSize = Field(ByteSize(4 << 30), ge=1 << 20)
     max_body: ByteSize = Field(ByteSize(64 << 20), ge=1024)
     max_queue: ByteSize = Field(ByteSize(128 << 20), ge=1024)
+    max_memory: ByteSize | None = Field(None, ge=1 << 20)
     max_clients: int = Field(200, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "text", "journal", "json"] = "auto"

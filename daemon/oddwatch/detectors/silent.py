@@ -19,8 +19,10 @@ _GAP_MEMORY = Wait(16 * HOUR, 200)
 _NEVER = np.iinfo(np.int64).min
 
 
-def stalled(stream: str, seconds: float) -> Finding:
-    summary = f"The stream {stream} has delivered no readings for {format_duration(seconds)}."
+def stalled(stream: str, seconds: float, losses: str) -> Finding:
+    length = format_duration(seconds)
+    said = f"has closed no step for {length}, and is losing its input ({losses})"
+    summary = f"The stream {stream} {said if losses else f'has delivered no readings for {length}'}."
     return Finding(rule="silent", kind="silent", subject=STREAM, summary=summary, severity="critical")
 
 
@@ -52,7 +54,7 @@ class Silent(StreamDetector):
         self._note_healed(view.seconds, outage.lasted[alive & ~outage.crowd])
         self.last[alive] = view.time
         self.quiet = (self.quiet + view.seconds) * ~alive
-        known = self.last != _NEVER
+        known = (self.last != _NEVER) & view.residents
         periods = np.full(len(alive), view.seconds)
         if len(absent := np.flatnonzero(known & ~alive)):
             periods[absent] = np.maximum(view.periods(absent), view.seconds)

@@ -25,6 +25,8 @@ class StreamView:
     labels: list[dict[str, str]]
     sensors: list[Sensor]
     screened: Screened
+    residents: Mask
+    """The entities that would be missed."""
     periods: Callable[[Ints], Floats]
     """The usual seconds between some entities' reports."""
     skew: dict[str, float]

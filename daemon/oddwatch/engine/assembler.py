@@ -1,36 +1,28 @@
 """Sort readings that arrive in any order into steps, by the data's own time."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from oddwatch.engine.catching_up import CatchUp, Passed, is_present
+from oddwatch.engine.clocks import MAX_WAIT_STEPS, NEVER, Clocks
+from oddwatch.engine.jumps import Jumps, Rewind
+from oddwatch.engine.laggards import Laggards
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import READING, Batch, Names, Readings, lower_median
 from oddwatch_collectors.files.spool import concatenate
-from oddwatch_scoring.arrays import Floats, Ints, Mask
+from oddwatch_scoring.arrays import Ints, Mask
 
-_NEVER = np.iinfo(np.int64).min // 2
-_ACTIVE_STEPS = 3
-"""An entity has a say in closing steps until it has missed this many."""
-_LEAD_STEPS = 3
-"""A minority that gets this far ahead of a silent majority carries on without it."""
-_MAX_WAIT_STEPS = 16
+_PATIENCE = 4
+"""In grace periods: how long a window waits that lacks some of its readings."""
 _MAX_WINDOWS = 4096
 _MAX_PENDING = 20_000_000
+_FEW_NAMES = 1000
 _NOTICEABLE_SKEW = 5000
-
-CLOCK = np.dtype(
-    [
-        ("reached", np.int64),  # The latest window that the entity has reported in.
-        ("used", np.int64),  # The time of its latest reading in a closed step.
-        ("offset", np.int64),  # Its latest time, less the time of arrival.
-        ("arrived", np.int64),
-        ("heard", np.int64),  # How many steps had closed when it was last heard.
-        ("advances", np.int64),  # Windows that it has entered since the last step closed.
-    ]
-)
 
 
 def whole_step(batch: Batch) -> Step:
@@ -39,58 +31,78 @@ def whole_step(batch: Batch) -> Step:
 
 
 @stored(
-    "assembler", "width entities sensors clocks windows opened carried labels units closed count last_size most_heard"
+    "assembler",
+    "width entities sensors clocks laggards catch_up jumps windows opened begun carried labels units closed last_size "
+    "most_heard kept_names",
+    version=2,
 )
 class Assembler:
     """Windows are `step` long, counted from the epoch, and one that holds no reading is no step.
 
-    A window closes when most entities have moved past it, or through `close_quiet`. A step keeps the
-    latest reading of each sensor, and is stamped with its readings' median time.
+    A window closes when most entities have moved past it, unless senders are catching up, or through `close_quiet`.
+    A step keeps the latest reading of each sensor, and is stamped with its readings' median time.
     """
 
-    def __init__(self, step: float, grace: float, max_entities: int, max_sensors: int) -> None:
+    def __init__(self, step: float, grace: float, max_entities: int, max_sensors: int, catch_up: float = 300) -> None:
         self._grace = round(grace * 1000)
         self._room = {"entity": 2 * max_entities, "sensor": 2 * max_sensors}
         self.width = round(step * 1000)
         self.entities, self.sensors = Names(), Names()
-        self.clocks = np.empty(0, CLOCK)
+        self.clocks, self.laggards, self.jumps = Clocks(), Laggards(), Jumps()
+        self.catch_up = CatchUp(_PATIENCE * self._grace, round(catch_up * 1000))
         self.windows: dict[int, list[tuple[Readings, int]]] = {}
         """Each part with its time of arrival."""
         self.opened: dict[int, int] = {}
+        """By window: how many steps had closed at its first reading. `begun` has that reading's time of arrival."""
+        self.begun: dict[int, int] = {}
         self.carried: list[Readings] = []
         """Just too late for the last step. They fill gaps in the next, so a slow clock is not silence."""
         self.labels: dict[str, dict[str, str]] = {}
         self.units: dict[str, str] = {}
-        self.closed = _NEVER
-        self.count = 0
+        self.closed = NEVER
         self.last_size = 0
         self.most_heard = 0
+        self.kept_names = 0
+        """How many were left when names were last forgotten."""
         self._dropped: Counter[str] = Counter()
+        self._late: list[Readings] = []
+        self._rewind: Rewind | None = None
+
+    @property
+    def waiting(self) -> int:
+        return sum(map(_size, self._parts()))
 
     def take_dropped(self) -> Counter[str]:
         dropped, self._dropped = +self._dropped, Counter()
         return dropped
 
+    def take_late(self) -> Batch | None:
+        """The readings that the last input brought, or showed to be, too late for any step."""
+        late, self._late = self._batch(self._late), []
+        return late
+
+    def take_rewind(self) -> Rewind | None:
+        """If the fleet's clocks went back with the last input. The steps that it closed were under the old time."""
+        rewind, self._rewind = self._rewind, None
+        return rewind
+
     def add(self, batch: Batch, now: int) -> list[Step]:
-        readings = self._intern(batch)
-        if len(readings) == 0:
-            return []
-        window = readings["time"] // self.width
-        self._note_clocks(readings, window, now)
-        late = window <= self.closed
-        if late.any() and self._was_misled(now):
-            self.closed, self.carried = _NEVER, []
-            self.clocks["used"] = _NEVER
-        elif late.any():
-            carry = (window == self.closed) & (readings["time"] > self.clocks["used"][readings["entity"]])
-            self._dropped["late"] += _size(readings[late & ~carry])
-            self.carried.append(readings[carry])
-            if len(self.carried) > 64:
-                self.carried = [self._latest(self.carried)]
-            readings, window = readings[~late], window[~late]
-        self._file(readings, window, now)
-        steps = self._close_before(self._front(now))
-        self._evict()
+        self.catch_up.hear(now)
+        readings, burst = self._intern(batch), False
+        if len(readings):
+            window = readings["time"] // self.width
+            burst = self.clocks.note(readings, window, self.width, now)
+            if (window <= self.closed).any():
+                steps = self._go_back(readings, window, now)
+                self._file_late(readings, window, now)
+                if steps is not None:
+                    return steps
+            else:
+                self._file(readings, window, now)
+        front = self._front(now)
+        self.catch_up.live |= is_present(front, now // self.width)
+        steps = self._close_before(front, now, lambda number, following: self._is_held(number, following, burst, now))
+        self._evict(now)
         return steps
 
     def patience(self, now: int) -> float | None:
@@ -99,28 +111,53 @@ class Assembler:
         if not any(window <= front for window in self.windows):
             return None
         size = sum(len(part) for part, _ in self.windows.get(front, ()))
-        return self._grace / 1000 * (1 if size >= 0.95 * self.last_size else 4)
+        return self._grace / 1000 * (1 if size >= 0.95 * self.last_size and not self.is_waiting(now) else _PATIENCE)
+
+    def is_waiting(self, now: int) -> bool:
+        """Whether a window is held open for senders that lag."""
+        return self.catch_up.on and min(self.windows, default=-NEVER) < self._front(now + self._grace)
 
     def close_quiet(self, now: int) -> list[Step]:
         """Close what most entities have reached. A window that only a fast clock is in stays open."""
-        return self._close_before(self._front(now) + 1)
+        self.catch_up.end()
+        return self._close_before(self._front(now) + 1, now)
 
-    def resize(self, step: float) -> None:
+    def abandon(self) -> Batch | None:
+        """Give up all the readings that wait."""
+        waiting = self._batch(self._parts())
+        self.windows, self.opened, self.begun, self.carried = {}, {}, {}, []
+        self.clocks.cells["heard"] = NEVER
+        self._compact()
+        return waiting
+
+    def resume(self, step: float) -> None:
         """Change the step's length, keeping the readings that wait."""
+        self.laggards.grow(len(self.entities), len(self.sensors))
         width = round(step * 1000)
         if width != self.width:
             parts = [part for window in self.windows.values() for part in window]
-            self.clocks["reached"] = np.where(
-                self.clocks["reached"] > _NEVER, self.clocks["reached"] * self.width // width, _NEVER
-            )
-            if self.closed > _NEVER:
+            reached = self.clocks.cells["reached"]
+            reached[reached > NEVER] = reached[reached > NEVER] * self.width // width
+            if self.closed > NEVER:
                 self.closed = (self.closed + 1) * self.width // width - 1
-            self.width, self.windows, self.opened = width, {}, {}
+            self.width, self.windows, self.opened, self.begun, self.jumps = width, {}, {}, {}, Jumps()
             for readings, arrived in parts:
                 self._file(readings, readings["time"] // width, arrived)
 
+    def _batch(self, parts: list[Readings]) -> Batch | None:
+        readings = np.concatenate([np.empty(0, READING), *parts])
+        readings = readings[~np.isnan(readings["value"])]
+        return Batch(readings, list(self.entities), list(self.sensors), units=self.units) if len(readings) else None
+
+    def _parts(self) -> list[Readings]:
+        return [*self.carried, *(part for _, part in self._pending())]
+
+    def _pending(self) -> Iterator[tuple[int, Readings]]:
+        return ((number, part) for number, parts in self.windows.items() for part, _ in parts)
+
     def _intern(self, batch: Batch) -> Readings:
-        if len(self.entities) >= self._room["entity"] or len(self.sensors) >= self._room["sensor"]:
+        full = len(self.entities) >= self._room["entity"] or len(self.sensors) >= self._room["sensor"]
+        if full or len(self.entities) > 2 * self.kept_names + _FEW_NAMES:
             self._compact()
         readings = concatenate([batch.readings])
         for column, known, names in (
@@ -133,8 +170,8 @@ class Assembler:
             else:
                 codes = [known[name] if len(known) < room else known.get(name, -1) for name in names]
             readings[column] = np.array(codes, np.int32)[readings[column]]
-        if grown := len(self.entities) - len(self.clocks):
-            self.clocks = np.concatenate((self.clocks, np.array([(_NEVER, _NEVER, 0, 0, _NEVER, 0)] * grown, CLOCK)))
+        self.clocks.grow(len(self.entities))
+        self.laggards.grow(len(self.entities), len(self.sensors))
         for entity, labels in batch.labels.items():
             if entity in self.entities:
                 self.labels[entity] = (
@@ -147,74 +184,65 @@ class Assembler:
 
     def _compact(self) -> None:
         """Make room for new names by forgetting those that are no longer heard."""
-        parts = [*self.carried, *(part for window in self.windows.values() for part, _ in window)]
-        entities, sensors = self._active(), np.zeros(len(self.sensors), bool)
-        for part in parts:
-            entities[part["entity"]], sensors[part["sensor"]] = True, True
+        parts = self._parts()
+        used = self.laggards.cells(parts) | (self.laggards.age == 0)
+        entities, sensors = self.clocks.active() | used.any(axis=1), used.any(axis=0)
         for column, kept in (("entity", entities), ("sensor", sensors)):
+            numbers = np.cumsum(kept) - 1
             for part in parts:
-                part[column] = (np.cumsum(kept) - 1)[part[column]]
+                part[column] = numbers[part[column]]
         self.entities, self.sensors = _only(self.entities, entities), _only(self.sensors, sensors)
-        self.clocks = self.clocks[entities]
+        self.clocks.cells, self.kept_names = self.clocks.cells[entities], len(self.entities)
+        self.laggards.keep(entities, sensors)
+        self.labels = {entity: labels for entity, labels in self.labels.items() if entity in self.entities}
         self.units = {sensor: unit for sensor, unit in self.units.items() if sensor in self.sensors}
 
-    def _note_clocks(self, readings: Readings, window: Ints, now: int) -> None:
-        latest = np.full(len(self.clocks), _NEVER)
-        np.maximum.at(latest, readings["entity"], readings["time"])
-        heard = np.flatnonzero(latest > _NEVER)
-        clocks, reached = self.clocks, latest[heard] // self.width
-        if window.min() == window.max():
-            clocks["advances"][heard] += reached > clocks["reached"][heard]
-        else:
-            new = window > clocks["reached"][readings["entity"]]
-            rank = np.unique(window[new], return_inverse=True)[1]
-            entered = np.unique(rank * len(clocks) + readings["entity"][new]) % len(clocks)
-            clocks["advances"] += np.bincount(entered, minlength=len(clocks))
-        # Normally the furthest, since readings come out of order; but a clock can also be put right.
-        corrected = clocks["reached"][heard] - reached > _MAX_WAIT_STEPS
-        clocks["reached"][heard] = np.where(corrected, reached, np.maximum(clocks["reached"][heard], reached))
-        clocks["offset"][heard], clocks["arrived"][heard], clocks["heard"][heard] = (
-            latest[heard] - now,
-            now,
-            self.count,
-        )
-
-    def _active(self) -> Mask:
-        active: Mask = self.clocks["heard"] > self.count - _ACTIVE_STEPS
-        return active
-
     def _front(self, now: int) -> int:
-        """The latest window that most entities have reached."""
-        active = self._active()
-        reached, advances = self.clocks["reached"][active], self.clocks["advances"][active]
-        if len(reached) == 0:
-            return _NEVER
-        front = lower_median(reached)
-        leaders = (advances >= _LEAD_STEPS) & (reached > front)
-        if leaders.sum() >= min(2, max(len(reached) - 1, 1)):
-            lead = lower_median(reached[leaders])
-            silent = self.clocks["arrived"][active][reached <= front] <= now - self._grace
-            credible = lead <= now // self.width + 1 or lead - front <= 2 * lower_median(advances[leaders])
-            if credible and 2 * silent.sum() >= len(reached):
-                return lead
-        return front
+        return self.clocks.front(now // self.width, now - self._grace)
 
-    def _was_misled(self, now: int) -> bool:
-        """Whether a wrong clock closed the last step, so that the fleet would otherwise be late for ever."""
-        reached = self.clocks["reached"][self.clocks["heard"] == self.count]
-        behind = int((reached < self.closed - _LEAD_STEPS).sum())
-        present = now // self.width
-        from_the_future = self.closed > present + _MAX_WAIT_STEPS and lower_median(reached) <= present + 1
-        return 2 * behind > self._active().sum() and (from_the_future or behind > 2 * self.most_heard)
+    def _go_back(self, readings: Readings, window: Ints, now: int) -> list[Step] | None:
+        """If the fleet would otherwise be late for good, follow it back. Returns the last steps of the old time."""
+        clocks, present, latest = self.clocks, now / self.width, self.clocks.latest() // self.width
+        behind = clocks.recent() & (latest < self.closed - 1)
+        own = behind[readings["entity"]]
+        if 2 * behind.sum() <= clocks.active().sum() or not own.any():
+            return None
+        reached = lower_median(latest[behind])
+        first = min(int(np.quantile(window[own], 0.1, method="lower")), reached)
+        # The second case is of a wrong clock that was heard before the fleet.
+        if not self.jumps.has_gone_back(self.closed, first, reached, present) and behind.sum() <= 2 * self.most_heard:
+            return None
+        sighting = self.jumps.sighting
+        full = [n for n, parts in self.windows.items() if 2 * sum(len(part) for part, _ in parts) > self.last_size]
+        steps = self._close_before(max(full, default=NEVER) + 1, now)
+        self.jumps.sighting = sighting
+        self._rewind = self.jumps.rewind(self.closed, present).in_milliseconds(self.width)
+        # A window of which some is already in history is left to history.
+        behind[readings["entity"]] = False
+        self.closed = reached if (latest[behind] >= first).any() else first - 1
+        self._late, self.carried = [*self._late, *self.carried], []
+        clocks.cells["reached"], clocks.cells["used"] = np.minimum(latest, reached), (self.closed + 1) * self.width
+        return steps
+
+    def _file_late(self, readings: Readings, window: Ints, now: int) -> None:
+        late = window <= self.closed
+        carry = (window == self.closed) & (readings["time"] > self.clocks.cells["used"][readings["entity"]])
+        self._late.append(readings[late & ~carry])
+        self.carried.append(readings[carry])
+        if len(self.carried) > 64:
+            self.carried = [self._latest(self.carried)]
+        self._file(readings[~late], window[~late], now)
 
     def _file(self, readings: Readings, window: Ints, now: int) -> None:
+        self.laggards.note(readings, window)
         order = np.argsort(window, kind="stable")
         window = window[order]
         starts = np.flatnonzero(np.diff(window, prepend=window[:1] - 1))
         for number, part in zip(window[starts].tolist(), np.split(readings.take(order), starts[1:]), strict=False):
             parts = self.windows.setdefault(number, [])
             parts.append((part, now))
-            self.opened.setdefault(number, self.count)
+            self.opened.setdefault(number, self.clocks.count)
+            self.begun.setdefault(number, now)
             if len(parts) > 256:
                 parts[:] = [(self._latest([part for part, _ in parts]), now)]
 
@@ -227,57 +255,84 @@ class Assembler:
         self._dropped["superseded"] += _size(readings) - _size(kept)
         return kept
 
-    def _evict(self) -> None:
-        sizes = {window: sum(len(part) for part, _ in parts) for window, parts in self.windows.items()}
-        total = sum(sizes.values())
-        for window in sorted(sizes, reverse=True):
-            stale = self.count - self.opened[window] > _MAX_WAIT_STEPS and window - self.closed > _MAX_WAIT_STEPS
+    def _evict(self, now: int) -> None:
+        total = sum(len(part) for _, part in self._pending())
+        far = max(self.closed + MAX_WAIT_STEPS, now // self.width)
+        for window in sorted(self.windows, reverse=True):
+            stale = window > far and self.clocks.count - self.opened[window] > MAX_WAIT_STEPS
             if stale or len(self.windows) > _MAX_WINDOWS or total > _MAX_PENDING:
-                self._dropped["ahead"] += sum(_size(part) for part, _ in self.windows[window])
-                total -= sizes[window]
-                del self.windows[window], self.opened[window]
+                parts = self._take(window)
+                self._dropped["ahead"] += sum(_size(part) for part, _ in parts)
+                total -= sum(len(part) for part, _ in parts)
+                self.laggards.rest()
 
-    def _close_before(self, limit: int) -> list[Step]:
-        recent = self.clocks["heard"] == self.count
-        steps = [self._close(window, recent) for window in sorted(self.windows) if window < limit]
+    def _take(self, window: int) -> list[tuple[Readings, int]]:
+        del self.opened[window], self.begun[window]
+        return self.windows.pop(window)
+
+    def _is_held(self, window: int, following: int, burst: bool, now: int) -> bool:
+        parts = self.windows[window]
+        passed = Passed(
+            opened=self.begun[window],
+            touched=parts[-1][1],
+            age=now - window * self.width,
+            was_present=is_present(window, self.begun[window] // self.width),
+            hasty=self.begun.get(following, now) - self.begun[window] < (following - window) * self.width / 2,
+            burst=burst,
+            share_missing=lambda: self.laggards.share_missing([*self.carried, *(part for part, _ in parts)]),
+            awaits=lambda: self.laggards.awaits(window, self._pending()),
+        )
+        return (
+            self.catch_up.holds(passed, now)
+            and len(self.windows) <= _MAX_WINDOWS / 2
+            and sum(len(part) for _, part in self._pending()) <= _MAX_PENDING / 2
+        )
+
+    def _close_before(self, limit: int, now: int, is_held: Callable[[int, int], bool] | None = None) -> list[Step]:
+        """`is_held` takes a window and the next."""
+        steps, passed = [], sorted(window for window in self.windows if window < limit)
+        for window, following in pairwise([*passed, limit]):
+            if is_held and is_held(window, following):
+                break
+            steps.append(self._close(window, now))
         if steps:
-            # Whoever is in these steps or beyond them is current, however many closed at once.
-            self.clocks["heard"][recent & (self.clocks["reached"] >= self.closed)] = self.count - 1
-            self.clocks["advances"] = 0
+            self.catch_up.live |= is_present(self.closed, now // self.width)
+            self.clocks.move_on(len(steps), [self.closed, *self.windows])
+        if not self.catch_up.on:
+            self.laggards.rest()
         return steps
 
-    def _close(self, window: int, recent: Mask) -> Step:
-        parts = self.windows.pop(window)
-        del self.opened[window]
+    def _close(self, window: int, now: int) -> Step:
+        parts = self._take(window)
         own = concatenate([part for part, _ in parts])
-        carried = np.concatenate([np.empty(0, READING), *self.carried])
-        if window > self.closed + 1:
-            self._dropped["late"] += _size(carried)
-            carried = carried[:0]
+        carried = self._gap_fillers(window, own)
         names, sensors = list(self.entities), list(self.sensors)
         readings = concatenate([carried, own]) if len(carried) else own
         step = whole_step(Batch(readings, names, sensors, self.labels, self.units))
         self._dropped["superseded"] += _size(readings) - int((~np.isnan(step.values)).sum())
-        used = self.clocks["used"].copy()
+        used = self.clocks.cells["used"].copy()
         np.maximum.at(used, readings["entity"], readings["time"])
-        self.clocks["used"] = used
-        self.closed, self.carried, self.labels, self.last_size = window, [], {}, len(own)
+        self.clocks.cells["used"] = used
+        self.laggards.close(readings)
+        self.jumps.close(self.closed, window, now / self.width)
+        self.closed, self.labels, self.last_size = window, {}, len(own)
         self.most_heard = max(self.most_heard, len(step.entities))
-        self.count += 1
-        skew = self._skew(parts, recent)
+        skew = self.clocks.skew(parts)
         noticed = {names[row]: float(skew[row]) / 1000 for row in np.flatnonzero(np.abs(skew) >= _NOTICEABLE_SKEW)}
         return replace(step, time=Batch(own, names, sensors).middle_time(), skew=noticed)
 
-    def _skew(self, parts: list[tuple[Readings, int]], recent: Mask) -> Floats:
-        """The smaller of two estimates, since a fast replay can make either one a step too large."""
-        within = np.full(len(self.clocks), np.nan)
-        for part, arrived in parts:
-            within[part["entity"]] = part["time"] - arrived
-        within -= np.nanmedian(within)
-        latest = np.where(recent, self.clocks["offset"], np.nan)
-        latest -= np.nanmedian(latest) if recent.any() else 0
-        skew: Floats = np.nan_to_num(np.where(np.isnan(within) | (np.abs(latest) < np.abs(within)), latest, within))
-        return skew
+    def _gap_fillers(self, window: int, own: Readings) -> Readings:
+        """Of the carried readings, those that this step has no use for and the last step lacked are late."""
+        carried, self.carried = np.concatenate([np.empty(0, READING), *self.carried]), []
+        if len(carried) == 0:
+            return carried
+        series, adjacent = (carried["entity"], carried["sensor"]), window == self.closed + 1
+        late: Mask = (self.laggards.age[series] > 0) & (self.laggards.cells([own])[series] | (not adjacent))
+        self._late.append(carried[late])
+        if adjacent:
+            return carried[~late]
+        self._dropped["superseded"] += _size(carried[~late])
+        return carried[:0]
 
 
 def _size(readings: Readings) -> int:

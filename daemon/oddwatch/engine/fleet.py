@@ -5,6 +5,7 @@ import numpy as np
 from oddwatch.alerts.hold import hold_back
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
+from oddwatch.detectors.loss import Loss
 from oddwatch.detectors.silent import stalled
 from oddwatch.engine.inputs import Past
 from oddwatch.engine.observer import Observer
@@ -12,12 +13,13 @@ from oddwatch.engine.outcome import Outcome
 from oddwatch.engine.relearning import relearn
 from oddwatch.engine.topology import are_neighbours
 from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import Finding
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Mask
 
 
-@stored("fleet_engine", "observer alerts unlearned", version=2)
+@stored("fleet_engine", "observer alerts loss unlearned", version=2)
 class FleetEngine:
     """Joins what is observed to the alerts: findings go one way, and what has been accepted the other."""
 
@@ -26,6 +28,7 @@ class FleetEngine:
         self._stream, self._frames = stream, frames
         self.observer = Observer(stream, frames=frames)
         self.alerts = AlertManager(stream.name, self._labels_of, are_neighbours, stream.persist_for or 0)
+        self.loss = Loss(stream.name)
         self.unlearned = False
         """Whether the state came from a release whose baselines are of no use to this one."""
 
@@ -45,20 +48,29 @@ class FleetEngine:
             outcome.dropped["excluded"] = int((~np.isnan(step.values)).sum() - (~np.isnan(chosen.values)).sum())
         if not chosen.entities or not chosen.sensors:
             return outcome
-        outcome.events += self._remove(*observer.layout.departed(step.time, observer.clock.count + 1), step.time)
+        if self.time is not None and step.time < self.time:
+            observer.layout.turn_back(step.time)
+            self.alerts.turn_back(step.time)
+        outcome.events += self._remove(*observer.departed(step.time), step.time)
         outcome.events += self._accept_lasting(chosen)
-        groups = observer.groups.members
+        groups, watched = observer.groups.members, observer.clock.watched
         verdicts = observer.observe(chosen, {finding.subject for finding in self.alerts.firing("degraded")}, outcome)
         if groups is not observer.groups.members:
             outcome.events += self._dismiss_unwatched(step.time)
+        outcome.events += self._dismiss_visitors(step.time)
+        if "silent" in self._stream.detectors:
+            verdicts.append(self.loss.judge(observer.clock.watched - watched, outcome.scored))
         verdicts = hold_back(verdicts, self.alerts.firing("fleet_shift"), self._labels_of)
-        outcome.events += self.alerts.update(step.time, verdicts)
+        outcome.events += self.alerts.update(step.time, verdicts, lambda f: bool(outcome.errors) or self._is_away(f))
         return outcome
 
     def stall(self, time: int, seconds: float) -> list[AlertEvent]:
         """Say that no step has closed for so long. The next steps resolve it."""
-        watched = "silent" in self._stream.detectors
-        return self.alerts.raise_now(time, stalled(self._stream.name, seconds)) if watched else []
+        return self._raise(time, stalled(self._stream.name, seconds, self.loss.causes()))
+
+    def alarm(self, time: int) -> list[AlertEvent]:
+        """Say that an input has been set aside."""
+        return self._raise(time, self.loss.alarm())
 
     def accept(self, alert: str, time: int) -> list[AlertEvent]:
         """Take what an alert complains of as normal: a new baseline, or a node that has left for good."""
@@ -78,15 +90,36 @@ class FleetEngine:
         if self.unlearned and past:
             relearn(self.observer, past, self.alerts.onsets("degraded"))
         self.unlearned = False
-        return self._dismiss_unwatched(self.time or 0)
+        entities, sensors = self.observer.scope.resume(self.observer.clock)
+        return self._remove(entities, sensors, self.time or 0) + self._dismiss_unwatched(self.time or 0)
+
+    def _raise(self, time: int, finding: Finding) -> list[AlertEvent]:
+        return self.alerts.raise_now(time, finding) if finding.kind in self._stream.detectors else []
+
+    def _is_away(self, finding: Finding) -> bool:
+        """Whether its node is silent. It is then as ill as it was, until it is back or forgotten."""
+        layout = self.observer.layout
+        if finding.subject not in layout.entities:
+            return False
+        unheard = layout.last_heard[layout.entities[finding.subject], 1] < self.observer.clock.count
+        return bool(unheard) or ("silent", finding.subject) in self.alerts.conditions.active
+
+    def _dismiss_visitors(self, time: int) -> list[AlertEvent]:
+        """The first to leave were missed, before it was plain that names come and go."""
+        visiting, entities = self.observer.tenure.visiting, self.observer.layout.entities
+        keys = {
+            ("silent", entities.names[row]) for row in np.flatnonzero(visiting)
+        } & self.alerts.conditions.active.keys()
+        return self.alerts.dismiss(time, keys, "was dropped from the fleet") if keys else []
 
     def _dismiss_unwatched(self, time: int) -> list[AlertEvent]:
-        groups = {None, *self.observer.groups.members}
+        groups, sensors = {None, *self.observer.groups.members}, self.observer.layout.columns
         unwatched = {
             key
             for key, condition in self.alerts.conditions.active.items()
             if condition.finding.kind not in self._stream.detectors
             or condition.finding.labels.get("group") not in groups
+            or any(name not in sensors for name in condition.finding.sensors[:1])
         }
         return self.alerts.dismiss(time, unwatched, "is no longer watched for this")
 
@@ -95,7 +128,7 @@ class FleetEngine:
         return self.observer.groups.labels[entities[entity]] if entity in entities else {}
 
     def _accept_lasting(self, step: Step) -> list[AlertEvent]:
-        lasting = self.alerts.lasting("degraded", step.time - round(self._stream.accept_after * 1000))
+        lasting = self.alerts.lasting("degraded", self._stream.accept_after)
         lasting = {key for key in lasting if key[1] in step.entities}
         if not lasting:
             return []

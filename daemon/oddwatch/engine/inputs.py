@@ -11,16 +11,6 @@ from oddwatch.engine.outcome import Outcome
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
 
-DROP_REASONS = {
-    "late": "readings that came after their step had closed",
-    "ahead": "readings far ahead of the rest in time, as from a wrong clock",
-    "over_limit": "readings of more names than max_entities or max_sensors allows",
-    "impossible": "readings that cannot be true",
-    "repeated": "records that repeat an earlier one",
-    "conflicting": "readings that repeat a node, sensor and time with another value, in favour of the later",
-}
-"""Those worth a warning. The routine ones are `superseded` and `excluded`."""
-
 
 @stored("data", "now batch whole_step")
 class Data(msgspec.Struct):
@@ -48,7 +38,22 @@ class Accept(msgspec.Struct):
     alert: str
 
 
-Input = Data | Quiet | Stall | Accept
+@stored("lost", "now counts")
+class Lost(msgspec.Struct):
+    """What any component of the stream has dropped since the last of these, by reason."""
+
+    now: int
+    counts: dict[str, int]
+
+
+@stored("abandon", "now")
+class Abandon(msgspec.Struct):
+    """Stands in the journal for an input that stopped the daemon. The cause may be in the steps that it closed."""
+
+    now: int
+
+
+Input = Data | Quiet | Stall | Accept | Lost | Abandon
 
 
 class Past(Protocol):
@@ -67,10 +72,23 @@ class Pipeline(Protocol):
     def interval(self) -> float:
         """The usual seconds between steps."""
 
+    @property
+    def time(self) -> int | None:
+        """Of the last step."""
+
     def apply(self, given: Input) -> Iterator[Outcome]: ...
 
     def patience(self, now: int) -> float | None:
         """Seconds of quiet after which a `Quiet` input is due, or None if it would do nothing."""
+
+    def waiting(self) -> int:
+        """The readings or records that are in open steps."""
+
+    def is_waiting(self, now: int) -> bool:
+        """Whether steps are held open for senders that lag."""
+
+    def names(self) -> tuple[set[str], set[str]]:
+        """The entities and sensors whose product its memory grows with."""
 
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         """What each sensor was taken for, and the peer groups."""

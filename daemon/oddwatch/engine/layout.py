@@ -40,6 +40,10 @@ class Layout:
         """With the group that the config gives, which `Groups` may refine."""
         return self._labels
 
+    @property
+    def inventory(self) -> list[str]:
+        return sorted(self._topology.inventory)
+
     def mask(self, names: set[str]) -> Mask:
         mask = np.zeros(len(self.entities), bool)
         mask[[self.entities[name] for name in names if name in self.entities]] = True
@@ -74,12 +78,15 @@ class Layout:
         return raw, len(rows)
 
     def departed(self, time: int, number: int) -> tuple[Mask, Mask]:
-        """The entities and sensors that have not been heard for `forget_after`."""
+        """Those that have not been heard for `forget_after`. Sensors go sooner once there is no room for more."""
         oldest = time - round(self._stream.forget_after * 1000)
-        entities, sensors = (
-            (last[:, 0] < oldest) & (last[:, 1] < number - _FORGET_STEPS) for last in (self.last_heard, self.last_read)
-        )
-        return entities, sensors
+        entities, sensors = (last[:, 1] < number - _FORGET_STEPS for last in (self.last_heard, self.last_read))
+        full = len(self.columns) >= self._stream.max_sensors
+        return entities & (self.last_heard[:, 0] < oldest), sensors & ((self.last_read[:, 0] < oldest) | full)
+
+    def turn_back(self, time: int) -> None:
+        for last in (self.last_heard, self.last_read):
+            last[:, 0] = np.minimum(last[:, 0], time)
 
     def remove(self, entities: Mask, sensors: Mask) -> Change:
         for row in np.flatnonzero(entities):

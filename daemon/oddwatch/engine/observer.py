@@ -1,5 +1,6 @@
 """From a step to verdicts and a frame. It knows nothing of alerts."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +14,18 @@ from oddwatch.engine.group import GroupScores, GroupStep, PeerGroup
 from oddwatch.engine.groups import Groups
 from oddwatch.engine.layout import Change, Layout
 from oddwatch.engine.outcome import Outcome, guard
+from oddwatch.engine.scope import Scope
+from oddwatch.engine.tenure import Tenure
 from oddwatch.sensors.percent import PercentFans
 from oddwatch.sensors.polling import Polls
-from oddwatch.sensors.screening import Screen, Screened
+from oddwatch.sensors.screening import Screen, Screened, out_of_range
 from oddwatch.sensors.table import SensorTable
 from oddwatch.terms.clock import HOUR, Clock, Wait
 from oddwatch.terms.finding import Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
-from oddwatch_collectors.rules import matches
+from oddwatch_collectors.batch import Batch
 from oddwatch_scoring.arrays import Floats, Ints, Mask, take_rows
 
 _LONG_GAP = Wait(6 * HOUR, 24)
@@ -31,11 +34,12 @@ _LONG_GAP = Wait(6 * HOUR, 24)
 Scored = tuple[PeerGroup, Ints, GroupScores]
 
 
-@stored("observer", "clock layout table percent_fans screen polls groups entropy detectors")
+@stored("observer", "clock layout scope tenure table percent_fans screen polls groups entropy detectors")
 class Observer:
     def __init__(self, stream: FleetStream, *, frames: bool) -> None:
         self._stream, self._frames = stream, frames
         self.clock, self.layout, self.table = Clock(), Layout(stream), SensorTable(stream)
+        self.scope, self.tenure = Scope(stream, self.layout), Tenure()
         self.percent_fans, self.screen, self.polls = PercentFans(), Screen(), Polls()
         self.groups, self.entropy = Groups(stream, frames=frames), SensorEntropy()
         self.detectors = {make.rule: make() for make in STREAM_DETECTORS}
@@ -49,12 +53,26 @@ class Observer:
 
     def select(self, step: Step) -> Step:
         """The sensors that the config asks for, under the names that they are scored by."""
-        if self._stream.sensors:
-            wanted = [matches(name, self._stream.sensors) for name in step.sensors]
+        if not all(wanted := list(map(self.scope.wants, step.sensors))):
             sensors = [name for name, keep in zip(step.sensors, wanted, strict=True) if keep]
             step = replace(step, sensors=sensors, values=step.values[:, np.array(wanted, bool)])
         described = map(self.table.describe, step.sensors)
         return self.percent_fans.split(step, np.array([s.role == "fan" and s.unit == "RPM" for s in described], bool))
+
+    def screen_late(self, late: Batch, dropped: Counter[str]) -> Batch:
+        """What history would have kept of these readings, as far as each tells by itself."""
+        readings, sensors = late.readings, list(map(self.table.describe, late.sensors))
+        least, most = np.array([(s.valid_min, s.valid_max) for s in sensors]).T[:, readings["sensor"]]
+        wanted = np.array(list(map(self.scope.wants, late.sensors)))[readings["sensor"]]
+        kept = wanted & ~out_of_range(readings["value"], least, most)
+        dropped.update(+Counter(excluded=int((~wanted).sum()), impossible=int((wanted & ~kept).sum())))
+        return replace(late, readings=readings[kept])
+
+    def departed(self, time: int) -> tuple[Mask, Mask]:
+        """The entities and sensors to forget before a step."""
+        clock = self.clock
+        entities, sensors = self.layout.departed(time, clock.count + 1)
+        return entities | self.scope.departed(clock) | self.tenure.departed(clock.watched, clock.interval or 0), sensors
 
     def observe(self, step: Step, held: set[str], outcome: Outcome) -> list[Verdict]:
         """Fills in the outcome's counts, errors and frame. `held` names the entities under a degraded alert."""
@@ -65,6 +83,7 @@ class Observer:
             self.forget_baselines(~layout.mask(held))
         seconds = clock.tick(step.time)
         raw, heard = layout.place(step, clock.count)
+        self.tenure.note(clock.watched, clock.interval or 0, layout.last_heard[:, 1] == clock.count)
         screened = self.screened(clock.watched, raw, renamed=units != layout.units)
         placed, impossible = _count(raw), int(screened.impossible.sum())
         outcome.dropped |= {"over_limit": _count(step.values) - placed, "impossible": impossible}
@@ -72,7 +91,17 @@ class Observer:
         scored = self.score_groups(step.time, clock.watched, screened, layout.mask(held), outcome.errors)
         verdicts = [verdict for *_, scores in scored for verdict in scores.verdicts]
         labels, periods = self.groups.labels, self.polls.periods
-        view = StreamView(step.time, seconds, layout.entities, labels, self.sensors, screened, periods, step.skew)
+        view = StreamView(
+            step.time,
+            seconds,
+            layout.entities,
+            labels,
+            self.sensors,
+            screened,
+            self.tenure.residents,
+            periods,
+            step.skew,
+        )
         for rule, detector in self.detectors.items():
             if not set(detector.kinds).isdisjoint(self._stream.detectors):
                 with guard(outcome.errors, rule):
@@ -113,6 +142,7 @@ class Observer:
     def _realign_learned(self, change: Change) -> None:
         self._sensors = None
         self.table.realign(change.columns)
+        self.tenure.realign(change.rows)
         self.screen.realign(change.rows, change.columns)
         self.polls.realign(change.rows, change.columns)
         self.groups.realign(self.layout, change)

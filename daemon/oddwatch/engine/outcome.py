@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from oddwatch.engine.frame import Frame
+from oddwatch.engine.jumps import Rewind
 from oddwatch.terms.event import AlertEvent
+from oddwatch_collectors.batch import Batch
+from oddwatch_collectors.collector import Columns
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_scoring import Scores
@@ -53,6 +56,10 @@ class Outcome:
     scored: int = 0
     dropped: dict[str, int] = field(default_factory=dict)
     """Readings, by reason."""
+    late: Batch | None = None
+    """Too late to score, and not yet counted: history may have room for them."""
+    abandoned: list[Columns] = field(default_factory=list)
+    rewind: Rewind | None = None
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Accept, Data, Input, Past, Quiet, Stall
+from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall
 from oddwatch.engine.outcome import Outcome
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.step import Step
@@ -20,7 +20,9 @@ from oddwatch.terms.stored import stored
 class FleetPipeline:
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
         self._stream = stream
-        self.assembler = Assembler(stream.step, stream.grace_seconds, stream.max_entities, stream.max_sensors)
+        self.assembler = Assembler(
+            stream.step, stream.grace_seconds, stream.max_entities, stream.max_sensors, stream.catch_up
+        )
         self.engine = FleetEngine(stream, frames=frames)
 
     @property
@@ -30,6 +32,10 @@ class FleetPipeline:
     @property
     def interval(self) -> float:
         return self.engine.interval
+
+    @property
+    def time(self) -> int | None:
+        return self.engine.time
 
     def apply(self, given: Input) -> Iterator[Outcome]:
         engine, steps = self.engine, list[Step]()
@@ -47,14 +53,43 @@ class FleetPipeline:
             case Quiet():
                 steps = self.assembler.close_quiet(given.now)
             case Stall():
-                # On the data's clock, so that the events of an old recording stay in time order.
-                time = given.now if engine.time is None else engine.time + round(1000 * engine.interval)
-                yield Outcome(events=engine.stall(time, given.seconds))
+                yield Outcome(events=engine.stall(self._next_time(given.now), given.seconds))
             case Accept():
                 yield Outcome(events=engine.accept(given.alert, given.now if engine.time is None else engine.time))
-        yield from map(engine.score, steps)
-        if dropped := self.assembler.take_dropped():
-            yield Outcome(dropped=dropped)
+            case Lost():
+                engine.loss.note(given.counts)
+            case Abandon():
+                waiting, events = self.assembler.abandon(), engine.alarm(self._next_time(given.now))
+                yield Outcome(events=events, abandoned=[waiting] if waiting else [])
+        late, rewind, dropped = self.assembler.take_late(), self.assembler.take_rewind(), self.assembler.take_dropped()
+        yield from map(self._score, steps)
+        if late:
+            late = engine.observer.screen_late(late, dropped)
+        if late or rewind or dropped:
+            yield Outcome(dropped=dropped, late=late, rewind=rewind)
+
+    def _score(self, step: Step) -> Outcome:
+        """A step that fails takes no other with it."""
+        try:
+            return self.engine.score(step)
+        except MemoryError:
+            raise
+        except Exception as error:
+            return Outcome(errors={"engine": error}, dropped={"failed": int((~np.isnan(step.values)).sum())})
+
+    def _next_time(self, now: int) -> int:
+        """On the data's clock, so that the events of an old recording stay in time order."""
+        return now if self.engine.time is None else self.engine.time + round(1000 * self.engine.interval)
+
+    def waiting(self) -> int:
+        return self.assembler.waiting
+
+    def is_waiting(self, now: int) -> bool:
+        return self.assembler.is_waiting(now)
+
+    def names(self) -> tuple[set[str], set[str]]:
+        layout = self.engine.observer.layout
+        return {*layout.entities.names, *self.assembler.entities}, {*layout.columns.names, *self.assembler.sensors}
 
     def patience(self, now: int) -> float | None:
         return self.assembler.patience(now)
@@ -63,5 +98,5 @@ class FleetPipeline:
         return self.engine.observer.sensors, self.engine.observer.groups.records()
 
     def resume(self, past: Past | None = None) -> Outcome:
-        self.assembler.resize(self._stream.step)
+        self.assembler.resume(self._stream.step)
         return Outcome(events=self.engine.resume(past))

@@ -20,7 +20,7 @@ class Topology:
     def __init__(self, stream: FleetStream) -> None:
         self._stream = stream
         self._pattern = re.compile(stream.name_pattern)
-        self._inventory = read_inventory(stream.inventory) if stream.inventory else {}
+        self.inventory = read_inventory(stream.inventory) if stream.inventory else {}
         self._wanted = {name.lower() for name in stream.placing_labels()}
 
     def relevant(self, reported: Labels) -> dict[str, str]:
@@ -30,7 +30,7 @@ class Topology:
     def labels(self, entity: str, reported: Labels) -> dict[str, str]:
         match = self._pattern.fullmatch(entity)
         labels = {key.lower(): text for key, text in match.groupdict().items() if text} if match else {}
-        labels |= {**reported, **self._inventory.get(entity, {})}
+        labels |= {**reported, **self.inventory.get(entity, {})}
         return labels | {"group": self._group(entity, labels)}
 
     def _group(self, entity: str, labels: Labels) -> str:

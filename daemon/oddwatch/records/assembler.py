@@ -53,6 +53,10 @@ class RecordAssembler:
     def close_quiet(self, now: int) -> list[RecordBatch]:
         return self._close(max(min(now // self._width * self._width, self._horizon()), self.closed), flush=True)
 
+    def abandon(self) -> list[RecordBatch]:
+        waiting, self.waiting = self.waiting, []
+        return waiting
+
     def _horizon(self) -> int:
         """A lone record far beyond the others has a wrong date, and closes nothing."""
         latest = np.sort(self.arrivals[-9:])

@@ -11,9 +11,10 @@ from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
 from oddwatch.config.stream import Stream
+from oddwatch.detectors.loss import Loss
 from oddwatch.detectors.silent import stalled
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Data, Input, Past, Quiet, Stall
+from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall
 from oddwatch.engine.outcome import Outcome, ScoredRecords, guard
 from oddwatch.records.assembler import RecordAssembler
 from oddwatch.records.attributes import Attributes
@@ -43,7 +44,7 @@ def _are_near(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
     return 111 * math.hypot(north, east * math.cos(math.radians(float(one["lat"])))) <= _NEIGHBOUR_KM
 
 
-@stored("record_pipeline", "assembler alerts grader watches models fleet seen count time")
+@stored("record_pipeline", "assembler alerts loss grader watches models fleet seen count time")
 class RecordPipeline:
     """Alerts depend neither on the frames nor on the records' own scores, so `score` can do without them."""
 
@@ -53,6 +54,7 @@ class RecordPipeline:
         self._specs = stream.qcats()
         self.assembler = RecordAssembler(stream.step, stream.grace_seconds, self._empty)
         self.alerts = AlertManager(stream.name, self._labels_of, _are_near)
+        self.loss = Loss(stream.name)
         self.grader = Grader(stream)
         # Keyed by their settings too, so that saved counts are never read under other bins.
         self.watches = {self._watch_key(column): self.new_watch(column) for column in stream.watch}
@@ -90,9 +92,14 @@ class RecordPipeline:
             case Quiet():
                 steps = self.assembler.close_quiet(given.now)
             case Stall():
-                time = given.now if self.time is None else self.time + round(1000 * self.interval)
-                yield Outcome(events=self.alerts.raise_now(time, stalled(self._stream.name, given.seconds)))
-            case _:
+                finding = stalled(self._stream.name, given.seconds, self.loss.causes())
+                yield Outcome(events=self.alerts.raise_now(self._next_time(given.now), finding))
+            case Lost():
+                self.loss.note(given.counts)
+            case Abandon():
+                events = self.alerts.raise_now(self._next_time(given.now), self.loss.alarm())
+                yield Outcome(events=events, abandoned=[*self.assembler.abandon()])
+            case Accept():
                 keys = {finding.key for finding in self.alerts.findings(given.alert)}
                 yield Outcome(events=self.alerts.dismiss(self.time or given.now, keys, "was accepted as normal"))
         yield from map(self._score, steps)
@@ -101,6 +108,15 @@ class RecordPipeline:
 
     def patience(self, now: int) -> float | None:
         return self.assembler.patience(now)
+
+    def waiting(self) -> int:
+        return sum(batch.size() for batch in self.assembler.waiting)
+
+    def is_waiting(self, now: int) -> bool:
+        return False
+
+    def names(self) -> tuple[set[str], set[str]]:
+        return set(), set()
 
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         return [], []
@@ -120,6 +136,9 @@ class RecordPipeline:
 
     def new_watch(self, column: str) -> Watch:
         return Watch(self._stream, column)
+
+    def _next_time(self, now: int) -> int:
+        return now if self.time is None else self.time + round(1000 * self.interval)
 
     def _watch_key(self, column: str) -> str:
         stream = self._stream
@@ -160,11 +179,11 @@ class RecordPipeline:
             return outcome
         time = self.time = max(int(step.rows["time"][-1]), -(2**62) if self.time is None else self.time + 1)
         self.count += 1
-        verdicts = [Verdict("silent", [], lambda _: True)]
+        verdicts = [Verdict("silent", [], lambda _: True), self.loss.judge(self.interval, step.size())]
         with guard(outcome.errors, "disruption"):
             grades = self.grader.grade(step)
             verdicts += [watch.judge(time, step, grades) for watch in self.watches.values()]
-        outcome.events = self.alerts.update(time, verdicts)
+        outcome.events = self.alerts.update(time, verdicts, lambda _: bool(outcome.errors))
         if not self._records:
             return outcome
 

@@ -14,6 +14,8 @@ from oddwatch.kinds import kind_of
 from oddwatch.notify.hub import Hub
 from oddwatch.notify.lanes import lanes_of
 from oddwatch.runtime.feed import Feed
+from oddwatch.runtime.memory import Budget
+from oddwatch.runtime.retention import Retention
 from oddwatch.runtime.stream import StreamWorker
 from oddwatch.store.folder import Store
 from oddwatch.terms.event import AlertEvent
@@ -38,6 +40,8 @@ class Daemon:
         self.ready = False
         self.reload_error: str | None = None
         self.started = time.time()
+        self.budget = Budget(config.server.max_memory)
+        self._retention = Retention(store)
         self._loop = asyncio.get_running_loop()
         self.hub = Hub(store.state, self._tell_clients)
         self._collecting: dict[str, list[asyncio.Task[None]]] = {}
@@ -69,6 +73,9 @@ class Daemon:
         kept = {stream.name for stream in config.stream} - {stream.name for stream in changed}
         await self._stop_streams(self.workers.keys() - kept, None)
         self.config, self.tokens = config, config.server.tokens.by_scope()
+        self.budget.configured = config.server.max_memory
+        with self.budget.lock:
+            self.budget.claims = {name: claim for name, claim in self.budget.claims.items() if name in kept}
         await self._apply(changed)
 
     async def stop(self) -> None:
@@ -98,7 +105,14 @@ class Daemon:
         lanes = {name: (n, r) for n in self.config.notifier for name, r in lanes_of(n, self.link).items()}
         self.lanes = list(lanes)
         workers = [
-            StreamWorker(stream, self.store, self.hub, self.config.server.max_queue, partial(self._push, stream.name))
+            StreamWorker(
+                stream,
+                self.store,
+                self.hub,
+                self.config.server.max_queue,
+                self.budget,
+                partial(self._push, stream.name),
+            )
             for stream in streams
         ]
         for worker in workers:
@@ -126,22 +140,18 @@ class Daemon:
         await asyncio.gather(*(asyncio.to_thread(self.workers[name].join, limit) for name in names))
 
     async def _do_chores(self) -> None:
-        pruned = -float("inf")
+        pruned = None
         while True:
             try:
                 if self.hub.silences():
                     await asyncio.to_thread(self.hub.tick)
-                if time.monotonic() - pruned > _PRUNE_SECONDS:
-                    pruned = time.monotonic()
-                    await asyncio.to_thread(self._prune)
+                if pruned is None or time.monotonic() - pruned > _PRUNE_SECONDS:
+                    elapsed, pruned = time.monotonic() - pruned if pruned else 0, time.monotonic()
+                    limits = self.config.server.retention, self.config.server.retention_size
+                    await asyncio.to_thread(self._retention.prune, now_ms(), round(1000 * elapsed), *limits)
             except Exception:
                 log.exception("housekeeping failed")
             await asyncio.sleep(1)
-
-    def _prune(self) -> None:
-        before = now_ms() - round(self.config.server.retention * 1000)
-        self.store.history.prune(before, self.config.server.retention_size)
-        self.store.state.prune(before)
 
     def _push(self, stream: str, message: Any) -> None:
         self._loop.call_soon_threadsafe(lambda: self.feeds[stream].push(message))

@@ -2,28 +2,34 @@
 
 import asyncio
 import logging
+import os
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import msgspec
+
 from oddwatch.alerts.adoption import adopt
-from oddwatch.analytics.library import Library
 from oddwatch.config.root import AnyStream
-from oddwatch.engine.inputs import DROP_REASONS, Data, Input, Quiet, Stall
+from oddwatch.engine.inputs import Data, Input, Lost, Quiet, Stall
 from oddwatch.engine.outcome import Outcome
 from oddwatch.kinds import kind_of
 from oddwatch.notify.hub import Hub
+from oddwatch.runtime.admission import Admission
 from oddwatch.runtime.decoding import decoded
 from oddwatch.runtime.inbox import Inbox, Ready
 from oddwatch.runtime.intake import intakes_of
 from oddwatch.runtime.ledger import Ledger
+from oddwatch.runtime.losses import LossMeter
+from oddwatch.runtime.memory import Budget
+from oddwatch.runtime.outlet import Outlet
 from oddwatch.runtime.wire import WireFrame
 from oddwatch.store.folder import Store
 from oddwatch.store.history import StreamHistory
 from oddwatch.terms.sensor import Sensor
-from oddwatch_collectors.tally import Tally
 from oddwatch_collectors.times import format_time, now_ms
 from oddwatch_scoring.residuals import WARM_STEPS
 
@@ -36,20 +42,26 @@ _FIRST_DATA_SECONDS = 600
 
 class StreamWorker:
     def __init__(
-        self, stream: AnyStream, store: Store, hub: Hub, most_bytes: int, push: Callable[[WireFrame | str], object]
+        self,
+        stream: AnyStream,
+        store: Store,
+        hub: Hub,
+        most_bytes: int,
+        budget: Budget,
+        push: Callable[[WireFrame | str], object],
     ) -> None:
         self.stream = stream
         self.kind = kind_of(stream)
         self.pipeline = self.kind.pipeline()
-        self.library = Library(stream, store) if stream.kind == "records" else None
         self.inbox = Inbox(most_bytes)
-        self._store, self._hub, self._push = store, hub, push
+        self.admission = Admission(stream, budget)
+        self._store, self._hub = store, hub
         self._ledger = Ledger(store.state, stream.name, stream.kind)
+        self._outlet = Outlet(stream, self.pipeline, store, hub, push)
+        self.library, self.tally = self._outlet.library, self._outlet.tally
         self.intakes = intakes_of(stream, self.kind, self.inbox, store.state)
         self.http = self.intakes[0]
 
-        self.tally = Tally(f"{stream.name}/scoring")
-        self.latest: WireFrame | None = None
         self.pending: list[dict[str, Any]] = []
         self.sensors: list[Sensor] = []
         self.groups: list[dict[str, Any]] = []
@@ -60,7 +72,7 @@ class StreamWorker:
         self.stalled = False
         self.warming = any(getattr(collector, "warm_up", None) for collector in stream.collector)
         self.beat = self._arrived = self._stepped = time.monotonic()
-        self._warm = 0
+        self._warm, self._followed = 0, -1
         self._patience: float | None = None
         self._deadline = float("inf")
         self._thread = threading.Thread(target=self._run, name=f"stream {stream.name}", daemon=True)
@@ -70,12 +82,14 @@ class StreamWorker:
         self._ledger.restore(self.pipeline)
         resumed = self.pipeline.resume(StreamHistory(self._store.history, self.stream.name))
         unapplied = list(self._ledger.unapplied())
-        self._announce(resumed, None)
+        self._outlet.review(warming=self.warming, busy=False)
+        self._outlet.take(resumed, None, now_ms())
+        self.tally.count(received=self.pipeline.waiting() + self._ledger.set_aside)
+        self._outlet.count(0, Counter(set_aside=self._ledger.set_aside))
         for number, given in unapplied:
             self._apply(number, given)
-        if self.latest is None and (frame := self._store.history.frame(self.stream.name, 2**62)):
-            self.latest, self._warm = WireFrame(self.stream.name, frame), WARM_STEPS + 1
-            self._push(self.latest)
+        if self._outlet.show_stored(self.pipeline.time):
+            self._warm = WARM_STEPS + 1
         for intake in self.intakes:
             intake.latest = self.latest.frame.time if self.latest else None
         self._reconcile()
@@ -91,13 +105,11 @@ class StreamWorker:
 
     async def collect(self) -> None:
         """Past data first, of which no one is paged unless it is still so at the end; then all the collectors."""
-        if self.warming:
-            self._hub.hold(self.stream.name, True)
-            try:
+        try:
+            if self.warming:
                 await asyncio.gather(*(intake.warm() for intake in self.intakes))
-            finally:
-                self.warming = False
-                await asyncio.to_thread(self._hub.hold, self.stream.name, False)
+        finally:
+            self.warming = False
         await asyncio.gather(*(intake.run() for intake in self.intakes))
 
     def stop(self, seconds: float) -> None:
@@ -108,6 +120,12 @@ class StreamWorker:
     def join(self, seconds: float | None) -> None:
         if self._thread.ident is not None:
             self._thread.join(seconds)
+            # An input that a stop cuts short has not stopped the daemon.
+            self._ledger.mark.set()
+
+    @property
+    def latest(self) -> WireFrame | None:
+        return self._outlet.latest
 
     @property
     def stall_after(self) -> float:
@@ -133,6 +151,7 @@ class StreamWorker:
             "time": frame and format_time(frame.time),
             "interval": self.pipeline.interval,
             "lag": self.lag,
+            "catching_up": self._outlet.catching_up,
             "steps": self.steps,
             "entities": frame.heard if frame else 0,
             "known": len(frame.entities) if frame else 0,
@@ -160,18 +179,31 @@ class StreamWorker:
         )
 
     def _run(self) -> None:
-        whole = True
+        try:
+            self._loop()
+        except BaseException:
+            # What is in memory may be half changed. The journal has all that was acknowledged.
+            log.critical("%s: scoring cannot go on, so the daemon stops", self.stream.name, exc_info=True)
+            os._exit(1)
+
+    def _loop(self) -> None:
+        whole, meter = True, LossMeter(self.tally, [intake.tally for intake in self.intakes])
         while True:
             closed = self.inbox.closed
             items = self.inbox.take(min(1.0, max(self._quiet_at() - time.monotonic(), 0.01)))
             self.beat = time.monotonic()
             self._arrived = self.beat if items else self._arrived
-            if entries := decoded(items) + self._timed_inputs():
+            entries = decoded(items)
+            if lost := meter.news(self.beat, store_failing=self._store.error is not None):
+                entries.insert(0, Ready(Lost(now_ms(), lost)))
+            if entries := entries + self._timed_inputs():
                 whole = self._process(entries) and whole
             if whole and (closed or self._ledger.due) and time.monotonic() < self._deadline:
                 self._ledger.save(self.pipeline)
             if closed:
                 return
+            busy = self._outlet.catching_up and (self.inbox.bytes > 0 or self.pipeline.is_waiting(now_ms()))
+            self._outlet.review(warming=self.warming, busy=busy)
 
     def _quiet_at(self) -> float:
         if self._patience is None:
@@ -190,69 +222,71 @@ class StreamWorker:
 
     def _process(self, entries: list[Ready]) -> bool:
         """Returns whether every input was applied to its end."""
-        first, stored = self._ledger.append([entry.input for entry in entries])
+        inputs = [self._admitted(entry.input) for entry in entries]
+        first, stored = self._ledger.append(inputs)
         for entry in entries:
             if entry.stored:
                 entry.stored.set_result(stored)
         whole = True
-        for number, entry in enumerate(entries, first):
-            whole = whole and time.monotonic() < self._deadline and self._apply(number, entry.input)
+        for number, (entry, given) in enumerate(zip(entries, inputs, strict=True), first):
+            whole = whole and time.monotonic() < self._deadline and self._apply(number, given)
             if entry.applied:
                 entry.applied.set_result(None)
         self._after_inputs()
         return whole
 
+    def _admitted(self, given: Input) -> Input:
+        if not isinstance(given, Data):
+            return given
+        batch, refused, why = self.admission.admit(given.batch)
+        if refused:
+            self.tally.count(received=refused)
+            self.tally.drop("over_memory", why, refused)
+        return (
+            msgspec.structs.replace(given, batch=batch, whole_step=given.whole_step and batch.size() > 0)
+            if why
+            else given
+        )
+
     def _apply(self, number: int, given: Input) -> bool:
-        began = time.monotonic()
+        began, rewound = time.monotonic(), False
         if isinstance(given, Data):
             self.tally.count(received=given.batch.size())
-        try:
-            for index, outcome in enumerate(self.pipeline.apply(given), 1):
-                self._record(outcome, time.monotonic() - began, given.now)
-                self._announce(outcome, (number, index))
-                self._ledger.spent(time.monotonic() - began)
-                self.beat = began = time.monotonic()
-                if began > self._deadline:
-                    return False
-        except Exception as error:
-            log.debug("%s: scoring failed", self.stream.name, exc_info=True)
-            self.tally.error(f"scoring failed with {error!r}")
-            self.failing = {"engine"}
+        with self._ledger.applying(number):
+            try:
+                for index, outcome in enumerate(self.pipeline.apply(given), 1):
+                    self._outlet.take(outcome, (number, index), given.now)
+                    self._note_step(outcome, time.monotonic() - began, given.now)
+                    self._ledger.spent(time.monotonic() - began)
+                    self.beat = began = time.monotonic()
+                    rewound |= outcome.rewind is not None
+                    if began > self._deadline and not rewound:
+                        return False
+            except MemoryError:
+                raise
+            except Exception as error:
+                log.debug("%s: scoring failed", self.stream.name, exc_info=True)
+                self.tally.error(f"scoring failed with {error!r}")
+                self.failing = {"engine"}
         self._ledger.spent(time.monotonic() - began)
+        if rewound:
+            # A replay from before would store the misdated steps again, over those that have their times now.
+            self._ledger.save(self.pipeline, number)
         return True
 
-    def _record(self, outcome: Outcome, seconds: float, now: int) -> None:
-        self.tally.count(sent=outcome.scored)
-        for reason, count in outcome.dropped.items():
-            if count:
-                self.tally.drop(reason, f"{DROP_REASONS[reason]}: {count:,}" if reason in DROP_REASONS else "", count)
-        for scorer, error in outcome.errors.items():
-            log.debug("%s: %s failed", self.stream.name, scorer, exc_info=error)
-            self.tally.error(f"{scorer} failed with {error!r}; its alerts stay as they are")
+    def _note_step(self, outcome: Outcome, seconds: float, now: int) -> None:
+        if outcome.frame or outcome.errors:
+            self.failing = set(outcome.errors)
         if outcome.frame:
-            self.failing, self.lag = set(outcome.errors), (now - outcome.frame.time) / 1000
+            self.lag = (now - outcome.frame.time) / 1000
             self.steps, self._warm, self.step_seconds = (self.steps + 1, self._warm + 1, self.step_seconds + seconds)
             self._stepped, self.stalled = time.monotonic(), False
 
-    def _announce(self, outcome: Outcome, position: tuple[int, int] | None) -> None:
-        """After a restart, what was announced before is scored again in silence."""
-        name = self.stream.name
-        if self.library:
-            self._store.history.write(self.library.statements(outcome))
-            if outcome.frame:
-                outcome.frame.extras["qcats"] |= self.library.live_figures()
-        if outcome.frame:
-            self.latest = WireFrame(name, outcome.frame)
-            self._push(self.latest)
-            # What an earlier release stored stays as it was, though these models would expect something else.
-            at = outcome.frame.time
-            if not (self.pipeline.alerts.provisional and self._store.history.times(name, at, at, 1)):
-                self._store.history.add(name, outcome.frame, now_ms())
-        if outcome.events and (position is None or position > self._ledger.announced):
-            self._hub.publish(outcome.events, [self._store.state.announce(name, position)] if position else [])
-
     def _after_inputs(self) -> None:
         self._patience = self.pipeline.patience(now_ms())
+        if self._followed != self.steps:
+            self._followed = self.steps
+            self.admission.follow(self.pipeline)
         self.sensors, self.groups = self.pipeline.decided()
         self.pending = [
             {

@@ -27,6 +27,14 @@ class Screened:
     """(n,) Nodes whose controller answers although they are switched off."""
 
 
+def out_of_range(raw: Floats, least: Floats, most: Floats) -> Mask:
+    """Beyond what the sensor can read, or a number that firmware uses for none."""
+    impossible: Mask = (raw < least) | (raw > most)
+    if (large := np.abs(raw) >= _SENTINELS[1]).any():
+        impossible[large] |= (np.abs(raw[large]) > _LARGEST) | np.isin(raw[large], _SENTINELS)
+    return impossible
+
+
 class _Columns:
     """The sensors' roles and ranges as arrays."""
 
@@ -58,7 +66,7 @@ class Screen:
     def apply(self, watched: float, raw: Floats, sensors: list[Sensor]) -> Screened:
         if sensors != self._columns.sensors:
             self._columns = _Columns(sensors)
-        impossible = self._out_of_range(raw)
+        impossible = out_of_range(raw, self._columns.least, self._columns.most)
         zero = (raw == 0) & ~impossible
         missing = np.isnan(raw)
         working = ~(missing | zero | impossible)
@@ -85,13 +93,6 @@ class Screen:
         far = low >= np.where(self._columns.degrees, 4, 0.2 * np.abs(usual))
         self.clear_of_zero = np.where(np.isnan(low), self.clear_of_zero, far)
         self.usual = np.where(np.isnan(low), self.usual, usual)
-
-    def _out_of_range(self, raw: Floats) -> Mask:
-        """Beyond what the sensor can read, or a number that firmware uses for none."""
-        impossible: Mask = (raw < self._columns.least) | (raw > self._columns.most)
-        if (large := np.abs(raw) >= _SENTINELS[1]).any():
-            impossible[large] |= (np.abs(raw[large]) > _LARGEST) | np.isin(raw[large], _SENTINELS)
-        return impossible
 
     def _unpopulated(self, zero: Mask, working: Mask) -> Mask:
         """A temperature that has only ever been 0, on any node, is of a part that this hardware lacks."""

@@ -54,13 +54,13 @@ _LATEST_IN_SPAN = "FROM frames WHERE stream = ? AND time BETWEEN ? AND ? ORDER B
 Cells = NDArray[np.float32]
 
 
-def _squeeze(cells: Cells) -> bytes:
+def squeeze(cells: Cells) -> bytes:
     """Like bytes of each float are put together first, which halves the size."""
     shuffled = np.ascontiguousarray(cells, "<f4").view(np.uint8).reshape(-1, 4).T.tobytes()
     return bytes(cramjam.zstd.compress(shuffled, level=1))
 
 
-def _expand(blob: bytes, sensors: int) -> Cells:
+def expand(blob: bytes, sensors: int) -> Cells:
     shuffled = np.frombuffer(bytes(cramjam.zstd.decompress(blob)), np.uint8).reshape(4, -1)
     return np.ascontiguousarray(shuffled.T).view("<f4").reshape(len(Frame.ARRAYS), -1, sensors)
 
@@ -102,7 +102,7 @@ class History:
                 *(
                     (
                         "INSERT INTO blocks VALUES (?, ?, ?, ?)",
-                        (stream, frame.time, start // BLOCK, _squeeze(cells[:, start : start + BLOCK])),
+                        (stream, frame.time, start // BLOCK, squeeze(cells[:, start : start + BLOCK])),
                     )
                     for start in range(0, len(frame.entities), BLOCK)
                 ),
@@ -113,6 +113,10 @@ class History:
         """The latest `limit`, oldest first."""
         sql = f"SELECT time {_LATEST_IN_SPAN}"
         return [time for (time,) in reversed(self.database.rows(sql, stream, start, end, limit))]
+
+    def stored_at(self, stream: str, time: int) -> int:
+        rows = self.database.rows("SELECT stored FROM frames WHERE stream = ? AND time = ?", stream, time)
+        return int(rows[0][0]) if rows else time
 
     def frame(self, stream: str, time: int) -> Frame | None:
         """The last frame at or before a time."""
@@ -128,7 +132,7 @@ class History:
             blocks = reader.execute(
                 "SELECT cells FROM blocks WHERE stream = ? AND time = ? ORDER BY block", (stream, found[0])
             )
-            cells = np.concatenate([_expand(blob, len(roster["sensors"])) for (blob,) in blocks], axis=1)
+            cells = np.concatenate([expand(blob, len(roster["sensors"])) for (blob,) in blocks], axis=1)
         return Frame.assemble(found[0], roster, summary, cells)
 
     def summaries(self, stream: str, start: int, end: int, limit: int) -> list[dict[str, Any]]:
@@ -151,7 +155,7 @@ class History:
                     continue
                 row, sensors, group = place
                 sql = "SELECT cells FROM blocks WHERE stream = ? AND time = ? AND block = ?"
-                cells = _expand(reader.execute(sql, (stream, time, row // BLOCK)).fetchone()[0], len(sensors))
+                cells = expand(reader.execute(sql, (stream, time, row // BLOCK)).fetchone()[0], len(sensors))
                 summary = msgspec.json.decode(zlib.decompress(blob))
                 own = {
                     name: dict(zip(sensors, array[row % BLOCK].tolist(), strict=True))
@@ -159,6 +163,13 @@ class History:
                 }
                 points.append({"time": summary["time"], **own, "peers": summary["quantiles"].get(group, {})})
         return points
+
+    def restamp(self, now: int, tolerance: int) -> None:
+        """What was stored while the clock was ahead would never grow old."""
+        ahead = [
+            t for t in _AGEING if self.database.rows(f"SELECT 1 FROM {t} WHERE stored > ? LIMIT 1", now + tolerance)
+        ]
+        self.write([(f"UPDATE {table} SET stored = ?1 WHERE stored > ?1", (now,)) for table in ahead])
 
     def prune(self, before: int, most_bytes: int) -> None:
         """By the time of storing, so that an old recording is kept as long as live data."""

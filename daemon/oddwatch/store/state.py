@@ -1,5 +1,6 @@
 """`state.db`: each stream's journal and checkpoint, and the alerts, silences and outbox."""
 
+import json
 import logging
 import sqlite3
 import threading
@@ -8,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from oddwatch.store.database import Database, Fill, Statement
+from oddwatch_collectors.times import format_time, parse_time
 
 log = logging.getLogger("oddwatch.store")
 
@@ -29,7 +31,9 @@ MIGRATIONS = [
     """,
     # Checkpoints now hold versioned records, which format 1 cannot read. Older ones are upgraded as they are loaded.
     """
-    CREATE TABLE memos (name TEXT PRIMARY KEY, memo TEXT NOT NULL)
+    CREATE TABLE memos (name TEXT PRIMARY KEY, memo TEXT NOT NULL);
+    CREATE TABLE set_aside (stream TEXT, id TEXT, stored INTEGER NOT NULL, size INTEGER NOT NULL, batch BLOB NOT NULL,
+                            PRIMARY KEY (stream, id))
     """,
 ]
 _MAX_BACKLOG = 200_000
@@ -72,8 +76,9 @@ class State:
         self.error = None
         return True
 
-    def append(self, stream: str, inputs: Sequence[tuple[int, bytes]]) -> bool:
-        return self.try_write([("INSERT OR REPLACE INTO journal VALUES (?, ?, ?)", (stream, *i)) for i in inputs])
+    def append(self, stream: str, inputs: Sequence[tuple[int, bytes]], together_with: Sequence[Statement] = ()) -> bool:
+        rows = [("INSERT OR REPLACE INTO journal VALUES (?, ?, ?)", (stream, *i)) for i in inputs]
+        return self.try_write([*rows, *together_with])
 
     def save_checkpoint(self, stream: str, kind: str, number: int, state: Sequence[bytes | memoryview]) -> bool:
         return self.try_write(
@@ -133,6 +138,19 @@ class State:
         )
         return [event for event, _ in rows]
 
+    def redate_events(self, stream: str, start: int, by: int, floor: int) -> None:
+        """Move those from `start` on back by so much, but not past `floor`."""
+        sql = "SELECT number, time, event FROM events WHERE stream = ? AND time >= ?"
+        statements: list[Statement] = []
+        for number, time, text in self.database.rows(sql, stream, start):
+            right, event = max(time - by, floor), json.loads(text)
+            since = parse_time(event["since"])
+            event |= {"time": format_time(right), "since": format_time(min(since - by * (since >= start), right))}
+            statements.append(
+                ("UPDATE events SET time = ?, event = ? WHERE number = ?", (right, json.dumps(event), number))
+            )
+        self.write(statements)
+
     def prune(self, before: int, most_events: int = 1_000_000) -> None:
         self.try_write(
             [
@@ -140,6 +158,7 @@ class State:
                     """DELETE FROM events WHERE (stored < ? OR number <= (SELECT max(number) - ? FROM events))
                        AND json_extract(event, '$.id') NOT IN (SELECT id FROM alerts)""",
                     (before, most_events),
-                )
+                ),
+                ("DELETE FROM set_aside WHERE stored < ?", (before,)),
             ]
         )

@@ -90,7 +90,13 @@ def _rule_1(finding: Fields) -> str:
     return {"temperature": "hot_part", "ambient": "warm_inlet"}.get(finding["sensor_kind"], "unexplained")
 
 
+def _assembler_1(old: Fields) -> Fields:
+    clocks = Saved("clocks", 1, {"cells": old["clocks"], "count": old["count"]})
+    return old | {"clocks": clocks, "begun": {window: parts[0][1] for window, parts in old["windows"].items()}}
+
+
 _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
+    ("assembler", 1): _assembler_1,
     ("fleet_engine", 1): _fleet_engine_1,
     ("alert_manager", 1): _alert_manager_1,
 }

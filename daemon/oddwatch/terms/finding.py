@@ -17,6 +17,8 @@ WEAK = 0.6
 """Findings down to this share of the threshold are reported, which gives alerts their hysteresis."""
 STREAM = "the stream"
 """The subject of a finding about the stream as a whole."""
+INPUT = "the stream's input"
+"""That of one about what is lost on the way in."""
 
 Key = tuple[str, str]
 """A rule and a subject."""

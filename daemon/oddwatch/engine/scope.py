@@ -1,0 +1,71 @@
+"""What the config covers, so that what a new config leaves out is let go, and its alerts end."""
+
+import hashlib
+from functools import lru_cache
+
+import numpy as np
+
+from oddwatch.config.fleet import FleetStream
+from oddwatch.engine.layout import Layout
+from oddwatch.sensors.percent import PERCENT_SUFFIX
+from oddwatch.terms.clock import MINUTE, Clock, Wait
+from oddwatch.terms.stored import stored
+from oddwatch_collectors.rules import Refiner, Rules, matches
+from oddwatch_collectors.transports.poller import Poller
+from oddwatch_scoring.arrays import Mask
+
+_PROBATION = Wait(30 * MINUTE, 6)
+"""Long enough for `silent` to page once, since a mistake in the config looks just the same."""
+
+
+@stored("scope", "sources targets inventory doubted since")
+class Scope:
+    def __init__(self, stream: FleetStream, layout: Layout) -> None:
+        self._stream, self._layout = stream, layout
+        rules = [stream.rules, *filter(None, (getattr(collector, "rules", None) for collector in stream.collector))]
+        self._refiners = [(own, Refiner(own)) for own in rules]
+        self._wants = lru_cache(maxsize=4096)(self._is_wanted)
+        self.sources, self.targets, self.inventory = self._configured()
+        self.doubted: list[str] = []
+        """Entities that reported until their sources were changed, and have not since."""
+        self.since = 0.0, 0
+
+    def wants(self, sensor: str) -> bool:
+        return self._wants(sensor)
+
+    def resume(self, clock: Clock) -> tuple[Mask, Mask]:
+        """The entities and sensors that the present config has taken out."""
+        layout, before = self._layout, (self.sources, self.targets, self.inventory)
+        self.sources, self.targets, self.inventory = self._configured()
+        reporting = layout.last_heard[:, 1] == clock.count
+        if before[0] != self.sources:
+            names = {name for name, heard in zip(layout.entities.names, reporting, strict=True) if heard}
+            # The step that was open at the change has readings from before it.
+            self.doubted, self.since = sorted(names | {*self.doubted}), (clock.watched, clock.count + 1)
+        untargeted = layout.mask({*before[1]} - {*self.targets})
+        unlisted = layout.mask({*before[2]} - {*self.inventory})
+        wanted = [self.wants(name) or self.wants(name.removesuffix(PERCENT_SUFFIX)) for name in layout.columns.names]
+        return untargeted | (unlisted & ~reporting), ~np.array(wanted, bool)
+
+    def departed(self, clock: Clock) -> Mask:
+        """Those that have not been heard since their sources were changed, once that is long ago."""
+        layout, doubted = self._layout, set[str]()
+        if self.doubted and _PROBATION.is_over(clock.watched - self.since[0], clock.count - self.since[1]):
+            doubted, self.doubted = {*self.doubted}, []
+        departed: Mask = layout.mask(doubted) & (layout.last_heard[:, 1] <= self.since[1])
+        return departed
+
+    def _configured(self) -> tuple[str, list[str], list[str]]:
+        stream, inventory = self._stream, self._layout.inventory
+        settings = [part.model_dump_json(exclude_defaults=True) for part in (stream.rules, *stream.collector)]
+        targets = {name for one in stream.collector if isinstance(one, Poller) for name in one.addresses()}
+        return hashlib.sha256(repr((settings, inventory)).encode()).hexdigest(), sorted(targets), inventory
+
+    def _is_wanted(self, sensor: str) -> bool:
+        chosen = not self._stream.sensors or matches(sensor, self._stream.sensors)
+        return chosen and any(_may_give(rules, refiner, sensor) for rules, refiner in self._refiners)
+
+
+def _may_give(rules: Rules, refiner: Refiner, sensor: str) -> bool:
+    """Rules go by a sensor's name at its source, which a renamed one or a counter's rate has lost."""
+    return refiner.new_name(sensor) is not None or sensor in rules.rename.values() or sensor.endswith("_rate")

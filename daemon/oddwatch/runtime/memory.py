@@ -1,0 +1,48 @@
+"""How much memory the streams may use between them."""
+
+import os
+import resource
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_OWN = 400 << 20
+"""What the daemon needs with no data. `_MAPPED` is the address space that goes with it."""
+_MAPPED = 1300 << 20
+_SHARE, _LEAST = 0.8, 32 << 20
+_LIMIT_FILES = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}
+"""By controller, which cgroup v2 leaves empty."""
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Those of the process's cgroup and of all above it. In a container, only the top may be there."""
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            for controller in _LIMIT_FILES.keys() & controllers.split(","):
+                own = Path(path.lstrip("/"))
+                for folder, name in ((f, n) for f in (own, *own.parents) for n in _LIMIT_FILES[controller]):
+                    with suppress(OSError, ValueError):
+                        yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+class Budget:
+    """Safe to use from several threads."""
+
+    def __init__(self, configured: int | None) -> None:
+        self.configured = configured
+        self.claims: dict[str, int] = {}
+        self.lock = threading.Lock()
+
+    def total(self) -> int:
+        """Read anew each time, since limits can be changed on a running process."""
+        machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        free = [limit - _OWN for limit in (self.configured or machine // 2, *cgroup_limits())]
+        for kind, own in ((resource.RLIMIT_AS, _MAPPED), (resource.RLIMIT_DATA, 2 * _OWN)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                free.append(limit - own)
+        return max(round(_SHARE * min(free)), _LEAST)
+
+    def room(self, stream: str) -> int:
+        return self.total() - sum(claim for name, claim in self.claims.items() if name != stream)

@@ -1,0 +1,47 @@
+"""What was taken out of a stream because it stopped the daemon, and the mark by which that is known."""
+
+import os
+import struct
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from oddwatch.store import codec
+from oddwatch.store.database import Statement
+from oddwatch.store.state import State
+from oddwatch_collectors.collector import Columns
+from oddwatch_collectors.times import format_time
+
+_MARK = struct.Struct("<qq")
+
+
+class Mark:
+    """The input being applied, and how often that has been tried.
+
+    It is written for every input, and need only outlive the process, so it is a file that is never synced.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.found = 0, 0
+        with suppress(OSError, struct.error):
+            self.found = _MARK.unpack(path.read_bytes())
+
+    def set(self, number: int = 0, attempt: int = 0) -> None:
+        with suppress(OSError), os.fdopen(os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o640), "wb", 0) as file:
+            file.write(_MARK.pack(number, attempt))
+
+
+def keep(stream: str, key: str, batch: Columns, now: int) -> Statement:
+    """Keeping it again, as a replay does, changes nothing."""
+    return "INSERT OR IGNORE INTO set_aside VALUES (?, ?, ?, ?, ?)", (stream, key, now, batch.size(), codec.dump(batch))
+
+
+def listing(state: State, stream: str) -> list[dict[str, Any]]:
+    rows = state.database.rows("SELECT id, stored, size FROM set_aside WHERE stream = ? ORDER BY rowid", stream)
+    return [{"id": key, "time": format_time(stored), "size": size} for key, stored, size in rows]
+
+
+def find(state: State, stream: str, key: str) -> Columns | None:
+    rows = state.database.rows("SELECT batch FROM set_aside WHERE stream = ? AND id = ?", stream, key)
+    return codec.load(rows[0][0]) if rows else None
