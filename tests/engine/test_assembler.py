@@ -73,7 +73,7 @@ def test_the_latest_reading_of_a_window_counts_however_many_there_are():
     assert stream.steps[0].values.tolist() == [[299], [299]]
 
 
-def test_late_readings_are_counted_and_change_no_step():
+def test_late_readings_are_handed_on_and_change_no_step():
     stream = Stream()
     for minute in range(4):
         stream.send(minute)
@@ -81,7 +81,7 @@ def test_late_readings_are_counted_and_change_no_step():
     stream.send(2, ["n2"], value=99)
     stream.quiet(4)
     assert [step.values.max() for step in stream.steps] == [0, 1, 2, 3]
-    assert stream.assembler.take_dropped() == {"late": 2}
+    assert stream.assembler.take_late().readings["value"].tolist() == [99, 99]
 
 
 def test_a_clock_49_seconds_behind_is_shown_and_loses_nothing():

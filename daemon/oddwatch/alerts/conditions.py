@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from oddwatch.terms.clock import DAY, HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
+from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
 from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
 from oddwatch.terms.stored import stored
 
@@ -19,10 +19,10 @@ _RELAPSE = Wait(4 * HOUR, 50)
 """A condition that returns within this takes three times as long to clear."""
 _HIDDEN = Wait(6 * HOUR, 6)
 """A fault that an idle node would hide is taken as mended if no job has shown it for this long."""
-_UNJUDGED = {"disruption": Wait(7 * DAY, 12)}
-_USUAL_UNJUDGED = Wait(HOUR, 12)
-"""An alert ends when its rule has had nothing to say of it for this long, as when its sensor is gone."""
 _PENDING_GAP = Wait(10 * MINUTE, 3)
+
+Patience = Callable[[Finding], Wait | None]
+"""How long an alert outlives the data to judge it. None is for as long as a passing cause lasts."""
 
 
 @stored(
@@ -82,14 +82,14 @@ class Conditions:
             self._miss(self.active[key], by_rule.get(key[0], []))
         return [condition for condition in found.values() if condition and not condition.firing]
 
-    def lapsed(self, is_excused: Callable[[Finding], bool]) -> set[Key]:
+    def lapsed(self, patience: Patience) -> set[Key]:
         now, lapsed = self.clock.watched, set()
         for key, condition in self.active.items():
-            finding, unjudged = condition.finding, now - max(condition.seen, condition.judged)
-            if unjudged and is_excused(finding):
-                condition.judged = now
-            elif unjudged >= _UNJUDGED.get(finding.kind, _USUAL_UNJUDGED).at(self._interval(finding)):
-                lapsed.add(key)
+            if unjudged := now - max(condition.seen, condition.judged):
+                if (wait := patience(condition.finding)) is None:
+                    condition.judged = now
+                elif unjudged >= wait.at(self._interval(condition.finding)):
+                    lapsed.add(key)
         return lapsed
 
     def observe(self, time: int, finding: Finding) -> Condition | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from oddwatch.alerts.conditions import Condition, Conditions
+from oddwatch.alerts.conditions import Condition, Conditions, Patience
 from oddwatch.alerts.incident import HEALTH, Incident, Labels, family
 from oddwatch.terms.clock import HOUR, MINUTE, Wait
 from oddwatch.terms.event import AlertEvent
@@ -44,12 +44,9 @@ class AlertManager:
     def _interval(self) -> float:
         return self.conditions.clock.interval or 0
 
-    def update(
-        self, time: int, verdicts: Iterable[Verdict], is_excused: Callable[[Finding], bool] = lambda _: False
-    ) -> list[AlertEvent]:
-        """`is_excused` says that there is a passing reason why a finding cannot be judged."""
+    def update(self, time: int, verdicts: Iterable[Verdict], patience: Patience = lambda _: None) -> list[AlertEvent]:
         self._fire(time, self.conditions.update(time, verdicts))
-        events, lapsed = self._events(time), self.conditions.lapsed(is_excused)
+        events, lapsed = self._events(time), self.conditions.lapsed(patience)
         return events + (self.dismiss(time, lapsed, "can no longer be judged for this") if lapsed else [])
 
     def turn_back(self, time: int) -> None:

@@ -12,11 +12,14 @@ from oddwatch.engine.observer import Observer
 from oddwatch.engine.outcome import Outcome
 from oddwatch.engine.relearning import relearn
 from oddwatch.engine.topology import are_neighbours
+from oddwatch.terms.clock import DAY, HOUR, Wait
 from oddwatch.terms.event import AlertEvent
 from oddwatch.terms.finding import Finding
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Mask
+
+_UNJUDGED, _SENSOR_LOST = Wait(HOUR, 12), Wait(DAY, 48)
 
 
 @stored("fleet_engine", "observer alerts loss unlearned", version=2)
@@ -61,7 +64,9 @@ class FleetEngine:
         if "silent" in self._stream.detectors:
             verdicts.append(self.loss.judge(observer.clock.watched - watched, outcome.scored))
         verdicts = hold_back(verdicts, self.alerts.firing("fleet_shift"), self._labels_of)
-        outcome.events += self.alerts.update(step.time, verdicts, lambda f: bool(outcome.errors) or self._is_away(f))
+        outcome.events += self.alerts.update(
+            step.time, verdicts, lambda f: None if outcome.errors else self._patience(f)
+        )
         return outcome
 
     def stall(self, time: int, seconds: float) -> list[AlertEvent]:
@@ -96,13 +101,19 @@ class FleetEngine:
     def _raise(self, time: int, finding: Finding) -> list[AlertEvent]:
         return self.alerts.raise_now(time, finding) if finding.kind in self._stream.detectors else []
 
-    def _is_away(self, finding: Finding) -> bool:
-        """Whether its node is silent. It is then as ill as it was, until it is back or forgotten."""
-        layout = self.observer.layout
+    def _patience(self, finding: Finding) -> Wait | None:
+        """A silent node is as ill as it was, until it is back or forgotten. A sensor that it alone has lost may be
+        part of the illness, unless the config has just changed.
+        """
+        layout, clock = self.observer.layout, self.observer.clock
         if finding.subject not in layout.entities:
-            return False
-        unheard = layout.last_heard[layout.entities[finding.subject], 1] < self.observer.clock.count
-        return bool(unheard) or ("silent", finding.subject) in self.alerts.conditions.active
+            return _UNJUDGED
+        unheard = layout.last_heard[layout.entities[finding.subject], 1] < clock.count
+        if unheard or ("silent", finding.subject) in self.alerts.conditions.active:
+            return None
+        columns = layout.columns.positions([*finding.sensors])
+        read_elsewhere = (layout.last_read[columns[columns >= 0], 1] > clock.count - _UNJUDGED.samples).all()
+        return _SENSOR_LOST if read_elsewhere and not self.observer.scope.is_new(clock) else _UNJUDGED
 
     def _dismiss_visitors(self, time: int) -> list[AlertEvent]:
         """The first to leave were missed, before it was plain that names come and go."""

@@ -8,7 +8,7 @@ import numpy as np
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.layout import Layout
 from oddwatch.sensors.percent import PERCENT_SUFFIX
-from oddwatch.terms.clock import MINUTE, Clock, Wait
+from oddwatch.terms.clock import DAY, MINUTE, Clock, Wait
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.rules import Refiner, Rules, matches
 from oddwatch_collectors.transports.poller import Poller
@@ -46,6 +46,9 @@ class Scope:
         unlisted = layout.mask({*before[2]} - {*self.inventory})
         wanted = [self.wants(name) or self.wants(name.removesuffix(PERCENT_SUFFIX)) for name in layout.columns.names]
         return untargeted | (unlisted & ~reporting), ~np.array(wanted, bool)
+
+    def is_new(self, clock: Clock) -> bool:
+        return self.since[1] > 0 and clock.watched - self.since[0] < DAY
 
     def departed(self, clock: Clock) -> Mask:
         """Those that have not been heard since their sources were changed, once that is long ago."""

@@ -20,6 +20,7 @@ from oddwatch.records.assembler import RecordAssembler
 from oddwatch.records.attributes import Attributes
 from oddwatch.records.disruption import Grader, Watch
 from oddwatch.records.figures import figures, qcat_figures
+from oddwatch.terms.clock import DAY, Wait
 from oddwatch.terms.finding import Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
@@ -34,6 +35,8 @@ from oddwatch_scoring.qcat import combine_scores
 _REMEMBERED = 50_000
 _NEIGHBOUR_KM = 80
 _SURPRISING = 10
+_UNHEARD = Wait(7 * DAY, 12)
+"""The alert of a value that has left the records ends after this."""
 
 
 def _are_near(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
@@ -183,7 +186,7 @@ class RecordPipeline:
         with guard(outcome.errors, "disruption"):
             grades = self.grader.grade(step)
             verdicts += [watch.judge(time, step, grades) for watch in self.watches.values()]
-        outcome.events = self.alerts.update(time, verdicts, lambda _: bool(outcome.errors))
+        outcome.events = self.alerts.update(time, verdicts, lambda _: None if outcome.errors else _UNHEARD)
         if not self._records:
             return outcome
 
