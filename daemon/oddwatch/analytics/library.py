@@ -175,7 +175,7 @@ class Library:
             [
                 ("UPDATE qcats SET active = 0 WHERE stream = ? AND ?", (stream, active)),
                 (
-                    "INSERT INTO qcats VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET spec = ?3, active = ?4",
+                    "INSERT INTO qcats VALUES (?, ?, ?, ?) ON CONFLICT (stream, name) DO UPDATE SET spec = ?3, active = ?4",
                     (stream, name, spec, active),
                 ),
             ]

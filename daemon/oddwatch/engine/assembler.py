@@ -1,7 +1,7 @@
 """Sort readings that arrive in any order into steps, by the data's own time."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -111,15 +111,16 @@ class Assembler:
         if not any(window <= front for window in self.windows):
             return None
         size = sum(len(part) for part, _ in self.windows.get(front, ()))
-        return self._grace / 1000 * (1 if size >= 0.95 * self.last_size and not self.is_waiting(now) else _PATIENCE)
+        return self._grace / 1000 * (1 if size >= 0.95 * self.last_size and not self.is_waiting else _PATIENCE)
 
-    def is_waiting(self, now: int) -> bool:
+    @property
+    def is_waiting(self) -> bool:
         """Whether a window is held open for senders that lag."""
-        return self.catch_up.on and min(self.windows, default=-NEVER) < self._front(now + self._grace)
+        return self.catch_up.on
 
     def close_quiet(self, now: int) -> list[Step]:
         """Close what most entities have reached. A window that only a fast clock is in stays open."""
-        self.catch_up.end()
+        self.catch_up.live = False
         return self._close_before(self._front(now) + 1, now)
 
     def abandon(self) -> Batch | None:
@@ -150,10 +151,7 @@ class Assembler:
         return Batch(readings, list(self.entities), list(self.sensors), units=self.units) if len(readings) else None
 
     def _parts(self) -> list[Readings]:
-        return [*self.carried, *(part for _, part in self._pending())]
-
-    def _pending(self) -> Iterator[tuple[int, Readings]]:
-        return ((number, part) for number, parts in self.windows.items() for part, _ in parts)
+        return [*self.carried, *(part for parts in self.windows.values() for part, _ in parts)]
 
     def _intern(self, batch: Batch) -> Readings:
         full = len(self.entities) >= self._room["entity"] or len(self.sensors) >= self._room["sensor"]
@@ -213,14 +211,17 @@ class Assembler:
         if not self.jumps.has_gone_back(self.closed, first, reached, present) and behind.sum() <= 2 * self.most_heard:
             return None
         sighting = self.jumps.sighting
-        full = [n for n, parts in self.windows.items() if 2 * sum(len(part) for part, _ in parts) > self.last_size]
+        full = [n for n, parts in self.windows.items() if 2 * len(_entities(parts)) > behind.sum()]
         steps = self._close_before(max(full, default=NEVER) + 1, now)
         self.jumps.sighting = sighting
         self._rewind = self.jumps.rewind(self.closed, present).in_milliseconds(self.width)
+        waiting = [part for n in list(self.windows) if self._rewind.by for part, _ in self._take(n)]
+        self._late, self.carried = [*self._late, *self.carried, *waiting], []
+        for part in self._late:
+            part["time"] -= self._rewind.by
         # A window of which some is already in history is left to history.
         behind[readings["entity"]] = False
         self.closed = reached if (latest[behind] >= first).any() else first - 1
-        self._late, self.carried = [*self._late, *self.carried], []
         clocks.cells["reached"], clocks.cells["used"] = np.minimum(latest, reached), (self.closed + 1) * self.width
         return steps
 
@@ -234,13 +235,13 @@ class Assembler:
         self._file(readings[~late], window[~late], now)
 
     def _file(self, readings: Readings, window: Ints, now: int) -> None:
-        self.laggards.note(readings, window)
         order = np.argsort(window, kind="stable")
         window = window[order]
         starts = np.flatnonzero(np.diff(window, prepend=window[:1] - 1))
         for number, part in zip(window[starts].tolist(), np.split(readings.take(order), starts[1:]), strict=False):
             parts = self.windows.setdefault(number, [])
             parts.append((part, now))
+            self.laggards.note(number, part)
             self.opened.setdefault(number, self.clocks.count)
             self.begun.setdefault(number, now)
             if len(parts) > 256:
@@ -256,7 +257,7 @@ class Assembler:
         return kept
 
     def _evict(self, now: int) -> None:
-        total = sum(len(part) for _, part in self._pending())
+        total = sum(map(len, self._parts()))
         far = max(self.closed + MAX_WAIT_STEPS, now // self.width)
         for window in sorted(self.windows, reverse=True):
             stale = window > far and self.clocks.count - self.opened[window] > MAX_WAIT_STEPS
@@ -264,7 +265,6 @@ class Assembler:
                 parts = self._take(window)
                 self._dropped["ahead"] += sum(_size(part) for part, _ in parts)
                 total -= sum(len(part) for part, _ in parts)
-                self.laggards.rest()
 
     def _take(self, window: int) -> list[tuple[Readings, int]]:
         del self.opened[window], self.begun[window]
@@ -279,13 +279,12 @@ class Assembler:
             was_present=is_present(window, self.begun[window] // self.width),
             hasty=self.begun.get(following, now) - self.begun[window] < (following - window) * self.width / 2,
             burst=burst,
-            share_missing=lambda: self.laggards.share_missing([*self.carried, *(part for part, _ in parts)]),
-            awaits=lambda: self.laggards.awaits(window, self._pending()),
+            share_missing=lambda: self.laggards.share_missing(window, [*self.carried, *(part for part, _ in parts)]),
         )
         return (
             self.catch_up.holds(passed, now)
             and len(self.windows) <= _MAX_WINDOWS / 2
-            and sum(len(part) for _, part in self._pending()) <= _MAX_PENDING / 2
+            and sum(map(len, self._parts())) <= _MAX_PENDING / 2
         )
 
     def _close_before(self, limit: int, now: int, is_held: Callable[[int, int], bool] | None = None) -> list[Step]:
@@ -295,11 +294,11 @@ class Assembler:
             if is_held and is_held(window, following):
                 break
             steps.append(self._close(window, now))
+        else:
+            self.catch_up.on = False
         if steps:
             self.catch_up.live |= is_present(self.closed, now // self.width)
             self.clocks.move_on(len(steps), [self.closed, *self.windows])
-        if not self.catch_up.on:
-            self.laggards.rest()
         return steps
 
     def _close(self, window: int, now: int) -> Step:
@@ -337,6 +336,10 @@ class Assembler:
 
 def _size(readings: Readings) -> int:
     return Batch(readings, [], []).size()
+
+
+def _entities(parts: list[tuple[Readings, int]]) -> Ints:
+    return np.unique(np.concatenate([part["entity"] for part, _ in parts]))
 
 
 def _only(names: Names, kept: Mask) -> Names:

@@ -7,7 +7,7 @@ from oddwatch.terms.stored import stored
 
 BACKLOG_REACH = 12 * 3_600_000
 """Older data that does not follow on from live data is taken for a recording."""
-_RAGGED = 0.2
+_RAGGED = 0.15
 """The share of the series that must be missing before a stream that was not live waits for them."""
 
 
@@ -29,7 +29,6 @@ class Passed(NamedTuple):
     burst: bool
     """Whether a sender has just sent several windows at once."""
     share_missing: Callable[[], float]
-    awaits: Callable[[], bool]
 
 
 @stored("catch_up", "on live heard resumed progress")
@@ -55,13 +54,10 @@ class CatchUp:
         fast = window.hasty or window.burst
         if fast and not self.on:
             plausible = window.burst or 0 <= window.age <= BACKLOG_REACH
-            self.on = (self.live or (plausible and window.share_missing() >= _RAGGED)) and window.awaits()
+            self.on = (self.live or plausible) and window.share_missing() > (0 if self.live else _RAGGED)
         patient = now - self.progress <= self._patience and now - max(window.opened, self.resumed) <= self._longest
-        if self.on and patient and window.awaits():
+        if self.on and patient and window.share_missing():
             return True
         if not fast:
-            self.on, self.live = False, self.live and window.was_present
+            self.live &= window.was_present
         return False
-
-    def end(self) -> None:
-        self.on = self.live = False

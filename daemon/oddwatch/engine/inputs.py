@@ -84,7 +84,7 @@ class Pipeline(Protocol):
     def waiting(self) -> int:
         """The readings or records that are in open steps."""
 
-    def is_waiting(self, now: int) -> bool:
+    def is_waiting(self) -> bool:
         """Whether steps are held open for senders that lag."""
 
     def names(self) -> tuple[set[str], set[str]]:

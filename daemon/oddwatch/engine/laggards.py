@@ -4,10 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from oddwatch.engine.clocks import NEVER
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import Readings
-from oddwatch_scoring.arrays import Ints, Mask
+from oddwatch_scoring.arrays import Mask
 
 _LONG_AGO = 254
 
@@ -21,24 +20,25 @@ class Laggards:
         """The steps that have closed since the last that had the series."""
         self.gaps = np.empty((2, 0, 0), np.uint8)
         """Its age when it last returned, and the time before. Both are 0 for one that is in every step."""
-        self._reached: Ints | None = None
+        self._missing: tuple[int, Mask] | None = None
+        """A window, and the series that it lacks."""
 
     def grow(self, entities: int, sensors: int) -> None:
         if (entities, sensors) != self.age.shape:
             more = (0, entities - self.age.shape[0]), (0, sensors - self.age.shape[1])
             self.age, self.gaps = np.pad(self.age, more, constant_values=_LONG_AGO), np.pad(self.gaps, ((0, 0), *more))
-            self._reached = None
+            self._missing = None
 
     def keep(self, entities: Mask, sensors: Mask) -> None:
         self.age, self.gaps = self.age[entities][:, sensors], self.gaps[:, entities][:, :, sensors]
-        self._reached = None
+        self._missing = None
 
     def close(self, readings: Readings) -> None:
         present = self.cells([readings])
         known = present & (self.age < _LONG_AGO)
         np.copyto(self.gaps[1], self.gaps[0], where=known)
         np.copyto(self.gaps[0], self.age, where=known)
-        self.age = np.minimum(self.age + 1, _LONG_AGO) * ~present
+        self.age, self._missing = np.minimum(self.age + 1, _LONG_AGO) * ~present, None
 
     def cells(self, parts: Iterable[Readings]) -> Mask:
         present = np.zeros(self.age.shape, bool)
@@ -46,25 +46,16 @@ class Laggards:
             present[part["entity"], part["sensor"]] = True
         return present
 
-    def share_missing(self, parts: Iterable[Readings]) -> float:
-        due = self._due()
-        return int((due & ~self.cells(parts)).sum()) / max(int(due.sum()), 1)
+    def note(self, window: int, part: Readings) -> None:
+        if self._missing and self._missing[0] == window:
+            self._missing[1][part["entity"], part["sensor"]] = False
 
-    def note(self, readings: Readings, window: Ints | int) -> None:
-        if self._reached is not None:
-            np.maximum.at(self._reached, (readings["entity"], readings["sensor"]), window)
-
-    def awaits(self, window: int, pending: Iterable[tuple[int, Readings]]) -> bool:
-        """Whether a series that is due in the next step has yet to reach its window."""
-        if self._reached is None:
-            self._reached = np.full(self.age.shape, NEVER)
-            for number, part in pending:
-                self.note(part, number)
-        return bool((self._due() & (self._reached < window)).any())
-
-    def rest(self) -> None:
-        """Stop following the pending readings."""
-        self._reached = None
+    def share_missing(self, window: int, parts: Iterable[Readings]) -> float:
+        """Of the series that are due in the next step, were it this window."""
+        if self._missing is None or self._missing[0] != window:
+            self._missing = window, self._due() & ~self.cells(parts)
+        missing = int(np.count_nonzero(self._missing[1]))
+        return missing and missing / int(np.count_nonzero(self._due()))
 
     def _due(self) -> Mask:
         """By the shorter gap, since one missed poll is no new polling rate."""

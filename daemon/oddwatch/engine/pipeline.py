@@ -84,8 +84,8 @@ class FleetPipeline:
     def waiting(self) -> int:
         return self.assembler.waiting
 
-    def is_waiting(self, now: int) -> bool:
-        return self.assembler.is_waiting(now)
+    def is_waiting(self) -> bool:
+        return self.assembler.is_waiting
 
     def names(self) -> tuple[set[str], set[str]]:
         layout = self.engine.observer.layout

@@ -115,7 +115,7 @@ class RecordPipeline:
     def waiting(self) -> int:
         return sum(batch.size() for batch in self.assembler.waiting)
 
-    def is_waiting(self, now: int) -> bool:
+    def is_waiting(self) -> bool:
         return False
 
     def names(self) -> tuple[set[str], set[str]]:

@@ -151,7 +151,7 @@ class StreamWorker:
             "time": frame and format_time(frame.time),
             "interval": self.pipeline.interval,
             "lag": self.lag,
-            "catching_up": self._outlet.catching_up,
+            "catching_up": self._outlet.catching_up or self.pipeline.is_waiting(),
             "steps": self.steps,
             "entities": frame.heard if frame else 0,
             "known": len(frame.entities) if frame else 0,
@@ -202,7 +202,7 @@ class StreamWorker:
                 self._ledger.save(self.pipeline)
             if closed:
                 return
-            busy = self._outlet.catching_up and (self.inbox.bytes > 0 or self.pipeline.is_waiting(now_ms()))
+            busy = self._outlet.catching_up and (self.inbox.bytes > 0 or self.pipeline.is_waiting())
             self._outlet.review(warming=self.warming, busy=busy)
 
     def _quiet_at(self) -> float:
