@@ -1,6 +1,7 @@
 """The daemon as a process: its socket, its signals and its word to systemd."""
 
 import asyncio
+import errno
 import logging
 import signal
 import socket
@@ -18,9 +19,13 @@ from oddwatch.runtime import systemd
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.logs import configure_logs
 from oddwatch.store.folder import Store
+from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import InputError
 
 log = logging.getLogger("oddwatch")
+
+_PASSING = {errno.EADDRINUSE, errno.EADDRNOTAVAIL, socket.EAI_AGAIN, socket.EAI_NONAME}
+"""The port is busy, or the network is not up: the address is not yet assigned, or its name not yet known."""
 
 
 class _Server(uvicorn.Server):
@@ -37,7 +42,8 @@ def listen(address: str) -> socket.socket:
         )
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
-        raise InputError(f"cannot listen on {address}: {reason}") from None
+        refusal = PassingError if error.errno in _PASSING else InputError
+        raise refusal(f"cannot listen on {address}: {reason}") from None
 
 
 def serve(

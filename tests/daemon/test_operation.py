@@ -1,17 +1,24 @@
+import errno
 import json
 import os
+import resource
 import signal
 import socket
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from unittest.mock import Mock
 
 import httpx
 import numpy as np
 import pytest
 
+from oddwatch.process import listen
 from oddwatch.runtime.feed import MAX_MESSAGES, Subscription
 from oddwatch.runtime.wire import WireFrame
+from oddwatch.terms.errors import PassingError
+from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.times import now_ms
 from tests.rig.daemon import FLEET, ODDWATCH, oddwatch, score, webhook
 from tests.rig.fleet import Fleet, ill_fleet
@@ -166,18 +173,37 @@ def test_a_replayed_file_gives_the_alerts_of_score(daemon, tmp_path):
     assert live.get("alerts/events") == score(tmp_path / "rows.jsonl") != []
 
 
-def test_a_taken_port_is_one_clear_message(daemon):
+def test_a_taken_port_is_one_clear_message_and_systemd_tries_again(daemon):
     live = daemon(FLEET)
-    for arguments in (("run", "--config", live.config), ("demo", "--listen", f"127.0.0.1:{live.port}")):
-        assert (
-            oddwatch(*arguments, status=2).stderr
-            == f"error: cannot listen on 127.0.0.1:{live.port}: Address already in use\n"
-        )
+    taken = f"127.0.0.1:{live.port}"
+    for status, arguments in ((75, ("run", "--config", live.config)), (2, ("demo", "--listen", taken))):
+        said = oddwatch(*arguments, status=status).stderr
+        assert said == f"error: cannot listen on {taken}: Address already in use\n"
+    assert "\nRestartPreventExitStatus=2\n" in (ROOT / "deploy/oddwatch.service").read_text()
 
 
-def test_the_unit_is_valid_and_well_guarded(tmp_path):
+@pytest.mark.parametrize(
+    ("code", "passing"), [(errno.EADDRNOTAVAIL, True), (socket.EAI_AGAIN, True), (errno.EACCES, False)]
+)
+def test_an_address_that_is_not_yet_there_is_tried_again(monkeypatch, code, passing):
+    monkeypatch.setattr(socket.socket, "bind", Mock(side_effect=OSError(code, "no")))
+    with pytest.raises(InputError, match="cannot listen on") as refusal:
+        listen("127.0.0.1:0")
+    assert isinstance(refusal.value, PassingError) == passing
+
+
+def test_a_disk_that_is_full_at_the_start_is_tried_again(tmp_path):
+    (tmp_path / "c.toml").write_text('[server]\nlisten = "127.0.0.1:0"\n' + FLEET)
+    full = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (4000, 4000))
+    assert "damaged" not in oddwatch("run", "-c", tmp_path / "c.toml", status=75, preexec_fn=full).stderr
+
+
+@pytest.mark.parametrize("secrets", ["credentials", "group"])
+def test_the_unit_is_valid_and_well_guarded(tmp_path, secrets):
     unit = tmp_path / "oddwatch.service"
-    unit.write_text((ROOT / "deploy/oddwatch.service").read_text().replace("/opt/oddwatch/bin/oddwatch", str(ODDWATCH)))
+    text = (ROOT / "deploy/oddwatch.service").read_text().replace("/opt/oddwatch/bin/oddwatch", str(ODDWATCH))
+    by_group = text + (ROOT / "deploy/secrets-by-group.conf").read_text()
+    unit.write_text(by_group if secrets == "group" else text.replace("#LoadCredential", "LoadCredential"))
     for arguments in (["verify"], ["security", "--offline=true", "--threshold=25"]):
         result = subprocess.run([program("systemd-analyze"), *arguments, unit], capture_output=True, text=True)
         assert (result.returncode, "oddwatch.service:" in result.stderr) == (0, False), result

@@ -21,6 +21,7 @@ for command in (
     sources.tap,
     sources.agent,
     serve.backup,
+    serve.restore,
 ):
     app.command()(command)
 app.add_typer(operate.app)

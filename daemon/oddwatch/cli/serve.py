@@ -1,5 +1,6 @@
 """The commands that run the daemon, or look after its config and store."""
 
+import os
 import sys
 import tempfile
 from collections import defaultdict
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from oddwatch.cli import files as flags
-from oddwatch.cli.console import leave, progress, warn
+from oddwatch.cli.console import fail, leave, progress, warn
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,8 +26,14 @@ def run(config: flags.ConfigFile) -> None:
 
     settings = load_config(config)
     from oddwatch.process import listen, serve
+    from oddwatch.terms.errors import PassingError
 
-    serve(settings, listen(settings.server.listen), lambda: load_config(config))
+    try:
+        serve(settings, listen(settings.server.listen), lambda: load_config(config))
+    except PassingError as error:
+        fail(str(error))
+        # Status 2 tells systemd not to try again.
+        raise typer.Exit(os.EX_TEMPFAIL) from None
     leave()
 
 
@@ -34,8 +41,10 @@ def check(config: flags.ConfigFile) -> None:
     """Validate a config file, and list every error with its key."""
     from oddwatch.config.loader import load_config
     from oddwatch.kinds import kind_of
+    from oddwatch.store.database import require_sqlite
 
     settings = load_config(config)
+    require_sqlite()
     for stream in settings.stream:
         for collector in stream.collector:
             collector.prepare(kind_of(stream))
@@ -54,6 +63,18 @@ def backup(
 
     back_up(load_state_dir(config), target)
     print(f"Backed up to {target}.")
+
+
+def restore(
+    source: Annotated[Path, typer.Argument(metavar="DIRECTORY", help="From `oddwatch backup`.", readable=False)],
+    config: flags.ConfigFile,
+) -> None:
+    """Put a backup in the place of the store, which is kept. Stop the daemon first."""
+    from oddwatch.config.loader import load_state_dir
+    from oddwatch.store.restore import restore
+
+    kept = restore(source, folder := load_state_dir(config))
+    print(f"Restored {source} to {folder}." + (f" The store that it replaces is kept in {kept}." if kept else ""))
 
 
 def demo(

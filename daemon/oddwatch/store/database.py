@@ -7,9 +7,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import InputError
 
 APPLICATION_ID = 0x4F444457  # "ODDW"
+OLDEST_SQLITE = (3, 26)
+"""As on RHEL 8."""
 
 
 class Fill(NamedTuple):
@@ -23,31 +26,69 @@ class Fill(NamedTuple):
 Statement = tuple[str, Sequence[Any]]
 
 
+def require_sqlite() -> None:
+    needed = "Oddwatch needs SQLite {}.{} or later with its JSON functions".format(*OLDEST_SQLITE)
+    found = f"this Python has SQLite {sqlite3.sqlite_version}"
+    cure = "use another Python, or put a later libsqlite3 on LD_LIBRARY_PATH"
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise InputError(f"{needed}, and {found}; {cure}")
+    try:
+        with closing(sqlite3.connect(":memory:")) as database:
+            database.execute("SELECT json_extract(value, '$') FROM json_each('[]')")
+    except sqlite3.OperationalError:
+        raise InputError(f"{needed}, and {found} built without JSON1; {cure}") from None
+
+
 def read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, check_same_thread=False)
 
 
-def inspect(path: Path, newest: int, *, thorough: bool) -> None:
-    """Refuse a file that is damaged, foreign or from a later release, without changing a byte of it."""
-    if not path.exists():
-        return
+def untouched(path: Path) -> sqlite3.Connection:
+    """For a file that nothing is writing."""
     # With no log beside it, even a read-only connection would make one, unless told nothing can change.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    return sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)
+
+
+def copy_database(source: sqlite3.Connection, path: Path) -> None:
+    """In one step, which sees one moment of the source and its log, and makes no writer wait."""
+    with closing(source), closing(sqlite3.connect(path)) as copy:
+        source.backup(copy)
+        copy.execute("PRAGMA journal_mode = DELETE")
+
+
+def inspect(path: Path, newest: int, *, thorough: bool) -> bool:
+    """Refuse a file that is damaged, foreign or from a later release, without changing a byte of it.
+
+    Returns whether it holds anything yet.
+    """
+    if not path.exists():
+        return False
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+        with closing(untouched(path)) as database:
             owner, version = (
                 database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
             )
-            tables = database.execute("SELECT count(*) FROM sqlite_schema").fetchone()[0]
+            tables = database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
             verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0] if thorough else "ok"
     except sqlite3.Error as error:
-        raise damaged(path, str(error)) from None
+        raise unopened(path, error) from None
     if tables and owner != APPLICATION_ID:
         raise InputError(f"{path} is not an Oddwatch store; choose another state_dir")
     if version > newest:
         raise InputError(f"{path} has format {version}, from a later Oddwatch; this one reads up to {newest}")
     if verdict != "ok":
         raise damaged(path, verdict.splitlines()[-1])
+    return bool(tables)
+
+
+def unopened(path: Path, error: sqlite3.Error) -> InputError:
+    """Only what SQLite calls damage is damage: a sound store must not be moved away for a full disk."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return damaged(path, str(error))
+    passing = code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+    return (PassingError if passing else InputError)(f"cannot open {path}: {error}")
 
 
 def damaged(path: Path, reason: str) -> InputError:
