@@ -8,6 +8,7 @@ from oddwatch.notify.chat import defuse
 from tests.rig.daemon import FLEET, oddwatch, webhook
 from tests.rig.fleet import ill_fleet
 from tests.rig.programs import Alertmanager, eventually, free_port
+from tests.rig.web import WebServer
 
 ODD_NAME = "<!channel> *n1* [x](http://e.example) @all"
 
@@ -51,6 +52,27 @@ def test_two_daemons_page_once_and_a_new_severity_replaces_the_old(daemon, recei
         assert [alert["labels"]["severity"] for alert in server.alerts()] == [severity]
         eventually(lambda severity=severity: ("firing", severity) in pages(receiver))
     assert [status for status, _ in pages(receiver)].count("firing") == 2
+
+
+def test_a_silenced_alert_ends_in_alertmanager_and_returns_if_it_outlasts_the_silence(
+    daemon, receiver, running, tmp_path
+):
+    server, hook = running(Alertmanager(tmp_path / "alertmanager", receiver.url)), running(WebServer())
+    live, rows = daemon(FLEET + alertmanager(server, 600) + webhook(hook)), ill_fleet(24, stop=14).rows()
+    live.feed(rows[:12])
+    eventually(lambda: pages(receiver) == [("firing", "critical")])
+    silence = oddwatch("silence", "add", "rack=1", "--url", live.url).stdout.strip()
+    eventually(lambda: pages(receiver)[1:] == [("resolved", "critical")])
+    assert receiver.taken()[1]["commonAnnotations"]["summary"].startswith("Silenced in Oddwatch: compute-1-5")
+    live.kill()
+    live.start().feed(rows[12:13])
+    assert (server.alerts(), len(live.get("alerts"))) == ([], 1)
+
+    oddwatch("silence", "remove", silence, "--url", live.url)
+    eventually(lambda: pages(receiver)[2:] == [("firing", "critical")])
+    live.feed(rows[13:])
+    eventually(lambda: pages(receiver)[3:] == [("resolved", "critical")])
+    assert [event["state"] for event in hook.taken()] == ["firing", "resolved"]
 
 
 def test_a_receiver_that_is_down_loses_nothing_and_delays_no_other(daemon, receiver, broker):

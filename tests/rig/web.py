@@ -15,17 +15,19 @@ class Seen(NamedTuple):
 
 class WebServer:
     def __init__(self, answer=None, tls=None):
-        """`answer` takes a path and headers, and gives a status and a body."""
-        self.status, self.seen = 200, []
+        """`answer` takes a path and headers, and gives a status and a body. `judge` may overrule it by the body."""
+        self.status, self.headers, self.seen = 200, {}, []
+        self.judge = lambda body: None
         owner, answer = self, answer or (lambda path, headers: (self.status, b""))
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
                 body = self.rfile.read(int(self.headers.get("content-length", 0)))
-                status, reply = answer(self.path, self.headers)
+                status, reply = owner.judge(body) or answer(self.path, self.headers)
                 owner.seen.append(Seen(self.path, dict(self.headers), body, status))
                 self.send_response(status)
-                self.send_header("content-length", str(len(reply)))
+                for name, value in {**owner.headers, "content-length": str(len(reply))}.items():
+                    self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(reply)
 

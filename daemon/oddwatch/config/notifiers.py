@@ -1,7 +1,7 @@
 """The `[[notifier]]` tables: which alerts go where."""
 
 import logging
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
@@ -22,6 +22,8 @@ class Notifier(Settings):
     streams: list[str] = []
     kinds: list[Kind] = []
     min_severity: Severity = "warning"
+    repeats: ClassVar[bool] = False
+    """Whether the receiver goes on paging for an alert until it is ended there."""
 
     @property
     def title(self) -> str:
@@ -40,6 +42,7 @@ class AlertmanagerNotifier(Notifier, WebLogin):
     urls: list[HttpUrl] = Field(min_length=1)
     labels: dict[str, str] = {}
     resend: Duration = 60.0
+    repeats = True
 
 
 class WebhookNotifier(Notifier, WebLogin):

@@ -1,20 +1,25 @@
 """Send alerts to every replica of Prometheus Alertmanager, through its v2 API."""
 
 import time
-from typing import Any
+from collections.abc import Set
+from contextlib import suppress
+from functools import partial
 
 import msgspec
 
 from oddwatch.config.notifiers import AlertmanagerNotifier
-from oddwatch.notify.receiver import Linker, Notice, Receiver, post
+from oddwatch.notify.fitting import Writer, fitted, send_fitted
+from oddwatch.notify.receiver import Linker, Notice, Receiver, Rejected, TooLarge
+from oddwatch.notify.web import post
 from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.times import format_time, now_ms, parse_time
 
 _RESOLVED_SECONDS = 300
 _LIFETIME = 4
 """In resend intervals, as in Prometheus: a few lost requests do not resolve an alert."""
-
-Alert = dict[str, Any]
+_ALERT_BYTES = 4096
+"""Alertmanager takes more, but its templates hand the annotations of a whole group on to chat and pagers."""
+_BATCH = 64
 
 
 def receivers(settings: AlertmanagerNotifier, link: Linker) -> list[Receiver]:
@@ -25,45 +30,69 @@ class _Replica(Receiver):
     def __init__(self, settings: AlertmanagerNotifier, url: str, link: Linker) -> None:
         self._settings, self._link = settings, link
         self._url = url.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts"
-        self._resolved: dict[bytes, tuple[float, Alert]] = {}
+        self._resolved: dict[bytes, tuple[float, Writer]] = {}
         self.refresh_interval = settings.resend
 
-    async def send(self, notice: Notice) -> None:
+    async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
         event = notice.event
         alerts = []
         if notice.previous and notice.previous != event.severity:
             # Labels are an alert's identity, so a new severity is a new alert and the old one must end.
             alerts.append(self._alert(msgspec.structs.replace(event, severity=notice.previous, state="resolved")))
-        await post(self._settings, self._url, [*alerts, self._alert(event)])
+        await self._post([*alerts, self._alert(event)])
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
         alerts = [self._alert(event) for event in firing]
         self._resolved = {k: v for k, v in self._resolved.items() if time.monotonic() - v[0] < _RESOLVED_SECONDS}
         if alerts := alerts + [alert for _, alert in self._resolved.values()]:
-            await post(self._settings, self._url, alerts)
+            await self._post(alerts)
 
-    def _alert(self, event: AlertEvent) -> Alert:
+    async def _post(self, alerts: list[Writer]) -> None:
+        """In parts, if they are many or a proxy finds them too large. A rejection of one part stops no other."""
+        send = partial(post, self._settings, self._url)
+        if len(alerts) == 1:
+            return await send_fitted(lambda most: b"[%b]" % alerts[0](most), _ALERT_BYTES, send)
+        if len(alerts) <= _BATCH:
+            with suppress(TooLarge):
+                return await send(b"[%b]" % b",".join(fitted(alert, _ALERT_BYTES) for alert in alerts))
+        half = len(alerts) // 2
+        try:
+            await self._post(alerts[:half])
+        except Rejected:
+            await self._post(alerts[half:])
+            raise
+        return await self._post(alerts[half:])
+
+    def _alert(self, event: AlertEvent) -> Writer:
         """Nothing in the labels is particular to one daemon, so that a pair of them page once."""
         now = now_ms()
         name = "Oddwatch" + event.kind.title().replace("_", "")
         labels = {"alertname": name, "stream": event.stream, "kind": event.kind, "severity": event.severity}
         lifetime = round(_LIFETIME * self._settings.resend * 1000) if event.state == "firing" else 0
-        alert = {
+        fixed = {
             "labels": self._settings.labels | event.labels | labels,
-            "annotations": {
-                "summary": event.summary,
-                "description": "\n".join(event.details),
-                "entities": ", ".join(event.entities),
-                "sensors": ", ".join(event.sensors),
-                "id": event.id,
-            },
             # Alertmanager rejects an alert that ends before it starts, as one from a fast clock would.
             "startsAt": format_time(min(parse_time(event.since), now - 1)),
             "endsAt": format_time(now + lifetime),
             "generatorURL": self._link(event),
         }
-        identity = msgspec.json.encode(alert["labels"], order="sorted")
+
+        def alert(most: int) -> bytes:
+            annotations = {
+                "summary": event.summary,
+                "description": _listed(event.details, most, "\n"),
+                "entities": _listed(event.entities, most, ", "),
+                "sensors": _listed(event.sensors, most, ", "),
+                "id": event.id,
+            }
+            return msgspec.json.encode(fixed | {"annotations": annotations})
+
+        identity = msgspec.json.encode(fixed["labels"], order="sorted")
         self._resolved.pop(identity, None)
         if event.state == "resolved":
             self._resolved[identity] = time.monotonic(), alert
         return alert
+
+
+def _listed(items: list[str], most: int, separator: str) -> str:
+    return separator.join(items if len(items) <= most else [*items[:most], f"and {len(items) - most} more"])

@@ -177,7 +177,9 @@ class Hub:
             statements.append(("DELETE FROM alerts WHERE id = ?", (event.id,)))
             return [(lane, Notice(event, told.severity)) for lane, told in alert.told.items()]
         alert.silenced_by = silenced_by(event, self._active)
-        if not alert.silenced_by and not alert.acknowledged and event.stream not in self._held:
+        if alert.silenced_by:
+            notices = self._recall(alert)
+        elif not alert.acknowledged and event.stream not in self._held:
             for lane, notifier in self._routes.items():
                 told = alert.told.get(lane)
                 if told != event and notifier.wants(event):
@@ -186,3 +188,10 @@ class Hub:
         sql = "INSERT INTO alerts VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET alert = excluded.alert"
         statements.append((sql, (event.id, msgspec.json.encode(alert))))
         return notices
+
+    def _recall(self, alert: Alert) -> list[tuple[str, Notice]]:
+        """End a silenced alert where it would page on by itself. It is sent there anew when the silence ends."""
+        summary = f"Silenced in Oddwatch: {alert.event.summary}"
+        ended = msgspec.structs.replace(alert.event, state="resolved", summary=summary)
+        lanes = [lane for lane, notifier in self._routes.items() if notifier.repeats and lane in alert.told]
+        return [(lane, Notice(ended, alert.told.pop(lane).severity)) for lane in lanes]

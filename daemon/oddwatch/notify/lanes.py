@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from oddwatch.config.notifiers import Notifier
-from oddwatch.notify import alertmanager, chat, mqtt, webhook
+from oddwatch.notify import alertmanager, apprise, mqtt, webhook
 from oddwatch.notify.receiver import Linker, Receiver
 
 _RECEIVERS: dict[str, Callable[[Any, Linker], list[Receiver]]] = {
     "alertmanager": alertmanager.receivers,
-    "apprise": chat.receivers,
+    "apprise": apprise.receivers,
     "mqtt": mqtt.receivers,
     "webhook": webhook.receivers,
 }

@@ -1,32 +1,46 @@
 """What every place that notices go to has in common."""
 
-from collections.abc import Callable
-from typing import Any
-from urllib.parse import urlsplit
+from collections.abc import Callable, Set
 
 import msgspec
 
-from oddwatch.config.server import is_loopback
 from oddwatch.terms.event import AlertEvent
 from oddwatch.terms.finding import Severity
-from oddwatch_collectors.web import FetchError, WebLogin, fetch
-
-_REJECTIONS = {400, 413, 415, 422}
-"""Statuses that blame the message. Any other may pass, or be mended by the operator."""
 
 
-class Notice(msgspec.Struct):
+class Notice(msgspec.Struct, omit_defaults=True):
     event: AlertEvent
     previous: Severity | None = None
     """What this receiver was last told of the alert."""
+    settled: set[str] = set()
+    """Where a receiver has several targets: those that have taken it, or rejected it for good."""
 
 
 class DeliveryError(Exception):
-    """The message holds no secret. A permanent error is not retried, since it would block all behind it."""
+    """The receiver is down, or its settings are wrong, so any other notice would fail too. Holds no secret."""
 
-    def __init__(self, message: str, *, permanent: bool = False) -> None:
+    wait = 0.0
+    """The seconds that the receiver asked for before the next try."""
+
+
+class Refused(DeliveryError):
+    """The receiver is up, and does not say whether this notice is to blame."""
+
+
+class Rejected(DeliveryError):
+    """This notice is to blame, so it is not tried again."""
+
+
+class TooLarge(Rejected):
+    pass
+
+
+class Missed(DeliveryError):
+    """Some of a receiver's targets are done with the notice, and these are not."""
+
+    def __init__(self, message: str, targets: Set[str]) -> None:
         super().__init__(message)
-        self.permanent = permanent
+        self.targets = targets
 
 
 class Receiver:
@@ -34,8 +48,8 @@ class Receiver:
 
     refresh_interval: float | None = None
 
-    async def send(self, notice: Notice) -> None:
-        """Raises DeliveryError."""
+    async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
+        """Leaves out the targets that are down, as named by `Missed`. Raises DeliveryError."""
         raise NotImplementedError
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
@@ -44,15 +58,3 @@ class Receiver:
 
 Linker = Callable[[AlertEvent], str]
 """Gives the full address of an alert on the dashboard."""
-
-
-def outgoing(event: AlertEvent, link: Linker) -> dict[str, Any]:
-    return event.record() | {"url": link(event)}
-
-
-async def post(login: WebLogin, url: str, body: object) -> None:
-    try:
-        async with login.http_client(proxies=not is_loopback(urlsplit(url).hostname or "")) as client:
-            await fetch(client, "POST", url, msgspec.json.encode(body), content_type="application/json")
-    except FetchError as error:
-        raise DeliveryError(str(error), permanent=error.status in _REJECTIONS) from None

@@ -1,0 +1,169 @@
+"""The task that empties one receiver's queue.
+
+It goes through the queue in rounds. While the receiver is down, the first notice waits, and all behind it. A notice
+that is held up by one target, or perhaps by itself, is passed over until the next round.
+"""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import msgspec
+
+from oddwatch.notify.receiver import DeliveryError, Missed, Notice, Receiver, Refused, Rejected
+from oddwatch.store.state import State
+from oddwatch.terms.event import AlertEvent
+from oddwatch_collectors.tally import Tally
+from oddwatch_collectors.transports.broker import back_off
+
+MAX_PASSED = 1000
+_PATIENCE = 6
+"""The refusals after which a notice is suspected, and the next is tried to see whether the receiver takes any."""
+_MAX_SUSPECTS = 10
+_FIRST_DELAY = 0.5
+_SEND_SECONDS = 120
+
+
+@dataclass(slots=True, eq=False)
+class Waiting:
+    number: int
+    notice: Notice
+    missed: frozenset[str] = frozenset()
+    refusals: int = 0
+    overtaken: bool = False
+    """The receiver has taken a later notice since it refused this one."""
+
+
+class Lane:
+    def __init__(self, name: str) -> None:
+        self.waiting: deque[Waiting] = deque()
+        self.tally = Tally(f"notifier {name}")
+        self.error: str | None = None
+        self.wake: Callable[[], object] = lambda: None
+
+
+@dataclass
+class _Round:
+    ends: float = math.inf
+    passed: int = 0
+    down: set[str] = field(default_factory=set)
+    """Later notices leave these targets out, so that each target gets its own in order."""
+    suspects: dict[Waiting, str] = field(default_factory=dict)
+    """With the reason given for each."""
+
+
+class Courier:
+    def __init__(self, lane: Lane, receiver: Receiver, state: State) -> None:
+        self._lane, self._receiver, self._state = lane, receiver, state
+        self._round = _Round()
+        self._pauses, self._round_lengths = back_off(_FIRST_DELAY), back_off(_FIRST_DELAY)
+
+    async def run(self, firing: Callable[[], list[AlertEvent]]) -> None:
+        lane, woken, loop = self._lane, asyncio.Event(), asyncio.get_running_loop()
+        lane.wake = lambda: loop.call_soon_threadsafe(woken.set)
+        interval = self._receiver.refresh_interval or math.inf
+        refresh_at = -math.inf if self._receiver.refresh_interval else math.inf
+        try:
+            while True:
+                woken.clear()
+                try:
+                    if self._round.passed < len(lane.waiting):
+                        await self._send(lane.waiting[self._round.passed])
+                    elif time.monotonic() >= self._round.ends:
+                        self._round = _Round()
+                    elif time.monotonic() >= refresh_at:
+                        await self._refresh(await asyncio.to_thread(firing))
+                        refresh_at = time.monotonic() + interval
+                    else:
+                        idle = min(refresh_at, self._round.ends) - time.monotonic()
+                        with suppress(TimeoutError):
+                            await asyncio.wait_for(woken.wait(), min(idle, 3600))
+                except Exception as error:
+                    await asyncio.sleep(max(next(self._pauses), self._report(error)))
+                    if time.monotonic() >= self._round.ends:
+                        self._round = _Round()
+        finally:
+            lane.wake = lambda: None
+
+    async def _refresh(self, firing: list[AlertEvent]) -> None:
+        try:
+            await self._receiver.refresh(firing)
+        except Rejected as error:
+            self._report(error)
+        else:
+            self._all_is_well()
+
+    async def _send(self, one: Waiting) -> None:
+        if one.missed and one.missed <= self._round.down:
+            self._round.passed += 1
+            return
+        settled = len(one.notice.settled)
+        try:
+            await asyncio.wait_for(self._receiver.send(one.notice, frozenset(self._round.down)), _SEND_SECONDS)
+        except Rejected as error:
+            await self._remove(one, "rejected", str(error))
+        except Missed as error:
+            if len(one.notice.settled) > settled:
+                row = msgspec.json.encode(one.notice), one.number
+                await asyncio.to_thread(self._state.write, [("UPDATE outbox SET notice = ? WHERE number = ?", row)])
+            one.missed = frozenset(error.targets)
+            await self._pass_over(error, bool(error.targets - self._round.down))
+            self._round.down |= error.targets
+        except Refused as error:
+            one.refusals += 1
+            if one.overtaken:
+                await self._remove(one, "rejected", str(error))
+            elif one.refusals < _PATIENCE or error.wait or len(self._round.suspects) >= _MAX_SUSPECTS:
+                raise
+            else:
+                self._round.suspects[one] = str(error)
+                await self._pass_over(error, True)
+        else:
+            self._lane.tally.count(sent=1)
+            await self._overtake(one)
+            await self._remove(one)
+
+    async def _pass_over(self, error: DeliveryError, is_news: bool) -> None:
+        if self._round.ends == math.inf:
+            self._round.ends = time.monotonic() + next(self._round_lengths)
+        if is_news:
+            self._round.ends = max(self._round.ends, time.monotonic() + self._report(error))
+        self._round.passed += 1
+        if self._round.passed > MAX_PASSED:
+            await self._drop_passed(self._lane.waiting[0], "queue_full", f"{MAX_PASSED:,} wait for one target")
+
+    async def _overtake(self, sent: Waiting) -> None:
+        """Each suspect gets one more try, unless that would tell an alert's events out of order."""
+        for suspect, reason in list(self._round.suspects.items()):
+            suspect.overtaken = True
+            if suspect.notice.event.id == sent.notice.event.id:
+                await self._drop_passed(suspect, "rejected", reason)
+
+    async def _drop_passed(self, one: Waiting, reason: str, detail: str) -> None:
+        self._round.passed -= 1
+        self._round.suspects.pop(one, None)
+        await self._remove(one, reason, detail)
+
+    async def _remove(self, one: Waiting, reason: str | None = None, detail: str = "") -> None:
+        if reason:
+            self._lane.tally.drop(reason, f"alert {one.notice.event.id}: {detail}")
+        self._lane.waiting.remove(one)
+        self._all_is_well()
+        await asyncio.to_thread(self._state.write, [("DELETE FROM outbox WHERE number = ?", (one.number,))])
+
+    def _all_is_well(self) -> None:
+        self._pauses = back_off(_FIRST_DELAY)
+        if not self._round.passed:
+            self._lane.error, self._round_lengths = None, back_off(_FIRST_DELAY)
+
+    def _report(self, error: Exception) -> float:
+        """Returns the seconds that the receiver asked for."""
+        if not isinstance(error, DeliveryError):
+            error = DeliveryError(type(error).__name__)
+        self._lane.error = str(error)
+        self._lane.tally.error(f"{error}; will retry")
+        return error.wait

@@ -1,0 +1,44 @@
+"""A small SMTP server that records what it takes."""
+
+import socketserver
+import threading
+
+
+class MailServer(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Session)
+        self.port, self.unknown, self.spam, self.mails = self.server_address[1], set(), b"\0", []
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def to(self, name):
+        return [text for names, text in self.mails if name in names]
+
+
+class _Session(socketserver.StreamRequestHandler):
+    def handle(self):
+        self.wfile.write(b"220 ready\r\n")
+        names = []
+        for line in self.rfile:
+            verb, reply = line[:4].upper(), b"250 ok"
+            if verb == b"MAIL":
+                names = []
+            elif verb == b"RCPT" and (name := line.decode().partition("<")[2].partition("@")[0]):
+                names += [name] * (name not in self.server.unknown)
+                reply = reply if name in names else b"550 no such user"
+            elif verb == b"DATA":
+                self.wfile.write(b"354 go on\r\n")
+                text = b"".join(iter(self.rfile.readline, b".\r\n"))
+                if self.server.spam in text:
+                    reply = b"554 looks like spam"
+                else:
+                    self.server.mails.append((names, text))
+            self.wfile.write(reply + b"\r\n")
