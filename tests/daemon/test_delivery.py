@@ -24,7 +24,7 @@ from oddwatch.notify.replies import MAX_WAIT, refusal
 from oddwatch.store.state import State
 from oddwatch.terms.event import AlertEvent
 from tests.rig.mail import MailServer
-from tests.rig.programs import Alertmanager, Mosquitto, eventually
+from tests.rig.programs import Alertmanager, Mosquitto, eventually, free_port
 from tests.rig.web import WebServer
 
 LINK = "https://odd-watch.example.org/my_site/#stream=big_iron&node=compute-1-5&time=2019-03-21T14%3A00%3A00Z"
@@ -145,6 +145,13 @@ def test_an_unknown_recipient_or_a_rejected_mail_holds_up_no_other(delivering, r
     assert field == "to" or "554: 'looks like spam'" in said
 
 
+@pytest.mark.parametrize("scheme", ["json", "mailto"])
+def test_a_service_that_cannot_be_reached_is_named_without_its_address(delivering, scheme):
+    url = f"{scheme}://127.0.0.1:{free_port()}/?from=oddwatch@example.org&to=ops@example.org"
+    with delivering({"type": "apprise", "urls": [url]}, notice("a")) as lane:
+        assert re.fullmatch(rf"the {scheme} service: Connection\w*Error", eventually(lambda: lane.error))
+
+
 @pytest.mark.parametrize("kind", ["webhook", "apprise"])
 @pytest.mark.parametrize("status", [400, 403, 500])
 def test_a_rejected_message_is_logged_without_secrets_and_blocks_nothing(delivering, receiver, caplog, kind, status):
@@ -164,6 +171,17 @@ def test_a_receiver_that_refuses_everything_for_a_while_loses_nothing(delivering
     with delivering(senders(receiver)["webhook"], *map(notice, "abc")) as lane:
         eventually(lambda: not lane.waiting)
     assert sorted(subjects(receiver)) == [*"abc"]
+
+
+def test_a_receiver_that_is_mended_during_a_pause_gets_an_alerts_events_in_order(delivering, receiver, monkeypatch):
+    async def pause(seconds):
+        receiver.status = 200 if any(b'"later"' in seen.body for seen in receiver.seen) else 500
+
+    monkeypatch.setattr(asyncio, "sleep", pause)
+    receiver.status = 500
+    with delivering(senders(receiver)["webhook"], notice("a"), notice("a", ["later"])) as lane:
+        eventually(lambda: not lane.waiting)
+    assert subjects(receiver) == ["a", "later"]
 
 
 @pytest.mark.parametrize("kind", ["webhook", "apprise"])

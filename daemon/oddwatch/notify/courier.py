@@ -73,19 +73,19 @@ class Courier:
                 try:
                     if self._round.passed < len(lane.waiting):
                         await self._send(lane.waiting[self._round.passed])
-                    elif time.monotonic() >= self._round.ends:
-                        self._round = _Round()
-                    elif time.monotonic() >= refresh_at:
+                        continue
+                    if time.monotonic() >= refresh_at:
                         await self._refresh(await asyncio.to_thread(firing))
                         refresh_at = time.monotonic() + interval
                     else:
                         idle = min(refresh_at, self._round.ends) - time.monotonic()
                         with suppress(TimeoutError):
-                            await asyncio.wait_for(woken.wait(), min(idle, 3600))
+                            await asyncio.wait_for(woken.wait(), None if idle == math.inf else idle)
                 except Exception as error:
                     await asyncio.sleep(max(next(self._pauses), self._report(error)))
-                    if time.monotonic() >= self._round.ends:
-                        self._round = _Round()
+                # The receiver may have been mended meanwhile, so a later success would prove nothing against a suspect.
+                if self._round.suspects or time.monotonic() >= self._round.ends:
+                    self._round = _Round()
         finally:
             lane.wake = lambda: None
 

@@ -1,17 +1,20 @@
 """The replies that Apprise gets. It tells its caller only whether all went well, and has no hook for more.
 
-So the two calls by which its services speak are wrapped. Outside `overhear`, they do just what they did.
+So the calls by which its services speak are wrapped. Outside `overhear`, they do just what they did.
 """
 
 import smtplib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from typing import Any
+from functools import cache, wraps
+from typing import TYPE_CHECKING, Any
 
-from oddwatch.notify.receiver import DeliveryError, Rejected, TooLarge
+from oddwatch.notify.receiver import DeliveryError, Rejected
 from oddwatch.notify.replies import reason, refusal
+
+if TYPE_CHECKING:
+    from requests import Response
 
 
 class Taken(Rejected):
@@ -32,49 +35,58 @@ def overhear(url: str, hear: Callable[[DeliveryError], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def _tell(meaning: Callable[[str], DeliveryError]) -> None:
-    if listener := _listener.get(None):
-        url, hear = listener
-        hear(meaning(url))
-
-
 @cache
 def _wrap() -> None:
-    from requests import Response, Session
+    from requests import Session
 
-    send, sendmail = Session.send, smtplib.SMTP.sendmail
+    _watch(Session, "send", _tell_http)
+    _watch(smtplib.SMTP, "sendmail", _tell_refused)
+    for name in ("connect", "starttls", "login"):
+        _watch(smtplib.SMTP, name, None)
 
-    def send_overheard(*arguments: Any, **options: Any) -> Response:
+
+def _watch(owner: type, name: str, tell: Callable[[Any, dict[str, Any]], None] | None) -> None:
+    original = getattr(owner, name)
+
+    @wraps(original)
+    def watched(*arguments: Any, **options: Any) -> Any:
+        if _listener.get(None) is None:
+            return original(*arguments, **options)
         try:
-            reply = send(*arguments, **options)
+            result = original(*arguments, **options)
         except OSError as error:
-            name = type(error).__name__
-            _tell(lambda _: DeliveryError(name))
+            _tell_failure(error)
             raise
-        login = str(reply.request.headers.get("authorization", "")).partition(" ")[2]
-        # A service that streams the reply does so to bound it.
-        body = b"" if options.get("stream") else reply.content
-        _tell(lambda url: refusal(reply.status_code, reply.headers, body, [url, login]))
-        return reply
+        if tell:
+            tell(result, options)
+        return result
 
-    def sendmail_overheard(*arguments: Any, **options: Any) -> dict[str, tuple[int, bytes]]:
-        try:
-            refused = sendmail(*arguments, **options)
-        except smtplib.SMTPRecipientsRefused as error:
-            _tell_smtp(DeliveryError, *next(iter(error.recipients.values())))
-            raise
-        except smtplib.SMTPResponseException as error:
-            final = isinstance(error, smtplib.SMTPDataError) and error.smtp_code >= 500
-            kind = TooLarge if error.smtp_code == 552 else Rejected if final else DeliveryError
-            _tell_smtp(kind, error.smtp_code, error.smtp_error)
-            raise
-        for code, text in refused.values():
-            _tell_smtp(Taken, code, text)
-        return refused
+    setattr(owner, name, watched)
 
-    Session.send, smtplib.SMTP.sendmail = send_overheard, sendmail_overheard  # type: ignore[method-assign]
+
+def _tell_http(reply: "Response", options: dict[str, Any]) -> None:
+    url, hear = _listener.get()
+    login = str(reply.request.headers.get("authorization", "")).partition(" ")[2]
+    # A service that streams the reply does so to bound it.
+    hear(refusal(reply.status_code, reply.headers, b"" if options.get("stream") else reply.content, [url, login]))
+
+
+def _tell_refused(recipients: dict[str, tuple[int, bytes]], options: dict[str, Any]) -> None:
+    for code, text in recipients.values():
+        _tell_smtp(Taken, code, text)
+
+
+def _tell_failure(error: OSError) -> None:
+    if isinstance(error, smtplib.SMTPRecipientsRefused):
+        _tell_smtp(DeliveryError, *next(iter(error.recipients.values())))
+    elif isinstance(error, smtplib.SMTPResponseException):
+        # 552 is for size, and may come before the text does.
+        final = error.smtp_code == 552 or (isinstance(error, smtplib.SMTPDataError) and error.smtp_code >= 500)
+        _tell_smtp(Rejected if final else DeliveryError, error.smtp_code, error.smtp_error)
+    else:
+        _listener.get()[1](DeliveryError(type(error).__name__))
 
 
 def _tell_smtp(kind: type[DeliveryError], code: int, text: bytes | str) -> None:
-    said = text.encode() if isinstance(text, str) else text
-    _tell(lambda url: kind(f"SMTP status {code}{reason(said, [url])}"))
+    url, hear = _listener.get()
+    hear(kind(f"SMTP status {code}{reason(text.encode() if isinstance(text, str) else text, [url])}"))
