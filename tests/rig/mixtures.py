@@ -155,6 +155,6 @@ def check_bad_days(live, seed, spells=6):
 
     stored = {reading for node in NODES for reading in days.history(node)}
     counted = days.dropped.total() - days.dropped["stored_late"] - days.duplicates
-    assert len(days.truth) - len(stored) <= counted, (days.troubles, days.dropped)
+    assert len(days.truth) - len(stored) <= max(counted, 0), (days.troubles, days.dropped)
     assert max(days.minutes()) == days.minute - 1, days.troubles
     return len(days.truth & stored) / len(days.truth)

@@ -175,7 +175,8 @@ class Library:
             [
                 ("UPDATE qcats SET active = 0 WHERE stream = ? AND ?", (stream, active)),
                 (
-                    "INSERT INTO qcats VALUES (?, ?, ?, ?) ON CONFLICT (stream, name) DO UPDATE SET spec = ?3, active = ?4",
+                    "INSERT INTO qcats VALUES (?, ?, ?, ?) "
+                    "ON CONFLICT (stream, name) DO UPDATE SET spec = ?3, active = ?4",
                     (stream, name, spec, active),
                 ),
             ]
