@@ -20,6 +20,8 @@ class Message(NamedTuple):
     topic: str = ""
     precision: str = ""
     """Of line protocol's timestamps, where the sender states it."""
+    unplaced: bool = False
+    """It waited at its source for a time that is not known, so `arrived` is too late."""
 
 
 class Columns(Protocol):
@@ -74,7 +76,9 @@ class Reader(Protocol):
 class Sink(Protocol):
     tally: Tally
     identity: str
-    """Stable across restarts, and different for each collector of each daemon."""
+    """Stable across restarts and edits of the config. It differs for each collector, also in a copy of the store."""
+    predecessors: list[str]
+    """Identities that are no longer in use, under which this collector's source may still keep something."""
     latest: int | None
     """The time of the last step that the stream had scored when it started."""
 
@@ -86,8 +90,20 @@ class Sink(Protocol):
     def offer(self, decoder: Decoder, message: Message) -> None:
         """Queue a message for decoding. Never waits: with the queue full it is dropped and counted."""
 
+    async def deliver(self, decoder: Decoder, messages: list[Message]) -> bool:
+        """Queue messages, waiting for room and then for the journal. False if they are scored but not on disk."""
+
     async def send(self, batch: Columns, *, whole_step: bool = False) -> None:
         """Queue a batch, waiting for room. A whole step is scored as it is, with no assembly."""
+
+    async def recall(self, subject: str) -> str | None:
+        """What this collector last gave to `remember`, also before a restart."""
+
+    async def remember(self, subject: str, text: str) -> None:
+        """Keep a little text. Each call writes to disk."""
+
+    async def retire(self, identity: str) -> None:
+        """Strike off one of the `predecessors`."""
 
 
 class Collector(Settings):
@@ -98,6 +114,10 @@ class Collector(Settings):
     @abstractmethod
     def describe(self) -> str:
         """Where the readings come from, with no secret in it."""
+
+    def subjects(self) -> set[str]:
+        """What it reads at its source. By these it is known again when the config changes."""
+        return set()
 
     def prepare(self, reader: Reader) -> None:
         """Do whatever may find an InputError, before the daemon reports ready."""

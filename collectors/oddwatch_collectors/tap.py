@@ -33,6 +33,7 @@ class Tap:
     step: float = 10.0
     takes: Literal["readings"] = "readings"
     identity: str = field(default_factory=lambda: f"oddwatch-tap-{os.urandom(4).hex()}")
+    predecessors: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=lambda: Tally("tap", logged=False))
     state: CollectorState = "starting"
     detail: str = ""
@@ -58,9 +59,23 @@ class Tap:
         if self._has_room(len(message.payload) + 200):
             self.messages[decoder].append(message)
 
+    async def deliver(self, decoder: Decoder, messages: list[Message]) -> bool:
+        for message in messages:
+            self.offer(decoder, message)
+        return True
+
     async def send(self, batch: Columns, *, whole_step: bool = False) -> None:
         if isinstance(batch, Batch) and self._has_room(batch.readings.nbytes):
             self.batches.append(batch)
+
+    async def recall(self, subject: str) -> str | None:
+        return None
+
+    async def remember(self, subject: str, text: str) -> None:
+        """A tap has no next time."""
+
+    async def retire(self, identity: str) -> None:
+        self.predecessors.remove(identity)
 
     async def listen(self, collector: Collector, seconds: float) -> None:
         """Stops early at the end of a file, and when the source cannot be reached."""

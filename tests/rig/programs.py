@@ -2,9 +2,13 @@
 
 import getpass
 import json
+import select
 import socket
+import socketserver
 import subprocess
+import threading
 import time
+from contextlib import suppress
 
 import httpx
 
@@ -96,6 +100,37 @@ class Mosquitto(Program):
         from paho.mqtt.publish import multiple
 
         multiple([{"topic": t, "payload": p, "qos": 1, **options} for t, p in messages], "127.0.0.1", self.port)
+
+
+class OldBroker(socketserver.ThreadingTCPServer):
+    """Stands before a broker, and meets MQTT 5 as one from before it would: with `answer`, and a closed socket."""
+
+    daemon_threads = True
+
+    def __init__(self, broker, answer=b"\x20\x02\x00\x01"):
+        super().__init__(("127.0.0.1", 0), None)
+        self.broker, self.answer = broker, answer
+        self.url = f"mqtt://127.0.0.1:{self.server_address[1]}"
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def finish_request(self, client, _):
+        data = client.recv(1 << 16)
+        if b"\x00\x04MQTT\x05" in data:
+            client.sendall(self.answer)
+            return
+        with socket.create_connection(("127.0.0.1", self.broker.port)) as broker, suppress(OSError):
+            source = client
+            while data:
+                (broker if source is client else client).sendall(data)
+                source = select.select([client, broker], [], [])[0][0]
+                data = source.recv(1 << 16)
 
 
 class Prometheus(Program):

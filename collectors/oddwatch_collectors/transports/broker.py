@@ -1,18 +1,24 @@
 """Connecting to an MQTT broker, for subscribing and publishing alike."""
 
-import asyncio
 import logging
 import random
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, Literal
 from urllib.parse import unquote, urlsplit
 
 import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from pydantic import SecretStr, field_validator
 
 from oddwatch_collectors.settings import Login
+from oddwatch_collectors.transports.mqtt_client import Client, VersionError
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_WINDOW = 65_535
+"""The most unacknowledged messages that MQTT allows. Unless it is asked for more, Mosquitto sends 20."""
+_SESSION_SECONDS = 30 * 86_400
 
 # The client logs each failure that it also raises, and callers report those at a limited rate.
 _quiet = logging.getLogger("oddwatch.mqtt.client")
@@ -54,10 +60,26 @@ class Broker(Login):
         parts = urlsplit(self.url.get_secret_value())
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 
-    def client(self, **options: Any) -> aiomqtt.Client:
+    @asynccontextmanager
+    async def client(
+        self, identifier: str | None = None, *, persistent: bool = False, **options: Any
+    ) -> AsyncIterator[Client]:
+        """Connect with MQTT 5, which says when a message is refused, or else with 3.1.1."""
+        wishes = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        wishes.ReceiveMaximum, wishes.SessionExpiryInterval = _WINDOW, _SESSION_SECONDS * persistent
+        options |= {"identifier": identifier}
+        async with AsyncExitStack() as connection:
+            try:
+                new = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not persistent, "properties": wishes}
+                client = await connection.enter_async_context(self._client(**new, **options))
+            except VersionError:
+                client = await connection.enter_async_context(self._client(clean_session=not persistent, **options))
+            yield client
+
+    def _client(self, **options: Any) -> Client:
         parts = urlsplit(self.url.get_secret_value())
         secure = _PORTS[parts.scheme] == _PORTS["mqtts"] or self.ca_file or self.cert_file
-        return aiomqtt.Client(
+        return Client(
             parts.hostname or "",
             parts.port or _PORTS[parts.scheme],
             username=self.username or unquote(parts.username or "") or None,
@@ -67,9 +89,3 @@ class Broker(Login):
             logger=_quiet,
             **options,
         )
-
-
-async def until_disconnected(client: aiomqtt.Client) -> None:
-    """Raises MqttError when the connection ends."""
-    async for _ in client.messages:
-        await asyncio.sleep(0)

@@ -12,6 +12,7 @@ import aiomqtt
 
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.transports.broker import Broker, back_off
+from oddwatch_collectors.transports.mqtt_client import Client, DeniedError
 
 ROWS_PER_MESSAGE = 250
 PATIENCE_SECONDS = 120
@@ -34,10 +35,11 @@ async def publish(
 ) -> int:
     """Send each message in turn, again after a lost connection, and return how many were sent.
 
-    Unless `forever`, a broker that is not there at the start, or stays away for two minutes, is an InputError.
+    Unless `forever`, a broker that is not there at the start, or stays away for two minutes, is an InputError, and so
+    is a message that it denies.
     """
     sent = 0
-    client: aiomqtt.Client | None = None
+    client: Client | None = None
     async with AsyncExitStack() as connection:
         async for topic, payload in messages:
             delays, deadline = back_off(longest=5), time.monotonic() + PATIENCE_SECONDS * bool(sent)
@@ -45,16 +47,19 @@ async def publish(
                 try:
                     client = client or await connection.enter_async_context(broker.client())
                     await client.publish(topic, payload, qos=broker.qos)
+                    sent += 1
                     break
                 except aiomqtt.MqttError as error:
-                    if not forever and time.monotonic() >= deadline:
+                    denied = isinstance(error, DeniedError)
+                    if not forever and (denied or time.monotonic() >= deadline):
                         done = f" after {sent:,} messages" if sent else ""
                         raise InputError(f"cannot publish to {broker.describe()}{done}: {error}") from None
                     if attempt == 0:
-                        warn(f"cannot reach {broker.describe()}: {error}; will retry")
+                        warn(str(error) if denied else f"cannot reach {broker.describe()}: {error}; will retry")
                     client = None
                     with suppress(aiomqtt.MqttError):
                         await connection.aclose()
+                    if denied:
+                        break
                     await asyncio.sleep(next(delays))
-            sent += 1
     return sent

@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
 from oddwatch.engine.inputs import Input
-from oddwatch_collectors.collector import Columns, Decoder, Message
+from oddwatch_collectors.collector import Columns, Decoder, Message, Reader
 from oddwatch_collectors.tally import Tally
 
 _LINGER_SECONDS = 0.05
@@ -16,6 +16,7 @@ class Sender(Protocol):
     """Who is told what became of a message."""
 
     tally: Tally
+    reader: Reader
 
     def delivered(self, batch: Columns) -> None: ...
 
@@ -26,6 +27,16 @@ class Raw(NamedTuple):
     intake: Sender
 
 
+class Parcel(NamedTuple):
+    """Messages whose sender waits until they are in the journal."""
+
+    messages: list[Message]
+    decoder: Decoder
+    intake: Sender
+    now: int
+    stored: Future[bool]
+
+
 class Ready(NamedTuple):
     input: Input
     stored: Future[bool] | None = None
@@ -33,7 +44,7 @@ class Ready(NamedTuple):
     applied: Future[None] | None = None
 
 
-Item = Raw | Ready
+Item = Raw | Parcel | Ready
 
 
 class Inbox:
@@ -59,7 +70,7 @@ class Inbox:
             self.bytes += size + 200
             if len(self._items) == 1:
                 self._waiting.set()
-            if isinstance(item, Ready):
+            if not isinstance(item, Raw):
                 self._urgent.set()
         return True
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from oddwatch.config.stream import Stream
 from oddwatch.engine.inputs import Data
-from oddwatch.runtime.inbox import Inbox, Raw, Ready
+from oddwatch.runtime.identities import Identities
+from oddwatch.runtime.inbox import Inbox, Item, Parcel, Raw, Ready
 from oddwatch.store.state import State
 from oddwatch_collectors.census import Census
 from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Reader
@@ -27,12 +28,13 @@ class Intake:
     """`collector` is None for the HTTP routes, which every stream has."""
 
     def __init__(
-        self, stream: str, name: str, collector: Collector | None, reader: Reader, inbox: Inbox, identity: str
+        self, stream: str, name: str, collector: Collector | None, reader: Reader, inbox: Inbox, identities: Identities
     ) -> None:
         self.name = name
         self.collector = collector
         self.reader = reader
-        self.identity = identity
+        self.identity = identities.identity(name) if collector else ""
+        self.predecessors = identities.predecessors(name) if collector else []
         self.tally = Tally(f"{stream}/{name}")
         self.state: CollectorState = "starting" if collector else "connected"
         self.detail = ""
@@ -42,6 +44,7 @@ class Intake:
         self._decoders: dict[str, Decoder] = {}
         self._census = Census()
         self._inbox = inbox
+        self._identities = identities
 
     def decoder(self, format_name: str) -> Decoder:
         if format_name not in self._decoders:
@@ -62,13 +65,26 @@ class Intake:
             self.tally.count(received=1)
             self.tally.drop("overload", "messages come faster than they can be scored")
 
+    async def deliver(self, decoder: Decoder, messages: list[Message]) -> bool:
+        stored, size = Future[bool](), sum(len(message.payload) + 200 for message in messages)
+        await self._put(Parcel(messages, decoder, self, now_ms(), stored), size)
+        return await asyncio.shield(asyncio.wrap_future(stored))
+
     async def send(self, batch: Columns, *, whole_step: bool = False) -> None:
-        size, applied = batch.size(), Future[None]()
-        item = Ready(Data(now_ms(), batch, whole_step), applied=applied)
-        while not self._inbox.put(item, size * READING_BYTES):  # noqa: ASYNC110 - the other side is a thread.
-            await asyncio.sleep(0.05)
+        applied = Future[None]()
+        await self._put(Ready(Data(now_ms(), batch, whole_step), applied=applied), batch.size() * READING_BYTES)
         self.delivered(batch)
         await asyncio.shield(asyncio.wrap_future(applied))
+
+    async def recall(self, subject: str) -> str | None:
+        return await asyncio.to_thread(self._identities.recall, self.name, subject)
+
+    async def remember(self, subject: str, text: str) -> None:
+        await asyncio.to_thread(self._identities.remember, self.name, subject, text)
+
+    async def retire(self, identity: str) -> None:
+        self.predecessors.remove(identity)
+        await asyncio.to_thread(self._identities.retire, self.name, identity)
 
     def delivered(self, batch: Columns) -> None:
         self.tally.count(received=batch.size(), sent=batch.size())
@@ -98,17 +114,23 @@ class Intake:
         state = {"name": self.name, "type": kind, "source": self._describe(), "state": self.state}
         return state | {"detail": self.detail} | self._census.snapshot() | self.tally.snapshot()
 
+    async def _put(self, item: Item, size: int) -> None:
+        while not self._inbox.put(item, size):  # noqa: ASYNC110 - the other side is a thread.
+            await asyncio.sleep(0.05)
+
     def _describe(self) -> str:
         return self.collector.describe() if self.collector else "HTTP ingest"
 
 
 def intakes_of(stream: Stream, reader: Reader, inbox: Inbox, state: State) -> list[Intake]:
     """That of the HTTP routes comes first."""
-    intakes = [Intake(stream.name, "http", None, reader, inbox, "")]
+    collectors: dict[str, Collector] = {}
     seen: Counter[str] = Counter()
     for collector in stream.collector:
         seen[collector.type] += 1
-        name = collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")
-        identity = f"oddwatch-{state.identity}-{stream.name}-{name}"
-        intakes.append(Intake(stream.name, name, collector, reader, inbox, identity))
-    return intakes
+        collectors[collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")] = collector
+    identities = Identities(stream.name, collectors, state)
+    return [
+        Intake(stream.name, name, collector, reader, inbox, identities)
+        for name, collector in [("http", None), *collectors.items()]
+    ]
