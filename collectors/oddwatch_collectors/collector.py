@@ -100,7 +100,7 @@ class Sink(Protocol):
         """What this collector last gave to `remember`, also before a restart."""
 
     async def remember(self, subject: str, text: str) -> None:
-        """Keep a little text. Each call writes to disk."""
+        """Keep a little text, unless the disk is full. Each call is a write."""
 
     async def retire(self, identity: str) -> None:
         """Strike off one of the `predecessors`."""

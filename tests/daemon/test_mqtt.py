@@ -8,12 +8,9 @@ import trustme
 
 from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, alerts_in, mqtt, oddwatch, score
 from tests.rig.flights import one_day
+from tests.rig.messages import reading
 from tests.rig.needs import ROOT, program, recording
 from tests.rig.programs import Mosquitto, Prometheus, eventually, free_port
-
-
-def reading(node, minute=0):
-    return "hpc/x", json.dumps({"time": 1_700_000_100 + 60 * minute, "node": node, "temp": 40})
 
 
 def test_a_recording_through_a_restarting_broker_gives_the_alerts_of_score(broker, daemon, running, tmp_path):

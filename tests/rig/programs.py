@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import re
 import select
 import socket
 import socketserver
@@ -100,6 +101,23 @@ class Mosquitto(Program):
         from paho.mqtt.publish import multiple
 
         multiple([{"topic": t, "payload": p, "qos": 1, **options} for t, p in messages], "127.0.0.1", self.port)
+
+    def visit(self, client_id, *topics):
+        """Connect over 3.1.1 with a lasting session, and subscribe. Returns whether the session was there before."""
+        from paho.mqtt.client import CallbackAPIVersion, Client
+
+        client, heard = Client(CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True), []
+        client.on_connect = lambda _, __, flags, *___: heard.append(flags.session_present)
+        client.on_subscribe = lambda *_: heard.append("subscribed")
+        client.connect("127.0.0.1", self.port)
+        client.subscribe([(topic, 1) for topic in topics or ["nothing"]])
+        eventually(lambda: client.loop(0.05) or len(heard) == 2)
+        client.disconnect()
+        return heard[0]
+
+    def client_ids(self):
+        """Those of Oddwatch's collectors, in the order in which they connected."""
+        return re.findall(r"New client connected from \S+ as (oddwatch-\S+)", self.log)
 
 
 class OldBroker(socketserver.ThreadingTCPServer):

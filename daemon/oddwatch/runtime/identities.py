@@ -71,7 +71,9 @@ class Identities:
         return self._state.memo(f"{self._stream}/{self._seats[name].key}/{subject}")
 
     def remember(self, name: str, subject: str, text: str) -> None:
-        self._state.remember(f"{self._stream}/{self._seats[name].key}/{subject}", text)
+        # On a full disk each would wait in memory, and crowd out the alerts that do.
+        if self._state.error is None:
+            self._state.remember(f"{self._stream}/{self._seats[name].key}/{subject}", text)
 
     def _spell(self, key: str) -> str:
         if key.startswith(_BY_POSITION):
