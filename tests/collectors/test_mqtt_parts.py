@@ -14,7 +14,7 @@ def levels(*words):
     return st.lists(st.sampled_from(words), min_size=1, max_size=4).map("/".join)
 
 
-@given(levels("a", "$a", "", "a.").filter(bool), levels("a", "$a", "", "+"), st.sampled_from(["", "/#", "#"]))
+@given(levels("a", "$SYS", "", "a.").filter(bool), levels("a", "$SYS/a", "", "+"), st.sampled_from(["", "/#", "#"]))
 def test_filters_match_as_pahos_do(topic, head, tail):
     text = "#" if tail == "#" or not head else head + tail
     assert bool(Filters([text])[topic]) == topic_matches_sub(text, topic) == (text in filters_matching(topic))

@@ -25,7 +25,9 @@ def test_a_recording_through_a_restarting_broker_gives_the_alerts_of_score(broke
         broker.start()
         assert publisher.wait(120) == 0
         eventually(lambda: sum(message["type"] == "frame" for message in messages) == 19)
-    expected = score(path)
+        expected = score(path)
+        # A step's alerts follow its frame.
+        eventually(lambda: len(alerts_in(messages)) >= len(expected))
     assert alerts_in(messages) == expected
     assert any("compute-3-13" in event["entities"] for event in expected)
     firing = {event["id"]: event for event in expected}.values()

@@ -3,7 +3,7 @@
 import logging
 import random
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Literal
 from urllib.parse import unquote, urlsplit
 
@@ -62,19 +62,19 @@ class Broker(Login):
 
     @asynccontextmanager
     async def client(
-        self, identifier: str | None = None, *, persistent: bool = False, **options: Any
+        self, identifier: str | None = None, *, persistent: bool = False, modern: bool = True, **options: Any
     ) -> AsyncIterator[Client]:
         """Connect with MQTT 5, which says when a message is refused, or else with 3.1.1."""
         wishes = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         wishes.ReceiveMaximum, wishes.SessionExpiryInterval = _WINDOW, _SESSION_SECONDS * persistent
         options |= {"identifier": identifier}
+        new = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not persistent, "properties": wishes}
         async with AsyncExitStack() as connection:
-            try:
-                new = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not persistent, "properties": wishes}
-                client = await connection.enter_async_context(self._client(**new, **options))
-            except VersionError:
-                client = await connection.enter_async_context(self._client(clean_session=not persistent, **options))
-            yield client
+            client = None
+            if modern:
+                with suppress(VersionError):
+                    client = await connection.enter_async_context(self._client(**new, **options))
+            yield client or await connection.enter_async_context(self._client(clean_session=not persistent, **options))
 
     def _client(self, **options: Any) -> Client:
         parts = urlsplit(self.url.get_secret_value())

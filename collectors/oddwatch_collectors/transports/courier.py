@@ -144,7 +144,9 @@ class Courier:
         answered, full = asyncio.create_task(client.round_trip()), asyncio.create_task(self._stirred.wait())
         try:
             await asyncio.wait([answered, full], return_when=asyncio.FIRST_COMPLETED)
-            return answered.done() and not answered.result()
+            if answered.done():
+                answered.result()
+            return answered.done()
         finally:
             answered.cancel()
             full.cancel()

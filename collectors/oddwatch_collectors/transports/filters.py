@@ -7,8 +7,6 @@ from itertools import combinations
 from oddwatch_collectors.errors import quote
 
 _FILTER = re.compile(r"((\+|[^/+#\0]*)/)*(\+|#|[^/+#\0]*)")
-_SHARING = re.compile(r"^\$(share/[^/]+|queue|exclusive)/")
-"""Tells the broker how to deliver, and is no part of a message's topic. The last two are EMQX's."""
 _MAX_REMEMBERED = 200_000
 
 
@@ -22,7 +20,7 @@ class Filters(dict[str, int]):
     """How many of the filters match each topic."""
 
     def __init__(self, filters: list[str]) -> None:
-        self._patterns = {text: re.compile(_pattern(_SHARING.sub("", text)), re.DOTALL) for text in filters}
+        self._patterns = {text: re.compile(_pattern(text), re.DOTALL) for text in filters}
         self.unheard = list(self._patterns)
         """Those that no topic has matched."""
 
@@ -35,6 +33,11 @@ class Filters(dict[str, int]):
 
 
 def _pattern(text: str) -> str:
+    if text.startswith("$share/"):
+        text = text.split("/", 2)[-1]
+    elif text.startswith("$") and not text.startswith("$SYS/"):
+        # A broker's own kind of subscription, such as EMQX's $queue, may bring any topic.
+        return ".*"
     body = "/".join("[^/]*" if level == "+" else re.escape(level) for level in text.split("/"))
     # A leading wildcard does not match the broker's own topics, and `a/#` does match `a`.
     return r"(?!\$)" * (text[:1] in "+#") + re.sub(r"(/?)\\#$", r"(\1.*)?", body)

@@ -83,7 +83,8 @@ class Client(aiomqtt.Client):
         """Raises MqttError for a message that the broker says it has not taken."""
         async with self._publishing:
             self._verdicts.clear()
-            await super().publish(topic, *arguments, **options)
+            if not self._failure:
+                await super().publish(topic, *arguments, **options)
         if not self._verdicts:
             raise self._failure or LostError()
         if (verdict := self._verdicts[0]).is_failure:

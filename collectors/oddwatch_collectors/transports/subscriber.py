@@ -23,7 +23,7 @@ from oddwatch_collectors.transports.timeline import Pace, Timeline
 
 log = logging.getLogger("oddwatch.input")
 
-_STEADY_SECONDS = 10
+_STEADY_SECONDS = _RETRY_SECONDS = 10
 _RIVAL_SECONDS = 150
 """A client that we evict is back within this time, if it backs off as we or paho do."""
 _ANSWER_SECONDS = 120
@@ -102,8 +102,12 @@ class Subscriber:
             await courier.catch_up(client)
             await courier.keep_up(client)
 
+        # At QoS 0 there is no window to widen, and paho takes a third longer over each message of MQTT 5.
+        connection = self._broker.client(
+            self._id, persistent=self._persistent, modern=self._broker.qos > 0, receive=courier.receive
+        )
         try:
-            async with self._broker.client(self._id, persistent=self._persistent, receive=courier.receive) as client:
+            async with connection as client:
                 carrying, patience = asyncio.create_task(carry()), _PARTING_SECONDS
                 try:
                     await _first(client.until_lost(), self._tend(client, courier), _outcome(carrying))
@@ -116,7 +120,7 @@ class Subscriber:
                     try:
                         await asyncio.wait([carrying], timeout=patience * courier.caught_up)
                     finally:
-                        carrying.cancel()
+                        _stop([carrying])
         finally:
             if not self._persistent:
                 courier.hand_over()
@@ -137,13 +141,13 @@ class Subscriber:
                 if courier.idle:
                     self._timeline.follow([], now_ms())
                 await self._remember()
-            if refused and second % _STEADY_SECONDS == 0:
-                # The topics that were granted carry on meanwhile.
-                refused = await self._subscribe(client, list(refused)) if second else refused
-                for topic, why in islice(refused.items(), 1):
-                    self._sink.report("disconnected", f"the broker refused the subscription to {quote(topic)}: {why}")
             if not refused:
                 self._sink.report("connected", self._doubt(courier, second))
+            elif second % _RETRY_SECONDS == 0:
+                # The topics that were granted carry on meanwhile.
+                topic, why = next(iter(refused.items()))
+                self._sink.report("disconnected", f"the broker refused the subscription to {quote(topic)}: {why}")
+                refused = await self._subscribe(client, list(refused))
             if courier.stray and courier.stray not in swept and len(swept) < _MAX_SWEEPS:
                 # A filter that the store does not know of, as after a restore. MQTT cannot list them.
                 swept.add(courier.stray)
@@ -190,9 +194,14 @@ async def _first(*work: Coroutine[Any, Any, object]) -> None:
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        errors = [task.exception() for task in tasks if not task.cancel() and not task.cancelled()]
-    if error := next(filter(None, errors), None):
-        raise error
+        errors = _stop(tasks)
+    if errors:
+        raise errors[0]
+
+
+def _stop(tasks: list[asyncio.Task[Any]]) -> list[BaseException]:
+    """Cancel those that still run, and return the errors of those that have failed."""
+    return [error for task in tasks if not task.cancel() and not task.cancelled() and (error := task.exception())]
 
 
 async def _outcome(task: asyncio.Task[None]) -> None:
