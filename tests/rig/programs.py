@@ -2,9 +2,14 @@
 
 import getpass
 import json
+import re
+import select
 import socket
+import socketserver
 import subprocess
+import threading
 import time
+from contextlib import suppress
 
 import httpx
 
@@ -96,6 +101,54 @@ class Mosquitto(Program):
         from paho.mqtt.publish import multiple
 
         multiple([{"topic": t, "payload": p, "qos": 1, **options} for t, p in messages], "127.0.0.1", self.port)
+
+    def visit(self, client_id, *topics):
+        """Connect over 3.1.1 with a lasting session, and subscribe. Returns whether the session was there before."""
+        from paho.mqtt.client import CallbackAPIVersion, Client
+
+        client, heard = Client(CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True), []
+        client.on_connect = lambda _, __, flags, *___: heard.append(flags.session_present)
+        client.on_subscribe = lambda *_: heard.append("subscribed")
+        client.connect("127.0.0.1", self.port)
+        client.subscribe([(topic, 1) for topic in topics or ["nothing"]])
+        eventually(lambda: client.loop(0.05) or len(heard) == 2)
+        client.disconnect()
+        return heard[0]
+
+    def client_ids(self):
+        """Those of Oddwatch's collectors, in the order in which they connected."""
+        return re.findall(r"New client connected from \S+ as (oddwatch-\S+)", self.log)
+
+
+class OldBroker(socketserver.ThreadingTCPServer):
+    """Stands before a broker, and meets MQTT 5 as one from before it would: with `answer`, and a closed socket."""
+
+    daemon_threads = True
+
+    def __init__(self, broker, answer=b"\x20\x02\x00\x01"):
+        super().__init__(("127.0.0.1", 0), None)
+        self.broker, self.answer = broker, answer
+        self.url = f"mqtt://127.0.0.1:{self.server_address[1]}"
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def finish_request(self, client, _):
+        data = client.recv(1 << 16)
+        if b"\x00\x04MQTT\x05" in data:
+            client.sendall(self.answer)
+            return
+        with socket.create_connection(("127.0.0.1", self.broker.port)) as broker, suppress(OSError):
+            source = client
+            while data:
+                (broker if source is client else client).sendall(data)
+                source = select.select([client, broker], [], [])[0][0]
+                data = source.recv(1 << 16)
 
 
 class Prometheus(Program):
