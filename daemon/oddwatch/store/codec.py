@@ -35,9 +35,13 @@ def dump(value: object) -> bytes:
     return b"".join(parts(value))
 
 
+def is_whole(blob: bytes) -> bool:
+    return zlib.crc32(memoryview(blob)[4:]).to_bytes(4) == blob[:4]
+
+
 def load(blob: bytes, blank: object = None) -> Any:
     """`blank` is a new object of the saved kind, to be filled. Raises ValueError for damage."""
-    if zlib.crc32(memoryview(blob)[4:]).to_bytes(4) != blob[:4]:
+    if not is_whole(blob):
         raise ValueError("wrong checksum")
     try:
         body = msgspec.msgpack.decode(memoryview(blob)[4:])

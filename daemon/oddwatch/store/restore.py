@@ -4,10 +4,10 @@ import os
 import sqlite3
 import tempfile
 import time
-import zlib
 from contextlib import closing
 from pathlib import Path
 
+from oddwatch.store import codec
 from oddwatch.store.database import copy_database, inspect, require_sqlite, untouched
 from oddwatch.store.folder import FORMATS, STATE_FILE, files_in, hold, move_in
 from oddwatch_collectors.errors import InputError
@@ -45,7 +45,7 @@ def _check(backup: Path) -> None:
     with closing(untouched(backup / STATE_FILE)) as state:
         # SQLite checks its own structure, and not what the rows hold.
         for stream, blob in state.execute("SELECT stream, state FROM checkpoints"):
-            if not isinstance(blob, bytes) or zlib.crc32(memoryview(blob)[4:]).to_bytes(4) != blob[:4]:
+            if not isinstance(blob, bytes) or not codec.is_whole(blob):
                 raise InputError(f"{backup / STATE_FILE} is damaged (stream {stream}: wrong checksum)")
 
 

@@ -16,7 +16,7 @@ DROP_REASONS = {
 """Those worth a warning, past the collectors. The routine ones are `superseded` and `excluded`."""
 
 NO_LOSS = frozenset(
-    {"superseded", "excluded", "repeated", "conflicting", "retained"}  # Nothing new was in them.
+    {"superseded", "excluded", "repeated", "conflicting", "retained", "unsubscribed"}  # Nothing wanted was in them.
     | {"not_a_number", "no_readings"}  # They were no readings.
     | {"not_ready"}  # The sender has them still.
     | {"impossible", "set_aside"}  # These have alerts of their own.

@@ -85,6 +85,7 @@ export interface StreamStatus {
   time: string | null;
   interval: number;
   lag: number | null;
+  catching_up: boolean;
   entities: number;
   known: number;
   skew: Record<string, number>;

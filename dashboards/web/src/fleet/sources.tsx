@@ -66,6 +66,7 @@ export function Sources() {
         <p>
           A step every {duration(status.interval)}.
           {status.lag !== null && ` The last was ${duration(status.lag)} old when it closed.`}
+          {status.catching_up && " It is catching up, and pages only for what still holds at the end."}
         </p>
         {status.failing.length > 0 && <p class="error">Failing: {status.failing.join(", ")}</p>}
         {Object.entries(status.skew)
