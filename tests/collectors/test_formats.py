@@ -186,6 +186,21 @@ ipmi_up{collector="bmc"} 1
     assert (read.units["Fan 1 DutyCycle_percent"], read.units["power"]) == ("%", "W")
 
 
+def test_timestamps_are_milliseconds_but_seconds_in_openmetrics():
+    assert Read("prometheus", ("n1", f"t 1 {THEN + 500}\n")).times == {THEN + 500}
+    assert Read("prometheus", ("n1", "t 1 1700000000.5\n"), precision="s").times == {THEN + 500}
+    read = Read("prometheus", ("n1", 't 1 1.7e9 # {trace="a} 5"} 7 12.5\nu{a="#"} 2 # {} 7 12.5\n# EOF\n'))
+    assert (read.values, read.times, read.refused) == ({("n1", "t"): 1, ("n1", "u"): 2}, {THEN, NOW}, [])
+
+
+def test_the_forms_of_a_prometheus_sample():
+    good = ['a { node = "n\\"1}" , } +1e0\r', '{"b.c",node="n\\\\"}\t2', ' d{"node"="é",x=""}-Inf', "e{} 4"]
+    bad = ["a", "a1", 'a{x="1" 1', "a} 1", 'a{x="1"y="2"} 1', 'a{x="1",x="2"} 1', "a 1 2 3", "a 1_0", "a 1 NaN"]
+    read = Read("prometheus", ("n", "\n".join(good + bad)))
+    assert read.values == {('n"1}', "a"): 1, ("n\\", "b.c"): 2, ("é", "d"): -float("inf"), ("n", "e"): 4}
+    assert read.refused == ["malformed"] * len(bad)
+
+
 def test_node_exporter_takes_its_labels_and_leaves_out_limits():
     read = Read("prometheus", ("n1", shared("data/formats/node_exporter_hwmon.prom").read_bytes()))
     assert read.values["n1", "coretemp_1_Core 2"] == 53
@@ -233,6 +248,35 @@ def test_redfish_null_absent_and_repeated_members():
         ]
     }
     assert Read("redfish", ("n1", json.dumps(thermal))).values == {("n1", "Temp 3"): 40}
+
+
+def test_redfish_readings_with_no_device_name_or_no_rpm():
+    excerpts = [
+        {"Reading": 20, "DataSourceUri": "/redfish/v1/Chassis/1/Sensors/Inlet%20Temp/"},
+        {"Reading": 30, "DeviceName": None, "PhysicalContext": "CPU", "PhysicalSubContext": "Output"},
+        {"Reading": 40},
+    ]
+    resources = [
+        {"TemperatureReadingsCelsius": excerpts},
+        {"Name": "Fan 1", "SpeedPercent": {"Reading": 45, "SpeedRPM": None}},
+        {"Id": "Fan2", "SpeedPercent": {"Reading": 45, "SpeedRPM": 0}},
+    ]
+    values = {"Inlet Temp": 20, "CPU Output": 30, "Temp": 40, "Fan 1_percent": 45, "Fan2": 0}
+    assert Read("redfish", ("n1", json.dumps(resources))).values == {("n1", name): v for name, v in values.items()}
+
+
+def test_a_repeated_redfish_name_stays_with_its_member():
+    def thermal(*members):
+        return "n1", json.dumps({"Temperatures": [{"MemberId": m, "Name": "T", "ReadingCelsius": m} for m in members]})
+
+    read = Read("redfish", thermal(1, 2, 3))
+    assert read.then(thermal(3, 2)).values == {("n1", "T 2"): 2, ("n1", "T 3"): 3}
+
+
+def test_a_redfish_sensor_has_one_name_in_both_models():
+    new = {"@odata.id": "/redfish/v1/Chassis/1/Sensors/T", "Name": "T", "Reading": 1, "ReadingUnits": "Cel"}
+    old = {"@odata.id": "/redfish/v1/Chassis/1/Thermal", "Temperatures": [{"Name": "T", "ReadingCelsius": 2}]}
+    assert Read("redfish", ("n1", json.dumps(new))).then(("n1", json.dumps(old))).values == {("n1", "T"): 2}
 
 
 def test_ipmitool():

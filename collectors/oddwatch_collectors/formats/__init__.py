@@ -8,7 +8,18 @@ from pydantic import AfterValidator
 from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats import hardware, influx, json, prometheus, table, telegraf, topics
+from oddwatch_collectors.formats import (
+    exposition,
+    hardware,
+    influx,
+    json,
+    prometheus,
+    redfish,
+    remote_write,
+    table,
+    telegraf,
+    topics,
+)
 from oddwatch_collectors.rules import Refiner, Rules
 
 
@@ -23,10 +34,10 @@ DECODERS: dict[str, Callable[[Rules], BatchDecoder]] = {
     "examon": topics.ExamonDecoder,
     "collectd": topics.CollectdDecoder,
     "value": topics.ValueDecoder,
-    "prometheus": prometheus.ExpositionDecoder,
+    "prometheus": exposition.ExpositionDecoder,
     "prometheus_query": prometheus.QueryDecoder,
-    "remote_write": prometheus.RemoteWriteDecoder,
-    "redfish": hardware.RedfishDecoder,
+    "remote_write": remote_write.RemoteWriteDecoder,
+    "redfish": redfish.RedfishDecoder,
     "ipmitool": hardware.IpmitoolDecoder,
     "csv": lambda _: table.CsvDecoder(),
 }

@@ -1,6 +1,5 @@
 """The `json` format: flat objects with a node, an optional time, and a key for each sensor."""
 
-import json
 import math
 from collections.abc import Iterator
 from functools import lru_cache
@@ -12,38 +11,13 @@ from oddwatch_collectors import columns
 from oddwatch_collectors.batch import Batch, BatchBuilder, is_name
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
+from oddwatch_collectors.formats.documents import objects
+from oddwatch_collectors.refusals import Patience
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.times import format_time, from_epoch, parse_time
 
 _MAX_REMEMBERED = 4096
 _cached_time = lru_cache(maxsize=1024)(parse_time)
-
-
-def _loads(payload: bytes) -> object:
-    try:
-        return msgspec.json.decode(payload)
-    except (ValueError, RecursionError):
-        # Slower, but takes NaN and Infinity, a byte-order mark and UTF-16, all of which senders produce.
-        return json.loads(payload)
-
-
-def objects(payload: bytes, refuse: Refuse) -> Iterator[dict[str, Any]]:
-    """The objects of a payload that holds one, an array of them, or one a line."""
-    try:
-        documents = [_loads(payload)]
-    except (ValueError, RecursionError):
-        documents = []
-        for line in filter(bytes.strip, payload.splitlines()):
-            try:
-                documents.append(_loads(line))
-            except (ValueError, RecursionError):
-                refuse("malformed", f"not JSON: {quote(line)}")
-    for document in documents:
-        for item in document if isinstance(document, list) else (document,):
-            if isinstance(item, dict):
-                yield item
-            else:
-                refuse("malformed", f"expected an object, found a JSON {type(item).__name__}")
 
 
 def read_time(given: object, arrived: int) -> int:
@@ -71,17 +45,21 @@ class JsonDecoder:
         self._rules = rules
         self._entities = tuple(map(str.lower, rules.entity)) if "entity" in rules.model_fields_set else columns.ENTITY
         self._sensors: set[str] = set()
+        self._kept = 0
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
         batch = BatchBuilder()
+        patience = Patience(refuse, lambda: self._kept)
         for message in messages:
             tags = (self._rules.topic and self._rules.topic_tags(message.topic)) or {}
-            for row in objects(message.payload, refuse):
-                self._read_row(tags | row if tags else row, message.arrived, batch, refuse)
+            for row in objects(message.payload, patience):
+                self._read_row(tags | row if tags else row, message.arrived, batch, patience)
         return batch.build()
 
-    def _read_row(self, row: dict[str, Any], arrived: int, batch: BatchBuilder, refuse: Refuse) -> None:
-        time_key, entity_key = _special_keys(tuple(row), self._entities)
+    def _read_row(self, row: dict[str, Any], arrived: int, batch: BatchBuilder, refuse: Patience) -> None:
+        # The cache would keep the keys of junk alive.
+        special = _special_keys if len(row) < _MAX_REMEMBERED else _special_keys.__wrapped__
+        time_key, entity_key = special(tuple(row), self._entities)
         if entity_key is None:
             return refuse("no_entity", f'an object has no "node" among its keys {quote(", ".join(row))}')
         given = row.pop(entity_key)
@@ -94,7 +72,7 @@ class JsonDecoder:
         except ValueError:
             shown = quote(stamp) if isinstance(stamp, str | float) else "given"
             return refuse("bad_time", f"{quote(entity)}: the time {shown} is not RFC 3339 or an epoch number")
-        heard = False
+        heard = 0
         for name, value in row.items():
             if name in columns.NUMERIC_LABELS:
                 if type(value) in (str, int):
@@ -102,11 +80,13 @@ class JsonDecoder:
             elif (number := as_number(value)) is not None:
                 if name in self._sensors or self._admit(name, refuse):
                     batch.add(time, entity, name, number)
-                    heard = True
+                    heard += 1
             elif name in self._sensors or isinstance(value, dict | list):
                 refuse("not_a_number", f"{quote(entity)}: the value of {quote(name)} is not a number")
             else:
                 batch.label(entity, name, str(value))
+                refuse.work += 3
+        self._kept += heard
         if not heard:
             refuse("no_readings", f"{quote(entity)}: the object holds no reading")
         return None

@@ -1,17 +1,16 @@
-"""Prometheus's text exposition, its remote write 1.0, and the replies of its query API."""
+"""What Prometheus's metrics mean, and the replies of its query API."""
 
-import math
 import re
-import struct
-from functools import cache
 from typing import Any
 
+from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.collector import Message, Refuse
-from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.json import objects
-from oddwatch_collectors.formats.series import IGNORED, TaggedDecoder
+from oddwatch_collectors.formats.documents import objects
+from oddwatch_collectors.formats.prompb import message_class
+from oddwatch_collectors.formats.series import IGNORED, MAX_SERIES, REFUSED, TaggedDecoder
+from oddwatch_collectors.refusals import Patience
 from oddwatch_collectors.rules import Rules, matches
-from oddwatch_collectors.times import EARLIEST, LATEST, from_epoch
+from oddwatch_collectors.times import from_epoch
 from oddwatch_collectors.units import Unit
 
 LABELS = "node_hwmon_sensor_label"
@@ -44,14 +43,21 @@ _SUFFIX_UNITS = {
     "joules": "J",
     "percent": "%",
 }
-_STALE = struct.pack("<Q", 0x7FF0000000000002)
-MAX_UNPACKED = 64 << 20
+
+Samples = list[tuple[int, float]]
 
 
-class _Prometheus(TaggedDecoder):
+def write_request() -> Any:
+    """The class of a remote write 1.0 request, for making one."""
+    return message_class("WriteRequest")
+
+
+class PrometheusDecoder(TaggedDecoder):
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._titles: dict[tuple[str | None, ...], str] = {}
+        self._untitled: list[tuple[str, dict[str, str], Samples]] = []
+        self._waiting = 0
 
     def wants(self, metric: str) -> bool:
         wanted = self.table.rules.metrics
@@ -63,13 +69,13 @@ class _Prometheus(TaggedDecoder):
     def place(tags: dict[str, str]) -> tuple[str | None, ...]:
         return tuple(map(tags.get, ("instance", "chip", "sensor")))
 
-    def note_title(self, tags: dict[str, str]) -> None:
-        if len(self._titles) > 2_000_000:
+    def _note_title(self, tags: dict[str, str]) -> None:
+        if len(self._titles) > MAX_SERIES:
             self._titles.clear()
         self._titles[self.place(tags)] = tags.get("label", "")
 
-    def name(self, metric: str, tags: dict[str, str], time: int, refuse: Refuse) -> int:
-        if metric == LABELS or not self.wants(metric):
+    def _name(self, metric: str, tags: dict[str, str], time: int, refuse: Refuse) -> int:
+        if not self.wants(metric):
             return IGNORED
         unit, tags = HARDWARE.get(metric), {key: text for key, text in tags.items() if key != "job"}
         if metric in PRESETS["hwmon"]:
@@ -82,128 +88,57 @@ class _Prometheus(TaggedDecoder):
             name, unit = metric, Unit(symbol) if symbol else None
         return self.table.add(name, tags | {"metric": metric} if self.table.rules.sensor else tags, time, refuse, unit)
 
-    def put_series(self, series: list[tuple[str, dict[str, str], list[tuple[int, float]]]], refuse: Refuse) -> None:
-        """For a source that sends the titles of hwmon's sensors together with their readings."""
-        for metric, tags, _ in series:
-            if metric == LABELS:
-                self.note_title(tags)
-        for metric, tags, samples in series:
-            key = metric, *tags.items()
-            for time, value in samples:
-                if (number := self.known.get(key)) is None:
-                    number = self.learn(key, self.name(metric, tags, time, refuse))
-                self.put(number, time, value)
+    def put_series(self, metric: str, tags: dict[str, str], samples: Samples, refuse: Patience) -> None:
+        if metric == LABELS:
+            self._note_title(tags)
+        elif metric in PRESETS["hwmon"] and self.place(tags) not in self._titles and self._names_node(tags):
+            self._untitled.append((metric, tags, samples))
+            self._waiting += len(samples)
+        else:
+            self._put(metric, tags, samples, refuse)
+
+    def put_untitled(self, refuse: Patience) -> None:
+        """At a message's end, since the titles of hwmon's sensors may follow their readings."""
+        untitled, self._untitled, self._waiting = self._untitled, [], 0
+        for metric, tags, samples in untitled:
+            titled = self.place(tags) in self._titles
+            self._put(metric, tags, samples if titled else self.wait(tags, samples, refuse), refuse)
+
+    def wait(self, tags: dict[str, str], samples: Samples, refuse: Patience) -> Samples:
+        """Those samples of a sensor with no title that are kept under its bare name."""
+        return samples
+
+    def kept(self) -> int:
+        return super().kept() + self._waiting
+
+    def _names_node(self, tags: dict[str, str]) -> bool:
+        return is_name(next(filter(None, map(tags.get, self.table.rules.entity)), ""))
+
+    def _put(self, metric: str, tags: dict[str, str], samples: Samples, refuse: Patience) -> None:
+        key = metric, *tags.items()
+        if (number := self.known.get(key)) is None:
+            if not samples:
+                return
+            refuse.work += (len(metric) + sum(map(len, tags.values()))) // 64
+            number = self.learn(key, self._name(metric, tags, samples[0][0], refuse))
+            if number == REFUSED:
+                refuse(*refuse.last, len(samples) - 1)
+                refuse.receipt.taken -= len(samples)
+        for time, value in samples:
+            self.put(number, time, value)
 
 
-class ExpositionDecoder(_Prometheus):
-    """The topic is the `instance` of samples that have none."""
-
-    def read(self, message: Message, refuse: Refuse) -> None:
-        # Imported here, so that commands which read no metrics start sooner.
-        from prometheus_client.parser import text_string_to_metric_families
-
-        place = (
-            self.topic_tags(message.topic) if self.table.rules.topic else {"instance": message.topic.rpartition("/")[2]}
-        )
-        series = []
-        for line in message.payload.decode(errors="replace").split("\n"):
-            match = re.match(r"[ \t]*([A-Za-z_:][\w:]*)[ \t{]", line, re.ASCII)
-            if (match and not self.wants(match[1])) or line.strip()[:1] in ("", "#"):
-                continue
-            try:
-                (sample,) = (sample for family in text_string_to_metric_families(line) for sample in family.samples)
-                time = message.arrived if sample.timestamp is None else from_epoch(float(sample.timestamp))
-                series.append((sample.name, place | sample.labels, [(time, float(sample.value))]))
-            except (ValueError, LookupError, OverflowError):
-                refuse("malformed", f"not a Prometheus sample: {quote(line)}")
-        self.put_series(series, refuse)
-
-
-class QueryDecoder(_Prometheus):
+class QueryDecoder(PrometheusDecoder):
     """The reply to `/api/v1/query` or `/api/v1/query_range`. A result with no name is called `value`."""
 
-    def read(self, message: Message, refuse: Refuse) -> None:
-        for reply in objects(message.payload, refuse):
+    def read(self, message: Message, refuse: Patience) -> None:
+        for result in objects(message.payload, refuse, within=("data", "result")):
             try:
-                series = []
-                for result in reply["data"]["result"]:
-                    tags = {str(key): str(text) for key, text in result["metric"].items()}
-                    samples = result["values"] if "values" in result else [result["value"]]
-                    series.append(
-                        (tags.pop("__name__", "value"), tags, [(from_epoch(t), float(v)) for t, v in samples])
-                    )
+                tags = {str(key): str(text) for key, text in result["metric"].items()}
+                pairs = result["values"] if "values" in result else [result["value"]]
+                samples = [(from_epoch(time), float(value)) for time, value in pairs]
             except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
                 refuse("malformed", "not a vector or matrix from Prometheus's query API")
                 continue
-            self.put_series(series, refuse)
-
-
-@cache
-def write_request() -> Any:
-    """The parts of prompb's WriteRequest that hold samples."""
-    from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
-
-    field = descriptor_pb2.FieldDescriptorProto
-    messages = {
-        "Label": [("name", field.TYPE_STRING), ("value", field.TYPE_STRING)],
-        # As bits, since turning a signalling NaN into a Python float may change it.
-        "Sample": [("bits", field.TYPE_FIXED64), ("timestamp", field.TYPE_INT64)],
-        "TimeSeries": [("labels", "Label"), ("samples", "Sample")],
-        "WriteRequest": [("timeseries", "TimeSeries")],
-    }
-    file = descriptor_pb2.FileDescriptorProto(name="write.proto", syntax="proto3")
-    for name, fields in messages.items():
-        described = file.message_type.add(name=name)
-        for number, (title, kind) in enumerate(fields, 1):
-            if isinstance(kind, str):
-                described.field.add(name=title, number=number, type_name=kind, label=field.LABEL_REPEATED)
-            else:
-                described.field.add(name=title, number=number, type=kind, label=field.LABEL_OPTIONAL)
-    pool = descriptor_pool.DescriptorPool()
-    pool.Add(file)
-    return message_factory.GetMessageClass(pool.FindMessageTypeByName("WriteRequest"))
-
-
-class RemoteWriteDecoder(_Prometheus):
-    def __init__(self, rules: Rules) -> None:
-        super().__init__(rules)
-        self._untitled: dict[tuple[str | None, ...], int] = {}
-
-    def read(self, message: Message, refuse: Refuse) -> None:
-        import cramjam
-        from google.protobuf.message import DecodeError
-
-        try:
-            if cramjam.snappy.decompress_raw_len(message.payload) > MAX_UNPACKED:
-                return refuse("too_large", f"the request unpacks to over {MAX_UNPACKED:,} bytes")
-            request = write_request().FromString(bytes(cramjam.snappy.decompress_raw(message.payload)))
-        except (cramjam.DecompressionError, DecodeError):
-            return refuse("malformed", "not a remote write 1.0 request in snappy's block format")
-        series = []
-        for one in request.timeseries:
-            tags = {label.name: label.value for label in one.labels}
-            if self.wants(metric := tags.pop("__name__", "")):
-                packed = [(sample.timestamp, struct.pack("<Q", sample.bits)) for sample in one.samples]
-                samples = [(time, struct.unpack("<d", bits)[0]) for time, bits in packed if bits != _STALE]
-                if any(not EARLIEST <= time <= LATEST for time, _ in samples):
-                    refuse("bad_time", f"{quote(metric)} has a timestamp out of range")
-                    continue
-                series.append(
-                    (metric, tags, [(time, math.nan if value != value else value) for time, value in samples])
-                )
-        for metric, tags, _ in series:
-            if metric == LABELS:
-                self.note_title(tags)
-        return self.put_series(
-            [(metric, tags, self._titled(metric, tags, samples)) for metric, tags, samples in series], refuse
-        )
-
-    def _titled(self, metric: str, tags: dict[str, str], samples: list[tuple[int, float]]) -> list[tuple[int, float]]:
-        """A sensor's title may come in a later request, so one that has none waits a scrape for its name."""
-        place = self.place(tags)
-        if metric not in PRESETS["hwmon"] or place in self._titles or not samples:
-            return samples
-        if len(self._untitled) > 2_000_000:
-            self._untitled.clear()
-        first = self._untitled.setdefault(place, samples[0][0])
-        return [sample for sample in samples if sample[0] != first]
+            self.put_series(tags.pop("__name__", "value"), tags, samples, refuse)
+        self.put_untitled(refuse)

@@ -1,9 +1,10 @@
 """Name tagged series once, and turn their samples into batches. Every tagged format goes through this."""
 
 import re
+import sys
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +12,13 @@ from numpy.typing import NDArray
 from oddwatch_collectors.batch import Batch, Names, from_columns, is_name
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
+from oddwatch_collectors.refusals import Patience
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.units import Unit, known_unit
 
 IGNORED, REFUSED = -1, -2
 MAX_SERIES = 2_000_000
+MAX_TAGS = 256
 
 _PART_TAGS = ("chip", "feature", "cpu", "core", "socket", "gpu", "index", "device", "interface", "type-id", "stype-id")
 """Tags that say which part of a node a series is about, and so belong in the sensor's name."""
@@ -141,14 +144,20 @@ class SeriesTable:
 class TaggedDecoder:
     """For formats that are read a sample at a time. A subclass implements `read`, and calls `put`."""
 
+    longest: ClassVar[int] = sys.maxsize
+    """Of a payload, for a format that has one reading a message."""
+
     def __init__(self, rules: Rules) -> None:
         self.table = SeriesTable(rules)
         self.known: dict[Hashable, int] = {}
         """The number of each series, by whatever identifies it in the format."""
         self._samples: list[tuple[int, int, float]] = []
 
-    def read(self, message: Message, refuse: Refuse) -> None:
+    def read(self, message: Message, refuse: Patience) -> None:
         raise NotImplementedError
+
+    def kept(self) -> int:
+        return len(self._samples)
 
     def put(self, number: int, time: int, value: float) -> None:
         if number >= 0:
@@ -179,6 +188,10 @@ class TaggedDecoder:
             self.table.reset()
             self.known.clear()
         self._samples = []
+        patience, longest = Patience(refuse, self.kept), self.longest
         for message in messages:
-            self.read(message, refuse)
+            if len(message.payload) > longest:
+                refuse("too_large", f"the message on {quote(message.topic)} is over {longest:,} bytes")
+            else:
+                self.read(message, patience)
         return self.table.batch(*(zip(*self._samples, strict=True) if self._samples else ((), (), ())))

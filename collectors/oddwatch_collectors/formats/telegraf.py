@@ -6,8 +6,10 @@ from typing import Any
 
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.json import as_number, objects, read_time
-from oddwatch_collectors.formats.series import IGNORED, SeriesTable, TaggedDecoder
+from oddwatch_collectors.formats.documents import objects
+from oddwatch_collectors.formats.json import as_number, read_time
+from oddwatch_collectors.formats.series import IGNORED, MAX_TAGS, SeriesTable, TaggedDecoder
+from oddwatch_collectors.refusals import Patience
 from oddwatch_collectors.rules import matches
 
 NOT_READINGS = frozenset({"event", "log", "control"})
@@ -53,16 +55,12 @@ def add_field(
 
 
 class TelegrafDecoder(TaggedDecoder):
-    def read(self, message: Message, refuse: Refuse) -> None:
-        for item in objects(message.payload, refuse):
-            batch = item.get("metrics")
-            for metric in batch if isinstance(batch, list) else [item]:
-                self._metric(metric, message, refuse)
+    def read(self, message: Message, refuse: Patience) -> None:
+        for metric in objects(message.payload, refuse, within=("metrics",)):
+            self._metric(metric, message, refuse)
 
-    def _metric(self, metric: Any, message: Message, refuse: Refuse) -> None:
-        name, tags, fields = (
-            metric.get(key) if isinstance(metric, dict) else None for key in ("name", "tags", "fields")
-        )
+    def _metric(self, metric: dict[str, Any], message: Message, refuse: Patience) -> None:
+        name, tags, fields = metric.get("name"), metric.get("tags"), metric.get("fields")
         if not isinstance(name, str) or not isinstance(fields, dict) or not isinstance(tags, dict | None):
             return refuse("malformed", "a Telegraf metric needs a name, tags and fields")
         try:
@@ -72,10 +70,15 @@ class TelegrafDecoder(TaggedDecoder):
         tags = {key: str(text) for key, text in (tags or {}).items() if isinstance(text, str | int)}
         if self.table.rules.topic:
             tags = self.topic_tags(message.topic) | tags
-        for field, value in fields.items() if NOT_READINGS.isdisjoint(fields) else ():
+        if len(tags) > MAX_TAGS:
+            return refuse("too_large", f"{quote(name)} has over {MAX_TAGS} tags")
+        refuse.work += 2 + len(fields) * len(tags) // 16
+        for index, (field, value) in enumerate(fields.items() if NOT_READINGS.isdisjoint(fields) else ()):
             if not isinstance(value, str) and (reading := as_number(value)) is not None:
                 key = name, field, *tags.items()
                 if (number := self.known.get(key)) is None:
+                    if not refuse.lasts(2 + len(name) // 64):
+                        return refuse.give_up(len(fields) - index, "fields")
                     number = self.learn(key, add_field(self.table, name, tags, field, time, refuse))
                 self.put(number, time, reading)
         return None

@@ -10,11 +10,14 @@ from oddwatch_collectors.units import Unit
 
 _COLLECTD_UNITS = {"temperature": "°C", "fanspeed": "RPM", "power": "W", "voltage": "V", "current": "A", "percent": "%"}
 _COLLECTD_VALUES = {"load": ("shortterm", "midterm", "longterm"), "if": ("rx", "tx"), "disk": ("read", "write")}
+_LONGEST = 4096
 _NUMBERS = NumberReader("point", ",", list)
 
 
 class ExamonDecoder(TaggedDecoder):
     """The topic is keys and values and then the metric; the payload is `value;time`."""
+
+    longest = _LONGEST
 
     def read(self, message: Message, refuse: Refuse) -> None:
         value, _, stamp = message.payload.rstrip(b"\0").rpartition(b";")
@@ -47,6 +50,8 @@ class ExamonDecoder(TaggedDecoder):
 
 class CollectdDecoder(TaggedDecoder):
     """The topic ends in `HOST/PLUGIN/TYPE`; the payload is `time:value[:value...]`, and may end with a NUL."""
+
+    longest = _LONGEST
 
     def read(self, message: Message, refuse: Refuse) -> None:
         stamp, *texts = message.payload.rstrip(b"\0").split(b":")
@@ -81,6 +86,8 @@ class CollectdDecoder(TaggedDecoder):
 
 class ValueDecoder(TaggedDecoder):
     """The payload is a number, perhaps with its unit. Without rules.topic, the topic ends in `NODE/SENSOR`."""
+
+    longest = _LONGEST
 
     def read(self, message: Message, refuse: Refuse) -> None:
         unit = None

@@ -1,0 +1,159 @@
+"""Bodies that give little or nothing. What each costs at the size limit: python -m tests.collectors.junk [NAME...]"""
+
+import os
+import random
+import resource
+import sys
+import time
+
+import cramjam
+
+from oddwatch_collectors.collector import Message
+from oddwatch_collectors.refusals import Receipt
+from tests.collectors.fuzz import SEEDS
+
+FLEET_HEAD, FLIGHT_HEAD = b"time,node,t\n", b"time,origin,delay\n"
+
+
+def repeated(unit, head=b"", tail=b""):
+    return lambda size: head + unit * ((size - len(head + tail)) // len(unit)) + tail
+
+
+def numbered(unit, head=b"", tail=b""):
+    """No two alike, so that no cache helps."""
+
+    def make(size):
+        body = bytearray(head)
+        for number in range(10**6, 10**6 + (size - len(head + tail)) // len(unit % 10**6)):
+            body += unit % number
+        return bytes(body + tail)
+
+    return make
+
+
+def packed(make):
+    return lambda size: bytes(cramjam.snappy.compress_raw(make(size)))
+
+
+ANY = {
+    "lines": repeated(b"x\n"),
+    "one line": repeated(b"x"),
+    "blank lines": repeated(b"\n", tail=b"x"),
+    "commas": repeated(b","),
+    "noise": lambda size: random.Random(1).randbytes(size),
+}
+JSON = {
+    "open lines": repeated(b"{\n"),
+    "empty objects": repeated(b"{}\n"),
+    "empty arrays": repeated(b"[]\n"),
+    "zeros": repeated(b"0,", b"[", b"0]"),
+    "an array of empty objects": repeated(b"{},", b"[", b"{}]"),
+    "an array cut short": repeated(b"{},", b"["),
+    "an array with NaN": repeated(b"[],", b"[", b"NaN]"),
+    "brackets": repeated(b"["),
+    "nested": repeated(b"[],", b'{"node":"a","x":[', b"0]}"),
+    "nested lines": repeated(b'{"node":"a","x":[%b0]}\n' % (b"[]," * 100_000)),
+    "keys": numbered(b'{"k%d":1}\n'),
+    "many keys": numbered(b'"%d":"x",', b'{"node":"a",', b'"b":"x"}'),
+    "wide lines": repeated(b'{"node":"a",%b"b":"x"}\n' % b"".join(b'"%d":"x",' % n for n in range(50_000))),
+    "UTF-16": repeated("{},".encode("utf-16-le"), "[".encode("utf-16"), "{}]".encode("utf-16-le")),
+}
+
+
+def tables(head):
+    return {
+        "rows": repeated(b"x\n", head),
+        "full rows": repeated(b"x,x,x\n", head),
+        "distinct rows": numbered(b"x%d,a,b\n", head),
+        "long distinct rows": numbered(b"x%d,aaaaaaaaaaaaaaaaaaaaaaaaa,b\n", head),
+        "blank rows": repeated(b",,\n", head, b"x"),
+        "blank lines under a header": repeated(b"\n", head, b"x"),
+        "open quotes": repeated(b'"\n', head),
+        "open cells": repeated(b'a,"b\n', head),
+        "a wide row": repeated(b",", head, b"x"),
+        "wide rows": repeated(b"," * 100_000 + b"x\n", head),
+        "a wide header": repeated(b"x,x\n", head[:-1] + b"".join(b",c%d" % n for n in range(9000)) + b"\n"),
+    }
+
+
+OWN = {
+    "json": JSON,
+    "telegraf": JSON
+    | {
+        "metrics": repeated(b"0,", b'{"metrics":[', b"0]}"),
+        "no node": numbered(b'{"name":"m%d","fields":{"v":1}}\n'),
+        "no fields": repeated(b'{"name":"m","fields":{}}\n', tail=b"x"),
+    },
+    "prometheus_query": JSON | {"results": repeated(b"{},", b'{"data":{"result":[', b"0]}}")},
+    "redfish": JSON
+    | {
+        "members": repeated(b'{"Fans":[%b0]}\n' % (b"{}," * 100_000)),
+        "null members": repeated(b'{"Fans":[%b0]}\n' % (b'{"a":0},' * 100_000)),
+    },
+    "notes": JSON,
+    "flights as json": JSON
+    | {
+        "bad times": numbered(b'{"time":"x%d","origin":"ORD"}\n'),
+        "shapes": numbered(b'{"time":"x","origin":"ORD","k%d":1}\n'),
+    },
+    "influx": {
+        "no node": repeated(b"m v=1e1\n"),
+        "distinct series": numbered(b"m%d v=1\n"),
+        "bad times": repeated(b"m v=1 999999999999999999999\n"),
+        "text": numbered(b'm%d v=""\n', tail=b"x"),
+        "tags": repeated(b",a=b", b"m", b" v=1"),
+        "tags and fields": repeated(b"m%b %bv=1\n" % (b",a=b" * 9000, b"".join(b"f%d=1," % n for n in range(9000)))),
+    },
+    "prometheus": {
+        "comments": repeated(b"#\n", tail=b"x"),
+        "unwanted": numbered(b"go_%d 1\n", tail=b"x"),
+        "no node": repeated(b'node_hwmon_fan_rpm{instance=""} 1\n'),
+        "labels": repeated(b"m{%b\n" % b"".join(b'a%d="",' % n for n in range(6000))),
+        "backslashes": repeated(b'm{a="%b\n' % (b"\\" * 60_000)),
+    },
+    "remote_write": {
+        "empty series": packed(repeated(b"\n\0")),
+        "empty series of 2.0": packed(repeated(b"*\0")),
+        "symbols": packed(repeated(b'"\0', b"*\0")),
+        "unknown fields": packed(repeated(b"x\0")),
+        "empty labels": packed(repeated(b"\n\x80\x80\x80\x01" + b"\n\0" * (1 << 20))),
+        "no node": packed(repeated(b"\n\x8f\x80\x80\x01\n\r\n\x08__name__\x12\x01m" + b"\x12\0" * (1 << 20))),
+        "zeros": packed(repeated(b"\0")),
+    },
+    "ipmitool": {"bars": repeated(b"|"), "discrete": repeated(b"||\n")},
+    "collectd": {"values": repeated(b"1:", tail=b"x")},
+    "csv": tables(FLEET_HEAD),
+    "flights as csv": tables(FLIGHT_HEAD),
+}
+KINDS = {
+    (name, kind): make
+    for name, (_, form, *_) in SEEDS.items()
+    if form
+    for kind, make in (ANY | OWN.get(name, {})).items()
+}
+
+
+def read(name, payload):
+    """How many values are kept, and what is refused."""
+    (kind, form, topic, _), receipt = SEEDS[name], Receipt()
+    return kind.decoder(form).decode([Message(payload, 0, topic)], receipt).size(), receipt
+
+
+def _measure(name, kind):
+    payload = KINDS[name, kind](64 << 20)
+    if not os.fork():  # The child's peak starts at what is in use now.
+        memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+        kept, receipt = read(name, payload)
+        seconds, grown = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
+        print(f"{seconds:5.1f} s {grown >> 10:5} MiB  {name}, {kind}: {kept} kept, {dict(receipt.refused)}", flush=True)
+        os._exit(0)
+    os.wait()
+
+
+if __name__ == "__main__":
+    for name, (_, form, _, good) in SEEDS.items():
+        if form:
+            read(name, good)
+    for name, kind in KINDS:
+        if name in (sys.argv[1:] or [name]):
+            _measure(name, kind)
