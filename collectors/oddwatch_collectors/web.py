@@ -1,7 +1,8 @@
 """HTTP as a client: addresses, credentials, and errors that give away neither."""
 
 import ssl
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, NamedTuple
 from urllib.parse import urlsplit
 
 import httpx
@@ -10,14 +11,26 @@ from pydantic import AfterValidator, SecretStr
 from oddwatch_collectors.settings import Duration, Login, ReadableFile, read_secret
 
 MAX_REPLY = 64 << 20
+_MAX_REDIRECTS = 5
 
 
 class FetchError(Exception):
     """Its message holds no secret."""
 
-    def __init__(self, message: str, status: int | None = None) -> None:
+    def __init__(self, message: str, status: int | None = None, *, unreachable: bool = False) -> None:
         super().__init__(message)
-        self.status = status
+        self.status, self.unreachable = status, unreachable
+
+
+class _RedirectError(FetchError):
+    def __init__(self, reply: httpx.Response) -> None:
+        super().__init__(f"HTTP status {reply.status_code}", reply.status_code)
+        self.location = reply.headers["location"]
+
+
+class Reply(NamedTuple):
+    body: bytes
+    content_type: str
 
 
 def check_url(url: str) -> str:
@@ -47,7 +60,7 @@ class WebLogin(Login):
     timeout: Duration = 10.0
 
     def http_client(self, tls: ssl.SSLContext | None = None, *, proxies: bool = False) -> httpx.AsyncClient:
-        """Redirects are not followed, so credentials go nowhere else. `proxies` heeds HTTPS_PROXY and the like."""
+        """It follows no redirect, so credentials go nowhere else. `proxies` heeds HTTPS_PROXY and the like."""
         token = read_secret(self.token, self.token_file)
         return httpx.AsyncClient(
             timeout=self.timeout,
@@ -62,11 +75,39 @@ async def fetch(
     client: httpx.AsyncClient, method: str, url: str, content: bytes | None = None, **headers: str
 ) -> bytes:
     """The body of a successful reply. Raises FetchError."""
+    return (await _request(client, method, url, content, headers)).body
+
+
+async def get(client: httpx.AsyncClient, url: str, accept: str) -> Reply:
+    """Follows redirects within one service. Raises FetchError."""
+    for _ in range(_MAX_REDIRECTS + 1):
+        try:
+            return await _request(client, "GET", url, None, {"accept": accept})
+        except _RedirectError as redirect:
+            url = _redirected(httpx.URL(url), redirect)
+    raise FetchError("too many redirects")
+
+
+def _redirected(old: httpx.URL, redirect: _RedirectError) -> str:
+    """Another port may be another service. It gets the credentials only as the same host's HTTPS."""
+    with suppress(httpx.InvalidURL, ValueError):
+        new = old.join(redirect.location)
+        secured = (old.scheme, new.scheme) == ("http", "https")
+        if new.host == old.host and (secured or (new.scheme, new.port) == (old.scheme, old.port)):
+            return str(new.copy_with(userinfo=old.userinfo))
+    raise FetchError(f"{redirect}, a redirect to another host or port, which is not followed", redirect.status)
+
+
+async def _request(
+    client: httpx.AsyncClient, method: str, url: str, content: bytes | None, headers: dict[str, str]
+) -> Reply:
     body = bytearray()
     try:
         async with client.stream(
             method, url, content=content, headers={k.replace("_", "-"): v for k, v in headers.items()}
         ) as reply:
+            if reply.has_redirect_location:
+                raise _RedirectError(reply)
             if not reply.is_success:
                 raise FetchError(f"HTTP status {reply.status_code}", reply.status_code)
             async for chunk in reply.aiter_bytes():
@@ -76,6 +117,7 @@ async def fetch(
     except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
         # Only a failure to connect is sure to quote neither the address nor a header.
         raise FetchError(
-            type(error).__name__ + (f": {error}" if isinstance(error, httpx.ConnectError) else "")
+            type(error).__name__ + (f": {error}" if isinstance(error, httpx.ConnectError) else ""),
+            unreachable=isinstance(error, httpx.ConnectError | httpx.ConnectTimeout),
         ) from None
-    return bytes(body)
+    return Reply(bytes(body), reply.headers.get("content-type", ""))

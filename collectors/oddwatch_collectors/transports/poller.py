@@ -5,7 +5,7 @@ import re
 import time
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 from urllib.parse import urlsplit
 
 import httpx
@@ -21,7 +21,25 @@ MAX_TARGETS = 20_000
 _RANGE = re.compile(r"\[(\d{1,6})-(\d{1,6})\]")
 _SPREAD_SECONDS = 0.005
 
-Poll = Callable[[], Awaitable[bytes]]
+
+class Target(NamedTuple):
+    url: str
+    client: httpx.AsyncClient
+    interval: float
+    tasks: asyncio.TaskGroup
+    """For work that outlasts a poll."""
+
+
+class Polled(NamedTuple):
+    payload: bytes
+    trouble: str = ""
+    """Why some of the target's readings are missing."""
+    down: bool = False
+    """Whether the trouble leaves none of its sensors."""
+    precision: str = ""
+
+
+Poll = Callable[[], Awaitable[Polled]]
 
 
 def expand(pattern: str) -> list[str]:
@@ -72,7 +90,7 @@ class Poller(WebLogin, Collector):
     def decoder(self, reader: Reader) -> Decoder: ...
 
     @abstractmethod
-    def poll(self, client: httpx.AsyncClient, url: str) -> Poll:
+    def poll(self, target: Target) -> Poll:
         """A function that fetches one target's readings."""
 
     def prepare(self, reader: Reader) -> None:
@@ -81,24 +99,35 @@ class Poller(WebLogin, Collector):
     async def run(self, sink: Sink) -> None:
         decoder, addresses, tls = self.decoder(sink.reader), self.addresses(), self.tls_context()
         interval, failing = self.interval or sink.reader.step, dict[str, str]()
+        down: set[str] = set()
+
+        def report(node: str, polled: Polled) -> None:
+            (down.add if polled.down else down.discard)(node)
+            if polled.trouble:
+                failing[node] = polled.trouble
+                sink.tally.error(f"{node}: {polled.trouble}")
+            else:
+                failing.pop(node, None)
+            first = next((f"{name}: {why}" for name, why in failing.items()), "")
+            detail = first and f"{len(failing):,} of {len(addresses):,} targets fail, such as {first}"
+            sink.report("disconnected" if len(down) == len(addresses) else "connected", detail)
 
         async def follow(node: str, url: str, delay: float) -> None:
             # Starts are spread out, but all bear the round's time and so fall into one step.
             round_time = time.time()
             await asyncio.sleep(delay)
-            async with self.http_client(tls) as client:
-                poll = self.poll(client, url)
+            async with self.http_client(tls) as client, asyncio.TaskGroup() as tasks:
+                poll = self.poll(Target(url, client, interval, tasks))
                 while True:
                     try:
                         async with asyncio.timeout(max(interval, self.timeout)):
-                            sink.offer(decoder, Message(await poll(), round(round_time * 1000), node))
-                        failing.pop(node, None)
+                            polled = await poll()
                     except (FetchError, TimeoutError) as error:
-                        failing[node] = str(error) or "timed out"
-                        sink.tally.error(f"{node}: {failing[node]}")
-                    first = next((f"{name}: {why}" for name, why in failing.items()), "")
-                    detail = first and f"{len(failing):,} of {len(addresses):,} targets fail, such as {first}"
-                    sink.report("disconnected" if len(failing) == len(addresses) else "connected", detail)
+                        polled = Polled(b"", str(error) or "timed out", down=True)
+                    if polled.payload:
+                        sink.offer(decoder, Message(polled.payload, round(round_time * 1000), node, polled.precision))
+                    if polled.payload or polled.trouble:
+                        report(node, polled)
                     round_time = ((time.time() - delay) // interval + 1) * interval
                     await asyncio.sleep(round_time + delay + 0.002 - time.time())
 

@@ -1,17 +1,21 @@
 """Scrape Prometheus exporters."""
 
+import re
 from functools import partial
+from itertools import islice
 from typing import Literal
 from urllib.parse import urlsplit
 
 import httpx
 
 from oddwatch_collectors.collector import Decoder, Reader
+from oddwatch_collectors.formats.exposition import stated_precision
 from oddwatch_collectors.formats.prometheus import PRESETS
-from oddwatch_collectors.transports.poller import Poll, Poller
-from oddwatch_collectors.web import HttpUrl, fetch
+from oddwatch_collectors.transports.poller import Poll, Polled, Poller, Target
+from oddwatch_collectors.web import FetchError, HttpUrl, get
 
 _PORTS = {"hwmon": 9100, "ipmi": 9290}
+_IPMI_UP = re.compile(rb"\nipmi_up((?:\{[^\n]{0,999}\})?)[ \t]+(\S+)")
 
 
 class ScrapeCollector(Poller):
@@ -28,10 +32,28 @@ class ScrapeCollector(Poller):
             rules = rules.model_copy(update={"metrics": [*PRESETS[self.preset], *(rules.metrics or ())]})
         return reader.decoder("prometheus", rules)
 
-    def poll(self, client: httpx.AsyncClient, url: str) -> Poll:
-        address = httpx.URL(url)
+    def poll(self, target: Target) -> Poll:
+        address, parts = httpx.URL(target.url), urlsplit(target.url)
         if self.exporter:
-            address = httpx.URL(self.exporter.get_secret_value()).copy_add_param("target", urlsplit(url).netloc)
-        elif not urlsplit(url).path:
-            address = address.copy_with(path="/metrics", port=urlsplit(url).port or _PORTS.get(self.preset or ""))
-        return partial(fetch, client, "GET", str(address), accept="text/plain; version=0.0.4")
+            address = httpx.URL(self.exporter.get_secret_value()).copy_add_param("target", parts.netloc)
+        elif not parts.path:
+            address = address.copy_with(path="/metrics", port=parts.port or _PORTS.get(self.preset or ""))
+        return partial(_scrape, target.client, str(address))
+
+
+async def _scrape(client: httpx.AsyncClient, url: str) -> Polled:
+    body, content_type = await get(client, url, "text/plain; version=0.0.4")
+    if not body.strip():
+        raise FetchError("the reply is empty")
+    return Polled(body, *_ipmi_trouble(body), stated_precision(content_type))
+
+
+def _ipmi_trouble(body: bytes) -> tuple[str, bool]:
+    """ipmi_exporter answers 200 for a controller that it cannot reach. Its collector `ipmi` reads the sensors."""
+    up = {}
+    for line in islice(_IPMI_UP.finditer(b"\n" + body), 100):
+        collector = re.search(rb'collector="([\w-]{1,40})"', line[1])
+        up[collector[1].decode() if collector else "ipmi"] = bool(line[2].strip(b"0."))
+    failed = ", ".join(name for name, works in up.items() if not works)
+    down = bool(failed) and not up.get("ipmi", any(up.values()))
+    return failed and f"ipmi_up is 0 for {failed}: the exporter cannot read that from the controller", down
