@@ -9,7 +9,6 @@ import threading
 import pytest
 import trustme
 
-from tests.collectors.test_formats import remote_write
 from tests.rig.daemon import FLEET, ODDWATCH, mqtt, oddwatch, webhook
 from tests.rig.needs import program, shared
 from tests.rig.programs import Program, Prometheus, eventually, free_port
@@ -89,12 +88,6 @@ def test_prometheus_sends_remote_write(exporter, daemon, running, tmp_path):
     running(Prometheus(tmp_path / "prometheus", scraping(exporter, remote_write=[remote])))
     eventually(lambda: live.latest() == {"n1": EXPORTED})
     assert live.get("streams/cluster/frame")["labels"]["rack"] == ["7"]
-
-    version_2 = {
-        "content-type": "application/x-protobuf;proto=io.prometheus.write.v2.Request",
-        "content-encoding": "snappy",
-    }
-    assert live.http.post(remote["url"], content=remote_write(), headers=version_2).status_code == 415
     assert live.http.post(remote["url"], content=b"junk").status_code == 400
 
 

@@ -50,6 +50,7 @@ def test_every_route_is_closed_without_the_right_token(locked):
     with httpx.Client(base_url=locked.url) as client:
         for method, path in routes:
             need = "read" if method == "GET" or path.endswith("/preview") else "ingest" if path in INGEST else "admin"
+            need = "ingest" if path == "/query" else need
             for scope in (None, "a-wrong-token-0123456789", *TOKENS):
                 status = client.request(method, re.sub(r"\{\w+\}", "flights", path), headers=bearer(scope)).status_code
                 assert (status not in (401, 403)) == (scope in (need, "admin")), (method, path, scope, status)
@@ -81,6 +82,18 @@ def test_influx_clients_can_present_the_token_their_way(locked):
     url, line = f"{locked.url}/write", "m,host=a value=1"
     assert httpx.post(url, content=line, auth=("telegraf", TOKENS["ingest"])).status_code == 204
     assert httpx.post(url, content=line, headers={"Authorization": f"Token {TOKENS['ingest']}"}).status_code == 204
+
+
+def test_the_login_of_influxdb_1_opens_only_its_routes_and_is_never_logged(locked):
+    def status(path, password):
+        login = {"u": "telegraf", "p": password, "q": "CREATE DATABASE x"}
+        return httpx.post(locked.url + path, params=login, content="m,host=a value=1").status_code
+
+    passwords = TOKENS["ingest"], TOKENS["read"], "a-wrong-password"
+    assert [status("/write", password) for password in passwords] == [204, 403, 401]
+    assert [status("/query", password) for password in passwords] == [200, 403, 401]
+    assert status("/api/v1/silences", TOKENS["admin"]) == 401
+    assert not any(password in locked.log for password in passwords)
 
 
 def test_another_sites_page_gets_nothing_even_with_no_tokens(daemon):

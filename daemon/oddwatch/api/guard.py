@@ -20,6 +20,7 @@ from oddwatch_collectors.tally import Tally
 
 COOKIE = "oddwatch"
 INGEST_ENDINGS = ("/ingest", "/write", "/notes")
+_INFLUX = ("/write", "/api/v2/write", "/query")
 _PROBES = ("/-/ready", "/-/healthy", "/ping")
 _OPEN = {"/", "/docs", "/api/v1/session", *_PROBES}
 """Besides /assets/: the pages' own code, the login and the probes. None of them tells anything of the data."""
@@ -48,7 +49,10 @@ def scope_of(daemon: Daemon, secret: str, *, session: bool = False) -> server.Sc
 
 
 def _presented(connection: HTTPConnection) -> str:
-    """A Bearer token, InfluxDB 2's `Token`, or the password of Basic, as InfluxDB 1's clients send."""
+    """A Bearer token, InfluxDB 2's `Token`, or the password of Basic or of `?u=&p=`, as InfluxDB 1's clients send."""
+    # Addresses end up in proxies' logs, so this way is open only to the clients that may know no other.
+    if connection.scope["path"] in _INFLUX and (password := connection.query_params.get("p")):
+        return password
     scheme, _, secret = connection.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "basic":
         return secret.strip()
@@ -69,6 +73,8 @@ def granted(daemon: Daemon, connection: HTTPConnection) -> server.Scope | None:
 def needed(method: str, path: str) -> server.Scope | None:
     if path in _OPEN or path.startswith("/assets/"):
         return None
+    if path == "/query":
+        return "ingest"
     if method in ("GET", "HEAD") or (method == "POST" and path.endswith("/preview")):
         return "read"
     return "ingest" if method == "POST" and path.endswith(INGEST_ENDINGS) else "admin"
@@ -138,7 +144,7 @@ class Guard:
         need = needed(method, path)
         if need and not self._daemon.ready:
             return 503, "not_ready", "the daemon is starting or stopping"
-        if need != "ingest" and method in ("POST", "PUT", "DELETE"):
+        if (need != "ingest" or path == "/query") and method in ("POST", "PUT", "DELETE"):
             length = connection.headers.get("content-length", "0")
             if "transfer-encoding" in connection.headers or not length.isdecimal() or int(length) > _SMALL_BODY:
                 return (413, "too_large", f"this route takes a body of stated length, up to {_SMALL_BODY:,} bytes")

@@ -1,17 +1,43 @@
 """The routes that InfluxDB's clients and Prometheus's remote write expect."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Any
+from urllib.parse import parse_qs
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
 from oddwatch.api.ingest import TEXT_BODY, Precision, take
 from oddwatch.api.parameters import Json, TheDaemon, Worker, find_worker
+from oddwatch.runtime.daemon import Daemon
+from oddwatch_collectors.refusals import Receipt
 
 router = APIRouter(tags=["ingest"])
 
 Database = Annotated[
     str, Query(max_length=200, description="The stream. With only one fleet stream, any name will do.")
 ]
+
+_INFLUX_VERSION = "1.8.0-oddwatch"
+"""The first with both write routes. Clients choose their ways by the number."""
+_INFLUX = {"x-influxdb-version": _INFLUX_VERSION, "x-influxdb-build": "OSS"}
+_STATEMENT = re.compile(r"""(?:"(?:[^"\\]|\\.)*+"?|[^;"])++""")
+_PROTOCOLS = ("prometheus.WriteRequest", "io.prometheus.write.v2.Request")
+_NOT_STORED = "the readings are scored but cannot be stored; is the disk full? Send these again"
+_RETRY = {"retry-after": "5"}
+
+
+def _fleets(daemon: Daemon) -> list[str]:
+    return [name for name, worker in daemon.workers.items() if worker.stream.kind == "fleet"]
+
+
+def _unstored(result: dict[str, Any]) -> bool:
+    """These senders forget what gets 2xx or 4xx, so this goes before any refusal."""
+    return bool(result["accepted"]) and not result["durable"]
+
+
+def _influx_error(status: int, code: str, text: str, headers: dict[str, str] | None = None) -> Json:
+    """Version 1's clients read `error`, and version 2's `code` and `message`."""
+    return Json({"code": code, "message": text, "error": text}, status, _INFLUX | (headers or {}))
 
 
 @router.post("/write", status_code=204, openapi_extra=TEXT_BODY)
@@ -20,32 +46,71 @@ async def influx_write(
     request: Request, daemon: TheDaemon, db: Database = "", bucket: Database = "", precision: Precision = None
 ) -> Response:
     """Line protocol. As with InfluxDB, 400 means that some lines were refused; the others are kept."""
-    fleets = [name for name, worker in daemon.workers.items() if worker.stream.kind == "fleet"]
-    name = (db or bucket).partition("/")[0]
+    fleets, name = _fleets(daemon), (db or bucket).partition("/")[0]
     worker = await find_worker(daemon, fleets[0] if len(fleets) == 1 and name not in daemon.workers else name)
     result = await take(request, daemon, worker, "influx", precision=precision or "")
-    if not result["refused"]:
-        return Response(status_code=204)
-    text = f"partial write: unable to parse {result['refused']} of the lines: {result['errors'][0]}"
-    return Json({"code": "invalid", "message": text, "error": text}, 400)
+    if _unstored(result):
+        return _influx_error(503, "unavailable", _NOT_STORED, _RETRY)
+    if result["refused"]:
+        text = f"partial write: unable to parse {result['refused']} of the lines: {result['errors'][0]}"
+        return _influx_error(400, "invalid", text)
+    return Response(status_code=204, headers=_INFLUX)
 
 
 @router.head("/ping", include_in_schema=False)
 @router.get("/ping", status_code=204)
-async def ping() -> Response:
+async def ping(verbose: str = "") -> Response:
     """For InfluxDB's clients, some of which ask before they write."""
-    return Response(status_code=204)
+    if verbose in ("", "0", "false"):
+        return Response(status_code=204, headers=_INFLUX)
+    return Json({"version": _INFLUX_VERSION}, headers=_INFLUX)
+
+
+@router.get("/query")
+@router.post("/query")
+async def influx_query(request: Request, daemon: TheDaemon, q: str = "") -> Json:
+    """What InfluxDB's clients ask before they write. `CREATE DATABASE` and `CREATE RETENTION POLICY` succeed and
+    change nothing, and `SHOW DATABASES` lists the fleet streams. `q` may also come as a form.
+    """
+    if request.method == "POST":
+        q = parse_qs((await request.body()).decode(errors="replace")).get("q", [q])[0]
+    results: list[dict[str, Any]] = []
+    for statement in filter(str.strip, _STATEMENT.findall(q)):
+        results.append({"statement_id": len(results)})
+        if statement.upper().split() == ["SHOW", "DATABASES"]:
+            names = [[name] for name in _fleets(daemon)]
+            results[-1]["series"] = [{"name": "databases", "columns": ["name"], "values": names}]
+        elif not re.match(r"\s*CREATE\s+(DATABASE|RETENTION\s+POLICY)\b\s*\S", statement, re.IGNORECASE):
+            # The statement is not repeated, since it may hold a password.
+            text = "only CREATE DATABASE, CREATE RETENTION POLICY and SHOW DATABASES are answered; see /docs"
+            return _influx_error(400, "invalid", text)
+    if not results:
+        return _influx_error(400, "invalid", 'missing required parameter "q"')
+    return Json({"results": results}, headers=_INFLUX)
+
+
+def _written(samples: int) -> dict[str, str]:
+    counts = {"samples": samples, "histograms": 0, "exemplars": 0}
+    return {f"x-prometheus-remote-write-{what}-written": str(count) for what, count in counts.items()}
 
 
 @router.post("/api/v1/streams/{name}/write", status_code=204, openapi_extra=TEXT_BODY)
 async def remote_write(request: Request, daemon: TheDaemon, worker: Worker) -> Response:
-    """Prometheus remote write 1.0. Version 2.0 gets 415, which tells the sender to fall back."""
+    """Prometheus remote write 1.0 and 2.0. 400 means that some samples were refused; the others are kept."""
     media, *parameters = request.headers.get("content-type", "application/x-protobuf").replace(" ", "").split(";")
-    if media != "application/x-protobuf" or any(
-        p.startswith("proto=") and p != "proto=prometheus.WriteRequest" for p in parameters
-    ):
-        raise HTTPException(415, "only remote write 1.0 (prometheus.WriteRequest) is supported")
-    result = await take(request, daemon, worker, "remote_write")
-    if result["refused"] and not result["accepted"]:
-        raise HTTPException(400, result["errors"][0])
-    return Response(status_code=204)
+    protocol = next((p[6:].strip('"') for p in parameters if p.lower().startswith("proto=")), _PROTOCOLS[0])
+    if media.lower() != "application/x-protobuf" or protocol not in _PROTOCOLS:
+        raise HTTPException(415, f"expected application/x-protobuf, with {' or '.join(_PROTOCOLS)}")
+    receipt = Receipt()
+    try:
+        result = await take(request, daemon, worker, "remote_write", receipt=receipt)
+    except HTTPException as error:
+        raise HTTPException(error.status_code, error.detail, {**(error.headers or {}), **_written(0)}) from None
+    if _unstored(result):
+        raise HTTPException(503, _NOT_STORED, _RETRY | _written(0))
+    # Samples that the rules leave out count as written: Prometheus takes a request with none written for a failure.
+    not_admitted = result["refused"] - receipt.refused.total()
+    written = _written(receipt.taken - not_admitted)
+    if result["refused"]:
+        raise HTTPException(400, f"{result['refused']:,} samples were refused: {result['errors'][0]}", written)
+    return Response(status_code=204, headers=written)
