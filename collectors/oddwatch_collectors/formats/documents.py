@@ -60,7 +60,7 @@ def _items(text: bytes, refuse: Patience, within: Path) -> Iterable[dict[str, An
         document = _loads(text)
     except (ValueError, RecursionError):
         return None
-    refuse.work += 3 + text.count(b",")
+    refuse.work += 3 + text.count(b",") + 2 * text.count(b"[")
     if isinstance(document, dict) and not (within and within[0] in document):
         return (document,)
     return _objects(document if isinstance(document, list) else [document], refuse, within)

@@ -64,19 +64,22 @@ class _Controller:
             await self._guarded(self._log_in)
         if not self._refused_logins:
             self._polls_to_discovery -= 1
+            whole = bool(self._fresh) and self._round_is_over()
             self._reading = self._started(self._reading, self._read)
             self._searching = self._started(self._searching, self._search)
             working = self._sources.keys() - self._failing.keys()
             await asyncio.wait([self._reading if working else self._searching], timeout=0.8 * self._target.interval)
             # A node's readings belong in one step, so a round is handed over in parts only when it takes long.
-            unfinished = not self._reading.done() or not (self._discovered or self._searching.done())
-            if unfinished and time.monotonic() - self._handed_over < self._timeout:
+            if not (whole or self._round_is_over()) and time.monotonic() - self._handed_over < self._timeout:
                 return Polled(b"")
         fresh, self._fresh, self._handed_over = self._fresh, {}, time.monotonic()
         trouble = self._outage or next((f"{quote(path, 99)}: {why}" for path, why in self._failing.items()), "")
-        if not (trouble or fresh) and self._searching and self._searching.done():
+        if not (trouble or self._sources) and self._searching and self._searching.done():
             trouble = "no chassis has a temperature, fan or power reading"
         return Polled(msgspec.json.encode(list(fresh.values())) if fresh else b"", trouble, down=not fresh)
+
+    def _round_is_over(self) -> bool:
+        return all(task.done() for task in (self._reading, None if self._discovered else self._searching) if task)
 
     def _started(self, task: asyncio.Task[None] | None, job: Callable[[], Awaitable[None]]) -> asyncio.Task[None]:
         return task if task and not task.done() else self._target.tasks.create_task(self._guarded(job))
