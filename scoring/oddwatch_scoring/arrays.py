@@ -5,7 +5,7 @@ thousands of entities and not along eight sensors, which is several times as fas
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numba
 import numpy as np
@@ -28,10 +28,12 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(nogil=True, error_model="numpy")(function))
 
 
-def regrid(array: NDArray[_Scalar], fill: float, *sources: Ints) -> NDArray[_Scalar]:
+def regrid(array: NDArray[_Scalar], fill: float, *sources: Ints, order: Literal["F", "C"] = "F") -> NDArray[_Scalar]:
     """Reorder the leading axes: each index in `sources` is an old position, or -1 for a new one of `fill`."""
+    if array.size == 0:
+        return np.full((*map(len, sources), *array.shape[len(sources) :]), fill, array.dtype, order)
     padded = np.pad(array, [(0, int(axis < len(sources))) for axis in range(array.ndim)], constant_values=fill)
-    return np.asfortranarray(padded[np.ix_(*sources)])
+    return np.asarray(padded[np.ix_(*sources)], order=order)
 
 
 def take_rows(table: NDArray[_Scalar], rows: Ints) -> NDArray[_Scalar]:

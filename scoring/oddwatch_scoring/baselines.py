@@ -67,7 +67,7 @@ class Baselines:
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         """Follow entities and columns that come and go; see `regrid`."""
-        self.cells = np.ascontiguousarray(regrid(self.cells, 0, rows, columns))
+        self.cells = regrid(self.cells, 0, rows, columns, order="C")
 
     def forget(self, rows: Mask) -> None:
         self.cells[rows] = 0

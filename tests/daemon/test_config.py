@@ -105,7 +105,7 @@ def test_the_manual_lists_every_metric_and_format():
 
 def test_each_row_of_the_fault_table_names_a_test_that_exists():
     table = (ROOT / "docs/operations.md").read_text().partition("## Faults and promises")[2].partition("\n## ")[0]
-    rows = [line for line in table.splitlines() if line.startswith("| ")][1:]
+    rows = [line for line in table.splitlines() if re.match(r"\| [^*]", line)][1:]
     tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
     assert len(rows) > 10
     for row in rows:

@@ -60,7 +60,7 @@ class DelimitedSheet(Sheet):
         lines = list(islice(self.text.lines(), _SAMPLE_LINES))
         if not any(map(str.strip, lines)):
             raise InputError(f"{path} is empty")
-        found = _find_header(lines)
+        found = find_header(lines)
         if found is None:
             raise InputError(f"{path}: found no line of column names split by commas, semicolons or tabs")
         self.delimiter, self.header_line = found
@@ -108,7 +108,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(lines: list[str]) -> tuple[str, int] | None:
+def find_header(lines: list[str]) -> tuple[str, int] | None:
     """The delimiter that splits most lines alike, and the first line that fills that many cells."""
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     best = (0, 0, ",", 0)

@@ -11,7 +11,7 @@ from oddwatch_collectors.batch import Batch, merge
 from oddwatch_collectors.collector import Columns, Message, Refuse
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.sheet import Row, Sheet, _find_header, clean
+from oddwatch_collectors.files.sheet import Row, Sheet, clean, find_header
 from oddwatch_collectors.files.table import TableReader
 from oddwatch_collectors.formats.lines import count_lines, plain
 from oddwatch_collectors.refusals import Patience
@@ -44,7 +44,7 @@ class MessageSheet(Sheet):
             raise InputError("the table is gzipped; over HTTP, say so with Content-Encoding")
         self.table, self._refuse = table, refuse
         head = list(islice(io.BytesIO(table[:_MAX_ROW]), _HEAD_LINES))
-        found = _find_header(list(map(_text, head))) if head else None
+        found = find_header(list(map(_text, head))) if head else None
         if found is None:
             raise InputError("the table has no line of column names split by commas, semicolons or tabs")
         self.delimiter, skipped = found

@@ -17,7 +17,8 @@ from oddwatch.runtime.intake import READING_BYTES
 from oddwatch.runtime.stream import StreamWorker
 from oddwatch_collectors.collector import Decoder, Message
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.refusals import decode
+from oddwatch_collectors.formats.exposition import stated_precision
+from oddwatch_collectors.refusals import Receipt, decode
 from oddwatch_collectors.times import now_ms
 
 router = APIRouter(tags=["ingest"])
@@ -86,19 +87,26 @@ def _gunzip(data: bytes, most: int) -> bytes:
 
 
 async def take(
-    request: Request, daemon: Daemon, worker: StreamWorker, format_name: str, topic: str = "", precision: str = ""
+    request: Request,
+    daemon: Daemon,
+    worker: StreamWorker,
+    format_name: str,
+    topic: str = "",
+    precision: str = "",
+    receipt: Receipt | None = None,
 ) -> dict[str, Any]:
     """Decode a request, and return once its readings are in the journal."""
     decoder = worker.http.decoder(format_name)
     if worker.warming:
         raise _refusal(worker, 503, "not_ready", "the stream is reading past data; send these again")
     request.state.held = 0
-    refusals: list[str] = []
+    receipt = receipt or Receipt()
+    precision = precision or stated_precision(request.headers.get("content-type", ""))
     try:
         message = Message(await read_body(request, daemon, worker), now_ms(), topic, precision)
         # One at a time: decoders keep state, and Python would gain nothing from more.
         async with worker.http.decoding:
-            batch, refused, why = await asyncio.to_thread(_read, worker, decoder, message, refusals)
+            batch, refused, why = await asyncio.to_thread(_read, worker, decoder, message, receipt)
     except MemoryError:
         raise _refusal(worker, 413, "too_large", "there is not the memory to read so large a body") from None
     finally:
@@ -108,12 +116,13 @@ async def take(
         raise _overloaded(worker)
     worker.http.delivered(batch)
     durable = await asyncio.shield(asyncio.wrap_future(stored))
-    errors = [why] * bool(refused) + refusals[:10]
-    return {"accepted": batch.size(), "refused": len(refusals) + refused, "errors": errors[:10], "durable": durable}
+    errors = [why] * bool(refused) + receipt.errors()
+    refused += receipt.refused.total()
+    return {"accepted": batch.size(), "refused": refused, "errors": errors[:10], "durable": durable}
 
 
-def _read(worker: StreamWorker, decoder: Decoder, message: Message, refusals: list[str]) -> Admitted:
-    admitted = worker.admission.admit(decode(decoder, [message], worker.http.tally, refusals))
+def _read(worker: StreamWorker, decoder: Decoder, message: Message, receipt: Receipt) -> Admitted:
+    admitted = worker.admission.admit(decode(decoder, [message], worker.http.tally, receipt))
     if admitted.refused:
         worker.http.tally.count(received=admitted.refused)
         worker.http.tally.drop("over_memory", admitted.why, admitted.refused)

@@ -17,7 +17,7 @@ DROP_REASONS = {
 
 NO_LOSS = frozenset(
     {"superseded", "excluded", "repeated", "conflicting", "retained", "unsubscribed"}  # Nothing wanted was in them.
-    | {"not_a_number", "no_readings"}  # They were no readings.
+    | {"not_a_number", "no_readings", "unnamed"}  # They were no readings, or of no known sensor yet.
     | {"not_ready"}  # The sender has them still.
     | {"impossible", "set_aside"}  # These have alerts of their own.
 )
