@@ -67,3 +67,11 @@ def test_a_jump_of_days_makes_no_fault_the_baseline():
     days = Days(default_limits=False).live(range(30)).live(range(30, 60), hot=HOT)
     days.live(range(60, 63), hot=HOT, ahead=YEAR)
     assert [event.state for event in days.pages] == ["firing"]
+
+
+def test_a_whole_site_that_is_set_back_by_years_moves_no_history():
+    days = Days().live([*range(10), *range(60, 100)])
+    days.now = -YEAR
+    for minute in range(4):
+        days.send(readings(100 + minute, ahead=-YEAR), 60)
+    assert rewinds(days) == [0]

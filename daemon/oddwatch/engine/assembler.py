@@ -11,6 +11,7 @@ from oddwatch.engine.catching_up import CatchUp, Passed, is_present
 from oddwatch.engine.clocks import MAX_WAIT_STEPS, NEVER, Clocks
 from oddwatch.engine.jumps import Jumps, Rewind
 from oddwatch.engine.laggards import Laggards
+from oddwatch.engine.window import Window, by_window, latest_of_each
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import READING, Batch, Names, Readings, lower_median
@@ -32,7 +33,7 @@ def whole_step(batch: Batch) -> Step:
 
 @stored(
     "assembler",
-    "width entities sensors clocks laggards catch_up jumps windows opened begun carried labels units closed last_size "
+    "width entities sensors clocks laggards catch_up jumps windows carried labels units closed last_size "
     "most_heard kept_names",
     version=2,
 )
@@ -50,11 +51,7 @@ class Assembler:
         self.entities, self.sensors = Names(), Names()
         self.clocks, self.laggards, self.jumps = Clocks(), Laggards(), Jumps()
         self.catch_up = CatchUp(_PATIENCE * self._grace, round(catch_up * 1000))
-        self.windows: dict[int, list[tuple[Readings, int]]] = {}
-        """Each part with its time of arrival."""
-        self.opened: dict[int, int] = {}
-        """By window: how many steps had closed at its first reading. `begun` has that reading's time of arrival."""
-        self.begun: dict[int, int] = {}
+        self.windows: dict[int, Window] = {}
         self.carried: list[Readings] = []
         """Just too late for the last step. They fill gaps in the next, so a slow clock is not silence."""
         self.labels: dict[str, dict[str, str]] = {}
@@ -98,7 +95,7 @@ class Assembler:
                 if steps is not None:
                     return steps
             else:
-                self._file(readings, window, now)
+                self._file(readings, now)
         front = self._front(now)
         self.catch_up.live |= is_present(front, now // self.width)
         steps = self._close_before(front, now, lambda number, following: self._is_held(number, following, burst, now))
@@ -110,7 +107,7 @@ class Assembler:
         front = self._front(now + self._grace)
         if not any(window <= front for window in self.windows):
             return None
-        size = sum(len(part) for part, _ in self.windows.get(front, ()))
+        size = self.windows[front].size if front in self.windows else 0
         return self._grace / 1000 * (1 if size >= 0.95 * self.last_size and not self.is_waiting else _PATIENCE)
 
     @property
@@ -126,7 +123,7 @@ class Assembler:
     def abandon(self) -> Batch | None:
         """Give up all the readings that wait."""
         waiting = self._batch(self._parts())
-        self.windows, self.opened, self.begun, self.carried = {}, {}, {}, []
+        self.windows, self.carried = {}, []
         self.clocks.cells["heard"] = NEVER
         self._compact()
         return waiting
@@ -136,14 +133,14 @@ class Assembler:
         self.laggards.grow(len(self.entities), len(self.sensors))
         width = round(step * 1000)
         if width != self.width:
-            parts = [part for window in self.windows.values() for part in window]
+            parts = [part for window in self.windows.values() for part in window.parts]
             reached = self.clocks.cells["reached"]
             reached[reached > NEVER] = reached[reached > NEVER] * self.width // width
             if self.closed > NEVER:
                 self.closed = (self.closed + 1) * self.width // width - 1
-            self.width, self.windows, self.opened, self.begun, self.jumps = width, {}, {}, {}, Jumps()
+            self.width, self.windows, self.jumps = width, {}, Jumps()
             for readings, arrived in parts:
-                self._file(readings, readings["time"] // width, arrived)
+                self._file(readings, arrived)
 
     def _batch(self, parts: list[Readings]) -> Batch | None:
         readings = np.concatenate([np.empty(0, READING), *parts])
@@ -151,7 +148,7 @@ class Assembler:
         return Batch(readings, list(self.entities), list(self.sensors), units=self.units) if len(readings) else None
 
     def _parts(self) -> list[Readings]:
-        return [*self.carried, *(part for parts in self.windows.values() for part, _ in parts)]
+        return [*self.carried, *(part for window in self.windows.values() for part in window.readings)]
 
     def _intern(self, batch: Batch) -> Readings:
         full = len(self.entities) >= self._room["entity"] or len(self.sensors) >= self._room["sensor"]
@@ -211,11 +208,11 @@ class Assembler:
         if not self.jumps.has_gone_back(self.closed, first, reached, present) and behind.sum() <= 2 * self.most_heard:
             return None
         sighting = self.jumps.sighting
-        full = [n for n, parts in self.windows.items() if 2 * len(_entities(parts)) > behind.sum()]
+        full = [number for number, own in self.windows.items() if 2 * own.count_entities() > behind.sum()]
         steps = self._close_before(max(full, default=NEVER) + 1, now)
         self.jumps.sighting = sighting
         self._rewind = self.jumps.rewind(self.closed, present).in_milliseconds(self.width)
-        waiting = [part for n in list(self.windows) if self._rewind.by for part, _ in self._take(n)]
+        waiting = [part for n in list(self.windows) if self._rewind.by for part in self.windows.pop(n).readings]
         self._late, self.carried = [*self._late, *self.carried, *waiting], []
         for part in self._late:
             part["time"] -= self._rewind.by
@@ -232,54 +229,42 @@ class Assembler:
         self.carried.append(readings[carry])
         if len(self.carried) > 64:
             self.carried = [self._latest(self.carried)]
-        self._file(readings[~late], window[~late], now)
+        self._file(readings[~late], now)
 
-    def _file(self, readings: Readings, window: Ints, now: int) -> None:
-        order = np.argsort(window, kind="stable")
-        window = window[order]
-        starts = np.flatnonzero(np.diff(window, prepend=window[:1] - 1))
-        for number, part in zip(window[starts].tolist(), np.split(readings.take(order), starts[1:]), strict=False):
-            parts = self.windows.setdefault(number, [])
-            parts.append((part, now))
+    def _file(self, readings: Readings, now: int) -> None:
+        for number, part in by_window(readings, self.width):
+            window = self.windows.setdefault(number, Window([], self.clocks.count, now))
+            window.parts.append((part, now))
             self.laggards.note(number, part)
-            self.opened.setdefault(number, self.clocks.count)
-            self.begun.setdefault(number, now)
-            if len(parts) > 256:
-                parts[:] = [(self._latest([part for part, _ in parts]), now)]
+            if len(window.parts) > 256:
+                window.parts = [(self._latest(window.readings), now)]
 
     def _latest(self, parts: list[Readings]) -> Readings:
-        """One reading of each series, which bounds a window however often its entities report."""
-        readings = np.concatenate(parts)
-        readings = readings[np.lexsort((readings["time"], ~np.isnan(readings["value"])))[::-1]]
-        series = readings["entity"].astype(np.int64) * len(self.sensors) + readings["sensor"]
-        kept = readings[np.unique(series, return_index=True)[1]]
-        self._dropped["superseded"] += _size(readings) - _size(kept)
+        kept = latest_of_each(parts)
+        self._dropped["superseded"] += sum(map(_size, parts)) - _size(kept)
         return kept
 
     def _evict(self, now: int) -> None:
         total = sum(map(len, self._parts()))
         far = max(self.closed + MAX_WAIT_STEPS, now // self.width)
-        for window in sorted(self.windows, reverse=True):
-            stale = window > far and self.clocks.count - self.opened[window] > MAX_WAIT_STEPS
+        for number in sorted(self.windows, reverse=True):
+            stale = number > far and self.clocks.count - self.windows[number].opened > MAX_WAIT_STEPS
             if stale or len(self.windows) > _MAX_WINDOWS or total > _MAX_PENDING:
-                parts = self._take(window)
-                self._dropped["ahead"] += sum(_size(part) for part, _ in parts)
-                total -= sum(len(part) for part, _ in parts)
+                window = self.windows.pop(number)
+                self._dropped["ahead"] += sum(map(_size, window.readings))
+                total -= window.size
 
-    def _take(self, window: int) -> list[tuple[Readings, int]]:
-        del self.opened[window], self.begun[window]
-        return self.windows.pop(window)
-
-    def _is_held(self, window: int, following: int, burst: bool, now: int) -> bool:
-        parts = self.windows[window]
+    def _is_held(self, number: int, following: int, burst: bool, now: int) -> bool:
+        window = self.windows[number]
+        next_begun = self.windows[following].begun if following in self.windows else now
         passed = Passed(
-            opened=self.begun[window],
-            touched=parts[-1][1],
-            age=now - window * self.width,
-            was_present=is_present(window, self.begun[window] // self.width),
-            hasty=self.begun.get(following, now) - self.begun[window] < (following - window) * self.width / 2,
+            opened=window.begun,
+            touched=window.parts[-1][1],
+            age=now - number * self.width,
+            was_present=is_present(number, window.begun // self.width),
+            hasty=next_begun - window.begun < (following - number) * self.width / 2,
             burst=burst,
-            share_missing=lambda: self.laggards.share_missing(window, [*self.carried, *(part for part, _ in parts)]),
+            share_missing=lambda: self.laggards.share_missing(number, [*self.carried, *window.readings]),
         )
         return (
             self.catch_up.holds(passed, now)
@@ -302,7 +287,7 @@ class Assembler:
         return steps
 
     def _close(self, window: int, now: int) -> Step:
-        parts = self._take(window)
+        parts = self.windows.pop(window).parts
         own = concatenate([part for part, _ in parts])
         carried = self._gap_fillers(window, own)
         names, sensors = list(self.entities), list(self.sensors)
@@ -336,10 +321,6 @@ class Assembler:
 
 def _size(readings: Readings) -> int:
     return Batch(readings, [], []).size()
-
-
-def _entities(parts: list[tuple[Readings, int]]) -> Ints:
-    return np.unique(np.concatenate([part["entity"] for part, _ in parts]))
 
 
 def _only(names: Names, kept: Mask) -> Names:

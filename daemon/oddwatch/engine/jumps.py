@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from oddwatch.engine.clocks import NEVER
+from oddwatch.engine.clocks import MAX_WAIT_STEPS, NEVER
 from oddwatch.terms.stored import stored
 
 _STRIDES = 3
@@ -61,11 +61,12 @@ class Jumps:
         (began, latest, _), future = self.sighting, closed > present + 1
         by, skipped = closed + self.stride - began, self._skipped(began)
         # Time went on while the clocks were ahead, so the steps since the leap fit the gap that it left.
-        fits = skipped and (future or 2 * (began - skipped[0] - 1) > closed - skipped[1])
+        room, steps = (began - skipped[0] - 1, closed - skipped[1] + 1) if skipped else (0, 0)
+        fits = skipped and steps - room <= MAX_WAIT_STEPS and (future or 2 * room >= steps)
         gap = skipped if fits else self._mirrored(closed, began)
         self.sighting, self.gaps = None, [own for own in self.gaps if own[1] < (gap[1] if gap else began)]
         if gap is None:
-            return Rewind(began, by * future, began)
+            return Rewind(began, 0, began)
         return Rewind(min(gap[1], latest + 1), min(by, gap[1] - gap[0] - 1), gap[0] + 1)
 
     def _skipped(self, window: int) -> tuple[int, int] | None:

@@ -57,15 +57,17 @@ class Outcome:
     dropped: dict[str, int] = field(default_factory=dict)
     """Readings, by reason."""
     late: Batch | None = None
-    """Too late to score, and not yet counted: history may have room for them."""
+    """Of one step, too late to score, and not yet counted: history may have room for them."""
     abandoned: list[Columns] = field(default_factory=list)
     rewind: Rewind | None = None
 
 
 @contextmanager
 def guard(errors: dict[str, Exception], scorer: str) -> Iterator[None]:
-    """Note a scorer's failure, and go on without it."""
+    """Note a scorer's failure, and go on without it. A lack of memory is no scorer's own, and is for the journal."""
     try:
         yield
+    except MemoryError:
+        raise
     except Exception as error:
         errors[scorer] = error

@@ -1,6 +1,7 @@
 """A fleet stream from batches to outcomes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
 from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall
-from oddwatch.engine.outcome import Outcome
+from oddwatch.engine.outcome import Outcome, guard
+from oddwatch.engine.window import by_window
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
@@ -63,19 +65,19 @@ class FleetPipeline:
                 yield Outcome(events=events, abandoned=[waiting] if waiting else [])
         late, rewind, dropped = self.assembler.take_late(), self.assembler.take_rewind(), self.assembler.take_dropped()
         yield from map(self._score, steps)
-        if late:
-            late = engine.observer.screen_late(late, dropped)
-        if late or rewind or dropped:
-            yield Outcome(dropped=dropped, late=late, rewind=rewind)
+        late = late and engine.observer.screen_late(late, dropped)
+        if rewind or dropped:
+            yield Outcome(dropped=dropped, rewind=rewind)
+        # A step at a time, as with those that are scored, so that a long backlog does not look like a hang.
+        for _, readings in by_window(late.readings, self.assembler.width) if late else ():
+            yield Outcome(late=late and replace(late, readings=readings))
 
     def _score(self, step: Step) -> Outcome:
         """A step that fails takes no other with it."""
-        try:
+        errors: dict[str, Exception] = {}
+        with guard(errors, "engine"):
             return self.engine.score(step)
-        except MemoryError:
-            raise
-        except Exception as error:
-            return Outcome(errors={"engine": error}, dropped={"failed": int((~np.isnan(step.values)).sum())})
+        return Outcome(errors=errors, dropped={"failed": int((~np.isnan(step.values)).sum())})
 
     def _next_time(self, now: int) -> int:
         """On the data's clock, so that the events of an old recording stay in time order."""

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import msgspec
-
 from oddwatch.alerts.adoption import adopt
 from oddwatch.config.root import AnyStream
 from oddwatch.engine.inputs import Data, Input, Lost, Quiet, Stall
@@ -239,14 +237,11 @@ class StreamWorker:
         if not isinstance(given, Data):
             return given
         batch, refused, why = self.admission.admit(given.batch)
-        if refused:
-            self.tally.count(received=refused)
-            self.tally.drop("over_memory", why, refused)
-        return (
-            msgspec.structs.replace(given, batch=batch, whole_step=given.whole_step and batch.size() > 0)
-            if why
-            else given
-        )
+        if not why:
+            return given
+        self.tally.count(received=refused)
+        self.tally.drop("over_memory", why, refused)
+        return Data(given.now, batch, given.whole_step and batch.size() > 0)
 
     def _apply(self, number: int, given: Input) -> bool:
         began, rewound = time.monotonic(), False

@@ -31,13 +31,11 @@ class Amender:
         self._roster = lru_cache(maxsize=4)(self._read_roster)
 
     def fill(self, late: Batch, width: int, now: int) -> Counter[str]:
-        """Put each reading into a gap of its step, which is made if there is none. Returns what became of them."""
-        fates, window = Counter[str](), late.readings["time"] // width
-        order = np.lexsort((late.readings["time"], window))
+        """Put one step's readings into the gaps of its frame, which is made if need be. Returns their fates."""
+        fates, readings = Counter[str](), late.readings[np.argsort(late.readings["time"], kind="stable")]
         first = self._rows("SELECT min(time) FROM frames WHERE stream = ?", self._stream)[0][0]
-        for readings in np.split(late.readings[order], np.flatnonzero(np.diff(window[order])) + 1):
-            if len(readings) and first is not None and readings["time"][0] >= first - _BEFORE_FIRST:
-                fates += self._fill_step(_only_used(late, readings), width, now)
+        if first is not None and readings["time"][0] >= first - _BEFORE_FIRST:
+            fates = self._fill_step(_only_used(late, readings), width, now)
         fates["late"] = len(late) - fates.total()
         return fates
 

@@ -92,7 +92,11 @@ def _rule_1(finding: Fields) -> str:
 
 def _assembler_1(old: Fields) -> Fields:
     clocks = Saved("clocks", 1, {"cells": old["clocks"], "count": old["count"]})
-    return old | {"clocks": clocks, "begun": {window: parts[0][1] for window, parts in old["windows"].items()}}
+    windows = {
+        number: Saved("window", 1, {"parts": parts, "opened": old["opened"][number], "begun": parts[0][1]})
+        for number, parts in old["windows"].items()
+    }
+    return old | {"clocks": clocks, "windows": windows}
 
 
 _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {

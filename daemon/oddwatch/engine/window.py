@@ -1,0 +1,47 @@
+"""The readings that wait to become one step."""
+
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from oddwatch.terms.stored import stored
+from oddwatch_collectors.batch import Readings
+
+
+@stored("window", "parts opened begun")
+class Window(msgspec.Struct):
+    parts: list[tuple[Readings, int]]
+    """Each with its time of arrival."""
+    opened: int
+    """How many steps had closed at its first reading."""
+    begun: int
+    """That reading's time of arrival."""
+
+    @property
+    def readings(self) -> list[Readings]:
+        return [part for part, _ in self.parts]
+
+    @property
+    def size(self) -> int:
+        return sum(len(part) for part, _ in self.parts)
+
+    def count_entities(self) -> int:
+        return len(np.unique(np.concatenate([part["entity"] for part in self.readings])))
+
+
+def by_window(readings: Readings, width: int) -> Iterator[tuple[int, Readings]]:
+    """The earliest first. Each window's readings keep their order."""
+    window = readings["time"] // width
+    order = np.argsort(window, kind="stable")
+    window = window[order]
+    starts = np.flatnonzero(np.diff(window, prepend=window[:1] - 1))
+    return zip(window[starts].tolist(), np.split(readings.take(order), starts[1:]), strict=False)
+
+
+def latest_of_each(parts: list[Readings]) -> Readings:
+    """One reading of each series, which bounds a window however often its entities report."""
+    readings = np.concatenate(parts)
+    readings = readings[np.lexsort((readings["time"], ~np.isnan(readings["value"])))[::-1]]
+    series = readings["entity"].astype(np.int64) << 32 | readings["sensor"]
+    return readings[np.unique(series, return_index=True)[1]]
