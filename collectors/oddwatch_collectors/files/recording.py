@@ -43,6 +43,8 @@ class Recording:
         self._warn = warn
         self.labels: dict[str, dict[str, str]] = {}
         self.units: dict[str, str] = {}
+        self.layouts: list[str] = []
+        """How the files were understood, in a phrase for each way."""
         entities, sensors = Names(), Names()
         for path in paths:
             before = self._spool.size

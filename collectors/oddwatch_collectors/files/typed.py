@@ -1,6 +1,5 @@
 """JSON Lines and Parquet as sheets of text cells, so that one reader serves every kind of table."""
 
-import json
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -8,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.files.jsonl import JsonSheet
 from oddwatch_collectors.files.sheet import DelimitedSheet, Row, Sheet
 from oddwatch_collectors.files.text import Text, open_bytes
-
-_MAX_KEYS = 100_000
 
 
 def open_sheet(path: Path, encoding: str | None, warn: Callable[[str], None], *, header_only: bool = False) -> Sheet:
@@ -25,51 +23,6 @@ def open_sheet(path: Path, encoding: str | None, warn: Callable[[str], None], *,
     if "".join(first).startswith(('{"', '[{"')) or any(line.startswith('{"') for line in first):
         return JsonSheet(path, encoding, warn, 100 if header_only else None)
     return DelimitedSheet(path, encoding, warn)
-
-
-def cell(value: object) -> str:
-    if isinstance(value, dict | list):
-        return "(nested)"
-    return "" if value is None else str(int(value)) if isinstance(value, bool) else str(value)
-
-
-class JsonSheet(Sheet):
-    """One object a line. A whole file that is one array or object is read too, but in memory."""
-
-    def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None], sample: int | None) -> None:
-        """The header is the keys of the first `sample` objects, or of all."""
-        super().__init__(path, warn)
-        self._text = Text(path, encoding, warn)
-        keys: dict[str, None] = {}
-        for _, item in islice(self._objects(quiet=True), sample):
-            keys |= dict.fromkeys(item)
-            if len(keys) > _MAX_KEYS:
-                raise InputError(f"{path}: the objects have over {_MAX_KEYS:,} different keys")
-        if not keys:
-            raise InputError(f"{path}: no line is a JSON object")
-        self._keys = list(keys)
-        self.header = [key.strip() for key in keys]
-
-    def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        for line, item in self._objects(quiet=quiet):
-            yield line, [cell(item.get(key)) for key in self._keys]
-
-    def _objects(self, *, quiet: bool) -> Iterator[tuple[int, dict[str, Any]]]:
-        stream = self._text.lines()
-        for number, line in enumerate(stream, 1):
-            if not (line := line.strip()):
-                continue
-            if line in ("[", "{", "[{") or (line[0] == "[" and line[-1] == ","):
-                line += "".join(stream)
-            try:
-                parsed = json.loads(line)
-            except (ValueError, RecursionError):
-                parsed = None
-            for item in parsed if isinstance(parsed, list) else [parsed]:
-                if isinstance(item, dict):
-                    yield number, item
-                elif not quiet:
-                    self.warn("not JSON", number, f"skipped: {quote(line)} is not a JSON object")
 
 
 class ParquetSheet(Sheet):

@@ -11,10 +11,10 @@ from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.coded import encode
 from oddwatch_collectors.files.dates import DateReader
+from oddwatch_collectors.files.jsonl import cell
 from oddwatch_collectors.files.numbers import NumberReader
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheet import DelimitedSheet
-from oddwatch_collectors.files.typed import cell
 from oddwatch_collectors.formats.documents import objects
 from oddwatch_collectors.formats.lines import count_lines
 from oddwatch_collectors.formats.table import MessageSheet, read_tables
