@@ -14,8 +14,9 @@ class Unit(NamedTuple):
 
 _SPELLINGS = {
     Unit("°C"): "°c|ºc|℃|c|cel|degc|deg c|degrees c|celsius|degrees celsius",
-    Unit("°C", 5 / 9, -160 / 9): "°f|ºf|℉|f|degf|deg f|degrees f|fahrenheit",
-    Unit("°C", 1, -273.15): "kelvin|degrees k",
+    Unit("°C", 5 / 9, -160 / 9): "°f|ºf|℉|f|degf|deg f|degrees f|fahrenheit|degrees fahrenheit",
+    Unit("°C", 1, -273.15): "kelvin|degrees k|°k|degk|deg k|degrees kelvin",
+    Unit("°C", 0.001): "m°c|mc|mdegc|millic|millicelsius|millidegree|millidegrees|millidegrees c|millidegrees celsius",
     Unit("RPM"): "rpm|{rev}/min|1/min",
     Unit("%"): "%|percent|pct",
     Unit("W"): "w|watt|watts",

@@ -10,7 +10,7 @@ from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.sheet import Row, Sheet
 from oddwatch_collectors.files.text import Text
 
-_MAX_KEYS = 100_000
+MAX_KEYS = 100_000
 
 
 def cell(value: object) -> str:
@@ -27,20 +27,22 @@ class JsonSheet(Sheet):
         super().__init__(path, warn)
         self._text = Text(path, encoding, warn)
         keys: dict[str, None] = {}
-        for _, item in islice(self._objects(quiet=True), sample):
+        self.nested = False
+        for _, item in islice(self.objects(quiet=True), sample):
             keys |= dict.fromkeys(item)
-            if len(keys) > _MAX_KEYS:
-                raise InputError(f"{path}: the objects have over {_MAX_KEYS:,} different keys")
+            self.nested = self.nested or not {dict, list}.isdisjoint(map(type, item.values()))
+            if len(keys) > MAX_KEYS:
+                raise InputError(f"{path}: the objects have over {MAX_KEYS:,} different keys")
         if not keys:
             raise InputError(f"{path}: no line is a JSON object")
         self._keys = list(keys)
         self.header = [key.strip() for key in keys]
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        for line, item in self._objects(quiet=quiet):
+        for line, item in self.objects(quiet=quiet):
             yield line, [cell(item.get(key)) for key in self._keys]
 
-    def _objects(self, *, quiet: bool) -> Iterator[tuple[int, dict[str, Any]]]:
+    def objects(self, *, quiet: bool) -> Iterator[tuple[int, dict[str, Any]]]:
         stream = self._text.lines()
         for number, line in enumerate(stream, 1):
             if not (line := line.strip()):

@@ -1,22 +1,43 @@
-"""Tell from a table's header and first rows which column holds what."""
+"""Tell from a table's header and rows which column holds what."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
+
+import numpy as np
 
 from oddwatch_collectors import columns
 from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.dates import is_date
+from oddwatch_collectors.files.headings import PART, names_a_measure, split_nodes, split_unit
+from oddwatch_collectors.files.identity import GENERIC, Namer, Rows, part_word
 from oddwatch_collectors.files.numbers import is_missing, is_number
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.units import Unit, known_unit
+from oddwatch_collectors.files.sample import sample_series
+from oddwatch_collectors.files.sheet import Sheet, clean
+from oddwatch_collectors.files.stamps import Stamps, find_stamps
+from oddwatch_collectors.units import Unit
+
+HEAD_ROWS = 1000
+ONE_SERVER = "server"
+_NODES = (
+    *columns.ENTITY,
+    *("host_name", "host_hostname", "server_name", "node_id", "nodeid", "host_id", "machine_id", "machineid"),
+    *("machine_name", "kubernetes_node", "fqdn", "xname", "source", "agent_host"),
+)
+_SENSORS = (*columns.SENSOR, "name")
+_VALUES = (*columns.VALUE, "values", "metric_value", "sensor_value")
+_NUMBERED = re.compile(rf"(^|_)(id|idx|index|no|num|number)$|^({PART.pattern}|device|slot|minor|channel)(id)?$")
+_ID = re.compile(r"\s*\d{1,20}(\.0)?\s*")
 
 
 class Series(NamedTuple):
-    """A column of values. What its heading does not name, another column of each row does."""
+    """A column of values. What its heading does not name, other columns of each row do."""
 
     column: int
     entity: str | None = None
@@ -26,110 +47,254 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    time: list[int]
-    """One column, or a date and a time of day. With none, the table is a single step."""
     series: list[Series]
+    how: str
     entity: int | None = None
-    sensor: int | None = None
+    name_node: Callable[[str], str] = str
+    key: list[int] = field(default_factory=list)
+    """The columns that tell a node's rows apart, from which `namer` makes the start of a sensor's name."""
+    namer: Namer | None = None
     unit: int | None = None
     labels: dict[str, int] = field(default_factory=dict)
+    anonymous: bool = False
+    """Whether it is one server's own log, which does not say whose."""
 
 
-def find_layout(header: list[str], sample: list[list[str]], options: FileOptions) -> Layout:
-    keys = [columns.key(heading) for heading in header]
-    cells = [[row[index] for row in sample if not is_missing(row[index])] for index in range(len(header))]
-    time = _time_columns(header, keys, cells, options)
-    # A capital in the time's heading shows that case is this file's style: TIME,NODE,FAN1 is time,node,fan1.
-    names = (
-        header if not time or header[time[0]] == header[time[0]].lower() else [heading.lower() for heading in header]
-    )
-    rest = [i for i, name in enumerate(keys) if i not in time and not re.fullmatch(r"(unnamed_\d+)?", name)]
-    for index in range(1, len(header)):
-        if not keys[index] and cells[index]:
-            raise InputError(f"column {index + 1} holds values but has no name in the header")
-    text = [i for i in rest if cells[i] and 2 * sum(map(is_number, cells[i][:200])) < len(cells[i][:200])]
-    entity: int | None
-    if options.entity_column:
-        entity = _chosen(header, options.entity_column, "--entity-column")
-    else:
-        entity = _first(keys, columns.ENTITY, rest)
-    sensor, value = _first(keys, columns.SENSOR, text), _first(keys, columns.VALUE, rest)
-    tall = sensor is not None and value is not None
-    unit = _first(keys, columns.UNIT, text) if tall else None
-    if entity is None:
-        free = [i for i in text if not (tall and i in (sensor, unit, value))]
-        # In a single step, only a column with no repeats can hold the names.
-        free = [i for i in free if time or len(set(cells[i])) == len(sample)]
-        entity = max(free, key=lambda i: len(set(cells[i])), default=_first(keys, ("id", "name"), rest))
-    if entity is None and time:
-        moments = {tuple(row[index] for index in time) for row in sample}
-        return Layout(time, _node_columns(header, rest, 2 * len(moments) < len(set(map(tuple, sample)))))
-    if not time and entity is not None and not tall and len(set(cells[entity])) < len(cells[entity]):
-        raise InputError(
-            f"found no time column in the header {quote(', '.join(header), 200)}; name it with --time-column"
+def chosen_column(header: list[str], name: str | None, flag: str) -> int | None:
+    for index, heading in enumerate(header):
+        if name and heading.lower() == name.lower():
+            return index
+    if name:
+        raise InputError(f"{flag} {quote(name)} is not in the header {quote(', '.join(header), 200)}")
+    return None
+
+
+def filled_cells(rows: list[list[str]]) -> list[list[str]]:
+    """By column: the first that are not missing."""
+    return [list(islice((cell for cell in own if not is_missing(cell)), 200)) for own in zip(*rows, strict=True)]
+
+
+def stamps_of(sheet: Sheet, head: list[list[str]], options: FileOptions) -> Stamps:
+    chosen = chosen_column(sheet.header, options.time_column, "--time-column")
+    return find_stamps(list(map(columns.key, sheet.header)), filled_cells(head), chosen)
+
+
+class Survey:
+    """`alone` says that the table is all there is, so that the parts of a single server are the fleet."""
+
+    def __init__(
+        self, sheet: Sheet, head: list[list[str]], stamps: Stamps, read_time: Callable[[str], int], *, alone: bool
+    ) -> None:
+        self._sheet, self._stamps, self._read_time, self._alone = sheet, stamps, read_time, alone
+        self._header, self._keys = sheet.header, list(map(columns.key, sheet.header))
+        self._look_at(head)
+        for index in range(1, len(self._keys)):
+            if not self._keys[index] and self._cells[index] and index not in stamps.columns:
+                raise InputError(f"column {index + 1} holds values but has no name in the header")
+        # A capital in the time's heading shows that case is this file's style: TIME,NODE,FAN1 is time,node,fan1.
+        styled = any(self._header[index] != self._header[index].lower() for index in stamps.columns[-1:])
+        self._names = [heading.lower() for heading in self._header] if styled else self._header
+
+    def layout(self, options: FileOptions, *, whole: bool) -> Layout:
+        """`whole` is whether the head is the whole table."""
+        chosen = chosen_column(self._header, options.entity_column, "--entity-column")
+        node = self._named_node() if chosen is None else chosen
+        doubtful = self._candidates(node)
+        if self._stamps.columns and doubtful and not whole:
+            rows = (cells for _, cells in self._sheet.rows(quiet=True))
+            self._look_at(sample_series(rows, doubtful if node is None else [node, *doubtful], self._stamps.of))
+            node = self._named_node() if chosen is None else chosen
+            doubtful = [*doubtful, *(index for index in self._text if index not in doubtful)]
+        value = self._first(_VALUES, self._rest)
+        candidates = [index for index in self._by_preference(doubtful) if index not in (node, value)]
+        unnamed = node is None
+        if unnamed:
+            node = self._guessed_node(candidates, value)
+        candidates = [index for index in candidates if index != node]
+        key = self._key(node, candidates, value)
+        if node is None and self._stamps.columns and not key:
+            return self._node_columns()
+        if not self._stamps.columns and node is not None and not key and self._rows.repeats(node):
+            raise self._not_found("time column", "--time-column")
+        parts = [index for index in key if self._is_part(index)]
+        if self._alone and chosen is None and node is not None and parts and self._rows.distinct(node) == 1:
+            node, key, unnamed = parts[0], [index for index in key if index != parts[0]], True
+        return self._row_layout(node, key, value, unnamed=unnamed)
+
+    def _look_at(self, rows: list[list[str]]) -> None:
+        times: dict[str, int | None] = {}
+        for stamp in dict.fromkeys(map(self._stamps.of, rows)) if self._stamps.columns else ():
+            with suppress(ValueError, OverflowError, InputError):
+                times[stamp] = self._read_time(stamp)
+        timed = [row for row in rows if self._stamps.of(row) in times] if times else rows
+        # Rows that repeat others whole are no sign of a further column.
+        self._sample = list(map(list, dict.fromkeys(map(tuple, timed)))) if times else rows
+        self._rows = Rows(self._sample, np.array([times.get(self._stamps.of(row), 0) for row in self._sample]))
+        self._cells = filled_cells(self._sample)
+        named = (index for index, key in enumerate(self._keys) if not re.fullmatch(r"(unnamed_\d+)?", key))
+        self._rest = [index for index in named if index not in self._stamps.columns]
+        self._text = [i for i in self._rest if 2 * sum(map(is_number, self._cells[i])) < len(self._cells[i])]
+
+    def _first(self, wanted: Sequence[str], among: Sequence[int]) -> int | None:
+        return next((index for name in wanted for index in among if self._keys[index] == name), None)
+
+    def _not_found(self, what: str, flag: str) -> InputError:
+        return InputError(f"found no {what} in the header {quote(', '.join(self._header), 200)}; name it with {flag}")
+
+    def _named_node(self) -> int | None:
+        """Of several, a poller's own name has fewer values than those of the nodes that it polls."""
+        named = [index for name in _NODES for index in self._rest if self._keys[index] == name and self._cells[index]]
+        counts = [len({_without_port(row[index]) for row in self._sample}) for index in named]
+        return next((index for index, count in zip(named, counts, strict=True) if 1.5 * count > max(counts)), None)
+
+    def _candidates(self, node: int | None) -> list[int]:
+        """The columns that may tell rows apart. Whole numbers are readings, unless something speaks against it."""
+        repeats = self._rows.repeats(node) > 0
+        few = node is None or self._rows.distinct(node) <= 2
+        tall = self._first(_VALUES, self._rest) is not None
+
+        def may_count(index: int) -> bool:
+            cells = self._cells[index]
+            if not cells or not all(map(_ID.fullmatch, cells)):
+                return tall and not cells
+            if _NUMBERED.search(self._keys[index]):
+                return True
+            return not names_a_measure(self._keys[index]) and (repeats or (few and self._rows.distinct(index) <= 2))
+
+        worded = (index for index in self._text if not is_date(self._cells[index][0]))
+        return [i for i in (*worded, *(i for i in self._rest if i not in self._text and may_count(i))) if i != node]
+
+    def _by_preference(self, candidates: list[int]) -> list[int]:
+        def rank(index: int) -> tuple[object, ...]:
+            key, cells = self._keys[index], self._cells[index]
+            telling = key in _SENSORS or (index in self._text and any(map(names_a_measure, cells)))
+            counted = index not in self._text and bool(_NUMBERED.search(key))
+            longest = max(map(len, cells), default=0)
+            return key in columns.UNIT, not telling, not (counted and longest < 5), index not in self._text, longest
+
+        return sorted(candidates, key=rank)
+
+    def _is_sensor(self, index: int, value: int | None) -> bool:
+        by_values = 2 * sum(map(names_a_measure, self._cells[index])) > len(self._cells[index])
+        return index in self._text and value is not None and (self._keys[index] in columns.SENSOR or by_values)
+
+    def _is_part(self, index: int) -> bool:
+        key = self._keys[index]
+        is_id = key.endswith("id") and not PART.search(key) and index not in self._text
+        return not is_id and key not in (*_SENSORS, *columns.UNIT) and not any(map(names_a_measure, self._cells[index]))
+
+    def _guessed_node(self, candidates: list[int], value: int | None) -> int | None:
+        """With no heading to go by: the column that tells most rows of one time apart, and is no sensor's name."""
+        rows = self._rows
+        free = [i for i in candidates if not self._is_sensor(i, value) and self._keys[i] not in columns.UNIT]
+        by_heading = self._first(("id", "name"), [index for index in self._rest if not self._is_sensor(index, value)])
+        if not self._stamps.columns:
+            # In a single step, only a column with no repeats can hold the names.
+            tall = any(self._is_sensor(index, value) for index in candidates)
+            unique = (i for i in free if i in self._text and (tall or rows.distinct(i) == len(self._sample)))
+            return next(unique, by_heading)
+        sensors = [index for index in candidates if self._is_sensor(index, value)]
+        if key := rows.find_key(None, sensors, free)[len(sensors) :]:
+            return max(key, key=lambda index: (not PART.search(self._keys[index]), rows.distinct(index)))
+        return max((index for index in free if index in self._text), key=rows.distinct, default=by_heading)
+
+    def _key(self, node: int | None, candidates: list[int], value: int | None) -> list[int]:
+        rows, key = self._rows, list[int]()
+        sensors = [i for name in _SENSORS for i in self._text if self._keys[i] == name and i in candidates]
+        sensors = [i for i in sensors if value is not None and {*map(str.lower, self._cells[i])} - GENERIC]
+        # These may never meet at one time, as when sensors are polled in turn.
+        key += [index for index in sensors if rows.distinct(node, index) > rows.distinct(node)][:1]
+        if self._stamps.columns:
+            key = rows.find_key(node, key, candidates)
+        names = [cell for index in key if index in self._text for cell in self._cells[index]]
+        if not {*key} & {i for i in sensors if self._keys[i] != "name"} and 2 * sum(map(names_a_measure, names)) <= len(
+            names
+        ):
+            spare = [index for index in sensors if index not in key]
+            key = sorted(spare, key=lambda i: not any(map(names_a_measure, self._cells[i])))[:1] + key
+        return key
+
+    def _row_layout(self, node: int | None, key: list[int], value: int | None, *, unnamed: bool) -> Layout:
+        named = value is not None and any(index in self._text for index in key)
+        unit = self._first(columns.UNIT, self._text) if value is not None else None
+        rest = [index for index in self._rest if index not in (node, unit, *key)]
+        labels = {
+            self._names[i]: i
+            for i in rest
+            if i != value and (i in self._text or self._keys[i] in columns.NUMERIC_LABELS)
+        }
+        read = [index for index in rest if index not in labels.values()]
+        if named and value is not None:
+            # Beside a value, other numbers are its status or its limits. Rows that have none may have other fields.
+            bare = [row for row in self._sample if is_missing(row[value])]
+            read = [i for i in read if i == value or 2 * _filled(bare, i) > _filled(self._sample, i)]
+        if not read:
+            raise InputError(f"no column holds numbers; the header is {quote(', '.join(self._header), 200)}")
+        entity = ONE_SERVER if node is None and self._stamps.columns else None
+        series = [Series(i, entity, *_sensor(self._names[i], nameless=named and i == value)) for i in read]
+        about_gpus = bool(re.search(r"gpu|dcgm|nvidia", " ".join([*self._keys, *self._sample[0]]), re.IGNORECASE))
+        rows = ((row[node] if node is not None else "", *(row[index] for index in key)) for row in self._sample)
+        unread = [self._header[index] for index in rest if index not in (*read, *labels.values())]
+        each = " and ".join(self._header[index] for index in (*[node] * (node is not None), *key) if index is not None)
+        how = [f"a row for each {each}" if each else "a row for each node"]
+        how += [f"the nodes are those of {self._header[node]}"] if node is not None and (key or unnamed) else []
+        how += [f"not read: {', '.join(unread[:8])}"] * bool(unread)
+        word = part_word(self._keys[node], about_gpus) if node is not None and unnamed and self._is_part(node) else ""
+        return Layout(
+            _checked(series),
+            "; ".join(how),
+            node,
+            _without_port
+            if node is not None and self._keys[node] == "instance"
+            else lambda cell: _numbered(word, cell),
+            key,
+            Namer([self._keys[index] for index in key], rows, about_gpus) if key else None,
+            unit,
+            labels,
+            anonymous=unnamed and (node is None or bool(word) or bool(_NUMBERED.search(self._keys[node]))),
         )
 
-    rest = [i for i in rest if i != entity and not (tall and i in (sensor, unit, value))]
-    labels = {names[i]: i for i in rest if i in text or keys[i] in columns.NUMERIC_LABELS}
-    if tall and value is not None:
-        return Layout(time, [Series(value)], entity, sensor, unit, labels)
-    series = [Series(i, None, *_split_unit(names[i])) for i in rest if i not in labels.values()]
-    if not series:
-        raise InputError(f"no column holds numbers; the header is {quote(', '.join(header), 200)}")
-    return Layout(time, _checked(series), entity, labels=labels)
-
-
-def _first(keys: list[str], wanted: Sequence[str], among: Sequence[int]) -> int | None:
-    return next((index for name in wanted for index in among if keys[index] == name), None)
-
-
-def _chosen(header: list[str], name: str, flag: str) -> int:
-    for index, heading in enumerate(header):
-        if heading.lower() == name.lower():
-            return index
-    raise InputError(f"{flag} {quote(name)} is not in the header {quote(', '.join(header), 200)}")
-
-
-def _time_columns(header: list[str], keys: list[str], cells: list[list[str]], options: FileOptions) -> list[int]:
-    every = range(len(header))
-    time: int | None
-    if options.time_column:
-        time = _chosen(header, options.time_column, "--time-column")
-    else:
-        time = _first(keys, columns.TIME, every)
-    if time is None:
-        time = next((index for index in every if cells[index] and is_date(cells[index][0])), None)
-    if time is None:
-        return []
-    date = _first(keys, ("date", "day"), every)
-    if date is not None and cells[time] and re.match(r"\s*\d{1,2}:\d\d", cells[time][0]):
-        return [date, time]
-    return [time]
-
-
-def _split_unit(heading: str) -> tuple[str, Unit | None]:
-    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
-    unit = known_unit(match[2]) if match else None
-    return (match[1], unit) if match and unit else (heading, None)
-
-
-def _node_columns(header: list[str], among: list[int], times_repeat: bool) -> list[Series]:
-    """Grafana's export: a column for each node, headed `node` or like `Fan 1 | node`."""
-    if not among:
-        raise InputError("the table has a time column and nothing else")
-    pairs = [re.split(r"\s*\|\s*|\s+-\s+|:\s+", header[index], maxsplit=1) for index in among]
-    if any(len(pair) != 2 for pair in pairs):
-        shapes = {re.sub(r"\d+", "0", header[index]) for index in among}
+    def _node_columns(self) -> Layout:
+        among = [index for index in self._rest if index not in self._text]
+        if not among:
+            raise InputError("the table has a time column and nothing else")
+        headings = [self._header[index] for index in among]
         # Many rows for one time are rows of nodes, whose names are missing.
-        if times_repeat or 2 * len(shapes) > len(among) + 1:
-            raise InputError(
-                f"found no column of node names in the header {quote(', '.join(header), 200)}; "
-                "name it with --entity-column"
-            )
-        return _checked([Series(index, header[index], "value") for index in among])
-    # A fleet has more nodes than sensors, so the side with more distinct names is the node.
-    node = int(len({pair[1] for pair in pairs}) >= len({pair[0] for pair in pairs}))
-    return _checked([Series(i, pair[node], *_split_unit(pair[1 - node])) for i, pair in zip(among, pairs, strict=True)])
+        if 2 * len({*map(self._stamps.of, self._sample)}) < len(self._sample):
+            raise self._not_found("column of node names", "--entity-column")
+        bare = [split_unit(heading) for heading in headings]
+        if pairs := split_nodes([name for name, _ in bare]):
+            series = [
+                Series(index, node, *(_sensor(sensor) if unit is None else (sensor, unit)))
+                for index, (node, sensor), (_, unit) in zip(among, pairs, bare, strict=True)
+            ]
+            parts = all(PART.match(node) and "-" not in node for node, _ in pairs[:1])
+            return Layout(_checked(series), "a column for each node and sensor", anonymous=parts)
+        shapes = {re.sub(r"\d+", "0", heading) for heading in headings}
+        if len(self._sample) > 1 and (len(shapes) > 1 or len(among) == 1) and any(map(names_a_measure, shapes)):
+            series = [Series(index, ONE_SERVER, *_sensor(self._names[index])) for index in among]
+            return Layout(_checked(series), "one server's own log, with a column for each sensor", anonymous=True)
+        if 2 * len(shapes) > len(among) + 1:
+            raise self._not_found("column of node names", "--entity-column")
+        series = [Series(index, name, "value", unit) for index, (name, unit) in zip(among, bare, strict=True)]
+        return Layout(_checked(series), "a column for each node")
+
+
+def _filled(rows: list[list[str]], column: int) -> int:
+    return sum(not is_missing(row[column]) for row in rows)
+
+
+def _sensor(heading: str, *, nameless: bool = False) -> tuple[str | None, Unit | None]:
+    name, unit = split_unit(heading)
+    return None if nameless else name, unit
+
+
+def _numbered(word: str, cell: str) -> str:
+    return word + cell if cell.isdecimal() else cell
+
+
+def _without_port(cell: str) -> str:
+    return re.sub(r"^(?:\[(.+)\]|([^:]+)):\d+$", r"\1\2", clean(cell))
 
 
 def _checked(series: list[Series]) -> list[Series]:

@@ -3,7 +3,10 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError, quote
@@ -12,6 +15,9 @@ from oddwatch_collectors.units import Unit, known_unit
 
 _PARTS = re.compile(r"([-+]?)(\d[\d.,' ]*?|[.,]\d+)([eE][-+]?\d+)?\s*([^\d\s.,'+-]\D{0,15})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*", re.ASCII)
+_NVIDIA_GAPS = frozenset({"[n/a]", "[not supported]", "[unknown error]", "[gpu is lost]", "[gpu requires reset]"})
+_OTHER_UNITS = frozenset({"MiB", "GiB", "KiB", "MB", "GB", "kB", "MB/s", "GB/s", "KB/s", "ms", "us", "ns"})
+"""These leave a number as it is."""
 
 
 def _parts(cell: str) -> re.Match[str] | None:
@@ -19,15 +25,18 @@ def _parts(cell: str) -> re.Match[str] | None:
     text = re.sub(r'^\'|^="(.*)"$', r"\1", text)  # A spreadsheet's ways of keeping a number as text.
     text = re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text)  # An accountant's negatives.
     match = _PARTS.fullmatch(text)
-    return match if match and (not match[4] or known_unit(match[4])) else None
+    return match if match and (not match[4] or known_unit(match[4]) or match[4] in _OTHER_UNITS) else None
 
 
 def is_missing(cell: str) -> bool:
-    return clean(cell).lower() in columns.MISSING
+    text = clean(cell).lower()
+    return text in columns.MISSING or text in _NVIDIA_GAPS
 
 
 def is_number(cell: str) -> bool:
-    return _parts(cell) is not None
+    """A version or an address, such as 590.48.01, is none."""
+    match = _parts(cell)
+    return match is not None and (match[2].count(".") < 2 or bool(_GROUPED.fullmatch(match[2].partition(",")[0])))
 
 
 def _decimal_mark(digits: str) -> str | None:
@@ -50,6 +59,15 @@ class NumberReader:
         self._delimiter = delimiter
         self._every_cell = every_cell
         self._searched = False
+
+    def read_plain(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
+        """All at once, where a point is known to be the decimal mark and no cell has more to it."""
+        if (self._mark or ("." if self._delimiter == "," else None)) != "." or "_" in (text := "".join(cells)):
+            return None
+        try:
+            return np.array([float(cell or "nan") for cell in cells]) if text.isascii() else None
+        except ValueError:
+            return None
 
     def read(self, cell: str) -> tuple[float, Unit | None]:
         """Raises ValueError for what is no number, and InputError for an ambiguous one."""

@@ -2,20 +2,26 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch_collectors.batch import READING, Batch, Names, Readings
-from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.options import FileOptions
+from oddwatch_collectors.files.reshaping import plain
+from oddwatch_collectors.files.sheet import View
+from oddwatch_collectors.files.sources import name_sources, qualified
 from oddwatch_collectors.files.spool import Spool
 from oddwatch_collectors.files.table import TableReader
 from oddwatch_collectors.files.typed import open_sheet
 from oddwatch_collectors.rules import Refiner, Rules
-from oddwatch_collectors.times import format_time
+from oddwatch_collectors.times import format_time, now_ms
 
 _STRAY_STEPS = 100
+_MANY_REPEATS = 0.1
+_YEAR = 365 * 86_400_000
 _ROUND_STEPS = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, *(60 * np.array([1, 2, 5, 10, 15, 30, 60]))])
 
 Times = NDArray[np.int64]
@@ -38,28 +44,22 @@ class Recording:
         warn: Callable[[str], None] = lambda _: None,
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
-        options = options or FileOptions()
-        self._spool = Spool(READING)
-        self._warn = warn
-        self.labels: dict[str, dict[str, str]] = {}
-        self.units: dict[str, str] = {}
-        self.layouts: list[str] = []
+        options, self._progress, self._warn = options or FileOptions(), progress, warn
+        sheets = [plain(open_sheet(path, options.encoding, warn)) for path in paths]
+        readers = [TableReader(sheet, options, alone=len(sheets) == 1) for sheet in sheets]
+        spans = self._read(readers, {})
+        if sources := name_sources(readers, spans):
+            self._spool.close()
+            self._read(readers, sources)
+        self.layouts = list(dict.fromkeys(_describe(reader, reader in sources) for reader in readers))
         """How the files were understood, in a phrase for each way."""
-        entities, sensors = Names(), Names()
-        for path in paths:
-            before = self._spool.size
-            for batch in TableReader(open_sheet(path, options.encoding, warn), options).batches():
-                self._spool.add(batch.renumbered(entities, sensors))
-                self.labels |= batch.labels
-                self.units |= batch.units
-                progress(self._spool.size)
-            if self._spool.size == before:
-                raise InputError(f"{path}: no row has both a readable time and a name")
-        self.entities, self._sensors = list(entities), list(sensors)
+        self.period = min(first for first, _ in spans), max(last for _, last in spans)
         self._refiner = Refiner(rules or Rules())
-        self.sensors = list(dict.fromkeys(filter(None, map(self._refiner.new_name, sensors))))
-        self._starts, self._strays, self.interval = self._plan(step)
+        self.sensors = list(dict.fromkeys(filter(None, map(self._refiner.new_name, self._sensors))))
+        self._starts, self._strays, self.interval = self._plan(step, readers)
         """`interval` is the usual time between steps, in seconds."""
+        if all(reader.dated for reader in readers) and (doubt := _implausible(*self.period, self.interval)):
+            warn(doubt)
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -76,12 +76,35 @@ class Recording:
             yield from filter(len, map(self._batch, whole))
         yield from filter(len, [self._batch(held)])
 
+    def _read(self, readers: list[TableReader], sources: dict[TableReader, str]) -> list[tuple[int, int]]:
+        """Returns each table's first and last time. Those in `sources` are told apart by the names given there."""
+        self._spool = Spool(READING)
+        self.labels: dict[str, dict[str, str]] = {}
+        self.units: dict[str, str] = {}
+        entities, sensors, spans = Names(), Names(), []
+        for reader in readers:
+            times: list[int] = []
+            for batch in reader.batches():
+                batch = qualified(batch, reader, sources[reader]) if reader in sources else batch
+                self._spool.add(batch.renumbered(entities, sensors))
+                self.labels |= batch.labels
+                self.units |= batch.units
+                times += [int(edge(batch.readings["time"])) for edge in (np.min, np.max) if len(batch)]
+                self._progress(self._spool.size)
+            if not times:
+                raise InputError(f"{reader.sheet.path}: no row has both a readable time and a name")
+            spans.append((min(times), max(times)))
+        self.entities, self._sensors = list(entities), list(sensors)
+        return spans
+
     def _batch(self, readings: Readings) -> Batch:
         return self._refiner.refine(Batch(readings, self.entities, self._sensors, self.labels, self.units))
 
-    def _plan(self, step: float | None) -> tuple[Times, Times, float]:
+    def _plan(self, step: float | None, readers: list[TableReader]) -> tuple[Times, Times, float]:
         """The time at which each step starts, the times to leave out, and the seconds between steps."""
-        times, heard, gap = self._survey()
+        times, heard, sizes, series, gap, conflicts = self._survey()
+        if conflicts > _MANY_REPEATS * self._spool.size:
+            raise _repeats(conflicts, self._spool.size, readers)
         # Compare with the fullest steps, not with every name in the file, since nodes come and go.
         window = np.bincount(np.unique((times - times[0]) // max(gap, 1), return_inverse=True)[1], heard)
         fleet = min(len(self.entities), float(np.quantile(window, 0.5, weights=window, method="inverted_cdf")))
@@ -91,7 +114,7 @@ class Recording:
             return np.unique(times // width * width), times[:0], width / 1000
 
         # A timestamp that few share is a step of its own, unless it is a skewed clock's copy of a shared one.
-        full = times[shared]
+        full = _one_a_poll(times[shared], sizes[shared], series, gap)
         after = np.clip(np.searchsorted(full, times), 0, len(full) - 1)
         before = np.maximum(after - 1, 0)
         nearest = np.where(np.abs(full[after] - times) < np.abs(full[before] - times), full[after], full[before])
@@ -106,20 +129,77 @@ class Recording:
         first = np.unique(owner[~stray], return_index=True)[1]
         return times[~stray][first], times[stray], gap / 1000 or step or 60.0
 
-    def _survey(self) -> tuple[Times, Times, int]:
-        """Each distinct time, how many entities have it, and the median gap between an entity's readings."""
-        times, heard, gaps = [], [], [np.empty(0, np.int64)]
+    def _survey(self) -> "_Survey":
+        times, heard, sizes, gaps = [], [], [], [np.empty(0, np.int64)]
+        every_series, conflicts = np.empty(0, np.int64), 0
         for block in self._spool.blocks():
-            distinct, moment = np.unique(block["time"], return_inverse=True)
+            distinct, moment, size = np.unique(block["time"], return_inverse=True, return_counts=True)
             series = block["entity"].astype(np.int64) * len(self._sensors) + block["sensor"]
             pairs = np.unique(block["entity"].astype(np.int64) * len(distinct) + moment)
             times.append(distinct)
+            sizes.append(size)
             heard.append(np.bincount(pairs % len(distinct)))
             order = np.argsort(series, kind="stable")
-            gap = np.diff(block["time"][order])[np.diff(series[order]) == 0]
-            gaps.append(gap[gap > 0][:: 1 + len(gap) // 10_000])
+            series = series[order]
+            same, gap = np.diff(series) == 0, np.diff(block["time"][order])
+            every_series = np.union1d(every_series, series[np.append(True, ~same)])
+            if len(twice := np.flatnonzero(same & (gap == 0))):
+                with np.errstate(invalid="ignore"):
+                    conflicts += int((abs(block["value"][order[twice]] - block["value"][order[twice + 1]]) > 0).sum())
+            gap = gap[same & (gap > 0)]
+            gaps.append(gap[:: 1 + len(gap) // 10_000])
         every = np.concatenate(gaps)
-        return np.concatenate(times), np.concatenate(heard), int(np.median(every)) if len(every) else 0
+        usual = int(np.median(every)) if len(every) else 0
+        return _Survey(
+            np.concatenate(times), np.concatenate(heard), np.concatenate(sizes), len(every_series), usual, conflicts
+        )
+
+
+class _Survey(NamedTuple):
+    times: Times
+    heard: Times
+    """How many entities have each time. `sizes` has its readings."""
+    sizes: Times
+    series: int
+    gap: int
+    """The median time between two readings of a series."""
+    conflicts: int
+
+
+def _one_a_poll(times: Times, sizes: Times, series: int, gap: int) -> Times:
+    """Sensors that are read one after another are one step, though every node has the same stamps for them."""
+    kept, start, size = np.ones(len(times), bool), 0, 0
+    for index in (np.flatnonzero(np.diff(times) < gap / 2) + 1).tolist():
+        if kept[index - 1]:
+            start, size = index - 1, sizes[index - 1]
+        size += sizes[index]
+        kept[index] = size > series or times[index] - times[start] >= gap / 2
+    return times[kept]
+
+
+def _describe(reader: TableReader, by_name: bool) -> str:
+    ways = reader.sheet.ways() if isinstance(reader.sheet, View) else []
+    return "; ".join([*ways, reader.layout.how, *["the files are told apart by their names"] * by_name])
+
+
+def _repeats(conflicts: int, size: int, readers: list[TableReader]) -> InputError:
+    said = f"{conflicts / size:.0%} of the readings repeat a node, sensor and time with another value"
+    for reader in readers:
+        if names := reader.differences():
+            return InputError(
+                f"{reader.sheet.path}: {said}. The rows differ in {quote(', '.join(names[:8]), 300)}; if one of those "
+                "names the node, give --entity-column, and if the times have lost their seconds, export them again"
+            )
+    return InputError(f"{said}, in different files; score them apart, or add a column that names the node or the part")
+
+
+def _implausible(first: int, last: int, interval: float) -> str | None:
+    span = f"the times run from {format_time(first)} to {format_time(last)}"
+    if 0 <= first < _YEAR and interval < 86_400:
+        return f"{span}: they count from zero, and are taken as seconds"
+    if first < -70 * _YEAR or last > now_ms() + _YEAR or (first < 20 * _YEAR and interval < 3600):
+        return f"{span}, which is not plausible; --time-column names another column"
+    return None
 
 
 def round_interval(seconds: float) -> float:

@@ -18,6 +18,9 @@ _SAMPLE_LINES = 200
 _MAX_WARNINGS = 5
 _INVISIBLE = " \t\xa0\ufeff\u200b\x1a"
 
+# A cell may hold a list of a month's readings.
+csv.field_size_limit(max(csv.field_size_limit(), 16 << 20))
+
 
 def clean(cell: str) -> str:
     return cell.strip(_INVISIBLE)
@@ -47,6 +50,24 @@ class Sheet:
         for kind, count in self._warnings.items():
             if count > _MAX_WARNINGS:
                 self._warn(f"{self.path}: {count - _MAX_WARNINGS:,} more like that ({kind})")
+
+
+class View(Sheet):
+    """Another sheet, in another shape."""
+
+    how: str
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet, self.path, self.delimiter, self.decimal = sheet, sheet.path, sheet.delimiter, sheet.decimal
+
+    def warn(self, kind: str, line: int | None, message: str) -> None:
+        self.sheet.warn(kind, line, message)
+
+    def close(self) -> None:
+        self.sheet.close()
+
+    def ways(self) -> list[str]:
+        return [*(self.sheet.ways() if isinstance(self.sheet, View) else ()), self.how]
 
 
 class DelimitedSheet(Sheet):
