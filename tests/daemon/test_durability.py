@@ -35,7 +35,8 @@ def eventful_rows():
 
 
 def history(live):
-    frames = [live.get("streams/cluster/frame", time=time) for time in live.get("streams/cluster/times")]
+    """But for the skew, which goes by the times of arrival, and so shows a restart."""
+    frames = [live.get("streams/cluster/frame", time=time) | {"skew": {}} for time in live.get("streams/cluster/times")]
     return live.get("alerts/events"), live.get("alerts"), frames
 
 

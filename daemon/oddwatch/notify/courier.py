@@ -80,7 +80,8 @@ class Courier:
                     else:
                         idle = min(refresh_at, self._round.ends) - time.monotonic()
                         with suppress(TimeoutError):
-                            await asyncio.wait_for(woken.wait(), None if idle == math.inf else idle)
+                            async with asyncio.timeout(None if idle == math.inf else idle):
+                                await woken.wait()
                 except Exception as error:
                     await asyncio.sleep(max(next(self._pauses), self._report(error)))
                 # The receiver may have been mended meanwhile, so a later success would prove nothing against a suspect.
@@ -103,7 +104,9 @@ class Courier:
             return
         settled = len(one.notice.settled)
         try:
-            await asyncio.wait_for(self._receiver.send(one.notice, frozenset(self._round.down)), _SEND_SECONDS)
+            # Before Python 3.12, `wait_for` can swallow a cancellation, and a reload would leave two couriers.
+            async with asyncio.timeout(_SEND_SECONDS):
+                await self._receiver.send(one.notice, frozenset(self._round.down))
         except Rejected as error:
             await self._remove(one, "rejected", str(error))
         except Missed as error:

@@ -93,7 +93,8 @@ class Intake:
     async def warm(self) -> None:
         try:
             if self.collector:
-                await asyncio.wait_for(self.collector.warm(self), _WARM_SECONDS)
+                async with asyncio.timeout(_WARM_SECONDS):
+                    await self.collector.warm(self)
         except Exception as error:
             self.tally.error(f"warming up ended early with {type(error).__name__}")
 

@@ -21,7 +21,7 @@ _ATTEMPTS = 2
 class Ledger:
     def __init__(self, state: State, stream: str, kind: str) -> None:
         self._state, self._stream, self._kind = state, stream, kind
-        self.mark = aside.Mark(state.database.path.with_name(f"{stream}.applying"))
+        self.mark = aside.Mark(state.database.path.with_name(stream + aside.MARK_SUFFIX))
         self.set_aside = 0
         """The readings of the input that this start has set aside."""
         self.number = 0

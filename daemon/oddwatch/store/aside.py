@@ -12,6 +12,7 @@ from oddwatch.store.state import State
 from oddwatch_collectors.collector import Columns
 from oddwatch_collectors.times import format_time
 
+MARK_SUFFIX = ".applying"
 _MARK = struct.Struct("<qq")
 
 

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from oddwatch.store import history, state
+from oddwatch.store.aside import MARK_SUFFIX
 from oddwatch.store.database import copy_database, inspect, read_only, require_sqlite, unopened
 from oddwatch_collectors.errors import InputError
 
@@ -99,9 +100,9 @@ def hold(folder: Path) -> Iterator[None]:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The databases, and what SQLite keeps beside them."""
+    """The databases, and what is kept beside them."""
     paths = (folder / f"{name}{end}" for name in FORMATS for end in ("", "-wal", "-shm", "-journal"))
-    return [path for path in paths if path.exists()]
+    return [path for path in (*paths, *folder.glob(f"*{MARK_SUFFIX}")) if path.exists()]
 
 
 def _require_writable(path: Path, folder: Path) -> None:
