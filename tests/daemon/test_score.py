@@ -2,11 +2,13 @@ import csv
 import gzip
 import io
 import json
+import os
+import subprocess
 
 import pytest
 
 from oddwatch.cli.output import safe_cell
-from tests.rig.daemon import oddwatch, score
+from tests.rig.daemon import ODDWATCH, oddwatch, score
 from tests.rig.fleet import ill_fleet
 from tests.rig.needs import shared
 
@@ -69,3 +71,48 @@ def test_bad_input_is_one_message_and_status_2(rows, arguments, message):
 def test_a_grafana_export_needs_no_flags():
     steps = score(shared("data/formats/grafana-export.csv"), "--emit", "steps")
     assert ({step["entities"] for step in steps}, len(steps)) == ({436}, 180)
+
+
+def both_streams(*arguments):
+    command = [ODDWATCH, "score", *arguments]
+    env = os.environ | {"PYTHONUNBUFFERED": "1"}
+    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env).stdout
+
+
+def test_the_summary_comes_before_the_results(rows):
+    summary, _, results = both_streams(rows, "--format", "jsonl").partition("{")
+    said = " ".join(summary.split())
+    for fact in "nodes: 24:", "step: 5 min", "period: 2023-11-14T22:15:00Z to 2023-11-14T23:30:00Z, in 16 steps":
+        assert fact in said
+    for fact in "layout: ", "fan in RPM, high or low is bad: fan1_rpm", "all: 24 nodes", "left out: nothing":
+        assert said.count(fact) == 1
+    assert len(results.splitlines()) == 1
+
+
+def test_what_changes_after_the_first_results_is_said_at_the_end(tmp_path):
+    lines = [
+        f"{1_700_000_000 + 60 * step},n{node},{-128 if (node, step % 60) == (0, 5) else 50},{9000 if step > 60 else ''}"
+        for step in range(70)
+        for node in range(3)
+    ]
+    (tmp_path / "a.csv").write_text("\n".join(["time,node,cpu1_temp,fan1_rpm", *lines]))
+    text = both_streams(tmp_path / "a.csv", "--emit", "steps", "--format", "jsonl")
+    before, after = text.partition("{")[0], text.rpartition("}")[2]
+    assert ("cpu1_temp" in before, "cannot be true: 1\n" in before) == (True, True)
+    assert ("cpu1_temp" in after, "cannot be true: 1 more" in after, "nothing" in text) == (False, True, False)
+    assert (before + after).count("fan1_rpm") == 1
+
+
+def test_the_summary_is_a_few_lines_for_many_sensors_and_groups(tmp_path):
+    names = [f"s{number}" for number in range(256)]
+    lines = [f"{1_700_000_000 + 60 * step},n-{node}-1{',5' * 256}" for step in range(2) for node in range(20)]
+    (tmp_path / "a.csv").write_text("\n".join([",".join(["time", "node", *names]), *lines]))
+    units = "".join(f'sensor.{name}.unit = "u{name}"\n' for name in names)
+    (tmp_path / "c.toml").write_text(f'[[stream]]\nname = "c"\ngroup_by = "rack"\n{units}')
+    said = oddwatch("score", tmp_path / "a.csv", "--config", tmp_path / "c.toml").stderr
+    assert (len(said.splitlines()) < 20, len(said) < 1500, "and 249 more: 249 other" in said) == (True, True, True)
+
+
+def test_the_report_is_not_imported_unless_asked_for(rows):
+    imported = oddwatch("score", rows, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert ("oddwatch.kinds" in imported, "oddwatch.report" in imported) == (True, False)

@@ -2,20 +2,20 @@
 
 import gc
 import heapq
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from enum import StrEnum
+from itertools import chain, islice
 from operator import itemgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from oddwatch.cli import files as flags
-from oddwatch.cli.console import leave, note, progress, warn
-from oddwatch.cli.decisions import decisions
+from oddwatch.cli.console import leave, progress
+from oddwatch.cli.decisions import Account
 from oddwatch.cli.output import Format, Record, write
-from oddwatch.terms.reasons import DROP_REASONS
 from oddwatch_collectors.errors import InputError, quote
 
 if TYPE_CHECKING:
@@ -31,6 +31,10 @@ class Emit(StrEnum):
     records = "records"
 
 
+_HELD = {Emit.alerts: 500, Emit.steps: 50, Emit.records: 500}
+"""So many results wait for the summary, since roles and peer groups are found while scoring."""
+
+
 def score(
     context: typer.Context,
     files: flags.Files,
@@ -43,6 +47,9 @@ def score(
     top: Annotated[
         int, typer.Option(min=0, help="With --emit records: the most surprising so many; 0 is all, in time order.")
     ] = 100,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a page to mail to a colleague.", readable=False)
+    ] = None,
     aircraft: flags.Aircraft = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
@@ -56,7 +63,7 @@ def score(
 
     gc.freeze()  # Numba's modules hold so many objects that looking through them would take a tenth of a run.
     options = flags.file_options(context.params)
-    with flags.rereadable(files) as paths, progress() as tell:
+    with flags.rereadable(files) as paths, progress() as tell, ExitStack() as stack:
         settings = flags.stream_for(paths, options, config, stream, aircraft)
         if fence is not None:
             if not 0 <= fence < float("inf"):
@@ -64,25 +71,34 @@ def score(
             settings = settings.model_copy(update={"fence": fence})
         if emit is Emit.records and settings.kind == "fleet":
             raise InputError("--emit records is for flights and other records; for a fleet use alerts or steps")
+        draft, account = None, Account()
+        if report:
+            from oddwatch.cli.draft import Draft
+
+            draft = stack.enter_context(closing(Draft(report, [*files, *paths, config])))
         reader = kind_of(settings, lambda count: tell(f"read {count:,} values"))
-        with closing(reader.open(paths, options, warn)) as recording:
-            if sensors is not None:
-                chosen = _choose(sensors, recording.sensors if settings.kind == "fleet" else settings.figures())
-                settings = settings.model_copy(update={"sensors": chosen, "plots": [chosen]})
-            outcomes = _outcomes(
-                kind_of(settings).pipeline(frames=emit is Emit.steps, records=emit is Emit.records), recording, tell
-            )
-            if emit is Emit.alerts:
-                records: Iterable[Record] = (event.record() for outcome in outcomes for event in outcome.events)
-            elif emit is Emit.steps:
-                records = (outcome.frame.record() for outcome in outcomes if outcome.frame)
-            else:
-                records = _surprising(outcomes, top)
-            _write(records, emit, format, settings, f"No {emit.value} in {len(recording):,} steps.")
+        recording = reader.open(paths, options, account.warn)
+        stack.callback(recording.close)
+        if sensors is not None:
+            chosen = _choose(sensors, recording.sensors if settings.kind == "fleet" else settings.figures())
+            settings = settings.model_copy(update={"sensors": chosen, "plots": [chosen]})
+        account.begin(settings, recording)
+        pipeline = kind_of(settings).pipeline(frames=emit is Emit.steps or bool(draft), records=emit is Emit.records)
+        outcomes = account.follow(pipeline, _outcomes(pipeline, recording, tell, account.warn))
+        results = iter(_results(draft.follow(outcomes) if draft else outcomes, emit, top))
+        held = list(islice(results, _HELD[emit]))
+        account.catch_up(pipeline)
+        _write(chain(held, results), emit, format, settings, f"No {emit.value} in {len(recording):,} steps.")
+        if draft:
+            draft.finish([file.name for file in files], account.summary(), settings, recording.interval)
     leave()
 
 
-def _surprising(outcomes: Iterable["Outcome"], top: int) -> Iterable[Record]:
+def _results(outcomes: Iterable["Outcome"], emit: Emit, top: int) -> Iterable[Record]:
+    if emit is Emit.alerts:
+        return (event.record() for outcome in outcomes for event in outcome.events)
+    if emit is Emit.steps:
+        return (outcome.frame.record() for outcome in outcomes if outcome.frame)
     steps = (outcome.records for outcome in outcomes if outcome.records)
     if top == 0:
         return (record for step in steps for record in step.records())
@@ -115,24 +131,19 @@ def _choose(text: str, known: list[str]) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def _outcomes(pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], None]) -> Iterator["Outcome"]:
+def _outcomes(
+    pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], None], warn: Callable[[str], None]
+) -> Iterator["Outcome"]:
     from oddwatch.engine.inputs import Data
 
-    dropped: Counter[str] = Counter()
     failed: set[str] = set()
     for number, step in enumerate(recording.steps(), 1):
         tell(f"scoring step {number:,} of {len(recording):,}")
         for outcome in pipeline.apply(Data(0, step, whole_step=True)):
-            dropped.update(outcome.dropped)
             for scorer in outcome.errors.keys() - failed:
                 warn(f"{scorer} failed at step {number} with {outcome.errors[scorer]!r}")
                 failed.add(scorer)
             yield outcome
-    for line in decisions(*pipeline.decided()):
-        note(line)
-    for reason, count in dropped.items():
-        if count and reason in DROP_REASONS:
-            warn(f"left out {DROP_REASONS[reason]}: {count:,}")
 
 
 def _plot_rows(step: Record) -> Iterator[Record]:

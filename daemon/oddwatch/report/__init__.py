@@ -1,0 +1,1 @@
+"""Pages that stand alone, their charts and the health ranking, all from frames and alert events."""

@@ -1,0 +1,68 @@
+"""Alert events, gathered by their id."""
+
+from dataclasses import dataclass, field
+
+from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import RANK
+from oddwatch_collectors.times import parse_time
+
+MOST_INCIDENTS = 40
+FIRST_EVENTS, _LAST_EVENTS = 4, 4
+
+
+@dataclass(slots=True)
+class Course:
+    """One incident. Of a long one, it keeps the first events, the last and the worst."""
+
+    worst: AlertEvent
+    events: list[AlertEvent] = field(default_factory=list)
+    skipped: int = 0
+    """The events that came after the first `FIRST_EVENTS` and are not kept."""
+
+    def add(self, event: AlertEvent) -> None:
+        self.events.append(event)
+        if event.state == "firing" and _gravity(event) > _gravity(self.worst):
+            self.worst = event
+        if len(self.events) > FIRST_EVENTS + _LAST_EVENTS:
+            del self.events[FIRST_EVENTS]
+            self.skipped += 1
+
+    @property
+    def start(self) -> int:
+        """Of the first sign."""
+        return parse_time(self.events[0].since)
+
+    @property
+    def end(self) -> int | None:
+        return parse_time(self.events[-1].time) if self.events[-1].state == "resolved" else None
+
+    def weight(self) -> tuple[int, bool, int, int]:
+        severity, entities = _gravity(self.worst)
+        return severity, self.end is None, entities, (self.end or 0) - self.start
+
+
+class Incidents:
+    """Holds all that are firing, and of those that have ended only as many as a page shows."""
+
+    def __init__(self, most: int = MOST_INCIDENTS) -> None:
+        self._most = most
+        self._firing: dict[str, Course] = {}
+        self._ended: dict[str, Course] = {}
+        self.total = 0
+
+    def add(self, event: AlertEvent) -> None:
+        course = self._firing.pop(event.id, None) or self._ended.pop(event.id, None)
+        if course is None:
+            course, self.total = Course(event), self.total + 1
+        course.add(event)
+        (self._firing if event.state == "firing" else self._ended)[event.id] = course
+        if len(self._ended) > self._most:
+            del self._ended[min(self._ended, key=lambda key: self._ended[key].weight())]
+
+    def gravest(self) -> list[Course]:
+        """By severity, then those still firing, then the widest and the longest."""
+        return sorted((self._firing | self._ended).values(), key=Course.weight, reverse=True)[: self._most]
+
+
+def _gravity(event: AlertEvent) -> tuple[int, int]:
+    return RANK[event.severity], len(event.entities)

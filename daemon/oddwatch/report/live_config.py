@@ -1,0 +1,51 @@
+"""The config that would score live as a recording was scored."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from oddwatch.config.records import RecordStream
+from oddwatch.config.root import AnyStream
+from oddwatch_collectors.files.recording import round_interval
+
+_HEAD = """\
+[server]
+listen = "127.0.0.1:9750"
+state_dir = "state"
+
+[[stream]]"""
+
+
+def live_config(stream: AnyStream, interval: float) -> str:
+    """Secrets are in the server's, the collectors' and the notifiers' settings, so none of those is copied."""
+    given = stream.model_dump(exclude_unset=True, exclude_none=True, exclude={"collector", "name", "kind", "step"})
+    if isinstance(stream, RecordStream) and stream.preset:
+        preset = RecordStream(name=stream.name, preset=stream.preset).model_dump(exclude_unset=True, exclude_none=True)
+        given = {key: value for key, value in given.items() if key == "preset" or value != preset.get(key)}
+    step = interval if interval == stream.step else round_interval(interval)
+    keys = {"name": stream.name, "kind": stream.kind, "step": _duration(step)} | given
+    lines = [f"{key} = {_toml(value)}" for key, value in keys.items()]
+    advice = f"# Send to POST /api/v1/streams/{stream.name}/ingest,\n# or add a [[stream.collector]]."
+    return "\n".join([_HEAD, *lines, "", advice, ""])
+
+
+def _duration(seconds: float) -> str | float:
+    units = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
+    return next((f"{seconds // size:.0f}{unit}" for unit, size in units.items() if seconds % size == 0), seconds)
+
+
+def _toml(value: Any) -> str:
+    match value:
+        case bool():
+            return str(value).lower()
+        case int() | float():
+            return repr(value)
+        case dict():
+            pairs = (f"{k if re.fullmatch('[A-Za-z0-9_-]+', k) else _toml(k)} = {_toml(v)}" for k, v in value.items())
+            return f"{{{', '.join(pairs)}}}"
+        case list():
+            return f"[{', '.join(map(_toml, value))}]"
+        case Path():
+            return _toml(str(value.absolute()))
+    text = value.encode(errors="replace").decode().replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text) + '"'

@@ -1,0 +1,134 @@
+"""One page that needs no script and no network, and the sections that it can hold."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from importlib.resources import files
+from xml.etree.ElementTree import Element, tostring
+
+from oddwatch.report.chart import chart
+from oddwatch.report.health import Standing
+from oddwatch.report.incidents import FIRST_EVENTS, Course
+from oddwatch.report.markup import tag
+from oddwatch.report.traces import Trace
+from oddwatch.terms.finding import Severity
+from oddwatch_collectors.times import format_duration, format_time
+
+_WORST, _WORST_UNALERTED, _MOST_NAMES = 10, 5, 60
+_MARKS = {"critical": "■", "warning": "▲", "info": "●"}
+
+
+def document(title: str, sections: list[Element]) -> str:
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content="default-src 'none'; style-src 'unsafe-inline'"),
+        tag("title", f"Oddwatch: {title}"),
+        tag("style", files("oddwatch.report").joinpath("page.css").read_text(encoding="utf-8")),
+    )
+    links = (tag("a", section.findtext("h2"), href=f"#{section.get('id')}") for section in sections)
+    body = tag("body", tag("main", tag("h1", f"Oddwatch: {title}"), tag("nav", *links), *sections))
+    return f"<!doctype html>\n{tostring(tag('html', head, body, lang='en'), 'unicode', method='html')}\n"
+
+
+def summary_section(facts: dict[str, list[str]]) -> Element:
+    rows = (
+        part
+        for topic, lines in facts.items()
+        if lines
+        for part in (tag("dt", topic.capitalize()), *(tag("dd", line) for line in lines))
+    )
+    return _section("summary", "What was read", tag("dl", *rows))
+
+
+def incidents_section(incidents: list[Course], total: int, traces: dict[str, list[Trace]]) -> Element:
+    counts = Counter(course.worst.severity for course in incidents)
+    tally = ", ".join(f"{count} {severity}" for severity, count in counts.items())
+    if total > len(incidents):
+        lead = (
+            f"Of {total:,} incidents, the {len(incidents)} gravest are shown ({tally}) and "
+            f"{total - len(incidents):,} are left out. oddwatch score prints them all."
+        )
+    else:
+        lead = f"{total} in all ({tally}), the gravest first. Times are UTC." if total else "No alert was raised."
+    articles = (incident(course, traces.get(course.worst.id, [])) for course in incidents)
+    return _section("incidents", "Incidents", tag("p", lead), *articles)
+
+
+def incident(course: Course, traces: list[Trace]) -> Element:
+    worst, start, end = course.worst, course.start, course.end
+    others = len(worst.entities) - 1
+    subject = (worst.entities or [worst.labels["subject"]])[0] + (f" and {others:,} more" if others > 0 else "")
+    span = f"From {_when(format_time(start))}, " + (
+        "still firing at the end"
+        if end is None
+        else f"for {format_duration(max(end - start, 0) / 1000)}, until {_when(format_time(end))}"
+    )
+    unnamed = len(worst.entities) - _MOST_NAMES
+    names = ", ".join(worst.entities[:_MOST_NAMES]) + (f" and {unnamed:,} more" if unnamed > 0 else "")
+    return tag(
+        "article",
+        tag("h3", _badge(worst.severity), f" {subject}"),
+        tag("p", f"{span}. Kind: {', '.join(worst.kinds).replace('_', ' ')}.", class_="aside"),
+        tag("div", *map(chart, traces), class_="charts") if traces else None,
+        tag("ol", *_course(course)),
+        tag("p", f"At its worst: {names}.", class_="aside") if others > 0 else None,
+    )
+
+
+def health_section(ranking: list[Standing]) -> Element:
+    if not ranking:
+        return _section("health", "Least healthy nodes", tag("p", "No node was found far from its expected readings."))
+    how = (
+        "The score is how far a node's worst sensor stayed from what was expected of it, in multiples of the usual "
+        "scatter among its peers. A warning adds 5 to 15, by how long it lasted, and a critical alert twice that. "
+        "Hard work alone adds nothing."
+    )
+    quiet = [standing for standing in ranking[_WORST:] if not standing.severity][:_WORST_UNALERTED]
+    more = [tag("h3", "The next that raised no alert"), _standings(quiet)] if quiet else []
+    return _section("health", "Least healthy nodes", tag("p", how, class_="aside"), _standings(ranking[:_WORST]), *more)
+
+
+def config_section(config: str) -> Element:
+    how = (
+        "Save this as oddwatch.toml, and start it with oddwatch run --config oddwatch.toml. "
+        "It has no collectors, notifiers or tokens, since those can hold secrets."
+    )
+    return _section("config", "Run it live", tag("p", how, class_="aside"), tag("pre", config))
+
+
+def _section(anchor: str, title: str, *children: Element) -> Element:
+    return tag("section", tag("h2", title), *children, id=anchor)
+
+
+def _course(course: Course) -> Iterator[Element]:
+    for number, event in enumerate(course.events):
+        if course.skipped and number == FIRST_EVENTS:
+            worst = "" if course.worst in course.events else f" The worst: {course.worst.summary}"
+            yield tag("li", f"Changes left out here: {course.skipped:,}.{worst}", class_="aside")
+        state = event.severity if event.state == "firing" else event.state
+        yield tag("li", tag("b", f"{_when(event.time)} {state}"), " ", tag("span", event.summary))
+
+
+def _standings(standings: list[Standing]) -> Element:
+    head = tag("tr", *(tag("th", title) for title in ("Node", "Score", "Alert", "Why")))
+    rows = (
+        tag(
+            "tr",
+            tag("th", standing.entity, scope="row"),
+            tag("td", f"{standing.score:.1f}"),
+            tag("td", _badge(standing.severity) if standing.severity else "no alert"),
+            tag("td", standing.reason),
+        )
+        for standing in standings
+    )
+    return tag("table", tag("thead", head), tag("tbody", *rows))
+
+
+def _badge(severity: Severity) -> Element:
+    return tag("span", f"{_MARKS[severity]} {severity}", class_=f"badge {severity}")
+
+
+def _when(time: str) -> str:
+    return re.sub("(:00)?Z", "", time.replace("T", " "))

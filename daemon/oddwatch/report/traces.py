@@ -1,0 +1,112 @@
+"""The series that an incident's charts draw, taken from frames in one pass."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from math import isfinite, nan
+from typing import NamedTuple
+
+import numpy as np
+
+from oddwatch.engine.frame import QUANTILES, Frame
+from oddwatch.report.incidents import Course
+from oddwatch.terms.roster import DEFAULT_GROUP
+from oddwatch.terms.sensor import Sensor
+from oddwatch_scoring.robust import column_quantile
+
+_MOST_CHARTS, _MOST_POINTS, _STEPS_AROUND = 3, 150, 12
+
+
+class Point(NamedTuple):
+    time: int
+    reading: float
+    expected: float
+    peers: float
+
+    def prominence(self) -> float:
+        usual = next(filter(isfinite, (self.expected, self.peers)), 0)
+        return abs(self.reading - usual) if isfinite(self.reading) else -1
+
+
+@dataclass(slots=True)
+class Trace:
+    """One sensor of one entity. With no entity, the median of those that the incident's labels cover."""
+
+    course: Course
+    entity: str | None
+    name: str | None
+    """Of the sensor. A silent node's alert names none, and the first temperature shows its gap."""
+    start: int
+    end: int
+    sensor: Sensor | None = None
+    points: dict[int, Point] = field(default_factory=dict)
+    """By slice of time. Each keeps the point farthest from its expectation, so that no spike is lost."""
+
+    def take(self, frame: Frame, rows: dict[str, int]) -> None:
+        point = Point(frame.time, nan, nan, nan)
+        if (column := self._column(frame.sensors)) is not None:
+            self.sensor = frame.sensors[column]
+            self.name = self.sensor.name
+            if self.entity is None:
+                scope = {k: v for k, v in self.course.worst.labels.items() if k in ("group", "rack")}.items()
+                covered = np.array([scope <= own.items() for own in frame.labels], bool)
+                point = point._replace(
+                    reading=float(column_quantile(frame.values[covered][:, [column]].astype(float))[0])
+                )
+            elif (row := rows.get(self.entity)) is not None:
+                band = frame.quantiles.get(frame.labels[row].get("group", DEFAULT_GROUP), {}).get(self.name)
+                peers = band[QUANTILES.index(0.5)] if band else nan
+                point = Point(frame.time, float(frame.values[row, column]), float(frame.expected[row, column]), peers)
+        part = (frame.time - self.start) * _MOST_POINTS // (self.end - self.start + 1)
+        self.points[part] = max(self.points.get(part, point), point, key=Point.prominence)
+
+    def references(self) -> dict[str, list[float]]:
+        """What the readings are set against. A node's expectation can have learned its fault, which its peers show."""
+        points = self.points.values()
+        if self.entity is None:
+            before = [p.reading for p in points if p.time < self.course.start and isfinite(p.reading)]
+            return {"usual before": [float(np.median(before))] * len(points)} if before else {}
+        lines = {"median of peers": [point.peers for point in points]}
+        # A disruption is not judged by the frames' expectations.
+        if self.course.worst.kind != "disruption":
+            lines["expected"] = [point.expected for point in points]
+        return {name: values for name, values in lines.items() if any(map(isfinite, values))}
+
+    def _column(self, sensors: list[Sensor]) -> int | None:
+        if self.name is None:
+            return min(range(len(sensors)), key=lambda column: sensors[column].kind != "temperature", default=None)
+        # The frames of records have a flag's share under this name.
+        names = self.name, f"{self.name}_percent"
+        return next((column for column, sensor in enumerate(sensors) if sensor.name in names), None)
+
+
+def traces(
+    incidents: list[Course], frames: Iterable[Frame], period: tuple[int, int], interval: float
+) -> dict[str, list[Trace]]:
+    """By incident's id, those that have a reading. `frames` are in time order, within `period`."""
+    wanted = [trace for course in incidents for trace in _plan(course, period, interval)]
+    for frame in frames if wanted else ():
+        if open_ := [trace for trace in wanted if trace.start <= frame.time <= trace.end]:
+            rows = {name: row for row, name in enumerate(frame.entities)}
+            for trace in open_:
+                trace.take(frame, rows)
+    found: dict[str, list[Trace]] = {}
+    for trace in wanted:
+        if any(isfinite(point.reading) for point in trace.points.values()):
+            found.setdefault(trace.course.worst.id, []).append(trace)
+    return found
+
+
+def _plan(course: Course, period: tuple[int, int], interval: float) -> list[Trace]:
+    """An event's first entity and first sensor are those of its summary."""
+    end = period[1] if course.end is None else course.end
+    around = max((end - course.start) // 2, round(1000 * _STEPS_AROUND * interval))
+    window = max(course.start - around, period[0]), min(end + around, period[1])
+    leads: dict[tuple[str | None, str | None], None] = {}
+    for event in course.worst, *course.events:
+        entity, sensor = next(iter(event.entities), None), next(iter(event.sensors), None)
+        if event.kind == "disruption":
+            # Frames have rows for the first watched category alone, whose subjects are bare names.
+            leads |= {(entity, name): None for name in event.sensors if event.summary.startswith(f"{entity}:")}
+        elif entity or sensor:
+            leads[entity, sensor] = None
+    return [Trace(course, entity, name, *window) for entity, name in list(leads)[:_MOST_CHARTS]]
