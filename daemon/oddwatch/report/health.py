@@ -62,7 +62,7 @@ class Health:
         self._firing[event.id] = event
         for entity in event.entities:
             if entity not in self._alerts or RANK[event.severity] > RANK[self._alerts[entity][0]]:
-                shared = f"One of {len(event.entities):,} nodes in an incident with {event.entities[0]}."
+                shared = f"In one incident with {event.entities[0]} ({event.kind.replace('_', ' ')})."
                 own = next((line for line in event.details if line.startswith((f"{entity}:", f"{entity} "))), shared)
                 self._alerts[entity] = event.severity, own.removeprefix(f"{entity}: ")
 

@@ -36,9 +36,9 @@ class Course:
     def end(self) -> int | None:
         return parse_time(self.events[-1].time) if self.events[-1].state == "resolved" else None
 
-    def weight(self) -> tuple[int, bool, int, int]:
+    def weight(self) -> tuple[int, ...]:
         severity, entities = _gravity(self.worst)
-        return severity, self.end is None, entities, (self.end or 0) - self.start
+        return severity, self.worst.kind == "fleet_shift", self.end is None, entities, (self.end or 0) - self.start
 
 
 class Incidents:
@@ -60,7 +60,7 @@ class Incidents:
             del self._ended[min(self._ended, key=lambda key: self._ended[key].weight())]
 
     def gravest(self) -> list[Course]:
-        """By severity, then those still firing, then the widest and the longest."""
+        """By severity; then shifts of the fleet, those still firing, the widest and the longest."""
         return sorted((self._firing | self._ended).values(), key=Course.weight, reverse=True)[: self._most]
 
 

@@ -53,7 +53,10 @@ def incidents_section(incidents: list[Course], total: int, traces: dict[str, lis
     else:
         lead = f"{total} in all ({tally}), the gravest first. Times are UTC." if total else "No alert was raised."
     articles = (incident(course, traces.get(course.worst.id, [])) for course in incidents)
-    return _section("incidents", "Incidents", tag("p", lead), *articles)
+    caveat = "What is expected can follow a node's own past, so a fault that was always there shows against its peers."
+    judged = any("expected" in trace.references() for own in traces.values() for trace in own)
+    aside = [tag("p", caveat, class_="aside")] if judged else []
+    return _section("incidents", "Incidents", tag("p", lead), *aside, *articles)
 
 
 def incident(course: Course, traces: list[Trace]) -> Element:
@@ -83,7 +86,7 @@ def health_section(ranking: list[Standing]) -> Element:
     how = (
         "The score is how far a node's worst sensor stayed from what was expected of it, in multiples of the usual "
         "scatter among its peers. A warning adds 5 to 15, by how long it lasted, and a critical alert twice that. "
-        "Hard work alone adds nothing."
+        "Where the data has power or load, the expectation allows for it."
     )
     quiet = [standing for standing in ranking[_WORST:] if not standing.severity][:_WORST_UNALERTED]
     more = [tag("h3", "The next that raised no alert"), _standings(quiet)] if quiet else []
