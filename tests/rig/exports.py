@@ -140,6 +140,11 @@ LAYOUTS = {
     "node-sensor": lambda rows: by_series(rows, "{host}-{sensor}").to_csv(),
     "sensor node": lambda rows: by_series(rows, "{sensor} {host}").to_csv(),
     "sensor | node": lambda rows: by_series(rows, "{sensor} | {host}").to_csv(),
+    "Grafana's series in rows": lambda rows: (
+        timed(long(rows))
+        .assign(Series=lambda t: t.host + " " + t.sensor)[["Series", "time", "value"]]
+        .to_csv(index=False, sep=";")
+    ),
     "label sets": lambda rows: by_series(rows, '{metric}{{instance="{host}:9400", gpu="{gpu}"}}').to_csv(),
     "two header rows": two_headers,
     "lists": lambda rows: csv(wide(rows).rename(columns={"at": "time"}).groupby("host").agg(list).reset_index()),

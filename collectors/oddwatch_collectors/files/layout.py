@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from oddwatch_collectors.units import Unit
 
 HEAD_ROWS = 1000
 ONE_SERVER = "server"
-_NODES = (
+NODES = (
     *columns.ENTITY,
     *("host_name", "host_hostname", "server_name", "node_id", "nodeid", "host_id", "machine_id", "machineid"),
     *("machine_name", "kubernetes_node", "fqdn", "xname", "source", "agent_host"),
@@ -56,6 +57,7 @@ class Layout:
     namer: Namer | None = None
     unit: int | None = None
     labels: dict[str, int] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
     anonymous: bool = False
     """Whether it is one server's own log, which does not say whose."""
 
@@ -143,7 +145,7 @@ class Survey:
 
     def _named_node(self) -> int | None:
         """Of several, a poller's own name has fewer values than those of the nodes that it polls."""
-        named = [index for name in _NODES for index in self._rest if self._keys[index] == name and self._cells[index]]
+        named = [index for name in NODES for index in self._rest if self._keys[index] == name and self._cells[index]]
         counts = [len({_without_port(row[index]) for row in self._sample}) for index in named]
         return next((index for index, count in zip(named, counts, strict=True) if 1.5 * count > max(counts)), None)
 
@@ -206,10 +208,10 @@ class Survey:
         key += [index for index in sensors if rows.distinct(node, index) > rows.distinct(node)][:1]
         if self._stamps.columns:
             key = rows.find_key(node, key, candidates)
+        # The sensor's own column is named even if it tells no rows apart, unless a tag has said what is measured.
         names = [cell for index in key if index in self._text for cell in self._cells[index]]
-        if not {*key} & {i for i in sensors if self._keys[i] != "name"} and 2 * sum(map(names_a_measure, names)) <= len(
-            names
-        ):
+        has_own = any(index in key and self._keys[index] != "name" for index in sensors)
+        if not has_own and 2 * sum(map(names_a_measure, names)) <= len(names):
             spare = [index for index in sensors if index not in key]
             key = sorted(spare, key=lambda i: not any(map(names_a_measure, self._cells[i])))[:1] + key
         return key
@@ -232,27 +234,28 @@ class Survey:
             raise InputError(f"no column holds numbers; the header is {quote(', '.join(self._header), 200)}")
         entity = ONE_SERVER if node is None and self._stamps.columns else None
         series = [Series(i, entity, *_sensor(self._names[i], nameless=named and i == value)) for i in read]
-        about_gpus = bool(re.search(r"gpu|dcgm|nvidia", " ".join([*self._keys, *self._sample[0]]), re.IGNORECASE))
+        said = [*self._keys, *(cell for index in self._text for cell in self._cells[index][:20])]
+        about_gpus = bool(re.search(r"gpu|dcgm|nvidia", " ".join(said), re.IGNORECASE))
         rows = ((row[node] if node is not None else "", *(row[index] for index in key)) for row in self._sample)
-        unread = [self._header[index] for index in rest if index not in (*read, *labels.values())]
-        each = " and ".join(self._header[index] for index in (*[node] * (node is not None), *key) if index is not None)
-        how = [f"a row for each {each}" if each else "a row for each node"]
-        how += [f"the nodes are those of {self._header[node]}"] if node is not None and (key or unnamed) else []
-        how += [f"not read: {', '.join(unread[:8])}"] * bool(unread)
-        word = part_word(self._keys[node], about_gpus) if node is not None and unnamed and self._is_part(node) else ""
+        heading = "" if node is None else self._keys[node]
+        word = part_word(heading, about_gpus) if node is not None and unnamed and self._is_part(node) else ""
         return Layout(
             _checked(series),
-            "; ".join(how),
+            self._describe(node, key),
             node,
-            _without_port
-            if node is not None and self._keys[node] == "instance"
-            else lambda cell: _numbered(word, cell),
+            _without_port if heading == "instance" else partial(_numbered, word),
             key,
             Namer([self._keys[index] for index in key], rows, about_gpus) if key else None,
             unit,
             labels,
-            anonymous=unnamed and (node is None or bool(word) or bool(_NUMBERED.search(self._keys[node]))),
+            unread=[self._header[index] for index in rest if index not in (*read, *labels.values())],
+            anonymous=unnamed and (node is None or bool(word or _NUMBERED.search(heading))),
         )
+
+    def _describe(self, node: int | None, key: list[int]) -> str:
+        each = " and ".join(self._header[index] for index in (node, *key) if index is not None)
+        whose = "one server's own log" if node is None else f"the node is {self._header[node]}"
+        return f"a row for each {each}; {whose}" if key else f"a row for each {each or 'node'}"
 
     def _node_columns(self) -> Layout:
         among = [index for index in self._rest if index not in self._text]
@@ -262,22 +265,25 @@ class Survey:
         # Many rows for one time are rows of nodes, whose names are missing.
         if 2 * len({*map(self._stamps.of, self._sample)}) < len(self._sample):
             raise self._not_found("column of node names", "--entity-column")
+        unread = [self._header[index] for index in self._text]
         bare = [split_unit(heading) for heading in headings]
         if pairs := split_nodes([name for name, _ in bare]):
             series = [
                 Series(index, node, *(_sensor(sensor) if unit is None else (sensor, unit)))
                 for index, (node, sensor), (_, unit) in zip(among, pairs, bare, strict=True)
             ]
-            parts = all(PART.match(node) and "-" not in node for node, _ in pairs[:1])
-            return Layout(_checked(series), "a column for each node and sensor", anonymous=parts)
+            parts = any(re.fullmatch(rf"({PART.pattern})_?\d+", node, re.IGNORECASE) for node, _ in pairs)
+            return Layout(_checked(series), "a column for each node and sensor", unread=unread, anonymous=parts)
         shapes = {re.sub(r"\d+", "0", heading) for heading in headings}
         if len(self._sample) > 1 and (len(shapes) > 1 or len(among) == 1) and any(map(names_a_measure, shapes)):
             series = [Series(index, ONE_SERVER, *_sensor(self._names[index])) for index in among]
-            return Layout(_checked(series), "one server's own log, with a column for each sensor", anonymous=True)
+            return Layout(
+                _checked(series), "one server's own log, a column for each sensor", unread=unread, anonymous=True
+            )
         if 2 * len(shapes) > len(among) + 1:
             raise self._not_found("column of node names", "--entity-column")
         series = [Series(index, name, "value", unit) for index, (name, unit) in zip(among, bare, strict=True)]
-        return Layout(_checked(series), "a column for each node")
+        return Layout(_checked(series), "a column for each node", unread=unread)
 
 
 def _filled(rows: list[list[str]], column: int) -> int:

@@ -1,6 +1,7 @@
 """Rows from all over a table, for one whose first rows do not show what tells its rows apart."""
 
 from collections.abc import Callable, Iterable
+from itertools import zip_longest
 from operator import itemgetter
 
 _EACH, _MOST = 16, 100_000
@@ -29,4 +30,5 @@ def sample_series(rows: Iterable[list[str]], columns: list[int], stamp: Callable
             bars[series] = own[-1][0]
         else:
             size += 1
-    return [row for own in kept.values() for _, row in own]
+    # Each series in turn, so that the first rows are of as many as can be.
+    return [pair[1] for turn in zip_longest(*kept.values()) for pair in turn if pair]

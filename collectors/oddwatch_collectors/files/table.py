@@ -15,7 +15,7 @@ from oddwatch_collectors.files.coded import encode
 from oddwatch_collectors.files.dates import DateReader, RepeatedHourError
 from oddwatch_collectors.files.folds import Folds
 from oddwatch_collectors.files.headings import split_unit, unit_of
-from oddwatch_collectors.files.layout import HEAD_ROWS, Series, Survey, stamps_of
+from oddwatch_collectors.files.layout import HEAD_ROWS, ONE_SERVER, Series, Survey, stamps_of
 from oddwatch_collectors.files.numbers import NumberReader
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheet import Row, Sheet, clean
@@ -52,13 +52,17 @@ class TableReader:
                 ZoneInfo(options.timezone),
                 lambda: (self._stamp(cells) for _, cells in sheet.rows(quiet=True)),
             )
-            survey = Survey(sheet, head, stamps, lambda cell: self._dates.roughly(cell), alone=alone)
+            survey = Survey(sheet, head, stamps, self._dates.roughly, alone=alone)
             self.layout = layout = survey.layout(options, whole=len(head) < HEAD_ROWS)
         except InputError as error:
             raise InputError(str(error) if str(sheet.path) in str(error) else f"{sheet.path}: {error}") from None
         self.dated = bool(stamps.columns)
         if not self.dated and undated is None:
             sheet.warn("no time", None, "found no time column, so the table is one step; --time-column names one")
+        if undated is not None and layout.series[0].entity == ONE_SERVER:
+            raise InputError(f"{sheet.path}: found no column of node names")
+        if layout.unread and undated is None:
+            sheet.warn("unread", None, f"these columns are not read: {quote(', '.join(layout.unread), 200)}")
         self._numbers = NumberReader(
             options.decimal or sheet.decimal,
             sheet.delimiter,
@@ -68,7 +72,7 @@ class TableReader:
         self._before: int | None = None
 
     def batches(self) -> Iterator[Batch]:
-        rows = self.sheet.rows()
+        rows, self._folds, self._before = self.sheet.rows(), Folds(), None
         while chunk := list(islice(rows, max(1, _CHUNK_CELLS // len(self.sheet.header)))):
             yield self._read(chunk)
         try:
