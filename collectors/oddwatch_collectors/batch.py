@@ -42,6 +42,8 @@ class Batch:
     """By entity."""
     units: dict[str, str] = field(default_factory=dict)
     """By sensor, where the source states one."""
+    stems: dict[str, str] = field(default_factory=dict)
+    """For a sensor that only an id tells from another, what the two have in common: name and unit."""
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -87,7 +89,9 @@ def merge(batches: list[Batch]) -> Batch:
     entities, sensors = Names(), Names()
     readings = np.concatenate([np.empty(0, READING), *(batch.renumbered(entities, sensors) for batch in batches)])
     labels = {entity: own for batch in batches for entity, own in batch.labels.items()}
-    return Batch(readings, list(entities), list(sensors), labels, {s: u for b in batches for s, u in b.units.items()})
+    units = {sensor: unit for batch in batches for sensor, unit in batch.units.items()}
+    stems = {sensor: stem for batch in batches for sensor, stem in batch.stems.items()}
+    return Batch(readings, list(entities), list(sensors), labels, units, stems)
 
 
 @lru_cache(maxsize=4)

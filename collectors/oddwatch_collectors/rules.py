@@ -94,7 +94,8 @@ class Refiner:
             for sensor, (name, counter) in zip(batch.sensors, fates, strict=True)
             if name and sensor in batch.units
         }
-        return Batch(readings[readings["sensor"] >= 0], batch.entities, list(sensors), batch.labels, units)
+        stems = {sensor: stem for sensor, stem in batch.stems.items() if self.new_name(sensor) == sensor}
+        return Batch(readings[readings["sensor"] >= 0], batch.entities, list(sensors), batch.labels, units, stems)
 
     def _fate(self, sensor: str) -> tuple[str | None, bool]:
         if sensor not in self._fates:

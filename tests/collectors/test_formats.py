@@ -126,6 +126,47 @@ def test_sensors_that_share_a_name_differ_by_entity_id_but_not_by_status():
     assert read.then(line(3.1, "a", "cr", 99, 2)).values == {("a", "temp_3.1"): 99}
 
 
+def test_only_ids_mark_sensors_as_namesakes():
+    lines = "t,host=a,id={0} value=1 100\nv,host=a,rail={0} value=1 100\n".format
+    decoder = ReadingDecoder("influx", Rules(rename={"t_3": "inlet"}))
+    batch = decoder.decode([Message((lines(1) + lines(2) + lines(3)).encode(), NOW)], print)
+    assert (batch.stems.keys(), len({*batch.stems.values()})) == ({"t_1", "t_2"}, 1)
+
+
+@pytest.mark.parametrize(
+    ("series", "node"),
+    [
+        ("redfish_thermal_fans,address=10.0.0.7,name=Fan,source=n1 reading_rpm", "n1"),
+        ("redfish_thermal_fans,address=10.0.0.7,name=Fan reading_rpm", "10.0.0.7"),
+        ("redfish_thermal_fans,address=10.0.0.7,name=Fan,source=localhost.localdomain reading_rpm", "10.0.0.7"),
+        ("pdu,agent_host=10.0.0.7 watts", "10.0.0.7"),
+        ("pdu,agent_host=10.0.0.7,hostname=n1 watts", "n1"),
+        ("pdu,source=n1,sysName=x watts", "n1"),
+        ("snmp,source=n1 watts", "n1"),
+        ("prometheus,url=http://n1:9400/metrics DCGM_FI_DEV_GPU_TEMP", "n1"),
+        ("ipmi_fan_speed_rpm,url=http://localhost:9290/ipmi?target\\=n1 gauge", "n1"),
+        ("node_load1,url=http://localhost:9100/metrics gauge", "telegraf"),
+        ("node_load1,url=http://[ gauge", "telegraf"),
+        ("ping,url=gateway average_response_ms", "telegraf"),
+        ("temp,source=ipmi value", "telegraf"),
+    ],
+)
+def test_the_node_is_what_telegraf_polls_and_not_the_poller(series, node):
+    line = series.replace(" ", ",host=telegraf ") + "=1"
+    assert [entity for entity, _ in Read("influx", line).values] == [node]
+    assert [entity for entity, _ in Read("influx", line, entity="host").values] == ["telegraf"]
+
+
+def test_polled_devices_of_an_unknown_input_do_not_overwrite_each_other():
+    read = Read("influx", "t,host=a,source=x value=1 100\nt,host=a,source=y value=2 100")
+    assert read.values == {("a", "t_x"): 1, ("a", "t_y"): 2}
+
+
+def test_an_ipmitool_sensor_with_no_reading_keeps_its_place():
+    read = Read("ipmitool", ("n1", "Temp | 0x00 | ok\nTemp | no reading | ns\nTemp | 41 degrees C | ok\n"))
+    assert read.values == {("n1", "Temp 2"): 41}
+
+
 def test_an_unknown_tag_names_a_sensor_only_where_it_tells_two_apart():
     read = Read("influx", "t,host=a,job=1 value=1 100\nv,host=a,rail=x value=1 100\nv,host=a,rail=y value=2 100")
     assert set(read.values) == {("a", "t"), ("a", "v_x"), ("a", "v_y")}

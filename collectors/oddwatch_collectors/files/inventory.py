@@ -1,27 +1,47 @@
-"""A CSV inventory: a row for each node, and a column for each label such as rack or chassis."""
+"""An inventory: a table with a row for each node, and a column for each label such as rack or chassis."""
 
 import logging
+from collections import Counter
 from pathlib import Path
 
 from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.sheet import DelimitedSheet, clean
+from oddwatch_collectors.files.sheet import clean
+from oddwatch_collectors.files.typed import open_sheet
+from oddwatch_collectors.labels import label_value
+
+_BLANK = columns.MISSING - {"none", "unknown"}
+"""Those two say something, as in a column of accelerators."""
+_NO_NODE = ("", "total", "grand total")
 
 
 def read_inventory(path: Path) -> dict[str, dict[str, str]]:
-    """Labels by node. Label names are in lower case."""
-    sheet = DelimitedSheet(path, None, logging.getLogger("oddwatch.input").warning, strict=True)
+    """Labels by node. Label names are in lower case, and values that differ only in case take the commonest."""
+
+    def warn(message: str) -> None:
+        """A row that is skipped would leave its node in the wrong group."""
+        if ": skipped: " in message:
+            raise InputError(message.replace(": skipped: ", ": ", 1))
+        logging.getLogger("oddwatch.input").warning(message)
+
+    sheet = open_sheet(path, None, warn)
     keys = [columns.key(heading) for heading in sheet.header]
-    entity = next((keys.index(name) for name in (*columns.ENTITY, "name") if name in keys), None)
+    entity = next((keys.index(name) for name in (*columns.ENTITY, "host_name", "name") if name in keys), None)
     if entity is None:
         raise InputError(f"{path}: no column is named node; the header is {quote(', '.join(sheet.header), 200)}")
     inventory: dict[str, dict[str, str]] = {}
     for line, cells in sheet.rows():
-        name = clean(cells[entity])
-        labels = {key: text for key, cell in zip(keys, cells, strict=True) if key and (text := clean(cell))}
+        name, texts = clean(cells[entity]), (label_value(clean(cell)) for cell in cells)
+        labels = {key: text for key, text in zip(keys, texts, strict=True) if key and text.lower() not in _BLANK}
         labels.pop(keys[entity], None)
-        if name and inventory.setdefault(name, labels) != labels:
+        if name.lower() not in _NO_NODE and _folded(inventory.setdefault(name, labels)) != _folded(labels):
             raise InputError(f"{path}, line {line}: {quote(name)} is listed twice, with different labels")
     if not inventory:
         raise InputError(f"{path} lists no node")
-    return inventory
+    counts = Counter(label for labels in inventory.values() for label in labels.items())
+    usual = {(key, text.casefold()): text for key, text in sorted(counts, key=lambda label: (counts[label], label))}
+    return {name: {key: usual[key, text] for key, text in _folded(own).items()} for name, own in inventory.items()}
+
+
+def _folded(labels: dict[str, str]) -> dict[str, str]:
+    return {key: text.casefold() for key, text in labels.items()}

@@ -1,5 +1,6 @@
 """The output of `ipmitool sdr`."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -17,15 +18,17 @@ _LONGEST_LINE = 4096
 
 
 def numbered(readings: Iterable[Reading]) -> Iterator[Reading]:
-    """Names repeat on some machines. The second `Temp` becomes `Temp 2`."""
+    """Names repeat on some machines. The second `Temp` becomes `Temp 2`, even while the first has no reading."""
     seen: Counter[tuple[str, str]] = Counter()
     for name, value, unit in readings:
         seen[name, unit.symbol] += 1
-        yield (name if seen[name, unit.symbol] == 1 else f"{name} {seen[name, unit.symbol]}"), value, unit
+        if not math.isnan(value):
+            number = seen[name, unit.symbol] + seen[name, ""]
+            yield (name if number == 1 else f"{name} {number}"), value, unit
 
 
 def ipmitool_readings(text: str) -> Iterator[Reading]:
-    """Of `sdr` and `sdr elist`. Discrete sensors, and those with no reading, have no number and unit."""
+    """Of `sdr` and `sdr elist`. Discrete sensors are left out. One with no reading has NaN and no unit."""
     for line in text.splitlines():
         cells = [cell.strip() for cell in line.split("|")]
         match = len(cells) in (3, 5) and re.match(
@@ -33,6 +36,8 @@ def ipmitool_readings(text: str) -> Iterator[Reading]:
         )
         if match and cells[0] and (unit := known_unit(match[2])):
             yield cells[0], float(match[1]), unit
+        elif len(cells) in (3, 5) and cells[2] == "ns":
+            yield cells[0], math.nan, Unit("")
 
 
 class IpmitoolDecoder(TaggedDecoder):

@@ -22,6 +22,8 @@ MAX_TAGS = 256
 
 _PART_TAGS = ("chip", "feature", "cpu", "core", "socket", "gpu", "index", "device", "interface", "type-id", "stype-id")
 """Tags that say which part of a node a series is about, and so belong in the sensor's name."""
+_ID_TAGS = ("entity_id", "id", "member_id", "sensor_id", "sensor_number")
+"""Tags that firmware numbers as it likes."""
 _STATUS_TAGS = frozenset({"status", "status_code", "status_desc", "state", "health"})
 _TOGETHER_MS = 500
 _PLAIN = Unit("")
@@ -49,6 +51,7 @@ class SeriesTable:
         self._entity_names: list[str] = []
         self._labels: dict[str, dict[str, str]] = {}
         self._units: dict[str, str] = {}
+        self._stems: dict[str, str] = {}
         self._series: list[_Series] = []
         self._shared: dict[Hashable, _Series] = {}
         self._columns: NDArray[np.int64] = np.zeros((1024, 3), np.int64)
@@ -87,6 +90,10 @@ class SeriesTable:
         if labels := {key: tags[key] for key in rules.labels if is_name(tags.get(key, ""))}:
             self._labels[entity] = self._labels.get(entity, {}) | labels
         spent = {*rules.entity, *rules.labels, rules.unit, *_STATUS_TAGS}
+        if tag != "source":
+            spent.discard(
+                "source"
+            )  # It may name a device that the node polls, and those must not overwrite each other.
         own = {key: text for key, text in tags.items() if key not in spent}
         series = self._shared.setdefault((base, unit, *own.items()), _Series(base, unit, own))
         number, row = len(self._series), self._entities[entity]
@@ -115,9 +122,9 @@ class SeriesTable:
             codes.append((np.cumsum(used) - 1)[own])
         labels = {entity: self._labels[entity] for entity in names[0] if entity in self._labels}
         units = {sensor: self._units[sensor] for sensor in names[1] if self._units[sensor]}
-        return Batch(
-            from_columns(np.asarray(times, np.int64), codes[0], codes[1], values), names[0], names[1], labels, units
-        )
+        stems = {sensor: self._stems[sensor] for sensor in names[1] if sensor in self._stems}
+        readings = from_columns(np.asarray(times, np.int64), codes[0], codes[1], values)
+        return Batch(readings, names[0], names[1], labels, units, stems)
 
     def _tell_apart(self, other: int, number: int, time: int) -> None:
         one, two = self._series[other], self._series[number]
@@ -132,12 +139,16 @@ class SeriesTable:
                     self._columns[earlier, 1] = self._sensor(series)
 
     def _sensor(self, series: _Series) -> int:
-        name = "_".join([series.base, *(series.tags.get(key, "") for key in self._qualifiers.get(series.base, ()))])
+        qualifiers = self._qualifiers.get(series.base, ())
+        name = "_".join([series.base, *(series.tags.get(key, "") for key in qualifiers)])
         name = name if is_name(name) else series.base
         if self._units.setdefault(name, series.unit.symbol) != series.unit.symbol:
             # Readings in different units are never pooled.
             name = f"{name[:180]}_{series.unit.symbol or 'unitless'}"
             self._units[name] = series.unit.symbol
+        if any(key in _ID_TAGS and key in series.tags for key in qualifiers):
+            rest = (series.tags.get(key, "") for key in qualifiers if key not in _ID_TAGS)
+            self._stems[name] = "_".join([series.base, *rest, series.unit.symbol])
         return self._sensors[name]
 
 

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
+from urllib.parse import parse_qs, urlsplit
 
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
@@ -23,6 +25,24 @@ _FIELD_UNITS = {
     "reading_rpm": "RPM",
     "reading_percent": "%",
 }
+_EXPORTED = ("node_", "ipmi_", "DCGM_", "nvidia_", "amd_", "gpu_", "idrac_", "redfish_")
+"""Metrics of exporters that speak of one machine. Another's `host` label may be its own, and not the poller's."""
+_NO_NAME = re.compile(r"localhost(\..*)?|127\.[\d.]+|0\.0\.0\.0|::1", re.IGNORECASE)
+
+
+def _polled(measurement: str, tags: Mapping[str, str], field: str) -> str | None:
+    """The machine that an input has asked from afar. Its `host` tag is then only where Telegraf runs."""
+    names = [tags.get("agent_host")]
+    if "url" in tags and (measurement.startswith(_EXPORTED) or field.startswith(_EXPORTED)):
+        with suppress(ValueError):
+            url = urlsplit(tags["url"])
+            names = [*parse_qs(url.query).get("target", ()), url.hostname]
+    elif measurement.startswith("redfish_"):
+        # A controller that has not been told its system's name gives none, or localhost.
+        names = [tags.get("source"), tags.get("address")]
+    elif measurement.startswith("snmp") or "sysName" in tags:
+        names.append(tags.get("source"))
+    return next((name for name in names if name and not _NO_NAME.fullmatch(name)), None)
 
 
 def add_field(
@@ -36,6 +56,8 @@ def add_field(
         return IGNORED  # A sensor that is unreadable or discrete comes as 0 with no unit.
     if measurement.startswith(_LIMITED) and _LIMIT.search(field):
         return IGNORED
+    if "entity" not in rules.model_fields_set and (polled := _polled(measurement, tags, field)):
+        tags["host"] = polled
     if field in _FIELD_UNITS:
         tags.setdefault(rules.unit, _FIELD_UNITS[field])
     if rules.sensor:

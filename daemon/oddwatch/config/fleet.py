@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from oddwatch.config.stream import Name, Stream, readable_by
 from oddwatch.terms.sensor import Direction, Role, SensorKind
 from oddwatch_collectors.files.inventory import read_inventory
+from oddwatch_collectors.labels import label_name
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings
 
@@ -73,6 +74,6 @@ class FleetStream(Stream):
     max_sensors: int = Field(256, ge=1)
 
     def placing_labels(self) -> set[str]:
-        """The labels that say where an entity stands or which group it is in."""
+        """The labels that say where an entity stands or which group it is in, as written and as tags are."""
         names = {"rack", "chassis", "slot", self.group_by, *(key for group in self.group for key in group.labels)}
-        return {name for name in names if name}
+        return {spelled for name in names if name for spelled in (name, label_name(name))}

@@ -93,5 +93,8 @@ class Pipeline(Protocol):
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         """What each sensor was taken for, and the peer groups."""
 
+    def warnings(self) -> list[str]:
+        """Of settings that do not fit the entities heard so far."""
+
     def resume(self, past: Past | None = None) -> Outcome:
         """Bring restored state into line with the present configuration, and with this release."""

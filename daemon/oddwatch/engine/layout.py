@@ -34,15 +34,24 @@ class Layout:
         """The time and number of the last step with each entity in it; `last_read` is the same for sensors."""
         self.last_read = np.empty((0, 2), np.int64)
         self._labels: list[dict[str, str]] = []
+        self._listed: dict[str, str] = {}
+        """Each entity's name in the inventory."""
+        self._warnings: list[str] | None = []
+
+    @property
+    def topology(self) -> Topology:
+        return self._topology
+
+    @property
+    def warnings(self) -> list[str]:
+        if self._warnings is None:
+            self._warnings = list(self._topology.warnings(self.entities.names, self._listed, self._labels))
+        return self._warnings
 
     @property
     def labels(self) -> list[dict[str, str]]:
         """With the group that the config gives, which `Groups` may refine."""
         return self._labels
-
-    @property
-    def inventory(self) -> list[str]:
-        return sorted(self._topology.inventory)
 
     def mask(self, names: set[str]) -> Mask:
         mask = np.zeros(len(self.entities), bool)
@@ -97,10 +106,13 @@ class Layout:
     def become(self, entities: list[str], sensors: list[str], moved: set[str]) -> Change:
         """`moved` names the entities whose labels have changed."""
         rows, columns = self.entities.become(entities), self.columns.become(sensors)
+        before, self._listed = self._listed, self._topology.directory.entries(entities)
+        moved = moved | {name for name, _ in before.items() ^ self._listed.items()}
+        self._warnings = None if entities else []
         self._labels = [
             self._labels[row]
             if 0 <= row < len(self._labels) and name not in moved
-            else self._topology.labels(name, self.reported.get(name, {}))
+            else self._topology.labels(name, self.reported.get(name, {}), self._listed.get(name))
             for name, row in zip(entities, rows.tolist(), strict=True)
         ]
         self.last_heard, self.last_read = regrid(self.last_heard, 0, rows), regrid(self.last_read, 0, columns)

@@ -1,5 +1,6 @@
 """A fleet stream from batches to outcomes."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
+from oddwatch.engine.aliases import Aliases
 from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
 from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall
+from oddwatch.engine.numbering import Numbering
 from oddwatch.engine.outcome import Outcome, guard
 from oddwatch.engine.window import by_window
 from oddwatch.terms.sensor import Sensor
@@ -18,7 +21,7 @@ from oddwatch.terms.step import Step
 from oddwatch.terms.stored import stored
 
 
-@stored("fleet_pipeline", "assembler engine")
+@stored("fleet_pipeline", "assembler aliases numbering engine")
 class FleetPipeline:
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
         self._stream = stream
@@ -26,6 +29,8 @@ class FleetPipeline:
             stream.step, stream.grace_seconds, stream.max_entities, stream.max_sensors, stream.catch_up
         )
         self.engine = FleetEngine(stream, frames=frames)
+        layout = self.engine.observer.layout
+        self.aliases, self.numbering = Aliases(layout), Numbering(layout, 4 * stream.max_sensors)
 
     @property
     def alerts(self) -> AlertManager:
@@ -41,6 +46,8 @@ class FleetPipeline:
 
     def apply(self, given: Input) -> Iterator[Outcome]:
         engine, steps = self.engine, list[Step]()
+        if isinstance(given, Data):
+            self.numbering.note(given.batch)
         match given:
             case Data(batch=batch, whole_step=True):
                 if engine.time is None or batch.middle_time() > engine.time:
@@ -65,7 +72,7 @@ class FleetPipeline:
                 yield Outcome(events=events, abandoned=[waiting] if waiting else [])
         late, rewind, dropped = self.assembler.take_late(), self.assembler.take_rewind(), self.assembler.take_dropped()
         yield from map(self._score, steps)
-        late = late and engine.observer.screen_late(late, dropped)
+        late = late and engine.observer.screen_late(self.numbering.rename(self.aliases.rename(late)), dropped)
         if rewind or dropped:
             yield Outcome(dropped=dropped, rewind=rewind)
         # A step at a time, as with those that are scored, so that a long backlog does not look like a hang.
@@ -76,7 +83,10 @@ class FleetPipeline:
         """A step that fails takes no other with it."""
         errors: dict[str, Exception] = {}
         with guard(errors, "engine"):
-            return self.engine.score(step)
+            dropped: Counter[str] = Counter()
+            outcome = self.engine.score(self.numbering.align(self.aliases.join(step, dropped)))
+            outcome.dropped |= +dropped
+            return outcome
         return Outcome(errors=errors, dropped={"failed": int((~np.isnan(step.values)).sum())})
 
     def _next_time(self, now: int) -> int:
@@ -98,6 +108,9 @@ class FleetPipeline:
 
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         return self.engine.observer.sensors, self.engine.observer.groups.records()
+
+    def warnings(self) -> list[str]:
+        return self.engine.observer.layout.warnings
 
     def resume(self, past: Past | None = None) -> Outcome:
         self.assembler.resume(self._stream.step)

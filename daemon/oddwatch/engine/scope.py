@@ -7,6 +7,7 @@ import numpy as np
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.layout import Layout
+from oddwatch.engine.spelling import Directory
 from oddwatch.sensors.percent import PERCENT_SUFFIX
 from oddwatch.terms.clock import DAY, MINUTE, Clock, Wait
 from oddwatch.terms.stored import stored
@@ -42,8 +43,7 @@ class Scope:
             names = {name for name, heard in zip(layout.entities.names, reporting, strict=True) if heard}
             # The step that was open at the change has readings from before it.
             self.doubted, self.since = sorted(names | {*self.doubted}), (clock.watched, clock.count + 1)
-        untargeted = layout.mask({*before[1]} - {*self.targets})
-        unlisted = layout.mask({*before[2]} - {*self.inventory})
+        untargeted, unlisted = self._struck(before[1], self.targets), self._struck(before[2], self.inventory)
         wanted = [self.wants(name) or self.wants(name.removesuffix(PERCENT_SUFFIX)) for name in layout.columns.names]
         return untargeted | (unlisted & ~reporting), ~np.array(wanted, bool)
 
@@ -58,8 +58,13 @@ class Scope:
         departed: Mask = layout.mask(doubted) & (layout.last_heard[:, 1] <= self.since[1])
         return departed
 
+    def _struck(self, before: list[str], now: list[str]) -> Mask:
+        """The entities that have left a list, and are not just spelled otherwise in it."""
+        names = self._layout.entities.names if before != now else []
+        return self._layout.mask(Directory(before).entries(names).keys() - Directory(now).entries(names).keys())
+
     def _configured(self) -> tuple[str, list[str], list[str]]:
-        stream, inventory = self._stream, self._layout.inventory
+        stream, inventory = self._stream, sorted(self._layout.topology.inventory)
         settings = [part.model_dump_json(exclude_defaults=True) for part in (stream.rules, *stream.collector)]
         targets = {name for one in stream.collector if isinstance(one, Poller) for name in one.addresses()}
         return hashlib.sha256(repr((settings, inventory)).encode()).hexdigest(), sorted(targets), inventory

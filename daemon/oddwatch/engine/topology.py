@@ -1,12 +1,15 @@
 """Where each entity stands, and which peer group it belongs to."""
 
 import re
-from collections.abc import Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Iterator, Mapping
 
 from oddwatch.config.fleet import FleetStream
+from oddwatch.engine.spelling import Directory
 from oddwatch.terms.roster import DEFAULT_GROUP
+from oddwatch_collectors.errors import quote
 from oddwatch_collectors.files.inventory import read_inventory
+from oddwatch_collectors.labels import label_name, label_value
+from oddwatch_collectors.rules import matches
 
 _CHASSIS_REACH = 3
 """Without a chassis label, slots this close may share a four-node chassis."""
@@ -21,25 +24,62 @@ class Topology:
         self._stream = stream
         self._pattern = re.compile(stream.name_pattern)
         self.inventory = read_inventory(stream.inventory) if stream.inventory else {}
-        self._wanted = {name.lower() for name in stream.placing_labels()}
+        self.directory = Directory(self.inventory)
+        self._wanted = stream.placing_labels()
+        self._spelled = {(key, text.casefold()): text for own in self.inventory.values() for key, text in own.items()}
 
     def relevant(self, reported: Labels) -> dict[str, str]:
         """The reported labels that place an entity. Others, such as a job's id, may change at every step."""
-        return {key.lower(): text for key, text in reported.items() if key.lower() in self._wanted}
+        return {name: text for key, text in reported.items() if (name := label_name(key)) in self._wanted}
 
-    def labels(self, entity: str, reported: Labels) -> dict[str, str]:
-        match = self._pattern.fullmatch(entity)
-        labels = {key.lower(): text for key, text in match.groupdict().items() if text} if match else {}
-        labels |= {**reported, **self.inventory.get(entity, {})}
+    def labels(self, entity: str, reported: Labels, row: str | None) -> dict[str, str]:
+        """`row` is the entity's name in the inventory."""
+        match = self._pattern.fullmatch(entity) or self._pattern.fullmatch(entity.partition("/")[0])
+        given = {key: text for key, text in match.groupdict().items() if text} if match else {}
+        labels = {label_name(key): text for key, text in (*given.items(), *reported.items())}
+        if self.inventory:
+            # A node that it does not list must still be in the same rack as one that it does.
+            labels = {key: self._spelled.get((key, _folded(text)), label_value(text)) for key, text in labels.items()}
+            labels |= self.inventory.get(row or "", {})
         return labels | {"group": self._group(entity, labels)}
+
+    def warnings(self, entities: list[str], rows: Mapping[str, str], labels: list[dict[str, str]]) -> Iterator[str]:
+        """Of settings that place few of these entities, or none."""
+        stream = self._stream
+        if self.inventory and 2 * len(rows) <= len(entities):
+            unused = sorted(self.inventory.keys() - rows.values())
+            yield (
+                f"the inventory {stream.inventory} places {len(rows):,} of {len(entities):,} nodes: it lacks "
+                + _examples([name for name in entities if name not in rows])
+                + (f", and lists {_examples(unused)} instead" if unused else "")
+            )
+        # Every node has a group, which is `other` where nothing gives it one.
+        known = {key for own in labels for key, text in own.items() if (key, text) != ("group", "other")}
+        wanted = {key: f"the group {group.name}" for group in stream.group for key in group.labels}
+        for key, user in (wanted | ({stream.group_by: "group_by"} if stream.group_by else {})).items():
+            if label_name(key) not in known:
+                offered = sorted({*known, *(name for name, _ in self._spelled)} - {"group"})
+                hint = f"; the labels are {_examples(offered, 12)}" if offered else ""
+                yield f"{user} goes by the label {quote(key)}, which no node has{hint}"
 
     def _group(self, entity: str, labels: Labels) -> str:
         for group in self._stream.group:
-            if fnmatchcase(entity, group.match) and all(labels.get(k.lower()) == v for k, v in group.labels.items()):
+            if matches(entity, [group.match]) and all(
+                (own := labels.get(label_name(key))) is not None and _folded(own) == _folded(text)
+                for key, text in group.labels.items()
+            ):
                 return group.name
-        if self._stream.group_by and (value := labels.get(self._stream.group_by.lower())):
+        if self._stream.group_by and (value := labels.get(label_name(self._stream.group_by))):
             return value
         return "other" if self._stream.group or self._stream.group_by else DEFAULT_GROUP
+
+
+def _folded(text: str) -> str:
+    return label_value(text).casefold()
+
+
+def _examples(names: list[str], most: int = 3) -> str:
+    return ", ".join(map(quote, names[:most])) + (f" and {len(names) - most:,} more" if names[most:] else "")
 
 
 def are_neighbours(one: Labels, other: Labels) -> bool:

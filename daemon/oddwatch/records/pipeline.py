@@ -124,6 +124,9 @@ class RecordPipeline:
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         return [], []
 
+    def warnings(self) -> list[str]:
+        return []
+
     def resume(self, past: Past | None = None) -> Outcome:
         self.fleet.resume(past)
         self.watches, self.models = (

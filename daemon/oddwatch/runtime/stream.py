@@ -63,6 +63,7 @@ class StreamWorker:
         self.pending: list[dict[str, Any]] = []
         self.sensors: list[Sensor] = []
         self.groups: list[dict[str, Any]] = []
+        self.warnings: list[str] = []
         self.failing: set[str] = set()
         self.steps = 0
         self.step_seconds = 0.0
@@ -156,6 +157,7 @@ class StreamWorker:
             "sensors": [sensor.name for sensor in frame.sensors] if frame else [],
             "sensor_table": [sensor.record() for sensor in self.sensors],
             "groups": self.groups,
+            "warnings": self.warnings,
             "skew": frame.summary()["skew"] if frame else {},
             "failing": sorted(self.failing),
             "scoring": self.tally.snapshot(),
@@ -283,6 +285,10 @@ class StreamWorker:
             self._followed = self.steps
             self.admission.follow(self.pipeline)
         self.sensors, self.groups = self.pipeline.decided()
+        before, self.warnings = self.warnings, self.pipeline.warnings()
+        # Their counts change with every new node, which is no reason to log them again.
+        for warning in self.warnings if len(self.warnings) > len(before) else ():
+            log.warning("%s: %s", self.stream.name, warning)
         self.pending = [
             {
                 "state": "pending",

@@ -14,7 +14,7 @@ from oddwatch_scoring.response import Response
 
 __all__ = ["RECORDS", "fleet_pipeline", "record_pipeline"]
 
-stored("batch", "readings entities sensors labels units")(Batch)
+stored("batch", "readings entities sensors labels units stems")(Batch)
 stored("record_batch", "rows names")(RecordBatch)
 stored("note_batch", "notes")(NoteBatch)
 

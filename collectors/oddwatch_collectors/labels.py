@@ -1,0 +1,30 @@
+"""One spelling for a label's name and value, however a person or a spreadsheet wrote them."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from oddwatch_collectors import columns
+
+# A spreadsheet keeps zeros behind an apostrophe or in a formula.
+_KEPT_AS_TEXT = re.compile(r"""="(.*)"|'(\d+)""")
+# Three digits after a mark may be thousands, and `1E2` may be a rack.
+_DECIMAL = re.compile(r"0*(\d+)(?:[.,]00?|[.,](\d\d?))?", re.ASCII)
+_EXPONENT = re.compile(r"\d(\.\d+)?[eE][+-]\d\d", re.ASCII)
+
+
+@lru_cache(maxsize=1024)
+def label_name(heading: str) -> str:
+    return columns.key(heading) or heading.strip().lower()
+
+
+def label_value(text: str) -> str:
+    """`01`, `1.0` and `="01"` all give `1`."""
+    text = " ".join(unicodedata.normalize("NFKC", text).split())
+    if kept := _KEPT_AS_TEXT.fullmatch(text):
+        text = kept[1] or kept[2] or ""
+    if _EXPONENT.fullmatch(text):
+        return f"{float(text):.15g}"
+    if number := _DECIMAL.fullmatch(text):
+        return ".".join(filter(None, number.groups()))
+    return text.lower() if text.lower() in ("true", "false") else text
