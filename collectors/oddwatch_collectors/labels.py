@@ -28,3 +28,8 @@ def label_value(text: str) -> str:
     if number := _DECIMAL.fullmatch(text):
         return ".".join(filter(None, number.groups()))
     return text.lower() if text.lower() in ("true", "false") else text
+
+
+def folded(text: str) -> str:
+    """For comparing values."""
+    return label_value(text).casefold().removesuffix(".")

@@ -6,6 +6,9 @@ from oddwatch.engine.inputs import Data
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.inventory import read_inventory
 from tests.rig.bad_days import NODES, T0, Days, batch
+from tests.rig.daemon import FLEET
+from tests.rig.fleet import Fleet
+from tests.rig.programs import eventually
 
 
 @pytest.fixture
@@ -67,6 +70,16 @@ def test_an_inventory_that_places_few_nodes_is_warned_about_with_examples(invent
     assert placed(["n1", "n2", "n3"], inventory=path)[1] == [
         f"the inventory {path} places 1 of 3 nodes: it lacks 'n2', 'n3', and lists 'bmc-n2' instead"
     ]
+
+
+def test_the_daemon_logs_a_warning_once_and_has_it_in_its_status(inventory, daemon):
+    path = inventory("node,rack\nelsewhere,1\n")
+    live = daemon(FLEET + f'inventory = "{path}"')
+    live.feed(Fleet(3, 8).rows())
+    eventually(lambda: live.status()["warnings"])
+    (warning,) = live.status()["warnings"]
+    assert "places 0 of 8 nodes" in warning
+    assert live.log.count(warning) == 1
 
 
 def test_a_label_that_no_node_has_is_warned_about():

@@ -1,5 +1,7 @@
 """A node is one node under any spelling, and sensors that only ids tell apart meet their peers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -91,6 +93,7 @@ def test_two_spellings_that_give_one_sensor_two_values_are_two_nodes(other):
     both, apart = {"node1": ("t", 1), other: ("t", 2)}, {"node1": {"t": 1}, other: {"t": 2}}
     assert last(scored(both)) == apart
     assert last(scored({"node1": ("t", 1)}, {other: ("t", 1)}, both, both)) == apart
+    assert len(last(scored({"node1": ("t", 1), other: ("t", 1)}))) == (2 if other == "node01" else 1)
 
 
 def test_a_further_spelling_joins_the_likelier_of_two_nodes():
@@ -163,6 +166,20 @@ def test_sensors_whose_ids_differ_by_generation_meet_their_peers_and_never_swap(
     assert (last(days)["e"], last(days)["f"]) == ({first: 54, second: 64}, {second: 65})
     send(days, form, 3, {"a": {old[0]: 55, old[1]: 66}})
     assert sorted(last(days)["a"].values()) == [55, 66]
+
+
+def test_a_store_that_knew_both_numberings_keeps_the_commoner_and_pages_no_one():
+    days = Days()
+    for minute in range(60):
+        ids = {node: (1, 2) if node in NODES[:4] else (14, 15) for node in NODES}
+        given = batch(
+            (time, node, f"Temp_{id_}", value + place)
+            for time, node, _, value in readings(minute, sensors=["cpu1_temp"])
+            for place, id_ in enumerate(ids[node])
+        )
+        stems = dict.fromkeys(given.sensors if minute >= 20 else (), "Temp")
+        days.apply(Data(0, replace(given, stems=stems), True))
+    assert ({name for own in last(days).values() for name in own}, days.pages) == ({"Temp_14", "Temp_15"}, [])
 
 
 def test_one_numbering_with_sensors_missing_is_left_as_it_is():

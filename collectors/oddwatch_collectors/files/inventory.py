@@ -8,7 +8,7 @@ from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.sheet import clean
 from oddwatch_collectors.files.typed import open_sheet
-from oddwatch_collectors.labels import label_value
+from oddwatch_collectors.labels import folded, label_value
 
 _BLANK = columns.MISSING - {"none", "unknown"}
 """Those two say something, as in a column of accelerators."""
@@ -39,9 +39,9 @@ def read_inventory(path: Path) -> dict[str, dict[str, str]]:
     if not inventory:
         raise InputError(f"{path} lists no node")
     counts = Counter(label for labels in inventory.values() for label in labels.items())
-    usual = {(key, text.casefold()): text for key, text in sorted(counts, key=lambda label: (counts[label], label))}
+    usual = {(key, folded(text)): text for key, text in sorted(counts, key=lambda label: (counts[label], label))}
     return {name: {key: usual[key, text] for key, text in _folded(own).items()} for name, own in inventory.items()}
 
 
 def _folded(labels: dict[str, str]) -> dict[str, str]:
-    return {key: text.casefold() for key, text in labels.items()}
+    return {key: folded(text) for key, text in labels.items()}

@@ -17,8 +17,8 @@ from oddwatch_scoring.arrays import Floats
 class Aliases:
     """A node keeps the name under which it was first scored.
 
-    This works on steps and not on batches, since only a whole step shows that two spellings give one sensor two
-    values, and so are two nodes.
+    This works on steps and not on batches, since only a whole step shows that two spellings report the same
+    sensors, and so are two nodes.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -107,8 +107,8 @@ class Aliases:
             both, either = ~np.isnan(held) & ~np.isnan(given), ~np.isnan(held) | ~np.isnan(given)
             unequal = both & (held != given)
             # Two sources of one node may have a few sensors in common. Two nodes have most.
-            alike = 2 * both.sum(axis=1) > either.sum(axis=1)
-            for place in np.flatnonzero(unequal.any(axis=1)).tolist():
+            alike = unequal.any(axis=1) & (2 * both.sum(axis=1) > either.sum(axis=1))
+            for place in np.flatnonzero(both.any(axis=1)).tolist():
                 if alike[place] or _differ_in_zeros(names[turn[place]], nodes[turn[place]]):
                     rivals.add(names[turn[place]])
                     given[place] = np.nan

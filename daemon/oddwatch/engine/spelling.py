@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 # A domain ends in a word, so neither an address nor `node1.gpu0` has one.
@@ -19,15 +20,16 @@ class Spelling(NamedTuple):
     domain: str
     """Ends in a dot, unless there is none."""
 
-    @classmethod
-    def of(cls, name: str) -> "Spelling":
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(name: str) -> "Spelling":
         name, domain = " ".join(name.casefold().split()), ""
         if match := _NAME.fullmatch(name):
             name = match[1] + (match[3] or "")
             domain = f"{match[2]}." if match[2] and match[2] not in _NO_DOMAIN else ""
         # After a dot, a zero may count: `1.05` is not `1.5`.
         head, dot, tail = name.partition(".")
-        return cls(_ZEROS.sub("", head) + dot + tail, name, domain)
+        return Spelling(_ZEROS.sub("", head) + dot + tail, name, domain)
 
     def fits(self, other: "Spelling") -> bool:
         """A domain may be cut short or left out."""

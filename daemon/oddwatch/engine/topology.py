@@ -8,7 +8,7 @@ from oddwatch.engine.spelling import Directory
 from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.files.inventory import read_inventory
-from oddwatch_collectors.labels import label_name, label_value
+from oddwatch_collectors.labels import folded, label_name, label_value
 from oddwatch_collectors.rules import matches
 
 _CHASSIS_REACH = 3
@@ -26,7 +26,8 @@ class Topology:
         self.inventory = read_inventory(stream.inventory) if stream.inventory else {}
         self.directory = Directory(self.inventory)
         self._wanted = stream.placing_labels()
-        self._spelled = {(key, text.casefold()): text for own in self.inventory.values() for key, text in own.items()}
+        labels = {label for own in self.inventory.values() for label in own.items()}
+        self._spelled = {(key, folded(text)): text for key, text in labels}
 
     def relevant(self, reported: Labels) -> dict[str, str]:
         """The reported labels that place an entity. Others, such as a job's id, may change at every step."""
@@ -39,7 +40,7 @@ class Topology:
         labels = {label_name(key): text for key, text in (*given.items(), *reported.items())}
         if self.inventory:
             # A node that it does not list must still be in the same rack as one that it does.
-            labels = {key: self._spelled.get((key, _folded(text)), label_value(text)) for key, text in labels.items()}
+            labels = {key: self._spelled.get((key, folded(text)), label_value(text)) for key, text in labels.items()}
             labels |= self.inventory.get(row or "", {})
         return labels | {"group": self._group(entity, labels)}
 
@@ -65,17 +66,13 @@ class Topology:
     def _group(self, entity: str, labels: Labels) -> str:
         for group in self._stream.group:
             if matches(entity, [group.match]) and all(
-                (own := labels.get(label_name(key))) is not None and _folded(own) == _folded(text)
+                (own := labels.get(label_name(key))) is not None and folded(own) == folded(text)
                 for key, text in group.labels.items()
             ):
                 return group.name
         if self._stream.group_by and (value := labels.get(label_name(self._stream.group_by))):
             return value
         return "other" if self._stream.group or self._stream.group_by else DEFAULT_GROUP
-
-
-def _folded(text: str) -> str:
-    return label_value(text).casefold()
 
 
 def _examples(names: list[str], most: int = 3) -> str:
