@@ -91,9 +91,8 @@ class SeriesTable:
             self._labels[entity] = self._labels.get(entity, {}) | labels
         spent = {*rules.entity, *rules.labels, rules.unit, *_STATUS_TAGS}
         if tag != "source":
-            spent.discard(
-                "source"
-            )  # It may name a device that the node polls, and those must not overwrite each other.
+            # It may name devices that the node polls, which must not overwrite each other.
+            spent.discard("source")
         own = {key: text for key, text in tags.items() if key not in spent}
         series = self._shared.setdefault((base, unit, *own.items()), _Series(base, unit, own))
         number, row = len(self._series), self._entities[entity]
