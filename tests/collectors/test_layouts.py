@@ -205,3 +205,14 @@ def test_times(tmp_path, cells, first, warning):
     recording = opened(tmp_path, "time,node,t\n" + "".join(f"{cell},a,1\n" for cell in cells))
     assert (format_time(recording.period[0]), len(recording)) == (first, len(cells))
     assert [warning in text for text in recording.warnings] == [True] * bool(warning)
+
+
+def test_a_row_for_each_job_and_a_stray_repeat_make_no_new_series(tmp_path):
+    def sensors(rows):
+        return opened(
+            tmp_path, "time,node,tag,temp\n" + "".join(f"{START + 60 * t},n{n},{tag},{v}\n" for t, n, tag, v in rows)
+        ).sensors
+
+    steady = [(step, node, "a", 40.5 + step + node) for step in range(20) for node in range(5)]
+    assert sensors([*steady, *((step, node, "b", value) for step, node, _, value in steady)]) == ["temp"]
+    assert sensors([*steady, (3, 3, "b", 1.5)]) == ["temp"]

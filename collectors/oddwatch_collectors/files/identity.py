@@ -17,6 +17,7 @@ GENERIC = frozenset({"value", "values", "val", "reading", "gauge", "counter", "u
 """Words that name no sensor."""
 _BURST = 5
 """Rows are of one poll if the gaps between polls are this many times those within one."""
+_SELDOM = 0.05
 _LONGEST_PART = 11
 _ID = re.compile(r"(^|_)(uu)?id$|serial|bus|addr")
 
@@ -51,7 +52,9 @@ class Rows:
         """How many rows share their node, key and poll with an earlier one."""
         return len(self._rows) - _count(self._polls(node), *map(self.codes, key))
 
-    def find_key(self, node: int | None, given: list[int], candidates: Sequence[int]) -> list[int]:
+    def find_key(
+        self, node: int | None, given: list[int], candidates: Sequence[int], readings: Sequence[int] = ()
+    ) -> list[int]:
         """`given` are in it anyway. The candidates come in order of preference."""
         exact = _joint(self.codes(node), np.unique(self._times, return_inverse=True)[1])
         for moments in (self._polls(node), exact):
@@ -63,7 +66,11 @@ class Rows:
                 key = self._extend(key, pool, moments)
             for column in reversed(key[len(given) :]):
                 rest = [other for other in key if other != column]
-                key = rest if _count(moments, *map(self.codes, rest)) == _count(moments, *map(self.codes, key)) else key
+                without = _joint(moments, *map(self.codes, rest))
+                gain = _count(without, self.codes(column)) - _count(without)
+                # A few stray repeats are no further series, nor are rows that repeat a node's readings for each job.
+                echo = readings and _count(without, *map(self.codes, readings)) - _count(without) < _SELDOM * gain
+                key = rest if echo or gain < _SELDOM * _count(moments) else key
             # Polls that no column takes apart were only readings that came close together.
             if moments is exact or len(self._rows) - _count(moments, *map(self.codes, key)) <= before / 4:
                 break

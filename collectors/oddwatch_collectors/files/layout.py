@@ -207,7 +207,10 @@ class Survey:
         # These may never meet at one time, as when sensors are polled in turn.
         key += [index for index in sensors if rows.distinct(node, index) > rows.distinct(node)][:1]
         if self._stamps.columns:
-            key = rows.find_key(node, key, candidates)
+            # Idle parts may well read alike.
+            parts = any(PART.search(self._keys[index]) or "index" in self._keys[index] for index in candidates)
+            readings = [index for index in self._rest if index not in (node, *candidates, *self._text)]
+            key = rows.find_key(node, key, candidates, () if parts or value is not None else readings)
         # The sensor's own column is named even if it tells no rows apart, unless a tag has said what is measured.
         names = [cell for index in key if index in self._text for cell in self._cells[index]]
         has_own = any(index in key and self._keys[index] != "name" for index in sensors)

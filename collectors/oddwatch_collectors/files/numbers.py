@@ -64,8 +64,9 @@ class NumberReader:
         """All at once, where a point is known to be the decimal mark and no cell has more to it."""
         if (self._mark or ("." if self._delimiter == "," else None)) != "." or "_" in (text := "".join(cells)):
             return None
+        filled = [cell or "nan" for cell in cells] if "" in cells else cells
         try:
-            return np.array([float(cell or "nan") for cell in cells]) if text.isascii() else None
+            return np.fromiter(map(float, filled), np.float64, len(cells)) if text.isascii() else None
         except ValueError:
             return None
 

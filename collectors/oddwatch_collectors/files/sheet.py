@@ -73,10 +73,8 @@ class View(Sheet):
 class DelimitedSheet(Sheet):
     decimal = None
 
-    def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None], *, strict: bool = False) -> None:
-        """A row with too many cells is skipped with a warning, or is an error if `strict`."""
+    def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
         super().__init__(path, warn)
-        self._strict = strict
         self.text = Text(path, encoding, warn)
         lines = list(islice(self.text.lines(), _SAMPLE_LINES))
         if not any(map(str.strip, lines)):
@@ -111,11 +109,8 @@ class DelimitedSheet(Sheet):
         if clean(cells[0]) == self.header[0] and list(map(clean, cells)) == self.header:
             return None  # Files joined with cat repeat their header.
         if len(cells) > width and clean("".join(cells[width:])):
-            excess = f"{len(cells)} cells, where the header has {width}"
-            if self._strict:
-                raise InputError(f"{self.path}, line {line}: {excess}")
             if not quiet:
-                self.warn("long row", line, f"skipped: {excess}")
+                self.warn("long row", line, f"skipped: {len(cells)} cells, where the header has {width}")
             return None
         if len(cells) < self._named and not quiet:
             self.warn("short row", line, f"only {len(cells)} of {self._named} cells; the rest are taken as missing")

@@ -68,6 +68,8 @@ class Account:
             scored += outcome.scored
             yield outcome
         self.catch_up(pipeline)
+        for line in pipeline.warnings():
+            self.warn(line)
         self._say("scored", [f"{scored:,} {self._noun}"])
         if self._filtered:
             self._say("left out", ["any sensor that --sensors or the config does not ask for"])
