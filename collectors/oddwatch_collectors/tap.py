@@ -15,6 +15,7 @@ from oddwatch_collectors.batch import Batch, merge
 from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Steps
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
+from oddwatch_collectors.files.typed import find_tables
 from oddwatch_collectors.formats import ReadingDecoder
 from oddwatch_collectors.refusals import decode
 from oddwatch_collectors.rules import Rules
@@ -50,7 +51,8 @@ class Tap:
         return ReadingDecoder(format_name, rules or self.rules)
 
     def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Steps:
-        return Recording(paths, options, warn=lambda text: self.tally.drop("malformed", text))
+        tables = find_tables(paths, options, warn)  # The tally keeps too few samples to name all that is skipped.
+        return Recording(tables, options, warn=lambda text: self.tally.drop("malformed", text))
 
     def report(self, state: CollectorState, detail: str = "") -> None:
         self.state, self.detail = state, detail

@@ -1,6 +1,7 @@
 """Flights and other records: what is read, what is alerted on, and what the views are told."""
 
 import asyncio
+import io
 import json
 from unittest.mock import AsyncMock, Mock
 from zoneinfo import ZoneInfo
@@ -76,6 +77,46 @@ def test_each_dialect_reads_alike_as_a_file_as_csv_and_as_json(name):
     for form, payload in (("csv", path.read_bytes()), ("json", table.to_json(orient="records").encode())):
         records = KIND.decoder(form).decode([Message(payload, 0)], lambda *why: pytest.fail(str(why))).records()
         assert sorted(records, key=repr) == sorted(from_file, key=repr)
+
+
+NYC = """year,month,day,dep_time,sched_dep_time,dep_delay,arr_delay,flight,origin,dest
+2013,2,8,559,603,-4,-8,1,JFK,ORD
+2013,2,8,NA,1409,NA,NA,2,JFK,ORD
+2013,2,8,1500,1500,NA,NA,3,JFK,ORD
+2013,2,8,25,2355,30,NA,4,JFK,ORD
+"""
+
+
+def read(tmp_path, table):
+    (path := tmp_path / "flights.csv").write_text(table if isinstance(table, str) else table.to_csv(index=False))
+    warnings = []
+    steps = KIND.open([path], FileOptions(), warnings.append).steps()
+    return [record for step in steps for record in step.records()], warnings
+
+
+def test_in_a_file_a_flight_that_never_left_is_cancelled(tmp_path):
+    table = pd.read_csv(io.StringIO(NYC))
+
+    def cancelled(table):
+        return [record["flight"] for record in read(tmp_path, table)[0] if record["cancelled"]]
+
+    assert cancelled(NYC) == cancelled(table) == ["2"]
+    assert "is taken as cancelled" in read(tmp_path, NYC)[1][0]
+    assert cancelled(table.drop(columns="dep_time")) == ["2", "3"]
+    assert cancelled(table.assign(cancelled=0)) == cancelled(table.assign(status="scheduled")) == []
+    assert cancelled("time,origin,delay\n2013-02-08T15:00:00Z,JFK,\n") == []
+
+
+def test_a_live_flight_that_lacks_a_delay_is_not_cancelled():
+    for form, payload in (("csv", NYC), ("json", pd.read_csv(io.StringIO(NYC)).to_json(orient="records"))):
+        batch = KIND.decoder(form).decode([Message(payload.encode(), 0)], lambda *why: pytest.fail(str(why)))
+        assert batch.column("cancelled").tolist() == [0] * 4
+
+
+def test_the_schedule_follows_from_a_departure_and_its_delay(tmp_path):
+    records, warnings = read(tmp_path, pd.read_csv(io.StringIO(NYC)).drop(columns="sched_dep_time"))
+    assert [record["time"] for record in records] == ["2013-02-08T11:03:00Z", "2013-02-09T04:55:00Z"]
+    assert "cancelled flights are left out" in warnings[0]
 
 
 def test_a_replayed_step_holds_only_its_own_names(tmp_path):

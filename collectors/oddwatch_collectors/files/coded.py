@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.files.member import size_of
 from oddwatch_collectors.files.sheet import DelimitedSheet, Sheet
 from oddwatch_collectors.files.spool import ahead
 from oddwatch_collectors.files.text import Text, open_bytes
@@ -34,7 +35,7 @@ def _encode_rows(rows: Sequence[list[str]], columns: list[int]) -> dict[int, Cod
 
 def coded_chunks(sheet: Sheet, columns: list[int]) -> Iterator[dict[int, Coded]]:
     """Rows may come in another order than the file's. Empty rows and repeated headers are left in."""
-    if isinstance(sheet, DelimitedSheet) and sheet.path.stat().st_size > 1 << 20:
+    if isinstance(sheet, DelimitedSheet) and size_of(sheet.path) > 1 << 20:
         yield from _arrow_chunks(sheet, columns)
         return
     rows = sheet.rows()

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, field_validator
+from pydantic import AfterValidator, ByteSize, Field, field_validator
 
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.settings import Settings
@@ -28,6 +28,8 @@ class FileOptions(Settings):
     """Of times that state no offset."""
     time_column: str | None = None
     entity_column: str | None = None
+    max_unpacked: Annotated[ByteSize, Field(gt=0)] | None = None
+    """Of one archive. If it is given, the archive may have been packed at any ratio."""
 
     @field_validator("encoding")
     @classmethod

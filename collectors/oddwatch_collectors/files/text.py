@@ -1,4 +1,4 @@
-"""The one place that turns a file into text: compression, encoding and line ends."""
+"""The one place that turns a file into text: encoding and line ends."""
 
 import codecs
 import gzip
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.files.member import open_raw
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,19 +21,20 @@ _MARKS = (
 )
 _UNDEFINED_IN_1252 = frozenset(b"\x81\x8d\x8f\x90\x9d")
 _NOT_TEXT = {
-    b"PK\x03\x04": "a ZIP archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save the sheet as CSV",
-    b"BZh9": "compressed with bzip2; only gzip is read",
-    b"\xfd7zX": "compressed with xz; only gzip is read",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; only gzip is read",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!": "a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
+    b"%PDF": "a PDF document",
 }
+_MAX_LINE, MAX_DOCUMENT = 16_000_000, 256_000_000
+"""In characters. A whole JSON document may be one line."""
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """Open a file, unzipping it if need be. Trouble in reading it becomes an InputError."""
     try:
-        with path.open("rb") as raw:
+        with open_raw(path) as raw:
             yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path}: the gzip data is damaged or cut short") from None
@@ -61,6 +63,7 @@ class Text:
     """A text file. Where UTF-8 was expected and is not found, Windows-1252 is read, with one warning."""
 
     def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
+        encoding = getattr(path, "encoding", None) or encoding
         self.path, self._warn, self._stated = path, warn, encoding is not None
         self.encoding = codecs.lookup(encoding or detect_encoding(path)).name.removesuffix("-sig")
 
@@ -70,13 +73,23 @@ class Text:
         errors = "surrogateescape" if lenient else None
         with open_bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:
             try:
-                for line in text:
+                while line := text.readline(_MAX_LINE):
+                    if len(line) == _MAX_LINE:
+                        line = self._long_line(line, text)
                     if not line.isascii():
                         line = self.decode(line.encode(errors="surrogateescape")) if lenient else line
                         line = line.lstrip("\ufeff")
                     yield line
             except UnicodeError:
                 raise self._undecodable() from None
+
+    def _long_line(self, start: str, text: IO[str]) -> str:
+        most, parts = MAX_DOCUMENT if start.lstrip("\ufeff ").startswith(("{", "[")) else _MAX_LINE, [start]
+        while len(parts[-1]) == _MAX_LINE and not parts[-1].endswith("\n"):
+            if len(parts) * _MAX_LINE >= most:
+                raise InputError(f"{self.path} has a line that is too long: over {most:,} characters")
+            parts.append(text.readline(_MAX_LINE))
+        return "".join(parts)
 
     def decode(self, data: bytes) -> str:
         try:

@@ -1,61 +1,116 @@
-"""JSON Lines and Parquet as sheets of text cells, so that one reader serves every kind of table."""
+"""Find the tables among a user's files, and open each as a sheet of text cells, whatever its type."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
+from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.files.dates import is_date
 from oddwatch_collectors.files.jsonl import JsonSheet
-from oddwatch_collectors.files.sheet import DelimitedSheet, Row, Sheet
+from oddwatch_collectors.files.member import Scratch
+from oddwatch_collectors.files.options import FileOptions
+from oddwatch_collectors.files.parquet import ParquetSheet
+from oddwatch_collectors.files.paths import files_in
+from oddwatch_collectors.files.sheet import DelimitedSheet, Sheet
 from oddwatch_collectors.files.text import Text, open_bytes
 
+Warn = Callable[[str], None]
 
-def open_sheet(path: Path, encoding: str | None, warn: Callable[[str], None], *, header_only: bool = False) -> Sheet:
+_MAX_NAMED = 20
+_PROSE = re.compile(r"(read_?me|licen[sc]e|changelog)\b.*|.*\.(md|rst)", re.IGNORECASE)
+_EPOCH = re.compile(r"\s*[12]\d{9}(\d{3,9}|\.\d+)?\s*")
+
+
+class Wish(NamedTuple):
+    """Where some tables of an archive or folder meet it, the others are skipped for their `lack`."""
+
+    met_by: Callable[[Sheet], bool]
+    lack: str
+
+
+def dated(options: FileOptions) -> Wish:
+    """Tells readings from the inventory or legend that lies beside them."""
+    names = {*columns.TIME, columns.key(options.time_column or "time")}
+
+    def has_times(sheet: Sheet) -> bool:
+        if not names.isdisjoint(map(columns.key, sheet.header)):
+            return True
+        rows = [cells for _, cells in islice(sheet.rows(quiet=True), 20)]
+        return 2 * sum(any(is_date(cell) or _EPOCH.fullmatch(cell) for cell in row) for row in rows) > len(rows)
+
+    return Wish(has_times, "has no times")
+
+
+def find_tables(
+    paths: Iterable[Path], options: FileOptions, warn: Warn, wishes: Sequence[Wish] | None = None
+) -> list[Path]:
+    """The tables in files, archives, workbooks, folders, globs and pipes. Whatever else is there is warned of.
+
+    Given its own result, it unpacks nothing again.
+    """
+    scratch, tables = Scratch(), []
+    for path in paths:
+        skipped: list[str] = []
+        files = files_in(path, scratch, options.max_unpacked, skipped.append)
+        if len(files) > 1:
+            files = _choose(files, options.encoding, [dated(options)] if wishes is None else wishes, skipped.append)
+        said = skipped[:_MAX_NAMED] + [f"{len(skipped) - _MAX_NAMED:,} more in {path}"] * (len(skipped) > _MAX_NAMED)
+        if not files:
+            raise InputError("\n".join([f"found no table in {'standard input' if str(path) == '-' else path}", *said]))
+        for sentence in said:
+            warn(f"skipped: {sentence}")
+        tables += files
+    return tables
+
+
+def _choose(files: list[Path], encoding: str | None, wishes: Sequence[Wish], skip: Warn) -> list[Path]:
+    met: dict[int, list[bool]] = {}
+    for number, file in enumerate(files):
+        try:
+            if _PROSE.fullmatch(file.name):
+                raise InputError(f"{file} is a document")
+            sheet = _open(file, encoding, lambda _: None, header_only=True)
+            met[number] = [wish.met_by(sheet) for wish in wishes]
+            if next(sheet.rows(quiet=True), None) is None:
+                del met[number]
+                raise InputError(f"{file} has a header but no rows")
+        except InputError as error:
+            skip(str(error))
+    best = max(met.values(), default=[])
+    for number, own in met.items():
+        if own != best:
+            skip(f"{files[number]} {next(w.lack for w, a, b in zip(wishes, own, best, strict=True) if a != b)}")
+    return [files[number] for number, own in met.items() if own == best]
+
+
+def open_sheet(
+    path: Path,
+    encoding: str | None,
+    warn: Warn,
+    *,
+    header_only: bool = False,
+    strict: bool = False,
+    wish: Wish | None = None,
+) -> Sheet:
+    """The one table at this path, which may be packed. `wish` picks it from among several."""
+    table, *others = find_tables([path], FileOptions(encoding=encoding), warn, [wish] if wish else [])
+    if others:
+        raise InputError(f"{path} holds {len(others) + 1} tables; name one, such as {table} or {others[0]}")
+    return _open(table, encoding, warn, header_only=header_only, strict=strict)
+
+
+def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool, strict: bool = False) -> Sheet:
     """By content, since a pipe has no name to go by."""
     with open_bytes(path) as stream:
         if stream.read(4) == b"PAR1":
             return ParquetSheet(path, warn)
     first = ["".join(line[:100].split()) for line in islice(Text(path, encoding, lambda _: None).lines(), 5)]
+    if re.match(r"<(\?xml|!doctype|!--|html|head|body|table|div|p>|h\d)", "".join(first), re.IGNORECASE):
+        raise InputError(f"{path} is HTML or XML, not a table")
     # A comment or a title may come first. It is then skipped with a warning, like any line that is not JSON.
     if "".join(first).startswith(('{"', '[{"')) or any(line.startswith('{"') for line in first):
         return JsonSheet(path, encoding, warn, 100 if header_only else None)
-    return DelimitedSheet(path, encoding, warn)
-
-
-class ParquetSheet(Sheet):
-    def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
-        super().__init__(path, warn)
-        names, _ = next(self._batches(1), (None, None))
-        if names is None:
-            raise InputError(f"{path} has no rows")
-        self.header = ["" if name.startswith("__index_level") else name for name in names]
-
-    def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        return enumerate((list(cells) for _, columns in self._batches() for cells in zip(*columns, strict=True)), 1)
-
-    def _batches(self, size: int = 20_000) -> Iterator[tuple[list[str], list[list[str]]]]:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        def as_text(column: Any) -> list[str]:
-            """Readings repeat, so each distinct one is spelled once."""
-            if pa.types.is_nested(column.type):
-                return [""] * len(column)
-            if pa.types.is_timestamp(column.type) and column.type.tz:
-                column = column.cast(pa.timestamp(column.type.unit, "UTC"))
-            if column.type not in (pa.float32(), pa.float64()) and not pa.types.is_timestamp(column.type):
-                column = column.cast(pa.string())
-            coded = column.dictionary_encode(null_encoding="encode")
-            texts = np.array([text or "" for text in coded.dictionary.cast(pa.string()).to_pylist()], object)
-            cells: list[str] = texts[np.frombuffer(coded.indices.buffers()[1], np.int32, len(coded))].tolist()
-            return cells
-
-        try:
-            with open_bytes(self.path) as stream:
-                for batch in pq.ParquetFile(stream, pre_buffer=False).iter_batches(size):
-                    yield batch.schema.names, [as_text(column) for column in batch.columns]
-        except (pa.ArrowException, UnicodeError) as error:
-            raise InputError(f"{self.path} is not readable Parquet: {error}") from None
+    return DelimitedSheet(path, encoding, warn, strict=strict)

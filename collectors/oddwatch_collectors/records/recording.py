@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -15,14 +16,16 @@ from oddwatch_collectors.files.numbers import NumberReader
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheet import Sheet
 from oddwatch_collectors.files.spool import Spool, ahead, concatenate
-from oddwatch_collectors.files.typed import open_sheet
+from oddwatch_collectors.files.typed import Wish, find_tables, open_sheet
 from oddwatch_collectors.records.batch import RecordBatch, Rows, renumber
 from oddwatch_collectors.records.schema import Cells, Complain, Schema
 
 _MAX_WARNINGS = 5
 
 
-def read_sheet(sheet: Sheet, schema: Schema, options: FileOptions, complain: Complain) -> Iterator[RecordBatch]:
+def read_sheet(
+    sheet: Sheet, schema: Schema, options: FileOptions, complain: Complain, *, final: bool = False
+) -> Iterator[RecordBatch]:
     try:
         roles = schema.roles(sheet.header, whole=True)
         timed = [column for role, column in roles.items() if role in ("time", "date")]
@@ -36,10 +39,18 @@ def read_sheet(sheet: Sheet, schema: Schema, options: FileOptions, complain: Com
         numbers = NumberReader(options.decimal or sheet.decimal, sheet.delimiter, every(numeric))
         for chunk in coded_chunks(sheet, sorted(set(roles.values()))):
             coded = {role: chunk[column] for role, column in roles.items()}
-            yield schema.build(Cells(coded, dates, numbers, complain, {sheet.header[c] for c in roles.values()}), 0)
+            headings = {sheet.header[column] for column in roles.values()}
+            yield schema.build(Cells(coded, dates, numbers, complain, headings, final=final), 0)
     except InputError as error:
         raise InputError(str(error) if str(sheet.path) in str(error) else f"{sheet.path}: {error}") from None
     sheet.close()
+
+
+def _suits(schema: Schema, sheet: Sheet) -> bool:
+    try:
+        return bool(schema.roles(sheet.header, whole=True))
+    except InputError:
+        return False
 
 
 class RecordRecording:
@@ -60,7 +71,7 @@ class RecordRecording:
         self._spool = Spool(schema.dtype)
         self._windows: set[int] = set()
         names = {column: Names() for column in schema.categories}
-        for path in paths:
+        for path in find_tables(paths, options, warn, [Wish(partial(_suits, schema), "lacks the stream's columns")]):
             before, told = self._spool.size, Counter[str]()
 
             def complain(reason: str, detail: str, dropped: int, path: Path = path, told: Counter[str] = told) -> None:
@@ -69,7 +80,10 @@ class RecordRecording:
                 if told[reason] <= _MAX_WARNINGS:
                     warn(f"{path}: {detail}")
 
-            for batch in read_sheet(open_sheet(path, options.encoding, warn), schema, options, complain):
+            sheet = open_sheet(path, options.encoding, warn)
+            if remark := schema.remark(sheet.header):
+                warn(f"{path}: {remark}")
+            for batch in read_sheet(sheet, schema, options, complain, final=True):
                 self._spool.add(renumber(batch, names, schema.dtype))
                 windows = np.sort(batch.rows["time"] // self._width)
                 self._windows.update(windows[np.diff(windows, prepend=windows[:1] - 1) > 0].tolist())

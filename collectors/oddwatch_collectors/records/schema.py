@@ -15,7 +15,7 @@ from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.coded import Coded, encode
 from oddwatch_collectors.files.dates import DateReader
-from oddwatch_collectors.files.numbers import NumberReader
+from oddwatch_collectors.files.numbers import NumberReader, is_missing
 from oddwatch_collectors.files.sheet import clean
 from oddwatch_collectors.records.batch import RecordBatch, record_dtype
 
@@ -42,8 +42,17 @@ class Cells:
     """One chunk of a source, by role. Parsing goes by distinct cell."""
 
     def __init__(
-        self, coded: Mapping[str, Coded], dates: DateReader, numbers: NumberReader, complain: Complain, header: set[str]
+        self,
+        coded: Mapping[str, Coded],
+        dates: DateReader,
+        numbers: NumberReader,
+        complain: Complain,
+        header: set[str],
+        *,
+        final: bool = False,
     ) -> None:
+        """`final` is for a file, where what a record lacks will not come later."""
+        self.final = final
         self._coded, self._dates, self._numbers, self.complain = coded, dates, numbers, complain
         self.size = len(next(iter(coded.values())).codes)
         self.kept = np.zeros(self.size, bool)
@@ -52,7 +61,7 @@ class Cells:
             if not self.kept.all():
                 self.kept |= np.array([clean(cell) not in header and bool(clean(cell)) for cell in cells], bool)[codes]
 
-    def __contains__(self, role: str) -> bool:
+    def __contains__(self, role: object) -> bool:
         return role in self._coded
 
     def drop(self, rows: NDArray[np.bool_], reason: str, role: str, what: str) -> None:
@@ -74,6 +83,10 @@ class Cells:
                 if what and clean(cell) not in self._header:
                     self.complain("not_a_number", f"the {role} {quote(cell)} is not {what}; it is taken as missing", 0)
         return values[codes]
+
+    def missing(self, role: str) -> NDArray[np.bool_]:
+        """A cell that cannot be read is not missing."""
+        return self.parsed(role, is_missing).astype(bool)
 
     def number(self, role: str) -> Floats:
         return self.parsed(role, self._number, "a number")
@@ -124,6 +137,10 @@ class Schema:
         if missing := [name for role, name in wanted.items() if role not in found and (whole or not found)]:
             raise InputError(f"found no column {quote(missing[0])} among {quote(', '.join(header), 200)}")
         return found
+
+    def remark(self, header: Sequence[str]) -> str:
+        """What is assumed of a file with this header, if its user should know."""
+        return ""
 
     def build(self, cells: Cells, arrived: int) -> RecordBatch:
         time = cells.time("time") if "time" in cells else np.full(cells.size, float(arrived))

@@ -3,22 +3,33 @@
 import asyncio
 import logging
 from contextlib import closing
-from typing import Literal
+from pathlib import Path
+from typing import Annotated, Literal
 
-from pydantic import Field, PrivateAttr
+from pydantic import AfterValidator, Field, PrivateAttr
 
 from oddwatch_collectors.collector import Collector, Reader, Sink, Steps
 from oddwatch_collectors.files.options import FileOptions
+from oddwatch_collectors.files.paths import on_disk
 from oddwatch_collectors.records.batch import RecordBatch
-from oddwatch_collectors.settings import ReadableFile
+from oddwatch_collectors.settings import ConfigPath
 from oddwatch_collectors.transports.pacing import Speed, paced
 
 log = logging.getLogger("oddwatch.input")
 
 
+def _present(path: Path) -> Path:
+    try:
+        if str(path) != "-":
+            on_disk(path, lambda _: None)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    return path
+
+
 class ReplayCollector(FileOptions, Collector):
     type: Literal["file"]
-    paths: list[ReadableFile] = Field(min_length=1)
+    paths: list[Annotated[ConfigPath, AfterValidator(_present)]] = Field(min_length=1)
     speed: Speed = "max"
     _recording: Steps | None = PrivateAttr(None)
 

@@ -1,15 +1,12 @@
 """The arguments of the commands that read recordings."""
 
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from oddwatch.cli.console import warn
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +18,10 @@ if TYPE_CHECKING:
 _Model = TypeVar("_Model", bound="BaseModel")
 
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Recordings; - is standard input.", readable=False)
+    list[Path],
+    typer.Argument(
+        metavar="FILE...", help="Recordings, archives, folders or globs; - is standard input.", readable=False
+    ),
 ]
 ConfigFile = Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The config file.", readable=False)]
 OptionalConfig = Annotated[
@@ -32,6 +32,7 @@ Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The file's e
 Decimal = Annotated[str | None, typer.Option(metavar="point|comma", help="The decimal mark, if 1,234 is ambiguous.")]
 DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy", help="How to read 03/04/2019.")]
 Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Of times with no offset.  [default: UTC]")]
+MaxUnpacked = Annotated[str | None, typer.Option(metavar="SIZE", help="What one archive may unpack to, such as 50GB.")]
 Aircraft = Annotated[
     Path | None, typer.Option(metavar="FILE", help="For flights: a table of tailnum and year built.", readable=False)
 ]
@@ -72,21 +73,16 @@ def parse_speed(text: str) -> float | None:
     raise InputError("--speed: must be a positive number, or max")
 
 
-@contextmanager
-def rereadable(paths: list[Path]) -> Iterator[list[Path]]:
-    """Copy standard input and pipes to temporary files, since a reader may pass over a file twice."""
-    with ExitStack() as stack:
-        ready = []
-        for path in paths:
-            if str(path) == "-" or path.is_fifo() or path.is_char_device():
-                copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="oddwatch-")), "stdin")
-                with copy.open("wb") as target:
-                    shutil.copyfileobj(
-                        sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb")), target
-                    )
-                path = copy
-            ready.append(path)
-        yield ready
+def tables(paths: list[Path], options: "FileOptions") -> list[Path]:
+    """Unpacked once for all that follows. Of an archive or folder that has flights, only they are taken."""
+    from oddwatch_collectors.files.typed import dated, find_tables
+    from oddwatch_collectors.records.flights import FLIGHTS
+
+    return find_tables(paths, options, warn, [FLIGHTS, dated(options)])
+
+
+def rereadable(paths: list[Path]) -> AbstractContextManager[list[Path]]:
+    return nullcontext(tables(paths, file_options({})))
 
 
 def stream_for(

@@ -54,6 +54,7 @@ def publish(
     timezone: flags.Timezone = None,
     time_column: flags.Column = None,
     entity_column: flags.Column = None,
+    max_unpacked: flags.MaxUnpacked = None,
 ) -> None:
     """Replay recorded files into an MQTT broker, in the json format and with their own times."""
     import asyncio
@@ -63,7 +64,8 @@ def publish(
 
     target, factor = broker_from(context.params, "-" if topic is None else topic), flags.parse_speed(speed)
     options = flags.file_options(context.params)
-    with flags.rereadable(files) as paths, progress() as tell:
+    paths = flags.tables(files, options)
+    with progress() as tell:
         kind = kind_of(flags.stream_for(paths, options, config, stream), lambda count: tell(f"read {count:,} values"))
         with closing(kind.open(paths, options, warn)) as recording:
 

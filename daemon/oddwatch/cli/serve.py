@@ -96,13 +96,14 @@ def demo(
     timezone: flags.Timezone = None,
     time_column: flags.Column = None,
     entity_column: flags.Column = None,
+    max_unpacked: flags.MaxUnpacked = None,
 ) -> None:
     """Run the daemon and its dashboard on simulated streams, or on recorded files. No broker is needed."""
     from oddwatch import process
     from oddwatch.config.root import Config
     from oddwatch.config.server import Server
 
-    with tempfile.TemporaryDirectory(prefix="oddwatch-") as scratch, flags.rereadable(files or []) as paths:
+    with tempfile.TemporaryDirectory(prefix="oddwatch-") as scratch:
         server = flags.from_flags(Server, {"listen": listen, "state_dir": state_dir or scratch, "log_level": "warning"})
         try:
             listener = process.listen(server.listen)
@@ -112,7 +113,7 @@ def demo(
             warn(f"{error}; using a free port")
             listener = process.listen("127.0.0.1:0")
         options, kinds = flags.file_options(context.params), defaultdict(list)
-        for path in paths:
+        for path in flags.tables(files or [], options):
             kinds[flags.holds_flights(path, options)].append(path)
         streams = [_replayed(alike, options, speed, aircraft) for alike in kinds.values()] or _simulated()
         print("Starting. The first run compiles the kernels, which takes a little while.", file=sys.stderr)
@@ -140,7 +141,8 @@ def _replayed(paths: list[Path], options: "FileOptions", speed: str, aircraft: P
     stream = flags.stream_for(paths, options, None, None, aircraft)
     with progress() as tell:
         recording = kind_of(stream, lambda count: tell(f"read {count:,} values")).open(paths, options, warn)
-    collector = ReplayCollector(type="file", paths=paths, speed=factor or "max", **options.model_dump())
+    # Not validated, since what came out of a pipe or an archive is not on disk.
+    collector = ReplayCollector.model_construct(type="file", paths=paths, speed=factor or "max", **dict(options))
     collector.preload(recording)
     patience = 3 * recording.interval / (factor or 1) + 60
     return stream.model_copy(update={"collector": [collector], "stall_after": patience})

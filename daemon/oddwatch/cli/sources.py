@@ -44,7 +44,7 @@ def _seconds(text: str, flag: str) -> float:
 def tap(
     context: typer.Context,
     source: Annotated[
-        str, typer.Argument(help="An MQTT broker's URL, an exporter's or a controller's URL, or a file.")
+        str, typer.Argument(help="An MQTT broker's URL, an exporter's or a controller's URL, or a file or folder.")
     ],
     topic: Annotated[list[str] | None, typer.Option(help="For MQTT; may be repeated.  [default: #]")] = None,
     format: Annotated[str | None, typer.Option(metavar="NAME", help="For MQTT.  [default: guessed]")] = None,
@@ -54,6 +54,7 @@ def tap(
     duration: Annotated[
         str, typer.Option("--for", "--duration", metavar="DURATION", help="How long to listen.")
     ] = "15s",
+    max_unpacked: flags.MaxUnpacked = None,
     username: Username = None,
     password_file: SecretFile = None,
     ca_file: SecretFile = None,
@@ -69,7 +70,8 @@ def tap(
 
     seconds, keys = _seconds(duration, "--for"), dict[str, Any]()
     if "://" not in source:
-        keys = {"type": "file", "paths": [str(Path(source).absolute())]}
+        keys = {"type": "file", "paths": [source if source == "-" else str(Path(source).absolute())]}
+        keys |= {"max_unpacked": max_unpacked} if max_unpacked else {}
     elif source.startswith("http"):
         kind = type or ("redfish" if "/redfish" in source else "scrape")
         if kind not in ("scrape", "redfish", "prometheus"):
