@@ -62,11 +62,12 @@ def test_a_mistake_is_named(tmp_path, text, message):
         load(tmp_path, text)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
-def test_a_config_as_an_editor_saves_it(tmp_path, encoding, end):
+def test_a_config_as_an_editor_saves_it(tmp_path, caplog, encoding, end):
     text = FLEET + '[stream.sensor.x]\nunit = "°C"\n'
     assert load(tmp_path, text.replace("\n", end), encoding) == load(tmp_path, text)
+    assert ("read as Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
 def test_paths_start_at_the_config_and_may_name_systemds_credentials(tmp_path, monkeypatch):

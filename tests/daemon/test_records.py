@@ -119,6 +119,31 @@ def test_the_schedule_follows_from_a_departure_and_its_delay(tmp_path):
     assert "cancelled flights are left out" in warnings[0]
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        "date;scheduled;origin;flight;delay\n2013-02-08;1.000;JFK;3.280;1,5",
+        "date;scheduled;origin;flight;delay\n2013-02-08;1 000;JFK;3 280;1,5",
+        "date,scheduled (hhmm),origin,flight,Delay [min]\n2013-02-08,10:00 AM,jfk,3280.00,1.5",
+        "date,time,origin,flight,delay,cancelled\n2013-02-08,15:00,JFK,3280,1.5,0",
+    ],
+)
+def test_a_flight_as_a_spreadsheet_formats_it(tmp_path, table):
+    (record,), _ = read(tmp_path, table)
+    assert [record[key] for key in ("time", "origin", "flight", "delay")] == [
+        "2013-02-08T15:00:00Z",
+        "JFK",
+        "3280",
+        1.5,
+    ]
+
+
+def test_a_column_or_name_that_is_not_understood_is_said(tmp_path):
+    _, warnings = read(tmp_path, "time,origin,tail,delay (s),cancelled\n2013-02-08T15:00:00Z,JFK,\x1b[1mN1,60,0")
+    assert "no column of departure delays" in warnings[0]
+    assert "is not a name" in warnings[1]
+
+
 def test_a_replayed_step_holds_only_its_own_names(tmp_path):
     path = days(tmp_path, 2, 6)
     sink = Mock(reader=KIND, send=AsyncMock())

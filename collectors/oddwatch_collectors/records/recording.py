@@ -34,7 +34,7 @@ def read_sheet(
         def every(columns: list[int]) -> Callable[[], Iterator[str]]:
             return lambda: (cells[column] for _, cells in sheet.rows(quiet=True) for column in columns)
 
-        zone = ZoneInfo(options.timezone) if options.timezone != "UTC" and "date" not in roles else schema.cell_zone
+        zone = ZoneInfo(options.timezone) if options.timezone != "UTC" and "time" in roles else schema.cell_zone
         dates = DateReader(options.date_order, zone, every(timed))
         numbers = NumberReader(options.decimal or sheet.decimal, sheet.delimiter, every(numeric))
         for chunk in coded_chunks(sheet, sorted(set(roles.values()))):

@@ -23,6 +23,7 @@ DAY = 86_400_000
 CALENDAR = ("day", "hour", "weekday")
 """Every record has these, in local time: days since 1970, 0 to 23, and 1 for Monday to 7."""
 _FLAGS = {"true": 1.0, "yes": 1.0, "y": 1.0, "t": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "f": 0.0}
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 _LARGEST = 1e30
 
 Floats = NDArray[np.float64]
@@ -53,7 +54,7 @@ class Cells:
     ) -> None:
         """`final` is for a file, where what a record lacks will not come later."""
         self.final = final
-        self._coded, self._dates, self._numbers, self.complain = coded, dates, numbers, complain
+        self._coded, self._dates, self._numbers, self.complain = dict(coded), dates, numbers, complain
         self.size = len(next(iter(coded.values())).codes)
         self.kept = np.zeros(self.size, bool)
         self._header = header
@@ -89,20 +90,27 @@ class Cells:
         return self.parsed(role, is_missing).astype(bool)
 
     def number(self, role: str) -> Floats:
-        return self.parsed(role, self._number, "a number")
+        return self.parsed(role, self.read_number, "a number")
 
-    def time(self, role: str) -> Floats:
+    def time(self, role: str, on: str = "") -> Floats:
+        """`on` is the role that has the date, should this one hold only times of day."""
+        if on in self._coded and any(map(_TIME_OF_DAY.match, self._coded[role].cells)):
+            days, clocks = self._coded[on], self._coded[role]
+            pairs = zip(days.codes.tolist(), clocks.codes.tolist(), strict=True)
+            self._coded[role] = encode(f"{days.cells[day]} {clocks.cells[clock]}" for day, clock in pairs)
         return self.parsed(role, self._dates.read)
 
     def category(self, role: str, tidy: Callable[[str], str] = str) -> Coded:
         if role not in self._coded:
             return Coded(np.zeros(self.size, np.int32), [""])
         codes, cells = self._coded[role]
-        names = (" ".join(normalize("NFC", clean(cell)).split()) for cell in cells)
+        names = [" ".join(normalize("NFC", clean(cell)).split()) for cell in cells]
+        if self.final and (bad := next((name for name in names if name and not is_name(name)), None)):
+            self.complain("not_a_name", f"the {role} {quote(bad)} is not a name; it is taken as missing", 0)
         merged = encode(tidy(name) if is_name(name) and name.lower() not in columns.MISSING else "" for name in names)
         return Coded(merged.codes[codes], merged.cells)
 
-    def _number(self, cell: str) -> float:
+    def read_number(self, cell: str) -> float:
         if cell.removeprefix("-").isdecimal() and len(cell) < 16:
             return int(cell)
         value = _FLAGS.get(clean(cell).lower())

@@ -1,5 +1,6 @@
 """Read a config file, and say everything that is wrong with it."""
 
+import logging
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ from oddwatch.config.explain import explain
 from oddwatch.config.root import Config
 from oddwatch.config.server import Server
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.text import read_text
+from oddwatch_collectors.files.text import Text
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    guessed = f"{path} is not UTF-8, so it is read as Windows-1252"
+    text = "".join(Text(path, None, lambda _: logging.getLogger("oddwatch.input").warning(guessed)).lines())
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
