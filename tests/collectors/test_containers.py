@@ -261,6 +261,7 @@ def test_nesting_and_lines_have_an_end(monkeypatch):
     with pytest.raises(InputError, match="packed over 6 times"):
         found(saved(data))
     monkeypatch.setattr(text, "_MAX_LINE", 100)
+    monkeypatch.setattr(text, "_BLOCK", 10)
     with pytest.raises(InputError, match="export has a line that is too long"):
         rows(saved(CSV + b"1," * 100))
     assert len(rows(saved(b"[" + b'{"node": "n1"},' * 99 + b'{"node": "n2"}]'))) == 101

@@ -53,7 +53,7 @@ def test_a_config_gives_the_name_and_the_settings(rows, tmp_path):
     ("arguments", "message"),
     [
         (["nowhere.csv"], "cannot read nowhere.csv: No such file"),
-        (["."], "cannot read .: Is a directory"),
+        (["*.tsv"], "cannot read *.tsv: No such file"),
         (["rows.jsonl", "--sensors", "fan9"], "there is no sensor 'fan9'"),
         (["rows.jsonl", "--fence", "-1"], "--fence"),
         (["rows.jsonl", "--emit", "records"], "--emit records is for flights"),

@@ -26,6 +26,7 @@ _NOT_TEXT = {
     b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
     b"%PDF": "a PDF document",
 }
+_BLOCK = 1 << 15
 _MAX_LINE, MAX_DOCUMENT = 16_000_000, 256_000_000
 """In characters. A whole JSON document may be one line."""
 
@@ -73,18 +74,21 @@ class Text:
         errors = "surrogateescape" if lenient else None
         with open_bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:
             try:
-                while line := text.readline(_MAX_LINE):
-                    if len(line) == _MAX_LINE:
-                        line = self._long_line(line, text)
-                    if not line.isascii():
-                        line = self.decode(line.encode(errors="surrogateescape")) if lenient else line
-                        line = line.lstrip("\ufeff")
-                    yield line
+                while block := text.read(_BLOCK):
+                    block += self._rest_of_line(block[block.rfind("\n") + 1 :], text)
+                    if block.isascii():
+                        yield from io.StringIO(block)
+                        continue
+                    for line in io.StringIO(block):
+                        if not line.isascii():
+                            line = self.decode(line.encode(errors="surrogateescape")) if lenient else line
+                        yield line.lstrip("\ufeff")
             except UnicodeError:
                 raise self._undecodable() from None
 
-    def _long_line(self, start: str, text: IO[str]) -> str:
-        most, parts = MAX_DOCUMENT if start.lstrip("\ufeff ").startswith(("{", "[")) else _MAX_LINE, [start]
+    def _rest_of_line(self, start: str, text: IO[str]) -> str:
+        parts = [text.readline(_MAX_LINE)]
+        most = MAX_DOCUMENT if (start + parts[0][:9]).lstrip("\ufeff ").startswith(("{", "[")) else _MAX_LINE
         while len(parts[-1]) == _MAX_LINE and not parts[-1].endswith("\n"):
             if len(parts) * _MAX_LINE >= most:
                 raise InputError(f"{self.path} has a line that is too long: over {most:,} characters")
