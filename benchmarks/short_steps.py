@@ -1,18 +1,14 @@
 """`oddwatch score` on a small fleet that is polled often, against the first release in the same run."""
 
-import os
-import resource
-import subprocess
-import sys
-
 import pyarrow as pa
 import pyarrow.parquet
 
 from benchmarks.common import START, finish, report, scratch
+from benchmarks.release import RELEASE, unpack_release, usage
 from oddwatch_collectors.simulators.room import AIR, Ailment, SimulatedRoom
 from tests.rig.needs import ROOT
 
-RELEASE, NODES, STEPS, SECONDS = "1f647c3", 96, 2160, 15
+NODES, STEPS, SECONDS = 96, 2160, 15
 
 
 def write(path):
@@ -26,22 +22,13 @@ def write(path):
     pyarrow.parquet.write_table(pa.concat_tables(tables), path)
 
 
-def cpu_seconds(source, path):
-    packages = os.pathsep.join(str(source / folder) for folder in ("daemon", "collectors", "scoring"))
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, "-m", "oddwatch", "score", path, "--format", "jsonl"]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": packages}, check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-
 if __name__ == "__main__":
     with scratch() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        unpack_release(folder)
         write(folder / "room.parquet")
+        command = "-m", "oddwatch", "score", folder / "room.parquet", "--format", "jsonl"
         # In turns, since the machine's speed wanders. The first of each compiles its kernels.
-        turns = [[cpu_seconds(source, folder / "room.parquet") for source in (folder, ROOT)] for _ in range(4)][1:]
+        turns = [[usage(source, *command)[0] for source in (folder, ROOT)] for _ in range(4)][1:]
     released, present = map(sum, zip(*turns, strict=True))
     report(f"{RELEASE}, CPU seconds", released / len(turns))
     report("now, CPU seconds", present / len(turns))

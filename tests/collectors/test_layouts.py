@@ -5,8 +5,6 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.inputs import Data
@@ -16,7 +14,7 @@ from oddwatch_collectors.files import layout, table
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
 from oddwatch_collectors.times import format_time
-from tests.rig.exports import LAYOUTS, START, csv, fleet, long, timed
+from tests.rig.exports import CONTAINERS, LAYOUTS, START, csv, fleet, long, timed
 from tests.rig.needs import shared
 
 ORDERS = [["at", "host", "gpu"], ["host", "gpu", "at"], ["gpu", "at", "host"], ["power"]]
@@ -51,20 +49,20 @@ def alerts(recording):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-@settings(max_examples=3, phases=[Phase.generate])
-@given(st.integers(0, 1000), st.sampled_from(ORDERS), st.booleans())
-def test_one_fleet_gives_the_same_alerts_in_every_layout(tmp_path_factory, name, seed, order, large):
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path, name, container):
+    dice = random.Random(name + container)
+    seed, order, large = dice.randrange(1000), dice.choice(ORDERS), dice.random() < 0.5
     rows, ill = fleet(seed)
     truth = {((r.at - START) // 60, r.host, r.sensor): r.value for r in long(rows).itertuples()}
-    folder = tmp_path_factory.mktemp("export")
     with pytest.MonkeyPatch.context() as patch:
         # As in a file whose first rows hold only one series, or part of one step.
         for module in (layout, table) if large else ():
             patch.setattr(module, "HEAD_ROWS", 12)
-        recording = opened(folder, LAYOUTS[name](rows.sort_values(order, ignore_index=True)))
+        recording = opened(tmp_path, CONTAINERS[container](LAYOUTS[name](rows.sort_values(order, ignore_index=True))))
     assert (readings(recording), len(recording), recording.warnings) == (truth, 14, [])
     found = alerts(recording)
-    assert found == alerts(opened(folder, LAYOUTS["a column for each sensor"](rows)))
+    assert found == alerts(opened(tmp_path, LAYOUTS["a column for each sensor"](rows)))
     assert found[0][1:] == ("critical", [ill], ["gpu1_temp"])
 
 

@@ -1,7 +1,15 @@
 """One fleet, as each kind of program exports it."""
 
+import bz2
+import gzip
+import io
 import json
+import lzma
+import re
+import zipfile
+from csv import reader
 
+import cramjam
 import numpy as np
 import pandas as pd
 
@@ -170,4 +178,31 @@ LAYOUTS = {
     "a day and a clock": lambda rows: with_time(rows, Tag="%d.%m.%Y", uhr="%H:%M"),
     "a calendar": lambda rows: with_time(rows, year="%Y", month="%-m", day="%-d", hour="%-H", minute="%-M"),
     "JavaScript's dates": lambda rows: with_time(rows, time="%a %b %d %Y %H:%M:%S GMT+0000 (Greenwich Mean Time)"),
+}
+
+
+def zipped(text):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export.csv", text)
+    return packed.getvalue()
+
+
+def workbook(text):
+    """JSON stays as it is."""
+    if text[0] == "{":
+        return text
+    rows = list(reader(io.StringIO(text), delimiter=";" if ";" in text[:20] else ",", skipinitialspace=True))
+    cells = [[float(cell) if re.fullmatch(r"\d{1,10}(\.\d+)?", cell) else cell for cell in row] for row in rows]
+    pd.DataFrame(cells).to_excel(book := io.BytesIO(), header=False, index=False, engine="xlsxwriter")
+    return book.getvalue()
+
+
+CONTAINERS = {
+    "plain": str.encode,
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode(), preset=0),
+    "zstd": lambda text: bytes(cramjam.zstd.compress(text.encode())),
+    "zip": zipped,
+    "xlsx": workbook,
 }

@@ -7,11 +7,12 @@ from pathlib import Path
 from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.sheet import clean
-from oddwatch_collectors.files.typed import open_sheet
+from oddwatch_collectors.files.typed import Wish, open_sheet
 from oddwatch_collectors.labels import folded, label_value
 
 _BLANK = columns.MISSING - {"none", "unknown"}
 """Those two say something, as in a column of accelerators."""
+_NODES = (*columns.ENTITY, "host_name", "name")
 _NO_NODE = ("", "total", "grand total")
 
 
@@ -24,9 +25,10 @@ def read_inventory(path: Path) -> dict[str, dict[str, str]]:
             raise InputError(message.replace(": skipped: ", ": ", 1))
         logging.getLogger("oddwatch.input").warning(message)
 
-    sheet = open_sheet(path, None, warn)
+    wish = Wish(lambda sheet: not {*_NODES}.isdisjoint(map(columns.key, sheet.header)), "lists no nodes")
+    sheet = open_sheet(path, None, warn, wish=wish)
     keys = [columns.key(heading) for heading in sheet.header]
-    entity = next((keys.index(name) for name in (*columns.ENTITY, "host_name", "name") if name in keys), None)
+    entity = next((keys.index(name) for name in _NODES if name in keys), None)
     if entity is None:
         raise InputError(f"{path}: no column is named node; the header is {quote(', '.join(sheet.header), 200)}")
     inventory: dict[str, dict[str, str]] = {}

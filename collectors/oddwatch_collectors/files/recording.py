@@ -15,7 +15,7 @@ from oddwatch_collectors.files.sheet import View
 from oddwatch_collectors.files.sources import name_sources, qualified
 from oddwatch_collectors.files.spool import Spool
 from oddwatch_collectors.files.table import TableReader
-from oddwatch_collectors.files.typed import open_sheet
+from oddwatch_collectors.files.typed import find_tables, open_sheet
 from oddwatch_collectors.rules import Refiner, Rules
 from oddwatch_collectors.times import format_time, now_ms
 
@@ -45,7 +45,7 @@ class Recording:
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
         options, self._progress, self._warn = options or FileOptions(), progress, warn
-        sheets = [plain(open_sheet(path, options.encoding, warn)) for path in paths]
+        sheets = [plain(open_sheet(path, options.encoding, warn)) for path in find_tables(paths, options, warn)]
         readers = [TableReader(sheet, options, alone=len(sheets) == 1) for sheet in sheets]
         spans = self._read(readers, {})
         if sources := name_sources(readers, spans):

@@ -92,17 +92,16 @@ def open_sheet(
     warn: Warn,
     *,
     header_only: bool = False,
-    strict: bool = False,
     wish: Wish | None = None,
 ) -> Sheet:
     """The one table at this path, which may be packed. `wish` picks it from among several."""
     table, *others = find_tables([path], FileOptions(encoding=encoding), warn, [wish] if wish else [])
     if others:
         raise InputError(f"{path} holds {len(others) + 1} tables; name one, such as {table} or {others[0]}")
-    return _open(table, encoding, warn, header_only=header_only, strict=strict)
+    return _open(table, encoding, warn, header_only=header_only)
 
 
-def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool, strict: bool = False) -> Sheet:
+def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool) -> Sheet:
     """By content, since a pipe has no name to go by."""
     with open_bytes(path) as stream:
         if stream.read(4) == b"PAR1":
@@ -113,4 +112,4 @@ def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool, st
     # A comment or a title may come first. It is then skipped with a warning, like any line that is not JSON.
     if "".join(first).startswith(('{"', '[{"')) or any(line.startswith('{"') for line in first):
         return JsonSheet(path, encoding, warn, 100 if header_only else None)
-    return DelimitedSheet(path, encoding, warn, strict=strict)
+    return DelimitedSheet(path, encoding, warn)

@@ -95,6 +95,8 @@ class RecordRecording:
             for reason, count in told.items():
                 if count > _MAX_WARNINGS:
                     warn(f"{path}: {count - _MAX_WARNINGS:,} more like that ({reason.replace('_', ' ')})")
+        self.period = min(self._windows) * self._width, (max(self._windows) + 1) * self._width
+        self.layouts = ["a row for each record"]
         self._names = {column: list(known) for column, known in names.items()}
 
     def __len__(self) -> int:

@@ -1,6 +1,5 @@
 """The arguments of the commands that read recordings."""
 
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -79,10 +78,6 @@ def tables(paths: list[Path], options: "FileOptions") -> list[Path]:
     from oddwatch_collectors.records.flights import FLIGHTS
 
     return find_tables(paths, options, warn, [FLIGHTS, dated(options)])
-
-
-def rereadable(paths: list[Path]) -> AbstractContextManager[list[Path]]:
-    return nullcontext(tables(paths, file_options({})))
 
 
 def stream_for(

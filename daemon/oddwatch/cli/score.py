@@ -57,13 +57,15 @@ def score(
     timezone: flags.Timezone = None,
     time_column: flags.Column = None,
     entity_column: flags.Column = None,
+    max_unpacked: flags.MaxUnpacked = None,
 ) -> None:
     """Score recorded files, and print the alerts that the daemon would raise."""
     from oddwatch.kinds import kind_of
 
     gc.freeze()  # Numba's modules hold so many objects that looking through them would take a tenth of a run.
     options = flags.file_options(context.params)
-    with flags.rereadable(files) as paths, progress() as tell, ExitStack() as stack:
+    paths = flags.tables(files, options)
+    with progress() as tell, ExitStack() as stack:
         settings = flags.stream_for(paths, options, config, stream, aircraft)
         if fence is not None:
             if not 0 <= fence < float("inf"):
