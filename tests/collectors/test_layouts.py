@@ -214,3 +214,19 @@ def test_a_row_for_each_job_and_a_stray_repeat_make_no_new_series(tmp_path):
     steady = [(step, node, "a", 40.5 + step + node) for step in range(20) for node in range(5)]
     assert sensors([*steady, *((step, node, "b", value) for step, node, _, value in steady)]) == ["temp"]
     assert sensors([*steady, (3, 3, "b", 1.5)]) == ["temp"]
+
+
+def test_parts_that_are_polled_in_turn_are_told_apart(tmp_path):
+    rows = fleet(1)[0]
+    recording = opened(tmp_path, csv(timed(rows.assign(at=rows["at"] + 15 * rows.gpu))))
+    assert (sorted(recording.sensors), recording.interval) == (sorted({*long(rows).sensor}), 60)
+
+
+def test_one_row_holds_the_times_of_the_others_lists(tmp_path):
+    recording = opened(tmp_path, f'name,temp\ntimes,"[{START}, {START + 300}]"\nn1,"[50, 51]"\nn2,"[52, 53]"\n')
+    assert readings(recording) == {
+        (0, "n1", "temp"): 50,
+        (5, "n1", "temp"): 51,
+        (0, "n2", "temp"): 52,
+        (5, "n2", "temp"): 53,
+    }

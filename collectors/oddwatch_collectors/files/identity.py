@@ -74,7 +74,17 @@ class Rows:
             # Polls that no column takes apart were only readings that came close together.
             if moments is exact or len(self._rows) - _count(moments, *map(self.codes, key)) <= before / 4:
                 break
-        return key
+        if key or self.repeats(node):
+            return key
+        return [column for column in candidates if self._takes_turns(node, column)][:1]
+
+    def _takes_turns(self, node: int | None, column: int) -> bool:
+        """Whether a node's rows go through the same values again and again, as when its parts are polled in turn."""
+        codes = self.codes(column)[np.lexsort((self._times, self.codes(node)))]
+        turn = round(self.distinct(node, column) / self.distinct(node))
+        if not 2 <= turn <= len(codes) / self.distinct(node) / 4:
+            return False
+        return bool(np.mean(codes[turn:] == codes[:-turn]) >= 0.9 and np.mean(codes[1:] != codes[:-1]) >= 0.9)
 
     def _extend(self, key: list[int], pool: list[int], moments: Codes) -> list[int]:
         while pool:

@@ -45,9 +45,14 @@ class ListCells(View):
         super().__init__(sheet)
         self._listed, keys = listed, [columns.key(heading) for heading in sheet.header]
         self._kept = [index for index in range(len(keys)) if index not in listed]
+        head = [cells for _, cells in islice(sheet.rows(quiet=True), 1000)]
+        timed = [(cells, cells[i]) for cells in head for i in listed if holds_times(clean(cells[i]) or "-")]
+        # One row may hold the times of all the others.
+        self._ruler = timed[0][0] if len(timed) == 1 < len(head) else None
+        self._times = [cell(item) for item in _items(timed[0][1])] if self._ruler else []
         names: dict[str, None] = {}
         varied = False
-        for _, cells in islice(sheet.rows(quiet=True), 1000):
+        for cells in (cells for cells in head if cells != self._ruler):
             for items in map(self._spread, listed, map(cells.__getitem__, listed)):
                 names |= dict.fromkeys(name for item in items[:20] for name in item)
                 texts = (text for item in items[:1] for text in item.values() if not is_missing(text))
@@ -55,12 +60,13 @@ class ListCells(View):
         self._names, self._counted = list(names), not varied
         self.header = [*(sheet.header[index] for index in self._kept), *names]
         if self._counted:
-            self.warn("no times", None, "its lists have no times, so their items are taken as a minute apart")
+            if not self._times:
+                self.warn("no times", None, "its lists have no times, so their items are taken as a minute apart")
             self.header = [f"first {name}" if columns.key(name) in columns.TIME else name for name in self.header]
             self.header.append("time")
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        for line, cells in self.sheet.rows(quiet=quiet):
+        for line, cells in (row for row in self.sheet.rows(quiet=quiet) if row[1] != self._ruler):
             shared, lists = [cells[i] for i in self._kept], [self._spread(i, cells[i]) for i in self._listed]
             if all(len(items) and "time" in items[0] and len(items[0]) == 2 for items in lists):
                 merged = [item for items in lists for item in items]
@@ -70,8 +76,11 @@ class ListCells(View):
                 rows = zip_longest(*lists, fillvalue=dict[str, str]())
                 merged = [{name: text for item in items for name, text in item.items()} for items in rows]
             for number, item in enumerate(merged):
-                minute = [f"{_UNDATED + 60 * number}"] * self._counted
+                minute = [self._time(number)] * self._counted
                 yield line, [*shared, *(item.get(name, "") for name in self._names), *minute]
+
+    def _time(self, number: int) -> str:
+        return "".join(self._times[number : number + 1]) if self._times else f"{_UNDATED + 60 * number}"
 
     def _spread(self, column: int, text: str) -> list[dict[str, str]]:
         name, items = self.sheet.header[column], _items(text)

@@ -38,11 +38,12 @@ def plain(sheet: Sheet) -> Sheet:
             labels = [{"node": node, "sensor": sensor} for node, sensor in pairs]
             return TagCells(sheet, [column], dict(zip(names, labels, strict=True)))
     listed = _columns_of(head, lambda text: text[0] + text[-1] == "[]" and bool(re.search(r"\d|^\[\W*\]$|[\"']", text)))
-    # A table of readings may have a list beside them, as of a node's jobs.
-    if listed and (len(_columns_of(head, is_number)) < len(listed) or _columns_of(head, holds_times)):
+    listed = [column for column in listed if "job" not in sheet.header[column].lower()]
+    # A table of readings may have a list beside them, as of a node's addresses.
+    valued = any(columns.key(sheet.header[column]) in (*columns.VALUE, "values") for column in listed)
+    if listed and (valued or len(_columns_of(head, is_number)) < len(listed) or _columns_of(head, holds_times)):
         return ListCells(sheet, listed)
-    valued = [column for column in listed if columns.key(sheet.header[column]) in (*columns.VALUE, "values")]
-    return ListCells(sheet, listed) if valued else sheet
+    return sheet
 
 
 def _head(sheet: Sheet, count: int) -> list[list[str]]:

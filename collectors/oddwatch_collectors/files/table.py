@@ -211,7 +211,8 @@ class TableReader:
         for number in np.unique(which[good]).tolist():
             stem, unit_cell = stems[number]
             stem, ending = split_unit(stem) if series.sensor is None else (stem, None)
-            name = "_".join(filter(None, (stem, series.sensor)))[:200] or "value"
+            words = (series.sensor, stem) if stem.isdecimal() else (stem, series.sensor)
+            name = "_".join(filter(None, words))[:200] or "value"
             stated = unit_of(unit_cell, name) or series.unit or ending
             sensors[number] = batch.sensors[name]
             if written or stated:
