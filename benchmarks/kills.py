@@ -43,10 +43,15 @@ def run(live, bodies, kills, send):
         assert send(body)
 
 
+def stored_history(live, steps):
+    """After a restart, since until then the last frame is served from memory, with more digits than are stored."""
+    eventually(lambda: len(live.get("streams/cluster/times")) >= steps)
+    live.stop()
+    return history(live.start())
+
+
 def compare(name, live, unbroken):
-    with suppress(AssertionError):
-        eventually(lambda: history(live) == unbroken)
-    events, alerts, frames = history(live)
+    events, alerts, frames = stored_history(live, len(unbroken[2]))
     report(f"{name}: events and firing alerts differ", (events, alerts) != unbroken[:2], most=0)
     report(f"{name}: frames that differ", sum(frame not in frames for frame in unbroken[2]), most=0)
     report(f"{name}: frames too many", len(frames) - len(unbroken[2]), most=0)
@@ -58,8 +63,7 @@ if __name__ == "__main__":
     bodies = [rows[start : start + ROWS] for rows in steps for start in range(0, len(rows), ROWS)]
     with daemon(CONFIG) as live:
         run(live, bodies, 0, lambda body: posted(live, body))
-        eventually(lambda: len(live.get("streams/cluster/times")) == len(steps) - 1)
-        unbroken = history(live)
+        unbroken = stored_history(live, len(steps) - 1)
     report("events of the unbroken run", len(unbroken[0]), least=7)
     if "http" in ways:
         with daemon(CONFIG) as live:
