@@ -147,7 +147,7 @@ class Recording:
                 with np.errstate(invalid="ignore"):
                     conflicts += int((abs(block["value"][order[twice]] - block["value"][order[twice + 1]]) > 0).sum())
             gap = gap[same & (gap > 0)]
-            gaps.append(gap[:: 1 + len(gap) // 10_000])
+            gaps.append(gap[:: 1 + len(gap) // 10_000].copy())
         every = np.concatenate(gaps)
         usual = int(np.median(every)) if len(every) else 0
         return _Survey(
