@@ -3,9 +3,12 @@ import re
 
 from playwright.sync_api import expect
 
+from oddwatch_collectors.times import format_time
+from tests.rig.bad_days import MINUTE
 from tests.rig.browser import panel, picture
 from tests.rig.daemon import FLEET
 from tests.rig.fleet import ill_fleet
+from tests.rig.mixtures import CONFIG, Sender
 from tests.rig.needs import ROOT, program
 from tests.rig.programs import Program, eventually, free_port
 
@@ -52,3 +55,13 @@ def test_logging_in_behind_nginx_under_a_prefix(page, daemon, running, tmp_path)
     page.get_by_role("button", name="Log out").click()
     expect(page.get_by_label("Token")).to_be_visible()
     eventually(lambda: not page.context.cookies())
+
+
+def test_a_step_that_came_too_late_says_so_and_opens_in_every_view(page, daemon):
+    live = daemon(CONFIG)
+    sender = Sender(live, 2000).steps([*range(5), *range(6, 10)]).steps([5])
+    eventually(lambda: 5 in sender.minutes())
+    for view in ("glyphs", "outliagnostics", "scagnostics", "overview"):
+        page.goto(f"{live.url}/#view={view}&time={format_time(sender.start + 5 * MINUTE)}")
+        page.wait_for_load_state("networkidle")
+    expect(page.get_by_role("heading", name="Came too late to score")).to_be_visible()

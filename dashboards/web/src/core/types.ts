@@ -46,6 +46,8 @@ export interface Summary {
   /** By group: two sensors, then the nine measures. */
   scagnostics?: Record<string, [string, string, ...number[]][]>;
   qcats?: Record<string, QcatFigures>;
+  /** All its readings came too late. */
+  unscored?: boolean;
 }
 
 /** The arrays have a row for each name and a column for each sensor, with NaN for no reading. */
@@ -90,6 +92,7 @@ export interface StreamStatus {
   known: number;
   skew: Record<string, number>;
   failing: string[];
+  warnings: string[];
   sensor_table: {
     name: string;
     role: string;

@@ -37,7 +37,8 @@ function Verdict({ frame, noun }: { frame: Frame; noun: string }) {
   const loud = alerts.value.filter((alert) => alert.severity !== "info");
   const named = new Set(loud.flatMap((alert) => alert.entities)).size;
   const state = param("time") ? "live" : stream.value?.state;
-  const calm = state === "warming_up" ? "Warming up" : state === "stale" ? "No fresh data" : "All quiet";
+  const scored = state === "warming_up" ? "Warming up" : state === "stale" ? "No fresh data" : "All quiet";
+  const calm = frame.unscored ? "Came too late to score" : scored;
   return (
     <div class={`verdict ${loud[0]?.severity ?? (calm === "All quiet" ? "resolved" : "info")}`} role="status">
       <h1>{loud.length ? count(loud.length, "incidents") : calm}</h1>

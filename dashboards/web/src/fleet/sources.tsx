@@ -69,6 +69,11 @@ export function Sources() {
           {status.catching_up && " It is catching up, and pages only for what still holds at the end."}
         </p>
         {status.failing.length > 0 && <p class="error">Failing: {status.failing.join(", ")}</p>}
+        {status.warnings.map((warning) => (
+          <p key={warning} class="error">
+            {warning}
+          </p>
+        ))}
         {Object.entries(status.skew)
           .slice(0, 8)
           .map(([node, seconds]) => (
