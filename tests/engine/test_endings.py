@@ -133,3 +133,7 @@ def test_a_stall_says_what_is_being_lost():
     days.apply(Lost(0, {"no_entity": 600}))
     days.apply(Stall(0, 200))
     assert "no entity: 600" in days.pages[0].summary
+
+
+def test_a_lone_newcomer_that_soon_leaves_is_not_missed():
+    assert Days().live(range(5)).live(range(5, 8), nodes=[*NODES, "job"]).live(range(8, 25)).pages == []

@@ -79,7 +79,8 @@ class Silent(StreamDetector):
         self.healed = sorted([*healed, *([(float(gaps.max()), 0.0)] if len(gaps) else [])], reverse=True)[:16]
 
     def _node(self, view: StreamView, row: int, period: float) -> Finding:
-        entity, last = view.entities.names[row], int(self.last[row])
+        # The fleet's clocks may have gone back since.
+        entity, last = view.entities.names[row], min(int(self.last[row]), view.time - int(1000 * self.quiet[row]) + 1)
         length = format_duration(max(view.time - last, 0) / 1000)
         if view.screened.off[row]:
             summary = f"{entity} has looked switched off for {length}: only its controller still answers."

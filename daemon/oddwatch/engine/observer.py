@@ -90,6 +90,7 @@ class Observer:
         outcome.scored = placed - impossible
         scored = self.score_groups(step.time, clock.watched, screened, layout.mask(held), outcome.errors)
         verdicts = [verdict for *_, scores in scored for verdict in scores.verdicts]
+        residents = self.tenure.residents(clock.interval or 0)
         labels, periods = self.groups.labels, self.polls.periods
         view = StreamView(
             step.time,
@@ -98,7 +99,7 @@ class Observer:
             labels,
             self.sensors,
             screened,
-            self.tenure.residents,
+            residents,
             periods,
             step.skew,
         )

@@ -15,7 +15,8 @@ _WAVES = 3
 class Tenure:
     """While newcomers keep leaving and others keep taking their place, a name is a visitor for its first day.
 
-    No one misses a visitor, or a name that was heard only once. Times are in watched seconds.
+    No one misses a visitor, a newcomer that stayed only for minutes, or a name that was heard only once.
+    Times are in watched seconds.
     """
 
     def __init__(self) -> None:
@@ -23,9 +24,9 @@ class Tenure:
         """`joined` is 0 for those of the first step, and those that have come back from an absence."""
         self.visiting = np.empty(0, bool)
 
-    @property
-    def residents(self) -> Mask:
-        residents: Mask = ~self.visiting & (self.last != self.joined)
+    def residents(self, interval: float) -> Mask:
+        stay = self.last - self.joined
+        residents: Mask = ~self.visiting & (stay != 0) & ~((self.joined > 0) & (stay < _GONE.at(interval)))
         return residents
 
     def realign(self, rows: Ints) -> None:
@@ -44,6 +45,6 @@ class Tenure:
     def departed(self, watched: float, interval: float) -> Mask:
         absent = watched - self.last
         departed: Mask = (self.visiting & (absent > _LINGER.at(interval))) | (
-            ~self.residents & (absent > Wait(DAY, _LINGER.samples).at(interval))
+            ~self.residents(interval) & (absent > Wait(DAY, _LINGER.samples).at(interval))
         )
         return departed
