@@ -14,11 +14,14 @@ def unpack_release(folder):
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
 
 
+def packages_of(source):
+    return {"PYTHONPATH": os.pathsep.join(str(source / folder) for folder in ("daemon", "collectors", "scoring"))}
+
+
 def usage(source, *arguments):
     """The CPU seconds and peak MB of Python, run with the packages of a source tree."""
-    packages = os.pathsep.join(str(source / folder) for folder in ("daemon", "collectors", "scoring"))
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([sys.executable, *arguments], env=os.environ | {"PYTHONPATH": packages}, **quiet) as child:
+    with subprocess.Popen([sys.executable, *arguments], env=os.environ | packages_of(source), **quiet) as child:
         _, status, used = os.wait4(child.pid, 0)
     assert status == 0
     return used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e6

@@ -23,24 +23,41 @@ def listen(socket, arrivals):
                 arrivals.put(time.time())
 
 
-def run(nodes, steps):
-    """A step closes some time after its request is answered. Its time plus its lag is the moment."""
+def bodies_of(nodes, steps):
     bodies = [b"\n".join(lines(step)) for step in simulated(nodes, min(steps, 1_000_000 // nodes), boards=2)]
-    bodies += bodies[-2:0:-1]
-    arrivals, waits, delays, scrapes, memory = Queue(), [], [], [], []
-    with daemon(FLEET.replace("0.3", "0.001")) as live, ExitStack() as stack:
+    return bodies + bodies[-2:0:-1]
+
+
+class Watched:
+    """A daemon with its clients."""
+
+    def __init__(self, stack, **options):
+        self.live, self._arrivals = stack.enter_context(daemon(FLEET.replace("0.3", "0.001"), **options)), Queue()
         for _ in range(CLIENTS):
-            socket = stack.enter_context(live.socket(query="?format=binary"))
-            threading.Thread(target=listen, args=(socket, arrivals), daemon=True).start()
+            socket = stack.enter_context(self.live.socket(query="?format=binary"))
+            threading.Thread(target=listen, args=(socket, self._arrivals), daemon=True).start()
+        self.waits, self.delays, self.scrapes, self.memory = [], [], [], []
+
+    def step(self, body, number):
+        """A step closes some time after its request is answered. Its time plus its lag is the moment."""
+        live = self.live
+        write(live, body, number)
+        answered = time.time()
+        if number % 5 == 4:
+            self.scrapes.append(seconds(1, live.http.get, "/metrics"))
+        arrived, status = np.array([self._arrivals.get(timeout=120) for _ in range(CLIENTS)]), live.status()
+        self.waits.extend(arrived - answered)
+        self.delays.extend(arrived - parse_time(status["time"]) / 1000 - status["lag"])
+        self.memory.append(megabytes(live.process.pid))
+
+
+def run(nodes, steps):
+    bodies = bodies_of(nodes, steps)
+    with ExitStack() as stack:
+        watched = Watched(stack)
         for step in range(steps):
-            write(live, bodies[step % len(bodies)], step)
-            answered = time.time()
-            if step % 5 == 4:
-                scrapes.append(seconds(1, live.http.get, "/metrics"))
-            arrived, status = np.array([arrivals.get(timeout=120) for _ in range(CLIENTS)]), live.status()
-            waits.extend(arrived - answered)
-            delays.extend(arrived - parse_time(status["time"]) / 1000 - status["lag"])
-            memory.append(megabytes(live.process.pid))
+            watched.step(bodies[step % len(bodies)], step)
+        live, waits, delays = watched.live, watched.waits, watched.delays
         peak = megabytes(live.process.pid, "VmHWM")
         assert not live.status()["failing"]
         report(f"{nodes:,} nodes, scoring, mean ms", live.metric("oddwatch_scoring_seconds_total") / steps * 1e3)
@@ -48,7 +65,7 @@ def run(nodes, steps):
     report(f"{nodes:,} nodes, answer to client, 99th percentile ms", np.quantile(waits, 0.99) * 1e3)
     report(f"{nodes:,} nodes, close to client, median ms", np.median(delays) * 1e3)
     report(f"{nodes:,} nodes, close to client, slowest ms", max(delays) * 1e3)
-    return np.quantile(delays, 0.99) * 1e3, max(scrapes) * 1e3, peak, np.array(memory)
+    return np.quantile(delays, 0.99) * 1e3, max(watched.scrapes) * 1e3, peak, np.array(watched.memory)
 
 
 if __name__ == "__main__":
