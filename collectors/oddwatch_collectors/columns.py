@@ -19,3 +19,8 @@ MISSING = frozenset(
 def key(heading: str) -> str:
     """A heading as the lists above spell it: `Node Name` and `_time (UTC)` give `node_name` and `time`."""
     return re.sub(r"[\W_]+", "_", re.sub(r"\(.*\)|\[.*\]", "", heading).lower()).strip("_")
+
+
+def without_port(instance: str) -> str:
+    """The host of a Prometheus `instance`."""
+    return re.sub(r"^(?:\[(.+)\]|([^:]+)):\d+$", r"\1\2", instance)

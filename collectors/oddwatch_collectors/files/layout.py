@@ -303,7 +303,7 @@ def _numbered(word: str, cell: str) -> str:
 
 
 def _without_port(cell: str) -> str:
-    return re.sub(r"^(?:\[(.+)\]|([^:]+)):\d+$", r"\1\2", clean(cell))
+    return columns.without_port(clean(cell))
 
 
 def _checked(series: list[Series]) -> list[Series]:

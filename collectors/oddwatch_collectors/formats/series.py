@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.batch import Batch, Names, from_columns, is_name
 from oddwatch_collectors.collector import Message, Refuse
+from oddwatch_collectors.columns import without_port
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.refusals import Patience
 from oddwatch_collectors.rules import Rules
@@ -71,7 +72,7 @@ class SeriesTable:
         if tag is None:
             refuse("no_entity", f"{quote(name)} has none of the tags {', '.join(rules.entity)}; see rules.entity")
             return REFUSED
-        entity = re.sub(r"^(?:\[(.+)\]|([^:]+)):\d+$", r"\1\2", tags[tag]) if tag == "instance" else tags[tag]
+        entity = without_port(tags[tag]) if tag == "instance" else tags[tag]
         if rules.sensor:
             parts = {"name": name, **tags}
             base = re.sub(r"\{([\w-]+)\}", lambda match: parts.get(match[1], ""), rules.sensor).strip("_ ") or name

@@ -7,10 +7,9 @@ import numpy as np
 
 from oddwatch.engine.layout import Layout
 from oddwatch.engine.spelling import MOST_KIN, Spelling, closest
-from oddwatch.terms.step import Step
+from oddwatch.terms.step import Step, count_readings
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import Batch, Names
-from oddwatch_scoring.arrays import Floats
 
 
 @stored("aliases", "nodes suspects")
@@ -48,7 +47,9 @@ class Aliases:
             own, left = own | parted, {self.nodes[name] for name in parted}
             self.nodes = {alias: node for alias, node in self.nodes.items() if node not in left}
         self.suspects = self.suspects.difference(step.entities) | rivals
-        dropped.update(conflicting=conflicts, superseded=_count(step.values) - _count(joined.values) - conflicts)
+        dropped.update(
+            conflicting=conflicts, superseded=count_readings(step.values) - count_readings(joined.values) - conflicts
+        )
         return joined
 
     def rename(self, late: Batch) -> Batch:
@@ -124,7 +125,3 @@ class Aliases:
 
 def _differ_in_zeros(one: str, other: str) -> bool:
     return Spelling.of(one).padded != Spelling.of(other).padded
-
-
-def _count(values: Floats) -> int:
-    return int((~np.isnan(values)).sum())

@@ -12,7 +12,7 @@ from oddwatch.engine.clocks import MAX_WAIT_STEPS, NEVER, Clocks
 from oddwatch.engine.jumps import Jumps, Rewind
 from oddwatch.engine.laggards import Laggards
 from oddwatch.engine.window import Window, by_window, latest_of_each
-from oddwatch.terms.step import Step
+from oddwatch.terms.step import Step, count_readings
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import READING, Batch, Names, Readings, lower_median
 from oddwatch_collectors.files.spool import concatenate
@@ -293,7 +293,7 @@ class Assembler:
         names, sensors = list(self.entities), list(self.sensors)
         readings = concatenate([carried, own]) if len(carried) else own
         step = whole_step(Batch(readings, names, sensors, self.labels, self.units))
-        self._dropped["superseded"] += _size(readings) - int((~np.isnan(step.values)).sum())
+        self._dropped["superseded"] += _size(readings) - count_readings(step.values)
         used = self.clocks.cells["used"].copy()
         np.maximum.at(used, readings["entity"], readings["time"])
         self.clocks.cells["used"] = used

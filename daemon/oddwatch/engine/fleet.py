@@ -15,7 +15,7 @@ from oddwatch.engine.topology import are_neighbours
 from oddwatch.terms.clock import DAY, HOUR, Wait
 from oddwatch.terms.event import AlertEvent
 from oddwatch.terms.finding import Finding
-from oddwatch.terms.step import Step
+from oddwatch.terms.step import Step, count_readings
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Mask
 
@@ -48,7 +48,7 @@ class FleetEngine:
         outcome, observer = Outcome(), self.observer
         chosen = observer.select(step)
         if chosen is not step:
-            outcome.dropped["excluded"] = int((~np.isnan(step.values)).sum() - (~np.isnan(chosen.values)).sum())
+            outcome.dropped["excluded"] = count_readings(step.values) - count_readings(chosen.values)
         if not chosen.entities or not chosen.sensors:
             return outcome
         if self.time is not None and step.time < self.time:

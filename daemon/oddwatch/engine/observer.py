@@ -23,7 +23,7 @@ from oddwatch.sensors.table import SensorTable
 from oddwatch.terms.clock import HOUR, Clock, Wait
 from oddwatch.terms.finding import Verdict
 from oddwatch.terms.sensor import Sensor
-from oddwatch.terms.step import Step
+from oddwatch.terms.step import Step, count_readings
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import Batch
 from oddwatch_scoring.arrays import Floats, Ints, Mask, take_rows
@@ -85,8 +85,8 @@ class Observer:
         raw, heard = layout.place(step, clock.count)
         self.tenure.note(clock.watched, clock.interval or 0, layout.last_heard[:, 1] == clock.count)
         screened = self.screened(clock.watched, raw, renamed=units != layout.units)
-        placed, impossible = _count(raw), int(screened.impossible.sum())
-        outcome.dropped |= {"over_limit": _count(step.values) - placed, "impossible": impossible}
+        placed, impossible = count_readings(raw), int(screened.impossible.sum())
+        outcome.dropped |= {"over_limit": count_readings(step.values) - placed, "impossible": impossible}
         outcome.scored = placed - impossible
         scored = self.score_groups(step.time, clock.watched, screened, layout.mask(held), outcome.errors)
         verdicts = [verdict for *_, scores in scored for verdict in scores.verdicts]
@@ -191,7 +191,3 @@ class Observer:
             skew=step.skew,
             extras={"scagnostics": shapes},
         )
-
-
-def _count(values: Floats) -> int:
-    return values.size - int(np.count_nonzero(np.isnan(values)))

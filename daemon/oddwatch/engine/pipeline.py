@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.aliases import Aliases
@@ -17,7 +15,7 @@ from oddwatch.engine.numbering import Numbering
 from oddwatch.engine.outcome import Outcome, guard
 from oddwatch.engine.window import by_window
 from oddwatch.terms.sensor import Sensor
-from oddwatch.terms.step import Step
+from oddwatch.terms.step import Step, count_readings
 from oddwatch.terms.stored import stored
 
 
@@ -52,7 +50,7 @@ class FleetPipeline:
             case Data(batch=batch, whole_step=True):
                 if engine.time is None or batch.middle_time() > engine.time:
                     steps = [whole_step(batch)]
-                    if repeats := batch.size() - int((~np.isnan(steps[0].values)).sum()):
+                    if repeats := batch.size() - count_readings(steps[0].values):
                         conflicts = batch.conflicts()
                         yield Outcome(dropped={"superseded": repeats - conflicts, "conflicting": conflicts})
                 else:
@@ -87,7 +85,7 @@ class FleetPipeline:
             outcome = self.engine.score(self.numbering.align(self.aliases.join(step, dropped)))
             outcome.dropped |= +dropped
             return outcome
-        return Outcome(errors=errors, dropped={"failed": int((~np.isnan(step.values)).sum())})
+        return Outcome(errors=errors, dropped={"failed": count_readings(step.values)})
 
     def _next_time(self, now: int) -> int:
         """On the data's clock, so that the events of an old recording stay in time order."""

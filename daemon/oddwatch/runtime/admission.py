@@ -36,7 +36,8 @@ class Admission:
         """Give back the room of names that have been forgotten. For the stream's own thread."""
         if self._stale:
             with self._budget.lock:
-                self._claim(*pipeline.names())
+                self._entities, self._sensors = pipeline.names()
+                self._budget.claims[self._name] = self._cost(0, 0)
                 self._stale = False
 
     def admit(self, batch: Columns) -> Admitted:
@@ -47,21 +48,17 @@ class Admission:
             entities, sensors = {*batch.entities} - self._entities, {*batch.sensors} - self._sensors
             choices = (entities, sensors), (entities, set[str]()), (set[str](), sensors)
             rows, columns = next((new for new in choices if self._cost(*map(len, new)) <= room), (set(), set()))
-            why = self._explain(entities, sensors, room)
+            why = "" if (rows, columns) == (entities, sensors) else self._explain(entities, sensors, room)
             self._entities |= rows
             self._sensors |= columns
             self._budget.claims[self._name] = self._cost(0, 0)
-            if (rows, columns) == (entities, sensors):
+            if not why:
                 return Admitted(batch)
             kept = _within(batch, self._entities, self._sensors)
         return Admitted(kept, batch.size() - kept.size(), why)
 
     def _knows(self, batch: Batch) -> bool:
         return self._entities.issuperset(batch.entities) and self._sensors.issuperset(batch.sensors)
-
-    def _claim(self, entities: set[str], sensors: set[str]) -> None:
-        self._entities, self._sensors = entities, sensors
-        self._budget.claims[self._name] = self._cost(0, 0)
 
     def _cost(self, entities: int, sensors: int) -> int:
         """With so many new names."""

@@ -12,7 +12,7 @@ import numpy as np
 from oddwatch.engine.frame import Frame
 from oddwatch.engine.jumps import Rewind
 from oddwatch.store.database import Statement
-from oddwatch.store.history import BLOCK, History, expand, squeeze
+from oddwatch.store.history import BLOCK, History, expand, pack_summary, squeeze
 from oddwatch.terms.roster import DEFAULT_GROUP, Roster
 from oddwatch.terms.sensor import Sensor
 from oddwatch_collectors.batch import Batch, Readings, lower_median
@@ -42,12 +42,12 @@ class Amender:
     def redate(self, rewind: Rewind) -> None:
         sql = "SELECT time, summary FROM frames WHERE stream = ? AND time >= ? ORDER BY time"
         statements: list[Statement] = []
-        for time, blob in self._rows(sql, self._stream, rewind.start) if rewind.by else ():
+        for time, blob in self._rows(sql, self._stream, rewind.start):
             right = time - rewind.by
             gone = time if right < rewind.floor else right
             statements.append(("DELETE FROM frames WHERE stream = ? AND time = ?", (self._stream, gone)))
             if gone == right:
-                summary = _packed(msgspec.json.decode(zlib.decompress(blob)) | {"time": format_time(right)})
+                summary = pack_summary(msgspec.json.decode(zlib.decompress(blob)) | {"time": format_time(right)})
                 where = right, self._stream, time
                 statements += [
                     ("UPDATE frames SET summary = ?, time = ? WHERE stream = ? AND time = ?", (summary, *where)),
@@ -85,7 +85,7 @@ class Amender:
         summary = {"time": format_time(time), "entities": len(late.entities), "plots": [], "unscored": True}
         summary |= {part: {} for part in ("entropy", "quantiles", "skew", "scagnostics")}
         statements: list[Statement] = [
-            ("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", (self._stream, time, now, near[0][0], _packed(summary))),
+            ("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", (self._stream, time, now, near[0][0], pack_summary(summary))),
             *(
                 ("INSERT INTO blocks VALUES (?, ?, ?, ?)", (self._stream, time, at // BLOCK, blank(size)))
                 for at in range(0, entities, BLOCK)
@@ -141,10 +141,6 @@ class Amender:
         ((blob,),) = self._rows("SELECT roster FROM rosters WHERE id = ?", roster_id)
         roster = msgspec.json.decode(zlib.decompress(blob))
         return Roster(roster["names"]), Roster([sensor["name"] for sensor in roster["sensors"]])
-
-
-def _packed(summary: dict[str, Any]) -> bytes:
-    return zlib.compress(msgspec.json.encode(summary), 1)
 
 
 def _only_used(batch: Batch, readings: Readings) -> Batch:

@@ -65,6 +65,10 @@ def expand(blob: bytes, sensors: int) -> Cells:
     return np.ascontiguousarray(shuffled.T).view("<f4").reshape(len(Frame.ARRAYS), -1, sensors)
 
 
+def pack_summary(summary: dict[str, Any]) -> bytes:
+    return zlib.compress(msgspec.json.encode(summary), 1)
+
+
 class History:
     def __init__(self, path: Path) -> None:
         self.database = Database(path, MIGRATIONS, synchronous="NORMAL")
@@ -93,7 +97,7 @@ class History:
         cells = frame.cells()
         # Four digits are plenty for an estimate, and the zeroed bits compress away.
         cells[1:].view(np.uint32)[:] &= 0xFFFFFC00
-        summary = zlib.compress(msgspec.json.encode(frame.summary()), 1)
+        summary = pack_summary(frame.summary())
         return self.write(
             [
                 ("DELETE FROM frames WHERE stream = ? AND time = ?", (stream, frame.time)),

@@ -3,7 +3,13 @@
 from dataclasses import dataclass, fields
 from typing import Self
 
+import numpy as np
+
 from oddwatch_scoring.arrays import Floats, Ints, Mask, take_rows
+
+
+def count_readings(values: Floats) -> int:
+    return values.size - int(np.count_nonzero(np.isnan(values)))
 
 
 @dataclass(frozen=True, slots=True)
