@@ -2,7 +2,7 @@
 
 import pytest
 
-from oddwatch.alerts.patterns import names_node, node_list
+from oddwatch.alerts.patterns import NodeSet, node_list
 from oddwatch_collectors.times import format_time, now_ms
 from tests.rig.daemon import FLEET, Oddwatch, oddwatch, webhook
 from tests.rig.fleet import Fleet, ill_fleet
@@ -155,4 +155,4 @@ def test_an_incident_takes_one_silence_and_a_list_or_rack_can_be_planned(daemon)
     ],
 )
 def test_a_silence_names_nodes_by_list_or_pattern(value, named, others):
-    assert [node for node in named + others if names_node(value, node)] == named
+    assert [node for node in named + others if node in NodeSet(value)] == named

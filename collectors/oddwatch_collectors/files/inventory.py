@@ -1,4 +1,4 @@
-"""An inventory: a table with a row for each node, and a column for each label such as rack or chassis."""
+"""An inventory: a table with a row for each node or node list, and a column for each label such as rack or chassis."""
 
 import logging
 from collections import Counter
@@ -8,6 +8,7 @@ from oddwatch_collectors import columns
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.sheet import clean
 from oddwatch_collectors.files.typed import Wish, open_sheet
+from oddwatch_collectors.hostlist import expand_names
 from oddwatch_collectors.labels import folded, label_value
 
 _BLANK = columns.MISSING - {"none", "unknown"}
@@ -33,11 +34,16 @@ def read_inventory(path: Path) -> dict[str, dict[str, str]]:
         raise InputError(f"{path}: no column is named node; the header is {quote(', '.join(sheet.header), 200)}")
     inventory: dict[str, dict[str, str]] = {}
     for line, cells in sheet.rows():
-        name, texts = clean(cells[entity]), (label_value(clean(cell)) for cell in cells)
+        listed, texts = clean(cells[entity]), (label_value(clean(cell)) for cell in cells)
         labels = {key: text for key, text in zip(keys, texts, strict=True) if key and text.lower() not in _BLANK}
         labels.pop(keys[entity], None)
-        if name.lower() not in _NO_NODE and _folded(inventory.setdefault(name, labels)) != _folded(labels):
-            raise InputError(f"{path}, line {line}: {quote(name)} is listed twice, with different labels")
+        try:
+            names = [] if listed.lower() in _NO_NODE else expand_names(listed)
+        except ValueError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+        for name in names:
+            if _folded(inventory.setdefault(name, labels)) != _folded(labels):
+                raise InputError(f"{path}, line {line}: {quote(name)} is listed twice, with different labels")
     if not inventory:
         raise InputError(f"{path} lists no node")
     counts = Counter(label for labels in inventory.values() for label in labels.items())

@@ -1,7 +1,6 @@
 """Poll many targets over HTTP, each on its own, so that a dead one delays no other."""
 
 import asyncio
-import re
 import time
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable
@@ -13,12 +12,11 @@ from pydantic import Field, model_validator
 
 from oddwatch_collectors.collector import Collector, Decoder, Message, Reader, Sink
 from oddwatch_collectors.errors import quote
+from oddwatch_collectors.hostlist import expand_addresses, expand_names
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.settings import Duration
 from oddwatch_collectors.web import FetchError, WebLogin, check_url
 
-MAX_TARGETS = 20_000
-_RANGE = re.compile(r"\[(\d{1,6})-(\d{1,6})\]")
 _SPREAD_SECONDS = 0.005
 
 
@@ -42,17 +40,6 @@ class Polled(NamedTuple):
 
 
 Poll = Callable[[], Awaitable[Polled]]
-
-
-def expand(pattern: str) -> list[str]:
-    """`n[01-03]` is n01, n02 and n03."""
-    names = [pattern]
-    while match := _RANGE.search(names[0]):
-        numbers = range(int(match[1]), int(match[2]) + 1)
-        if not 0 < len(names) * len(numbers) <= MAX_TARGETS:
-            raise ValueError(f"a range must ascend, and there can be {MAX_TARGETS:,} targets")
-        names = [name.replace(match[0], str(number).zfill(len(match[1])), 1) for name in names for number in numbers]
-    return names
 
 
 class Rounds(WebLogin, Collector):
@@ -133,14 +120,23 @@ class Poller(Rounds):
         for name, pattern in (
             self.targets.items() if isinstance(self.targets, dict) else ((None, t) for t in self.targets)
         ):
-            urls = [check_url(url if "://" in url else f"{self.scheme}://{url}") for url in expand(pattern)]
-            names = expand(name) if name else [urlsplit(url).hostname or "" for url in urls]
+            urls = self._urls(pattern)
+            names = expand_names(name) if name else [urlsplit(url).hostname or "" for url in urls]
             if len(names) != len(urls) or any("/" in name for name in names):
                 raise ValueError(f"targets: {quote(name)} must give one name, with no slash, for each address")
             for node, url in zip(names, urls, strict=True):
                 if found.setdefault(node, url) != url:
                     raise ValueError(f"targets: two are on {quote(node)}; name them in a table, as name = address")
         return found
+
+    def _urls(self, listed: str) -> list[str]:
+        try:
+            urls = [check_url(url if "://" in url else f"{self.scheme}://{url}") for url in expand_addresses(listed)]
+        except ValueError as error:
+            raise ValueError(f"targets: {error}") from None
+        if not urls or any("*" in (urlsplit(url).hostname or "") for url in urls):
+            raise ValueError("targets: expected addresses or a node list without wildcards, such as n[01-04],g7")
+        return urls
 
     def describe(self) -> str:
         nodes = list(self.addresses())

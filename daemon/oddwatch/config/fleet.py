@@ -1,6 +1,7 @@
 """The settings of a stream of kind `fleet`."""
 
 import re
+from functools import cached_property
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, Field, model_validator
@@ -10,6 +11,7 @@ from oddwatch.config.stream import Name, Stream, readable_by
 from oddwatch.terms.sensor import Direction, Role, SensorKind
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.formats.gpus import MODEL
+from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.labels import label_name
 from oddwatch_collectors.rules import Rules
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings
@@ -50,10 +52,23 @@ class SensorSettings(Settings):
         return self
 
 
+def _is_node_list(value: str) -> str:
+    NodeSet(value)
+    return value
+
+
 class GroupSettings(Settings):
     name: Name
-    match: str = "*"
+    match: Annotated[str, AfterValidator(_is_node_list)] = "*"
     labels: dict[str, str] = {}
+
+    def matches(self, node: str) -> bool:
+        """Return whether `match` names the node, in any letter case."""
+        return node.lower() in self._nodes
+
+    @cached_property
+    def _nodes(self) -> NodeSet:
+        return NodeSet(self.match.lower())
 
 
 class FleetStream(Stream):
