@@ -1,7 +1,9 @@
 """Building blocks of the configuration's models."""
 
+import hashlib
 import os
 import ssl
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -58,6 +60,20 @@ def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
     return value.get_secret_value() if value else None
 
 
+def digest_files(paths: Iterable[Path]) -> list[bytes | None]:
+    """Return what tells whether the files have changed: a digest of each, or None for one that cannot be read."""
+    digests: list[bytes | None] = []
+    for path in paths:
+        try:
+            digests.append(hashlib.sha256(path.read_bytes()).digest())
+        except OSError:
+            digests.append(None)
+    return digests
+
+
+_CREDENTIAL_FILES = "password_file", "token_file", "ca_file", "cert_file", "key_file"
+
+
 class Login(Settings):
     """Credentials and TLS, spelled the same for every service."""
 
@@ -84,6 +100,10 @@ class Login(Settings):
 
     def secret(self) -> str | None:
         return read_secret(self.password, self.password_file)
+
+    def credential_files(self) -> list[Path]:
+        """Return the files that the secrets and certificates are read from."""
+        return [value for name, value in self if name in _CREDENTIAL_FILES and value]
 
     def tls_context(self) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=self.ca_file)

@@ -12,6 +12,8 @@ from pydantic import AfterValidator, SecretStr
 from oddwatch_collectors.settings import Duration, Login, ReadableFile, read_secret
 
 MAX_REPLY = 64 << 20
+IDLE_SECONDS = 5.0
+"""A connection that has been idle for longer is not used again. This and the limits on connections are httpx's."""
 _MAX_REDIRECTS = 5
 
 
@@ -70,7 +72,9 @@ class WebLogin(Login):
     def token_header(self, token: str) -> dict[str, str]:
         return {"Authorization": f"Bearer {token}"}
 
-    def http_client(self, tls: ssl.SSLContext | None = None, *, proxies: bool = False) -> httpx.AsyncClient:
+    def http_client(
+        self, tls: ssl.SSLContext | None = None, *, proxies: bool = False, idle_seconds: float = IDLE_SECONDS
+    ) -> httpx.AsyncClient:
         """It follows no redirect, so credentials go nowhere else. `proxies` heeds HTTPS_PROXY and the like."""
         token = read_secret(self.token, self.token_file)
         return httpx.AsyncClient(
@@ -79,6 +83,7 @@ class WebLogin(Login):
             auth=(self.username, self.secret() or "") if self.username else None,
             headers=self.token_header(token) if token else None,
             trust_env=proxies,
+            limits=httpx.Limits(max_connections=100, max_keepalive_connections=20, keepalive_expiry=idle_seconds),
         )
 
 

@@ -14,13 +14,23 @@ class Seen(NamedTuple):
 
 
 class WebServer:
-    def __init__(self, answer=None, tls=None):
+    def __init__(self, answer=None, tls=None, keep_alive=False):
         """`answer` takes a path and headers, and gives a status and a body. `judge` may overrule it by the body."""
         self.status, self.headers, self.seen = 200, {}, []
         self.judge = lambda body: None
+        self.opened, self.closed = [], []
         owner, answer = self, answer or (lambda path, headers: (self.status, b""))
 
         class Handler(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1" if keep_alive else "HTTP/1.0"
+
+            def handle(self):
+                owner.opened.append(self.client_address)
+                try:
+                    super().handle()
+                finally:
+                    owner.closed.append(self.client_address)
+
             def do_GET(self):
                 body = self.rfile.read(int(self.headers.get("content-length", 0)))
                 status, reply = owner.judge(body) or answer(self.path, self.headers)

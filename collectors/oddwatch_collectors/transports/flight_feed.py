@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, StringConstraints
 from oddwatch_collectors.collector import Collector, Reader
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.records.airports import airport_code
-from oddwatch_collectors.web import FetchError, HttpUrl, WebLogin, is_loopback, site
+from oddwatch_collectors.web import IDLE_SECONDS, FetchError, HttpUrl, WebLogin, is_loopback, site
 
 MAX_XML = 8 << 20
 """Ten days of a hub's flights take a tenth of this. A tree needs many times the room of its text."""
@@ -36,9 +36,12 @@ class FlightFeed(WebLogin, Collector):
         if reader.takes != "flights":
             raise InputError(f'the {self.type} collector needs a stream of flights: give its stream preset = "flights"')
 
-    def http_client(self, tls: ssl.SSLContext | None = None, *, proxies: bool = True) -> httpx.AsyncClient:
+    def http_client(
+        self, tls: ssl.SSLContext | None = None, *, proxies: bool = True, idle_seconds: float = IDLE_SECONDS
+    ) -> httpx.AsyncClient:
         """Many sites reach the internet only through a proxy."""
-        return super().http_client(tls, proxies=proxies and not is_loopback(httpx.URL(self.describe()).host))
+        proxies = proxies and not is_loopback(httpx.URL(self.describe()).host)
+        return super().http_client(tls, proxies=proxies, idle_seconds=idle_seconds)
 
 
 def read_xml(body: bytes, root: str) -> Element:

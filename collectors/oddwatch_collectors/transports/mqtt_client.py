@@ -98,6 +98,17 @@ class Client(aiomqtt.Client):
         """Returns once all has come that the broker sent in answer to what went before."""
         await self.unsubscribe("oddwatch/nothing", timeout=math.inf)
 
+    async def answers(self, seconds: float) -> bool:
+        """Return whether the connection is up, and the broker answers on it in time."""
+        if self._disconnected.done():
+            return False
+        try:
+            async with asyncio.timeout(seconds):
+                await self.round_trip()
+        except (aiomqtt.MqttError, TimeoutError):
+            return False
+        return True
+
     async def until_lost(self) -> None:
         await asyncio.wait([self._disconnected])
         raise self._failure or aiomqtt.MqttError(str(self._disconnected.exception()))

@@ -3,14 +3,13 @@
 import time
 from collections.abc import Set
 from contextlib import suppress
-from functools import partial
 
 import msgspec
 
 from oddwatch.config.notifiers import AlertmanagerNotifier
 from oddwatch.notify.fitting import Writer, fitted, send_fitted
 from oddwatch.notify.receiver import Linker, Notice, Receiver, Rejected, TooLarge
-from oddwatch.notify.web import post
+from oddwatch.notify.web import Endpoint
 from oddwatch.terms.event import AlertEvent
 from oddwatch_collectors.times import format_time, now_ms, parse_time
 
@@ -29,7 +28,8 @@ def receivers(settings: AlertmanagerNotifier, link: Linker) -> list[Receiver]:
 class _Replica(Receiver):
     def __init__(self, settings: AlertmanagerNotifier, url: str, link: Linker) -> None:
         self._settings, self._link = settings, link
-        self._url = url.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts"
+        self.address = url.rstrip("/").removesuffix("/api/v2/alerts")
+        self._endpoint = Endpoint(settings, f"{self.address}/api/v2/alerts")
         self._resolved: dict[bytes, tuple[float, Writer]] = {}
         self.refresh_interval = settings.resend
 
@@ -47,9 +47,12 @@ class _Replica(Receiver):
         if alerts := alerts + [alert for _, alert in self._resolved.values()]:
             await self._post(alerts)
 
+    async def close(self) -> None:
+        await self._endpoint.close()
+
     async def _post(self, alerts: list[Writer]) -> None:
         """In parts, if they are many or a proxy finds them too large. A rejection of one part stops no other."""
-        send = partial(post, self._settings, self._url)
+        send = self._endpoint.post
         if len(alerts) == 1:
             return await send_fitted(lambda most: b"[%b]" % alerts[0](most), _ALERT_BYTES, send)
         if len(alerts) <= _BATCH:

@@ -29,7 +29,7 @@ def receivers(settings: AppriseNotifier, link: Linker) -> list[Receiver]:
 class _Address(Receiver):
     """It may hold several services, and each of those several targets."""
 
-    url: str
+    address: str
     link: Linker
 
     async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
@@ -38,7 +38,7 @@ class _Address(Receiver):
         notice.settled |= {target for target, error in failed.items() if isinstance(error, Rejected)}
         missed = {*failed, *(target for attempt in attempts for target in attempt.skipped)} - notice.settled
         reasons = "; ".join(dict.fromkeys(map(str, failed.values()))) or "all its targets are down"
-        said = f"the {self.url.partition(':')[0]} service: {reasons}"
+        said = f"the {self.address.partition(':')[0]} service: {reasons}"
         if missed:
             kinds = {type(error) for error in failed.values()}
             kind = kinds.pop() if len(kinds) == 1 else DeliveryError
@@ -52,11 +52,11 @@ class _Address(Receiver):
         from apprise import Apprise, AppriseAsset
 
         # With neither, Apprise stays on this thread, and leaves the time limit to the outbox.
-        services = Apprise(self.url, asset=AppriseAsset(async_mode=False, service_timeout=0))
+        services = Apprise(self.address, asset=AppriseAsset(async_mode=False, service_timeout=0))
         return [self._try(service, notice, down) for service in services]
 
     def _try(self, service: "NotifyBase", notice: Notice, down: Set[str]) -> Attempt:
-        attempt, event = Attempt(self.url, service, notice.settled, down), notice.event
+        attempt, event = Attempt(self.address, service, notice.settled, down), notice.event
         form, sent = service.resolve_format("text"), None
         for room in _ROOMS:
             if service.overflow_mode != "split":

@@ -46,6 +46,8 @@ class Missed(DeliveryError):
 class Receiver:
     """One place that notices go to, in order."""
 
+    address: str
+    """The URL by which it is known again after the config has changed. It may hold secrets."""
     refresh_interval: float | None = None
 
     async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
@@ -54,6 +56,9 @@ class Receiver:
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
         """For a receiver that forgets an alert unless it is told again."""
+
+    async def close(self) -> None:
+        """Close the connection that is kept between notices, if there is one."""
 
 
 Linker = Callable[[AlertEvent], str]

@@ -38,6 +38,8 @@ async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[s
             await receiver.send(Notice(event))
         except DeliveryError as error:
             return str(error)
+        finally:
+            await receiver.close()
         return None
 
     address = f"{config.server.external_url or config.server.address()}/"

@@ -1,24 +1,24 @@
 """POST each alert event as JSON."""
 
 from collections.abc import Set
-from dataclasses import dataclass
-from functools import partial
 
 from oddwatch.config.notifiers import WebhookNotifier
 from oddwatch.notify.fitting import MAX_RECORD, record_of, send_fitted
 from oddwatch.notify.receiver import Linker, Notice, Receiver
-from oddwatch.notify.web import post
+from oddwatch.notify.web import Endpoint
 
 
 def receivers(settings: WebhookNotifier, link: Linker) -> list[Receiver]:
     return [_Webhook(settings, link)]
 
 
-@dataclass
 class _Webhook(Receiver):
-    settings: WebhookNotifier
-    link: Linker
+    def __init__(self, settings: WebhookNotifier, link: Linker) -> None:
+        self.address, self._link = settings.url.get_secret_value(), link
+        self._endpoint = Endpoint(settings, self.address)
 
     async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
-        send = partial(post, self.settings, self.settings.url.get_secret_value())
-        await send_fitted(record_of(notice.event, self.link), MAX_RECORD, send)
+        await send_fitted(record_of(notice.event, self._link), MAX_RECORD, self._endpoint.post)
+
+    async def close(self) -> None:
+        await self._endpoint.close()

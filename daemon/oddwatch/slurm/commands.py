@@ -62,3 +62,6 @@ class Commands:
 
     async def comment(self, node: str, text: str) -> None:
         await run(["scontrol", "update", f"nodename={node}", f"comment={text}"], self.timeout)
+
+    async def close(self) -> None:
+        """Commands keep no connection."""

@@ -30,3 +30,6 @@ class Controller(Protocol):
     async def drain(self, node: str, reason: str) -> None: ...
 
     async def comment(self, node: str, text: str) -> None: ...
+
+    async def close(self) -> None:
+        """Close the connection that is kept between requests. A later request opens another."""

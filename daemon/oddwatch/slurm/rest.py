@@ -31,6 +31,7 @@ class Rest:
         named = re.fullmatch(r"(.*?)(?:/slurm(?:/v0\.0\.(\d+))?)?/*", url, re.DOTALL)
         self._base, self._versions = (named[1], [int(named[2])] if named[2] else _VERSIONS) if named else (url, [])
         self._version: int | None = None
+        self._client: httpx.AsyncClient | None = None
 
     def describe(self) -> str:
         return site(self._base) + (f" (v0.0.{self._version})" if self._version else "")
@@ -53,6 +54,11 @@ class Rest:
         if commands := self._stand_in():
             return await commands.comment(node, text)
         return await self._update(node, {"comment": text})
+
+    async def close(self) -> None:
+        if client := self._client:
+            self._client = None
+            await client.aclose()
 
     def _stand_in(self) -> Commands | None:
         """The API of Slurm 22.05 cannot change a node."""
@@ -81,12 +87,10 @@ class Rest:
     async def _request(self, method: str, version: int, path: str, body: object = None) -> bytes:
         url, content = f"{self._base}/slurm/v0.0.{version}/{path}", msgspec.json.encode(body) if body else None
         headers = self._credentials() | ({"content-type": "application/json"} if body else {})
+        self._client = self._client or httpx.AsyncClient(verify=self._tls, trust_env=False, timeout=None)
         try:
-            async with (
-                asyncio.timeout(self._settings.timeout),
-                httpx.AsyncClient(verify=self._tls, trust_env=False, timeout=None) as client,
-            ):
-                return await fetch(client, method, url, content, accept="application/json", **headers)
+            async with asyncio.timeout(self._settings.timeout):
+                return await fetch(self._client, method, url, content, accept="application/json", **headers)
         except TimeoutError:
             raise FetchError("no answer in time") from None
 
