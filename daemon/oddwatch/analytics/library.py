@@ -19,6 +19,7 @@ from oddwatch.records.figures import qcat_figures
 from oddwatch.store.database import Statement
 from oddwatch.store.folder import Store
 from oddwatch.store.records import add_note, add_records
+from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_collectors.records.schema import CALENDAR, DAY, utc_offsets
@@ -131,9 +132,9 @@ class Library:
     def delete(self, name: str) -> None:
         self._changeable(name)
         with self._lock:
+            self._store([("DELETE FROM qcats WHERE stream = ? AND name = ?", (self.stream.name, name))])
             self.active = next(iter(self._fixed)) if self.active == name else self.active
             self._scored.pop(name, None)
-            self._state.write([("DELETE FROM qcats WHERE stream = ? AND name = ?", (self.stream.name, name))])
 
     def activate(self, name: str) -> None:
         scored = self.scored(name)
@@ -173,7 +174,7 @@ class Library:
 
     def _write(self, name: str, spec: str | None, *, active: bool) -> None:
         stream = self.stream.name
-        self._state.write(
+        self._store(
             [
                 ("UPDATE qcats SET active = 0 WHERE stream = ? AND ?", (stream, active)),
                 (
@@ -183,3 +184,8 @@ class Library:
                 ),
             ]
         )
+
+    def _store(self, statements: list[Statement]) -> None:
+        """Write a change now or never, before it is made in memory."""
+        if not self._state.try_write(statements):
+            raise PassingError(f"the store cannot be written ({self._state.error}), so nothing was changed")

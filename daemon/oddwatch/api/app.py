@@ -23,11 +23,12 @@ from oddwatch.api import (
     verdict,
     writes,
 )
-from oddwatch.api.guard import Guard
+from oddwatch.api.guard import RETRY, Guard
 from oddwatch.api.metrics import make_registry
 from oddwatch.api.pages import page_routes
 from oddwatch.api.parameters import Json
 from oddwatch.runtime.daemon import Daemon
+from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.tally import Tally
 
@@ -70,6 +71,10 @@ def make_app(daemon: Daemon, requests: Tally | None = None) -> ASGIApp:
     @app.exception_handler(InputError)
     async def bad_input(request: Request, error: InputError) -> Json:
         return Json({"detail": str(error)}, 400)
+
+    @app.exception_handler(PassingError)
+    async def unavailable(request: Request, error: PassingError) -> Json:
+        return Json({"detail": str(error)}, 503, RETRY)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> Json:

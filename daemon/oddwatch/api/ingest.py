@@ -92,8 +92,13 @@ async def take(
     topic: str = "",
     precision: str = "",
     receipt: Receipt | None = None,
+    *,
+    only_if_stored: bool = False,
 ) -> dict[str, Any]:
-    """Decode a request, and return once its readings are in the journal."""
+    """Decode a request, and return once its readings are in the journal.
+
+    With `only_if_stored`, it drops them if the journal cannot be written, or else waits until they are applied.
+    """
     decoder = worker.http.decoder(format_name)
     if worker.warming:
         raise _refusal(worker, 503, "not_ready", "the stream is reading past data; send these again")
@@ -101,14 +106,14 @@ async def take(
     precision = precision or stated_precision(request.headers.get("content-type", ""))
     try:
         message = Message(await read_body(request, daemon, worker), now_ms(), topic, precision)
-        taken = await worker.posts.take(decoder, message, receipt)
+        taken = await worker.posts.take(decoder, message, receipt, only_if_stored=only_if_stored)
     except MemoryError:
         raise _refusal(worker, 413, "too_large", "there is not the memory to read so large a body") from None
     except OverloadError:
         raise _overloaded(worker) from None
     refused, errors = taken.refused + receipt.refused.total(), [taken.why] * bool(taken.refused) + receipt.errors()
-    if format_name == "json" and not taken.accepted and not refused:
-        # An empty array is a way to wait until all before it is scored.
+    # An empty array is a way to wait until all before it is scored.
+    if only_if_stored or (format_name == "json" and not taken.accepted and not refused):
         await asyncio.shield(asyncio.wrap_future(taken.applied))
     return {"accepted": taken.accepted, "refused": refused, "errors": errors[:10], "durable": taken.durable}
 

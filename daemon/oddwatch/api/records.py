@@ -19,6 +19,7 @@ from oddwatch.api.parameters import Json, TheDaemon, Worker
 from oddwatch.config.records import QcatSpec
 from oddwatch.config.stream import NAME_PATTERN
 from oddwatch.store import records as stored
+from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.records.airports import airport_code, find_airport
 from oddwatch_scoring.arrays import Ints
@@ -197,7 +198,10 @@ def contexts(library: TheLibrary, qcat: QcatName, limit: Annotated[int, Query(ge
 @router.post("/notes", openapi_extra=TEXT_BODY)
 async def add_notes(request: Request, daemon: TheDaemon, worker: Worker, library: TheLibrary) -> Json:
     """Take notes as JSON objects with a `text`, and optionally a `time`, an `until` and an `airport`."""
-    return reply(await take(request, daemon, worker, "notes"))
+    result = await take(request, daemon, worker, "notes", only_if_stored=True)
+    if result["accepted"] and (not result["durable"] or daemon.store.history.error):
+        raise PassingError("the store cannot be written, so the notes were not kept; send them again")
+    return reply(result)
 
 
 @router.get("/notes")

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from itertools import groupby
 from typing import NamedTuple
 
 from oddwatch.engine.inputs import Data, Input, Lost
@@ -95,12 +96,31 @@ class Clerk:
                 self._enter(entries)
 
     def _enter(self, entries: list[Ready]) -> None:
-        inputs = [entry.input if entry.admitted else self._admit(entry.input) for entry in entries]
-        first, stored = self._ledger.append(inputs, [entry.memo for entry in entries if entry.memo])
+        admitted = [entry if entry.admitted else entry._replace(input=self._admit(entry.input)) for entry in entries]
+        for only_if_stored, run in groupby(admitted, lambda entry: entry.only_if_stored):
+            if only_if_stored:
+                for entry in run:
+                    self._enter_or_drop(entry)
+            else:
+                batch = list(run)
+                memos = [entry.memo for entry in batch if entry.memo]
+                self._pass_on(batch, *self._ledger.append([entry.input for entry in batch], memos))
+
+    def _enter_or_drop(self, entry: Ready) -> None:
+        if (number := self._ledger.try_append(entry.input)) is not None:
+            self._pass_on([entry], number, True)
+            return
+        if entry.stored:
+            entry.stored.set_result(False)
+        if entry.applied:
+            entry.applied.set_result(None)
+
+    def _pass_on(self, entries: list[Ready], first: int, stored: bool) -> None:
+        """Give journalled inputs to the scoring, and answer their senders."""
         with self._changed:
-            for number, (entry, given) in enumerate(zip(entries, inputs, strict=True), first):
-                size = 200 + (READING_BYTES * given.batch.size() if isinstance(given, Data) else 0)
-                self._entered.append(Entered(number, given, entry.applied, size))
+            for number, entry in enumerate(entries, first):
+                size = 200 + (READING_BYTES * entry.input.batch.size() if isinstance(entry.input, Data) else 0)
+                self._entered.append(Entered(number, entry.input, entry.applied, size))
                 self.bytes += size
             self._changed.notify_all()
         for entry in entries:

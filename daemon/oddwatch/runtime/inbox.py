@@ -49,6 +49,8 @@ class Ready(NamedTuple):
     memo: tuple[str, str] | None = None
     """A name and a text, to be written in one transaction with the input."""
     admitted: bool = False
+    only_if_stored: bool = False
+    """If the journal cannot be written, the input is dropped instead of being applied in memory."""
 
 
 Item = Raw | Parcel | Ready
@@ -105,3 +107,7 @@ class Inbox:
             self.closed = True
             self._waiting.set()
             self._urgent.set()
+
+    def reopen(self) -> None:
+        with self._lock:
+            self.closed = False

@@ -78,6 +78,16 @@ class Ledger:
                 self._withheld |= new
         return first, stored
 
+    def try_append(self, given: Input) -> int | None:
+        """Return the input's number, or None if it is not on disk. The caller must then not apply it."""
+        blob = codec.dump(given)
+        with self._writing:
+            if not self._state.append(self._stream, [(self._number + 1, blob)]):
+                return None
+            self._number += 1
+            self._unsaved_bytes += len(blob)
+            return self._number
+
     def insert(self, before: int, given: Input) -> None:
         """For the thread that applies. No sender was promised this input, so a failed write leaves no gap."""
         blob = codec.dump(Inserted(before, given))
@@ -103,16 +113,18 @@ class Ledger:
         large = self._unsaved_bytes > max(_JOURNAL_BYTES, _TIMES_ITS_SIZE * self._checkpoint_bytes)
         return slow or large or (0 < self._gap <= self._applied and self._state.error is None)
 
-    def save(self, pipeline: Pipeline) -> None:
-        """Between inputs."""
+    def save(self, pipeline: Pipeline) -> bool:
+        """Take a checkpoint, between inputs. Returns whether it is on disk, with all that waited to be written."""
         began, parts = time.monotonic(), codec.parts(pipeline)
         with self._writing:
             mended = self._gap <= self._applied
             memos = [*self._withheld.values()] if mended else []
-            if self._state.save_checkpoint(self._stream, self._kind, self._applied, parts, memos) and mended:
+            stored = self._state.save_checkpoint(self._stream, self._kind, self._applied, parts, memos)
+            if stored and mended:
                 self._gap, self._withheld = 0, {}
             self._unsaved_bytes, self._checkpoint_bytes = 0, sum(map(len, parts))
         self._unsaved_seconds, self._checkpoint_seconds = 0.0, time.monotonic() - began
+        return stored
 
     def _attempts(self, number: int) -> int:
         return self.mark.found[1] if number == self.mark.found[0] else 0

@@ -32,18 +32,22 @@ class Posts:
         self._reader = ThreadPoolExecutor(1, f"read {intake.tally.name}")
         self.waiting = 0
 
-    async def take(self, decoder: Decoder, message: Message, receipt: Receipt) -> Taken:
+    async def take(
+        self, decoder: Decoder, message: Message, receipt: Receipt, *, only_if_stored: bool = False
+    ) -> Taken:
         """Returns once the readings are in the journal."""
         taken = Future[Taken]()
         self._inbox.hold(len(message.payload))
-        self._reader.submit(self._read, decoder, message, receipt, taken)
+        self._reader.submit(self._read, decoder, message, receipt, taken, only_if_stored)
         self.waiting += 1
         try:
             return await asyncio.shield(asyncio.wrap_future(taken))
         finally:
             self.waiting -= 1
 
-    def _read(self, decoder: Decoder, message: Message, receipt: Receipt, taken: Future[Taken]) -> None:
+    def _read(
+        self, decoder: Decoder, message: Message, receipt: Receipt, taken: Future[Taken], only_if_stored: bool
+    ) -> None:
         tally, stored, applied = self._intake.tally, Future[bool](), Future[None]()
         try:
             try:
@@ -53,9 +57,8 @@ class Posts:
             if refused:
                 tally.refuse("over_memory", why, refused)
             size = batch.size()
-            if not self._inbox.put(
-                Ready(Data(message.arrived, batch), stored, applied, admitted=True), size * READING_BYTES
-            ):
+            ready = Ready(Data(message.arrived, batch), stored, applied, admitted=True, only_if_stored=only_if_stored)
+            if not self._inbox.put(ready, size * READING_BYTES):
                 raise OverloadError
             self._intake.delivered(batch)
         except Exception as error:

@@ -12,8 +12,9 @@ from oddwatch.config.slurm import SlurmSettings
 from oddwatch.slurm.commands import run
 from oddwatch.slurm.controller import Controller, SlurmError
 from oddwatch.store.actions import ActionLog, Entry
+from oddwatch.terms.errors import PassingError
 from oddwatch.terms.schedule import PREFIX, Fault, Node
-from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import now_ms
 
 log = logging.getLogger("oddwatch.slurm")
@@ -77,13 +78,21 @@ class Actor:
         return per_hour, self._settings.max_total or max(min(_TOTAL, few), per_hour)
 
     async def reset(self, by: str, comment: str) -> None:
-        """Allow actions again, with both counts at zero."""
-        halted, self._memory.halted, self._memory.recent = self._memory.halted, "", []
-        for mark in self._marks.values():
+        """Allow actions again, with both counts at zero. Raises PassingError if that cannot be stored."""
+        memory, counted = self._memory, [mark for mark in self._marks.values() if mark.counted]
+        before, memory.halted, memory.recent = (memory.halted, memory.recent), "", []
+        for mark in counted:
             mark.counted = False
-        if not await self._store(Entry(now_ms(), "reset", "done", detail=comment, by=by)):
-            self._memory.halted = halted
-            raise InputError("the store cannot be written, and no action is taken without it")
+        entry = Entry(now_ms(), "reset", "started", detail=comment, by=by)
+        if not (stored := await self._store(entry)):
+            memory.halted, memory.recent = before
+            for mark in counted:
+                mark.counted = True
+        # A write that has failed goes out once the disk is back, and this one then undoes it in the same transaction.
+        entry.outcome = "done" if stored else "failed"
+        await self._store(entry)
+        if not stored:
+            raise PassingError("the store cannot be written, so the counts were not reset")
 
     async def follow(self, nodes: dict[str, Node], faults: dict[str, Fault]) -> None:
         """Note which nodes have gone out, and which of those someone has put back."""
