@@ -8,7 +8,10 @@ tests:
       - {series: 'oddwatch_loop_age_seconds{stream="cluster"}', values: 1 1 1+60x30}
       - {series: 'oddwatch_scorers_failing{stream="cluster"}', values: 0 0 1x30}
       - {series: 'oddwatch_component_dropped_total{stream="cluster",reason="overload"}', values: 0 0 1+5x30}
-      - {series: 'oddwatch_outbox_notices{notifier="mail"}', values: 0 0 3x30}
+      - {series: 'oddwatch_outbox_oldest_notice_age_seconds{notifier="mail"}', values: 0 0 0+60x30}
+      - {series: 'oddwatch_outbox_oldest_notice_age_seconds{notifier="busy"}', values: 2x32}
+      - {series: 'oddwatch_notifier_up{notifier="mail"}', values: 1 1 0x30}
+      - {series: 'oddwatch_notifier_up{notifier="busy"}', values: 1x22 0 0 0 1x7}
       - {series: 'oddwatch_store_writable', values: 1 1 0x30}
       - {series: 'oddwatch_config_last_reload_successful', values: 1 1 0x30}
     alert_rule_test:
@@ -42,6 +45,12 @@ tests:
         exp_alerts:
           - exp_labels: {stream: cluster, reason: overload, severity: warning}
             exp_annotations: {summary: "The stream cluster gets more than it can score."}
+      - {eval_time: 1m, alertname: OddwatchNotifierDown}
+      - eval_time: 25m
+        alertname: OddwatchNotifierDown
+        exp_alerts:
+          - exp_labels: {notifier: mail, severity: critical}
+            exp_annotations: {summary: "The notifier mail takes no notices; /api/v1/status says why."}
       - {eval_time: 1m, alertname: OddwatchNoticesStuck}
       - eval_time: 25m
         alertname: OddwatchNoticesStuck

@@ -31,9 +31,13 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "The daemon scores shard {{ $labels.shard }} of {{ $labels.stream }} itself, since Ray does not."}
+      - alert: OddwatchNotifierDown
+        expr: oddwatch_notifier_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The notifier {{ $labels.notifier }} takes no notices; /api/v1/status says why."}
       - alert: OddwatchNoticesStuck
-        expr: oddwatch_outbox_notices > 0
-        for: 10m
+        expr: oddwatch_outbox_oldest_notice_age_seconds > 600
         labels: {severity: warning}
         annotations: {summary: "The notifier {{ $labels.notifier }} cannot deliver."}
       - alert: OddwatchStoreUnwritable

@@ -187,9 +187,10 @@ async def _reload_on(hangup: asyncio.Event, daemon: Daemon, reread: Callable[[],
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             await daemon.reload(await asyncio.to_thread(reread))
-        except InputError as error:
-            daemon.reload_error = str(error)
-            log.error("the new configuration was refused, and the old one stays in force: %s", error)
+        except Exception as error:
+            log.debug("the reload failed", exc_info=True)
+            daemon.reload_error = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            log.error("the new configuration was refused, and the old one stays in force: %s", daemon.reload_error)
         else:
             daemon.reload_error = None
             configure_logs(daemon.config.server.log_level, daemon.config.server.log_format)

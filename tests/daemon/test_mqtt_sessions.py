@@ -109,7 +109,9 @@ def test_an_identity_follows_the_machine_and_not_the_order(tmp_path, monkeypatch
 
     def identities(*settings):
         given = {str(n): MqttCollector(type="mqtt", **one) for n, one in enumerate(settings)}
-        return list(map(Identities("cluster", given, state).identity, given))
+        seats = Identities("cluster", given, state)
+        seats.save()
+        return list(map(seats.identity, given))
 
     here = {"url": "mqtt://a", "topics": ["hpc/#"]}
     there, lines = here | {"url": "mqtt://b"}, here | {"format": "influx"}

@@ -67,7 +67,9 @@ METRICS = {
     "component_sent_total": "What a component passed on.",
     "component_dropped_total": "What a component dropped, by reason.",
     "component_errors_total": "Failures of a component.",
+    "notifier_up": "Whether a receiver's delivery task runs, and its last attempt did not fail.",
     "outbox_notices": "Notices that wait for a receiver.",
+    "outbox_oldest_notice_age_seconds": "How long a receiver's oldest notice has waited, since the start at most.",
     "websocket_clients": "Connected websocket clients.",
     "websocket_skipped_frames_total": "Frames that a slow client did not get.",
     "store_writable": "Whether the last writes to the store succeeded.",
@@ -103,10 +105,12 @@ class _Metrics(Collector):
             yield "ray_task_cpu_seconds_total", {}, errands.seconds
             yield "ray_task_bytes_total", {"direction": "sent"}, errands.sent
             yield "ray_task_bytes_total", {"direction": "received"}, errands.received
-        for name in daemon.lanes:
-            lane = daemon.hub.outbox.lane(name)
-            yield "outbox_notices", {"notifier": name}, len(lane.waiting)
-            yield from _component({"stream": "", "component": f"notifier/{name}"}, lane.tally)
+        for route in daemon.delivery.routes.values():
+            labels = {"notifier": route.name}
+            yield "notifier_up", labels, route.is_up
+            yield "outbox_notices", labels, len(route.lane.waiting)
+            yield "outbox_oldest_notice_age_seconds", labels, route.lane.oldest_seconds
+            yield from _component({"stream": "", "component": f"notifier/{route.name}"}, route.lane.tally)
         for name, worker in list(daemon.workers.items()):
             feed, alerts = daemon.feeds[name], daemon.hub.alerts(name)
             firing = Counter((alert.event.kind, alert.event.severity) for alert in alerts)

@@ -22,8 +22,12 @@ class Login(BaseModel):
 @router.head("/-/ready", include_in_schema=False)
 @router.get("/-/ready")
 async def ready(daemon: TheDaemon) -> PlainTextResponse:
-    """200 once the store is recovered and the kernels are loaded. Until then, 503 with how far it is."""
-    return PlainTextResponse("Ready.\n") if daemon.ready else PlainTextResponse("Not ready: stopping.\n", 503)
+    """200 once the daemon has started, and while its delivery tasks run. Otherwise 503 with the reason.
+
+    A receiver that is down leaves it ready, since readings must still be sent here.
+    """
+    problem = daemon.delivery.problem if daemon.ready else "stopping"
+    return PlainTextResponse(f"Not ready: {problem}.\n", 503) if problem else PlainTextResponse("Ready.\n")
 
 
 @router.head("/-/healthy", include_in_schema=False)
@@ -42,16 +46,12 @@ def metrics(request: Request) -> Response:
 @router.get("/api/v1/status")
 async def status(daemon: TheDaemon) -> Json:
     """The version, the state of the store and the configuration, and each notifier's queue."""
-    lanes = {name: daemon.hub.outbox.lane(name) for name in daemon.lanes}
     return Json(
         {
             "version": __version__,
             "store_error": daemon.store.error,
             "reload_error": daemon.reload_error,
-            "notifiers": [
-                {"name": name, "waiting": len(lane.waiting), "error": lane.error} | lane.tally.snapshot()
-                for name, lane in lanes.items()
-            ],
+            "notifiers": [route.status() for route in daemon.delivery.routes.values()],
         }
     )
 

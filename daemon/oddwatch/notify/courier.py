@@ -36,6 +36,8 @@ class Waiting:
     refusals: int = 0
     overtaken: bool = False
     """The receiver has taken a later notice since it refused this one."""
+    queued: float = field(default_factory=time.monotonic)
+    """When it was queued, or loaded from the store."""
 
 
 class Lane:
@@ -43,7 +45,17 @@ class Lane:
         self.waiting: deque[Waiting] = deque()
         self.tally = Tally(f"notifier {name}")
         self.error: str | None = None
+        self.rejected: str | None = None
+        """The reason that the receiver gave for rejecting a notice, until it takes another."""
         self.wake: Callable[[], object] = lambda: None
+
+    @property
+    def oldest_seconds(self) -> float:
+        """How long the first notice has waited. Any thread may ask."""
+        try:
+            return time.monotonic() - self.waiting[0].queued
+        except IndexError:
+            return 0.0
 
 
 @dataclass
@@ -96,6 +108,8 @@ class Courier:
         except Rejected as error:
             self._report(error)
         else:
+            if firing:
+                self._lane.rejected = None
             self._all_is_well()
 
     async def _send(self, one: Waiting) -> None:
@@ -108,6 +122,7 @@ class Courier:
             async with asyncio.timeout(_SEND_SECONDS):
                 await self._receiver.send(one.notice, frozenset(self._round.down))
         except Rejected as error:
+            self._lane.rejected = str(error)
             await self._remove(one, "rejected", str(error))
         except Missed as error:
             if len(one.notice.settled) > settled:
@@ -128,6 +143,7 @@ class Courier:
         else:
             self._lane.tally.count(sent=1)
             await self._overtake(one)
+            self._lane.rejected = None
             await self._remove(one)
 
     async def _pass_over(self, error: DeliveryError, is_news: bool) -> None:

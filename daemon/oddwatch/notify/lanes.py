@@ -16,6 +16,6 @@ _RECEIVERS: dict[str, Callable[[Any, Linker], list[Receiver]]] = {
 
 
 def lanes_of(notifier: Notifier, link: Linker) -> dict[str, Receiver]:
-    """Each receiver has a queue of its own, so one that is down delays no other."""
+    """Return the receivers by their places. Each gets a queue of its own, so one that is down delays no other."""
     receivers = _RECEIVERS[notifier.type](notifier, link)
     return {f"{notifier.title}/{n + 1}" if n else notifier.title: receiver for n, receiver in enumerate(receivers)}

@@ -29,9 +29,9 @@ class Outbox:
     def lane(self, name: str) -> Lane:
         return self._lanes.get(name) or self._lanes.setdefault(name, Lane(name))
 
-    def orphans(self, names: set[str]) -> dict[str, int]:
-        """Notices kept for receivers that are not in the config, in case they return."""
-        return {name: len(lane.waiting) for name, lane in self._lanes.items() if name not in names and lane.waiting}
+    def waiting(self) -> dict[str, int]:
+        """Return how many notices each queue holds, if any. Those of a receiver that has left the config are kept."""
+        return {name: len(lane.waiting) for name, lane in self._lanes.copy().items() if lane.waiting}
 
     def put(self, notices: list[tuple[str, Notice]], together_with: list[Statement]) -> None:
         numbered = []
@@ -49,4 +49,8 @@ class Outbox:
             self.lane(name).wake()
 
     async def deliver(self, name: str, receiver: Receiver, firing: Callable[[], list[AlertEvent]]) -> None:
-        await Courier(self.lane(name), receiver, self._state).run(firing)
+        """Send a queue's notices until this is cancelled, and then close the receiver's connection."""
+        try:
+            await Courier(self.lane(name), receiver, self._state).run(firing)
+        finally:
+            await receiver.close()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,10 +14,11 @@ import msgspec
 from oddwatch.config.root import AnyStream, Config
 from oddwatch.config.server import Server
 from oddwatch.kinds import kind_of
+from oddwatch.notify.delivery import Delivery
 from oddwatch.notify.hub import Hub
-from oddwatch.notify.lanes import lanes_of
 from oddwatch.runtime.feed import Feed
 from oddwatch.runtime.memory import Budget
+from oddwatch.runtime.running import Fingerprint, RunningStream, fingerprint_of
 from oddwatch.runtime.scheduler import Scheduler
 from oddwatch.runtime.stream import StreamWorker
 from oddwatch.runtime.upkeep import Upkeep
@@ -33,6 +35,7 @@ log = logging.getLogger("oddwatch")
 
 _FIXED_KEYS = ("listen", "state_dir", "tls_cert_file", "tls_key_file", "max_queue")
 STUCK_SECONDS = 120
+_STOP_SECONDS = 1.5
 _SLURM_SECONDS = 2
 """Collectors wait so long for Slurm's first answer, so that the first steps have their partitions and jobs."""
 
@@ -46,7 +49,6 @@ class Daemon:
         self.workers: dict[str, StreamWorker] = {}
         self.schedulers: dict[str, Scheduler] = {}
         self.feeds: dict[str, Feed] = defaultdict(Feed)
-        self.lanes: list[str] = []
         self.ready = False
         self.reload_error: str | None = None
         self.started = time.time()
@@ -56,8 +58,8 @@ class Daemon:
         self._upkeep = Upkeep(store, lambda: self.config.server, self._is_behind, self.errands)
         self._loop = asyncio.get_running_loop()
         self.hub = Hub(store.state, self._tell_clients)
-        self._collecting: dict[str, list[asyncio.Task[None]]] = {}
-        self._delivering: list[asyncio.Task[None]] = []
+        self.delivery = Delivery(store.state, self.hub, self.link)
+        self._streams: dict[str, RunningStream] = {}
         self._chores: asyncio.Task[None] | None = None
 
     @property
@@ -81,43 +83,26 @@ class Daemon:
         }
 
     async def start(self, tell: Tell = lambda _: None) -> None:
-        await asyncio.to_thread(self._prepare, self.config.stream, tell)
-        await self._apply(self.config.stream, tell)
+        await self._change_to(self.config, tell)
         self._chores = asyncio.create_task(self._do_chores())
         self._upkeep.start()
         self.ready = True
 
     async def reload(self, config: Config) -> None:
-        """Raises InputError, before anything has changed, for a configuration that cannot run."""
+        """Put a configuration in force. Whatever this raises, the old one goes on running."""
         if fixed := [k for k in _FIXED_KEYS if getattr(config.server, k) != getattr(self.config.server, k)]:
             raise InputError(f"server.{fixed[0]} changes only with a restart")
         if config.ray != self.config.ray:
             raise InputError("[ray] changes only with a restart")
-        # An inventory or a jobs file is read when its stream starts, and may have changed under the same name.
-        changed = [
-            stream
-            for stream in config.stream
-            if getattr(stream, "inventory", None)
-            or getattr(getattr(stream, "slurm", None), "jobs_file", None)
-            or stream.name not in self.workers
-            or stream.model_dump() != self.workers[stream.name].stream.model_dump()
-        ]
-        await asyncio.to_thread(self._prepare, changed, lambda _: None)
-        kept = {stream.name for stream in config.stream} - {stream.name for stream in changed}
-        await self._stop_streams(self.workers.keys() - kept, None)
-        self.config, self.tokens = config, config.server.tokens.by_scope()
-        self.budget.configured = config.server.max_memory
-        with self.budget.lock:
-            self.budget.claims = {name: claim for name, claim in self.budget.claims.items() if name in kept}
-        await self._apply(changed, lambda _: None)
+        await self._change_to(config, lambda _: None)
 
     async def stop(self) -> None:
         self.ready = False
-        await asyncio.gather(self._stop_streams(set(self.workers), 1.5), asyncio.to_thread(self._upkeep.stop, 1.5))
-        for _ in range(10):
-            if any(lane.waiting and not lane.error for lane in map(self.hub.outbox.lane, self.lanes)):
-                await asyncio.sleep(0.05)
-        await _cancel([*self._delivering, *filter(None, [self._chores])])
+        if self._chores:
+            self._chores.cancel()
+        stopping = [stream.stop(_STOP_SECONDS) for stream in self._streams.values()]
+        await asyncio.gather(*stopping, asyncio.to_thread(self._upkeep.stop, _STOP_SECONDS))
+        await self.delivery.stop()
         if self._cluster:
             await asyncio.to_thread(self._cluster.close)
 
@@ -137,60 +122,91 @@ class Daemon:
         tell("loading kernels")
         warm_up(*streams, tell=tell, max_memory=self.server.max_memory)
 
-    async def _apply(self, streams: list[AnyStream], tell: Tell) -> None:
-        await _cancel(self._delivering)
-        lanes = {name: (n, r) for n in self.config.notifier for name, r in lanes_of(n, self.link).items()}
-        self.lanes = list(lanes)
-        workers = [
-            StreamWorker(
-                stream,
-                self.store,
-                self.hub,
-                self.config.server.max_queue,
-                self.budget,
-                partial(self._push, stream.name),
-                self._cluster,
-            )
-            for stream in streams
-        ]
-        for done, worker in enumerate(workers):
-            tell(f"replaying the journal, {done} of {len(workers)} streams done")
-            await asyncio.to_thread(worker.recover)
-        await asyncio.to_thread(self.hub.route, {name: notifier for name, (notifier, _) in lanes.items()})
-        for worker in workers:
-            name, self._collecting[worker.stream.name] = worker.stream.name, []
-            self.schedulers.pop(name, None)
-            if slurm := getattr(worker.stream, "slurm", None):
-                self.schedulers[name] = Scheduler(slurm, worker, self.store, self.hub)
-                self._collecting[name].append(asyncio.create_task(self.schedulers[name].run()))
-            worker.start()
-            self.workers[name] = worker
-        self.workers = {stream.name: self.workers[stream.name] for stream in self.config.stream}
-        self.schedulers = {name: one for name, one in self.schedulers.items() if name in self.workers}
+    async def _change_to(self, config: Config, tell: Tell) -> None:
+        """Build all that a config needs, and then swap it in. A stream that has not changed runs on throughout.
+
+        A changed stream hands its state over through the store, so it is stopped before its successor is built, and
+        started again if anything fails.
+        """
+        tokens = config.server.tokens.by_scope()
+        plan = await asyncio.to_thread(self.delivery.plan, config.notifier)
+        prints = await asyncio.to_thread(lambda: {stream.name: fingerprint_of(stream) for stream in config.stream})
+        outgoing = {name: old for name, old in self._streams.items() if old.fingerprint != prints.get(name)}
+        added = [stream for stream in config.stream if stream.name not in self._streams]
+        changed = [stream for stream in config.stream if stream.name in outgoing]
+        await asyncio.to_thread(self._prepare, added + changed, tell)
+
+        incoming: dict[str, RunningStream] = {}
+        stopped: list[RunningStream] = []
+        try:
+            for stream in added:
+                await asyncio.to_thread(self._load, stream, prints[stream.name], incoming, tell)
+            stopped = list(outgoing.values())
+            await asyncio.gather(*(old.stop(None) for old in stopped))
+            if unsaved := [name for name, old in outgoing.items() if not old.worker.is_saved]:
+                raise InputError(
+                    f"the store cannot be written, so changing or removing the stream {unsaved[0]} would lose its "
+                    "state; make room first, or reload with that stream and its files as they were"
+                )
+            for stream in changed:
+                await asyncio.to_thread(self._load, stream, prints[stream.name], incoming, tell)
+            for done, new in enumerate(incoming.values()):
+                tell(f"replaying the journal, {done} of {len(incoming)} streams done")
+                await asyncio.to_thread(new.worker.recover)
+            await self.delivery.switch(plan)
+        except Exception:
+            await self._roll_back(incoming.values(), stopped)
+            raise
+
+        streams = self._streams | incoming
+        self._streams = {stream.name: streams[stream.name] for stream in config.stream}
+        self.workers = {name: one.worker for name, one in self._streams.items()}
+        self.schedulers = {name: one.scheduler for name, one in self._streams.items() if one.scheduler}
+        self.config, self.tokens, self.budget.configured = config, tokens, config.server.max_memory
+        await self._start_streams(list(incoming.values()))
+        await _clean_up(self._drop_unwatched)
+
+    def _load(self, stream: AnyStream, fingerprint: Fingerprint, into: dict[str, RunningStream], tell: Tell) -> None:
+        """The stream is put `into` the table before it is loaded, so that a failure can discard it."""
+        tell("reading the checkpoints")
+        push = partial(self._push, stream.name)
+        worker = StreamWorker(stream, self.store, self.hub, self.server.max_queue, self.budget, push, self._cluster)
+        slurm = getattr(stream, "slurm", None)
+        scheduler = Scheduler(slurm, worker, self.store, self.hub) if slurm else None
+        into[stream.name] = RunningStream(worker, scheduler, fingerprint)
+        worker.load()
+
+    async def _roll_back(self, incoming: Iterable[RunningStream], stopped: list[RunningStream]) -> None:
+        """Start the stopped streams again, from the state that they still hold in memory."""
+        for new in incoming:
+            await _clean_up(new.worker.discard)
+        for old in stopped:
+            await _clean_up(old.worker.take_over)
+        await self._start_streams(stopped)
+        # After a start that fails, no stream is watched, and yet the alerts must stay for the next start.
+        if self.ready:
+            await _clean_up(self._drop_unwatched)
+
+    async def _start_streams(self, streams: list[RunningStream]) -> None:
+        for stream in streams:
+            stream.start_scoring()
         with suppress(TimeoutError):
             async with asyncio.timeout(_SLURM_SECONDS):
-                await asyncio.gather(*(scheduler.polled.wait() for scheduler in self.schedulers.values()))
-        for worker in workers:
-            self._collecting[worker.stream.name].append(asyncio.create_task(worker.collect()))
-        self._delivering = [
-            asyncio.create_task(self.hub.outbox.deliver(name, receiver, partial(self.hub.told, name)))
-            for name, (_, receiver) in lanes.items()
-        ]
-        for name, count in self.hub.outbox.orphans(set(lanes)).items():
-            log.warning("%d notices are kept for the notifier %s, which is not in the config", count, name)
-        orphans = [alert.event for alert in self.hub.alerts() if alert.event.stream not in self.workers]
-        await asyncio.to_thread(self.hub.withdraw, orphans, "its stream is no longer watched")
+                await asyncio.gather(*(stream.scheduler.polled.wait() for stream in streams if stream.scheduler))
+        for stream in streams:
+            stream.start_collecting()
 
-    async def _stop_streams(self, names: set[str], seconds: float | None) -> None:
-        await _cancel([task for name in names for task in self._collecting.pop(name, ())])
-        for name in names:
-            self.workers[name].stop(float("inf") if seconds is None else seconds)
-        limit = None if seconds is None else seconds + 1
-        await asyncio.gather(*(asyncio.to_thread(self.workers[name].join, limit) for name in names))
+    def _drop_unwatched(self) -> None:
+        """End the alerts of streams that are not in the config, and give back their share of the memory."""
+        with self.budget.lock:
+            self.budget.claims = {name: claim for name, claim in self.budget.claims.items() if name in self.workers}
+        orphans = [alert.event for alert in self.hub.alerts() if alert.event.stream not in self.workers]
+        self.hub.withdraw(orphans, "its stream is no longer watched")
 
     async def _do_chores(self) -> None:
         while True:
             try:
+                self.delivery.restart_dead()
                 if self.hub.silences():
                     await asyncio.to_thread(self.hub.tick)
             except Exception:
@@ -207,8 +223,9 @@ class Daemon:
         self._push(stream, msgspec.json.encode(message).decode())
 
 
-async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    if tasks:
-        await asyncio.wait(tasks, timeout=0.5)
+async def _clean_up(step: Callable[[], None]) -> None:
+    """Run a step whose failure must not change which configuration is in force."""
+    try:
+        await asyncio.to_thread(step)
+    except Exception:
+        log.exception("cleaning up after a change of configuration failed")

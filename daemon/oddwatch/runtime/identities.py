@@ -45,15 +45,14 @@ class Identities:
             name: Seat(one.type, one.describe(), one.subjects(), _digest(one.model_dump_json()))
             for name, one in collectors.items()
         }
-        self._saved = state.memo(f"{stream}/collectors")
-        self._vacant = msgspec.json.decode(self._saved or "[]", type=list[Seat])
-        if self._saved is None and stream in state.kinds():
+        saved = state.memo(f"{stream}/collectors")
+        self._vacant = msgspec.json.decode(saved or "[]", type=list[Seat])
+        if saved is None and stream in state.kinds():
             for name, seat in self._seats.items():
                 seat.predecessors = [_BY_POSITION + name]
         self._reclaim()
         self._seat_newcomers()
         self._bequeath()
-        self._save()
 
     def identity(self, name: str) -> str:
         return self._spell(self._seats[name].key)
@@ -65,7 +64,7 @@ class Identities:
         with self._lock:
             seat = self._seats[name]
             seat.predecessors = [key for key in seat.predecessors if self._spell(key) != identity]
-            self._save()
+            self.save()
 
     def memo_name(self, name: str, subject: str) -> str:
         return f"{self._stream}/{self._seats[name].key}/{subject}"
@@ -110,11 +109,10 @@ class Identities:
                 heir.predecessors = [*heir.predecessors, *old.predecessors, old.key][-_MAX_KEPT:]
                 self._vacant.remove(old)
 
-    def _save(self) -> None:
+    def save(self) -> None:
+        """Store the seats. Until then a config that is refused has left no trace."""
         text = msgspec.json.encode([*self._seats.values(), *self._vacant[:_MAX_KEPT]], order="deterministic").decode()
-        if text != self._saved:
-            self._state.remember(f"{self._stream}/collectors", text)
-            self._saved = text
+        self._state.remember(f"{self._stream}/collectors", text)
 
 
 def _machine() -> str:

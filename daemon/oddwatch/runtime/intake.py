@@ -100,7 +100,7 @@ class Intake:
     async def run(self) -> None:
         """A collector that fails for a reason of its own is started again, and takes nothing else down."""
         delays = back_off(1)
-        while self.collector:
+        while self.collector and self.state != "finished":
             try:
                 return await self.collector.run(self)
             except Exception as error:
@@ -122,15 +122,16 @@ class Intake:
         return self.collector.describe() if self.collector else "HTTP ingest"
 
 
-def intakes_of(stream: Stream, reader: Reader, inbox: Inbox, state: State) -> list[Intake]:
-    """That of the HTTP routes comes first."""
+def intakes_of(stream: Stream, reader: Reader, inbox: Inbox, state: State) -> tuple[list[Intake], Identities]:
+    """Return the intakes, with that of the HTTP routes first, and their identities, which are yet to be saved."""
     collectors: dict[str, Collector] = {}
     seen: Counter[str] = Counter()
     for collector in stream.collector:
         seen[collector.type] += 1
         collectors[collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")] = collector
     identities = Identities(stream.name, collectors, state)
-    return [
+    intakes = [
         Intake(stream.name, name, collector, reader, inbox, identities)
         for name, collector in [("http", None), *collectors.items()]
     ]
+    return intakes, identities

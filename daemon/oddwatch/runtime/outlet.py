@@ -93,7 +93,7 @@ class Outlet:
         self._hold(warming or self._backlog.is_on)
 
     def _hold(self, held: bool) -> None:
-        if held != self._held:
+        if held != self._held or held != self._hub.is_held(self._stream.name):
             self._held = held
             self._hub.hold(self._stream.name, held)
 

@@ -44,7 +44,7 @@ _JOBS_KEPT, _STATES_KEPT = Wait(10 * MINUTE, 3), Wait(6 * HOUR, 3)
 
 
 class Scheduler:
-    """Made beside a worker that has recovered and not yet started, and used on the event loop but where noted."""
+    """It is started before its worker and used on the event loop, except where noted."""
 
     def __init__(self, settings: SlurmSettings, worker: StreamWorker, store: Store, hub: Hub) -> None:
         assert isinstance(worker.pipeline, FleetPipeline)
@@ -62,8 +62,7 @@ class Scheduler:
         self.error: str | None = None
         self.answered: int | None = None
         self._heard = time.monotonic()
-        schedule = self._pipeline.engine.observer.schedule
-        self.nodes, self.jobs, self._halted = schedule.nodes, schedule.jobs, schedule.halted
+        self.nodes, self.jobs, self._halted = dict[str, Node](), dict[str, Job](), ""
         """As the pipeline has been told. Each is replaced, never changed, so other threads may read them."""
         self._since: int | None = None
         self._telling = asyncio.Lock()
@@ -71,7 +70,19 @@ class Scheduler:
         if self._simulator and not self._past:
             self._simulator.report_jobs_to(self._simulate)
 
-    async def run(self) -> None:
+    def start(self) -> asyncio.Task[None]:
+        """Go on from what the pipeline knows, so the worker must have recovered and must not be running."""
+        schedule = self._pipeline.engine.observer.schedule
+        self.nodes, self.jobs, self._halted = schedule.nodes, schedule.jobs, schedule.halted
+        return asyncio.create_task(self._run())
+
+    async def _run(self) -> None:
+        try:
+            await self._watch()
+        finally:
+            await self._slurm.close()
+
+    async def _watch(self) -> None:
         due = 0.0
         while not (self._past or self._simulator):
             try:

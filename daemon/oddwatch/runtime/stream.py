@@ -68,7 +68,7 @@ class StreamWorker:
         self._ledger = Ledger(store.state, stream.name, stream.kind)
         self._outlet = Outlet(stream, self.pipeline, store, hub, push)
         self.library, self.tally = self._outlet.library, self._outlet.tally
-        self.intakes = intakes_of(stream, self.kind, self.inbox, store.state)
+        self.intakes, self._identities = intakes_of(stream, self.kind, self.inbox, store.state)
         self.http = self.intakes[0]
         self.posts = Posts(self.http, self.inbox, self.admission)
         self._meter = LossMeter(self.tally, [intake.tally for intake in self.intakes])
@@ -90,22 +90,27 @@ class StreamWorker:
         """How long a feed of flight updates may now be silent."""
         self._news = 0
         self._deadline = float("inf")
-        self._threads = [
-            threading.Thread(target=self._run, args=[loop], name=f"{role} {stream.name}", daemon=True)
-            for role, loop in (("stream", self._loop), ("clerk", self._clerk.run))
-        ]
+        self._threads: list[threading.Thread] = []
+        self._stopped = threading.Event()
+        self._resumed, self._unapplied = Outcome(), list[tuple[int, Input]]()
+        self.is_saved = False
+        """Whether the last checkpoint reached the disk."""
 
-    def recover(self) -> None:
-        """Return to where the stream was. Raises InputError for a store that cannot be read."""
+    def load(self) -> None:
+        """Read the stream's checkpoint and journal, and announce nothing. Raises InputError if they are damaged."""
         self._ledger.restore(self.pipeline)
         if self.shards and isinstance(self.pipeline, FleetPipeline):
             if problem := self.shards.wait():
                 log.warning("%s: scoring goes on in this process for now: %s", self.stream.name, problem)
             self.pipeline.move_to(self.shards)
-        resumed = self.pipeline.resume(StreamHistory(self._store.history, self.stream.name))
-        unapplied = list(self._ledger.unapplied())
+        self._resumed = self.pipeline.resume(StreamHistory(self._store.history, self.stream.name))
+        self._unapplied = list(self._ledger.unapplied())
+
+    def recover(self) -> None:
+        """Replay what `load` has read, and announce what follows from that and from the config."""
+        unapplied, self._unapplied = self._unapplied, []
         self._outlet.review(warming=self.warming, busy=False)
-        self._outlet.take(resumed, None, now_ms())
+        self._outlet.take(self._resumed, None, now_ms())
         self.tally.count(received=self.pipeline.waiting() + self._ledger.set_aside)
         self._outlet.count(0, Counter(set_aside=self._ledger.set_aside))
         for number, given in unapplied:
@@ -114,19 +119,36 @@ class StreamWorker:
         self._losses()  # What the replay dropped is no news.
         if self._outlet.show_stored(self.pipeline.time):
             self._warm = WARM_STEPS + 1
+        self.take_over()
+
+    def take_over(self) -> None:
+        """Make the alerts and the store agree with this worker: a new one, or an old one after a refused reload."""
         for intake in self.intakes:
             intake.latest = self.latest.frame.time if self.latest else None
         self._reconcile()
         self._after_inputs()
         self._follow_names()
+        self._identities.save()
         self._save()
 
+    def discard(self) -> None:
+        """Release the actors of a worker that will never start."""
+        if self.shards:
+            self.shards.close()
+
     def start(self) -> None:
+        """Start the threads, for the first time or after `stop` and `join`."""
+        self._deadline, self._stopped, self._clerk.finished = float("inf"), threading.Event(), False
+        self.inbox.reopen()
+        self._threads = [
+            threading.Thread(target=self._run, args=[loop], name=f"{role} {self.stream.name}", daemon=True)
+            for role, loop in (("stream", self._loop), ("clerk", self._clerk.run))
+        ]
         self.beat = self._stepped = self._clerk.beat = self._clerk.arrived = time.monotonic()
         for thread in self._threads:
             thread.start()
         if self.library:
-            follow = partial(self.library.follow, lambda: self.inbox.closed)
+            follow = partial(self.library.follow, self._stopped.is_set)
             threading.Thread(target=follow, name=f"follow {self.stream.name}", daemon=True).start()
 
     async def collect(self) -> None:
@@ -141,12 +163,15 @@ class StreamWorker:
     def stop(self, seconds: float) -> None:
         """Journal all that waits, and score as much as fits in the time. The next start does the rest."""
         self._deadline = time.monotonic() + seconds
+        self._stopped.set()
         self.inbox.close()
 
     def join(self, seconds: float | None) -> None:
-        if self._threads[0].ident is not None:
-            # It outlasts the clerk.
-            self._threads[0].join(seconds)
+        if self._threads:
+            scoring, clerk = self._threads
+            scoring.join(seconds)
+            if not scoring.is_alive():
+                clerk.join()
             # An input that a stop cuts short has not stopped the daemon.
             self._ledger.mark.set()
 
@@ -296,7 +321,7 @@ class StreamWorker:
 
     def _save(self) -> None:
         self._outlet.keeper.settle()
-        self._ledger.save(self.pipeline)
+        self.is_saved = self._ledger.save(self.pipeline)
 
     def _admitted(self, given: Input) -> Input:
         if not isinstance(given, Data):
