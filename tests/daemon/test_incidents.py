@@ -2,7 +2,8 @@
 
 import pytest
 
-from oddwatch.alerts.patterns import NodeSet, node_list
+from oddwatch.alerts.silences import node_list
+from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.times import format_time, now_ms
 from tests.rig.daemon import FLEET, Oddwatch, oddwatch, webhook
 from tests.rig.fleet import Fleet, ill_fleet

@@ -8,6 +8,7 @@ import pytest
 from oddwatch.config.fleet import FleetStream
 from oddwatch.detectors.hot_part import HotPart
 from oddwatch.engine.fleet import FleetEngine
+from oddwatch.engine.inputs import Accept
 from tests.rig.fleet import FANS, STEP, Fleet, ill_fleet
 
 NODE = "compute-1-5"
@@ -53,7 +54,7 @@ def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
 
     engine, events = FleetEngine(FleetStream(name="cluster")), []
     for number, step in enumerate(fleet.steps()):
-        events += engine.score(step).events + (engine.accept(events[0].id, step.time) if number == 30 else [])
+        events += engine.score(step).events + (engine.decide(Accept(0, events[0].id), step.time) if number == 30 else [])
     assert [event.state for event in events if event.kind == "degraded"] == ["firing", "resolved"]
 
 

@@ -6,10 +6,10 @@ The journal is replayed by the new rules, which may open the same incident at an
 import msgspec
 
 from oddwatch.alerts.conditions import Condition
-from oddwatch.alerts.incident import HEALTH, Incident, family
+from oddwatch.alerts.incident import Incident, family
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import Finding
+from oddwatch.terms.finding import HEALTH, UNKNOWN_PART, Finding
 from oddwatch_collectors.times import parse_time
 
 
@@ -18,15 +18,20 @@ def adopt(manager: AlertManager, told: list[AlertEvent]) -> None:
     ids = {event.id for event in told}
     for event in told:
         subjects = event.entities or [event.labels["subject"]]
+        incident = manager.incidents.get(event.id)
+        if incident and event.started:
+            incident.started = parse_time(event.started)
         if event.kind == "disruption":
             # A carrier's subject is not its code, and these rules have not changed, so the replay is exact.
             continue
-        incident = manager.incidents.get(event.id) or _new(manager, event)
+        incident = incident or _new(manager, event)
         for other in list(manager.incidents.values()):
             if other.id not in ids and family(other.kind) == family(event.kind) and other.subjects & {*subjects}:
                 incident.members += manager.incidents.pop(other.id).members
                 incident.subjects |= other.subjects
-        for subject in sorted({*subjects} - {subject for _, subject in incident.members}):
+                incident.labels = other.labels | incident.labels
+        found = {name for finding in manager.findings(incident.id) for name in (finding.subject, *finding.entities)}
+        for subject in sorted({*subjects} - found):
             condition = _condition(manager, event, subject)
             manager.conditions.active[condition.finding.key] = condition
             incident.members.append(condition.finding.key)
@@ -40,6 +45,7 @@ def _new(manager: AlertManager, event: AlertEvent) -> Incident:
     incident = Incident(
         event.id, event.kind, event.labels, parse_time(event.since), clock.count, clock.watched, [], set()
     )
+    incident.started = parse_time(event.started or event.since)
     manager.incidents[event.id] = incident
     return incident
 
@@ -47,13 +53,14 @@ def _new(manager: AlertManager, event: AlertEvent) -> Incident:
 def _condition(manager: AlertManager, event: AlertEvent, subject: str) -> Condition:
     """A pending one if there is one. Otherwise one that holds the alert until its sensors have been seen calm."""
     clock = manager.conditions.clock
-    for (_, whose), pending in manager.conditions.active.items():
+    for (_, whose, _), pending in manager.conditions.active.items():
         if whose == subject and not pending.firing and family(pending.finding.kind) == family(event.kind):
             return msgspec.structs.replace(pending, firing=True, severity=event.severity)
     finding = Finding(
         rule="hot_part" if event.kind in HEALTH[1:] else event.kind,
         kind=event.kind,
         subject=subject,
+        part=UNKNOWN_PART,
         summary=next((text for text in event.details if text.startswith(subject)), event.summary),
         entities=(subject,) if event.entities else (),
         sensors=tuple(event.sensors),

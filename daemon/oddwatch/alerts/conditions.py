@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 import msgspec
 
 from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
-from oddwatch.terms.finding import RANK, Finding, Key, Severity, Verdict
+from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
+from oddwatch.terms.finding import INPUT, RANK, Finding, Key, Kind, Severity, Verdict
 from oddwatch.terms.stored import stored
 
 _CALM = {
@@ -18,8 +19,12 @@ _USUAL_CALM = Wait(20 * MINUTE, 5)
 _RELAPSE = Wait(4 * HOUR, 50)
 """A condition that returns within this takes three times as long to clear."""
 _HIDDEN = Wait(6 * HOUR, 6)
-"""A fault that an idle node would hide is taken as mended if no job has shown it for this long."""
+"""A fault that an idle node would hide expires if no job has shown it for this long."""
 _PENDING_GAP = Wait(10 * MINUTE, 3)
+
+_NOT_TRIED = Ending("expired", "has not been worked hard enough to be judged", NOT_SHOWN_RECOVERED)
+_UNJUDGED = Ending("expired", "can no longer be judged for this", NOT_SHOWN_RECOVERED)
+_ONLY_INFO = Ending("expired", "pages no more for this", "it has not recovered, and is shown as info")
 
 Patience = Callable[[Finding], Wait | None]
 """How long an alert outlives the data to judge it. None is for as long as a passing cause lasts."""
@@ -27,7 +32,8 @@ Patience = Callable[[Finding], Wait | None]
 
 @stored(
     "condition",
-    "finding since onset began severity streak lasted seen judged calm calm_from firing relapse found",
+    "finding since onset began severity streak lasted seen judged calm calm_from firing relapse found "
+    "raised kind shown_gone",
     version=2,
 )
 class Condition(msgspec.Struct):
@@ -52,6 +58,15 @@ class Condition(msgspec.Struct):
     relapse: bool = False
     found: int | None = None
     """The time of the step that gave `finding`."""
+    raised: int = 0
+    """The time of the step at which it fired or was held back, or last grew in severity or in nodes."""
+    shown_gone: bool = False
+    """Whether readings have shown the fault to be gone since it was last found."""
+    kind: Kind | None = None
+    """The kind as which it fired. Silences and routes go by this, since a finding's own kind may flip at any step."""
+
+    def fire(self, time: int) -> None:
+        self.firing, self.raised, self.kind = True, time, self.finding.kind
 
     def has_lasted(self, wait: Wait | None) -> bool:
         return wait is not None and wait.is_over(self.lasted, self.streak)
@@ -64,6 +79,18 @@ class Conditions:
         self.cleared: dict[Key, tuple[float, int]] = {}
         """When, in watched seconds and in steps."""
         self.clock = Clock()
+        self._ended: dict[Key, Ending] = {}
+        self._ill_parts: set[tuple[str, str]] = set()
+        """The subjects and parts on which the last step bore out a firing finding."""
+
+    def end(self, key: Key, ending: Ending) -> None:
+        if (condition := self.active.pop(key, None)) and condition.firing:
+            self._ended[key] = ending
+
+    def take_ended(self) -> dict[Key, Ending]:
+        """Return how each firing condition has ended since this was last called."""
+        ended, self._ended = self._ended, {}
+        return ended
 
     def update(self, time: int, verdicts: Iterable[Verdict]) -> list[Condition]:
         """Return the pending conditions that this step has borne out.
@@ -79,22 +106,28 @@ class Conditions:
         }
         by_rule: dict[str, list[Verdict]] = {}
         found: dict[Key, Condition | None] = {}
+        spent: dict[Key, Finding] = {}
         for verdict in verdicts:
             by_rule.setdefault(verdict.rule, []).append(verdict)
-            found |= {f.key: self.observe(time, f) for f in verdict.findings if not self._is_spent(f)}
+            for finding in verdict.findings:
+                if self._is_spent(finding):
+                    spent[finding.key] = finding
+                else:
+                    found[finding.key] = self.observe(time, finding)
+        self._ill_parts = {(c.finding.subject, c.finding.part) for c in found.values() if c and c.firing}
         for key in [key for key in self.active if key not in found]:
-            self._miss(self.active[key], by_rule.get(key[0], []))
+            self._miss(self.active[key], by_rule.get(key[0], []), spent.get(key))
         return [condition for condition in found.values() if condition and not condition.firing]
 
-    def lapsed(self, patience: Patience) -> set[Key]:
-        now, lapsed = self.clock.watched, set()
-        for key, condition in self.active.items():
+    def expire_unjudged(self, patience: Patience) -> None:
+        """End the conditions that have gone too long without the data to judge them."""
+        now = self.clock.watched
+        for key, condition in list(self.active.items()):
             if unjudged := now - max(condition.seen, condition.judged):
-                if (wait := patience(condition.finding)) is None:
+                if self._is_on_ill_part(condition) or (wait := patience(condition.finding)) is None:
                     condition.judged = now
                 elif unjudged >= wait.at(self._interval(condition.finding)):
-                    lapsed.add(key)
-        return lapsed
+                    self.end(key, _UNJUDGED)
 
     def observe(self, time: int, finding: Finding) -> Condition | None:
         """A weak finding keeps an alert firing, and counts against one that is pending."""
@@ -107,12 +140,15 @@ class Conditions:
         if condition is None:
             return None
         seconds = min(now - condition.seen, OVERDUE * self._interval(finding))
-        condition.seen, condition.calm = now, 0
+        condition.seen, condition.calm, condition.shown_gone = now, 0, False
         if finding.strength < 1:
             condition.streak, condition.lasted = condition.streak - 1, max(condition.lasted - seconds, 0)
             if not condition.firing and condition.streak <= 0:
                 del self.active[finding.key]
             return None
+        worse = RANK[finding.severity] > RANK[condition.severity] or _has_spread(condition.finding, finding)
+        if worse and condition.raised:
+            condition.raised = time
         condition.finding, condition.streak, condition.lasted = (
             finding,
             condition.streak + 1,
@@ -124,17 +160,23 @@ class Conditions:
         return condition
 
     def _is_spent(self, finding: Finding) -> bool:
-        """What pages no one keeps no page alive."""
+        """An info finding does not keep a warning or critical alert firing."""
         condition = self.active.get(finding.key)
         return (
             finding.severity == "info" and condition is not None and condition.firing and condition.severity != "info"
         )
 
+    def _is_on_ill_part(self, condition: Condition) -> bool:
+        """A fan that has stopped cannot be judged for its speed, so that finding waits until the fan turns again."""
+        finding = condition.finding
+        return condition.firing and bool(finding.part) and (finding.subject, finding.part) in self._ill_parts
+
     def _interval(self, finding: Finding) -> float:
         """The seconds between two looks at a finding."""
         return max(finding.period, self.clock.interval or 0, 1.5 * MINUTE)
 
-    def _miss(self, condition: Condition, verdicts: list[Verdict]) -> None:
+    def _miss(self, condition: Condition, verdicts: list[Verdict], spent: Finding | None) -> None:
+        """Count a step in which the rule did not repeat a finding, or repeated it only as info, which is `spent`."""
         finding, now = condition.finding, self.clock.watched
         unseen, interval = now - condition.seen, self._interval(finding)
         clear = any(verdict.is_clear(finding) for verdict in verdicts)
@@ -143,12 +185,34 @@ class Conditions:
         if not condition.firing:
             if clear or unseen > _PENDING_GAP.at(interval):
                 del self.active[finding.key]
-        elif clear or (hidden and (condition.calm or unseen >= _HIDDEN.at(interval))):
+        elif clear or (hidden and self._may_clear_unseen(condition, unseen >= _HIDDEN.at(interval))):
             condition.calm_from = condition.calm_from if condition.calm else now
             condition.calm += 1
+            condition.shown_gone |= clear
             times = 3 if condition.relapse else 1
             if _CALM.get(finding.kind, _USUAL_CALM).is_over(
                 (now - condition.calm_from) / times, condition.calm // times
             ):
-                del self.active[finding.key]
+                self.end(finding.key, _ending(condition, verdicts, spent))
                 self.cleared[finding.key] = now, self.clock.count
+
+    def _may_clear_unseen(self, condition: Condition, hidden_for_long: bool) -> bool:
+        return condition.calm > 0 or (hidden_for_long and not self._is_on_ill_part(condition))
+
+
+def _has_spread(before: Finding, now: Finding) -> bool:
+    """Return whether an outage has more nodes. A shift is of its rack or group, whichever nodes are in that."""
+    return now.kind != "fleet_shift" and now.nodes != before.nodes and not set(now.nodes) <= set(before.nodes)
+
+
+def _ending(condition: Condition, verdicts: list[Verdict], spent: Finding | None) -> Ending:
+    """Return how a condition ends that has been calm for long enough."""
+    finding = condition.finding
+    if spent and spent.sensors[:1] == finding.sensors[:1]:
+        return _ONLY_INFO
+    judges = (verdict for verdict in verdicts if verdict.is_clear(finding) or verdict.is_hidden(finding))
+    if unrecovered := next(filter(None, (verdict.unrecovered(finding) for verdict in judges)), None):
+        return unrecovered
+    if not condition.shown_gone:
+        return _NOT_TRIED
+    return REPORTING_AGAIN if finding.kind == "silent" and finding.subject != INPUT else RECOVERED

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from oddwatch.alerts.incident import HEALTH
-from oddwatch.terms.finding import Finding, Verdict
+from oddwatch.terms.finding import HEALTH, RANK, Finding, Verdict
 
 
 def hold_back(
@@ -15,13 +14,17 @@ def hold_back(
     """`firing` are the shifts under an alert. A held finding stays pending, and fires if it outlasts the shift."""
     found = (finding for verdict in verdicts for finding in verdict.findings if finding.kind == "fleet_shift")
     shifts = [shift for shift in {f.key: f for f in (*firing, *found)}.values() if shift.severity != "info"]
+    under_alert = {shift.key for shift in firing}
 
     def marked(finding: Finding) -> Finding:
         if finding.kind not in HEALTH or finding.lasting:
             return finding
         place = labels_of(finding.subject)
-        began = [s.began for s in shifts if s.began is not None and _surrounds(s, place) and _explains(s, finding)]
-        return msgspec.structs.replace(finding, held_since=min(began)) if began else finding
+        causes = [s for s in shifts if s.began is not None and _surrounds(s, place) and _explains(s, finding)]
+        if not causes:
+            return finding
+        holder = max(causes, key=lambda shift: (shift.key in under_alert, RANK[shift.severity]))
+        return msgspec.structs.replace(finding, held_since=min(s.began or 0 for s in causes), held_by=holder.key)
 
     if not shifts:
         return verdicts

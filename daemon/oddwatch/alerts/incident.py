@@ -1,27 +1,29 @@
-"""An incident: related conditions under one id, and the events that tell of it."""
+"""An incident: related findings under one id, each at its worst, and how each has ended."""
 
 from collections.abc import Callable, Mapping
 
 import msgspec
 
 from oddwatch.alerts.conditions import Condition
-from oddwatch.terms.event import AlertEvent, Evidence, dashboard_link
-from oddwatch.terms.finding import INPUT, RANK, Key, Kind
+from oddwatch.alerts.describing import describe, resolution
+from oddwatch.terms.ending import Ending
+from oddwatch.terms.event import AlertEvent, EndedFinding, Evidence, Place
+from oddwatch.terms.finding import HEALTH, RANK, Finding, Key, Kind, finding_id
 from oddwatch.terms.stored import stored
-from oddwatch_collectors.times import format_duration, format_time
+from oddwatch_collectors.times import format_time
 
 Labels = Mapping[str, str]
-
-HEALTH = ("limit", "degraded", "outlier")
-"""Kinds that tell of one illness, the plainest explanation first."""
-_MAX_DETAILS, _MAX_EVIDENCE = 8, 64
 
 
 def family(kind: Kind) -> str:
     return "health" if kind in HEALTH else kind
 
 
-@stored("incident", "id kind labels since onset began members subjects event", version=2)
+@stored(
+    "incident",
+    "id kind labels since onset began members subjects event started announced worst lead extent ended",
+    version=2,
+)
 class Incident(msgspec.Struct):
     id: str
     kind: Kind
@@ -35,57 +37,100 @@ class Incident(msgspec.Struct):
     subjects: set[str]
     """All that were ever members. One that falls ill again returns to this incident."""
     event: AlertEvent | None = None
+    """The incident as it stands: its latest event, quiet or not."""
+    started: int | None = None
+    """When it first fired."""
+    announced: int = 0
+    """The time of its last event that was not quiet."""
+    worst: dict[str, Evidence] = {}
+    """Every finding that it has had, at its worst, by id."""
+    extent: tuple[int, int] = (-1, 0)
+    """The rank of its highest severity, and the most subjects that it had at that severity."""
+    lead: str = ""
+    """The id of the finding that was its likely origin then."""
+    ended: dict[str, EndedFinding] = {}
 
-    def firing(
-        self, stream: str, time: int, members: list[Condition], labels_of: Callable[[str], Labels], notes: list[str]
-    ) -> AlertEvent:
-        """`members` have the likely origin first."""
-        findings = [condition.finding for condition in members]
-        entities = list(dict.fromkeys(entity for finding in findings for entity in finding.entities))
-        sentences = {finding.subject: finding.summary for finding in reversed(findings)}
-        subjects = list(dict.fromkeys(finding.subject for finding in findings))
-        summary = findings[0].summary
-        if others := subjects[1:]:
-            listed = ", ".join(others) if len(others) <= 3 else f"{len(others)} others"
-            summary = f"{summary.removesuffix('.')}; also affected: {listed}."
-        summary = " ".join([summary, *notes[:1]])
+    def blank(self, stream: str, time: int) -> AlertEvent:
+        """Return a firing event with what is fixed for the incident, for `describe` to fill in."""
         return AlertEvent(
             id=self.id,
             time=format_time(time),
             state="firing",
-            severity=max((condition.severity for condition in members), key=RANK.__getitem__),
+            severity="info",
             kind=self.kind,
             stream=stream,
-            entities=entities,
-            sensors=list(dict.fromkeys(sensor for finding in findings for sensor in finding.sensors)),
-            summary=summary,
+            entities=[],
+            sensors=[],
+            summary="",
             since=format_time(self.since),
-            kinds=list(dict.fromkeys([self.kind, *(finding.kind for finding in findings)])),
+            started=format_time(self.since if self.started is None else self.started),
+            kinds=[],
             labels=self.labels,
-            racks={e: rack for e in entities if (rack := labels_of(e).get("rack"))},
-            details=[sentences[subject] for subject in subjects[:_MAX_DETAILS]] + notes,
-            link=dashboard_link(stream, format_time(time), entities, self.id),
-            evidence=[_evidence(condition, time) for condition in self._newcomers_first(members)[:_MAX_EVIDENCE]],
+            racks={},
+            details=[],
+            link="",
+            jobs=self.event.jobs if self.event else [],
+            states=self.event.states if self.event else {},
         )
 
-    def _newcomers_first(self, members: list[Condition]) -> list[Condition]:
-        told = set(self.event.entities if self.event else ())
-        return sorted(members, key=lambda condition: told.issuperset(condition.finding.entities))
+    def is_at_new_worst(self, condition: Condition) -> bool:
+        finding = condition.finding
+        before = self.worst.get(finding_id(finding.key))
+        return before is not None and [*finding.sensors[:1]] == before.sensors[:1] and finding.badness > before.badness
 
-    def resolved(self, time: int, last: AlertEvent, ending: str) -> AlertEvent:
-        lasted = format_duration(max(time - self.since, 0) / 1000)
-        usual = "is reporting again" if self.kind == "silent" and INPUT not in self.subjects else "is back to normal"
-        summary = f"{_name(last)} {ending or usual} after {lasted}."
-        return msgspec.structs.replace(last, time=format_time(time), state="resolved", summary=summary)
+    def note_findings(self, findings: list[Evidence]) -> None:
+        """Take in the present findings, which have the likely origin first."""
+        for finding in findings:
+            self.ended.pop(finding.id, None)
+            if finding.id not in self.worst or is_worse(finding, self.worst[finding.id]):
+                self.worst[finding.id] = finding
+        extent = RANK[findings[0].severity], len({finding.subject for finding in findings})
+        if extent > self.extent or self.lead not in self.worst:
+            self.extent, self.lead = extent, findings[0].id
+
+    def note_ending(self, key: Key, time: int, ending: Ending) -> None:
+        known = self.worst.get(finding_id(key))
+        # A finding of an earlier release may end before it has been part of an event of this one.
+        entity = known.entity if known else key[1] if self.event and key[1] in self.event.entities else None
+        self.ended[finding_id(key)] = EndedFinding(*key[:2], entity, known.sensors if known else [], time, ending)
+
+    def peak(self, stream: str) -> AlertEvent | None:
+        """Return the incident with every finding at its worst. It is dated by the finding that leads it."""
+        if not self.worst:
+            return None
+        findings = sorted(self.worst.values(), key=self._place_in_peak)
+        return msgspec.structs.replace(describe(self.blank(stream, findings[0].time), findings), evidence=findings)
+
+    def resolved(self, stream: str, time: int) -> AlertEvent | None:
+        """Return the event that ends the incident, which names all that it ever had. None if it never fired."""
+        if self.event is None:
+            return None
+        peak = self.peak(stream)
+        event = resolution((peak or self.event).bare(), time, list(self.ended.values()))
+        return msgspec.structs.replace(event, ended=dict(self.ended), peak=peak)
+
+    def _place_in_peak(self, finding: Evidence) -> tuple[int, bool, float, bool]:
+        """Among the gravest findings, the hottest part leads the peak, and otherwise the likely origin does."""
+        is_hot = finding.sensor_kind == "temperature" and finding.entity is not None
+        return -RANK[finding.severity], not is_hot, -finding.badness if is_hot else 0, finding.id != self.lead
 
 
-def _evidence(condition: Condition, time: int) -> Evidence:
+def is_worse(finding: Evidence, before: Evidence) -> bool:
+    """Return whether a finding is worse than an earlier state of itself."""
+    if finding.severity != before.severity:
+        return RANK[finding.severity] > RANK[before.severity]
+    return finding.sensors[:1] == before.sensors[:1] and finding.badness > before.badness
+
+
+def evidence_of(condition: Condition, time: int, labels_of: Callable[[str], Labels]) -> Evidence:
     finding = condition.finding
     return Evidence(
+        id=finding_id(finding.key),
         entity=next(iter(finding.entities), None),
         subject=finding.subject,
+        part=finding.part,
         rule=finding.rule,
-        kind=finding.kind,
+        kind=condition.kind or finding.kind,
         severity=condition.severity,
         sensors=list(finding.sensors),
         summary=finding.summary,
@@ -93,7 +138,21 @@ def _evidence(condition: Condition, time: int) -> Evidence:
         time=min(condition.found or time, time),
         reading=finding.reading,
         expected=finding.expected,
+        raised=min(condition.raised, time),
+        places=_places(finding, labels_of),
+        held_by=finding_id(finding.held_by) if finding.held_by and not condition.firing else "",
+        cause=finding.cause,
+        episode=finding.episode,
+        sensor_kind=finding.sensor_kind,
+        excess=finding.excess,
+        badness=finding.badness,
+        labels=finding.labels,
     )
+
+
+def _places(finding: Finding, labels_of: Callable[[str], Labels]) -> dict[str, Place]:
+    labels = {node: labels_of(node) for node in (*finding.entities, *finding.nodes)} or {"": finding.labels}
+    return {node: (own.get("rack", ""), own.get("group", "")) for node, own in labels.items()}
 
 
 def likely_origin(condition: Condition) -> tuple[object, ...]:
@@ -108,10 +167,3 @@ def likely_origin(condition: Condition) -> tuple[object, ...]:
         -finding.strength,
         finding.subject,
     )
-
-
-def _name(event: AlertEvent) -> str:
-    subject = event.entities[0] if event.entities else event.labels["subject"]
-    subject = subject if event.entities else subject[0].upper() + subject[1:]
-    others = len(event.entities) - 1
-    return f"{subject} (with {others} more)" if others > 0 else subject

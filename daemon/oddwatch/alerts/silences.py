@@ -1,20 +1,26 @@
-"""Silences: for a time, alerts that match are shown but not sent."""
+"""Silences: for a time, the findings that match are shown but not sent."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, computed_field
 
-from oddwatch.alerts.patterns import names_node
-from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.event import AlertEvent, Evidence
+from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.times import parse_time
 
-MatcherName = Literal["stream", "kind", "severity", "entity", "sensor", "group", "rack", "id"]
+MatcherName = Literal["stream", "kind", "rule", "severity", "entity", "sensor", "group", "rack", "id"]
 MAX_VALUE = 100_000
 _SHOWN = 120
 _WORDS = {"entity": "on", "rack": "in rack", "group": "in group", "stream": "of the stream", "id": "with the id"}
+_SPECIAL = re.compile(r"[*?\[,]")
+
+Muted = dict[str, dict[str, str]]
+"""By a finding's id and then by node, the id of the silence that mutes the finding there."""
 
 
 class Matcher(BaseModel):
@@ -37,16 +43,27 @@ class Matcher(BaseModel):
             raise ValueError(f"expected name=value, where the name is one of {', '.join(get_args(MatcherName))}")
         return cls.model_validate({"name": name, "value": match[3], "negate": bool(match[2])})
 
+    @cached_property
+    def node_set(self) -> NodeSet | None:
+        """The nodes that an `entity` matcher lists. It is None for a stored value that is no valid list."""
+        try:
+            return NodeSet(self.value) if self.name == "entity" else None
+        except ValueError:
+            return None
+
     def matches(self, values: Iterable[str]) -> bool:
-        if self.name == "entity":
-            return any(names_node(self.value, value) for value in values) != self.negate
-        return any(value == self.value or fnmatchcase(value, self.value) for value in values) != self.negate
+        return any(map(self.stands_for, values)) != self.negate
 
     def phrase(self) -> str:
         value = self.value.replace(",", ", ") if "[" not in self.value else self.value
         if len(value) > _SHOWN:
             value = f"{value[:_SHOWN].rpartition(',')[0] or value[:_SHOWN]} and more"
-        return f"{'not ' * self.negate}{_WORDS.get(self.name, f'of the {self.name}')} {value}"
+        return f"{'not ' if self.negate else ''}{_WORDS.get(self.name, f'of the {self.name}')} {value}"
+
+    def stands_for(self, value: str) -> bool:
+        return value == self.value or (
+            fnmatchcase(value, self.value) if self.node_set is None else value in self.node_set
+        )
 
 
 class Silence(BaseModel):
@@ -63,35 +80,91 @@ class Silence(BaseModel):
         """In words."""
         return f"All alerts {', '.join(matcher.phrase() for matcher in self.matchers)}."
 
+    @cached_property
+    def period(self) -> tuple[int, int]:
+        return parse_time(self.starts_at), parse_time(self.ends_at)
+
     def is_active(self, now: int) -> bool:
-        return parse_time(self.starts_at) <= now < parse_time(self.ends_at)
+        return self.period[0] <= now < self.period[1]
 
+    def covers_node(self, stream: str, node: str, labels: Mapping[str, str]) -> bool:
+        """Return whether the silence would mute some finding of this node."""
+        place = {"rack": [labels.get("rack", "")], "group": [labels.get("group", "")]}
+        return self._fits({"stream": [stream], "entity": [node], **place})
 
-def covers_node(silence: Silence, stream: str, node: str, labels: Mapping[str, str]) -> bool:
-    """Whether it would mute some alert of this node."""
-    own = {"stream": stream, "entity": node, "rack": labels.get("rack", ""), "group": labels.get("group", "")}
-    return all(matcher.matches([own[matcher.name]]) for matcher in silence.matchers if matcher.name in own)
-
-
-def silenced_by(event: AlertEvent, silences: Iterable[Silence]) -> list[str]:
-    """The ids of the silences that mute an alert between them. Every one of its entities must be covered."""
-    fields: dict[str, list[str]] = {
-        "stream": [event.stream],
-        "kind": list(event.kinds),
-        "severity": [event.severity],
-        "sensor": event.sensors,
-        "id": [event.id],
-        "group": [event.labels.get("group", "")],
-    }
-    candidates = list(silences)
-    used = set()
-    for entity in event.entities or [""]:
-        own = fields | {
-            "entity": [entity] if entity else [],
-            "rack": [event.racks.get(entity, event.labels.get("rack", ""))],
+    def muted_nodes(self, event: AlertEvent, finding: Evidence) -> list[str]:
+        """Return the nodes on which the silence mutes a finding. A finding without nodes has one, with no name."""
+        own: dict[str, list[str]] = {
+            "stream": [event.stream],
+            "id": [event.id],
+            "kind": [finding.kind],
+            "rule": [finding.rule],
+            "severity": [finding.severity],
+            "sensor": finding.sensors,
         }
-        cover = next((s for s in candidates if all(m.matches(own[m.name]) for m in s.matchers)), None)
-        if cover is None:
+        if not self._fits(own):
             return []
-        used.add(cover.id)
-    return sorted(used)
+        return [
+            node
+            for node, (rack, group) in finding.places.items()
+            if self._fits({"entity": [node] if node else [], "rack": [rack], "group": [group]})
+        ]
+
+    def _fits(self, values: Mapping[str, list[str]]) -> bool:
+        """Return whether the matchers on these names all match. The others are not asked."""
+        return all(matcher.matches(values[matcher.name]) for matcher in self.matchers if matcher.name in values)
+
+
+class SilenceIndex:
+    """Holds silences by the nodes that they name, so that a finding is tried only against those that may match it."""
+
+    def __init__(self, silences: Iterable[Silence] = ()) -> None:
+        self._by_node: dict[str | None, dict[str, Silence]] = defaultdict(dict)
+        """A silence that lists no plain names is held under None."""
+        for silence in silences:
+            self.add(silence)
+
+    def add(self, silence: Silence) -> None:
+        for node in _listed_nodes(silence):
+            self._by_node[node][silence.id] = silence
+
+    def remove(self, silence: Silence) -> None:
+        for node in _listed_nodes(silence):
+            self._by_node[node].pop(silence.id, None)
+            if not self._by_node[node]:
+                del self._by_node[node]
+
+    def candidates(self, finding: Evidence) -> list[Silence]:
+        found: dict[str, Silence] = {}
+        for node in (None, *finding.places):
+            found |= self._by_node.get(node, {})
+        return list(found.values())
+
+    def muted(self, event: AlertEvent, findings: list[Evidence]) -> Muted:
+        muted: Muted = {}
+        for finding in findings:
+            for silence in self.candidates(finding):
+                if len(muted.get(finding.id, ())) == len(finding.places):
+                    break
+                mute(muted, silence, event, finding)
+        return muted
+
+
+def mute(muted: Muted, silence: Silence, event: AlertEvent, finding: Evidence) -> bool:
+    """Add what a silence mutes of a finding, and return whether that is more than was muted before."""
+    new = [node for node in silence.muted_nodes(event, finding) if node not in muted.get(finding.id, ())]
+    if new:
+        muted.setdefault(finding.id, {}).update(dict.fromkeys(new, silence.id))
+    return bool(new)
+
+
+def node_list(nodes: Iterable[str]) -> str:
+    """Return the value of an `entity` matcher that stands for exactly these nodes."""
+    return ",".join(_SPECIAL.sub(r"[\g<0>]", node) for node in nodes)
+
+
+def _listed_nodes(silence: Silence) -> Iterable[str | None]:
+    for matcher in silence.matchers:
+        if (nodes := matcher.node_set) is not None and not matcher.negate and not nodes.patterns:
+            return {*nodes.names, matcher.value}
+    return [None]

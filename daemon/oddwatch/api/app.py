@@ -10,6 +10,7 @@ from oddwatch import __version__
 from oddwatch.api import (
     alerts,
     aside,
+    decisions,
     incidents,
     ingest,
     live,
@@ -27,6 +28,7 @@ from oddwatch.api.guard import RETRY, Guard
 from oddwatch.api.metrics import make_registry
 from oddwatch.api.pages import page_routes
 from oddwatch.api.parameters import Json
+from oddwatch.notify.alert import UnseenNews
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.terms.errors import PassingError
 from oddwatch_collectors.errors import InputError
@@ -40,6 +42,7 @@ ROUTERS = [
     service.router,
     alerts.router,
     incidents.router,
+    decisions.router,
     silences.router,
     verdict.router,
     streams.router,
@@ -71,6 +74,10 @@ def make_app(daemon: Daemon, requests: Tally | None = None) -> ASGIApp:
     @app.exception_handler(InputError)
     async def bad_input(request: Request, error: InputError) -> Json:
         return Json({"detail": str(error)}, 400)
+
+    @app.exception_handler(UnseenNews)
+    async def unseen(request: Request, error: UnseenNews) -> Json:
+        return Json({"detail": "the alert has worsened or spread since you read it; read it again"}, 409)
 
     @app.exception_handler(PassingError)
     async def unavailable(request: Request, error: PassingError) -> Json:

@@ -1,25 +1,24 @@
-"""Incidents, past and present: the list, one with its evidence, and marking one as repaired."""
+"""Incidents, past and present: the list, and one with its timeline and its evidence."""
 
-import asyncio
 from typing import Annotated, Any, Literal, get_args
 
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 
-from oddwatch.api.alerts import Filter, Remark, submit
+from oddwatch.api.alerts import Filter
 from oddwatch.api.parameters import Json, Moment, TheDaemon, moment
-from oddwatch.engine.inputs import Accept
 from oddwatch.report.advice import advice
+from oddwatch.report.present import PresentReadings
 from oddwatch.report.ticket import ticket
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.store import incidents
-from oddwatch.terms.finding import RANK, Kind, Severity
+from oddwatch.store import incidents, timeline
+from oddwatch.terms.finding import RANK, UNKNOWN_PART, Kind, Severity
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.times import EARLIEST, LATEST, format_time, now_ms
+from oddwatch_collectors.times import EARLIEST, LATEST, now_ms
 
 router = APIRouter(prefix="/api/v1/incidents", tags=["alerts"])
 
-_MOST_EVENTS, _MOST_EVIDENCE = 200, 500
+_MOST_EVENTS, _MOST_EVIDENCE, _MOST_ENTRIES = 200, 500, 1000
 Several = Annotated[str | None, Query(max_length=200, description="One, or several with commas.")]
 Record = dict[str, Any]
 
@@ -31,33 +30,53 @@ def _chosen(name: str, text: str | None, known: Any) -> tuple[Any, ...]:
     return words
 
 
-def _with_status(daemon: Daemon, row: Record) -> Record:
-    alert = daemon.hub.find(row["id"])
-    return row | (alert.status() if alert else {"acknowledged": None, "silenced_by": []})
+def _with_status(daemon: Daemon, rows: list[Record]) -> list[Record]:
+    """Return the rows with what only the running daemon knows: who has muted each, and its present reading."""
+    readers = {name: PresentReadings(worker.latest.frame) for name, worker in daemon.workers.items() if worker.latest}
+    for row in rows:
+        alert, peak = daemon.hub.find(row["id"]), row["peak"]
+        status = alert.status() if alert else {"acknowledged": None, "silenced_by": []}
+        row |= {name: status[name] for name in ("acknowledged", "silenced_by")}
+        reader = readers.get(row["stream"]) if alert else None
+        row["present"] = reader and reader.of(peak["entities"][:1], peak.get("nodes", []), peak["sensors"])
+    return rows
 
 
-def _row(daemon: Daemon, incident_id: str) -> Record:
+def incident_row(daemon: Daemon, incident_id: str) -> Record:
     if (row := incidents.find(daemon.store.state.database, incident_id)) is None:
         # While the disk is full, an alert fires that the store knows nothing of.
         if (alert := daemon.hub.find(incident_id)) is None:
             raise HTTPException(404, f"no incident has the id {quote(incident_id)}")
-        event = alert.event
-        own = {"started": event.time, "ended": None, "worst": event.severity, "cause": event.summary, "repaired": None}
-        row = event.record() | own
-    return _with_status(daemon, row)
+        peak = alert.event.peak or alert.event
+        own = {"worst": peak.severity, "cause": peak.summary, "peak": peak.record()}
+        row = alert.event.record() | own | dict.fromkeys(("ended", "repaired", "decided"))
+    return _with_status(daemon, [row])[0]
 
 
 def _whole(daemon: Daemon, incident_id: str) -> Record:
-    row, database = _row(daemon, incident_id), daemon.store.state.database
+    row, database = incident_row(daemon, incident_id), daemon.store.state.database
     events = incidents.events(database, incident_id, _MOST_EVENTS) or [dict(row)]
     evidence = incidents.evidence(database, incident_id, _MOST_EVIDENCE)
     evidence += _from_events(events, {one["entity"] for one in evidence})[: _MOST_EVIDENCE - len(evidence)]
-    places = {entity: place for place, entity in enumerate(row["entities"])}
-    evidence.sort(key=lambda one: (-RANK[one["severity"]], places.get(one["entity"], len(places))))
-    present = {None, *row["entities"]} if row["ended"] is None else set()
+    places = {entity: place for place, entity in enumerate(row["peak"]["entities"])}
+    evidence.sort(
+        key=lambda one: (
+            -RANK[one["severity"]],
+            places.get(one["entity"], len(places)),
+            not row["cause"].startswith(one["summary"].removesuffix(".")),
+        )
+    )
+    alert = daemon.hub.find(incident_id)
+    silences = {finding.id: alert.silences_of(finding) for finding in alert.findings} if alert else {}
     for one in evidence:
-        one |= {"advice": advice(one["rule"], one["kind"]), "active": one["entity"] in present}
-    return row | {"events": events, "evidence": evidence}
+        # An earlier release's evidence has no id that a firing finding would have.
+        by_entity = one["id"].endswith(UNKNOWN_PART) and one["entity"] in {None, *row["entities"]}
+        one["active"] = alert is not None and (one["id"] in silences or by_entity)
+        one["silenced_by"] = silences.get(one["id"], [])
+        accepted = (one["outcome"] or row["outcome"]) == "accepted"
+        one["advice"] = None if accepted else advice(one["rule"], one["kind"])
+    entries, omitted = timeline.read(database, incident_id, _MOST_ENTRIES)
+    return row | {"events": events, "evidence": evidence, "timeline": entries, "timeline_omitted": omitted}
 
 
 def _from_events(events: list[Record], told: set[str | None]) -> list[Record]:
@@ -68,6 +87,9 @@ def _from_events(events: list[Record], told: set[str | None]) -> list[Record]:
             own = next((text for text in event["details"] if text.startswith(f"{entity}:")), None)
             if entity not in told and (own or entity not in found):
                 found[entity] = {key: event[key] for key in ("kind", "severity", "sensors", "since", "time")} | {
+                    "id": UNKNOWN_PART,
+                    "part": "",
+                    "outcome": None,
                     "entity": entity,
                     "subject": entity or event["labels"]["subject"],
                     "rule": event["kind"],
@@ -89,11 +111,11 @@ def list_incidents(
     severity: Several = None,
     worst: Several = None,
     state: Literal["firing", "resolved", ""] = "",
-    q: Annotated[str, Query(max_length=200, description="Words in its cause, its nodes' names or its id.")] = "",
+    q: Annotated[str, Query(max_length=200, description="Words in its findings, comments, nodes or id.")] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Filter = None,
 ) -> Json:
-    """A row for each alert id that overlaps the period, newest first: its latest event, `started` and `ended`."""
+    """A row for each alert id that overlaps the period, newest first: its latest event, `started`, `ended`, `peak`."""
     wanted = incidents.Wanted(
         stream=stream,
         start=moment(start or None, EARLIEST),
@@ -108,12 +130,12 @@ def list_incidents(
     if wanted.start > wanted.end:
         raise InputError("start is after end")
     found = incidents.page(daemon.store.state.database, wanted, cursor, limit)
-    return Json(found | {"incidents": [_with_status(daemon, row) for row in found["incidents"]]})
+    return Json(found | {"incidents": _with_status(daemon, found["incidents"])})
 
 
 @router.get("/{incident_id}")
 def incident(daemon: TheDaemon, incident_id: str) -> Json:
-    """Its row, with its `events` and each node's own `evidence`, the gravest first."""
+    """Its row, with its `timeline`, its `events`, and as `evidence` each finding at its worst, the gravest first."""
     return Json(_whole(daemon, incident_id))
 
 
@@ -125,14 +147,3 @@ def report(daemon: TheDaemon, incident_id: str) -> Response:
     sensors, interval = (worker.sensors, worker.pipeline.interval) if worker else ([], 60)
     text = ticket(found, daemon.store.history, sensors, interval, now_ms())
     return HTMLResponse(text, headers={"content-disposition": f'attachment; filename="incident-{found["id"]}.html"'})
-
-
-@router.post("/{incident_id}/repair")
-async def repair(daemon: TheDaemon, incident_id: str, remark: Remark | None = None) -> Response:
-    """Record a repair. A firing alert resolves, and fires anew if the fault is still there."""
-    row, remark = await asyncio.to_thread(_row, daemon, incident_id), remark or Remark()
-    note = {"by": remark.created_by, "comment": remark.comment, "time": format_time(now_ms())}
-    if daemon.hub.find(incident_id):
-        await submit(daemon, row["stream"], Accept(now_ms(), incident_id, repaired=True))
-    await asyncio.to_thread(daemon.store.state.write, [incidents.mark_repaired(incident_id, note)])
-    return Json(await asyncio.to_thread(_row, daemon, incident_id))

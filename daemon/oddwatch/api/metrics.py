@@ -119,7 +119,11 @@ class _Metrics(Collector):
                     ("alerts_firing", {"kind": k, "severity": s}, firing[k, s])
                     for k, s in product(get_args(Kind), RANK)
                 ),
-                ("alerts_silenced", {}, sum(bool(alert.silenced_by) for alert in alerts)),
+                (
+                    "alerts_silenced",
+                    {},
+                    sum(bool(alert.silenced_by and alert.status()["silenced_by"]) for alert in alerts),
+                ),
                 ("websocket_clients", {}, len(feed.subscriptions)),
                 ("websocket_skipped_frames_total", {}, feed.skipped),
                 *_worker(worker),

@@ -59,7 +59,7 @@ def health(
     firing = [alert.event for alert in daemon.hub.alerts(name)]
     last = moment(end, max(latest.frame.time if latest else now_ms(), moment(start, EARLIEST)))
     first, last = _ordered(moment(start, max(last - _DAY, EARLIEST)), last)
-    ranked = stored_health(daemon.store, name, first, last, limit, firing)
+    ranked = stored_health(daemon.store, name, first, last, limit, firing, latest.frame if latest else None)
     return Json(ranked | {"start": format_time(first), "end": format_time(last)})
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from fastapi import APIRouter, Query
 
+from oddwatch.alerts.news import findings_of
 from oddwatch.api.parameters import Json, TheDaemon
 from oddwatch.engine.spelling import closest, kin_of
 from oddwatch.runtime.daemon import STUCK_SECONDS, Daemon
@@ -35,8 +36,9 @@ def _judge(daemon: Daemon, worker: StreamWorker, node: str) -> tuple[Health, str
         return None
     if own := [event for event in pages if name in event.entities]:
         event = max(own, key=lambda event: RANK[event.severity])
-        told = next((text for text in event.details if text.startswith(f"{name}:")), event.summary)
-        return "ill", f"{event.severity} since {event.since}, alert {event.id}: {told.removeprefix(f'{name}: ')}"
+        finding = next(finding for finding in findings_of(event) if finding.entity == name)
+        told = f"as of {format_time(finding.time)}, {finding.summary.removeprefix(f'{name}: ')}"
+        return "ill", f"{event.severity} since {event.started or event.since}, alert {event.id}: {told}"
     if frame is None or worker.stalled or stream in daemon.stuck(STUCK_SECONDS) or "engine" in worker.failing:
         return "unknown", f"the stream {stream} is not being scored"
     missed = any(one["kind"] == "silent" and name in one["entities"] for one in worker.pending)

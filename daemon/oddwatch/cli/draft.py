@@ -37,7 +37,7 @@ class Draft:
 
     def follow(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
         for outcome in outcomes:
-            for event in outcome.events:
+            for event in outcome.updates:
                 self._incidents.add(event)
                 self._health.add_event(event)
             if frame := outcome.frame:

@@ -5,11 +5,12 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote as url_quote
+from urllib.parse import urlencode
 
 import typer
 
 from oddwatch.cli import files as flags
-from oddwatch.cli.console import fail
+from oddwatch.cli.console import fail, warn
 from oddwatch.cli.output import Format, write
 from oddwatch_collectors.errors import InputError
 
@@ -17,6 +18,8 @@ app = typer.Typer()
 silence = typer.Typer(no_args_is_help=True, help="Mute alerts for a time.")
 app.add_typer(silence, name="silence")
 actions = typer.Typer(no_args_is_help=True, help="What was done to Slurm's nodes.")
+acceptances = typer.Typer(no_args_is_help=True, help="What was accepted as normal.")
+app.add_typer(acceptances, name="acceptances")
 app.add_typer(actions, name="actions")
 
 Url = Annotated[str, typer.Option("--url", envvar="ODDWATCH_URL", help="The daemon's address.")]
@@ -60,6 +63,10 @@ def _remark(comment: str) -> dict[str, str]:
         return {"comment": comment}
 
 
+def _undo(url: str, token_file: Path | None, path: str, comment: str) -> None:
+    _call(url, token_file, "DELETE", f"{path}?{urlencode(_remark(comment))}")
+
+
 @app.command()
 def alerts(format: Format = Format.table, url: Url = _LOCAL, token_file: TokenFile = None) -> None:
     """List a daemon's firing alerts."""
@@ -68,6 +75,8 @@ def alerts(format: Format = Format.table, url: Url = _LOCAL, token_file: TokenFi
     for row in rows:
         row["jobs"] = [job["id"] + f" ({job['user']})" * bool(job["user"]) for job in row.get("jobs", [])[:3]]
     columns = ["id", "since", "severity", "kind", "stream", "muted", "summary"]
+    # Scripts may read the CSV by position, so there the start comes last.
+    columns = [*columns, "started"] if format is Format.csv else ["id", "started", *columns[2:]]
     if format is Format.table and any(row["jobs"] for row in rows):
         columns.insert(-1, "jobs")
     write(format, columns, firing if format is Format.jsonl else rows, "No alerts are firing.")
@@ -81,29 +90,56 @@ def ack(
     url: Url = _LOCAL,
     token_file: TokenFile = None,
 ) -> None:
-    """Acknowledge an alert: nothing more is sent until it spreads, worsens or resolves."""
-    _call(
-        url,
-        token_file,
-        "DELETE" if undo else "POST",
-        f"alerts/{url_quote(alert, safe='')}/ack",
-        None if undo else _remark(comment),
-    )
+    """Acknowledge an alert: nothing more is sent until it has a new fault, worsens or resolves."""
+    path = f"alerts/{url_quote(alert, safe='')}/ack"
+    if undo:
+        _undo(url, token_file, path, comment)
+    else:
+        _call(url, token_file, "POST", path, _remark(comment))
     print("No longer acknowledged." if undo else "Acknowledged.")
 
 
 @app.command()
-def accept(alert: AlertId, url: Url = _LOCAL, token_file: TokenFile = None) -> None:
+def accept(alert: AlertId, comment: Comment = "", url: Url = _LOCAL, token_file: TokenFile = None) -> None:
     """Take an alert's change as the new normal, or its silent node as retired."""
-    _call(url, token_file, "POST", f"alerts/{url_quote(alert, safe='')}/accept")
+    _call(url, token_file, "POST", f"alerts/{url_quote(alert, safe='')}/accept", _remark(comment))
     print("Accepted.")
 
 
+@acceptances.command("list")
+def list_acceptances(format: Format = Format.table, url: Url = _LOCAL, token_file: TokenFile = None) -> None:
+    """List what has been accepted as normal, newest first."""
+    found = _call(url, token_file, "GET", "acceptances")
+    write(format, ["id", "time", "stream", "by", "comment", "summary"], found, "Nothing has been accepted.")
+
+
+@acceptances.command("undo")
+def undo_acceptance(
+    acceptance: Annotated[str, typer.Argument(metavar="ID", help="From `oddwatch acceptances list`.")],
+    comment: Comment = "",
+    url: Url = _LOCAL,
+    token_file: TokenFile = None,
+) -> None:
+    """Take an acceptance back. A fault that is still there fires anew."""
+    _undo(url, token_file, f"acceptances/{url_quote(acceptance, safe='')}", comment)
+    print("No longer accepted.")
+
+
 @app.command()
-def repaired(alert: AlertId, comment: Comment = "", url: Url = _LOCAL, token_file: TokenFile = None) -> None:
+def repaired(
+    alert: AlertId,
+    comment: Comment = "",
+    undo: Annotated[bool, typer.Option("--undo", help="Take the mark back.")] = False,
+    url: Url = _LOCAL,
+    token_file: TokenFile = None,
+) -> None:
     """Record that an incident was repaired. If it is firing it resolves, and fires anew if the fault is still there."""
-    _call(url, token_file, "POST", f"incidents/{url_quote(alert, safe='')}/repair", _remark(comment))
-    print("Marked as repaired.")
+    path = f"incidents/{url_quote(alert, safe='')}/repair"
+    if undo:
+        _undo(url, token_file, path, comment)
+    else:
+        _call(url, token_file, "POST", path, _remark(comment))
+    print("No longer marked as repaired." if undo else "Marked as repaired.")
 
 
 @app.command()
@@ -155,7 +191,10 @@ def add_silence(
     except ValueError as error:
         raise InputError(str(error)) from None
     body = {"matchers": parsed, "duration": duration, "starts_at": start} | _remark(comment)
-    print(_call(url, token_file, "POST", "silences", body)["id"])
+    added = _call(url, token_file, "POST", "silences", body)
+    for warning in added.get("warnings", []):
+        warn(warning)
+    print(added["id"])
 
 
 @silence.command("list")
@@ -172,7 +211,7 @@ def remove_silence(
     silence_id: Annotated[str, typer.Argument(metavar="ID")], url: Url = _LOCAL, token_file: TokenFile = None
 ) -> None:
     """End a silence now."""
-    _call(url, token_file, "DELETE", f"silences/{url_quote(silence_id, safe='')}")
+    _undo(url, token_file, f"silences/{url_quote(silence_id, safe='')}", "")
     print("Removed.")
 
 

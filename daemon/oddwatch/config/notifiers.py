@@ -6,8 +6,8 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from oddwatch.config.stream import Name
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK, Kind, Severity
+from oddwatch.terms.event import Evidence
+from oddwatch.terms.finding import RANK, Kind, RuleName, Severity
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings, read_secret
 from oddwatch_collectors.transports.broker import Broker, plain_topic
 from oddwatch_collectors.web import HttpUrl, WebLogin
@@ -21,6 +21,7 @@ class Notifier(Settings):
     name: Name | None = None
     streams: list[str] = []
     kinds: list[Kind] = []
+    rules: list[RuleName] = []
     min_severity: Severity = "warning"
     repeats: ClassVar[bool] = False
     """Whether the receiver goes on paging for an alert until it is ended there."""
@@ -29,11 +30,13 @@ class Notifier(Settings):
     def title(self) -> str:
         return self.name or self.type
 
-    def wants(self, event: AlertEvent) -> bool:
+    def wants(self, stream: str, finding: Evidence) -> bool:
+        """Return whether a finding of this stream fits the notifier's route."""
         return (
-            RANK[event.severity] >= RANK[self.min_severity]
-            and (not self.streams or event.stream in self.streams)
-            and (not self.kinds or not set(self.kinds).isdisjoint(event.kinds))
+            RANK[finding.severity] >= RANK[self.min_severity]
+            and (not self.streams or stream in self.streams)
+            and (not self.kinds or finding.kind in self.kinds)
+            and (not self.rules or finding.rule in self.rules)
         )
 
 

@@ -1,20 +1,25 @@
 """The form of a rule that finds a reading too far from what is expected of it."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from oddwatch.detectors.sentences import reads
+from oddwatch.detectors.sentences import quoted, still_reads
 from oddwatch.detectors.view import GroupDetector, GroupView, clear_where
 from oddwatch.expectations.comparison import Comparison
+from oddwatch.sensors.wiring import Columns
 from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.ending import Ending, not_recovered
 from oddwatch.terms.finding import WEAK, Finding, Severity, Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch_scoring.arrays import Floats, Mask, kernel
 
 USUAL_WAIT, SHORT_WAIT = Wait(15 * MINUTE, 3), Wait(10 * MINUTE, 2)
+UNMOVED = 1 / 3
+"""A reading that has come back by less than this share of its departure has not recovered."""
 
 
 class Margin(NamedTuple):
@@ -59,7 +64,8 @@ class DepartureRule(GroupDetector):
     below: ClassVar[Margins] = Margins()
 
     def comparison(self, view: GroupView) -> Comparison | None:
-        raise NotImplementedError
+        comparison: Comparison | None = getattr(view.expected, self.model)
+        return comparison
 
     def because(self, view: GroupView, departure: Departure) -> str:
         """The causes that the expectation allowed for, such as ` at 310 W`."""
@@ -79,6 +85,13 @@ class DepartureRule(GroupDetector):
         """Whether a fault that is not found now may be there all the same."""
         return False
 
+    def is_still_off(self, seen: Comparison, row: int, index: int, sensor: Sensor, finding: Finding) -> bool:
+        """Whether a reading that has not come back is still wrong. Otherwise its work has grown to explain it."""
+        reading, excess = float(seen.readings[row, index]), float(seen.excess[row, index])
+        over_peers = self.in_units(sensor, reading) - self.in_units(sensor, reading - excess)
+        # The excess is NaN where there are too few peers to explain anything.
+        return not over_peers * finding.excess < finding.excess**2 / 2
+
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """Change, in place, the strengths against the peers, the recent past and the long past."""
 
@@ -94,7 +107,11 @@ class DepartureRule(GroupDetector):
             return Verdict(self.rule, [], clear_where(view, heard))
         strengths = self._strengths(view, seen)
         rows = np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK).tolist()
-        findings = [self._finding(view, seen, row, strengths[..., row]) for row in rows]
+        findings = [
+            self._finding(view, seen, row, strengths[..., row], targets)
+            for row in rows
+            for targets in _targets_by_part(view, seen, strengths[..., row])
+        ]
         target_of = {view.sensors[c].name: index for index, columns in enumerate(seen.targets) for c in columns}
         is_heard = clear_where(view, heard)
 
@@ -106,7 +123,17 @@ class DepartureRule(GroupDetector):
             sure = seen.fresh[cell] and seen.slack[cell] <= 2 * seen.spread[cell]
             return not sure or self.hides(seen, *cell, finding)
 
-        return Verdict(self.rule, findings, lambda f: is_heard(f) and not is_hidden(f), is_hidden)
+        def unrecovered(finding: Finding) -> Ending | None:
+            """A baseline that is learned anew, or peers that follow, make a fault look normal."""
+            if (index := target_of.get(finding.sensors[0])) is None or finding.reading is None:
+                return None
+            row, sensor = view.entities[finding.subject], view.sensors[seen.targets[index][0]]
+            reading = self.in_units(sensor, float(seen.readings[row, index]))
+            unmoved = (finding.reading - reading) * finding.excess < UNMOVED * finding.excess**2
+            still_off = unmoved and self.is_still_off(seen, row, index, sensor, finding)
+            return not_recovered(still_reads(sensor, reading)) if still_off else None
+
+        return Verdict(self.rule, findings, lambda f: is_heard(f) and not is_hidden(f), is_hidden, unrecovered)
 
     def _strengths(self, view: GroupView, seen: Comparison) -> Floats:
         """In multiples of the threshold, by test, target and entity."""
@@ -129,9 +156,10 @@ class DepartureRule(GroupDetector):
         self.weigh(seen, strengths)
         return strengths
 
-    def _finding(self, view: GroupView, seen: Comparison, row: int, strengths: Floats) -> Finding:
+    def _finding(self, view: GroupView, seen: Comparison, row: int, strengths: Floats, targets: list[int]) -> Finding:
+        """Return the finding for one part of a node, whose targets are these. The strongest of them is quoted."""
         found = strengths.max(axis=0)
-        index, entity = int(found.argmax()), view.entities.names[row]
+        index, entity = max(targets, key=found.__getitem__), view.entities.names[row]
         peers, recent, long = strengths[:, index]
         own = bool(max(recent, long) >= WEAK)
         sensors = [view.sensors[c] for c in seen.targets[index] if not np.isnan(view.beat.values[row, c])]
@@ -143,14 +171,16 @@ class DepartureRule(GroupDetector):
         )
         because, shown = self.because(view, departure), sensors[0].show(due)
         contrast = f"where {shown} is expected from its own baseline" if own else f"while like nodes read {shown}"
-        others = [c for other in np.flatnonzero(found >= 1).tolist() if other != index for c in seen.targets[other]]
+        others = [c for other in targets if other != index and found[other] >= 1 for c in seen.targets[other]]
+        words, figure = quoted(sensors, reading, float(view.beat.latest[row, seen.targets[index][0]]), due)
         return Finding(
             rule=self.rule,
             kind="degraded" if own else "outlier",
             subject=entity,
+            part=_part(view, seen.targets[index]),
             entities=(entity,),
             sensors=(*(sensor.name for sensor in sensors), *(view.sensors[column].name for column in others)),
-            summary=f"{entity}: {reads(sensors, reading)}, {contrast}{because}.",
+            summary=f"{entity}: {words}, {contrast}{because}.",
             severity=self.severity(departure),
             strength=departure.strength,
             wait=self.wait(departure),
@@ -158,11 +188,25 @@ class DepartureRule(GroupDetector):
             period=float(np.nan_to_num(view.beat.period[row, seen.targets[index][0]])),
             sensor_kind="temperature" if sensors[0].role == "margin" else sensors[0].kind,
             excess=reading - due,
-            reading=reading,
+            reading=figure,
             expected=due,
             unlike_peers=bool(peers >= WEAK),
             load=self.effort(seen, row, index),
         )
+
+
+def _part(view: GroupView, columns: Columns) -> str:
+    """Return the part that a target is on. A bank of fans is a part of its own, named after its first fan."""
+    first = view.sensors[columns[0]]
+    return first.component if len(columns) == 1 else f"bank of {first.name}"
+
+
+def _targets_by_part(view: GroupView, seen: Comparison, strengths: Floats) -> list[list[int]]:
+    """Return the targets on which one node is off, gathered by their part."""
+    parts: dict[str, list[int]] = defaultdict(list)
+    for index in np.flatnonzero(strengths.max(axis=0) >= WEAK).tolist():
+        parts[_part(view, seen.targets[index])].append(index)
+    return list(parts.values())
 
 
 class RatioRule(DepartureRule):

@@ -16,3 +16,6 @@ class ExcusingRule(GroupDetector):
 
     def accept(self, finding: Finding, cells: Mask) -> None:
         self.excused |= cells
+
+    def revoke(self, finding: Finding, cells: Mask) -> None:
+        self.excused &= ~cells

@@ -17,12 +17,9 @@ _SURGE = Wait(20 * MINUTE, 2)
 class OddFan(RatioRule):
     """A worn bearing slows one fan, while the controller asks the same of all."""
 
-    rule = "odd_fan"
+    rule, model = "odd_fan", "fan_balance"
     above = Margins(by_factor(6, 1.7), by_factor(5, 1.5), by_factor(5, 1.5))
     below = Margins(by_factor(6, 0.83), by_factor(5, 0.86), by_factor(5, 0.86))
-
-    def comparison(self, view: GroupView) -> Comparison | None:
-        return view.expected.fan_balance
 
     def because(self, view: GroupView, departure: Departure) -> str:
         return ", given its other fans"
@@ -37,12 +34,9 @@ class OddFan(RatioRule):
 class OddCooling(RatioRule):
     """Controllers run all fans flat out when they lose a sensor or a fan, and too slowly when they hang."""
 
-    rule = "odd_cooling"
+    rule, model = "odd_cooling", "fan_speed"
     above = Margins(by_factor(5, 1.6), by_factor(6, 1.33), by_factor(6, 1.33))
     below = Margins(by_factor(9, 0.75), by_factor(6, 0.8), by_factor(6, 0.8))
-
-    def comparison(self, view: GroupView) -> Comparison | None:
-        return view.expected.fan_speed
 
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """Shared fans also answer jobs on the chassis's other nodes. So a change counts once it leaves the peers."""

@@ -1,30 +1,41 @@
 """Error codes, flags and counters. Each is a rule, and none is ever scored."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from oddwatch.detectors.gpu_activity import Activity, GpuActivity
 from oddwatch.detectors.gpu_faults import RULES, XIDS, Count, Fault, Flag, Rule, Throttle
 from oddwatch.detectors.view import StreamDetector, StreamView
-from oddwatch.terms.clock import DAY, HOUR, MINUTE, Wait
+from oddwatch.terms.clock import DAY, HOUR, JITTER, MINUTE, Wait
 from oddwatch.terms.finding import RANK, Finding, Severity, Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
-from oddwatch_collectors.times import format_duration
+from oddwatch_collectors.times import format_duration, format_time
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
 
-_LAST, _GAP, _LEVEL, _SHOWN, _AGE = range(5)
+_LAST, _GAP, _LEVEL, _SHOWN, _AGE, _ONSET, _STAGE, _ACCEPTED, _FIELDS = range(9)
+_NEW, _STOPPED, _OLD, _WORKS_AGAIN = range(4)
+"""The stages of a code: it has just appeared, its GPU has stopped, it was there before the GPU was first seen, and
+its GPU has worked since it stopped or the code was old."""
+
 _PAGES_FOR = {Flag: DAY, Count: 2 * HOUR, Throttle: 20 * MINUTE}
 _XID_PAGES_FOR, _XID_SHOWS_FOR = 2 * HOUR, DAY
-"""The exporter repeats the last code until it is restarted, whatever has become of the GPU."""
+"""The exporter repeats the last code until it is restarted, so these times apply while the GPU works."""
+_STOPPED_AFTER, _STOPPED_AGAIN_AFTER = Wait(2 * MINUTE, 1), Wait(30 * MINUTE, 3)
+"""A GPU under a fatal code has stopped if its readings stand still for this long. One that has been seen to work under
+that code is given longer, since an idle GPU's readings may repeat for some minutes."""
 _WITHDRAWN = Wait(10 * MINUTE, 3)
 """A code or flag that a GPU has not sent for this long, while it sent its other readings, has cleared."""
 _MEMORY = Wait(10 * MINUTE, 4)
 _THROTTLED = 2 * MINUTE
 """Within that memory. One sample vouches for a minute at most."""
-_GRADES = np.array([RANK[XIDS[code].severity] if code in XIDS else 0 for code in range(max(XIDS) + 2)])
+_CODES = [XIDS.get(code) for code in range(max(XIDS) + 2)]
+_GRADES = np.array([RANK[fault.severity] if fault else 0 for fault in _CODES])
+_STOPS = np.array([bool(fault and fault.stops) for fault in _CODES])
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,82 +45,98 @@ class _Sign:
     evidence: str
     age: float
     pages: bool
+    episode: str = ""
+    throttles: bool = False
 
     @property
     def severity(self) -> Severity:
         return self.fault.severity if self.pages else "info"
 
 
-@stored("gpu_error", "cells")
+@stored("gpu_error", "cells activity", version=2)
 class GpuError(StreamDetector):
     rule, kinds = "gpu_error", ("degraded",)
 
     def __init__(self) -> None:
         self.cells: dict[str, Floats] = {}
         """By sensor and rule, a row for each entity: the last reading, the seconds without one, a fading sum of
-        rises, the code or sum that was found, and the seconds since then, which are NaN while nothing is."""
+        rises, the code or sum that was found, and the seconds since then, which are NaN while nothing is. Then come
+        the time at which a code appeared, its stage, and 1 if a person has accepted what was found."""
+        self.activity = GpuActivity()
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         self.cells = {name: regrid(cells, np.nan, rows) for name, cells in self.cells.items()}
+        self.activity.realign(rows)
 
     def accept(self, finding: Finding, row: Mask) -> None:
-        for name, cells in self.cells.items():
-            if name.rpartition(" ")[0] in finding.sensors:
-                cells[row, _AGE], cells[row, _LEVEL] = np.nan, 0
+        for _, cells in self._cells_of(finding):
+            cells[row, _ACCEPTED], cells[row, _LEVEL] = 1, 0
 
     def repair(self, finding: Finding, row: Mask) -> None:
-        """A flag that is still set is news again. An XID that is still shown says nothing."""
-        self.accept(finding, row)
-        for name, cells in self.cells.items():
-            sensor, _, rule = name.rpartition(" ")
-            if sensor in finding.sensors and rule.startswith("Flag"):
+        """A flag that is still set is news again. So is an XID that is still shown, but only if its GPU is dead."""
+        for rule, cells in self._cells_of(finding):
+            if rule.startswith("Flag"):
                 cells[row, _LAST] = np.nan
+            stops = row & _STOPS[_code_index(cells[:, _SHOWN])] & rule.startswith("NoneType")
+            cells[stops, _STAGE] = _OLD
+            cells[row & ~stops, _ACCEPTED], cells[row, _LEVEL] = 1, 0
+
+    def revoke(self, finding: Finding, row: Mask) -> None:
+        for _, cells in self._cells_of(finding):
+            cells[row, _ACCEPTED], cells[row, _STAGE] = 0, _NEW
 
     def judge(self, view: StreamView) -> Verdict:
-        earlier, self.cells, signs = self.cells, {}, dict[int, list[_Sign]]()
+        earlier, self.cells = self.cells, {}
+        signs: dict[tuple[int, str, str], list[_Sign]] = defaultdict(list)
         watched = [(c, s) for c, s in enumerate(view.sensors) if s.role == "error" and s.bad != "none"]
-        answering = _answering(view) if watched else {}
+        activities = self.activity.update(view) if watched else {}
+        nobody = np.zeros(len(view.entities), bool)
+        unknown = Activity(view.screened.heard, nobody, nobody, np.full(len(nobody), np.inf))
         for column, sensor in watched:
-            values = view.screened.values[:, column]
+            values, activity = view.screened.values[:, column], activities.get(sensor.component, unknown)
             rules: list[Rule | None] = [None] if sensor.field.startswith("xid") else [*RULES.get(sensor.field, ())]
             for number, rule in enumerate(rules):
                 name = f"{sensor.name} {type(rule).__name__}{number}"
-                cells = earlier[name] if name in earlier else np.full((len(values), 5), np.nan, order="F")
+                cells = earlier[name] if name in earlier else np.full((len(values), _FIELDS), np.nan, order="F")
                 self.cells[name] = cells
-                others = answering.get(sensor.part.number, view.screened.heard)
-                _follow(cells, sensor, rule, values, others, view.seconds)
+                _follow(cells, sensor, rule, values, activity, view)
                 for row, sign in _signs(cells, sensor, rule):
-                    signs.setdefault(row, []).append(sign)
-        findings = [_finding(view.entities.names[row], own) for row, own in signs.items()]
-        return Verdict(
-            self.rule, findings, lambda f: f.subject in view.entities and view.screened.heard[view.entities[f.subject]]
-        )
+                    signs[row, sensor.component, sign.fault.what].append(sign)
+
+        def is_clear(finding: Finding) -> bool:
+            """A fault has passed only on a GPU that works, or by a reading of its own where that cannot be told."""
+            if finding.subject not in view.entities:
+                return False
+            row, activity = view.entities[finding.subject], activities.get(finding.part, unknown)
+            if activity.known[row]:
+                return bool(activity.works[row])
+            columns = [column for column, sensor in enumerate(view.sensors) if sensor.name in finding.sensors]
+            return not np.isnan(view.screened.values[row, columns]).all()
+
+        findings = [_finding(view.entities.names[row], own) for (row, _, _), own in signs.items()]
+        return Verdict(self.rule, findings, is_clear)
+
+    def _cells_of(self, finding: Finding) -> Iterator[tuple[str, Floats]]:
+        """Yield the name of each rule on a finding's sensors, with its cells."""
+        for name, cells in self.cells.items():
+            sensor, _, rule = name.rpartition(" ")
+            if sensor in finding.sensors:
+                yield rule, cells
 
 
-def _answering(view: StreamView) -> dict[int | None, Mask]:
-    """By GPU: the nodes on which it has sent a reading."""
-    answering: dict[int | None, Mask] = {}
-    for sensor, column in zip(view.sensors, view.screened.values.T, strict=True):
-        if sensor.part.family == "gpu" and sensor.role != "error":
-            answering[sensor.part.number] = answering.get(sensor.part.number, False) | ~np.isnan(column)
-    return answering
-
-
-def _follow(cells: Floats, sensor: Sensor, rule: Rule | None, values: Floats, others: Mask, seconds: float) -> None:
-    """`rule` is None for XIDs, and `others` marks the nodes on which the GPU has sent other readings."""
-    last, gap, level, shown, age = cells.T
-    read = ~np.isnan(values)
-    gap[:], age[:] = filled(gap) + seconds * (read | others), age + seconds
+def _follow(cells: Floats, sensor: Sensor, rule: Rule | None, values: Floats, gpu: Activity, view: StreamView) -> None:
+    """Bring the cells of one sensor and rule up to this step. `rule` is None for XIDs."""
+    last, gap, level, shown, age, _, _, accepted = cells.T
+    read, seconds = ~np.isnan(values), view.seconds
+    gap[:], age[:] = filled(gap) + seconds * (read | gpu.answers), age + seconds
     withdrawn = ~read & (gap >= _WITHDRAWN.at(seconds))
     if isinstance(rule, Flag):
-        age[read & rule.is_set(values) & ~(~np.isnan(last) & rule.is_set(last))] = 0
+        new = read & rule.is_set(values) & ~(~np.isnan(last) & rule.is_set(last))
+        age[new] = 0
         age[(read & ~rule.is_set(values)) | withdrawn] = np.nan
     elif rule is None:
-        code, new = _codes(sensor, values, last)
-        # A clean-up's code follows many a fatal one, and does not undo it.
-        new &= (_grade(code) > 0) & ((_grade(code) >= _grade(shown)) | ~(age < _XID_PAGES_FOR))
-        age[new], shown[new] = 0, code[new]
-        age[(age >= _XID_SHOWS_FOR) | ((sensor.field == "xid") & ((values == 0) | withdrawn))] = np.nan
+        new = _follow_code(cells, sensor, values, gpu, view)
+        age[(sensor.field == "xid") & ((values == 0) | withdrawn)] = np.nan
     else:
         # A counter that has fallen was reset, or its card swapped, and counts on from there.
         rise = np.fmax(values - last, 0)
@@ -121,7 +148,33 @@ def _follow(cells: Floats, sensor: Sensor, rule: Rule | None, values: Floats, ot
         age[new] = 0
         age[age >= _PAGES_FOR[type(rule)]] = np.nan
         withdrawn[:] = False
+    accepted[new] = 0
     last[read], last[withdrawn], gap[read] = values[read], np.nan, 0
+
+
+def _follow_code(cells: Floats, sensor: Sensor, values: Floats, gpu: Activity, view: StreamView) -> Mask:
+    """Follow each node's XID through its stages, and return the nodes on which it is news."""
+    last, _, _, shown, age, onset, stage, _ = cells.T
+    code, new = _codes(sensor, values, last)
+    # A clean-up's code follows many a fatal one, and does not undo it.
+    in_force = ~np.isnan(age) & ((stage == _STOPPED) | ((age < _XID_PAGES_FOR) & ~(stage >= _OLD)))
+    new &= (_grade(code) > 0) & ((_grade(code) >= _grade(shown)) | ~in_force)
+    onset[new & ~(in_force & (code == shown))] = view.time
+    age[new], shown[new] = 0, code[new]
+    stops, fatal = _STOPS[_code_index(shown)], _grade(shown) == RANK["critical"]
+    stage[new] = np.where(stops & ~gpu.known & np.isnan(last), _OLD, _NEW)[new]
+
+    stage[gpu.works & ((stage == _STOPPED) | (stage == _OLD))] = _WORKS_AGAIN
+    stage[stops & (age >= _XID_PAGES_FOR) & ~(stage > _NEW)] = _OLD
+    long_enough = np.where(
+        stage == _WORKS_AGAIN, _STOPPED_AGAIN_AFTER.at(view.seconds), _STOPPED_AFTER.at(view.seconds)
+    )
+    stopped = fatal & ~np.isnan(age) & (gpu.still >= JITTER * long_enough) & (stops | np.isfinite(gpu.still))
+    again = stopped & (stage == _WORKS_AGAIN)
+    stage[stopped], onset[again] = _STOPPED, view.time
+    age[(age >= _XID_SHOWS_FOR) & ~stops & (stage != _STOPPED)] = np.nan
+    news: Mask = new | again
+    return news
 
 
 def _codes(sensor: Sensor, values: Floats, last: Floats) -> tuple[Floats, Mask]:
@@ -131,40 +184,53 @@ def _codes(sensor: Sensor, values: Floats, last: Floats) -> tuple[Floats, Mask]:
     return np.full(len(values), float(re.findall(r"xid(\d+)", sensor.name.lower())[-1])), values > filled(last)
 
 
+def _code_index(codes: Floats) -> Ints:
+    return filled(codes).clip(0, len(_CODES) - 1).astype(np.int64)
+
+
 def _grade(codes: Floats) -> Ints:
-    grades: Ints = _GRADES[filled(codes).clip(0, len(_GRADES) - 1).astype(np.int64)]
+    grades: Ints = _GRADES[_code_index(codes)]
     return grades
 
 
 def _signs(cells: Floats, sensor: Sensor, rule: Rule | None) -> Iterator[tuple[int, _Sign]]:
-    for row in np.flatnonzero(~np.isnan(cells[:, _AGE])).tolist():
-        shown, age = cells[row, [_SHOWN, _AGE]].tolist()
-        if rule is None:
-            yield row, _Sign(sensor, XIDS[int(shown)], f" (XID {int(shown)})", age, age < _XID_PAGES_FOR)
-        else:
+    for row in np.flatnonzero(~np.isnan(cells[:, _AGE]) & (cells[:, _ACCEPTED] != 1)).tolist():
+        shown, age, onset, stage = cells[row, [_SHOWN, _AGE, _ONSET, _STAGE]].tolist()
+        if rule is not None:
             evidence = f" (new {rule.noun}: {round(shown):,})" if isinstance(rule, Count) else ""
-            yield row, _Sign(sensor, rule.fault, evidence, age, age < _PAGES_FOR[type(rule)])
+            pages = age < _PAGES_FOR[type(rule)] or rule.fault.severity == "critical"
+            yield row, _Sign(sensor, rule.fault, evidence, age, pages, throttles=isinstance(rule, Throttle))
+            continue
+        fault = XIDS[int(shown)]
+        # A code that stops a GPU says nothing of one that works.
+        if not (fault.stops and stage >= _OLD):
+            episode = format_time(int(onset)) if fault.stops and not np.isnan(onset) else ""
+            pages = stage == _STOPPED or age < _XID_PAGES_FOR
+            yield row, _Sign(sensor, fault, f" (XID {int(shown)})", age, pages, episode)
 
 
 def _finding(entity: str, signs: list[_Sign]) -> Finding:
-    # An XID says the most, and among equals the first is the likely cause.
+    """Return the finding for one fault of one GPU, of which several sensors may tell. An XID says the most."""
     signs.sort(key=lambda sign: (-RANK[sign.severity], not sign.sensor.field.startswith("xid"), -sign.age))
-    first, more = signs[0], len({(sign.sensor.part, sign.fault) for sign in signs}) - 1
+    first = signs[0]
     told = f"{_name(first.sensor)} {first.fault.what}{first.evidence}"
     if first.pages:
-        summary = f"{told}: {first.fault.action}" + f"; it is one of {more + 1} faults on this node" * bool(more)
+        summary = f"{told}: {first.fault.action}"
     else:
         summary = f"{told}, as first reported {format_duration(first.age)} ago; that has not cleared, and pages no more"
     return Finding(
         rule=GpuError.rule,
         kind="degraded",
         subject=entity,
+        part=first.sensor.component,
+        episode=first.episode,
         entities=(entity,),
         sensors=tuple(dict.fromkeys(sign.sensor.name for sign in signs)),
         summary=f"{entity}: {summary}.",
         severity=first.severity,
-        strength=1000,
-        sensor_kind="error",
+        # Among a node's faults an XID comes first.
+        strength=2000 if first.sensor.field.startswith("xid") else 1000,
+        sensor_kind="load" if first.throttles else "error",
         cause=first.fault.what,
         lasting=True,
         broken=first.severity == "critical",

@@ -24,10 +24,16 @@ class Fault:
     action: str
     severity: Severity = "warning"
     """A critical one leaves the GPU unfit for jobs."""
+    stops: bool = False
+    """Whether a GPU does no work at all after it, so that one which works has got over it."""
 
 
 def _fatal(what: str, action: str = _RESET) -> Fault:
     return Fault(what, action, "critical")
+
+
+def _stopping(what: str, action: str = _RESET) -> Fault:
+    return Fault(what, action, "critical", stops=True)
 
 
 _DOUBLE_BIT = _fatal("has had a double-bit memory error")
@@ -35,7 +41,7 @@ _REMAP_FAILED = _fatal("has failed to remap a bad memory row", _REPLACE)
 _NVLINK = "has had an NVLink error"
 
 XIDS: dict[int, Fault] = {
-    46: _fatal("has stopped processing"),
+    46: _stopping("has stopped processing"),
     48: _DOUBLE_BIT,
     54: _fatal("has no auxiliary power", "drain the node and check the GPU's power cables"),
     61: _fatal("has a microcontroller that stopped at a breakpoint"),
@@ -43,7 +49,7 @@ XIDS: dict[int, Fault] = {
     63: Fault("has marked a bad memory row for remapping", _RESET_LATER),
     64: _REMAP_FAILED,
     74: _fatal(_NVLINK),
-    79: _fatal("has fallen off the bus", "drain the node and reset it"),
+    79: _stopping("has fallen off the bus", "drain the node and reset it"),
     92: Fault("has a high rate of single-bit memory errors", "run the vendor's diagnostics when its jobs have ended"),
     94: Fault("has had a memory error that was contained to one program", _RESET_LATER),
     95: _fatal("has had a memory error that could not be contained"),
@@ -53,7 +59,7 @@ XIDS: dict[int, Fault] = {
     120: _fatal("has had an error in its system processor (GSP)"),
     136: _fatal("has failed to train a link"),
     140: _fatal("has had a memory error that it could not recover from"),
-    143: _fatal("has failed to initialise"),
+    143: _stopping("has failed to initialise"),
     **dict.fromkeys(range(144, 151), Fault(_NVLINK, "see the kernel's log for whether it was fatal")),
     154: Fault("needs a recovery action", "see the kernel's log for which, and for the XID before it"),
     155: _fatal(_NVLINK),

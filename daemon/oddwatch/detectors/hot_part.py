@@ -24,11 +24,8 @@ _CACHED = Wait(25 * MINUTE, 4)
 
 @stored("hot_part")
 class HotPart(DepartureRule):
-    rule = "hot_part"
+    rule, model = "hot_part", "heat"
     above = Margins(from_peers=Margin(5, 7), from_recent=Margin(4, 7.5), from_long=Margin(4.5, 5))
-
-    def comparison(self, view: GroupView) -> Comparison | None:
-        return view.expected.heat
 
     def in_units(self, sensor: Sensor, value: float) -> float:
         return heat_sign(sensor) * value

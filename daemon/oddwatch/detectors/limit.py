@@ -1,10 +1,14 @@
 """A reading beyond a fixed limit."""
 
+import math
+
 import numpy as np
 
+from oddwatch.detectors.sentences import still_reads
 from oddwatch.detectors.view import StreamDetector, StreamView, clear_where
 from oddwatch.terms.clock import MINUTE, Wait
-from oddwatch.terms.finding import WEAK, Finding, Severity, Verdict
+from oddwatch.terms.ending import Ending, not_recovered
+from oddwatch.terms.finding import WEAK, Finding, Key, Severity, Verdict
 from oddwatch.terms.stored import stored
 
 _HYSTERESIS = 0.03
@@ -20,13 +24,21 @@ class Limit(StreamDetector):
         high = np.array([min(sensor.warning_above, sensor.critical_above) for sensor in view.sensors])
         low = np.array([max(sensor.warning_below, sensor.critical_below) for sensor in view.sensors])
         near = (values >= high * (1 - np.sign(high) * _HYSTERESIS)) | (values <= low * (1 + np.sign(low) * _HYSTERESIS))
-        findings = [
-            max(
-                (_finding(view, row, column) for column in np.flatnonzero(near[row]).tolist()), key=lambda f: f.strength
-            )
-            for row in np.flatnonzero(near.any(axis=1)).tolist()
-        ]
-        return Verdict(self.rule, findings, clear_where(view, ~np.isnan(values)))
+        strongest: dict[Key, Finding] = {}
+        for row, column in np.argwhere(near).tolist():
+            finding = _finding(view, row, column)
+            strongest[finding.key] = max(strongest.get(finding.key, finding), finding, key=lambda one: one.strength)
+
+        def unrecovered(finding: Finding) -> Ending | None:
+            """A new config may have moved the limit, and not the reading."""
+            column = next((c for c, sensor in enumerate(view.sensors) if sensor.name == finding.sensors[0]), None)
+            if column is None or finding.reading is None:
+                return None
+            value, limit = float(values[view.entities[finding.subject], column]), finding.reading - finding.excess
+            beyond = (value - limit) * math.copysign(1, finding.excess) >= 0
+            return not_recovered(still_reads(view.sensors[column], value)) if beyond else None
+
+        return Verdict(self.rule, [*strongest.values()], clear_where(view, ~np.isnan(values)), unrecovered=unrecovered)
 
 
 def _finding(view: StreamView, row: int, column: int) -> Finding:
@@ -39,10 +51,12 @@ def _finding(view: StreamView, row: int, column: int) -> Finding:
         ("warning", value, True, WEAK),
     ]
     severity, limit, _, strength = next(entry for entry in limits if entry[2])
+    is_low = value <= max(sensor.warning_below, sensor.critical_below)
     return Finding(
         rule=Limit.rule,
         kind="limit",
         subject=entity,
+        part=sensor.component,
         entities=(entity,),
         sensors=(sensor.name,),
         summary=f"{entity}: {sensor.name} reads {sensor.show(value)}, against a {severity} limit of "
@@ -52,6 +66,6 @@ def _finding(view: StreamView, row: int, column: int) -> Finding:
         wait=Wait(0) if severity == "critical" else Wait(2 * MINUTE, 2),
         wait_to_join=Wait(0),
         sensor_kind=sensor.kind,
-        excess=value - limit,
+        excess=math.copysign(value - limit, -1 if is_low else 1),
         reading=value,
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.sentences import listed
-from oddwatch.detectors.view import GroupView, clear_where
+from oddwatch.detectors.view import GroupView, by_part, clear_where
 from oddwatch.terms.clock import MINUTE, OVERDUE, Wait
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.sensor import COOLING
@@ -24,7 +24,7 @@ class LostPart(ExcusingRule):
     rule, kinds = "lost_part", ("degraded",)
 
     def judge(self, view: GroupView) -> Verdict:
-        beat, findings = view.beat, {}
+        beat, findings = view.beat, []
         self.excused &= ~beat.fresh
         # Measured from the node's latest report, so that a node that is silent has lost no part.
         latest = np.fmin.reduce(beat.age, axis=1, keepdims=True)
@@ -38,8 +38,9 @@ class LostPart(ExcusingRule):
                 lost = there & np.column_stack([(gone | ~known)[:, part].all(axis=1) for part in parts])
                 for row in np.flatnonzero(lost.any(axis=1)).tolist():
                     columns = [c for index in np.flatnonzero(lost[row]) for c in parts[index] if known[row, c]]
-                    findings[row] = _finding(view, row, columns, alone=bool((there & ~lost)[row].any()))
-        return Verdict(self.rule, list(findings.values()), clear_where(view, beat.age < OVERDUE * beat.period))
+                    finding = _finding(view, row, columns, alone=bool((there & ~lost)[row].any()))
+                    findings += by_part(view, finding, columns)
+        return Verdict(self.rule, findings, clear_where(view, beat.age < OVERDUE * beat.period))
 
 
 def _families(view: GroupView) -> list[list[list[int]]]:

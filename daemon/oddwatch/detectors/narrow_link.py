@@ -30,7 +30,7 @@ class NarrowLink(ExcusingRule):
         self.widest = {name: regrid(widest, np.nan, rows) for name, widest in self.widest.items()}
 
     def judge(self, view: GroupView) -> Verdict | None:
-        earlier, self.widest, findings = self.widest, {}, {}
+        earlier, self.widest, findings = self.widest, {}, []
         links = [(c, s) for c, s in enumerate(view.sensors) if s.field == "link_width" and s.bad != "none"]
         if not links:
             return None
@@ -44,10 +44,11 @@ class NarrowLink(ExcusingRule):
             self.excused[:, column] &= narrow | ~judged[:, column]
             for row in np.flatnonzero(narrow & judged[:, column] & ~self.excused[:, column]).tolist():
                 entity = view.entities.names[row]
-                findings[row] = Finding(
+                finding = Finding(
                     rule=self.rule,
                     kind="degraded",
                     subject=entity,
+                    part=sensor.component,
                     entities=(entity,),
                     sensors=(sensor.name,),
                     summary=f"{entity}: GPU {sensor.part.number or 0} works over {width[row]:.0f} PCIe lanes, where "
@@ -56,8 +57,9 @@ class NarrowLink(ExcusingRule):
                     period=float(np.nan_to_num(view.beat.period[row, column])),
                     lasting=True,
                 )
+                findings.append(finding)
         is_heard = clear_where(view, view.beat.fresh)
-        return Verdict(self.rule, list(findings.values()), clear_where(view, judged), is_heard)
+        return Verdict(self.rule, findings, clear_where(view, judged), is_heard)
 
 
 def _working(view: GroupView, column: int) -> Mask:

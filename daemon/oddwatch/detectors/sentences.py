@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 from oddwatch.terms.sensor import Sensor
 
+_AS_TELLING = 0.75
+"""A last reading is quoted if it departs by at least this share of what the mean does."""
+
 
 def listed(names: Iterable[str], most: int = 4) -> str:
     """`a`, `a and b`, `a, b and c`, or `a, b, c and 5 more`."""
@@ -13,8 +16,20 @@ def listed(names: Iterable[str], most: int = 4) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
-def reads(sensors: list[Sensor], value: float) -> str:
-    """`cpu1_temp reads 98 °C`, or for siblings `fan1 and fan2 read about 16,900 RPM`."""
-    return (
-        f"{listed(s.name for s in sensors)} {'reads' if len(sensors) == 1 else 'read about'} {sensors[0].show(value)}"
-    )
+def quoted(sensors: list[Sensor], mean: float, latest: float, expected: float) -> tuple[str, float]:
+    """Return the words for a reading that is off, such as `cpu1_temp reads 98 °C`, and the figure in them.
+
+    A rule judges a mean, over the last minutes or over several sensors. The words quote the last reading itself where
+    that shows the fault about as well as the mean does, and otherwise say that the figure is a mean.
+    """
+    names, show = listed(sensor.name for sensor in sensors), sensors[0].show
+    if len(sensors) > 1:
+        return f"{names} read a mean of {show(mean)}", mean
+    if (latest - expected) * (mean - expected) >= _AS_TELLING * (mean - expected) ** 2:
+        return f"{names} reads {show(latest)}", latest
+    return f"{names} has read a mean of {show(mean)} in the last minutes", mean
+
+
+def still_reads(sensor: Sensor, value: float) -> str:
+    """Return the clause that closes the sentence of a finding that has ended without recovering."""
+    return f"{sensor.name} has not recovered, and reads {sensor.show(value)}"

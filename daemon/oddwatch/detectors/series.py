@@ -1,5 +1,6 @@
 """One statistic of each sensor in each scope, such as a rack, over the last hours; and the shifts now open in it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -98,9 +99,16 @@ class Series:
         moved |= [(scope, sensor) in self.shifts for sensor in self.sensors.names]
         return moved
 
-    def accept(self, scope: str) -> None:
-        for sensor in [sensor for where, sensor in self.shifts if where == scope]:
-            self.settle(scope, sensor, np.nan)
+    def accept(self, scope: str, sensors: Iterable[str]) -> None:
+        """Take the present levels of these sensors as usual."""
+        for sensor in sensors:
+            if (scope, sensor) in self.shifts:
+                self.settle(scope, sensor, np.nan)
+
+    def restore(self, scope: str, sensor: str, level: float) -> None:
+        """Take an earlier level as usual again, so that a shift from it is found anew."""
+        if scope in self.scopes and sensor in self.sensors:
+            self.settle(scope, sensor, level)
 
     def settle(self, scope: str, sensor: str, level: float) -> None:
         """Close a shift. Its rounds are overwritten, or the way back would look like another."""

@@ -5,6 +5,7 @@ import numpy as np
 
 from oddwatch.detectors.view import GroupDetector, GroupView, Pair
 from oddwatch.terms.clock import HOUR, MINUTE, Wait
+from oddwatch.terms.ending import NEW_BASELINE
 from oddwatch.terms.finding import WEAK, Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Floats, Mask
@@ -24,7 +25,7 @@ class Usual(msgspec.Struct):
     away: int = 0
 
 
-@stored("shape_change", "usual")
+@stored("shape_change", "usual rebased")
 class ShapeChange(GroupDetector):
     """One finding for a group, since one cause changes every plot of a sensor."""
 
@@ -32,6 +33,8 @@ class ShapeChange(GroupDetector):
 
     def __init__(self) -> None:
         self.usual: dict[Pair, Usual] = {}
+        self.rebased = False
+        """Whether the last change has lasted until it was taken as usual."""
 
     def accept(self, finding: Finding, cells: Mask) -> None:
         self.usual = {pair: usual for pair, usual in self.usual.items() if not usual.away}
@@ -42,7 +45,7 @@ class ShapeChange(GroupDetector):
         if (~np.isnan(view.beat.values)).any(axis=1).sum() < max(MIN_NODES, 0.7 * len(view.beat.values)):
             return Verdict(self.rule, [], lambda _: False)
         self.usual = {pair: usual for pair, usual in self.usual.items() if pair in view.shapes}
-        changes = []
+        changes, rebased = [], False
         for pair, measures in view.shapes.items():
             now = np.array(measures)
             usual = self.usual.setdefault(pair, Usual(now, np.zeros(len(now))))
@@ -53,6 +56,7 @@ class ShapeChange(GroupDetector):
                 changes.append((float(strength[index]), pair, MEASURES[index], usual.level[index], now[index]))
                 if usual.away * view.round >= _NEW_NORMAL.at(view.round):
                     del self.usual[pair]
+                    rebased = True
             elif pair in view.fresh_shapes:
                 usual.steps, usual.away = usual.steps + 1, 0
                 rate = 1 / min(usual.steps, _MEMORY_ROUNDS)
@@ -60,6 +64,7 @@ class ShapeChange(GroupDetector):
                 usual.level = usual.level + rate * (now - usual.level)
         findings = []
         if changes:
+            self.rebased = rebased
             most, (x, y), measure, before, after = max(changes)
             others = f", and {len(changes) - 1} other pairs changed too" if len(changes) > 2 else ""
             summary = (
@@ -80,4 +85,5 @@ class ShapeChange(GroupDetector):
                     wait=Wait(10 * MINUTE, 3),
                 )
             )
-        return Verdict(self.rule, findings, lambda finding: finding.subject == view.title)
+        ending = NEW_BASELINE if self.rebased else None
+        return Verdict(self.rule, findings, lambda f: f.subject == view.title, unrecovered=lambda _: ending)

@@ -3,12 +3,14 @@
 from collections import defaultdict
 
 import numpy as np
+from msgspec.structs import replace
 
 from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.series import NEW_NORMAL, Move, Series, covered
 from oddwatch.detectors.view import GroupDetector, GroupView
 from oddwatch.terms.clock import MINUTE, ROUND, Wait
-from oddwatch.terms.finding import RANK, Finding, Severity, Verdict
+from oddwatch.terms.ending import NEW_BASELINE, Ending
+from oddwatch.terms.finding import RANK, WEAK, Finding, Severity, Verdict
 from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch.terms.sensor import HEATED, LOADS, with_role
 from oddwatch.terms.stored import stored
@@ -37,23 +39,31 @@ class FleetShift(GroupDetector):
 
     def accept(self, finding: Finding, cells: Mask) -> None:
         rack = finding.labels.get("rack", "")
-        (self.racks if rack else self.whole).accept(rack)
+        (self.racks if rack else self.whole).accept(rack, finding.sensors)
+
+    def revoke(self, finding: Finding, cells: Mask) -> None:
+        rack = finding.labels.get("rack", "")
+        if finding.expected is not None:
+            (self.racks if rack else self.whole).restore(rack, finding.sensors[0], finding.expected)
 
     def judge(self, view: GroupView) -> Verdict:
         beat, names = view.beat, [sensor.name for sensor in view.sensors]
         levels = np.where(covered(view, beat.values, beat.period), column_quantile(beat.values), np.nan)
         least, tested = _least_shifts(view, levels), with_role(view.sensors, "inlet", "other")
-        moves, findings = self.whole.update(view, [""], levels[None], least, tested), []
-        findings += [_Shifted(view, self.whole, moves).finding()] if moves else []
+        moves = self.whole.update(view, [""], levels[None], least, tested)
+        findings = _Shifted(view, self.whole, moves).findings() if moves else []
         # A rack takes longer to fire than a round, so it is looked at only once in each.
         if view.round is not None:
-            by_rack = defaultdict(list)
+            by_rack, outlasting = defaultdict(list), []
             for move in self.racks.update(view, *_rack_levels(view), least, tested):
                 # A shift of the whole group accounts for a rack's.
                 if ("", names[move.column]) not in self.whole.shifts:
                     by_rack[move.scope].append(move)
-            found = (_Shifted(view, self.racks, moves).finding() for moves in by_rack.values())
-            findings += [finding for finding in found if finding.severity != "info"]
+                elif view.sensors[move.column].role == "inlet" and move.excess > 0:
+                    outlasting.append(_still_shifted(view, move.scope))
+            found = (finding for moves in by_rack.values() for finding in _Shifted(view, self.racks, moves).findings())
+            paging = [finding for finding in found if finding.severity != "info"]
+            findings += {finding.key: finding for finding in (*outlasting, *paging)}.values()
 
         def is_clear(finding: Finding) -> bool:
             rack = finding.labels.get("rack", "")
@@ -62,7 +72,30 @@ class FleetShift(GroupDetector):
             seen = self.racks.levels(rack) if rack in self.racks.scopes else levels
             return not np.isnan(seen[np.isin(names, finding.sensors)]).any()
 
-        return Verdict(self.rule, findings, is_clear)
+        def unrecovered(finding: Finding) -> Ending | None:
+            """A shift that has lasted becomes the usual level, and is then reported no more."""
+            rack, name = finding.labels.get("rack", ""), finding.sensors[0]
+            if name not in names or finding.expected is None or (rack and rack not in self.racks.scopes):
+                return None
+            column = names.index(name)
+            level = float((self.racks.levels(rack) if rack else levels)[column])
+            if not (level - finding.expected) * np.sign(finding.excess) >= min(least[column], abs(finding.excess)):
+                return None
+            why = f"the median {name} has not recovered, and reads {view.sensors[column].show(level)}"
+            return replace(NEW_BASELINE, why=why)
+
+        return Verdict(self.rule, findings, is_clear, unrecovered=unrecovered)
+
+
+def _subject(view: GroupView, rack: str) -> str:
+    if not rack:
+        return view.title
+    return f"rack {rack}" if view.name == DEFAULT_GROUP else f"rack {rack} of {view.title}"
+
+
+def _still_shifted(view: GroupView, rack: str) -> Finding:
+    """Return a weak finding, which keeps a rack's alert firing while a shift of its whole group accounts for it."""
+    return Finding(rule=FleetShift.rule, kind="fleet_shift", subject=_subject(view, rack), summary="", strength=WEAK)
 
 
 def _rack_levels(view: GroupView) -> tuple[list[str], Floats]:
@@ -123,29 +156,41 @@ class _Shifted:
                     return bool(off >= least or (self.view.sensors[move.column].role == "flow" and off <= -least))
         return move.excess > 0
 
-    def finding(self) -> Finding:
-        view, severities = self.view, {move.column: self.severity(move) for move in self.moves}
+    def findings(self) -> list[Finding]:
+        """Return one finding for air, heat, fans and load, which move together, and one for each other that pages."""
+        severities, by_part = {move.column: self.severity(move) for move in self.moves}, defaultdict(list)
+        for move in self.moves:
+            sensor = self.view.sensors[move.column]
+            apart = sensor.role in ("other", "flow") and severities[move.column] != "info"
+            by_part[sensor.name if apart else ""].append(move)
+        findings = [self._finding(part, moves, severities) for part, moves in by_part.items()]
+        self._settle(severities)
+        return findings
+
+    def _finding(self, part: str, moves: list[Move], severities: dict[int, Severity]) -> Finding:
+        view = self.view
         moves = sorted(
-            self.moves,
+            moves,
             key=lambda m: (
                 -RANK[severities[m.column]],
                 view.sensors[m.column].role != "inlet",
                 -abs(m.excess) / m.shift.least,
             ),
         )
-        self._settle(severities)
         lead, sensor = moves[0], view.sensors[moves[0].column]
         names = [view.sensors[move.column].name for move in moves]
-        subject = f"rack {self.rack}{'' if view.name == DEFAULT_GROUP else f' of {view.title}'}"
-        count = len(view.racks[self.rack] if self.rack else view.entities)
-        subject = subject if self.rack else view.title
+        subject, everyone = _subject(view, self.rack), view.entities.names
+        nodes = [everyone[row] for row in view.racks[self.rack]] if self.rack else everyone
         return Finding(
             rule=FleetShift.rule,
             kind="fleet_shift",
             subject=subject,
+            part=part,
+            # A large job moves the fleet often, and its list of nodes would be stored each time for no one's use.
+            nodes=() if severities[lead.column] == "info" else tuple(nodes),
             labels={"group": view.name} | ({"rack": self.rack} if self.rack else {}),
             sensors=tuple(names),
-            summary=f"Across {subject} ({count:,} nodes), the median {sensor.name} has "
+            summary=f"Across {subject} ({len(nodes):,} nodes), the median {sensor.name} has "
             f"{'risen' if lead.excess > 0 else 'fallen'} from {sensor.show(lead.shift.reference)} to "
             f"{sensor.show(lead.level)}{f', and {listed(names[1:])} moved too' if names[1:] else ''}.",
             severity=severities[lead.column],

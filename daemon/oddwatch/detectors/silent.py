@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from oddwatch.detectors.outage import Outage
+from oddwatch.detectors.outage import Outages, left_behind
 from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.view import StreamDetector, StreamView
 from oddwatch.terms.clock import HOUR, JITTER, MINUTE, Wait
 from oddwatch.terms.finding import STREAM, Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_duration, format_time
-from oddwatch_scoring.arrays import Floats, Ints, regrid
+from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 
 _LEAST, _MOST = Wait(10 * MINUTE, 2), Wait(30 * MINUTE, 8)
 """From the first report that is missed. A reboot takes less."""
@@ -33,12 +33,16 @@ class Silent(StreamDetector):
     rule, kinds = "silent", ("silent",)
 
     def __init__(self) -> None:
-        self.outage = Outage()
+        self.outage = Outages()
         self.last = np.empty(0, np.int64)
         self.quiet = np.empty(0)
         """Watched seconds since each entity last reported."""
         self.healed: list[tuple[float, float]] = []
         """The longest gaps that have closed lately, each with the seconds since."""
+
+    def expect(self, rows: Mask, last: int) -> None:
+        """Miss these entities again, as last heard at the time `last`. They have no readings of their own yet."""
+        self.last[rows] = last
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         self.outage.realign(rows)
@@ -50,7 +54,12 @@ class Silent(StreamDetector):
         if alive.all() and not outage.run.any():
             self._note_healed(view.seconds, np.empty(0))
             self.last[:], self.quiet[:] = view.time, 0
-            return Verdict(self.rule, [], lambda f: f.subject in view.entities or not f.entities)
+            return Verdict(
+                self.rule,
+                [],
+                lambda finding: finding.subject in view.entities or not finding.entities,
+                unrecovered=lambda finding: left_behind(finding, view.entities, ~alive),
+            )
         self._note_healed(view.seconds, outage.lasted[alive & ~outage.crowd])
         self.last[alive] = view.time
         self.quiet = (self.quiet + view.seconds) * ~alive
@@ -58,18 +67,21 @@ class Silent(StreamDetector):
         periods = np.full(len(alive), view.seconds)
         if len(absent := np.flatnonzero(known & ~alive)):
             periods[absent] = np.maximum(view.periods(absent), view.seconds)
-        outage.update(view.seconds, known & ~alive & (self.quiet >= JITTER * periods), int(known.sum()))
+        outage.update(view.time, view.seconds, known & ~alive & (self.quiet >= JITTER * periods), int(known.sum()))
 
         findings = [
             self._node(view, row, periods[row]) for row in np.flatnonzero((outage.run > 0) & ~outage.crowd).tolist()
         ]
-        if outage.crowd.any():
-            findings.append(self._crowd(view, int(known.sum()), float(np.median(periods[outage.crowd]))))
+        findings += [
+            self._outage(view, episode, rows, int(known.sum()), float(np.median(periods[rows])))
+            for episode, rows in outage.each()
+        ]
         back = alive | (self.quiet < JITTER * periods)
         return Verdict(
             self.rule,
             findings,
             lambda f: back[view.entities[f.subject]] if f.subject in view.entities else not f.entities,
+            unrecovered=lambda finding: left_behind(finding, view.entities, ~back),
         )
 
     def _note_healed(self, seconds: float, gaps: Floats) -> None:
@@ -94,16 +106,19 @@ class Silent(StreamDetector):
         wait = Wait(max(_LEAST.at(period), 1.25 * common), 3)
         return Finding(rule=self.rule, kind="silent", subject=entity, entities=(entity,), summary=summary, wait=wait)
 
-    def _crowd(self, view: StreamView, fleet: int, period: float) -> Finding:
-        rows = np.flatnonzero(self.outage.crowd)
+    def _outage(self, view: StreamView, episode: str, rows: Ints, fleet: int, period: float) -> Finding:
+        out = int(self.outage.crowd.sum())
+        in_all = f" In all, {out:,} of {fleet:,} are out." if out > len(rows) else ""
         racks = sorted({view.labels[row]["rack"] for row in rows if "rack" in view.labels[row]})
         where = f" in rack{'s' * (len(racks) > 1)} {listed(racks)}" if racks and len(rows) < 0.9 * fleet else ""
         return Finding(
             rule=self.rule,
             kind="silent",
             subject=STREAM,
+            episode=episode,
+            nodes=tuple(map(view.entities.names.__getitem__, rows.tolist())),
             summary=f"{len(rows):,} of {fleet:,} nodes{where} stopped reporting together after "
-            f"{format_time(int(self.last[rows].max()))}, which points to a collector, a switch or the power.",
+            f"{format_time(int(self.last[rows].max()))}, which points to a collector, a switch or the power.{in_all}",
             severity="critical",
             wait=Wait(max(_CROWD.seconds, 2 * period), _CROWD.samples),
         )

@@ -2,18 +2,14 @@
 
 from oddwatch.detectors.departure import Departure, Margins, RatioRule, by_factor
 from oddwatch.detectors.view import GroupView
-from oddwatch.expectations.comparison import Comparison
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.stored import stored
 
 
 @stored("slow_clock")
 class SlowClock(RatioRule):
-    rule = "slow_clock"
+    rule, model = "slow_clock", "clock"
     below = Margins(from_peers=by_factor(5, 0.78))
-
-    def comparison(self, view: GroupView) -> Comparison | None:
-        return view.expected.clock
 
     def because(self, view: GroupView, departure: Departure) -> str:
         power = view.wiring.clocked[departure.index].power

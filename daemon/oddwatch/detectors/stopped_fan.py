@@ -4,7 +4,7 @@ import numpy as np
 
 from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.sentences import listed
-from oddwatch.detectors.view import GroupView, clear_where
+from oddwatch.detectors.view import GroupView, by_part, clear_where
 from oddwatch.sensors.wiring import Bank
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.finding import Finding, Verdict
@@ -36,7 +36,7 @@ class StoppedFan(ExcusingRule):
         self.spun = regrid(self.spun, False, rows, columns)
 
     def judge(self, view: GroupView) -> Verdict:
-        values, findings = view.beat.values, {}
+        values, findings = view.beat.values, []
         self.spun |= values > 0
         # A node that has been switched off starts afresh.
         self.spun &= ~(np.isnan(values) & (view.beat.age == 0))
@@ -47,8 +47,10 @@ class StoppedFan(ExcusingRule):
                 stopped = zero & self._fitted(view, columns) & ~_resting(view, bank)[:, None]
                 for row in np.flatnonzero(stopped.any(axis=1)).tolist():
                     dead = np.array(columns)[stopped[row]].tolist()
-                    findings[row] = _finding(view, row, bank, dead, self.spun[row, dead].all())
-        return Verdict(self.rule, list(findings.values()), clear_where(view, view.beat.fresh))
+                    findings += by_part(view, _finding(view, row, bank, dead, self.spun[row, dead].all()), dead)
+        # A fan at rest on an idle part is no finding, but only one that turns has recovered.
+        turns, is_read = clear_where(view, view.beat.fresh & (values > 0)), clear_where(view, view.beat.fresh)
+        return Verdict(self.rule, findings, turns, is_read)
 
     def _fitted(self, view: GroupView, columns: list[int]) -> Mask:
         """A fan is there if it has turned, or if it does on nearly all the node's peers."""

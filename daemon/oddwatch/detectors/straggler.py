@@ -117,7 +117,8 @@ class Stragglers:
             entities=(entity,),
             sensors=(sensor.name,),
             summary=f"{entity} is a straggler in job {job.task or job.id}{f' of {job.user}' * bool(job.user)}: "
-            f"it {how} than the rest, with {sensor.name} at {sensor.show(reading)} against {sensor.show(lag.usual)}.",
+            f"it {how} than the rest, with {sensor.name} at a mean of {sensor.show(reading)} "
+            f"against {sensor.show(lag.usual)}.",
             severity="warning" if proven else "info",
             labels={key: view.labels[row][key] for key in ("group", "rack") if key in view.labels[row]},
             strength=float(lag.strength),

@@ -52,11 +52,12 @@ class StuckSensor(GroupDetector):
         least = np.where(with_role(view.sensors, *COOLING), _SHARE * np.abs(beat.values), _DEGREES)
         least[:, [part.column for part in view.wiring.heated if not part.main]] += UNSEEN_WORK
         stuck = (self.high - self.low >= least) & beat.fresh & (beat.values != 0)
-        findings = {}
+        findings = []
         for row, column in np.argwhere(stuck).tolist():
             if beat.still[row, column] >= _STUCK.at(beat.period[row, column]) and _others_move(view, row):
-                findings[row] = self._finding(view, row, column)
-        return Verdict(self.rule, list(findings.values()), clear_where(view, beat.fresh))
+                findings.append(self._finding(view, row, column))
+        has_moved = beat.fresh & (beat.still < _STUCK.at(beat.period))
+        return Verdict(self.rule, findings, clear_where(view, has_moved), clear_where(view, beat.fresh))
 
     def _finding(self, view: GroupView, row: int, column: int) -> Finding:
         entity, sensor = view.entities.names[row], view.sensors[column]
@@ -65,6 +66,7 @@ class StuckSensor(GroupDetector):
             kind="sensor_fault",
             subject=entity,
             entities=(entity,),
+            part=sensor.name,
             sensors=(sensor.name,),
             summary=f"{entity}: {sensor.name} is stuck: it has read {sensor.show(view.beat.values[row, column])} for "
             f"{format_duration(view.beat.still[row, column])}, while it should have ranged from "
@@ -133,9 +135,8 @@ class FrozenController(GroupDetector):
         short = heard & (still < _FROZEN.at(period) / 2)
         self.reports = keep * self.reports + short
         self.repeats = keep * self.repeats + (short & (filled(still) >= JITTER * period))
-        return Verdict(
-            self.rule, findings, lambda f: f.subject in view.entities and bool(heard[view.entities[f.subject]])
-        )
+        moves = heard & ~long
+        return Verdict(self.rule, findings, lambda f: f.subject in view.entities and moves[view.entities[f.subject]])
 
     def _finding(self, view: GroupView, row: int, columns: Mask, still: float) -> Finding:
         entity, names = view.entities.names[row], [view.sensors[column].name for column in np.flatnonzero(columns)]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT
+from oddwatch.detectors.departure import SHORT_WAIT, UNMOVED, USUAL_WAIT
 from oddwatch.detectors.excusing import ExcusingRule
 from oddwatch.detectors.hot_part import CRITICAL_DEGREES
-from oddwatch.detectors.sentences import reads
-from oddwatch.detectors.view import GroupView, clear_where
+from oddwatch.detectors.sentences import quoted, still_reads
+from oddwatch.detectors.view import GroupView, by_part, clear_where
 from oddwatch.expectations.relations import Related
 from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.ending import Ending, not_recovered
 from oddwatch.terms.finding import WEAK, Finding, Kind, Verdict
 from oddwatch.terms.sensor import HEATED, LOADS, with_role
 from oddwatch.terms.stored import stored
@@ -48,6 +49,7 @@ _FEW_BINS = 12
 @stored("unexplained", "excused")
 class Unexplained(ExcusingRule):
     rule, kinds = "unexplained", ("degraded", "outlier")
+    model = "relations"
 
     def judge(self, view: GroupView) -> Verdict | None:
         if (related := view.expected.related) is None:
@@ -63,14 +65,19 @@ class Unexplained(ExcusingRule):
         found = np.stack([strengths * (kind in view.kinds) for kind, strengths, _ in tests])
         findings = []
         for row in np.flatnonzero(found.max(axis=(0, 2)) >= WEAK).tolist():
-            own = found[:, row].max(axis=1)
-            test = int((own >= min(own.max(), 1)).argmax())
-            finding = evidence.finding(tests[test][0], row, found[test, row], tests[test][2], test in (1, 2))
-            findings.append(msgspec.structs.replace(finding, unlike_peers=bool(own[2:].max() >= WEAK)))
+            left = found[:, row].copy()
+            while (own := left.max(axis=1)).max() >= WEAK:
+                test = int((own >= min(own.max(), 1)).argmax())
+                finding, columns = evidence.finding(tests[test][0], row, left[test], tests[test][2], test in (1, 2))
+                finding = msgspec.structs.replace(finding, unlike_peers=bool(left[2:, columns].max() >= WEAK))
+                findings += by_part(view, finding, columns)
+                parts = {view.sensors[column].component for column in columns}
+                left[:, [sensor.component in parts for sensor in view.sensors]] = 0
         # A change of job widens the tolerance, which is no sign that a fault has passed.
         lingering = evidence.measure(past.expected, np.inf, _ALONE) >= 1
         lingering |= evidence.measure(evidence.median, np.inf, _FROM_MEDIAN) * evidence.restless() >= WEAK
-        return Verdict(self.rule, findings, clear_where(view, ~np.isnan(related.values) & ~lingering))
+        is_clear = clear_where(view, ~np.isnan(related.values) & ~lingering)
+        return Verdict(self.rule, findings, is_clear, unrecovered=evidence.unrecovered)
 
 
 class _Evidence:
@@ -197,13 +204,28 @@ class _Evidence:
         other_ways = len(set(peers.siblings[np.abs(peers.z[row]) > 3]) - {peers.siblings[column]})
         return not self.degrees[column] and other_ways >= 2 and abs(excess) < abs(due)
 
-    def finding(self, kind: Kind, row: int, found: Floats, expected: Floats, together: bool) -> Finding:
+    def unrecovered(self, finding: Finding) -> Ending | None:
+        """Return how a finding ends whose reading has not come back, where no change of work may be the reason."""
+        column = next((c for c, sensor in enumerate(self.view.sensors) if sensor.name == finding.sensors[0]), None)
+        if column is None or finding.reading is None:
+            return None
+        row = self.view.entities[finding.subject]
+        value = float(self.values[row, column])
+        unmoved = (finding.reading - value) * finding.excess < UNMOVED * finding.excess**2
+        like_peers = (value - self.related.peers.expected[row, column]) * finding.excess < finding.excess**2 / 2
+        return not_recovered(still_reads(self.view.sensors[column], value)) if unmoved and not like_peers else None
+
+    def finding(
+        self, kind: Kind, row: int, found: Floats, expected: Floats, together: bool
+    ) -> tuple[Finding, list[int]]:
+        """Return the finding for the sensor that is most to blame, with the columns that it names."""
         view, peers, entity = self.view, self.related.peers, self.view.entities.names[row]
         blame = filled(self.related.residuals.blame[row]) if kind == "degraded" else found
         column = int(np.where(found >= min(found.max(), 1), blame, -1).argmax())
-        columns = np.flatnonzero((peers.siblings == peers.siblings[column]) & (found >= WEAK)) if together else [column]
+        siblings = np.flatnonzero((peers.siblings == peers.siblings[column]) & (found >= WEAK))
+        columns: list[int] = siblings.tolist() if together else [column]
         sensors = [view.sensors[c] for c in columns]
-        reading, due = (float(np.median(array[row, columns])) for array in (self.values, expected))
+        reading, due = (float(np.mean(array[row, columns])) for array in (self.values, expected))
         if kind == "degraded":
             contrast = f"where {sensors[0].show(due)} is expected from its own baseline and the fleet's movement"
         elif together:
@@ -215,13 +237,14 @@ class _Evidence:
         harmless = kind == "outlier" and self._runs_another_job(row, column, reading - due, due)
         wait = SHORT_WAIT if found[column] >= 1.5 and kind == "degraded" else USUAL_WAIT
         wait = Wait(20 * MINUTE, 3) if len(columns) > 1 and reading > due else wait
-        return Finding(
+        words, figure = quoted(sensors, reading, float(view.beat.latest[row, column]), due)
+        finding = Finding(
             rule=Unexplained.rule,
             kind=kind,
             subject=entity,
             entities=(entity,),
             sensors=tuple(sensor.name for sensor in sensors),
-            summary=f"{entity}: {reads(sensors, reading)}, {contrast}.",
+            summary=f"{entity}: {words}, {contrast}.",
             severity="critical" if hot else "info" if harmless else "warning",
             strength=float(found[column]),
             wait=_LASTING if self.restless()[column] else wait,
@@ -229,6 +252,7 @@ class _Evidence:
             period=self.related.seconds,
             sensor_kind="temperature" if self.degrees[column] else "other",
             excess=reading - due,
-            reading=reading,
+            reading=figure,
             expected=due,
         )
+        return finding, columns

@@ -1,8 +1,11 @@
 """What a detector is shown, and what it must provide."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import ClassVar
+
+from msgspec.structs import replace
 
 from oddwatch.expectations.expected import Expected
 from oddwatch.sensors.screening import Screened
@@ -81,6 +84,9 @@ class StreamDetector(Detector):
     def repair(self, finding: Finding, row: Mask) -> None:
         """Forget what was found of it, and find only what is still there."""
 
+    def revoke(self, finding: Finding, row: Mask) -> None:
+        """Undo `accept` or `repair`."""
+
     def judge(self, view: StreamView) -> Verdict:
         raise NotImplementedError
 
@@ -88,12 +94,26 @@ class StreamDetector(Detector):
 class GroupDetector(Detector):
     """Judges entities within one peer group, at every beat."""
 
+    model: ClassVar[str] = ""
+    """The name of the expectation that holds the rule's baselines, if it has any."""
+
     def accept(self, finding: Finding, cells: Mask) -> None:
         """Take what was found as normal from now on. `cells` marks the readings that it named."""
+
+    def revoke(self, finding: Finding, cells: Mask) -> None:
+        """Undo `accept`."""
 
     def judge(self, view: GroupView) -> Verdict | None:
         """None says nothing of this beat."""
         raise NotImplementedError
+
+
+def by_part(view: StreamView | GroupView, finding: Finding, columns: Iterable[int]) -> list[Finding]:
+    """Return a finding for each part that these sensors are on. All keep the sentence that names them together."""
+    sensors: dict[str, list[str]] = defaultdict(list)
+    for column in columns:
+        sensors[view.sensors[column].component].append(view.sensors[column].name)
+    return [replace(finding, part=part, sensors=tuple(names)) for part, names in sensors.items()]
 
 
 def clear_where(view: StreamView | GroupView, judged: Mask) -> Callable[[Finding], bool]:

@@ -2,19 +2,15 @@
 
 from oddwatch.detectors.departure import Departure, Margins, RatioRule, by_factor
 from oddwatch.detectors.view import GroupView
-from oddwatch.expectations.comparison import Comparison
 from oddwatch.terms.clock import MINUTE, Wait
 from oddwatch.terms.stored import stored
 
 
 @stored("weak_gpu")
 class WeakGpu(RatioRule):
-    rule = "weak_gpu"
+    rule, model = "weak_gpu", "draw"
     below = Margins(from_peers=by_factor(6, 0.78))
     """What it drew for the last job says nothing of this one."""
-
-    def comparison(self, view: GroupView) -> Comparison | None:
-        return view.expected.draw
 
     def because(self, view: GroupView, departure: Departure) -> str:
         work = view.wiring.working[departure.index][1]

@@ -4,6 +4,7 @@ import numpy as np
 
 from oddwatch.detectors.series import NEW_NORMAL, Series, covered
 from oddwatch.detectors.view import GroupDetector, GroupView
+from oddwatch.terms.ending import NEW_BASELINE
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.sensor import LOADS, with_role
 from oddwatch.terms.stored import stored
@@ -13,15 +14,17 @@ _LEAST_BITS = 1.25
 _MIN_NODES = 30
 
 
-@stored("widening", "series")
+@stored("widening", "series rebased")
 class Widening(GroupDetector):
     rule, kinds = "widening", ("fleet_shift",)
 
     def __init__(self) -> None:
         self.series = Series()
+        self.rebased = False
+        """Whether the last change has lasted until it was taken as usual."""
 
     def accept(self, finding: Finding, cells: Mask) -> None:
-        self.series.accept("")
+        self.series.accept("", finding.sensors)
 
     def judge(self, view: GroupView) -> Verdict | None:
         if view.round is None:
@@ -33,9 +36,11 @@ class Widening(GroupDetector):
         )
         least = np.full(len(names), _LEAST_BITS)
         moves = self.series.update(view, [""], bits[None], least, np.zeros(len(names), bool))
+        self.rebased &= not moves
         for move in moves:
             if NEW_NORMAL.is_over(view.watched - move.shift.began, move.shift.steps):
                 self.series.settle("", names[move.column], move.level)
+                self.rebased = True
         findings = [
             Finding(
                 rule=self.rule,
@@ -50,4 +55,5 @@ class Widening(GroupDetector):
             )
             for move in sorted(moves, key=lambda move: -abs(move.excess))[:1]
         ]
-        return Verdict(self.rule, findings, lambda finding: finding.labels["group"] == view.name)
+        ending = NEW_BASELINE if self.rebased else None
+        return Verdict(self.rule, findings, lambda f: f.labels["group"] == view.name, unrecovered=lambda _: ending)

@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from oddwatch.alerts.grouping import Proximity
 from oddwatch.alerts.hold import hold_back
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream
 from oddwatch.detectors.loss import Loss
 from oddwatch.detectors.silent import stalled
-from oddwatch.engine.inputs import Past, Scheduled
+from oddwatch.engine.inputs import Accept, Past, Scheduled
 from oddwatch.engine.observer import Observer
 from oddwatch.engine.outcome import Outcome
 from oddwatch.engine.relearning import relearn
 from oddwatch.engine.scheduling import BREAKER, Scheduling
-from oddwatch.engine.topology import are_neighbours
+from oddwatch.engine.topology import are_neighbours, cells_of
+from oddwatch.expectations.comparison import BaselineChange
 from oddwatch.terms.clock import DAY, HOUR, Wait
+from oddwatch.terms.ending import DROPPED, UNWATCHED
 from oddwatch.terms.event import AlertEvent
 from oddwatch.terms.finding import Finding
 from oddwatch.terms.step import Step, count_readings
@@ -31,7 +34,8 @@ class FleetEngine:
         """No alert depends on the frames."""
         self._stream, self._frames = stream, frames
         self.observer = Observer(stream, frames=frames)
-        self.alerts = AlertManager(stream.name, self._labels_of, are_neighbours, stream.persist_for or 0)
+        proximity = Proximity(are_neighbours, cells_of)
+        self.alerts = AlertManager(stream.name, self._labels_of, proximity, stream.persist_for or 0)
         self.loss = Loss(stream.name)
         self.scheduling = Scheduling(self.observer, self.alerts)
         self.unlearned = False
@@ -56,23 +60,22 @@ class FleetEngine:
         if self.time is not None and step.time < self.time:
             observer.layout.turn_back(step.time)
             self.alerts.turn_back(step.time)
-        outcome.events += self._remove(*observer.departed(step.time), step.time)
-        outcome.events += self._accept_lasting(chosen)
+        outcome.updates += self._remove(*observer.departed(step.time), step.time)
+        outcome.updates += self._rebase_lasting(chosen)
         groups, watched = observer.groups.members, observer.clock.watched
-        missed = observer.missed_together()
         held = {finding.subject for finding in self.alerts.firing("degraded")}
         found = [condition.finding for condition in self.alerts.conditions.active.values()]
         verdicts = observer.observe(chosen, held, found, outcome)
         if groups is not observer.groups.members:
-            outcome.events += self._dismiss_unwatched(step.time)
-        outcome.events += self._dismiss_visitors(step.time)
+            outcome.updates += self._dismiss_unwatched(step.time)
+        outcome.updates += self._dismiss_visitors(step.time)
         if "silent" in self._stream.detectors:
             verdicts.append(self.loss.judge(observer.clock.watched - watched, outcome.scored))
         verdicts = hold_back(verdicts, self.alerts.firing("fleet_shift"), self._labels_of)
         if self._stream.slurm:
-            outcome.events += self.scheduling.review(step.time, missed)
+            outcome.updates += self.scheduling.review(step.time)
             verdicts = self.scheduling.excuse(step.time, verdicts)
-        outcome.events += self.alerts.update(
+        outcome.updates += self.alerts.update(
             step.time, verdicts, lambda f: None if outcome.errors else self._patience(f)
         )
         return outcome
@@ -83,7 +86,7 @@ class FleetEngine:
             return []
         self.observer.follow(news)
         time, scheduling = news.now if self.time is None else self.time, self.scheduling
-        events = self._dismiss_unwatched(time) + scheduling.review(time, self.observer.missed_together())
+        events = self._dismiss_unwatched(time) + scheduling.review(time)
         return events + scheduling.alarm(time)
 
     def stall(self, time: int, seconds: float) -> list[AlertEvent]:
@@ -94,28 +97,39 @@ class FleetEngine:
         """Say that an input has been set aside."""
         return self._raise(time, self.loss.alarm())
 
-    def accept(self, alert: str, time: int) -> list[AlertEvent]:
-        """Take what an alert complains of as normal: a new baseline, or a node that has left for good."""
-        findings, layout = self.alerts.findings(alert), self.observer.layout
-        self.scheduling.accept(findings)
-        for finding in findings:
-            for group in self.observer.groups.members.values():
-                group.accept(finding, layout.columns.names)
-            if detector := self.observer.detectors.get(finding.rule):
-                detector.accept(finding, layout.mask({finding.subject}))
-        gone = layout.mask({finding.subject for finding in findings if finding.kind == "silent"})
-        if any(finding.kind == "silent" and not finding.entities for finding in findings):
-            gone |= layout.last_heard[:, 1] < self.observer.clock.count
-        events = self.alerts.dismiss(time, {finding.key for finding in findings}, "was accepted as normal")
-        return events + self._remove(gone, np.zeros(len(layout.columns), bool), time)
+    def decide(self, given: Accept, time: int) -> list[AlertEvent]:
+        """End the findings of an alert that a person has accepted as normal, or marked as repaired.
 
-    def repair(self, alert: str, time: int) -> list[AlertEvent]:
-        """The baselines are still those from before the fault, so a repair that has not helped pages again."""
-        findings = self.alerts.findings(alert)
+        An acceptance moves the baselines of those findings alone, and drops their silent nodes from the fleet. After a
+        repair the baselines are still those from before the fault, so a repair that has not helped pages again.
+        """
+        findings, events = self.alerts.decide(time, given.alert, given.ending(), given.seen)
+        layout = self.observer.layout
         for finding in findings:
             if detector := self.observer.detectors.get(finding.rule):
-                detector.repair(finding, self.observer.layout.mask({finding.subject}))
-        return self.alerts.dismiss(time, {finding.key for finding in findings}, "was marked as repaired")
+                (detector.repair if given.repaired else detector.accept)(finding, layout.mask({finding.subject}))
+        if given.repaired:
+            return events
+        self.scheduling.accept(findings)
+        self._change_baselines("accept", findings)
+        gone = {node for finding in findings if finding.kind == "silent" for node in _nodes_of(finding)}
+        return events + self._remove(layout.mask(gone), np.zeros(len(layout.columns), bool), time)
+
+    def undo(self, name: str, time: int) -> list[AlertEvent]:
+        """Take back a decision. The baselines are again those from before it, so a fault that remains is found."""
+        decision, events = self.alerts.undo(time, name)
+        if decision is None:
+            return events
+        for finding in decision.findings:
+            if detector := self.observer.detectors.get(finding.rule):
+                detector.revoke(finding, self.observer.layout.mask({finding.subject}))
+        if decision.ending.outcome == "accepted":
+            self.scheduling.revoke(decision.findings)
+            self._change_baselines("revoke", decision.findings)
+            for condition in decision.conditions:
+                if condition.finding.kind == "silent":
+                    self.observer.readmit(_nodes_of(condition.finding), condition.since)
+        return events
 
     def resume(self, past: Past | None = None) -> list[AlertEvent]:
         """Rebuild what is derived from the configuration, which may have changed since the state was saved."""
@@ -125,7 +139,7 @@ class FleetEngine:
         self.unlearned = False
         entities, sensors = self.observer.scope.resume(self.observer.clock)
         time = self.time or 0
-        return self._remove(entities, sensors, time) + self._dismiss_unwatched(time) + self.scheduling.review(time, [])
+        return self._remove(entities, sensors, time) + self._dismiss_unwatched(time) + self.scheduling.review(time)
 
     def _raise(self, time: int, finding: Finding) -> list[AlertEvent]:
         return self.alerts.raise_now(time, finding) if finding.kind in self._stream.detectors else []
@@ -138,7 +152,7 @@ class FleetEngine:
         if finding.subject not in layout.entities:
             return _UNJUDGED
         unheard = layout.last_heard[layout.entities[finding.subject], 1] < clock.count
-        if unheard or ("silent", finding.subject) in self.alerts.conditions.active:
+        if unheard or ("silent", finding.subject, "") in self.alerts.conditions.active:
             return None
         columns = layout.columns.positions([*finding.sensors])
         read_elsewhere = (layout.last_read[columns[columns >= 0], 1] > clock.count - _UNJUDGED.samples).all()
@@ -148,9 +162,9 @@ class FleetEngine:
         """The first to leave were missed, before it was plain that names come and go."""
         visiting, entities = self.observer.tenure.visiting, self.observer.layout.entities
         keys = {
-            ("silent", entities.names[row]) for row in np.flatnonzero(visiting)
+            ("silent", entities.names[row], "") for row in np.flatnonzero(visiting)
         } & self.alerts.conditions.active.keys()
-        return self.alerts.dismiss(time, keys, "was dropped from the fleet") if keys else []
+        return self.alerts.dismiss(time, keys, DROPPED) if keys else []
 
     def _dismiss_unwatched(self, time: int) -> list[AlertEvent]:
         groups, sensors = {None, *self.observer.groups.members}, self.observer.layout.columns
@@ -161,24 +175,34 @@ class FleetEngine:
             or condition.finding.labels.get("group") not in groups
             or any(name not in sensors for name in condition.finding.sensors[:1])
         }
-        return self.alerts.dismiss(time, unwatched, "is no longer watched for this")
+        return self.alerts.dismiss(time, unwatched, UNWATCHED)
 
     def _labels_of(self, entity: str) -> dict[str, str]:
         entities = self.observer.layout.entities
         return self.observer.groups.labels[entities[entity]] if entity in entities else {}
 
-    def _accept_lasting(self, step: Step) -> list[AlertEvent]:
+    def _change_baselines(self, change: BaselineChange, findings: list[Finding]) -> None:
+        for finding in findings:
+            for group in self.observer.groups.members.values():
+                if finding.subject in group.entities or not finding.entities:
+                    group.change_baseline(change, finding, self.observer.layout.columns.names)
+
+    def _rebase_lasting(self, step: Step) -> list[AlertEvent]:
+        """Make the changes that have lasted for `accept_after` the baselines of their parts."""
         lasting = self.alerts.lasting("degraded", self._stream.accept_after)
-        lasting = {key for key in lasting if key[1] in step.entities}
-        if not lasting:
+        if not (lasting := [finding for finding in lasting if finding.subject in step.entities]):
             return []
-        self.observer.forget_baselines(self.observer.layout.mask({subject for _, subject in lasting}))
-        return self.alerts.settle(step.time, lasting)
+        self._change_baselines("rebase", lasting)
+        return self.alerts.settle(step.time, {finding.key for finding in lasting})
 
     def _remove(self, entities: Mask, sensors: Mask, time: int) -> list[AlertEvent]:
         if not entities.any() and not sensors.any():
             return []
         gone = {self.observer.layout.entities.names[row] for row in np.flatnonzero(entities)}
-        events = self.alerts.dismiss(time, self.alerts.keys_of(gone), "was dropped from the fleet")
+        events = self.alerts.dismiss(time, self.alerts.keys_of(gone), DROPPED)
         self.observer.remove(entities, sensors)
         return events + self._dismiss_unwatched(time)
+
+
+def _nodes_of(finding: Finding) -> set[str]:
+    return {*finding.entities, *finding.nodes}

@@ -16,7 +16,7 @@ from oddwatch.engine.entropy import SensorEntropy
 from oddwatch.engine.outcome import guard
 from oddwatch.engine.portrait import Portrait, portray
 from oddwatch.engine.shapes import Shapes
-from oddwatch.expectations.comparison import Scene
+from oddwatch.expectations.comparison import BaselineChange, Scene
 from oddwatch.expectations.expected import Expectations, Expected
 from oddwatch.sensors.wiring import Wiring
 from oddwatch.terms.clock import MINUTE, ROUND, Cadence, Wait
@@ -114,13 +114,21 @@ class PeerGroup:
             members[rack].append(row)
         self._racks = {rack: np.array(own) for rack, own in members.items() if rack is not None}
 
-    def accept(self, finding: Finding, sensors: list[str]) -> None:
-        """Take what was found as normal from now on."""
+    def change_baseline(self, change: BaselineChange, finding: Finding, sensors: list[str]) -> None:
+        """Change what is normal for the part and the rule of one finding, and for nothing else on its node.
+
+        `sensors` are the names of the stream's columns.
+        """
         row = np.isin(np.arange(len(self.entities)), self.entities.positions([finding.subject]))
-        if finding.rule in self.detectors and (row.any() or finding.labels.get("group") == self.name):
-            self.detectors[finding.rule].accept(finding, row[:, None] & np.isin(sensors, finding.sensors))
-        if finding.kind in ("degraded", "outlier"):
-            self.expectations.forget(row, beside_peers=True)
+        detector = self.detectors.get(finding.rule)
+        if detector is None or not (row.any() or finding.labels.get("group") == self.name):
+            return
+        if change != "rebase":
+            cells = row[:, None] & np.isin(sensors, finding.sensors)
+            (detector.accept if change == "accept" else detector.revoke)(finding, cells)
+        if detector.model and row.any():
+            columns = {name: column for column, name in enumerate(sensors) if name in finding.sensors}
+            self.expectations.change_baseline(change, detector.model, int(row.argmax()), finding.subject, columns)
 
     def forget(self, rows: Mask) -> None:
         """Take whatever these entities read next as their own normal."""

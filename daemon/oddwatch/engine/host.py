@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.group import GroupScores, GroupStep, PeerGroup
+from oddwatch.expectations.comparison import BaselineChange
 from oddwatch.terms.finding import Finding
 from oddwatch.terms.roster import Roster
 from oddwatch_scoring.arrays import Ints, Mask
@@ -20,7 +21,7 @@ class Group(Protocol):
 
     def realign(self, name: str, entities: list[str], racks: list[str | None], columns: Ints) -> None: ...
 
-    def accept(self, finding: Finding, sensors: list[str]) -> None: ...
+    def change_baseline(self, change: BaselineChange, finding: Finding, sensors: list[str]) -> None: ...
 
     def forget(self, rows: Mask) -> None: ...
 

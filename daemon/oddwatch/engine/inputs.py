@@ -8,6 +8,7 @@ import msgspec
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.engine.frame import Frame
 from oddwatch.engine.outcome import Outcome
+from oddwatch.terms.ending import Ending, Resolution
 from oddwatch.terms.schedule import Job, Node
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
@@ -33,12 +34,29 @@ class Stall(msgspec.Struct):
     seconds: float
 
 
-@stored("accept", "now alert repaired")
+@stored("accept", "now alert repaired by comment seen")
 class Accept(msgspec.Struct):
     now: int
     alert: str
     repaired: bool = False
     """Then nothing is taken as normal, and a fault that is still there is found anew."""
+    by: str = ""
+    comment: str = ""
+    seen: int | None = None
+    """The time of the event that the person has read. A finding that has said something new since then fires on."""
+
+    def ending(self) -> Ending:
+        outcome: Resolution = "repaired" if self.repaired else "accepted"
+        what = "was marked as repaired" if self.repaired else "was accepted as normal"
+        return Ending(outcome, what, by=self.by, comment=self.comment, recorded=self.now)
+
+
+@stored("undo", "now decision")
+class Undo(msgspec.Struct):
+    """A person takes back an acceptance or a repair."""
+
+    now: int
+    decision: str
 
 
 @stored("lost", "now counts")
@@ -69,7 +87,7 @@ class Scheduled(msgspec.Struct):
     """Why a cap has stopped the actions, if one has."""
 
 
-Input = Data | Quiet | Stall | Accept | Lost | Abandon | Scheduled
+Input = Data | Quiet | Stall | Accept | Undo | Lost | Abandon | Scheduled
 
 
 @stored("inserted", "before given")

@@ -72,11 +72,16 @@ class Observer:
         if self.schedule.take(news) and len(layout.entities):
             self.realign(layout.become(layout.entities.names, layout.columns.names, set()))
 
-    def missed_together(self) -> list[str]:
-        """The entities that stopped reporting as a crowd, and are not back."""
-        silent = self.detectors[Silent.rule]
-        rows = np.flatnonzero(silent.outage.crowd) if isinstance(silent, Silent) else ()
-        return [self.layout.entities.names[row] for row in rows]
+    def readmit(self, names: set[str], last: int) -> None:
+        """Take back nodes that were dropped from the fleet, as silent since the time `last`."""
+        layout, silent = self.layout, self.detectors[Silent.rule]
+        if gone := names - set(layout.entities.names):
+            self.realign(layout.become(sorted([*layout.entities.names, *gone]), layout.columns.names, set()))
+            rows = layout.mask(gone)
+            layout.last_heard[rows] = self.clock.time or last, self.clock.count - 1
+            self.tenure.settle_in(rows, self.clock.watched)
+            if isinstance(silent, Silent):
+                silent.expect(rows, last)
 
     def select(self, step: Step) -> Step:
         """The sensors that the config asks for, under the names that they are scored by."""

@@ -62,7 +62,8 @@ class Outcome:
     corrections: Corrections | None = None
     notes: NoteBatch | None = None
     frame: Frame | None = None
-    events: list[AlertEvent] = field(default_factory=list)
+    updates: list[AlertEvent] = field(default_factory=list)
+    """Every change of an incident, in order, the quiet ones among them."""
     errors: dict[str, Exception] = field(default_factory=dict)
     """By scorer. The alerts of one that failed stay as they were."""
     scored: int = 0
@@ -72,6 +73,11 @@ class Outcome:
     """Of one step, too late to score, and not yet counted: history may have room for them."""
     abandoned: list[Columns] = field(default_factory=list)
     rewind: Rewind | None = None
+
+    @property
+    def events(self) -> list[AlertEvent]:
+        """The updates that are printed and listed."""
+        return [event for event in self.updates if not event.quiet]
 
 
 @contextmanager

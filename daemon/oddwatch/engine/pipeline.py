@@ -11,7 +11,7 @@ from oddwatch.engine.aliases import Aliases
 from oddwatch.engine.assembler import Assembler, whole_step
 from oddwatch.engine.fleet import FleetEngine
 from oddwatch.engine.host import Host
-from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Scheduled, Stall
+from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Scheduled, Stall, Undo
 from oddwatch.engine.numbering import Numbering
 from oddwatch.engine.outcome import Outcome, guard
 from oddwatch.engine.window import by_window
@@ -57,7 +57,7 @@ class FleetPipeline:
     def apply(self, given: Input) -> Iterator[Outcome]:
         slurm, scheduling = self._stream.slurm, self.engine.scheduling
         for outcome in self._apply(given):
-            outcome.events = scheduling.annotate(outcome.events)
+            outcome.updates = scheduling.annotate(outcome.updates)
             if slurm and slurm.action != "none":
                 self._faults = self.engine.time, scheduling.faults()
             yield outcome
@@ -80,17 +80,18 @@ class FleetPipeline:
             case Quiet():
                 steps = self.assembler.close_quiet(given.now)
             case Stall():
-                yield Outcome(events=engine.stall(self._next_time(given.now), given.seconds))
+                yield Outcome(updates=engine.stall(self._next_time(given.now), given.seconds))
             case Accept():
-                end = engine.repair if given.repaired else engine.accept
-                yield Outcome(events=end(given.alert, given.now if engine.time is None else engine.time))
+                yield Outcome(updates=engine.decide(given, engine.time or given.now))
+            case Undo():
+                yield Outcome(updates=engine.undo(given.decision, engine.time or given.now))
             case Scheduled():
-                yield Outcome(events=engine.follow(given))
+                yield Outcome(updates=engine.follow(given))
             case Lost():
                 engine.loss.note(given.counts)
             case Abandon():
                 waiting, events = self.assembler.abandon(), engine.alarm(self._next_time(given.now))
-                yield Outcome(events=events, abandoned=[waiting] if waiting else [])
+                yield Outcome(updates=events, abandoned=[waiting] if waiting else [])
         late, rewind, dropped = self.assembler.take_late(), self.assembler.take_rewind(), self.assembler.take_dropped()
         yield from map(self._score, steps)
         late = late and engine.observer.screen_late(self.numbering.rename(self.aliases.rename(late)), dropped)
@@ -135,4 +136,4 @@ class FleetPipeline:
 
     def resume(self, past: Past | None = None) -> Outcome:
         self.assembler.resume(self._stream.step)
-        return Outcome(events=self.engine.resume(past))
+        return Outcome(updates=self.engine.resume(past))

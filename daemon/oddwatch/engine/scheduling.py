@@ -6,18 +6,18 @@ from typing import Any
 import msgspec
 
 from oddwatch.alerts.conditions import Condition
-from oddwatch.alerts.incident import HEALTH
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.detectors import straggler
 from oddwatch.engine.observer import Observer
 from oddwatch.terms.clock import DAY, MINUTE, OVERDUE, Wait
+from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, Ending
 from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import STREAM, Finding, Key, Verdict
+from oddwatch.terms.finding import HEALTH, Finding, Key, Verdict, finding_id
 from oddwatch.terms.schedule import Fault
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.times import format_time
 
-BREAKER: Key = "breaker", "action on Slurm"
+BREAKER: Key = "breaker", "action on Slurm", ""
 _MOST_JOBS = 50
 _WHILE_OUT = Wait(1e18)
 _LATELY = 10 * MINUTE
@@ -56,14 +56,14 @@ class Scheduling:
             for verdict in (*verdicts, Verdict(BREAKER[0], self._breaker(), lambda _: True))
         ]
 
-    def review(self, time: int, missed: list[str]) -> list[AlertEvent]:
-        """End the alerts that Slurm's view has overtaken. `missed` are those that stopped reporting together."""
+    def review(self, time: int) -> list[AlertEvent]:
+        """End the alerts that Slurm's view has overtaken."""
         allocation, alerts = self._observer.allocation, self._alerts
         running = {
             straggler.subject_of(entity, jobs[0].id) for entity, jobs in allocation.jobs.items() if len(jobs) == 1
         }
         self.accepted &= running
-        out, over = set[Key](), set[Key]()
+        out, over, shut = set[Key](), set[Key](), set[Key]()
         for key, condition in alerts.conditions.active.items():
             finding = condition.finding
             silent = finding.kind == "silent" and finding.subject in allocation.out
@@ -71,12 +71,13 @@ class Scheduling:
                 out.add(key)
             elif finding.rule == straggler.RULE and finding.subject not in running:
                 over.add(key)
-        shut = 2 * sum(allocation.out.get(entity, "failed") != "failed" for entity in missed) > len(missed)
+            elif finding.kind == "silent" and self._is_mostly_taken_out(finding.nodes):
+                shut.add(key)
         endings = {
-            "went out of service in Slurm": out,
-            "can no longer be compared within its job": over,
-            "had its silent nodes taken out of service": {("silent", STREAM)} if shut else set(),
-            "was allowed again": set() if self._observer.schedule.halted else {BREAKER},
+            Ending("removed", "went out of service in Slurm"): out,
+            Ending("expired", "can no longer be compared within its job", NOT_SHOWN_RECOVERED): over,
+            Ending("removed", "was taken out of service"): shut,
+            Ending("repaired", "was allowed again"): set() if self._observer.schedule.halted else {BREAKER},
         }
         return [
             event
@@ -91,22 +92,27 @@ class Scheduling:
     def accept(self, findings: list[Finding]) -> None:
         self.accepted |= {finding.subject for finding in findings if finding.rule == straggler.RULE}
 
+    def revoke(self, findings: list[Finding]) -> None:
+        self.accepted -= {finding.subject for finding in findings}
+
     def annotate(self, events: list[AlertEvent]) -> list[AlertEvent]:
         """Add each node's state and jobs. An alert that was raised before any was known is told once more."""
         allocation, incidents = self._observer.allocation, self._alerts.incidents
         if not allocation.nodes and not allocation.jobs:
             return events
-        told, now = {event.id for event in events}, format_time(self._observer.clock.time or 0)
+        told, now = {event.id for event in events if not event.quiet}, format_time(self._observer.clock.time or 0)
         events = events + [
             msgspec.structs.replace(last, time=max(now, last.time))
             for incident in incidents.values()
             if (last := incident.event) and last.id not in told and not last.states
             if any(entity in allocation.nodes for entity in last.entities)
         ]
-        annotated = [self._annotated(event) if event.state == "firing" else event for event in events]
+        annotated = [self._annotated(e) if e.state == "firing" and not e.quiet else e for e in events]
         for event in annotated:
-            if event.state == "firing" and event.id in incidents:
-                incidents[event.id].event = event
+            if event.state == "firing" and not event.quiet and (own := incidents.get(event.id)) and own.event:
+                own.event = msgspec.structs.replace(
+                    own.event, time=max(own.event.time, event.time), jobs=event.jobs, states=event.states
+                )
         return annotated
 
     def faults(self) -> list[Fault]:
@@ -114,7 +120,7 @@ class Scheduling:
         alerts, entities = self._alerts, self._observer.layout.entities
         homes = {key: incident.id for incident in alerts.incidents.values() for key in incident.members}
         faults = [
-            Fault(f.subject, homes.get(key) if self._pages(c) else None, f.summary, f.broken, c.since)
+            Fault(f.subject, homes.get(key) if self._pages(c) else None, f.summary, f.broken, c.since, finding_id(key))
             for key, c in alerts.conditions.active.items()
             if (f := c.finding).subject in entities
             if f.broken or (f.kind in HEALTH and f.sensor_kind != "ambient" and c.firing)
@@ -134,6 +140,10 @@ class Scheduling:
         states = {entity: node.record() for entity in event.entities if (node := allocation.nodes.get(entity))}
         largest = sorted(jobs.values(), key=lambda job: (-job["size"], job["id"]))[:_MOST_JOBS]
         return msgspec.structs.replace(event, jobs=largest, states=states)
+
+    def _is_mostly_taken_out(self, nodes: tuple[str, ...]) -> bool:
+        out = self._observer.allocation.out
+        return 2 * sum(out.get(node, "failed") != "failed" for node in nodes) > len(nodes)
 
     def _is_put_off(self, finding: Finding) -> bool:
         out = self._observer.allocation.out

@@ -33,6 +33,10 @@ class Tenure:
         self.joined, self.last = regrid(self.joined, np.nan, rows), regrid(self.last, np.nan, rows)
         self.visiting = regrid(self.visiting, False, rows)
 
+    def settle_in(self, rows: Mask, watched: float) -> None:
+        """Take these entities for nodes of long standing, which would be missed."""
+        self.joined[rows], self.last[rows] = 0, watched
+
     def note(self, watched: float, interval: float, heard: Mask) -> None:
         self.joined[heard & np.isnan(self.joined)] = watched
         self.joined[heard & (watched - self.last > _GONE.at(interval))] = 0

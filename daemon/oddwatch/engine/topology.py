@@ -1,7 +1,7 @@
 """Where each entity stands, and which peer group it belongs to."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.spelling import Directory
@@ -9,7 +9,6 @@ from oddwatch.terms.roster import DEFAULT_GROUP
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.labels import folded, label_name, label_value
-from oddwatch_collectors.rules import matches
 
 _CHASSIS_REACH = 3
 """Without a chassis label, slots this close may share a four-node chassis."""
@@ -71,7 +70,7 @@ class Topology:
 
     def _group(self, entity: str, labels: Labels) -> str:
         for group in self._stream.group:
-            if matches(entity, [group.match]) and all(_has(labels, *wanted) for wanted in group.labels.items()):
+            if group.matches(entity) and all(_has(labels, *wanted) for wanted in group.labels.items()):
                 return group.name
         if self._stream.group_by and (value := labels.get(label_name(self._stream.group_by))):
             return value
@@ -97,3 +96,12 @@ def are_neighbours(one: Labels, other: Labels) -> bool:
         return one["chassis"] == other["chassis"]
     slots = one.get("slot", ""), other.get("slot", "")
     return all(map(str.isdecimal, slots)) and abs(int(slots[0]) - int(slots[1])) <= _CHASSIS_REACH
+
+
+def cells_of(labels: Labels) -> list[Hashable]:
+    """Return the cells of a rack that a node is filed under. Any two neighbours have one of them in common."""
+    rack, slot = labels.get("rack"), labels.get("slot", "")
+    cells: set[Hashable] = {(rack, labels["chassis"])} if "chassis" in labels else set()
+    if slot.isdecimal():
+        cells |= {(rack, (int(slot) + reach) // (_CHASSIS_REACH + 1)) for reach in (0, _CHASSIS_REACH)}
+    return list(cells)

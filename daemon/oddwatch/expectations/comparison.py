@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from oddwatch_scoring.baselines import Baselines, Work
 from oddwatch_scoring.response import MIN_PEERS, Response
 from oddwatch_scoring.robust import column_middle, column_quantile, column_quantiles, thinned
 
-FIELDS = "targets usual accepted movement"
+FIELDS = "targets usual accepted movement replaced"
 _SETTLED = 3
+
+BaselineChange = Literal["rebase", "accept", "revoke"]
+"""To rebase is to take the next reading as the node's own normal. To accept is to take it as normal beside the node's
+peers too, and to revoke is to undo that."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +110,8 @@ class Expectation:
         self.usual = Baselines(self.floor)
         self.accepted = np.empty((0, 0), np.float32)
         """An excess that an operator has called normal. NaN asks for the next one."""
+        self.replaced: dict[tuple[str, str], Floats] = {}
+        """By entity and target: the baseline that an acceptance has replaced, so that the acceptance can be undone."""
         self.movement = np.empty(0)
         """By target: what is taken off every reading, as the group's. It stands while too few report to show it."""
         self.fits: dict[str, Response] = {}
@@ -133,10 +139,20 @@ class Expectation:
         """Take whatever these entities read next as their own normal."""
         self.usual.forget(rows)
 
-    def accept(self, rows: Mask) -> None:
-        """The same, and beside their peers too."""
-        self.forget(rows)
-        self.accepted[rows] = np.nan
+    def change_baseline(self, change: BaselineChange, row: int, entity: str, sensors: Sequence[str]) -> None:
+        for index in self._targets_of(sensors):
+            key, cells = (entity, self.targets.names[index]), self.usual.cells
+            if change == "revoke":
+                cells[row, index], self.accepted[row, index] = self.replaced.pop(key, cells[row, index]), 0
+                continue
+            if change == "accept":
+                self.replaced[key], self.accepted[row, index] = cells[row, index].copy(), np.nan
+            cells[row, index] = 0
+
+    def _targets_of(self, sensors: Sequence[str]) -> list[int]:
+        """Return the targets that stand for any of these sensors. A target's name lists its sensors first."""
+        listed = (f", {name.partition(' | ')[0]}, " for name in self.targets.names)
+        return [index for index, own in enumerate(listed) if any(f", {sensor}, " in own for sensor in sensors)]
 
     def compare(self, scene: Scene) -> Comparison | None:
         self._earlier, self.fits = self.fits, {}

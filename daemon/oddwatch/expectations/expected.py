@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oddwatch.expectations.clock import GpuClock
-from oddwatch.expectations.comparison import Comparison, Expectation, Scene
+from oddwatch.expectations.comparison import BaselineChange, Comparison, Expectation, Scene
 from oddwatch.expectations.draw import Draw
 from oddwatch.expectations.fans import FanBalance, FanSpeed
 from oddwatch.expectations.heat import Heat, heat_sign
@@ -51,10 +51,19 @@ class Expectations:
         self.relations.realign(rows, columns)
         self.values = regrid(self.values, np.nan, rows, columns)
 
-    def forget(self, rows: Mask, *, beside_peers: bool = False) -> None:
+    def forget(self, rows: Mask) -> None:
         for model in self.models.values():
-            (model.accept if beside_peers else model.forget)(rows)
+            model.forget(rows)
         self.relations.forget(rows)
+
+    def change_baseline(
+        self, change: BaselineChange, model: str, row: int, entity: str, sensors: dict[str, int]
+    ) -> None:
+        """Change one model's baselines for some sensors of one entity. `sensors` gives the column of each name."""
+        if model == "relations":
+            self.relations.change_baseline(change, row, entity, sensors)
+        else:
+            self.models[model].change_baseline(change, row, entity, list(sensors))
 
     def compare(self, watched: float, scene: Scene, steps: Floats) -> Expected:
         found = {name: model.compare(scene) for name, model in self.models.items()}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oddwatch.expectations.comparison import Scene
+from oddwatch.expectations.comparison import BaselineChange, Scene
 from oddwatch.terms.clock import ROUND, Cadence
 from oddwatch.terms.sensor import INERT, Sensor
 from oddwatch.terms.stored import stored
@@ -31,7 +31,7 @@ class Related:
     """By sensor: the share by which the less settled nodes usually miss what is expected."""
 
 
-@stored("relations", "model cadence total count unrest")
+@stored("relations", "model cadence total count unrest replaced")
 class Relations:
     """The model counts in steps and knows no lag. So it is given the mean of each round, whatever the step."""
 
@@ -40,6 +40,8 @@ class Relations:
         self.cadence = Cadence(ROUND)
         self.total, self.count = np.empty((0, 0)), np.empty((0, 0))
         self.unrest = np.empty(0)
+        self.replaced: dict[tuple[str, str], tuple[float, int]] = {}
+        """By entity and sensor: the baseline that an acceptance has replaced, with its age in steps."""
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         """The model is sized only once a sensor needs it."""
@@ -49,6 +51,15 @@ class Relations:
     def forget(self, rows: Mask) -> None:
         if self.total.size:
             self.model.forget(rows)
+
+    def change_baseline(self, change: BaselineChange, row: int, entity: str, sensors: dict[str, int]) -> None:
+        baseline, age = self.model.baseline, self.model.age
+        for sensor, column in sensors.items() if self.total.size else ():
+            before = float(baseline[row, column]), int(age[row, column])
+            if change == "accept":
+                self.replaced[entity, sensor] = before
+            after = self.replaced.pop((entity, sensor), before) if change == "revoke" else (np.nan, 0)
+            baseline[row, column], age[row, column] = after
 
     def compare(self, watched: float, scene: Scene, steps: Floats) -> Related | None:
         """`steps` is each sensor's resolution."""

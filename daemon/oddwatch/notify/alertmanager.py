@@ -75,7 +75,7 @@ class _Replica(Receiver):
         fixed = {
             "labels": self._settings.labels | event.labels | labels,
             # Alertmanager rejects an alert that ends before it starts, as one from a fast clock would.
-            "startsAt": format_time(min(parse_time(event.since), now - 1)),
+            "startsAt": format_time(min(parse_time(event.started or event.since), now - 1)),
             "endsAt": format_time(now + lifetime),
             "generatorURL": self._link(event),
         }
@@ -88,6 +88,7 @@ class _Replica(Receiver):
                 "sensors": _listed(event.sensors, most, ", "),
                 "id": event.id,
             }
+            annotations |= {"outcome": event.outcome} if event.outcome else {}
             for key, phrases in (("jobs", event.job_phrases()), ("states", event.state_phrases())):
                 annotations |= {key: _listed(phrases, most, ", ")} if phrases else {}
             return msgspec.json.encode(fixed | {"annotations": annotations})

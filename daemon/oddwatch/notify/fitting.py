@@ -44,10 +44,11 @@ def record_of(event: AlertEvent, link: Linker) -> Writer:
 
 def _record(event: AlertEvent, url: str, most: int) -> bytes:
     record: dict[str, Any] = event.record() | {"url": url}
-    omitted = {name: len(record[name]) - most for name in ("entities", "sensors", "details", "jobs")}
+    omitted = {name: len(record[name]) - most for name in ("entities", "nodes", "sensors", "details", "jobs")}
     if omitted := {name: count for name, count in omitted.items() if count > 0}:
         record |= {name: record[name][:most] for name in omitted} | {"omitted": omitted}
+        kept = [*record["entities"], *record["nodes"]]
         for name in ("racks", "states"):
-            record[name] = {entity: record[name][entity] for entity in record["entities"] if entity in record[name]}
+            record[name] = {node: record[name][node] for node in kept if node in record[name]}
         record["jobs"] = [job | {"entities": job["entities"][:most]} for job in record["jobs"]]
     return msgspec.json.encode(record)

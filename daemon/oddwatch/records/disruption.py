@@ -5,6 +5,7 @@ from itertools import repeat
 import numpy as np
 
 from oddwatch.config.records import RecordStream
+from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, Ending, not_recovered
 from oddwatch.terms.finding import WEAK, Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_collectors.batch import Names
@@ -25,6 +26,8 @@ _MOST_BITS = 6
 _FAILED = 4
 _WEIGHTS = np.array([0, 0.5, 0.5, 0.5, 1])
 """By grade. Being late is half as bad as failing."""
+_MOSTLY_BAD = 0.5
+"""An entity has not recovered while this share of its recent records is bad."""
 _MAX_REASONS = 8
 _CAUSE_NAMES = {"nas": "the air traffic system", "carrier": "the carrier", "late aircraft": "late aircraft"}
 
@@ -171,9 +174,15 @@ class Watch:
             for i in np.flatnonzero(strength >= WEAK).tolist()
         ]
         heard = set(map(names.__getitem__, rows.tolist()))
-        return Verdict(
-            "disruption", findings, lambda f: f.entities[0] in heard and f.subject == self.subject(f.entities[0])
-        )
+
+        def is_clear(finding: Finding) -> bool:
+            return finding.entities[0] in heard and finding.subject == self.subject(finding.entities[0])
+
+        def unrecovered(finding: Finding) -> Ending | None:
+            own = spans[-1, place[self.entities[finding.entities[0]]]]
+            return ending_by_share(self._stream, own[_BAD], own[_COUNT])
+
+        return Verdict("disruption", findings, is_clear, unrecovered=unrecovered)
 
     def _settle(self, rows: Ints, tally: Floats, steps: float) -> None:
         self.usual *= 0.5 ** (steps / _USUAL_STEPS)
@@ -243,6 +252,18 @@ class Watch:
         cause = main_cause(stream, sums, reasons, self.reasons, mostly_failed=2 * recent[_FAILURES] >= recent[_BAD])
         critical = share >= 0.5 and recent[_COUNT] >= 5 * stream.min_bad
         return self.finding(name, summary, strength, cause=cause, critical=critical)
+
+
+def ending_by_share(stream: RecordStream, bad: float, count: float) -> Ending | None:
+    """Return how a disruption ends whose recent records do not show a recovery, and None if they do.
+
+    A disruption stops being surprising when it has lasted long enough to be usual, or when no record is left to judge.
+    """
+    if count == 0:
+        return Ending("expired", f"has no recent {stream.noun} to be judged by", NOT_SHOWN_RECOVERED)
+    if bad >= max(stream.min_bad, _MOSTLY_BAD * count):
+        return not_recovered(f"it has not recovered, since {bad / count:.0%} of its recent {stream.noun} were bad")
+    return None
 
 
 def main_cause(stream: RecordStream, sums: Floats, reasons: Floats, names: Names, *, mostly_failed: bool) -> str | None:

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from oddwatch.alerts.conditions import Condition
 from oddwatch.config.records import RecordStream
 from oddwatch.records.board import Board, Codes
-from oddwatch.records.disruption import WARM_RECORDS, Grader, Watch, main_cause
+from oddwatch.records.disruption import WARM_RECORDS, Grader, Watch, ending_by_share, main_cause
 from oddwatch.records.feed_clock import DAY, HOUR, MINUTE
+from oddwatch.terms.ending import Ending
 from oddwatch.terms.finding import WEAK, Finding, Key, Verdict
 from oddwatch_collectors.records.batch import Rows
 from oddwatch_collectors.records.updates import CANCELLED, SCHEDULED
@@ -173,19 +174,29 @@ class Outlook:
         rows, grades = self.in_view(held, now)
         spans, bad, ahead = _spans(self._board.flights, rows, grades, now, _BEHIND)
         lately, coming, bad_rows, bad_spans = [], [], rows[bad], spans[bad]
+        tallies: dict[str, Floats] = {}
         for watch in watches:
             (usual, names), entities = self._usual_of(watch), self._board.column(watch.column)
             tally = _tally(entities, rows, grades, spans, len(usual))
+            tallies[watch.column] = tally
             strengths, best = _strengths(tally, usual, _LEAST_BITS, float(self._stream.min_bad))
             for entity in (strengths >= WEAK).nonzero()[0].tolist():
                 name, strength, span = names[entity], float(strengths[entity]), int(best[entity])
                 if strength >= 1 and sum(tally[entity, 0, LATE:].tolist()) >= _LEAST_FRESH:
                     own = _rows_of(entities, entity, bad_rows, bad_spans, span)
                     lately.append(self._lately(watch, name, strength, tally[entity, span], usual[entity], span, own))
-                elif condition := active.get(("disruption", watch.subject(name))):
+                elif condition := active.get(("disruption", watch.subject(name), "")):
                     lately.append(replace(condition.finding, strength=WEAK))
             coming += self._coming(watch, now) if ahead >= WEAK * self._stream.min_bad else []
-        return [Verdict("disruption", lately, lambda _: True), Verdict(FORESEEN, coming, lambda _: True)]
+
+        def unrecovered(finding: Finding) -> Ending | None:
+            column = finding.labels.get("column", "")
+            entity = self._board.names[column].get(finding.entities[0], 0) if column in tallies else 0
+            own = tallies[column][entity, -1] if column in tallies and entity < len(tallies[column]) else np.zeros(4)
+            return ending_by_share(self._stream, float(own[LATE:].sum()), float(own.sum()))
+
+        disruptions = Verdict("disruption", lately, lambda _: True, unrecovered=unrecovered)
+        return [disruptions, Verdict(FORESEEN, coming, lambda _: True)]
 
     def teach(self, watches: list[Watch], grader: Grader, held: Mask, now: int, hours: int) -> None:
         """Flights become part of what is usual as they leave the view. One that is still overdue does so as late."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from oddwatch.alerts.grouping import Proximity
 from oddwatch.alerts.manager import AlertManager
 from oddwatch.config.fleet import FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
@@ -13,7 +14,7 @@ from oddwatch.config.stream import Stream
 from oddwatch.detectors.loss import Loss
 from oddwatch.detectors.silent import stalled
 from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall
+from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall, Undo
 from oddwatch.engine.outcome import Corrections, Outcome, ScoredRecords, guard
 from oddwatch.records.assembler import RecordAssembler, RecordStep
 from oddwatch.records.attributes import Attributes
@@ -27,6 +28,7 @@ from oddwatch.records.outlook import FORESEEN, VIEW, Outlook
 from oddwatch.records.register import Register
 from oddwatch.records.spread import Spread, are_near, place_labels
 from oddwatch.terms.clock import DAY, Wait
+from oddwatch.terms.ending import REPORTING_AGAIN, UNWATCHED
 from oddwatch.terms.finding import STREAM, Verdict
 from oddwatch.terms.sensor import Sensor
 from oddwatch.terms.stored import stored
@@ -39,7 +41,7 @@ from oddwatch_scoring.arrays import Floats, Ints
 from oddwatch_scoring.qcat import combine_scores
 
 _SURPRISING = 10
-_STALL = "silent", STREAM
+_STALL = "silent", STREAM, ""
 _UNHEARD = Wait(7 * DAY, 12)
 """The alert of a value that has left the records ends after this."""
 
@@ -66,7 +68,7 @@ class RecordPipeline:
             stream.step, stream.grace_seconds, self.feed.empty if self.feed else self._empty
         )
         labels_of = place_labels if stream.preset else lambda _: {}
-        self.alerts = AlertManager(stream.name, labels_of, are_near, spread=Spread(self.notices, self._live))
+        self.alerts = AlertManager(stream.name, labels_of, Proximity(are_near), spread=Spread(self.notices, self._live))
         self.loss = Loss(stream.name)
         self.grader = Grader(stream)
         # Keyed by their settings too, so that saved counts are never read under other bins.
@@ -96,7 +98,7 @@ class RecordPipeline:
         match given:
             case Data(batch=NoteBatch() as notes):
                 self.notices.add(notes)
-                yield Outcome(notes=notes, scored=notes.size(), events=self.alerts.review(self._now(given.now)))
+                yield Outcome(notes=notes, scored=notes.size(), updates=self.alerts.review(self._now(given.now)))
             case Data():
                 before = self.feed and self.feed.time
                 yield from self._take(given)
@@ -110,11 +112,13 @@ class RecordPipeline:
                 self.loss.note(given.counts)
             case Abandon():
                 events = self.alerts.raise_now(self._next_time(given.now), self.loss.alarm())
-                yield Outcome(events=events, abandoned=[*self.assembler.abandon()])
+                yield Outcome(updates=events, abandoned=[*self.assembler.abandon()])
             case Accept():
-                keys = {finding.key for finding in self.alerts.findings(given.alert)}
-                ending = "was marked as repaired" if given.repaired else "was accepted as normal"
-                yield Outcome(events=self.alerts.dismiss(self._now(given.now), keys, ending))
+                _, events = self.alerts.decide(self._now(given.now), given.alert, given.ending(), given.seen)
+                yield Outcome(updates=events)
+            case Undo():
+                _, events = self.alerts.undo(self._now(given.now), given.decision)
+                yield Outcome(updates=events)
 
     def finish(self) -> Iterator[Outcome]:
         """At the end of a recording."""
@@ -157,7 +161,7 @@ class RecordPipeline:
             w.subject(name) for w in self.watches.values() for name in (*w.entities, *on_board.get(w.column, ()))
         }
         stale = {finding.key for finding in self.alerts.firing("disruption") if finding.subject not in watched}
-        return Outcome(events=self.alerts.dismiss(self._now(0), stale, "is no longer watched for this"))
+        return Outcome(updates=self.alerts.dismiss(self._now(0), stale, UNWATCHED))
 
     def qcats(self) -> dict[str, Qcat]:
         return dict(zip(self._specs, self.models.values(), strict=True))
@@ -212,7 +216,7 @@ class RecordPipeline:
                     feed, outlook = self._live
                     outlook.teach(list(self.watches.values()), self.grader, feed.held(), feed.time or 0, moment.hours)
                 case Silence():
-                    yield Outcome(events=self.alerts.raise_now(*moment))
+                    yield Outcome(updates=self.alerts.raise_now(*moment))
                 case TurnBack():
                     self.alerts.turn_back(moment.time)
                     self.time = moment.time
@@ -222,9 +226,9 @@ class RecordPipeline:
     def _stall(self, given: Stall) -> Outcome:
         if (feed := self.live_feed) and feed.time is not None:
             time, finding = feed.freshness.silence(feed.board, feed.time, feed.time + round(1000 * given.seconds))
-            return Outcome(events=self.alerts.raise_now(max(time, feed.looked), finding))
+            return Outcome(updates=self.alerts.raise_now(max(time, feed.looked), finding))
         finding = stalled(self._stream.name, given.seconds, self.loss.causes())
-        return Outcome(events=self.alerts.raise_now(self._next_time(given.now), finding))
+        return Outcome(updates=self.alerts.raise_now(self._next_time(given.now), finding))
 
     def _look(self, look: Look) -> Outcome:
         assert self._live
@@ -237,9 +241,9 @@ class RecordPipeline:
                 verdicts.append(Verdict("silent", [frozen], lambda _: False))
             else:
                 if _STALL in self.alerts.conditions.active:
-                    outcome.events = self.alerts.dismiss(look.time, {_STALL}, "is reporting again")
+                    outcome.updates = self.alerts.dismiss(look.time, {_STALL}, REPORTING_AGAIN)
                 verdicts += outlook.judge(list(self.watches.values()), held, now, self.alerts.conditions.active)
-        outcome.events += self.alerts.update(look.time, verdicts)
+        outcome.updates += self.alerts.update(look.time, verdicts)
         return outcome
 
     def _close(self, close: Close) -> Iterator[Outcome]:
@@ -279,7 +283,7 @@ class RecordPipeline:
             with guard(outcome.errors, "disruption"):
                 grades = self.grader.grade(step)
                 verdicts += [watch.judge(time, step, grades) for watch in self.watches.values()]
-            outcome.events = self.alerts.update(time, verdicts, lambda _: None if outcome.errors else _UNHEARD)
+            outcome.updates = self.alerts.update(time, verdicts, lambda _: None if outcome.errors else _UNHEARD)
             self._describe(outcome, step, step)
         yield outcome
 

@@ -43,6 +43,8 @@ class _Record:
     incidents: set[str] = field(default_factory=set)
     firing: dict[str, int] = field(default_factory=dict)
     """By id: the rank."""
+    quote: tuple[int, int, str] | None = None
+    """The gravest sentence about it in that worst alert: its rank, its time and its words."""
     since: int = 0
     burden: int = 0
     """Up to `since`: the highest rank, summed over the milliseconds."""
@@ -65,7 +67,7 @@ class Ranking:
             record = self.alerted.get(entity) or self.alerted.setdefault(entity, _Record(event))
             record.incidents.add(event.id)
             if RANK[event.severity] > RANK[record.worst.severity]:
-                record.worst = event
+                record.worst, record.quote = event, None
         for entity in (*self._members.pop(event.id, ()), *members):
             record = self.alerted[entity]
             record.burden, record.since = record.burden_at(time), time
@@ -74,6 +76,13 @@ class Ranking:
             self.alerted[entity].firing[event.id] = RANK[event.severity]
         if members:
             self._members[event.id] = members
+
+    def add_finding(self, incident: str, entity: str | None, severity: Severity, time: int, sentence: str) -> None:
+        """Take a finding at its worst, whose sentence is then the reason for its entity. Its event comes first."""
+        record = self.alerted.get(entity or "")
+        if record and record.worst.id == incident:
+            quote = RANK[severity], time, sentence
+            record.quote = max(record.quote or quote, quote, key=lambda one: one[:2])
 
     def incidents_of(self, entity: str) -> set[str]:
         return self.alerted[entity].incidents if entity in self.alerted else set()
@@ -107,7 +116,8 @@ class Ranking:
         event = record.worst
         shared = f"In one incident with {event.entities[0]} ({event.kind.replace('_', ' ')})."
         own = next((line for line in event.details if line.startswith((f"{entity}:", f"{entity} "))), shared)
-        reason = own.removeprefix(f"{entity}: ")
+        time, own = record.quote[1:] if record.quote else (parse_time(event.time), own)
+        reason = f"At {format_time(time)}: {own.removeprefix(f'{entity}: ')}"
         if sensor and (own == shared or (departure >= _TELLING and sensor.name not in reason)):
             reason += f" {_evidence(sensor, *moment)}"
         names = [*event.sensors, *([sensor.name] if sensor else [])]
@@ -144,7 +154,10 @@ class Health:
         self._times: list[int] = []
 
     def add_event(self, event: AlertEvent) -> None:
-        self._ranking.add_event(event, self._note(parse_time(event.time)))
+        if not event.quiet:
+            self._ranking.add_event(event, self._note(parse_time(event.time)))
+        for finding in event.peak.evidence if event.peak else ():
+            self._ranking.add_finding(event.id, finding.entity, finding.severity, finding.time, finding.summary)
 
     def add_frame(self, frame: Frame) -> None:
         self._realign(frame)

@@ -20,16 +20,23 @@ class Course:
     """The events that came after the first `FIRST_EVENTS` and are not kept."""
 
     def add(self, event: AlertEvent) -> None:
-        self.events.append(event)
-        if event.state == "firing" and _gravity(event) > _gravity(self.worst):
+        if event.peak:
+            self.worst = event.peak
+        elif event.state == "firing" and _gravity(event) > _gravity(self.worst):
             self.worst = event
+        if not event.quiet:
+            self.events.append(event)
         if len(self.events) > FIRST_EVENTS + _LAST_EVENTS:
             del self.events[FIRST_EVENTS]
             self.skipped += 1
 
     @property
     def start(self) -> int:
-        """Of the first sign."""
+        """When it first fired."""
+        return parse_time(self.events[0].started or self.events[0].time)
+
+    @property
+    def first_sign(self) -> int:
         return parse_time(self.events[0].since)
 
     @property

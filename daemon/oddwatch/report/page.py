@@ -59,7 +59,8 @@ def incidents_section(incidents: list[Course], total: int, traces: dict[str, lis
     return section("incidents", "Incidents", tag("p", lead), *aside, *articles)
 
 
-def incident(course: Course, traces: list[Trace]) -> Element:
+def incident(course: Course, traces: list[Trace], timeline: list[Element] | None = None) -> Element:
+    """Return an incident, headed by its peak. Without the items of a `timeline`, its events are listed."""
     worst, start, end = course.worst, course.start, course.end
     others = len(worst.entities) - 1
     subject = (worst.entities or [worst.labels["subject"]])[0] + (f" and {others:,} more" if others > 0 else "")
@@ -74,9 +75,10 @@ def incident(course: Course, traces: list[Trace]) -> Element:
         "article",
         tag("h3", _badge(worst.severity), f" {subject}"),
         tag("p", f"{span}. Kind: {', '.join(worst.kinds).replace('_', ' ')}.", class_="aside"),
+        tag("p", tag("b", f"At its worst, {when(worst.time)}:"), " ", tag("span", worst.summary)),
         tag("div", *map(chart, traces), class_="charts") if traces else None,
-        tag("ol", *_course(course)),
-        tag("p", f"At its worst: {names}.", class_="aside") if others > 0 else None,
+        tag("ol", *(timeline or _course(course))),
+        tag("p", f"Its nodes: {names}.", class_="aside") if others > 0 else None,
     )
 
 
@@ -108,8 +110,7 @@ def section(anchor: str, title: str, *children: Element) -> Element:
 def _course(course: Course) -> Iterator[Element]:
     for number, event in enumerate(course.events):
         if course.skipped and number == FIRST_EVENTS:
-            worst = "" if course.worst in course.events else f" The worst: {course.worst.summary}"
-            yield tag("li", f"Changes left out here: {course.skipped:,}.{worst}", class_="aside")
+            yield tag("li", f"Changes left out here: {course.skipped:,}.", class_="aside")
         state = event.severity if event.state == "firing" else event.state
         yield tag("li", tag("b", f"{when(event.time)} {state}"), " ", tag("span", event.summary))
 

@@ -5,12 +5,16 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from oddwatch.alerts.news import findings_of
+from oddwatch.engine.frame import Frame
 from oddwatch.report.health import Ranking, worst_sensors
-from oddwatch.store import strain
+from oddwatch.report.present import PresentReadings
+from oddwatch.store import incidents, strain
 from oddwatch.store.folder import Store
 from oddwatch.store.grid import Grid
 from oddwatch.store.pieces import snapshot, thinned
 from oddwatch.terms.event import AlertEvent
+from oddwatch.terms.finding import RANK, Severity
 from oddwatch_collectors.times import parse_time
 
 _MOST_EVENTS = 200_000
@@ -20,9 +24,13 @@ _LABELS = ("group", "rack", "slot")
 
 
 def stored_health(
-    store: Store, stream: str, start: int, end: int, most: int, firing: list[AlertEvent]
+    store: Store, stream: str, start: int, end: int, most: int, firing: list[AlertEvent], latest: Frame | None = None
 ) -> dict[str, Any]:
-    """`firing` are the stream's alerts now. A node is `firing` if it is still in one that it had in the period."""
+    """Return the ranking of a period. `firing` are the stream's alerts now, and `latest` is its last step.
+
+    A node is `firing` if an alert that it had in the period still has a finding on it. An info finding does not count
+    for a node that paged.
+    """
     with snapshot(store.history, stream) as past:
         whole = past.cover(start, end + 1)
         grid = Grid(past, whole)
@@ -40,12 +48,28 @@ def stored_health(
     for event in map(decode, texts):
         ranking.add_event(event, min(max(parse_time(event.time), first), last))
     rows = {entity: row for row, entity in enumerate(grid.entities)}
-    ill = {entity for e in firing for entity in e.entities if e.id in ranking.incidents_of(entity)}
+    for incident, found in incidents.findings_within(store.state.database, stream, start, end):
+        ranking.add_finding(incident, found["entity"], found["severity"], found["time"], found["summary"])
+    ill, present = _severities_now(firing, ranking), latest and PresentReadings(latest)
     nodes = [
         vars(standing)
-        | {"firing": standing.entity in ill}
+        | {"firing": severity is not None and (severity != "info" or standing.severity == "info")}
+        | {
+            "firing_severity": severity,
+            "present": present and present.of([standing.entity], [], [standing.sensor or ""]),
+        }
         | {key: None if row is None or key not in grid.labels else grid.labels[key][row] for key in _LABELS}
         for standing in ranking.standings(grid.entities, grid.sensors, np.hstack(parts), (first, last), most)
-        for row in [rows.get(standing.entity)]
+        for row, severity in [(rows.get(standing.entity), ill.get(standing.entity))]
     ]
     return {"nodes": nodes, "total": len(rows.keys() | ranking.alerted.keys()), "sampled": len(pieces) < len(whole)}
+
+
+def _severities_now(firing: list[AlertEvent], ranking: Ranking) -> dict[str, Severity]:
+    """Return each node's highest severity among its firing findings, in the incidents that the ranking has for it."""
+    severities: dict[str, Severity] = {}
+    for event in firing:
+        for finding in findings_of(event):
+            if (node := finding.entity) and not finding.held_by and event.id in ranking.incidents_of(node):
+                severities[node] = max(severities.get(node, "info"), finding.severity, key=RANK.__getitem__)
+    return severities

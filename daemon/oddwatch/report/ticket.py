@@ -23,17 +23,17 @@ Record = dict[str, Any]
 
 def ticket(incident: Record, history: History, sensors: list[Sensor], interval: float, now: int) -> str:
     """`incident` is as the API gives it, and `sensors` are its stream's, for their limits."""
-    first, *later = (msgspec.convert(event, AlertEvent) for event in incident["events"])
-    course = Course(first)
-    for event in first, *later:
-        course.add(event)
+    peak, started = msgspec.convert(incident["peak"], AlertEvent), {"started": incident["started"]}
+    course = Course(peak)
+    for event in incident["events"]:
+        course.add(msgspec.structs.replace(msgspec.convert(event | started, AlertEvent), peak=peak))
     drawn = _traces(course, incident["evidence"], history, sensors, interval)
     sections = [
         page.summary_section(_facts(incident, course, now), "State"),
-        page.section("course", "Course", page.incident(course, drawn)),
+        page.section("course", "Timeline", page.incident(course, drawn, _timeline(incident))),
         page.section("evidence", "Evidence", *_findings(incident["evidence"])),
     ]
-    return page.document(f"{first.labels['subject']}, incident {first.id}", sections)
+    return page.document(f"{(peak.entities or [peak.labels['subject']])[0]}, incident {peak.id}", sections)
 
 
 def _facts(incident: Record, course: Course, now: int) -> dict[str, list[str]]:
@@ -44,15 +44,30 @@ def _facts(incident: Record, course: Course, now: int) -> dict[str, list[str]]:
         for what in ("acknowledged", "repaired")
         if (note := incident[what])
     }
+    present = incident["present"]
     return {
-        "what": [incident["cause"]],
+        "peak": [f"{page.when(incident['peak']['time'])}: {incident['cause']}"],
+        "present": [f"{page.when(present['time'])}: {present['summary']}"] if present else [],
         "state": [f"{state}, as of {page.when(format_time(now // 1000 * 1000))}. Times are UTC."],
+        "outcome": [f"{incident['outcome']}: {incident['summary']}"] if incident["outcome"] else [],
+        "started": [page.when(incident["started"])],
         "first sign": [page.when(incident["since"])],
         "stream": [incident["stream"]],
         "jobs": fired.job_phrases(),
         "slurm": fired.state_phrases(),
         **remarks,
     }
+
+
+def _timeline(incident: Record) -> list[Element]:
+    items = []
+    for entry in incident["timeline"]:
+        what = f"{entry['type']} by {entry['by']}" if entry["by"] else entry["type"]
+        heading = " ".join(filter(None, (page.when(entry["recorded"] or entry["time"]), what, entry["severity"])))
+        items.append(tag("li", tag("b", heading), " ", tag("span", f"{entry['summary']} {entry['comment']}".strip())))
+    if omitted := incident["timeline_omitted"]:
+        items.append(tag("li", f"Changes left out of the middle: {omitted:,}.", class_="aside"))
+    return items
 
 
 def _findings(evidence: list[Record]) -> list[Element]:
@@ -63,8 +78,8 @@ def _findings(evidence: list[Record]) -> list[Element]:
     items = [*told][:_MOST_FINDINGS]
     if len(evidence) > len(items):
         items.append(tag("li", f"And {len(evidence) - len(items):,} more.", class_="aside"))
-    checks = dict.fromkeys(one["advice"] for one in evidence)
-    return [tag("ol", *items), tag("h3", "What to check"), *(tag("p", text) for text in checks)]
+    checks = [tag("p", text) for text in dict.fromkeys(one["advice"] for one in evidence) if text]
+    return [tag("ol", *items), *([tag("h3", "What to check"), *checks] if checks else [])]
 
 
 def _traces(

@@ -68,7 +68,7 @@ class Trace:
         """What the readings are set against. A node's expectation can have learned its fault, which its peers show."""
         points = self.points.values()
         if self.entity is None:
-            before = [p.reading for p in points if p.time < self.course.start and isfinite(p.reading)]
+            before = [p.reading for p in points if p.time < self.course.first_sign and isfinite(p.reading)]
             return {"usual before": [float(np.median(before))] * len(points)} if before else {}
         lines = {"median of peers": [point.peers for point in points]}
         # A disruption is not judged by the frames' expectations.
@@ -104,8 +104,8 @@ def traces(
 def window(course: Course, period: tuple[int, int], interval: float) -> tuple[int, int]:
     """The incident with some time around it, as far as there is data."""
     end = period[1] if course.end is None else course.end
-    around = max((end - course.start) // 2, round(1000 * _STEPS_AROUND * interval))
-    return max(course.start - around, period[0]), min(end + around, period[1])
+    around = max((end - course.first_sign) // 2, round(1000 * _STEPS_AROUND * interval))
+    return max(course.first_sign - around, period[0]), min(end + around, period[1])
 
 
 def _plan(course: Course, period: tuple[int, int], interval: float) -> list[Trace]:

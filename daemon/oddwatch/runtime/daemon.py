@@ -207,8 +207,7 @@ class Daemon:
         while True:
             try:
                 self.delivery.restart_dead()
-                if self.hub.silences():
-                    await asyncio.to_thread(self.hub.tick)
+                await asyncio.to_thread(self.hub.tick)
             except Exception:
                 log.exception("housekeeping failed")
             await asyncio.sleep(1)

@@ -79,8 +79,11 @@ class Outlet:
             self._store.state.write([aside.keep(name, f"{position and position[0]}-{index}", batch, now)])
             dropped["set_aside"] += batch.size()
         self.count(outcome.scored, dropped)
-        if outcome.events and (position is None or position > self._announced):
-            self._hub.publish(outcome.events, [self._store.state.announce(name, position)] if position else [])
+        self._hub.stream_times[name] = self._pipeline.time or 0
+        # Until an earlier release's alerts are adopted, a quiet event may be of an incident that no one knows.
+        updates = outcome.events if self._pipeline.alerts.provisional else outcome.updates
+        if updates and (position is None or position > self._announced):
+            self._hub.publish(updates, [self._store.state.announce(name, position)] if position else [])
 
     def count(self, scored: int, dropped: Counter[str]) -> None:
         self.tally.count(sent=scored)

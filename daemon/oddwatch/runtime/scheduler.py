@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from oddwatch.alerts.silences import silenced_by
 from oddwatch.config.slurm import SlurmSettings
 from oddwatch.engine.inputs import Scheduled
 from oddwatch.engine.pipeline import FleetPipeline
@@ -223,13 +222,11 @@ class Scheduler:
         return ""
 
     def _objection(self, fault: Fault) -> str | None:
-        """A silence for this node counts, though it does not cover the rest of its incident."""
+        """A silence that mutes this fault's finding counts, though it may not cover the rest of its incident."""
         alert = self._hub.find(fault.alert or "")
         if alert is None or self._pause() or fault.entity not in alert.event.entities:
             return ""
-        own = msgspec.structs.replace(alert.event, entities=[fault.entity])
-        silences = [silence for silence in self._hub.silences() if silence.is_active(now_ms())]
-        return "its alert is silenced" if silenced_by(own, silences) else None
+        return "its alert is silenced" if fault.entity in alert.muted.get(fault.finding, ()) else None
 
 
 def _changes(before: dict[str, _Item], after: dict[str, _Item]) -> dict[str, _Item | None]:

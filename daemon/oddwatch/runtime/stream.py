@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
+
 from oddwatch.alerts.adoption import adopt
 from oddwatch.config.root import AnyStream
 from oddwatch.engine.inputs import Data, Input, Lost, Quiet, Stall
@@ -240,7 +242,8 @@ class StreamWorker:
         if self.pipeline.alerts.provisional:
             adopt(self.pipeline.alerts, list(told.values()))
         firing = {name: i.event for name, i in self.pipeline.alerts.incidents.items() if i.event}
-        self._hub.publish([event for name, event in firing.items() if name not in told], [])
+        stale = [event for name, event in firing.items() if name not in told or event.evidence != told[name].evidence]
+        self._hub.publish([replace(event, quiet=True) for event in stale], [])
         self._hub.withdraw([event for name, event in told.items() if name not in firing], "its state was lost")
 
     def _finished(self) -> bool:
@@ -392,7 +395,7 @@ class StreamWorker:
                 "held": condition.finding.held_since is not None,
                 **{
                     key: getattr(condition.finding, key)
-                    for key in ("kind", "severity", "entities", "sensors", "summary")
+                    for key in ("kind", "rule", "part", "severity", "entities", "sensors", "summary")
                 },
             }
             for condition in self.pipeline.alerts.pending()

@@ -49,8 +49,8 @@ class Polls:
         if seconds is None:
             return None
         self.gathered = None
-        _, age, still, period = np.moveaxis(self.cells, 2, 0)
-        return seconds, Beat(screened.values if same else means.T, fresh.T, period, age, still)
+        latest, age, still, period = np.moveaxis(self.cells, 2, 0)
+        return seconds, Beat(screened.values if same else means.T, fresh.T, period, age, still, latest)
 
 
 @kernel

@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from oddwatch.expectations.comparison import BaselineChange
 from oddwatch.shards.shard import Call, Packed, pack
 from oddwatch.terms.finding import Finding
 from oddwatch.terms.roster import Roster
@@ -31,8 +32,8 @@ class RemoteGroup(Elsewhere):
         self.name, self.entities.names, self._racks, self._sensors = name, entities, racks, len(columns)
         self.call("realign", name, entities, racks, columns)
 
-    def accept(self, finding: Finding, sensors: list[str]) -> None:
-        self.call("accept", finding, sensors)
+    def change_baseline(self, change: BaselineChange, finding: Finding, sensors: list[str]) -> None:
+        self.call("change_baseline", change, finding, sensors)
 
     def forget(self, rows: Mask) -> None:
         self.call("forget", rows)

@@ -4,46 +4,24 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
+
 from oddwatch.store.database import Database, Statement
 from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK
+from oddwatch.terms.finding import RANK, UNKNOWN_PART, finding_id
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.times import EARLIEST, LATEST, format_time, parse_time
 
-TABLES = """
-    CREATE INDEX events_by_incident ON events (json_extract(event, '$.id'));
-    CREATE TABLE incidents (id TEXT PRIMARY KEY, stream TEXT NOT NULL, started INTEGER NOT NULL, ended INTEGER,
-                            kind TEXT NOT NULL, severity TEXT NOT NULL, worst INTEGER NOT NULL, cause TEXT NOT NULL,
-                            repaired TEXT, event TEXT NOT NULL);
-    CREATE INDEX incidents_by_start ON incidents (started, id, stream, ended, kind, severity, worst);
-    CREATE TABLE members (entity TEXT, incident TEXT, PRIMARY KEY (entity, incident)) WITHOUT ROWID;
-    CREATE INDEX members_by_incident ON members (incident);
-    CREATE TABLE evidence (incident TEXT, subject TEXT, rule TEXT, since INTEGER NOT NULL, time INTEGER NOT NULL,
-                           entry TEXT NOT NULL, PRIMARY KEY (incident, subject, rule));
-    CREATE TRIGGER incident_ends AFTER DELETE ON incidents BEGIN
-        DELETE FROM members WHERE incident = old.id;
-        DELETE FROM evidence WHERE incident = old.id;
-    END;
-    INSERT INTO incidents
-        SELECT own.id, last.stream, own.started,
-               CASE json_extract(last.event, '$.state') WHEN 'resolved' THEN last.time END,
-               json_extract(last.event, '$.kind'), json_extract(last.event, '$.severity'), own.worst,
-               json_extract(fired.event, '$.summary'), NULL, last.event
-        FROM (SELECT json_extract(event, '$.id') AS id, min(time) AS started, max(number) AS last,
-                     max(CASE json_extract(event, '$.state') WHEN 'firing' THEN number END) AS fired,
-                     max(CASE json_extract(event, '$.severity') WHEN 'critical' THEN 2 WHEN 'warning' THEN 1 ELSE 0 END)
-                         AS worst
-              FROM events GROUP BY 1) AS own
-        JOIN events AS last ON last.number = own.last
-        JOIN events AS fired ON fired.number = coalesce(own.fired, own.last)
-        ORDER BY own.started;
-    INSERT OR IGNORE INTO members
-        SELECT value, json_extract(event, '$.id') FROM events, json_each(event, '$.entities')
-"""
-"""Part of a migration: the incidents of an earlier format are made from its events."""
 MOST_INCIDENTS = 50_000
 _SEVERITIES = list(RANK)
-_ROW = "SELECT event, started, ended, worst, cause, repaired FROM incidents"
+_DECIDED = """SELECT json_object('type', type, 'by', author, 'comment', comment, 'time', recorded) FROM timeline
+              WHERE incident = incidents.id AND type = incidents.outcome ORDER BY number DESC LIMIT 1"""
+_IN_FINDINGS = """SELECT 1 FROM findings
+                  WHERE incident = incidents.id AND instr(lower(json_extract(entry, '$.summary')), lower(?))"""
+_IN_TIMELINE = """SELECT 1 FROM timeline
+                  WHERE incident = incidents.id
+                  AND instr(lower(author || ' ' || comment || ' ' || summary), lower(?))"""
+_ROW = f"SELECT event, started, ended, worst, cause, repaired, peak, outcome, ({_DECIDED}) FROM incidents"
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,40 +39,100 @@ class Wanted:
     text: str = ""
 
 
-def note(event: AlertEvent, text: str, known: list[str]) -> list[Statement]:
-    """`text` is the event as JSON, and `known` the entities of the one before."""
-    time, firing = parse_time(event.time), event.state == "firing"
-    row = event.id, event.stream, time, None if firing else time, event.kind, event.severity, RANK[event.severity]
-    return [
-        (
-            """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?) ON CONFLICT (id) DO UPDATE SET
-               ended = excluded.ended, severity = excluded.severity, worst = max(worst, excluded.worst),
-               cause = CASE WHEN excluded.ended IS NULL THEN excluded.cause ELSE cause END, event = excluded.event""",
-            (*row, event.summary, text),
-        ),
-        (
-            "INSERT OR IGNORE INTO members SELECT value, ? FROM json_each(?)",
-            (event.id, json.dumps(sorted({*event.entities}.difference(known)))),
-        ),
-        *(
+def note(event: AlertEvent, before: AlertEvent | None, now: int) -> list[Statement]:
+    """Return the statements that record an event, given the state of its incident before, if it had one.
+
+    A quiet event changes the incident's peak and findings, and is not kept among the events.
+    """
+    statements: list[Statement] = []
+    if not event.quiet:
+        time, text = parse_time(event.time), _json(event)
+        started = parse_time(event.started) if event.started else time
+        ended, rank = None if event.state == "firing" else time, RANK[event.severity]
+        statements += [
+            ("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", (event.stream, time, now, text)),
             (
-                """INSERT INTO evidence VALUES (?, ?, ?, ?, ?, ?)
-                   ON CONFLICT (incident, subject, rule) DO UPDATE SET time = excluded.time, entry = excluded.entry""",
-                (event.id, one.subject, one.rule, one.since, one.time, json.dumps(one.record())),
-            )
-            for one in (event.evidence if firing else ())
-        ),
+                """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?, NULL, ?)
+                   ON CONFLICT (id) DO UPDATE SET ended = excluded.ended, severity = excluded.severity,
+                   event = excluded.event, outcome = excluded.outcome""",
+                (
+                    event.id,
+                    event.stream,
+                    started,
+                    ended,
+                    event.kind,
+                    event.severity,
+                    rank,
+                    event.summary,
+                    text,
+                    event.outcome,
+                ),
+            ),
+        ]
+    if peak := event.peak or (event if event.state == "firing" else None):
+        # The engine knows nothing of the peak that an earlier release has stored, which may be the graver.
+        sql = "UPDATE incidents SET worst = ?1, cause = ?2, peak = ?3 WHERE id = ?4 AND worst <= ?1"
+        statements.append((sql, (RANK[peak.severity], peak.summary, _json(peak), event.id)))
+    if new := {*event.entities, *event.nodes}.difference(before.nodes if before else ()):
+        sql = "INSERT OR IGNORE INTO members SELECT value, ? FROM json_each(?)"
+        statements.append((sql, (event.id, json.dumps(sorted(new)))))
+    return statements + _note_findings(event, before)
+
+
+def _note_findings(event: AlertEvent, before: AlertEvent | None) -> list[Statement]:
+    """Return the statements that keep each finding at its worst, with how it has ended."""
+    written = {one.id: one for one in before.peak.evidence} if before and before.peak else {}
+    ended_before = before.ended if before else {}
+    statements: list[Statement] = []
+    for one in event.peak.evidence if event.peak else ():
+        if one.id not in written:
+            # The one finding that an earlier release had for this rule and subject gives way to those of its parts.
+            inherited = finding_id((one.rule, one.subject, UNKNOWN_PART))
+            statements.append(("DELETE FROM findings WHERE incident = ? AND id = ?", (event.id, inherited)))
+        if written.get(one.id) != one:
+            sql = """INSERT INTO findings VALUES (?, ?, ?, ?, ?, NULL)
+                     ON CONFLICT (incident, id) DO UPDATE SET time = excluded.time, entry = excluded.entry"""
+            statements.append((sql, (event.id, one.id, one.since, one.time, json.dumps(one.record()))))
+    for name in event.ended.keys() ^ ended_before.keys():
+        outcome = event.ended[name].ending.outcome if name in event.ended else None
+        statements.append(("UPDATE findings SET outcome = ? WHERE incident = ? AND id = ?", (outcome, event.id, name)))
+    return statements
+
+
+def _json(event: AlertEvent) -> str:
+    return msgspec.json.encode(event.record()).decode()
+
+
+def mark_repaired(incident: str, remark: dict[str, str] | None) -> Statement:
+    """Return the statement that records a repair, or with None takes that record away."""
+    return "UPDATE incidents SET repaired = ? WHERE id = ?", (remark and json.dumps(remark), incident)
+
+
+def redated(text: str, start: int, by: int, floor: int) -> str:
+    """Return an event's JSON with its times from `start` on moved back by so much, but not past `floor`."""
+    event = json.loads(text)
+    for name in (name for name in ("time", "since", "started") if event.get(name)):
+        if (time := parse_time(event[name])) >= start:
+            event[name] = format_time(max(time - by, floor))
+    return json.dumps(event)
+
+
+def redate(database: Database, stream: str, start: int, by: int, floor: int) -> list[Statement]:
+    """Return the statements that move a stream's incidents back, as `redated` moves an event."""
+    sql = "SELECT id, event, peak FROM incidents WHERE stream = ?1 AND (ended IS NULL OR ended >= ?2)"
+    moved = [
+        (redated(event, start, by, floor), peak and redated(peak, start, by, floor), name)
+        for name, event, peak in database.rows(sql, stream, start)
     ]
-
-
-def mark_repaired(incident: str, remark: dict[str, str]) -> Statement:
-    return "UPDATE incidents SET repaired = ? WHERE id = ?", (json.dumps(remark), incident)
-
-
-def redate(stream: str, start: int, by: int, floor: int, latest: dict[str, str]) -> list[Statement]:
-    """Follow the events that were moved back, of which `latest` has each incident's last."""
-    ours = {"incidents": "stream = ?1", "evidence": "incident IN (SELECT id FROM incidents WHERE stream = ?1)"}
-    columns = ("incidents", "started"), ("incidents", "ended"), ("evidence", "since"), ("evidence", "time")
+    of_stream = "incident IN (SELECT id FROM incidents WHERE stream = ?1)"
+    ours = {"incidents": "stream = ?1", "findings": of_stream, "timeline": of_stream}
+    columns = [
+        ("incidents", "started"),
+        ("incidents", "ended"),
+        ("findings", "since"),
+        ("findings", "time"),
+        ("timeline", "time"),
+    ]
     return [
         *(
             (
@@ -103,7 +141,7 @@ def redate(stream: str, start: int, by: int, floor: int, latest: dict[str, str])
             )
             for table, at in columns
         ),
-        *(("UPDATE incidents SET event = ? WHERE id = ?", (text, key)) for key, text in latest.items()),
+        *(("UPDATE incidents SET event = ?, peak = ? WHERE id = ?", row) for row in moved),
     ]
 
 
@@ -136,12 +174,21 @@ def events(database: Database, incident: str, most: int) -> list[dict[str, Any]]
 
 
 def evidence(database: Database, incident: str, most: int) -> list[dict[str, Any]]:
-    """In the order in which it was first told."""
-    sql = "SELECT entry, since, time FROM evidence WHERE incident = ? ORDER BY rowid LIMIT ?"
+    """Return an incident's findings, each at its worst, in the order in which they were first told."""
+    sql = "SELECT id, entry, since, time, outcome FROM findings WHERE incident = ? ORDER BY rowid LIMIT ?"
     return [
-        json.loads(entry) | {"since": format_time(since), "time": format_time(time)}
-        for entry, since, time in database.rows(sql, incident, most)
+        {"part": ""}
+        | json.loads(entry)
+        | {"id": name, "since": format_time(since), "time": format_time(time), "outcome": outcome}
+        for name, entry, since, time, outcome in database.rows(sql, incident, most)
     ]
+
+
+def findings_within(database: Database, stream: str, start: int, end: int) -> list[tuple[str, dict[str, Any]]]:
+    """Return the findings of a stream that were at their worst within a period, each after its incident's id."""
+    sql = """SELECT incident, entry, time FROM incidents JOIN findings ON incident = incidents.id
+             WHERE stream = ?1 AND started <= ?3 AND (ended IS NULL OR ended >= ?2) AND time BETWEEN ?2 AND ?3"""
+    return [(name, json.loads(entry) | {"time": time}) for name, entry, time in database.rows(sql, stream, start, end)]
 
 
 def _conditions(wanted: Wanted) -> tuple[str, list[Any]]:
@@ -162,7 +209,7 @@ def _conditions(wanted: Wanted) -> tuple[str, list[Any]]:
     for word in wanted.text.split()[:8]:
         said = "instr(lower(id || ' ' || kind || ' ' || cause || ' ' || ifnull(repaired, '')), lower(?))"
         named = "id IN (SELECT incident FROM members WHERE instr(lower(entity), lower(?)))"
-        tests.append((f"({said} OR {named})", (word, word)))
+        tests.append((f"({said} OR {named} OR EXISTS ({_IN_FINDINGS}) OR EXISTS ({_IN_TIMELINE}))", (word,) * 4))
     return " AND ".join(test for test, _ in tests), [value for _, values in tests for value in values]
 
 
@@ -174,13 +221,26 @@ def _place(cursor: str | None) -> tuple[int, str]:
 
 
 def _record(
-    event: str, started: int, ended: int | None, worst: int, cause: str, repaired: str | None
+    event: str,
+    started: int,
+    ended: int | None,
+    worst: int,
+    cause: str,
+    repaired: str | None,
+    peak: str | None,
+    outcome: str | None,
+    decided: str | None,
 ) -> dict[str, Any]:
     record: dict[str, Any] = json.loads(event)
+    # Retention may have left an earlier release's incident with only its last event and its last firing sentence.
+    at_worst = json.loads(peak) if peak else record | {"state": "firing", "summary": cause}
     return record | {
         "started": format_time(started),
         "ended": None if ended is None else format_time(ended),
         "worst": _SEVERITIES[worst],
         "cause": cause,
+        "peak": at_worst,
+        "outcome": outcome,
         "repaired": repaired and json.loads(repaired),
+        "decided": decided and json.loads(decided),
     }

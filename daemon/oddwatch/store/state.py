@@ -1,6 +1,5 @@
 """`state.db`: each stream's journal and checkpoint, and the alerts, incidents, silences, outbox and actions."""
 
-import json
 import logging
 import sqlite3
 import threading
@@ -8,9 +7,9 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from oddwatch.store import incidents
+from oddwatch.store import incident_migrations, incidents
 from oddwatch.store.database import Database, Fill, Statement
-from oddwatch_collectors.times import format_time, parse_time
+from oddwatch.terms.errors import PassingError
 
 log = logging.getLogger("oddwatch.store")
 
@@ -40,7 +39,8 @@ MIGRATIONS = [
                           entry TEXT NOT NULL);
     CREATE INDEX actions_by_time ON actions (stream, time);
     """
-    + incidents.TABLES,
+    + incident_migrations.TO_FORMAT_2,
+    incident_migrations.TO_FORMAT_3,
 ]
 _VOLUME_BYTES = 256 << 20
 """SQLite takes no value over a billion bytes, which is the state of five million series."""
@@ -89,6 +89,11 @@ class State:
         """Write now or never: for what is too large to keep in memory."""
         with self._lock:
             return self._attempt(statements)
+
+    def require(self, statements: Sequence[Statement]) -> None:
+        """Write a change that a person has asked for. Raises PassingError, and writes nothing later, if that fails."""
+        if not self.try_write(statements):
+            raise PassingError(f"the change was not made, because the store cannot be written: {self.error}")
 
     def _attempt(self, statements: Sequence[Statement | Fill]) -> bool:
         if not self._backlog and not statements:
@@ -190,15 +195,12 @@ class State:
     def redate_events(self, stream: str, start: int, by: int, floor: int) -> None:
         """Move those from `start` on back by so much, but not past `floor`."""
         sql = "SELECT number, time, event FROM events WHERE stream = ? AND time >= ? ORDER BY number"
-        statements: list[Statement] = []
-        latest: dict[str, str] = {}
-        for number, time, text in self.database.rows(sql, stream, start):
-            right, event = max(time - by, floor), json.loads(text)
-            since = parse_time(event["since"])
-            event |= {"time": format_time(right), "since": format_time(min(since - by * (since >= start), right))}
-            text = latest[event["id"]] = json.dumps(event)
-            statements.append(("UPDATE events SET time = ?, event = ? WHERE number = ?", (right, text, number)))
-        self.write(statements + incidents.redate(stream, start, by, floor, latest))
+        update = "UPDATE events SET time = ?, event = ? WHERE number = ?"
+        statements: list[Statement] = [
+            (update, (max(time - by, floor), incidents.redated(text, start, by, floor), number))
+            for number, time, text in self.database.rows(sql, stream, start)
+        ]
+        self.write(statements + incidents.redate(self.database, stream, start, by, floor))
 
     def prune(self, before: int, most_events: int = 1_000_000) -> None:
         self.try_write(

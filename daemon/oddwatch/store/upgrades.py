@@ -90,6 +90,47 @@ def _rule_1(finding: Fields) -> str:
     return {"temperature": "hot_part", "ambient": "warm_inlet"}.get(finding["sensor_kind"], "unexplained")
 
 
+def _alert_manager_2(old: Fields) -> Fields:
+    """Version 2 had one finding for all the parts of a node, keyed by its rule and subject.
+
+    Such a finding gets the part `?`, until its rule reports it again part by part. The journal is replayed by rules
+    that may open an incident at another step, so the state is provisional until the announced ids are adopted.
+    """
+    conditions, active, keys = old["conditions"].fields, {}, {}
+    for key, condition in conditions["active"].items():
+        finding = condition.fields["finding"].fields
+        is_outage = "stopped reporting together" in finding["summary"]
+        has_parts = finding["kind"] in ("degraded", "outlier", "limit", "sensor_fault")
+        part = "?" if is_outage or (has_parts and key[0] not in ("straggler", "breaker", "frozen_controller")) else ""
+        keys[key] = *key, f"{part} {finding.get('cause', '')}".strip()
+        fields = {
+            "finding": Saved("finding", 2, finding | {"part": part}),
+            "raised": condition.fields["since"] if condition.fields["firing"] else 0,
+            "shown_gone": condition.fields["calm"] > 0,
+        }
+        active[keys[key]] = Saved("condition", 2, condition.fields | fields)
+    cleared = {(*key, ""): when for key, when in conditions.get("cleared", {}).items()}
+    incidents = {
+        name: Saved(
+            "incident", 2, one.fields | {"members": [keys[key] for key in one.fields["members"] if key in keys]}
+        )
+        for name, one in old["incidents"].items()
+    }
+    upgraded_conditions = Saved("conditions", 2, conditions | {"active": active, "cleared": cleared})
+    return {"conditions": upgraded_conditions, "incidents": incidents, "provisional": True}
+
+
+def _outage_2(old: Fields) -> Fields:
+    """Version 2 knew only one crowd. It becomes an outage whose start is not known."""
+    return old | {"began": np.where(old["crowd"], 0.0, np.nan)}
+
+
+def _gpu_error_1(old: Fields) -> Fields:
+    """Each cell gains three fields, which start as unknown."""
+    wider = {name: np.pad(own, ((0, 0), (0, 3)), constant_values=np.nan) for name, own in old["cells"].items()}
+    return {"cells": wider}
+
+
 def _assembler_1(old: Fields) -> Fields:
     clocks = Saved("clocks", 1, {"cells": old["clocks"], "count": old["count"]})
     windows = {
@@ -103,4 +144,7 @@ _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("assembler", 1): _assembler_1,
     ("fleet_engine", 1): _fleet_engine_1,
     ("alert_manager", 1): _alert_manager_1,
+    ("alert_manager", 2): _alert_manager_2,
+    ("outage", 2): _outage_2,
+    ("gpu_error", 1): _gpu_error_1,
 }

@@ -85,3 +85,5 @@ class Fault(NamedTuple):
     summary: str
     broken: bool
     since: int
+    finding: str = ""
+    """The id of its finding."""

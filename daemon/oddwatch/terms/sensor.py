@@ -82,6 +82,12 @@ class Sensor:
         """An exporter gives a dozen loads for each GPU, which would crowd out the sensors that are judged."""
         return self.role != "error" and not (self.field and self.bad == "none")
 
+    @property
+    def component(self) -> str:
+        """The part that a finding on this sensor is about. A CPU or a GPU is one part, however many sensors it has."""
+        shared = self.part.family in ("cpu", "gpu") and self.role not in COOLING
+        return str(self.part) if shared else self.name
+
     def show(self, value: float) -> str:
         """A reading for a sentence, such as `16,940 RPM`."""
         if abs(value) >= 1e15 or not math.isfinite(value):

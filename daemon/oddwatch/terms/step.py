@@ -42,3 +42,5 @@ class Beat:
     """Seconds since the sensor last reported, or NaN if it never has."""
     still: Floats
     """Seconds for which it has reported the same value."""
+    latest: Floats
+    """The last reading itself, which is what a sentence quotes."""

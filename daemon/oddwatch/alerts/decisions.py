@@ -1,0 +1,70 @@
+"""What people have accepted as normal or marked as repaired, kept so that it can be listed and undone."""
+
+import hashlib
+from typing import Any, Literal
+
+import msgspec
+
+from oddwatch.alerts.conditions import Condition
+from oddwatch.alerts.describing import unique
+from oddwatch.alerts.incident import Incident
+from oddwatch.terms.ending import Ending
+from oddwatch.terms.finding import Finding
+from oddwatch.terms.stored import stored
+from oddwatch_collectors.times import format_time
+
+MAX_KEPT = {"accepted": 1000, "repaired": 100}
+"""The latest decisions of each outcome that a stream keeps. Older ones stay in force, and can no longer be undone."""
+
+
+@stored("decision", "id ending incident conditions watched")
+class Decision(msgspec.Struct, frozen=True):
+    id: str
+    ending: Ending
+    """What was decided, by whom, and why."""
+    incident: Incident
+    """The incident as it was before."""
+    conditions: list[Condition]
+    """The findings that the decision ended."""
+    watched: float
+    """When it was made, in watched seconds."""
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [condition.finding for condition in self.conditions]
+
+    def record(self, stream: str) -> dict[str, Any]:
+        findings = self.findings
+        return {
+            "id": self.id,
+            "stream": stream,
+            "incident": self.incident.id,
+            "time": format_time(self.ending.recorded or 0),
+            "by": self.ending.by,
+            "comment": self.ending.comment,
+            "entities": unique(entity for finding in findings for entity in finding.entities),
+            "nodes": unique(node for finding in findings for node in (*finding.entities, *finding.nodes)),
+            "sensors": unique(sensor for finding in findings for sensor in finding.sensors),
+            "rules": unique(finding.rule for finding in findings),
+            "summary": findings[0].summary,
+        }
+
+
+@stored("decisions", "by_id count")
+class Decisions:
+    def __init__(self) -> None:
+        self.by_id: dict[str, Decision] = {}
+        self.count = 0
+
+    def add(self, ending: Ending, incident: Incident, conditions: list[Condition], watched: float) -> Decision:
+        self.count += 1
+        name = hashlib.sha256(f"{incident.id} {self.count}".encode()).hexdigest()[:12]
+        decision = self.by_id[name] = Decision(name, ending, incident, conditions, watched)
+        alike = [one for one in self.by_id.values() if one.ending.outcome == ending.outcome]
+        for old in alike[: -MAX_KEPT[ending.outcome]]:
+            del self.by_id[old.id]
+        return decision
+
+    def having(self, outcome: Literal["accepted", "repaired"]) -> list[Decision]:
+        """Return the decisions with this outcome, oldest first. Other threads may call this."""
+        return [decision for decision in list(self.by_id.values()) if decision.ending.outcome == outcome]

@@ -1,0 +1,73 @@
+"""Say what an event has changed in its incident, as entries for the incident's timeline."""
+
+from typing import Literal, NamedTuple
+
+from oddwatch.alerts.describing import unique
+from oddwatch.alerts.news import claims_of, findings_of, news_among, told_of
+from oddwatch.terms.event import AlertEvent, EndedFinding, Evidence
+from oddwatch.terms.finding import UNKNOWN_PART, Severity
+
+_MAX_SENTENCES = 4
+
+EntryType = Literal[
+    "fired",
+    "changed",
+    "acknowledged",
+    "unacknowledged",
+    "silenced",
+    "unsilenced",
+    "accepted",
+    "repaired",
+    "undone",
+    "resolved",
+]
+
+
+class Entry(NamedTuple):
+    type: EntryType
+    summary: str
+    by: str = ""
+    comment: str = ""
+    recorded: int | None = None
+    """When a person acted, by the daemon's clock. The timeline's own times are on the stream's."""
+    severity: Severity | None = None
+
+
+def entries_for(event: AlertEvent, before: AlertEvent | None) -> list[Entry]:
+    """Return the entries for an event, given the state of its incident before, which is None for a new one."""
+    ended = [one for name, one in event.ended.items() if before is None or before.ended.get(name) != one]
+    acts = [_act(one) for one in ended if one.ending.recorded is not None][:1]
+    if event.state == "resolved":
+        return [*acts, Entry("resolved", event.summary)]
+    if before is None:
+        return [Entry("fired", event.summary, severity=event.severity)]
+    sentences = unique([*(finding.summary for finding in _grown(event, before)), *map(_ending_sentence, ended)])
+    sentences += [note for note in event.notes if note not in before.details]
+    if len(sentences) > _MAX_SENTENCES:
+        sentences[_MAX_SENTENCES:] = [f"There were {len(sentences) - _MAX_SENTENCES:,} more changes at this time."]
+    return [*acts, *([Entry("changed", " ".join(sentences), severity=event.severity)] if sentences else [])]
+
+
+def _grown(event: AlertEvent, before: AlertEvent) -> list[Evidence]:
+    """Return the findings that have fired since the state before, or have grown in severity or in nodes."""
+    earlier = findings_of(before)
+    findings = [finding for finding in findings_of(event) if not finding.held_by]
+    news = news_among(told_of(event.evidence), claims_of(earlier))
+    if any(finding.part == UNKNOWN_PART for finding in earlier):
+        # The findings of an earlier release come back under other ids, which is no change.
+        return news
+    raised = {finding.id: finding.raised for finding in earlier}
+    return news + [finding for finding in findings if finding.raised > raised.get(finding.id, -1)]
+
+
+def _ending_sentence(ended: EndedFinding) -> str:
+    if ended.entity and ended.sensors:
+        return ended.ending.sentence(f"{ended.entity}: {ended.sensors[0]} ({ended.rule})")
+    return ended.ending.sentence(ended.entity or ended.subject[:1].upper() + ended.subject[1:])
+
+
+def _act(ended: EndedFinding) -> Entry:
+    ending = ended.ending
+    if ending.outcome == "accepted":
+        return Entry("accepted", "Accepted as normal.", ending.by, ending.comment, ending.recorded)
+    return Entry("repaired", "Marked as repaired.", ending.by, ending.comment, ending.recorded)
