@@ -37,7 +37,8 @@ def each_option(page, label):
 def test_from_the_incident_to_the_node_and_its_close_up(page, quanah):
     page.goto(quanah.url)
     picture(page)
-    expect(page.get_by_role("status")).to_contain_text("3 incidents")
+    paging = [alert for alert in quanah.get("alerts") if alert["severity"] != "info"]
+    expect(page.get_by_role("status")).to_contain_text(f"{len(paging)} incidents")
     incidents = panel(page, "Incidents")
     expect(incidents).to_contain_text("cpu2_temp reads 98 °C")
     incidents.get_by_role("link", name="2018-09-26 17:12:35 UTC").click()
@@ -141,6 +142,8 @@ def test_a_name_of_markup_stays_text_and_can_be_acknowledged_and_silenced(page, 
     name = "<img src=x onerror=alert(1)>"
     live = daemon(FLEET)
     page.on("dialog", lambda dialog: page.problems.append(dialog.message))
+    # With a name remembered, the page has no cause to open a dialog.
+    page.add_init_script("localStorage.setItem('oddwatch-name', 'Ada')")
     page.goto(live.url)
     expect(panel(page, "Waiting for data")).to_be_visible()
     live.feed(ill_fleet(node=name).rows())

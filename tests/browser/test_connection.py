@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from oddwatch_collectors.times import format_time
 from tests.rig.bad_days import MINUTE
-from tests.rig.browser import panel, picture, visit
+from tests.rig.browser import answer_dialogs, panel, picture, visit
 from tests.rig.daemon import FLEET
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.mixtures import CONFIG, Sender
@@ -103,10 +103,10 @@ def test_a_long_history_is_paged_and_exported_whole_and_a_repair_is_recorded(pag
 
     history.locator("td.cause > a").first.click()
     state = panel(page, "Present state")
-    page.on("dialog", lambda dialog: dialog.accept())
+    answer_dialogs(page)
     state.get_by_label("Comment").fill("New fans")
     state.get_by_role("button", name="Mark as repaired").click()
-    expect(state).to_contain_text(re.compile("Resolved after.*repaired by dashboard New fans"))
+    expect(state).to_contain_text(re.compile("Ended after.*repaired by Ada New fans"))
 
 
 def test_logging_in_behind_nginx_under_a_prefix(page, daemon, running, tmp_path):
@@ -128,6 +128,7 @@ def test_logging_in_behind_nginx_under_a_prefix(page, daemon, running, tmp_path)
     expect(panel(page, "Waiting for data")).to_be_visible()
     live.feed(ill_fleet().rows())
     picture(page)
+    answer_dialogs(page)
     page.get_by_role("button", name="Acknowledge").click()
     expect(panel(page, "Incidents")).to_contain_text("acknowledged")
     page.goto(f"{address}/docs")

@@ -10,7 +10,17 @@ import pytest
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import format_time
-from tests.rig.browser import chromium, fits_width, new_page, panel, serious_violations, time_slider, visit
+from tests.rig.browser import (
+    answer_dialogs,
+    button,
+    chromium,
+    fits_width,
+    new_page,
+    panel,
+    serious_violations,
+    time_slider,
+    visit,
+)
 from tests.rig.daemon import FLEET, Oddwatch, webhook
 from tests.rig.needs import recording
 from tests.rig.programs import eventually
@@ -62,6 +72,7 @@ def page(request, site):
     with chromium() as browser:
         opened = new_page(browser, reduced_motion="reduce", timezone_id="America/Chicago", **screen)
         log_in(opened, site, ADMIN)
+        answer_dialogs(opened)
         yield opened
     for silence in site.get("silences"):
         site.http.delete(f"/api/v1/silences/{silence['id']}")
@@ -77,10 +88,6 @@ def overheated(site):
 def webhook_link(site):
     wanted = overheated(site)["id"]
     return eventually(lambda: [event["url"] for event in site.hook.taken() if event["id"] == wanted])[0]
-
-
-def button(within, name):
-    return within.get_by_role("button", name=name, exact=True)
 
 
 def rows(page):
@@ -106,7 +113,7 @@ def test_a_webhooks_link_says_what_is_wrong_and_since_when_and_takes_an_acknowle
         assert len(boxes) == 7
         assert all(min(box["width"], box["height"]) >= 44 for box in boxes)
     expect(panel(page, "Sensors").locator("figcaption").first).to_contain_text("cpu2_temp")
-    expect(panel(page, "Course")).to_contain_text(re.compile("warning fired.*warning spread.*critical worsened"))
+    expect(panel(page, "Timeline")).to_contain_text(re.compile("warning fired.*warning changed.*critical changed"))
     expect(panel(page, "Evidence").get_by_role("heading", level=3).first).to_have_text("compute-3-13")
 
     state.get_by_label("Your name").fill("<b>night shift</b>")
@@ -134,6 +141,11 @@ def test_a_resolved_incident_of_last_night_is_found_read_and_exported_in_three_c
         page.get_by_role("link", name="Export").click()
     assert download.value.suggested_filename.endswith(".html")
     assert "compute-9-60" in download.value.path().read_text()
+
+
+def test_an_incident_of_42_nodes_is_listed_under_the_node_that_led_it(page, site):
+    page.goto(f"{site.url}/#view=incidents&q=compute-8-58")
+    expect(rows(page)).to_have_text([re.compile("compute-8-58: inlet_temp reads 29 °C.*41 others.*and 38 more")])
 
 
 def test_the_history_is_searched_filtered_and_exported_and_back_undoes_each_change(page, site):
@@ -301,7 +313,7 @@ def test_a_page_that_has_not_yet_heard_of_the_worsening_cannot_acknowledge(page,
 
 def test_a_node_of_a_past_event_opens_at_that_time(page, site):
     page.goto(webhook_link(site))
-    panel(page, "Course").get_by_role("link", name="compute-3-12").first.click()
+    panel(page, "Timeline").get_by_role("link", name="compute-3-12").first.click()
     expect(panel(page, "compute-3-12")).to_be_visible()
     expect(page.locator(".timebar time")).to_contain_text("16:56:59")
     button(page, "Go live").click()
@@ -326,7 +338,7 @@ def test_a_resolved_incident_says_that_its_node_is_critical_in_another(page, sit
     page.goto(f"{site.url}/{silent['link']}")
     expect(page.get_by_role("status")).to_contain_text("Resolved")
     page.get_by_role("link", name="compute-3-13 is in another incident now: ◆ critical").click()
-    expect(panel(page, "Present state")).to_contain_text("cpu2_temp of compute-3-13 reads 98 °C")
+    expect(panel(page, "Present state")).to_contain_text("19:18:35 UTC: compute-3-13: cpu2_temp reads 98 °C")
 
 
 def test_an_incident_that_is_not_stored_says_so(page, site):

@@ -2,7 +2,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.rig.browser import panel, visit
+from tests.rig.browser import answer_dialogs, panel, visit
 from tests.rig.daemon import FLEET, ODDWATCH
 from tests.rig.drawings import exported_rows
 from tests.rig.programs import eventually
@@ -38,7 +38,7 @@ def test_from_an_alert_to_its_job_and_to_what_was_done(page, daemon, running):
             eventually(lambda: page.evaluate("document.documentElement.scrollWidth <= innerWidth"))
     expect(panel(page, "Out of service")).to_contain_text(name)
     assert page.locator("main img").count() == 0
-    page.on("dialog", lambda dialog: dialog.accept())
+    answer_dialogs(page)
     page.get_by_role("button", name="Allow actions again").click()
     expect(panel(page, "Actions")).to_contain_text("drain n07 done")
     slurm.controller.stop()

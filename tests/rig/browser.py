@@ -72,6 +72,22 @@ def panel(page, title):
     return page.get_by_role("region", name=title, exact=True)
 
 
+def button(within, name):
+    return within.get_by_role("button", name=name, exact=True)
+
+
+def answer_dialogs(page, name="Ada", accept=True):
+    """Accept or dismiss every dialog, giving the name where one is asked for. The result fills with their questions."""
+    questions = []
+
+    def answer(dialog):
+        questions.append(dialog.message)
+        return dialog.accept(name) if accept else dialog.dismiss()
+
+    page.on("dialog", answer)
+    return questions
+
+
 def serious_violations(page):
     """What axe-core finds, as each rule with its first few elements."""
     script = ROOT / "dashboards/web/node_modules/axe-core/axe.min.js"

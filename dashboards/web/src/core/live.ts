@@ -33,11 +33,24 @@ export function worstFirst(a: Alert, b: Alert): number {
   return RANK[b.severity] - RANK[a.severity] || b.time.localeCompare(a.time);
 }
 
-/** Worst first. An alert of the past that still fires shows its present acknowledgement. */
+/**
+ * This gives an alert as it was at `time`, from its stored event and from how it stands now. A worse reading stores no
+ * event, so the present alert is used if it is no newer than `time`, and so is a peak that had been reached by then.
+ */
+function asItWas(event: Alert, now: Alert | undefined, time: string): Alert {
+  const known = (one: Alert) => Date.parse(one.time) <= Date.parse(time);
+  if (now && known(now)) return now;
+  const peak = now?.peak;
+  const reached =
+    peak && known(peak) && peak.severity === event.severity && peak.entities.length === event.entities.length;
+  return { ...now, ...event, peak: reached ? peak : null };
+}
+
+/** The alerts at the time cursor, worst first. */
 export const alerts = computed(() => {
-  const now = new Map(firing.value.map((alert) => [alert.id, alert]));
-  const shown = past.value?.frame ? past.value.alerts.map((one) => ({ ...now.get(one.id), ...one })) : firing.value;
-  return shown.toSorted(worstFirst);
+  const [now, time] = [new Map(firing.value.map((alert) => [alert.id, alert])), past.value?.frame?.time];
+  const then = time && past.value?.alerts.map((event) => asItWas(event, now.get(event.id), time));
+  return (then || firing.value).toSorted(worstFirst);
 });
 
 export const ranks = computed(

@@ -53,9 +53,20 @@ export interface SlurmStatus {
   paused: string;
 }
 
-export interface Alert {
+/** Why an incident ended. Only `recovered` means that readings showed the fault to be gone. */
+export type Outcome = "recovered" | "repaired" | "accepted" | "expired" | "removed";
+
+/** A person's act: who did it, their comment, and when by the wall clock. */
+export interface Act {
+  by: string;
+  comment: string;
+  time?: string;
+}
+
+export interface AlertEvent {
   id: string;
   time: string;
+  /** When the first sign was seen, which may be before the incident fired. */
   since: string;
   state: "firing" | "resolved";
   severity: Severity;
@@ -67,11 +78,34 @@ export interface Alert {
   summary: string;
   details: string[];
   labels: Record<string, string>;
-  /** An earlier release stored neither. */
+  /** An event that an earlier release stored may lack this field and those that follow. */
   jobs?: JobSummary[];
   states?: Record<string, NodeState>;
-  acknowledged?: { by: string; comment: string; time?: string } | null;
+  rules?: string[];
+  /** When the incident first fired. Every duration counts from here. */
+  started?: string | null;
+  /** The entities, and then the nodes that an outage or a shift covers. */
+  nodes?: string[];
+  outcome?: Outcome | null;
+}
+
+/** An incident's latest event, with how the incident stands now. */
+export interface Alert extends AlertEvent {
+  acknowledged?: Act | null;
+  /** This list is empty unless every paging finding is muted. */
   silenced_by?: string[];
+  /** The incident with every finding at its worst, dated by the finding that leads it. */
+  peak?: AlertEvent | null;
+  findings?: Finding[];
+}
+
+/** What a sensor reads in the latest step. */
+export interface PresentReading {
+  time: string;
+  entity: string | null;
+  sensor: string;
+  reading: number | null;
+  summary: string;
 }
 
 /** An alert over its whole life, with the fields of its latest event. */
@@ -79,9 +113,12 @@ export interface Incident extends Alert {
   started: string;
   ended: string | null;
   worst: Severity;
-  /** The summary of its last firing event. */
+  /** The summary of its peak. */
   cause: string;
-  repaired: { by: string; comment: string; time: string } | null;
+  repaired: Act | null;
+  /** The person's act that ended it, if one did. */
+  decided: (Act & { type: "accepted" | "repaired" }) | null;
+  present: PresentReading | null;
 }
 
 export interface IncidentPage {
@@ -90,26 +127,55 @@ export interface IncidentPage {
   next: string | null;
 }
 
-/** What one rule found of one node, or of a rack or the fleet. */
-export interface Evidence {
+/** What one rule found on one part of a node, or on a rack or the fleet. */
+export interface Finding {
   entity: string | null;
   subject: string;
+  part: string;
   rule: string;
   kind: string;
   severity: Severity;
   sensors: string[];
   summary: string;
-  advice: string;
   since: string;
   time: string;
   reading: number | null;
   expected: number | null;
+  silenced_by: string[];
+}
+
+/** A finding at its worst. */
+export interface Evidence extends Finding {
+  /** A finding that was accepted as normal has no advice. */
+  advice: string | null;
   active: boolean;
 }
 
+export interface TimelineEntry {
+  /** The time on the stream's clock. */
+  time: string;
+  type: string;
+  summary: string;
+  by: string | null;
+  comment: string | null;
+  severity: Severity | null;
+  /** The wall-clock time of a person's act. */
+  recorded: string | null;
+}
+
 export interface IncidentDetail extends Incident {
-  events: Alert[];
+  events: AlertEvent[];
   evidence: Evidence[];
+  timeline: TimelineEntry[];
+  /** How many entries are left out of the middle of a very long timeline. */
+  timeline_omitted: number;
+}
+
+export interface Acceptance extends Required<Act> {
+  id: string;
+  stream: string;
+  incident: string;
+  summary: string;
 }
 
 export interface Sensor {
@@ -211,6 +277,12 @@ export interface Matcher {
   negate?: boolean;
 }
 
+/** A firing alert with a finding that a silence mutes. */
+export interface CoveredAlert extends Pick<Alert, "id" | "stream" | "summary" | "severity"> {
+  /** This is false if other findings of the alert still page. */
+  whole: boolean;
+}
+
 export interface Silence {
   id: string;
   matchers: Matcher[];
@@ -219,4 +291,6 @@ export interface Silence {
   created_by: string;
   comment: string;
   covers: string;
+  alerts: CoveredAlert[];
+  warnings: string[];
 }

@@ -4,8 +4,9 @@ import { count, iso, moment, natural, number } from "../core/format";
 import { firing, frame, RANK, streamUrl } from "../core/live";
 import { periodQuery, range } from "../core/range";
 import { choice, href, param, set } from "../core/route";
-import type { Severity } from "../core/types";
+import type { PresentReading, Severity } from "../core/types";
 import { Empty, Panel, Select } from "../ui/controls";
+import { Dated } from "../ui/dated";
 import { Export } from "../ui/export";
 import { SeverityMark } from "../ui/marks";
 import { besideNeighbours } from "./compare";
@@ -13,9 +14,13 @@ import { besideNeighbours } from "./compare";
 interface NodeHealth {
   entity: string;
   score: number;
+  /** This sentence and the severity are of the node at its worst in the period. */
   reason: string;
   severity: Severity | null;
+  /** Whether the node is still under a finding of the same class as its worst: paging, or info. */
   firing: boolean;
+  firing_severity: Severity | null;
+  present: PresentReading | null;
   incidents: number;
   sensor: string | null;
   group: string | null;
@@ -38,7 +43,9 @@ const FIELDS = [
   "group",
   "rack",
   "slot",
+  "firing_severity",
 ] as const;
+const PRESENT_FIELDS = ["time", "sensor", "reading"] as const;
 
 const alarm = (node: Ranked) => (node.severity ? RANK[node.severity] + 3 * Number(node.firing) : 0);
 const place = ({ rack, slot }: Ranked) => [rack, slot].filter(Boolean).join(" / ");
@@ -54,6 +61,28 @@ const COLUMNS: Record<string, { title: string; order: (a: Ranked, b: Ranked) => 
   reason: { title: "Reason", order: (a, b) => natural(a.sensor ?? "", b.sensor ?? "") || natural(a.reason, b.reason) },
 };
 
+/** This shows a node's worst severity in the period, and then what it is under now. */
+function AlertState({ node: { severity, firing_severity: now } }: { node: NodeHealth }) {
+  if (!severity) return <span class="note">{now ? `none, now ${now}` : "none"}</span>;
+  const since = now === severity ? "firing" : now ? `earlier, now ${now}` : "ended";
+  return (
+    <>
+      <SeverityMark severity={severity} /> <span class="note">{since}</span>
+    </>
+  );
+}
+
+/** The daemon begins a reason with its time in RFC 3339, which the page shows in the chosen zone. */
+function Reason({ text }: { text: string }) {
+  const [, time, sentence] = /^At (\S+Z): (.*)/s.exec(text) ?? [];
+  if (!time) return text;
+  return (
+    <Dated label="At its worst" time={time}>
+      {sentence}
+    </Dated>
+  );
+}
+
 function Row({ node, worst }: { node: Ranked; worst: number }) {
   return (
     <tr>
@@ -66,12 +95,18 @@ function Row({ node, worst }: { node: Ranked; worst: number }) {
         {number(node.score)}
       </td>
       <td class="state">
-        {node.severity ? <SeverityMark severity={node.severity} /> : <span class="note">none</span>}
-        {node.severity && <span class="note"> {node.firing ? "firing" : "resolved"}</span>}
+        <AlertState node={node} />
       </td>
       <td class="incidents">{node.incidents}</td>
       <td class="place">{place(node)}</td>
-      <td class="reason">{node.reason}</td>
+      <td class="reason">
+        <Reason text={node.reason} />
+        {node.present && (
+          <Dated label="Latest step" time={node.present.time}>
+            {node.present.summary}
+          </Dated>
+        )}
+      </td>
       <td class="action">
         <a
           href={besideNeighbours(frame.value, node.entity, node.sensor)}
@@ -95,7 +130,13 @@ export function Health() {
     .map((node, index) => ({ ...node, rank: index + 1 }))
     .sort((a, b) => (reversed ? -1 : 1) * COLUMNS[by].order(a, b));
   const worst = max(nodes, (node) => node.score) || 1;
-  const table = () => ({ columns: [...FIELDS], rows: nodes.map((node) => FIELDS.map((field) => node[field])) });
+  const table = () => ({
+    columns: [...FIELDS, ...PRESENT_FIELDS.map((field) => `present_${field}`)],
+    rows: nodes.map((node) => [
+      ...FIELDS.map((field) => node[field]),
+      ...PRESENT_FIELDS.map((field) => node.present?.[field]),
+    ]),
+  });
   const tools = (
     <>
       <Select

@@ -1,5 +1,6 @@
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
+import { nodesOf } from "../core/incident";
 import { alerts, name, stream } from "../core/live";
 import { periodQuery, range } from "../core/range";
 import { href, param } from "../core/route";
@@ -28,7 +29,7 @@ export function NodePage({ frame }: { frame: Frame }) {
   if (!node) return <Empty>Choose a node on the wall, or search for one.</Empty>;
 
   const row = frame.names.indexOf(node);
-  const own = alerts.value.filter((alert) => alert.entities.includes(node));
+  const own = alerts.value.filter((alert) => nodesOf(alert).includes(node));
   const sensors = sensorsOf(frame, [node]);
   const score = (column: number) => Math.abs(values.scores[row * frame.sensors.length + column]);
   const odd = frame.sensors.filter((_, column) => score(column) >= ODD).map((sensor) => sensor.name);
@@ -87,7 +88,7 @@ export function NodePage({ frame }: { frame: Frame }) {
           </div>
           {silencing && (
             <SilenceForm
-              matchers={[[exactly("stream", name.value ?? ""), exactly("entity", node)]]}
+              matchers={[exactly("stream", name.value ?? ""), exactly("entity", node)]}
               onDone={() => setSilencing(false)}
             />
           )}

@@ -1,4 +1,5 @@
 import { count, duration } from "../core/format";
+import { nodesOf } from "../core/incident";
 import { alerts, connected, firing, stream, streams, worstFirst } from "../core/live";
 import { href, param } from "../core/route";
 import type { Alert, Frame, StreamStatus } from "../core/types";
@@ -34,7 +35,7 @@ function calm(frame: Frame): [text: string, tone: string] {
 
 function Verdict({ frame, noun }: { frame: Frame; noun: string }) {
   const loud = loudOf(alerts.value);
-  const named = new Set(loud.flatMap((alert) => alert.entities)).size;
+  const named = new Set(loud.flatMap(nodesOf)).size;
   const warming = !param("time") && stream.value?.state === "warming_up";
   const [text, tone] = loud.length ? [count(loud.length, "incidents"), loud[0].severity] : calm(frame);
   return (

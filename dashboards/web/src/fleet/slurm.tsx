@@ -4,7 +4,7 @@ import { count, moment, words } from "../core/format";
 import { firing, latest, stream, streamUrl } from "../core/live";
 import { href, param } from "../core/route";
 import type { Action, Job, SlurmNode, SlurmStatus } from "../core/types";
-import { signature, useAction, WhyOff } from "../ui/acting";
+import { useAction, WhyOff } from "../ui/acting";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { JobTag, StateTag } from "../ui/scheduled";
 
@@ -86,8 +86,7 @@ export function SlurmActions({ slurm }: { slurm: SlurmStatus }) {
   const { act, error, off } = useAction();
   const caps = `at most ${slurm.max_per_hour} an hour and ${slurm.max_total} in total`;
   const mode = slurm.action === "none" ? "Off." : `${slurm.dry_run ? "Dry run of " : ""}${slurm.action}, ${caps}.`;
-  const reset = () =>
-    confirm("Allow actions again, with both counts at zero?") && act(streamUrl("actions/reset"), "POST", signature());
+  const reset = () => confirm("Allow actions again, with both counts at zero?") && act(streamUrl("actions/reset"));
   return (
     <Panel title="Actions" note={mode[0].toUpperCase() + mode.slice(1)}>
       {slurm.halted && <p class="error">Stopped: {slurm.halted}.</p>}

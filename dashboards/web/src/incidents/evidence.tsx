@@ -1,12 +1,14 @@
 import { group } from "d3-array";
 import { moment, number, words } from "../core/format";
+import { peakOf } from "../core/incident";
 import { latest, RANK } from "../core/live";
 import type { Evidence, IncidentDetail } from "../core/types";
 import { Empty, useShown } from "../ui/controls";
 import { nodeLink, SeverityMark } from "../ui/marks";
 
 /** What still holds first, then the worst, then the likely origin. */
-export function byWeight({ evidence, entities }: IncidentDetail): Evidence[] {
+export function byWeight(incident: IncidentDetail): Evidence[] {
+  const [{ evidence }, { entities }] = [incident, peakOf(incident)];
   const order = new Map(entities.map((entity, index) => [entity, index]));
   const place = ({ entity }: Evidence) => (entity === null ? -1 : (order.get(entity) ?? entities.length));
   return evidence.toSorted(
@@ -20,16 +22,19 @@ function Finding({ found, open, advised }: { found: Evidence; open: boolean; adv
   return (
     <li class={`alert ${found.severity}`}>
       <p class="note">
-        <SeverityMark severity={found.severity} /> {words(found.kind)} · since {moment(found.since)}{" "}
+        <SeverityMark severity={found.severity} />{" "}
+        {[words(found.kind), found.part, `rule ${found.rule}`, `first sign ${moment(found.since)}`]
+          .filter(Boolean)
+          .join(" · ")}{" "}
         {open && !found.active && <span class="badge">over</span>}
+        {found.active && found.silenced_by.length > 0 && <span class="badge">silenced</span>}
       </p>
       <p>{found.summary}</p>
-      {found.reading !== null && (
-        <p class="note">
-          {sensor}: {number(found.reading, unit)}
-          {found.expected !== null && `, expected ${number(found.expected, unit)}`}, at {moment(found.time)}
-        </p>
-      )}
+      <p class="note">
+        At its worst, {moment(found.time)}
+        {found.reading !== null && ` · ${sensor}: ${number(found.reading, unit)}`}
+        {found.reading !== null && found.expected !== null && `, expected ${number(found.expected, unit)}`}
+      </p>
       {found.advice && !advised && <p class="note">What to check: {found.advice}</p>}
     </li>
   );
@@ -52,7 +57,7 @@ export function EvidenceList({ incident }: { incident: IncidentDetail }) {
             <ul class="alerts">
               {own.map((found) => (
                 <Finding
-                  key={found.rule + found.sensors}
+                  key={`${found.rule} ${found.part} ${found.sensors}`}
                   found={found}
                   open={!incident.ended}
                   advised={firstWith.get(found.advice) !== found}

@@ -3,18 +3,21 @@ import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { type Query, url } from "../core/api";
 import { clock, count, words, zoneName } from "../core/format";
+import { nodesOf, OUTCOMES, peakOf } from "../core/incident";
 import { name } from "../core/live";
 import { period, periodQuery, setPreset } from "../core/range";
 import { param, set } from "../core/route";
 import type { Incident, IncidentPage } from "../core/types";
 import { Empty, Panel, Select } from "../ui/controls";
+import type { Cell } from "../ui/csv";
 import { Export } from "../ui/export";
-import { Badges, Entities, incidentLink, lasted, SeverityMark } from "../ui/marks";
+import { Badges, incidentLink, lasted, lastedMs, NodeTags, SeverityMark } from "../ui/marks";
 import { everyIncident, useIncidents } from "./data";
 
 const KINDS = ["degraded", "outlier", "limit", "silent", "sensor_fault", "fleet_shift", "shape", "disruption"];
 
 function Row({ incident }: { incident: Incident }) {
+  const { outcome } = incident;
   return (
     <tr class={incident.worst}>
       <td class="severity">
@@ -24,7 +27,8 @@ function Row({ incident }: { incident: Incident }) {
         <a href={incidentLink(incident)}>{incident.cause}</a>
         <p class="tools">
           <span class="note">{words(incident.kind)}</span>
-          <Entities alert={incident} most={4} time={incident.ended && incident.started} />
+          <NodeTags event={peakOf(incident)} most={4} time={incident.ended && incident.started} />
+          {outcome && !incident.decided && <span class="badge">{OUTCOMES[outcome]}</span>}
           <Badges alert={incident} />
         </p>
       </td>
@@ -102,37 +106,26 @@ export function IncidentTable({ entity }: { entity?: string }) {
   return <Pages key={entity} query={query} limit={10} cursors={cursors} onPage={setCursors} none="None is stored." />;
 }
 
-const COLUMNS = [
-  "id",
-  "stream",
-  "worst",
-  "kind",
-  "started",
-  "ended",
-  "seconds",
-  "entities",
-  "sensors",
-  "cause",
-  "repaired_by",
-];
+const CSV_COLUMNS: Record<string, (incident: Incident) => Cell> = {
+  id: (one) => one.id,
+  stream: (one) => one.stream,
+  worst: (one) => one.worst,
+  kind: (one) => one.kind,
+  started: (one) => one.started,
+  ended: (one) => one.ended,
+  seconds: (one) => Math.round(lastedMs(one) / 1000),
+  entities: (one) => nodesOf(peakOf(one)).join(" "),
+  sensors: (one) => peakOf(one).sensors.join(" "),
+  cause: (one) => one.cause,
+  repaired_by: (one) => one.repaired?.by,
+  peak_time: (one) => one.peak?.time,
+  outcome: (one) => one.outcome,
+  acknowledged_by: (one) => one.acknowledged?.by,
+  accepted_by: (one) => (one.decided?.type === "accepted" ? one.decided.by : null),
+  comment: (one) => (one.decided ?? one.repaired ?? one.acknowledged)?.comment,
+};
 
-function cells(one: Incident) {
-  const seconds = one.ended && (Date.parse(one.ended) - Date.parse(one.started)) / 1000;
-  const [entities, sensors] = [one.entities.join(" "), one.sensors.join(" ")];
-  return [
-    one.id,
-    one.stream,
-    one.worst,
-    one.kind,
-    one.started,
-    one.ended,
-    seconds,
-    entities,
-    sensors,
-    one.cause,
-    one.repaired?.by ?? null,
-  ];
-}
+const cells = (incident: Incident) => Object.values(CSV_COLUMNS).map((cell) => cell(incident));
 
 function Filter({ name, label, options }: { name: string; label: string; options: string[] }) {
   const entries = options.map((one): [string, string] => [one, words(one).replace(",", " or ")]);
@@ -143,7 +136,7 @@ export function Incidents() {
   const filters = { q: param("q"), state: param("state"), worst: param("severity"), kind: param("kind") };
   const query = { stream: name.value, ...periodQuery(), ...filters };
   const filtered = Object.values(filters).some(Boolean);
-  const table = async () => ({ columns: COLUMNS, rows: (await everyIncident(query)).map(cells) });
+  const table = async () => ({ columns: Object.keys(CSV_COLUMNS), rows: (await everyIncident(query)).map(cells) });
   const none = (
     <>
       {filtered ? "No incident of this period matches." : "No incident in this period."}{" "}

@@ -1,13 +1,14 @@
-/** The silences in force and planned, and a form for a new one. */
+/** The silences in force and planned, a form for a new one, and what was accepted as normal. */
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { clock, DAY, iso, natural, parseClock, zoneName } from "../core/format";
-import { latest, name } from "../core/live";
+import { firing, latest, name } from "../core/live";
 import { param } from "../core/route";
 import type { Matcher } from "../core/types";
-import { Remark, signature, useAction, WhyOff } from "../ui/acting";
+import { Remark, useAction, WhyOff } from "../ui/acting";
 import { Empty, Panel } from "../ui/controls";
 import { exactly, LengthSelect, Preview, SilenceList, useSilences } from "../ui/silence";
+import { Acceptances } from "./acceptances";
 
 function TimeBox({ label, value, onInput }: { label: string; value: string; onInput: (text: string) => void }) {
   return (
@@ -18,19 +19,25 @@ function TimeBox({ label, value, onInput }: { label: string; value: string; onIn
   );
 }
 
-function NewSilence() {
-  const racks = [...new Set(latest.value?.labels.rack?.flatMap((rack) => rack ?? []))].sort(natural);
+function blankForm(nodes = "") {
   const ahead = (days: number) => `${clock(Date.now() + days * DAY).slice(0, 10)}T08:00`;
-  const [form, setForm] = useState({
+  return {
     by: "entity",
-    nodes: param("node") ?? "",
+    nodes,
     rack: "",
+    rule: "",
     starts: "now",
     start: ahead(1),
     length: "2h",
     end: ahead(2),
     comment: "",
-  });
+  };
+}
+
+function NewSilence() {
+  const racks = [...new Set(latest.value?.labels.rack?.flatMap((rack) => rack ?? []))].sort(natural);
+  const firingRules = [...new Set(firing.value.flatMap((alert) => alert.rules ?? []))].sort();
+  const [form, setForm] = useState(() => blankForm(param("node") ?? ""));
   const change = (part: Partial<typeof form>) => setForm((before) => ({ ...before, ...part }));
   const { act, error, off } = useAction();
   // People part names with spaces as often as with commas.
@@ -41,7 +48,8 @@ function NewSilence() {
     stream: [],
   };
   const chosen = own[form.by];
-  const matchers = chosen && [exactly("stream", name.value ?? ""), ...chosen];
+  const rule = form.rule.trim() ? [{ name: "rule", value: form.rule.trim() }] : [];
+  const matchers = chosen && [exactly("stream", name.value ?? ""), ...chosen, ...rule];
   const submit = async (event: SubmitEvent) => {
     event.preventDefault();
     const at = (text: string) => (parseClock(text) ? iso(parseClock(text)) : text);
@@ -49,8 +57,7 @@ function NewSilence() {
       ...(form.starts === "later" && { starts_at: at(form.start) }),
       ...(form.length === "until" ? { ends_at: at(form.end) } : { duration: form.length }),
     };
-    if (await act(url("silences"), "POST", { matchers, ...times, ...signature(form.comment) }))
-      change({ by: "entity", nodes: "", rack: "", comment: "" });
+    if (await act(url("silences"), { matchers, ...times, comment: form.comment })) setForm(blankForm());
   };
   return (
     <Panel title="New silence" note="Its alerts are still shown, but page no one.">
@@ -95,6 +102,22 @@ function NewSilence() {
               </select>
             </label>
           )}
+          <label class="field whole">
+            Only this rule
+            <input
+              list="firing-rules"
+              placeholder="Every rule"
+              autocapitalize="off"
+              spellcheck={false}
+              value={form.rule}
+              onInput={(event) => change({ rule: event.currentTarget.value })}
+            />
+            <datalist id="firing-rules">
+              {firingRules.map((one) => (
+                <option key={one} value={one} />
+              ))}
+            </datalist>
+          </label>
           <label class="field first">
             Starts
             <select
@@ -132,11 +155,14 @@ export function Silences() {
   const { data, error } = useSilences();
   return (
     <div class="columns aside">
-      <Panel title="Silences" note="Of every stream.">
-        {error && <p class="error">The silences cannot be listed. {error}</p>}
-        {data?.length === 0 && !error && <Empty>None is in force or planned.</Empty>}
-        {data && <SilenceList silences={data.toSorted((a, b) => a.starts_at.localeCompare(b.starts_at))} />}
-      </Panel>
+      <div class="stack">
+        <Panel title="Silences" note="Of every stream.">
+          {error && <p class="error">The silences cannot be listed. {error}</p>}
+          {data?.length === 0 && !error && <Empty>None is in force or planned.</Empty>}
+          {data && <SilenceList silences={data.toSorted((a, b) => a.starts_at.localeCompare(b.starts_at))} />}
+        </Panel>
+        <Acceptances />
+      </div>
       <NewSilence />
     </div>
   );

@@ -1,31 +1,53 @@
 /** What every button that changes something in the daemon needs: who presses it, whether they may, and what came of it. */
 import { signal } from "@preact/signals";
 import { useState } from "preact/hooks";
-import { call, session } from "../core/api";
+import { call, session, url } from "../core/api";
 
 /** Counts this page's attempts to change something, after each of which what it shows is fetched anew. */
 export const changes = signal(0);
 
+/** The buttons stay off this long after an act, so that a double tap cannot press what has taken a button's place. */
+const DOUBLE_TAP_MS = 1000;
+const NAME_LENGTH = 200;
+
 const author = signal(localStorage.getItem("oddwatch-name") ?? "");
 
-export function signature(comment = ""): { created_by: string; comment: string } {
-  return { created_by: author.value.trim() || "dashboard", comment };
+function rename(name: string): void {
+  author.value = name;
+  localStorage.setItem("oddwatch-name", name);
 }
 
+/** This asks for a name if the browser has none yet. The result is empty if the person gives none. */
+function authorName(): string {
+  if (!author.value.trim())
+    rename(prompt("Your name, for the record. This browser will remember it.")?.slice(0, NAME_LENGTH) ?? "");
+  return author.value.trim();
+}
+
+/** `act` posts a change and `undo` deletes one. Both send the person's name, and tell whether the change was made. */
 export function useAction() {
   const [[error, setError], [busy, setBusy]] = [useState(""), useState(false)];
-  const act = async (address: string, method: string, body?: unknown): Promise<boolean> => {
+  const signed = async (send: (name: string) => Promise<unknown>): Promise<boolean> => {
+    const name = authorName();
+    if (!name) {
+      setError("Nothing was changed, since no name was given.");
+      return false;
+    }
     setBusy(true);
-    const failure = await call(address, method, body, 30_000).then(
+    const failure = await send(name).then(
       () => "",
       ({ message }: Error) => message[0].toUpperCase() + message.slice(1),
     );
     setError(failure);
-    setBusy(false);
+    setTimeout(() => setBusy(false), failure ? 0 : DOUBLE_TAP_MS);
     changes.value++;
     return !failure;
   };
-  return { act, error, off: busy || session.value?.scope !== "admin" };
+  const act = (address: string, body = {}) =>
+    signed((created_by) => call(address, "POST", { ...body, created_by }, 30_000));
+  const undo = (path: string, comment = "") =>
+    signed((created_by) => call(url(path, { created_by, comment }), "DELETE", undefined, 30_000));
+  return { act, undo, error, off: busy || session.value?.scope !== "admin" };
 }
 
 export function WhyOff() {
@@ -38,17 +60,13 @@ export function WhyOff() {
 /** The name is asked for once, and kept in this browser. */
 export function Remark({ comment, onComment }: { comment: string; onComment: (text: string) => void }) {
   if (session.value?.scope !== "admin") return null;
-  const rename = (name: string) => {
-    author.value = name;
-    localStorage.setItem("oddwatch-name", name);
-  };
   return (
     <div class="remark">
       <input
         aria-label="Your name"
         placeholder="Your name"
         autocomplete="name"
-        maxLength={200}
+        maxLength={NAME_LENGTH}
         value={author.value}
         onInput={(event) => rename(event.currentTarget.value)}
       />

@@ -1,10 +1,10 @@
-/** Acknowledge, silence, accept and mark as repaired. */
+/** The buttons that acknowledge, silence, accept or repair an incident, and take such an act back. */
 import type { ComponentChildren } from "preact";
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { count } from "../core/format";
 import type { Alert } from "../core/types";
-import { Remark, signature, useAction } from "./acting";
+import { Remark, useAction } from "./acting";
 import { LengthSelect } from "./silence";
 
 const WITH_BASELINE = ["degraded", "outlier", "fleet_shift", "silent", "shape"];
@@ -14,38 +14,47 @@ function covered({ entities }: Alert): string {
   return `every alert of ${entities.length > 4 ? `its ${count(entities.length, "nodes")}` : entities.join(", ")}`;
 }
 
+function acceptQuestion({ kinds }: Alert): string {
+  const question = "End this incident, and take the change as normal from now on?";
+  return kinds.includes("limit")
+    ? `${question} A limit is not accepted: a reading that is still past it fires a new alert.`
+    : question;
+}
+
+const REPAIR_QUESTION = "End this incident as repaired? It pages anew if the fault is still there.";
+
 interface Props {
-  /** The event that is on screen. The daemon refuses to acknowledge it once it has worsened or spread. */
+  /** The event that is on screen. The daemon refuses to acknowledge or accept it once something new has come. */
   alert: Alert;
-  /** On a card: no name, comment or repair. */
+  /** A card has no comment box and no button for a repair. */
   brief?: boolean;
   repaired?: boolean;
+  /** The id of the incident's latest acceptance that has not been undone. */
+  acceptance?: string;
   children?: ComponentChildren;
 }
 
-export function Actions({ alert, brief, repaired, children }: Props) {
-  const [{ act, error, off }, [comment, setComment]] = [useAction(), useState("")];
+export function Actions({ alert, brief, repaired, acceptance, children }: Props) {
+  const [{ act, undo, error, off }, [comment, setComment]] = [useAction(), useState("")];
   const [duration, setDuration] = useState<string | null>(null);
-  const [open, own] = [alert.state === "firing", url(`alerts/${alert.id}`)];
-  const repairable = !brief && !repaired && alert.kind !== "disruption";
-  const send = async (address: string, more = {}) => {
-    if (!(await act(address, "POST", { ...signature(comment), ...more }))) return;
+  const [open, own, repair] = [alert.state === "firing", `alerts/${alert.id}`, `incidents/${alert.id}/repair`];
+  const repairable = !brief && alert.kind !== "disruption";
+  const clear = (done: boolean) => {
+    if (!done) return;
     setComment("");
     setDuration(null);
   };
+  const send = (path: string, more = {}) => act(url(path), { comment, ...more }).then(clear);
+  const takeBack = (path: string) => undo(path, comment).then(clear);
   const button = (text: string, press: () => unknown, main = false) => (
     <button type="button" class={main && !brief ? "main" : undefined} disabled={off} onClick={press}>
       {text}
     </button>
   );
-  const accept = () =>
-    confirm("Resolve this alert, and take the change as normal from now on?") && act(`${own}/accept`, "POST");
-  const repair = () =>
-    (!open || confirm("Resolve this incident as repaired? It pages anew if the fault is still there.")) &&
-    send(url(`incidents/${alert.id}/repair`));
+  const accept = () => confirm(acceptQuestion(alert)) && send(`${own}/accept`, { seen: alert.time });
   return (
     <div class={brief ? "actions quiet" : "actions"}>
-      {!brief && (open || repairable) && <Remark comment={comment} onComment={setComment} />}
+      {!brief && (open || repairable || acceptance) && <Remark comment={comment} onComment={setComment} />}
       {open && duration ? (
         <>
           <p>Pages no one for {covered(alert)}.</p>
@@ -61,11 +70,15 @@ export function Actions({ alert, brief, repaired, children }: Props) {
         <div class="buttons">
           {open &&
             (alert.acknowledged
-              ? button("Undo acknowledge", () => act(`${own}/ack`, "DELETE"))
+              ? button("Undo acknowledge", () => takeBack(`${own}/ack`))
               : button("Acknowledge", () => send(`${own}/ack`, { seen: alert.time }), true))}
           {open && button("Silence", () => setDuration("2h"))}
-          {repairable && button("Mark as repaired", repair)}
+          {repairable &&
+            (repaired
+              ? button("Undo repair", () => takeBack(repair))
+              : button("Mark as repaired", () => (!open || confirm(REPAIR_QUESTION)) && send(repair)))}
           {open && alert.kinds.some((kind) => WITH_BASELINE.includes(kind)) && button("Accept as normal", accept)}
+          {acceptance && button("Undo accept", () => takeBack(`acceptances/${acceptance}`))}
           {children}
         </div>
       )}

@@ -1,11 +1,13 @@
 import { moment, words } from "../core/format";
-import { connected, firing } from "../core/live";
+import { nodesOf, peakOf } from "../core/incident";
+import { connected, firing, frame } from "../core/live";
 import { href, param } from "../core/route";
 import type { Alert } from "../core/types";
 import { WhyOff } from "./acting";
 import { Actions } from "./actions";
 import { Empty, useShown } from "./controls";
-import { Badges, Entities, incidentLink, SeverityMark } from "./marks";
+import { LastChange, LeadReading } from "./dated";
+import { Badges, incidentLink, lasted, NodeTags, SeverityMark } from "./marks";
 import { AlertSchedule } from "./scheduled";
 
 /** What has become of an alert that is shown as it once was. */
@@ -17,7 +19,7 @@ function Since({ alert, now }: { alert: Alert; now?: Alert }) {
           It has changed since, and is now <SeverityMark severity={now.severity} />.{" "}
         </>
       ) : (
-        "It has resolved since. "
+        "It has ended since. "
       )}
       <a href={incidentLink(alert)}>See it as it is now</a>
     </p>
@@ -25,44 +27,47 @@ function Since({ alert, now }: { alert: Alert; now?: Alert }) {
 }
 
 /** Only an alert's latest event has buttons, since they act on the alert as it is now. */
-export function AlertCard({ alert, actions = true }: { alert: Alert; actions?: boolean }) {
-  const [resolved, now] = [alert.state === "resolved", firing.value.find((one) => one.id === alert.id)];
-  const time = actions ? param("time") : alert.time;
+function AlertCard({ alert }: { alert: Alert }) {
+  const [now, time] = [firing.value.find((one) => one.id === alert.id), param("time")];
   const current = now?.time === alert.time && now.severity === alert.severity;
+  const [peak, { started }] = [peakOf(alert), alert];
   return (
-    <li class={`alert ${resolved ? "resolved" : alert.severity}`}>
+    <li class={`alert ${alert.severity}`}>
       <p class="note">
-        {resolved ? <b>✓ resolved</b> : <SeverityMark severity={alert.severity} />} {words(alert.kind)} ·{" "}
-        <a href={href({ time: alert.time })}>{moment(alert.time)}</a> <Badges alert={alert} />
+        <SeverityMark severity={alert.severity} /> {words(alert.kind)}
+        {started && ` · since ${moment(started)}`}
+        {started && current && `, for ${lasted({ started, time: alert.time })}`} <Badges alert={alert} />
       </p>
       <a class="cause" href={incidentLink(alert)}>
-        {alert.summary}
+        {peak.summary}
       </a>
-      {alert.entities.length > 0 && (
+      <p class="note">
+        {alert.peak ? "Peak at" : "As of"} <a href={href({ time: peak.time })}>{moment(peak.time)}</a>
+        {peak.severity !== alert.severity && `, when it was ${peak.severity}`}
+      </p>
+      <LeadReading alert={alert} frame={frame.value} />
+      <LastChange alert={alert} />
+      {nodesOf(alert).length > 0 && (
         <p class="tools">
-          <Entities alert={alert} most={16} time={time} />
+          <NodeTags event={alert} most={alert.entities.length ? 16 : 4} time={time} />
         </p>
       )}
       <AlertSchedule alert={alert} time={time} />
-      {actions && (current ? <Actions alert={alert} brief /> : connected.value && <Since alert={alert} now={now} />)}
+      {current ? <Actions alert={alert} brief /> : connected.value && <Since alert={alert} now={now} />}
     </li>
   );
 }
 
-export function AlertList({ alerts, none, actions }: { alerts: Alert[]; none: string; actions?: boolean }) {
+export function AlertList({ alerts, none }: { alerts: Alert[]; none: string }) {
   const [shown, more] = useShown(alerts);
   if (!alerts.length && connected.value === undefined) return <Empty>Loading…</Empty>;
   if (!alerts.length) return <Empty>{connected.value ? none : "Not known, since the daemon does not answer."}</Empty>;
   return (
     <>
-      {actions !== false && <WhyOff />}
+      <WhyOff />
       <ul class="alerts">
         {shown.map((alert) => (
-          <AlertCard
-            key={alert.id + (actions === false ? alert.time + alert.state : "")}
-            alert={alert}
-            actions={actions}
-          />
+          <AlertCard key={alert.id} alert={alert} />
         ))}
       </ul>
       {more}

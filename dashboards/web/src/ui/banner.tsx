@@ -1,9 +1,11 @@
 /** Whatever makes the page look better than things are. */
 import { count, duration, moment } from "../core/format";
+import { peakOf } from "../core/incident";
 import { alerts, connected, firing, latest, past, RANK, starting, stream, streams, worstFirst } from "../core/live";
 import { present } from "../core/range";
 import { href, param } from "../core/route";
 import type { Severity, StreamStatus } from "../core/types";
+import { Dated, LeadReading } from "./dated";
 import { incidentLink, SIGNS } from "./marks";
 
 /** The address of another stream. Of this one's state, only how it is shown carries over. */
@@ -51,6 +53,7 @@ export function Meanwhile() {
   const unseen = firing.value.filter((alert) => RANK[alert.severity] > (shown.get(alert.id) ?? RANK.info));
   const [worst] = unseen.toSorted(worstFirst);
   if (!worst) return null;
+  const peak = peakOf(worst);
   return (
     <p class={`banner ${worst.severity}`} role="alert">
       This is the past. Firing now:{" "}
@@ -58,6 +61,10 @@ export function Meanwhile() {
         {SIGNS[worst.severity]} {worst.severity}, {worst.entities[0] ?? "the fleet"}
       </a>
       {unseen.length > 1 && `, and ${unseen.length - 1} more`}. <a href={href(present())}>Show the present</a>
+      <Dated label={worst.peak ? "Peak" : "Last change"} time={peak.time}>
+        {peak.summary}
+      </Dated>
+      <LeadReading alert={worst} frame={latest.value} />
     </p>
   );
 }

@@ -1,8 +1,9 @@
 /** The small parts that an alert is shown with, in cards, rows and pages alike. */
 import { lapse } from "../core/format";
+import { nodesOf } from "../core/incident";
 import { period, streamClock } from "../core/range";
 import { href } from "../core/route";
-import type { Alert, Incident, Severity } from "../core/types";
+import type { Alert, AlertEvent, Incident, Severity } from "../core/types";
 
 export const SIGNS: Record<Severity, string> = { info: "●", warning: "▲", critical: "◆" };
 
@@ -31,30 +32,49 @@ export function nodeLink(entity: string, time?: string | null): string {
   });
 }
 
-export function lasted({ started, ended, time }: Pick<Incident, "started" | "ended" | "time">): string {
-  return lapse((ended ? Date.parse(ended) : Math.max(streamClock(), Date.parse(time))) - Date.parse(started));
+type Span = Pick<Incident, "started" | "time"> & { ended?: string | null };
+
+/** An incident's one duration runs from when it first fired to its end, or to now. */
+export function lastedMs({ started, ended, time }: Span): number {
+  return (ended ? Date.parse(ended) : Math.max(streamClock(), Date.parse(time))) - Date.parse(started);
 }
 
-export function Entities({ alert, most, time }: { alert: Alert; most: number; time?: string | null }) {
+export function lasted(incident: Span): string {
+  return lapse(lastedMs(incident));
+}
+
+export function NodeTags({ event, most, time }: { event: AlertEvent; most: number; time?: string | null }) {
+  const nodes = nodesOf(event);
   return (
     <>
-      {alert.entities.slice(0, most).map((entity) => (
-        <a key={entity} class="tag" href={nodeLink(entity, time)}>
-          {entity}
+      {nodes.slice(0, most).map((node) => (
+        <a key={node} class="tag" href={nodeLink(node, time)}>
+          {node}
         </a>
       ))}
-      {alert.entities.length > most && <span class="note">and {alert.entities.length - most} more</span>}
+      {nodes.length > most && <span class="note">and {nodes.length - most} more</span>}
     </>
   );
 }
 
-export function Badges({ alert }: { alert: Alert & Partial<Pick<Incident, "repaired">> }) {
-  const by = (who: string) => (who ? ` by ${who}` : "");
+export function ActBadge({ did, by }: { did: string; by: string | null }) {
+  return (
+    <span class="badge">
+      {did}
+      {by && ` by ${by}`}
+    </span>
+  );
+}
+
+export function Badges({ alert }: { alert: Alert & Partial<Pick<Incident, "repaired" | "decided">> }) {
+  const partly = alert.findings?.some((finding) => finding.silenced_by.length > 0);
+  const silenced = alert.silenced_by?.length ? "silenced" : partly && "partly silenced";
   return (
     <>
-      {alert.acknowledged && <span class="badge">acknowledged{by(alert.acknowledged.by)}</span>}
-      {!!alert.silenced_by?.length && <span class="badge">silenced</span>}
-      {alert.repaired && <span class="badge">repaired{by(alert.repaired.by)}</span>}
+      {alert.acknowledged && <ActBadge did="acknowledged" by={alert.acknowledged.by} />}
+      {silenced && <span class="badge">{silenced}</span>}
+      {alert.decided?.type === "accepted" && <ActBadge did="accepted" by={alert.decided.by} />}
+      {alert.repaired && <ActBadge did="repaired" by={alert.repaired.by} />}
     </>
   );
 }

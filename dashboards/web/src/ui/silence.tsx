@@ -3,8 +3,10 @@ import { useState } from "preact/hooks";
 import { call, url, useApi } from "../core/api";
 import { count, moment } from "../core/format";
 import { pulse } from "../core/live";
-import type { Matcher, Silence } from "../core/types";
-import { changes, Remark, signature, useAction, WhyOff } from "./acting";
+import type { CoveredAlert, Matcher, Silence } from "../core/types";
+import { changes, Remark, useAction, WhyOff } from "./acting";
+import { useShown } from "./controls";
+import { incidentLink, SeverityMark } from "./marks";
 
 const LENGTHS = { "2h": "2 hours", "8h": "8 hours", "1d": "1 day", "7d": "7 days", "30d": "30 days" };
 
@@ -28,28 +30,62 @@ export function LengthSelect(props: { value: string; onChange: (key: string) => 
   );
 }
 
+/** This lists the firing alerts that a silence mutes, after the daemon's warnings about the silence. */
+function Coverage({ alerts, warnings }: { alerts: CoveredAlert[]; warnings: string[] }) {
+  const [shown, more] = useShown(alerts, 5);
+  return (
+    <>
+      {warnings.map((warning) => (
+        <p key={warning} class="error">
+          {warning}
+        </p>
+      ))}
+      {alerts.length > 0 && (
+        <ul class="alerts covered" aria-label="Alerts covered">
+          {shown.map((alert) => (
+            <li key={alert.id} class={`alert ${alert.severity}`}>
+              <p>
+                <SeverityMark severity={alert.severity} />{" "}
+                {!alert.whole && <span class="badge">other findings still page</span>}{" "}
+                <a class="cause" href={incidentLink(alert)}>
+                  {alert.summary}
+                </a>
+              </p>
+            </li>
+          ))}
+        </ul>
+      )}
+      {more}
+    </>
+  );
+}
+
+interface Previewed extends Pick<Silence, "covers" | "warnings"> {
+  nodes: number;
+  examples: string[];
+  covered: CoveredAlert[];
+}
+
 /** What a silence would cover, before it is made. */
 export function Preview({ matchers }: { matchers: Matcher[] }) {
-  const { data, error } = useApi<{ covers: string; nodes: number; examples: string[]; alerts: number }>(
-    url("silences/preview"),
-    JSON.stringify(matchers),
-    (address) => call(address, "POST", { matchers, duration: "2h" }),
+  const { data, error } = useApi<Previewed>(url("silences/preview"), JSON.stringify(matchers), (address) =>
+    call(address, "POST", { matchers, duration: "2h" }),
   );
   if (!data) return <p class="error">{error}</p>;
   const examples = data.examples.slice(0, 4).join(", ") + (data.nodes > 4 ? "…" : "");
   return (
-    <p class="preview" aria-live="polite">
-      {data.covers}{" "}
-      <span class={data.nodes ? "note" : "error"}>
+    <div class="preview" aria-live="polite">
+      <p>{data.covers}</p>
+      <p class={data.nodes ? "note" : "error"}>
         {data.nodes ? `${count(data.nodes, "nodes")}: ${examples}` : "No known node matches"} ·{" "}
-        {count(data.alerts, "alerts")} firing now
-      </span>
-    </p>
+        {count(data.covered.length, "alerts")} firing now
+      </p>
+      <Coverage alerts={data.covered} warnings={data.warnings} />
+    </div>
   );
 }
 
-/** Each list of matchers becomes one silence. */
-export function SilenceForm({ matchers, onDone }: { matchers: Matcher[][]; onDone: () => void }) {
+export function SilenceForm({ matchers, onDone }: { matchers: Matcher[]; onDone: () => void }) {
   const [{ act, error, off }, [duration, setDuration], [comment, setComment]] = [
     useAction(),
     useState("2h"),
@@ -57,10 +93,7 @@ export function SilenceForm({ matchers, onDone }: { matchers: Matcher[][]; onDon
   ];
   const submit = async (event: SubmitEvent) => {
     event.preventDefault();
-    const made = matchers.map((one) =>
-      act(url("silences"), "POST", { matchers: one, duration, ...signature(comment) }),
-    );
-    if ((await Promise.all(made)).every(Boolean)) onDone();
+    if (await act(url("silences"), { matchers, duration, comment })) onDone();
   };
   return (
     <form class="actions" onSubmit={submit}>
@@ -82,8 +115,9 @@ export function useSilences(version?: unknown) {
   return useApi<Silence[]>(url("silences"), `${changes.value} ${pulse.value} ${version}`);
 }
 
-export function SilenceList({ silences }: { silences: Silence[] }) {
-  const { act, error, off } = useAction();
+/** An incident's page asks for the `brief` list, which leaves out the alerts that each silence covers. */
+export function SilenceList({ silences, brief }: { silences: Silence[]; brief?: boolean }) {
+  const { undo, error, off } = useAction();
   const planned = (silence: Silence) => Date.parse(silence.starts_at) > Date.now() + 5000;
   return (
     <ul class="alerts">
@@ -98,8 +132,10 @@ export function SilenceList({ silences }: { silences: Silence[] }) {
               {silence.created_by && ` · by ${silence.created_by}`}
               {silence.comment && ` · ${silence.comment}`}
             </p>
+            {!brief && <Coverage alerts={silence.alerts} warnings={silence.warnings} />}
+            {!brief && !planned(silence) && !silence.alerts.length && <p class="note">It covers no firing alert.</p>}
           </div>
-          <button type="button" disabled={off} onClick={() => act(url(`silences/${silence.id}`), "DELETE")}>
+          <button type="button" disabled={off} onClick={() => undo(`silences/${silence.id}`)}>
             {planned(silence) ? "Call off" : "End now"}
           </button>
         </li>
