@@ -37,8 +37,7 @@ def each_option(page, label):
 def test_from_the_incident_to_the_node_and_its_close_up(page, quanah):
     page.goto(quanah.url)
     picture(page)
-    paging = [alert for alert in quanah.get("alerts") if alert["severity"] != "info"]
-    expect(page.get_by_role("status")).to_contain_text(f"{len(paging)} incidents")
+    expect(page.get_by_role("status")).to_contain_text("2 incidents")
     incidents = panel(page, "Incidents")
     expect(incidents).to_contain_text("cpu2_temp reads 98 °C")
     incidents.get_by_role("link", name="2018-09-26 17:12:35 UTC").click()

@@ -189,6 +189,15 @@ def test_a_store_of_each_released_format_opens_whole(folder, daemon, receiver, t
     for path, before in json.loads((folder / "answers.json").read_text()).items():
         assert make.holds(live.http.get(f"/api/v1/{path}").json(), before), path
     assert eventually(receiver.taken)[0]["entities"] == ["compute-1-5"]
+    (firing,) = live.get("alerts")
+    whole = live.get(f"incidents/{firing['id']}")
+    entries = [(entry["type"], entry["comment"]) for entry in whole["timeline"]]
+    assert (entries, whole["peak"]["summary"]) == ([("fired", ""), ("acknowledged", "seen")], firing["summary"])
+    assert whole["timeline"][0]["time"] == whole["started"] == firing["started"]
     # Only a baseline from before, stored or learned again from history, can show this fault in its second step.
     live.feed(make.fleet().rows()[make.STEPS : make.STEPS + 2])
-    assert [alert["entities"] for alert in live.get("alerts")] == [["compute-1-5"], ["compute-1-20"]]
+    kept, new = live.get("alerts")
+    assert (kept["entities"], new["entities"]) == (["compute-1-5"], ["compute-1-20"])
+    assert (kept["id"], kept["acknowledged"]) == (firing["id"], firing["acknowledged"])
+    assert [event["id"] for event in live.get("alerts/events")].count(firing["id"]) == 1
+    assert "stopped_fan" in [one["rule"] for one in live.get(f"incidents/{firing['id']}")["evidence"]]

@@ -66,7 +66,7 @@ def test_the_evidence_has_the_figures_that_the_alert_used(night):
     one = whole["evidence"][0]
     assert (one["entity"], one["sensors"][0], one["active"]) == (HOT, "cpu1_temp", True)
     assert f"reads {one['reading']:.0f} °C, where {one['expected']:.0f} °C is expected" in one["summary"]
-    assert one["since"] <= one["time"] <= row["time"]
+    assert one["since"] <= one["time"] == row["peak"]["time"]
     assert "heatsink" in one["advice"] or "changed" in one["advice"]
     assert row["link"].endswith(f"&incident={row['id']}")
     assert "evidence" not in whole["events"][0]
@@ -122,6 +122,57 @@ def test_an_old_event_acknowledges_nothing_worse_and_a_repair_that_has_not_helpe
     assert [alert["id"] != first["id"] for alert in live.get("alerts")] == [True]
 
 
+def test_the_timeline_has_who_did_what_and_acceptances_can_be_undone(daemon):
+    live, rows = daemon(FLEET), ill_fleet(24).rows()
+    live.feed(rows[:12])
+    (alert,), url = live.get("alerts"), ("--url", live.url)
+    own = f"/api/v1/alerts/{alert['id']}"
+    for comment in ("on my way", ""):
+        live.http.post(f"{own}/ack", json={"created_by": "ann", "comment": comment}).raise_for_status()
+    silence = live.http.post(f"{own}/silence", json={"duration": "1h", "created_by": "bo"}).json()
+    oddwatch("silence", "remove", silence["id"], *url)
+    assert live.http.post(f"{own}/accept", json={"seen": "2001-01-01T00:00:00Z"}).status_code == 409
+    remark = {"created_by": "cy", "comment": "the bay is empty", "seen": alert["time"]}
+    live.http.post(f"{own}/accept", json=remark).raise_for_status()
+
+    live.kill()
+    (acceptance,) = live.start().get("acceptances")
+    assert (acceptance["by"], acceptance["sensors"], acceptance["incident"]) == ("cy", ["fan2_rpm"], alert["id"])
+    assert "the bay is empty" in oddwatch("acceptances", "list", *url).stdout
+    oddwatch("acceptances", "undo", acceptance["id"], "--comment", "a slip", *url)
+    live.feed(rows[12:])
+    assert (live.get("acceptances"), [one["entities"] for one in live.get("alerts")]) == ([], [["compute-1-5"]])
+    assert live.http.delete(f"/api/v1/acceptances/{acceptance['id']}").status_code == 404
+
+    whole = live.get(f"incidents/{alert['id']}")
+    acts = [(entry["type"], entry["comment"]) for entry in whole["timeline"]]
+    assert acts == [
+        ("fired", ""),
+        ("acknowledged", "on my way"),
+        ("silenced", ""),
+        ("unsilenced", ""),
+        ("accepted", "the bay is empty"),
+        ("resolved", ""),
+        ("undone", "a slip"),
+    ]
+    times = [entry["time"] for entry in whole["timeline"]]
+    assert (whole["outcome"], whole["decided"]["by"], times) == ("accepted", "cy", sorted(times))
+    assert "accepted by cy" in live.http.get(f"/api/v1/incidents/{alert['id']}/report").text
+
+
+def test_a_reading_that_gets_worse_moves_the_peak_and_is_quoted_as_it_was_read(daemon):
+    live, fleet = daemon(FLEET + "default_limits = false\n"), Fleet(30, 24)
+    for start, degrees in ((10, 100), (16, 108), (18, 101)):
+        fleet.cube[fleet.at(HOT, "cpu1_temp", start)] = degrees
+    live.feed(fleet.rows())
+    (row,) = live.get("incidents", entity=HOT)["incidents"]
+    whole, (alert,) = live.get(f"incidents/{row['id']}"), live.get("alerts")
+    assert all("reads 108 °C" in text for text in (row["cause"], alert["summary"], whole["evidence"][0]["summary"]))
+    assert (row["peak"]["time"], len(whole["events"])) == (format_time(fleet.times[16]), 1)
+    assert (row["present"]["reading"], row["present"]["time"]) == (101, format_time(fleet.times[-1]))
+    assert "108 °C" in live.get("streams/cluster/health")["nodes"][0]["reason"]
+
+
 def test_an_incident_takes_one_silence_and_a_list_or_rack_can_be_planned(daemon):
     live, fleet = daemon(FLEET), ill_fleet()
     fleet.cube[fleet.at("compute-1-6", "fan2_rpm", 8)] = 0
@@ -143,6 +194,9 @@ def test_an_incident_takes_one_silence_and_a_list_or_rack_can_be_planned(daemon)
     replies = [preview(*one).json() for one in (("entity", "compute-1-[4-10]"), ("entity", "*-1-2?"), ("rack", "1"))]
     assert [(reply["nodes"], reply["alerts"]) for reply in replies] == [(7, 1), (5, 0), (24, 1)]
     assert preview("entity", "n[1-99999]").status_code == 400
+    assert [(one["id"], one["whole"]) for one in silence["alerts"]] == [(alert["id"], True)]
+    assert "compute-1-55" in preview("entity", "compute-1-5,compute-1-55").json()["warnings"][0]
+    assert "No known rule" in oddwatch("silence", "add", "rule=hot", "--url", live.url).stderr
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,7 @@ def test_health_finds_a_warm_node_that_has_no_alert_and_not_a_cool_one(stored):
 
 def test_a_long_run_is_bounded_keeps_the_gravest_and_says_what_is_left_out():
     outcomes, incidents = ill_fleet().outcomes(), Incidents(most=3)
-    (event,) = (event for outcome in outcomes for event in outcome.events)
+    (event,) = (event.bare() for outcome in outcomes for event in outcome.events)
     for number in range(50):
         for change in range(20):
             severity = "critical" if (number, change) == (7, 10) else "warning"

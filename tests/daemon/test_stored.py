@@ -91,6 +91,7 @@ def test_a_record_from_a_later_release_is_refused():
 @pytest.mark.parametrize("replayed", [25, 40], ids=["before the new rules fire", "after"])
 def test_an_alert_that_an_earlier_release_announced_keeps_its_id(replayed):
     told = msgspec.structs.replace(Room().ail("fan_slow", "compute-1-7", 30).run(40).pages[0], id="earlier")
+    told = msgspec.structs.replace(told.bare(), rules=[])
     room = Room().ail("fan_slow", "compute-1-7", 30, stop=90).run(replayed + 5)
     room.pages.clear()
     adopt(room.engine.alerts, [told])

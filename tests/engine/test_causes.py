@@ -75,7 +75,7 @@ def test_a_drive_that_warms_with_its_traffic_is_no_fault():
 
 def test_an_accepted_outlier_stays_quiet():
     room = Room().ail("fans_pegged", "compute-1-7").run(30)
-    room.engine.accept(room.pages[0].id, room.engine.time)
+    room.accept(room.pages[0])
     assert len(room.run(200).pages) == 1
 
 

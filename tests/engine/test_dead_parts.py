@@ -14,7 +14,7 @@ def test_a_fan_that_never_turned_is_dead_unless_its_bay_is_often_empty():
 
     room = Room().run(60, bays)
     assert (room.told, room.pages[0].sensors) == ([("firing", "degraded", [NODE])], ["fan1_rpm"])
-    room.engine.accept(room.pages[0].id, room.engine.time)
+    room.accept(room.pages[0])
     assert len(room.run(120, bays).pages) == 1
 
 

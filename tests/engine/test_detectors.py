@@ -50,11 +50,14 @@ def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
     fleet.cube[fleet.at(NODE, "inlet_temp", 20)] += 7
     assert brief(fleet.events()) == [("firing", "degraded", [NODE])]
     _, resolved = fleet.events(accept_after="3h")
-    assert (fleet.step_of(resolved), resolved.summary) == (56, f"{NODE} has a new baseline after 3 h.")
+    assert (fleet.step_of(resolved), resolved.outcome) == (56, "expired")
+    assert resolved.summary == f"{NODE} has a new baseline after 2 h 55 min; the reading has not recovered."
 
     engine, events = FleetEngine(FleetStream(name="cluster")), []
     for number, step in enumerate(fleet.steps()):
-        events += engine.score(step).events + (engine.decide(Accept(0, events[0].id), step.time) if number == 30 else [])
+        events += engine.score(step).events + (
+            engine.decide(Accept(0, events[0].id), step.time) if number == 30 else []
+        )
     assert [event.state for event in events if event.kind == "degraded"] == ["firing", "resolved"]
 
 

@@ -71,7 +71,7 @@ def test_what_is_old_trivial_or_the_programs_own_fault_raises_nothing(name, valu
 @pytest.mark.slow
 def test_a_code_that_never_clears_stops_paging_and_pages_again_when_it_returns():
     def code(minute):
-        return 0 if minute < 10 or 240 <= minute < 270 else 45 if 30 <= minute < 60 else 79
+        return 0 if minute < 10 or 240 <= minute < 270 else 45 if 30 <= minute < 60 else 48
 
     made = cluster(300).run(290, field("XID_ERRORS", code))
     assert [(event.state, minute_of(event) // 30) for event in made.pages] == [
@@ -79,11 +79,12 @@ def test_a_code_that_never_clears_stops_paging_and_pages_again_when_it_returns()
         ("resolved", 6),
         ("firing", 9),
     ]
+    assert made.pages[1].outcome == "expired"
     assert any("has not cleared" in event.summary and event.severity == "info" for event in made.events)
 
 
 def test_a_code_that_is_withdrawn_has_cleared_and_may_return():
-    made = cluster(300).run(70, field("XID_ERRORS", lambda m: np.nan if 10 <= m < 60 else 79, healthy=np.nan))
+    made = cluster(300).run(70, field("XID_ERRORS", lambda m: np.nan if 10 <= m < 60 else 48, healthy=np.nan))
     assert [event.state for event in made.pages] == ["firing", "resolved", "firing"]
 
 

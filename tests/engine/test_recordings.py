@@ -2,6 +2,7 @@
 
 import importlib.util
 import shlex
+from collections import Counter
 from functools import cache
 
 from tests.rig.daemon import ODDWATCH, score
@@ -71,6 +72,26 @@ def test_a_cooling_failure_in_daily_means_is_a_fleet_shift():
     opened = [e for e in openings(loud("marconi100-2021-daily")) if e["time"][:10] in ("2021-07-28", "2021-07-29")]
     assert ("fleet_shift", "2021-07-28") in {(event["kind"], event["time"][:10]) for event in opened}
     assert len(opened) <= 10
+
+
+def test_real_incidents_send_a_notice_only_for_a_change_or_a_new_fault():
+    for name in ("quanah-2018-09-26", "quanah-2018-10-04", "quanah-2019-03-21", "quanah-2020-08-14"):
+        last = {}
+        for event in loud(name):
+            said = {key: set(event[key]) for key in ("entities", "sensors", "rules")} | {"severity": event["severity"]}
+            assert said != last.get(event["id"]) or "limit of" in event["summary"].partition(" New: ")[2], event
+            last[event["id"]] = said
+
+
+def test_real_gpus_that_fall_off_the_bus_are_told_and_are_not_called_normal_while_they_are_dead():
+    """One node is under an alert for heat when its GPU goes, and the other's GPUs stay dead for two days."""
+    fleets = measurer("real_fleets")
+    found = Counter()
+    for table in fleets.pieces(shared("data/fleets/gwdg-gpus.csv.gz")):
+        day = table["time"].dt.strftime("%m-%d")
+        table = table[day.between("01-06", "01-09") | (day.between("03-15", "03-17") & (table["node"] == "ggpu142"))]
+        found.update(fleets.lost_gpus(table, fleets.run(COMMAND, table)))
+    assert (found["onsets"], found["untold"], found["comforted"]) == (2, 0, 0)
 
 
 def measurer(name):

@@ -7,6 +7,7 @@ import numpy as np
 from oddwatch.config.fleet import FleetStream
 from oddwatch.engine.assembler import whole_step
 from oddwatch.engine.fleet import FleetEngine
+from oddwatch.engine.inputs import Accept
 from oddwatch_collectors.simulators.room import AIR, Ailment, SimulatedRoom
 from oddwatch_collectors.times import parse_time
 
@@ -32,6 +33,9 @@ class Room:
             tamper(minute, table)
             self.score(table.step())
         return self
+
+    def accept(self, event):
+        self.engine.decide(Accept(0, event.id), self.engine.time)
 
     def score(self, step):
         outcome = self.engine.score(step)

@@ -81,7 +81,7 @@ class Conditions:
         self.clock = Clock()
         self._ended: dict[Key, Ending] = {}
         self._ill_parts: set[tuple[str, str]] = set()
-        """The subjects and parts on which the last step bore out a firing finding."""
+        """The subjects and parts on which the last step bore out a finding."""
 
     def end(self, key: Key, ending: Ending) -> None:
         if (condition := self.active.pop(key, None)) and condition.firing:
@@ -114,7 +114,7 @@ class Conditions:
                     spent[finding.key] = finding
                 else:
                     found[finding.key] = self.observe(time, finding)
-        self._ill_parts = {(c.finding.subject, c.finding.part) for c in found.values() if c and c.firing}
+        self._ill_parts = {(c.finding.subject, c.finding.part) for c in found.values() if c}
         for key in [key for key in self.active if key not in found]:
             self._miss(self.active[key], by_rule.get(key[0], []), spent.get(key))
         return [condition for condition in found.values() if condition and not condition.firing]
@@ -197,7 +197,8 @@ class Conditions:
                 self.cleared[finding.key] = now, self.clock.count
 
     def _may_clear_unseen(self, condition: Condition, hidden_for_long: bool) -> bool:
-        return condition.calm > 0 or (hidden_for_long and not self._is_on_ill_part(condition))
+        """Return whether a step that cannot show a fault counts towards its end all the same."""
+        return (condition.calm > 0 or hidden_for_long) and not self._is_on_ill_part(condition)
 
 
 def _has_spread(before: Finding, now: Finding) -> bool:

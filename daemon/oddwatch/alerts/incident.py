@@ -1,5 +1,6 @@
 """An incident: related findings under one id, each at its worst, and how each has ended."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import msgspec
@@ -76,7 +77,11 @@ class Incident(msgspec.Struct):
     def is_at_new_worst(self, condition: Condition) -> bool:
         finding = condition.finding
         before = self.worst.get(finding_id(finding.key))
-        return before is not None and [*finding.sensors[:1]] == before.sensors[:1] and finding.badness > before.badness
+        return (
+            before is not None
+            and [*finding.sensors[:1]] == before.sensors[:1]
+            and _finite(finding.badness) > before.badness
+        )
 
     def note_findings(self, findings: list[Evidence]) -> None:
         """Take in the present findings, which have the likely origin first."""
@@ -144,10 +149,15 @@ def evidence_of(condition: Condition, time: int, labels_of: Callable[[str], Labe
         cause=finding.cause,
         episode=finding.episode,
         sensor_kind=finding.sensor_kind,
-        excess=finding.excess,
-        badness=finding.badness,
+        excess=_finite(finding.excess),
+        badness=_finite(finding.badness),
         labels=finding.labels,
     )
+
+
+def _finite(value: float) -> float:
+    """A firing alert is stored as JSON, which has no NaN and no infinity."""
+    return float(value) if math.isfinite(value) else 0.0
 
 
 def _places(finding: Finding, labels_of: Callable[[str], Labels]) -> dict[str, Place]:

@@ -11,7 +11,7 @@ from oddwatch.alerts.decisions import Decision, Decisions
 from oddwatch.alerts.describing import describe
 from oddwatch.alerts.grouping import TOGETHER, Grouping, Proximity, Spread, episode_of
 from oddwatch.alerts.incident import Incident, Labels, evidence_of, likely_origin
-from oddwatch.alerts.news import claims_of, findings_of, news_among, seen_by, told_of
+from oddwatch.alerts.news import findings_of, news_among, seen_by, standing_claims, told_of
 from oddwatch.terms.clock import HOUR, MINUTE
 from oddwatch.terms.ending import NEW_BASELINE, Ending
 from oddwatch.terms.event import AlertEvent, Evidence
@@ -296,7 +296,7 @@ class AlertManager:
         incident.note_findings(findings[: len(members)])
         findings = _with_passed_limits(findings, last)
         told = told_of(findings)
-        new = news_among(told, claims_of(findings_of(last))) if last else []
+        new = news_among(told, standing_claims(findings_of(last))) if last else []
         notes = self._notes(members, time)
         notes.sort(key=lambda note: bool(last and not new and note in last.details))
         event = describe(replace(incident.blank(self._stream, time), notes=notes[:_MAX_NOTES]), told, new)
@@ -354,7 +354,9 @@ def _has_eased(findings: list[Evidence], last: AlertEvent) -> bool:
 
 def _with_lists(last: AlertEvent, event: AlertEvent) -> AlertEvent:
     """Return the last event with the lists of a later one."""
-    lists = {name: getattr(event, name) for name in ("nodes", "racks", "sensors", "kinds", "rules", "started")}
+    lists = {
+        name: getattr(event, name) for name in ("nodes", "racks", "sensors", "kinds", "rules", "started", "severity")
+    }
     return replace(last, **lists)
 
 

@@ -30,6 +30,15 @@ def claims_of(findings: Iterable[Evidence]) -> Known:
     return known
 
 
+def standing_claims(findings: list[Evidence]) -> Known:
+    """Return the claims that stay known while an incident has these findings.
+
+    Nodes cross a limit back and forth during a shift, so the limits that they have passed count until it ends.
+    """
+    passed = {_claim("", f"{severity} limit"): RANK[severity] for one in findings for severity in one.passed_limits}
+    return claims_of(findings) | passed
+
+
 def news_among(findings: Iterable[Evidence], known: Known) -> list[Evidence]:
     """Return the findings that say something which is not known."""
     return [
@@ -46,13 +55,13 @@ def merged(one: Known, other: Known) -> Known:
     return one | {claim: max(rank, one.get(claim, 0)) for claim, rank in other.items()}
 
 
-def still_true(known: Known, findings: list[Evidence], present: Known) -> Known:
-    """Return what remains known among an incident's present findings, whose claims are `present`.
+def still_true(known: Known, findings: list[Evidence]) -> Known:
+    """Return what remains known among an incident's present findings.
 
     A claim is forgotten when no finding makes it any more, so a fault that ends and returns is news again. A finding
     that was no news is known from now on by its own claims, so it stays so when the one that explained it ends.
     """
-    new = {finding.id for finding in news_among(findings, known)}
+    new, present = {finding.id for finding in news_among(findings, known)}, standing_claims(findings)
     kept = {claim: min(rank, present[claim]) for claim, rank in known.items() if claim in present}
     return merged(kept, claims_of(finding for finding in findings if finding.id not in new))
 
@@ -131,7 +140,6 @@ def _made(finding: Evidence, scope: str) -> Iterator[str]:
             yield _of_earlier_release(finding, sensor)
         return
     yield _own(finding, scope)
-    yield from (_claim("", f"{severity} limit") for severity in finding.passed_limits)
     if finding.kind == "fleet_shift" and "rack" not in finding.labels:
         yield _claim(finding.labels.get("group", ""), "every rack", finding.part)
         if finding.sensor_kind == "ambient":

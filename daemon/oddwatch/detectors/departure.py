@@ -161,9 +161,11 @@ class DepartureRule(GroupDetector):
         found = strengths.max(axis=0)
         index, entity = max(targets, key=found.__getitem__), view.entities.names[row]
         peers, recent, long = strengths[:, index]
-        own = bool(max(recent, long) >= WEAK)
+        change = (seen.change if recent >= long else seen.drift)[row, index]
+        # A baseline that has learned a fault can point the other way than the peers do, and the peers are then right.
+        own = bool(max(recent, long) >= WEAK and not (peers >= WEAK and change * seen.excess[row, index] < 0))
         sensors = [view.sensors[c] for c in seen.targets[index] if not np.isnan(view.beat.values[row, c])]
-        deviation = (seen.excess if not own else seen.change if recent >= long else seen.drift)[row, index]
+        deviation = change if own else seen.excess[row, index]
         reading, due = (self.in_units(sensors[0], float(seen.readings[row, index] - gap)) for gap in (0, deviation))
         slow = bool(max(peers, recent) < 1 and long < 1.5)
         departure = Departure(

@@ -162,7 +162,8 @@ def _follow_code(cells: Floats, sensor: Sensor, values: Floats, gpu: Activity, v
     onset[new & ~(in_force & (code == shown))] = view.time
     age[new], shown[new] = 0, code[new]
     stops, fatal = _STOPS[_code_index(shown)], _grade(shown) == RANK["critical"]
-    stage[new] = np.where(stops & ~gpu.known & np.isnan(last), _OLD, _NEW)[new]
+    was_there = ~gpu.known & np.isnan(last) & (sensor.field == "xid")
+    stage[new] = np.where(stops & was_there, _OLD, _NEW)[new]
 
     stage[gpu.works & ((stage == _STOPPED) | (stage == _OLD))] = _WORKS_AGAIN
     stage[stops & (age >= _XID_PAGES_FOR) & ~(stage > _NEW)] = _OLD

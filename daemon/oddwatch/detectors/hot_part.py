@@ -41,6 +41,10 @@ class HotPart(DepartureRule):
         off = (seen.excess if finding.kind == "outlier" else np.fmax(seen.change, seen.drift))[row, index]
         return bool(self.effort(seen, row, index) < finding.load - _LIKE_DEGREES or off >= abs(finding.excess) / 3)
 
+    def is_still_off(self, seen: Comparison, row: int, index: int, sensor: Sensor, finding: Finding) -> bool:
+        """No change of work explains a critical excess, though fans that have all stopped can make it look expected."""
+        return finding.severity == "critical" or super().is_still_off(seen, row, index, sensor, finding)
+
     def weigh(self, seen: Comparison, strengths: Floats) -> None:
         """A part that has only come back to what it and its peers usually read was too cool before."""
         ordinary = seen.excess + 1.5 * seen.spread

@@ -39,7 +39,11 @@ class FleetShift(GroupDetector):
 
     def accept(self, finding: Finding, cells: Mask) -> None:
         rack = finding.labels.get("rack", "")
-        (self.racks if rack else self.whole).accept(rack, finding.sensors)
+        if not rack:
+            self.whole.accept("", finding.sensors)
+        # The racks have moved with their group.
+        for own in [rack] if rack else self.racks.scopes.names:
+            self.racks.accept(own, finding.sensors)
 
     def revoke(self, finding: Finding, cells: Mask) -> None:
         rack = finding.labels.get("rack", "")

@@ -77,12 +77,15 @@ class Silent(StreamDetector):
             for episode, rows in outage.each()
         ]
         back = alive | (self.quiet < JITTER * periods)
-        return Verdict(
-            self.rule,
-            findings,
-            lambda f: back[view.entities[f.subject]] if f.subject in view.entities else not f.entities,
-            unrecovered=lambda finding: left_behind(finding, view.entities, ~back),
-        )
+
+        def is_clear(finding: Finding) -> bool:
+            """Only a report shows that a node is back. An outage is over too when its nodes are missed one by one."""
+            if finding.entities:
+                return finding.subject in view.entities and bool(alive[view.entities[finding.subject]])
+            rows = view.entities.positions(list(finding.nodes))
+            return not len(rows) or bool((rows < 0).any() or (alive | ~back)[rows].any())
+
+        return Verdict(self.rule, findings, is_clear, unrecovered=lambda f: left_behind(f, view.entities, ~back))
 
     def _note_healed(self, seconds: float, gaps: Floats) -> None:
         memory = _GAP_MEMORY.at(seconds)

@@ -7,6 +7,7 @@ from oddwatch.detectors.sentences import listed
 from oddwatch.detectors.view import GroupView, by_part, clear_where
 from oddwatch.sensors.wiring import Bank
 from oddwatch.terms.clock import MINUTE, Wait
+from oddwatch.terms.ending import not_recovered
 from oddwatch.terms.finding import Finding, Verdict
 from oddwatch.terms.stored import stored
 from oddwatch_scoring.arrays import Ints, Mask, regrid
@@ -50,7 +51,8 @@ class StoppedFan(ExcusingRule):
                     findings += by_part(view, _finding(view, row, bank, dead, self.spun[row, dead].all()), dead)
         # A fan at rest on an idle part is no finding, but only one that turns has recovered.
         turns, is_read = clear_where(view, view.beat.fresh & (values > 0)), clear_where(view, view.beat.fresh)
-        return Verdict(self.rule, findings, turns, is_read)
+        at_rest = not_recovered("the fan has not recovered, and is still at rest")
+        return Verdict(self.rule, findings, turns, is_read, lambda finding: None if turns(finding) else at_rest)
 
     def _fitted(self, view: GroupView, columns: list[int]) -> Mask:
         """A fan is there if it has turned, or if it does on nearly all the node's peers."""

@@ -26,11 +26,10 @@ def notices_for(alert: Alert, routes: dict[str, Notifier], *, held: bool) -> lis
     if alert.event.state == "resolved":
         return [(lane, notice) for lane in list(alert.told) for notice in _end(alert, lane, alert.event.bare())]
     findings, audible = alert.findings, alert.audible()
-    present = claims_of(findings)
-    alert.seen = (alert.seen and still_true(alert.seen, findings, present)) or None
+    alert.seen = (alert.seen and still_true(alert.seen, findings)) or None
     alert.acknowledged = alert.acknowledged if alert.seen else None
     for lane, known in alert.known.items():
-        alert.known[lane] = still_true(known, findings, present)
+        alert.known[lane] = still_true(known, findings)
     return [
         (lane, notice)
         for lane, notifier in routes.items()
@@ -58,7 +57,7 @@ class _Lane:
             return self._withdraw(told) if told else []
         if self._repeats and told:
             # What is silenced ends in Alertmanager, so it must be sent there anew when the silence ends.
-            alert.known[self._lane] = still_true(alert.known[self._lane], self._shown, claims_of(self._shown))
+            alert.known[self._lane] = still_true(alert.known[self._lane], self._shown)
         known = alert.known.get(self._lane, {})
         new = news_among(self._shown, merged(known, alert.seen or {}))
         notices = self._end_additions()

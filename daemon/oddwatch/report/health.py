@@ -30,7 +30,7 @@ class Standing:
     score: float
     reason: str
     severity: Severity | None
-    """Of its worst alert, if it had one."""
+    """The severity of its own worst finding, if it had an alert."""
     sensor: str | None = None
     incidents: int = 0
 
@@ -117,12 +117,13 @@ class Ranking:
         shared = f"In one incident with {event.entities[0]} ({event.kind.replace('_', ' ')})."
         own = next((line for line in event.details if line.startswith((f"{entity}:", f"{entity} "))), shared)
         time, own = record.quote[1:] if record.quote else (parse_time(event.time), own)
+        severity = list(RANK)[record.quote[0]] if record.quote else event.severity
         reason = f"At {format_time(time)}: {own.removeprefix(f'{entity}: ')}"
         if sensor and (own == shared or (departure >= _TELLING and sensor.name not in reason)):
             reason += f" {_evidence(sensor, *moment)}"
         names = [*event.sensors, *([sensor.name] if sensor else [])]
         named = min((name for name in names if name in reason), key=reason.index, default=names[0] if names else None)
-        return Standing(entity, round(score, 1), reason, event.severity, named, len(record.incidents))
+        return Standing(entity, round(score, 1), reason, severity, named, len(record.incidents))
 
 
 def worst_sensors(strains: Floats) -> Floats:

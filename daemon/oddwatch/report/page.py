@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
+from oddwatch.alerts.describing import format_lapse
 from oddwatch.report.chart import chart
 from oddwatch.report.health import Standing
 from oddwatch.report.incidents import FIRST_EVENTS, Course
 from oddwatch.report.markup import tag
 from oddwatch.report.traces import Trace
 from oddwatch.terms.finding import Severity
-from oddwatch_collectors.times import format_duration, format_time
+from oddwatch_collectors.times import format_time
 
 _WORST, _WORST_UNALERTED, _MOST_NAMES = 10, 5, 60
 _MARKS = {"critical": "■", "warning": "▲", "info": "●"}
@@ -65,9 +66,7 @@ def incident(course: Course, traces: list[Trace], timeline: list[Element] | None
     others = len(worst.entities) - 1
     subject = (worst.entities or [worst.labels["subject"]])[0] + (f" and {others:,} more" if others > 0 else "")
     span = f"From {when(format_time(start))}, " + (
-        "still firing at the end"
-        if end is None
-        else f"for {format_duration(max(end - start, 0) / 1000)}, until {when(format_time(end))}"
+        "still firing at the end" if end is None else f"for {format_lapse(end - start)}, until {when(format_time(end))}"
     )
     unnamed = len(worst.entities) - _MOST_NAMES
     names = ", ".join(worst.entities[:_MOST_NAMES]) + (f" and {unnamed:,} more" if unnamed > 0 else "")
