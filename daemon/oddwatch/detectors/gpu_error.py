@@ -28,6 +28,8 @@ _XID_PAGES_FOR, _XID_SHOWS_FOR = 2 * HOUR, DAY
 _STOPPED_AFTER, _STOPPED_AGAIN_AFTER = Wait(2 * MINUTE, 1), Wait(30 * MINUTE, 3)
 """A GPU under a fatal code has stopped if its readings stand still for this long. One that has been seen to work under
 that code is given longer, since an idle GPU's readings may repeat for some minutes."""
+_OLD_CODE_STEPS = 2
+"""Under a code of unknown age, so many steps without movement are enough, since the GPU may be long dead."""
 _WITHDRAWN = Wait(10 * MINUTE, 3)
 """A code or flag that a GPU has not sent for this long, while it sent its other readings, has cleared."""
 _MEMORY = Wait(10 * MINUTE, 4)
@@ -170,6 +172,7 @@ def _follow_code(cells: Floats, sensor: Sensor, values: Floats, gpu: Activity, v
     long_enough = np.where(
         stage == _WORKS_AGAIN, _STOPPED_AGAIN_AFTER.at(view.seconds), _STOPPED_AFTER.at(view.seconds)
     )
+    long_enough[stage == _OLD] = min(_STOPPED_AFTER.at(view.seconds), _OLD_CODE_STEPS * max(view.seconds, 1))
     stopped = fatal & ~np.isnan(age) & (gpu.still >= JITTER * long_enough) & (stops | np.isfinite(gpu.still))
     again = stopped & (stage == _WORKS_AGAIN)
     stage[stopped], onset[again] = _STOPPED, view.time
