@@ -154,3 +154,8 @@ def test_a_part_that_is_as_hot_as_ever_has_not_recovered_when_its_fans_stop_too(
     made = Paging(tmp_path, detectors=["degraded"]).run(12).run(4, {ILL: {"cpu1_temp": 90}})
     (alert,) = made.run(12, {ILL: {"fan1_rpm": 0, "fan2_rpm": 0}}).alerts
     assert "recovered" not in {one.ending.outcome for one in alert.event.ended.values()}
+
+
+def test_a_part_that_was_hot_beside_a_stopped_fan_recovers_with_it(tmp_path):
+    made = Paging(tmp_path).run(14).run(8, {ILL: {"fan2_rpm": 0}}).run(12, {ILL: {"cpu1_temp": 104}})
+    assert [event.outcome for event in endings(made.heal(8))] == ["recovered"]

@@ -63,7 +63,7 @@ def test_another_part_or_a_passed_limit_is_news_and_the_summary_says_it(paging, 
 
 def test_a_fault_that_ends_and_returns_within_an_incident_is_told_again(paging):
     made = paging().run(4, STOPPED).run(4, AT_104).run(12, {ILL: {"cpu1_temp": 55}})
-    assert len(made.sent()) == 2
+    assert (len(made.sent()), "cpu1_temp" in made.alerts[0].event.summary) == (2, False)
     assert "limit" in made.run(1, AT_104).sent()[2].rules
 
 

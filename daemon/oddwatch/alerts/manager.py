@@ -302,8 +302,9 @@ class AlertManager:
         event = describe(replace(incident.blank(self._stream, time), notes=notes[:_MAX_NOTES]), told, new)
         quiet = last is not None and not (new or noted or _has_eased(findings[: len(members)], last))
         if last and quiet:
-            # Its notes stay those that were told. So does its sentence, unless a reading has got worse.
-            event = describe(replace(event, notes=_notes_of(last)), told) if worsened else _with_lists(last, event)
+            # Its notes stay those that were told. So does its sentence, unless that may no longer be true.
+            outdated = worsened or incident.ended != last.ended
+            event = describe(replace(event, notes=_notes_of(last)), told) if outdated else _with_lists(last, event)
         incident.event = replace(event, evidence=findings, ended=dict(incident.ended), peak=incident.peak(self._stream))
         incident.announced = incident.announced if quiet else time
         return replace(incident.event, quiet=quiet)

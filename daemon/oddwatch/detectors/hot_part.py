@@ -1,5 +1,7 @@
 """A part that is hotter than its power, its air and its fans explain."""
 
+import math
+
 import numpy as np
 
 from oddwatch.detectors.departure import SHORT_WAIT, USUAL_WAIT, Departure, DepartureRule, Margin, Margins
@@ -37,8 +39,14 @@ class HotPart(DepartureRule):
         return float(seen.readings[row, index] - np.nan_to_num(seen.excess[row, index]))
 
     def hides(self, seen: Comparison, row: int, index: int, finding: Finding) -> bool:
-        """The part is worked less than it was; or it is as far off as ever, and only the tolerance has widened."""
+        """The part is worked less than it was; or it is as far off as ever, and only the tolerance has widened.
+
+        A part that reads what was expected of it before is not as far off as ever, whatever its baseline says now.
+        """
         off = (seen.excess if finding.kind == "outlier" else np.fmax(seen.change, seen.drift))[row, index]
+        if finding.expected is not None:
+            # The readings of a margin have been turned so that they rise with heat, and its excess has not.
+            off = np.minimum(off, seen.readings[row, index] - math.copysign(1, finding.excess) * finding.expected)
         return bool(self.effort(seen, row, index) < finding.load - _LIKE_DEGREES or off >= abs(finding.excess) / 3)
 
     def is_still_off(self, seen: Comparison, row: int, index: int, sensor: Sensor, finding: Finding) -> bool:
