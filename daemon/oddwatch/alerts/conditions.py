@@ -6,7 +6,7 @@ import msgspec
 
 from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
 from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
-from oddwatch.terms.finding import INPUT, RANK, Finding, Key, Kind, Severity, Verdict
+from oddwatch.terms.finding import HEALTH, INPUT, RANK, Finding, Key, Kind, Severity, Verdict
 from oddwatch.terms.stored import stored
 
 _CALM = {
@@ -81,7 +81,11 @@ class Conditions:
         self.clock = Clock()
         self._ended: dict[Key, Ending] = {}
         self._ill_parts: set[tuple[str, str]] = set()
-        """The subjects and parts on which the last step bore out a finding."""
+        """The subjects, with the parts and sensors, on which the last step bore out a finding."""
+        self._at_limit: set[tuple[str, str]] = set()
+        """The subjects and parts that are past a limit. No other illness of such a part has recovered."""
+        self._relapsing: set[str] = set()
+        """The subjects on which a fault that had ended is pending again. Their other findings wait for its outcome."""
 
     def end(self, key: Key, ending: Ending) -> None:
         if (condition := self.active.pop(key, None)) and condition.firing:
@@ -114,10 +118,15 @@ class Conditions:
                     spent[finding.key] = finding
                 else:
                     found[finding.key] = self.observe(time, finding)
-        self._ill_parts = {(c.finding.subject, c.finding.part) for c in found.values() if c}
+        borne_out = [condition for condition in found.values() if condition]
+        self._ill_parts = {(c.finding.subject, name) for c in borne_out for name in _parts_of(c.finding)}
+        self._at_limit = {(c.finding.subject, c.finding.part) for c in borne_out if c.finding.rule == "limit"}
+        self._relapsing = {
+            c.finding.subject for c in borne_out if c.relapse and not c.firing and c.finding.held_since is None
+        }
         for key in [key for key in self.active if key not in found]:
             self._miss(self.active[key], by_rule.get(key[0], []), spent.get(key))
-        return [condition for condition in found.values() if condition and not condition.firing]
+        return [condition for condition in borne_out if not condition.firing]
 
     def expire_unjudged(self, patience: Patience) -> None:
         """End the conditions that have gone too long without the data to judge them."""
@@ -169,7 +178,7 @@ class Conditions:
     def _is_on_ill_part(self, condition: Condition) -> bool:
         """A fan that has stopped cannot be judged for its speed, so that finding waits until the fan turns again."""
         finding = condition.finding
-        return condition.firing and bool(finding.part) and (finding.subject, finding.part) in self._ill_parts
+        return condition.firing and any((finding.subject, name) in self._ill_parts for name in _parts_of(finding))
 
     def _interval(self, finding: Finding) -> float:
         """The seconds between two looks at a finding."""
@@ -185,12 +194,14 @@ class Conditions:
         if not condition.firing:
             if clear or unseen > _PENDING_GAP.at(interval):
                 del self.active[finding.key]
+        elif finding.kind in HEALTH and (finding.subject, finding.part) in self._at_limit:
+            condition.calm, condition.shown_gone = 0, False
         elif clear or (hidden and self._may_clear_unseen(condition, unseen >= _HIDDEN.at(interval))):
             condition.calm_from = condition.calm_from if condition.calm else now
             condition.calm += 1
             condition.shown_gone |= clear
             times = 3 if condition.relapse else 1
-            if _CALM.get(finding.kind, _USUAL_CALM).is_over(
+            if finding.subject not in self._relapsing and _CALM.get(finding.kind, _USUAL_CALM).is_over(
                 (now - condition.calm_from) / times, condition.calm // times
             ):
                 self.end(finding.key, _ending(condition, verdicts, spent))
@@ -199,6 +210,11 @@ class Conditions:
     def _may_clear_unseen(self, condition: Condition, hidden_for_long: bool) -> bool:
         """Return whether a step that cannot show a fault counts towards its end all the same."""
         return (condition.calm > 0 or hidden_for_long) and not self._is_on_ill_part(condition)
+
+
+def _parts_of(finding: Finding) -> tuple[str, ...]:
+    """Return a finding's part and its sensors, or nothing for a finding about a whole node or fleet."""
+    return (finding.part, *finding.sensors) if finding.part else ()
 
 
 def _has_spread(before: Finding, now: Finding) -> bool:

@@ -121,7 +121,9 @@ class DepartureRule(GroupDetector):
                 return False
             cell = view.entities[finding.subject], index
             sure = seen.fresh[cell] and seen.slack[cell] <= 2 * seen.spread[cell]
-            return not sure or self.hides(seen, *cell, finding)
+            # A bank is judged by the fans that turn, which says nothing of one that has stopped.
+            stopped = finding.sensor_kind == "fan" and (view.beat.values[cell[0], seen.targets[index]] == 0).any()
+            return bool(stopped) or not sure or self.hides(seen, *cell, finding)
 
         def unrecovered(finding: Finding) -> Ending | None:
             """A baseline that is learned anew, or peers that follow, make a fault look normal."""
