@@ -6,8 +6,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 INPUTS := pyproject.toml constraints.txt dashboards/build_hook.py \
 	$(shell find dashboards/web -name node_modules -prune -o -type f -print)
 
-QUICK := scoring tests/scoring tests/engine tests/daemon/test_stored.py tests/collectors/test_formats.py \
-	--ignore tests/engine/test_recordings.py -m 'not slow'
+QUICK := scoring tests/scoring tests/daemon/fleet tests/daemon/store/test_stored.py tests/collectors/formats/test_formats.py \
+	--ignore tests/daemon/fleet/test_recordings.py -m 'not slow'
 
 .PHONY: demo setup quick test lint format benchmark clean
 

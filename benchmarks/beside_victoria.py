@@ -15,7 +15,7 @@ from queue import SimpleQueue
 import cramjam
 
 from benchmarks.common import START, cpu_seconds, daemon, finish, report, scratch, simulated, started
-from oddwatch_collectors.formats.prometheus import write_request
+from oddwatch_collectors.formats.prometheus.semantics import write_request
 from tests.rig.needs import program
 from tests.rig.programs import Program, eventually
 

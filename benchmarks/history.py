@@ -6,7 +6,7 @@ import pyarrow.dataset
 import pyarrow.parquet
 
 from benchmarks.common import finish, report, scratch, seconds
-from oddwatch.store.history import History
+from oddwatch.store.history.frames import History
 from tests.rig.fleet import Fleet
 
 NODE = "compute-3-13"

@@ -12,7 +12,7 @@ from contextlib import suppress
 import httpx
 
 from benchmarks.common import daemon, finish, report, scratch, started
-from tests.daemon.test_durability import eventful_rows, history
+from tests.daemon.runtime.test_durability import eventful_rows, history
 from tests.rig.daemon import FLEET, mqtt
 from tests.rig.programs import Mosquitto, eventually
 

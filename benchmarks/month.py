@@ -1,10 +1,10 @@
 """A store with 30 days of 1,000 nodes and 16 sensors: how long the dashboard's questions take, through HTTP.
 
-The engine scores 80 steps of simulated nodes. The last 60 are stored again and again with `History.add`, and `Levels`
+The engine scores 80 steps of simulated nodes. The last 60 are stored again and again with `History.add`, and `Rollups`
 builds every bucket from them. They are a minute apart in the first 2 hours and the last 26, which are all that a day's
 or a month's answer reads as single steps or narrow buckets. Between, they are 30 minutes apart: every bucket of an hour
 or more is there with its full arrays, but stands for fewer steps. With `--full`, all 43,200 steps are a minute apart,
-which takes about 5 GB and ten times as long. 5,000 incidents of two events each go through the `Hub`.
+which takes about 5 GB and ten times as long. 5,000 incidents of two events each go through the `AlertRouter`.
 """
 
 import sys
@@ -18,13 +18,13 @@ import numpy as np
 
 from benchmarks.common import cpu_seconds, finish, report, scratch, seconds, simulated, started
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.notify.hub import Hub
+from oddwatch.fleet.scorer import FleetScorer
+from oddwatch.model.step import Step
+from oddwatch.notify.router import AlertRouter
 from oddwatch.report.stored_health import stored_health
-from oddwatch.store.folder import Store
-from oddwatch.store.history import mark_stale
-from oddwatch.store.levels import Levels
-from oddwatch.terms.step import Step
+from oddwatch.store.directory import Store
+from oddwatch.store.history.frames import mark_stale
+from oddwatch.store.rollup.compact import Rollups
 from oddwatch_collectors.times import format_time, now_ms
 from tests.rig.daemon import Oddwatch
 from tests.rig.fleet import ill_fleet
@@ -37,7 +37,7 @@ END = START + 30 * DAY - MINUTE
 
 
 def scored():
-    engine = FleetEngine(FleetStream(name="cluster"))
+    engine = FleetScorer(FleetStream(name="cluster"))
     for number, step in enumerate(simulated(NODES, 80, boards=2)):
         names, sensors = sorted(step), sorted({sensor for row in step.values() for sensor in row})
         values = np.array([[step[name].get(sensor, np.nan) for sensor in sensors] for name in names])
@@ -57,7 +57,7 @@ def fill(store, full):
     for number, at in enumerate(times):
         store.history.add("cluster", replace(frames[number % len(frames)], time=at), now_ms())
     began, size = time.process_time(), store.history.database.used_bytes()
-    list(Levels(store.history).catch_up())
+    list(Rollups(store.history).catch_up())
     report("Steps stored", len(times))
     building = (time.process_time() - began) / len(times)
     report("CPU for a step's levels, ms", 1000 * building)
@@ -66,7 +66,7 @@ def fill(store, full):
     for width, mean in store.history.database.rows("SELECT width, avg(size) FROM buckets GROUP BY width"):
         report(f"Kilobytes for a bucket of {width // MINUTE} minutes", mean / 1000)
 
-    hub, (model,), events = Hub(store.state, lambda *_: None), ill_fleet().events(), []
+    hub, (model,), events = AlertRouter(store.state, lambda *_: None), ill_fleet().events(), []
     for number, since in enumerate(np.linspace(START, END - HOUR, INCIDENTS).astype(int).tolist()):
         node = frames[0].entities[number * 7 % NODES]
         fired = msgspec.structs.replace(
@@ -85,14 +85,14 @@ def large(store, frames):
         wide = replace(frame, time=number * MINUTE, entities=names, labels=frame.labels * 100, **arrays)
         store.history.add("large", wide, now_ms())
     began = time.process_time()
-    list(Levels(store.history).catch_up())
+    list(Rollups(store.history).catch_up())
     report("CPU for 10 steps' bucket at 100,000 nodes, s", time.process_time() - began)
     began = time.process_time()
     stored_health(store, "large", 0, 9 * MINUTE, 100, [])
     report("  and for the health table of that bucket, s", time.process_time() - began)
     store.history.write(mark_stale("large", 0))
     tracemalloc.start()
-    list(Levels(store.history).catch_up())
+    list(Rollups(store.history).catch_up())
     report("Peak of memory to build it, MB", tracemalloc.get_traced_memory()[1] / 1e6)
     tracemalloc.stop()
 

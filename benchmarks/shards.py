@@ -10,7 +10,7 @@ from itertools import count, repeat
 
 from benchmarks.common import STAMP, START, cpu_seconds, finish, lines, megabytes, report, scratch, simulated, started
 from oddwatch.store.database import read_only
-from oddwatch.store.folder import HISTORY_FILE, STATE_FILE
+from oddwatch.store.directory import HISTORY_FILE, STATE_FILE
 from tests.rig.daemon import Oddwatch
 from tests.rig.programs import eventually
 from tests.rig.ray import RayCluster, own_network

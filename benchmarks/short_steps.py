@@ -5,7 +5,7 @@ import pyarrow.parquet
 
 from benchmarks.common import START, finish, report, scratch
 from benchmarks.release import RELEASE, unpack_release, usage
-from oddwatch_collectors.simulators.room import AIR, Ailment, SimulatedRoom
+from oddwatch_collectors.simulators.room import AIR, InjectedFault, SimulatedRoom
 from tests.rig.needs import ROOT
 
 NODES, STEPS, SECONDS = 96, 2160, 15
@@ -14,7 +14,7 @@ NODES, STEPS, SECONDS = 96, 2160, 15
 def write(path):
     room, tables = SimulatedRoom({AIR: NODES}, SECONDS), []
     for number, illness in enumerate(["heatsink", "fan_slow", "hot_inlet", "silent"]):
-        room.ailments.append(Ailment(illness, room.names[AIR][20 * number], 5000 * (number + 1), 600))
+        room.ailments.append(InjectedFault(illness, room.names[AIR][20 * number], 5000 * (number + 1), 600))
     for step in range(STEPS):
         names, sensors, values = room.step(0).table()
         columns = dict(zip(sensors, values.T, strict=True))

@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.common import finish, report
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.assembler import whole_step
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Data, Scheduled
+from oddwatch.fleet.assembly.assembler import whole_step
+from oddwatch.fleet.scorer import FleetScorer
 from oddwatch.kinds import FleetKind
-from oddwatch.terms.schedule import Job, Node
+from oddwatch.model.slurm import SlurmJob, SlurmNode
+from oddwatch.pipeline.inputs import Data, SlurmUpdate
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.files.options import FileOptions
 from tests.rig.gpus import GpuCluster
@@ -27,14 +27,14 @@ NODES, GPUS, JOB_SIZE = 2000, 8, 8
 
 
 def told(stream, steps):
-    engine = FleetEngine(stream, frames=False)
+    engine = FleetScorer(stream, frames=False)
     events = [event for step in steps for event in engine.score(step).events]
     return {event.labels["subject"] for event in events if "straggler" in event.summary}
 
 
 def victims(stream, steps):
     """A node of each job that has three or more to itself for an hour, with the steps at which it has."""
-    schedule, teams = FleetEngine(stream).observer.schedule, defaultdict(list)
+    schedule, teams = FleetScorer(stream).observer.schedule, defaultdict(list)
     for number, step in enumerate(steps):
         own = defaultdict(list)
         for entity, jobs in schedule.at(step.time, step.entities).jobs.items():
@@ -67,8 +67,8 @@ def cost():
     cluster = GpuCluster(NODES, GPUS)
     batch = cluster.decoder.decode([Message(b"".join(cluster.scrapes()), 0)], print)
     teams = [tuple(cluster.names[first : first + JOB_SIZE]) for first in range(0, NODES, JOB_SIZE)]
-    jobs = {str(number): Job(str(number), nodes) for number, nodes in enumerate(teams)}
-    news = Scheduled(0, 0, dict.fromkeys(cluster.names, Node(("allocated",))), jobs)
+    jobs = {str(number): SlurmJob(str(number), nodes) for number, nodes in enumerate(teams)}
+    news = SlurmUpdate(0, 0, dict.fromkeys(cluster.names, SlurmNode(("allocated",))), jobs)
     pipelines = [FleetKind(FleetStream(name="s", step=30, slurm=slurm)).pipeline() for slurm in (None, {})]
     spent = np.zeros((11, 2))
     for step in range(len(spent)):

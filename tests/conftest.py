@@ -22,12 +22,12 @@ settings.load_profile("seeded")
 def _kernels():
     """Compile once, so that each daemon that a test starts finds a warm cache."""
     from oddwatch.config.root import Config
-    from oddwatch.warming.jobs import SAMPLES
-    from oddwatch.warming.warm_up import warm_up
+    from oddwatch.jit.precompile import precompile
+    from oddwatch.jit.workloads import SAMPLES
 
     collectors = [{"type": "mqtt", "url": "mqtt://127.0.0.1", "topics": [name], "format": name} for name in SAMPLES]
     streams = [{"name": "fleet", "collector": collectors}, {"name": "flights", "preset": "flights"}]
-    warm_up(*Config.model_validate({"stream": streams}).stream)
+    precompile(*Config.model_validate({"stream": streams}).stream)
 
 
 @pytest.fixture

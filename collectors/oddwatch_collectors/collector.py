@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
+from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Settings
-from oddwatch_collectors.tally import Tally
 
 CollectorState = Literal["starting", "connected", "disconnected", "finished"]
 BOOKMARK = "bookmark"
@@ -76,7 +76,7 @@ class Reader(Protocol):
 
 
 class Sink(Protocol):
-    tally: Tally
+    tally: Counters
     identity: str
     """Stable across restarts and edits of the config. It differs for each collector, also in a copy of the store."""
     predecessors: list[str]

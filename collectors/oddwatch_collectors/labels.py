@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 
 # A spreadsheet keeps zeros behind an apostrophe or in a formula.
 _KEPT_AS_TEXT = re.compile(r"""="(.*)"|'(\d+)""")
@@ -15,7 +15,7 @@ _EXPONENT = re.compile(r"\d(\.\d+)?[eE][+-]\d\d", re.ASCII)
 
 @lru_cache(maxsize=1024)
 def label_name(heading: str) -> str:
-    return columns.key(heading) or heading.strip().lower()
+    return column_names.key(heading) or heading.strip().lower()
 
 
 def label_value(text: str) -> str:

@@ -5,16 +5,16 @@ from typing import Annotated, get_args
 from pydantic import Field
 
 from oddwatch_collectors.collector import Collector
-from oddwatch_collectors.transports.aeroapi import AeroApiCollector
-from oddwatch_collectors.transports.avinor import AvinorCollector
-from oddwatch_collectors.transports.faa import FaaCollector
-from oddwatch_collectors.transports.kafka import KafkaCollector
-from oddwatch_collectors.transports.mqtt import MqttCollector
-from oddwatch_collectors.transports.nats import NatsCollector
-from oddwatch_collectors.transports.prometheus import PrometheusCollector
-from oddwatch_collectors.transports.redfish import RedfishCollector
+from oddwatch_collectors.transports.flights.aeroapi import AeroApiCollector
+from oddwatch_collectors.transports.flights.avinor import AvinorCollector
+from oddwatch_collectors.transports.flights.faa import FaaCollector
+from oddwatch_collectors.transports.http.prometheus import PrometheusCollector
+from oddwatch_collectors.transports.http.redfish import RedfishCollector
+from oddwatch_collectors.transports.http.scrape import ScrapeCollector
+from oddwatch_collectors.transports.kafka.collector import KafkaCollector
+from oddwatch_collectors.transports.mqtt.collector import MqttCollector
+from oddwatch_collectors.transports.nats.collector import NatsCollector
 from oddwatch_collectors.transports.replay import ReplayCollector
-from oddwatch_collectors.transports.scrape import ScrapeCollector
 from oddwatch_collectors.transports.simulator import SimulatorCollector
 
 _Types = (

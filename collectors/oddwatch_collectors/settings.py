@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.text import read_text
+from oddwatch_collectors.files.containers.text import read_text
 from oddwatch_collectors.times import parse_duration
 
 

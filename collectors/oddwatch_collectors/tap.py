@@ -13,14 +13,14 @@ import numpy as np
 
 from oddwatch_collectors.batch import Batch, merge
 from oddwatch_collectors.collector import Collector, CollectorState, Columns, Decoder, Message, Steps
+from oddwatch_collectors.counters import Counters
+from oddwatch_collectors.decode_limits import decode
 from oddwatch_collectors.extras import MissingExtraError
+from oddwatch_collectors.files.discover import find_tables
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
-from oddwatch_collectors.files.typed import find_tables
 from oddwatch_collectors.formats import ReadingDecoder
-from oddwatch_collectors.refusals import decode
-from oddwatch_collectors.rules import Rules
-from oddwatch_collectors.tally import Tally
+from oddwatch_collectors.relabel import Rules
 
 GUESSES = ("otlp", "cray", "ldms", "telegraf", "json", "influx", "examon", "collectd", "prometheus", "value")
 """The most particular first, which wins a tie."""
@@ -36,7 +36,7 @@ class Tap:
     takes: Literal["readings"] = "readings"
     identity: str = field(default_factory=lambda: f"oddwatch-tap-{os.urandom(4).hex()}")
     predecessors: list[str] = field(default_factory=list)
-    tally: Tally = field(default_factory=lambda: Tally("tap", logged=False))
+    tally: Counters = field(default_factory=lambda: Counters("tap", logged=False))
     state: CollectorState = "starting"
     detail: str = ""
     latest: int | None = None

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Literal, TypeVar
 from oddwatch.config.fleet import FleetStream
 from oddwatch.config.records import RecordStream
 from oddwatch.config.root import AnyStream
-from oddwatch.engine.pipeline import FleetPipeline
+from oddwatch.fleet.pipeline import FleetPipeline
+from oddwatch.jit.precompile import precompile
 from oddwatch.records.pipeline import RecordPipeline
-from oddwatch.warming.warm_up import warm_up
 from oddwatch_collectors.collector import Decoder
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.options import FileOptions
@@ -23,7 +23,7 @@ from oddwatch_collectors.records.decoders import CsvRecords, JsonRecords, encode
 from oddwatch_collectors.records.notes import NoteDecoder
 from oddwatch_collectors.records.recording import RecordRecording
 from oddwatch_collectors.records.schema import Schema
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 
 _Maker = TypeVar("_Maker")
 
@@ -63,7 +63,7 @@ class FleetKind:
     @staticmethod
     def warm() -> None:
         """Compile or load the kernels of a fleet with the default settings."""
-        warm_up(FleetStream(name="warm"))
+        precompile(FleetStream(name="warm"))
 
 
 @dataclass
@@ -108,7 +108,7 @@ class RecordKind:
 
     @staticmethod
     def warm() -> None:
-        warm_up(RecordStream(name="warm", preset="flights"))
+        precompile(RecordStream(name="warm", preset="flights"))
 
 
 def _known_code(place: str) -> str:

@@ -17,14 +17,14 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from oddwatch.api.starting import starting_app
+from oddwatch.api.startup_app import starting_app
 from oddwatch.config.server import Server, split_address
+from oddwatch.model.errors import TransientError
 from oddwatch.runtime import systemd
 from oddwatch.runtime.logs import configure_logs
 from oddwatch.runtime.startup import Startup
-from oddwatch.terms.errors import PassingError
+from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.tally import Tally
 
 if TYPE_CHECKING:
     from oddwatch.config.root import Config
@@ -51,7 +51,7 @@ def listen(address: str) -> socket.socket:
         )
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
-        refusal = PassingError if error.errno in _PASSING else InputError
+        refusal = TransientError if error.errno in _PASSING else InputError
         raise refusal(f"cannot listen on {address}: {reason}") from None
 
 
@@ -86,7 +86,7 @@ class _Process:
 
     def __init__(self, startup: Startup, listener: socket.socket, opened: ExitStack) -> None:
         self._startup, self._listener, self._opened = startup, listener, opened
-        self._requests = Tally("server")
+        self._requests = Counters("server")
         self._app = starting_app(startup, self._requests)
         self._daemon: Daemon | None = None
 
@@ -139,7 +139,7 @@ class _Process:
         await asyncio.to_thread(import_module, "oddwatch.api.app")
         from oddwatch.api.app import make_app
         from oddwatch.runtime.daemon import Daemon
-        from oddwatch.store.folder import Store
+        from oddwatch.store.directory import Store
 
         tell("opening the store")
         store = await asyncio.to_thread(Store, config.server.state_dir, lambda: tell("upgrading the store"))

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.config.records import RecordStream
-from oddwatch.engine.inputs import Data
 from oddwatch.kinds import kind_of
+from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.options import FileOptions
-from tests.collectors.test_formats import remote_write
+from tests.collectors.formats.test_formats import remote_write
 from tests.rig import otlp
 
 FLEET = kind_of(FleetStream(name="s", max_sensors=20, max_entities=100, scagnostics_ms=1))

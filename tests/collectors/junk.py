@@ -9,7 +9,7 @@ import time
 import cramjam
 
 from oddwatch_collectors.collector import Message
-from oddwatch_collectors.refusals import Receipt
+from oddwatch_collectors.decode_limits import DecodeReport
 from tests.collectors.fuzz import SEEDS
 
 FLEET_HEAD, FLIGHT_HEAD = b"time,node,t\n", b"time,origin,delay\n"
@@ -176,7 +176,7 @@ KINDS = {
 
 def read(name, payload):
     """How many values are kept, and what is refused."""
-    (kind, form, topic, _), receipt = SEEDS[name], Receipt()
+    (kind, form, topic, _), receipt = SEEDS[name], DecodeReport()
     return kind.decoder(form).decode([Message(payload, 0, topic)], receipt).size(), receipt
 
 

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 from oddwatch.config.fleet import GroupSettings
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.hostlist import NodeSet, expand_hostlist
-from oddwatch_collectors.transports.scrape import ScrapeCollector
+from oddwatch_collectors.transports.http.scrape import ScrapeCollector
 
 
 def addresses(targets):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.inputs import Data, Quiet
-from oddwatch.engine.pipeline import FleetPipeline
-from oddwatch.store import codec
+from oddwatch.fleet.pipeline import FleetPipeline
+from oddwatch.pipeline.inputs import Data, GraceElapsed
+from oddwatch.store.codec import messagepack
 from oddwatch_collectors.batch import BatchBuilder
 
 T0, MINUTE = 1_700_000_040_000, 60_000
@@ -48,7 +48,7 @@ class Days:
     def wait(self, until):
         patience = self.pipeline.patience(T0 + round(self.now * MINUTE))
         if patience is not None and self.now + patience / 60 <= until:
-            self.apply(Quiet(T0 + round(self.now * MINUTE + 1000 * patience)))
+            self.apply(GraceElapsed(T0 + round(self.now * MINUTE + 1000 * patience)))
         self.now = until
 
     def send(self, given, after=0.1):
@@ -65,7 +65,7 @@ class Days:
 
     def restart(self, **settings):
         self.settings |= settings
-        self.pipeline = codec.load(codec.dump(self.pipeline), FleetPipeline(FleetStream(**self.settings)))
+        self.pipeline = messagepack.load(messagepack.dump(self.pipeline), FleetPipeline(FleetStream(**self.settings)))
         self.outcomes.append(self.pipeline.resume())
 
     @property

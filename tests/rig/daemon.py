@@ -35,7 +35,7 @@ def patched(folder, code):
     return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
 
 
-def hanging(folder, method="engine.fleet.FleetEngine.score"):
+def hanging(folder, method="fleet.scorer.FleetScorer.score"):
     """As `patched`. The method waits while the daemon's folder has a file `hang`, and makes one named `hanging`."""
     module, owner, name = method.rsplit(".", 2)
     code = f"""

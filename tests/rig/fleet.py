@@ -3,8 +3,8 @@
 import numpy as np
 
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.terms.step import Step
+from oddwatch.fleet.scorer import FleetScorer
+from oddwatch.model.step import Step
 from oddwatch_collectors.simulators.cluster import SimulatedCluster
 from oddwatch_collectors.times import format_time
 
@@ -57,7 +57,7 @@ class Fleet:
         ]
 
     def outcomes(self, **settings):
-        engine = FleetEngine(FleetStream(name="cluster", **settings))
+        engine = FleetScorer(FleetStream(name="cluster", **settings))
         outcomes = [engine.score(step) for step in self.steps()]
         assert not any(outcome.errors for outcome in outcomes), [o.errors for o in outcomes if o.errors]
         return outcomes

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from oddwatch.config.records import RecordStream
-from oddwatch.engine.inputs import Data
 from oddwatch.kinds import RecordKind
+from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.times import format_time, parse_time
 from tests.rig.daemon import ODDWATCH

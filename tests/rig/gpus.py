@@ -3,8 +3,8 @@
 import numpy as np
 
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.inputs import Data
 from oddwatch.kinds import FleetKind
+from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 
 START = 1_772_438_400_000

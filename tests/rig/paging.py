@@ -6,11 +6,12 @@ from pydantic import TypeAdapter
 from oddwatch.alerts.silences import Matcher
 from oddwatch.config.fleet import FleetStream
 from oddwatch.config.notifiers import AnyNotifier
-from oddwatch.engine.inputs import Accept, Data, Undo
-from oddwatch.engine.pipeline import FleetPipeline
-from oddwatch.notify.hub import Hub
-from oddwatch.store import codec, timeline
-from oddwatch.store.state import State
+from oddwatch.fleet.pipeline import FleetPipeline
+from oddwatch.notify.router import AlertRouter
+from oddwatch.pipeline.inputs import Accept, Data, Undo
+from oddwatch.store.codec import messagepack
+from oddwatch.store.state import timeline
+from oddwatch.store.state.database import State
 from oddwatch_collectors.times import now_ms, parse_time
 from tests.rig.bad_days import batch
 
@@ -67,7 +68,7 @@ class Paging:
 
     def restart(self, **settings):
         self.stream = FleetStream(**self.stream.model_dump(exclude_unset=True) | settings)
-        self.pipeline = codec.load(codec.dump(self.pipeline), FleetPipeline(self.stream, frames=False))
+        self.pipeline = messagepack.load(messagepack.dump(self.pipeline), FleetPipeline(self.stream, frames=False))
         self._start_hub()
         self.hub.publish(self.pipeline.resume().updates, [])
         return self
@@ -96,5 +97,5 @@ class Paging:
         return timeline.read(self.state.database, incident, 1000)[0]
 
     def _start_hub(self):
-        self.hub = Hub(self.state, lambda stream, message: None)
+        self.hub = AlertRouter(self.state, lambda stream, message: None)
         self.hub.route(self.routes)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from oddwatch.config.fleet import FleetStream
-from oddwatch.engine.assembler import whole_step
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Accept
-from oddwatch_collectors.simulators.room import AIR, Ailment, SimulatedRoom
+from oddwatch.fleet.assembly.assembler import whole_step
+from oddwatch.fleet.scorer import FleetScorer
+from oddwatch.pipeline.inputs import Accept
+from oddwatch_collectors.simulators.room import AIR, InjectedFault, SimulatedRoom
 from oddwatch_collectors.times import parse_time
 
 START = 1_700_006_400_000
@@ -19,12 +19,12 @@ class Room:
 
     def __init__(self, step=300, hardware=None, seed=1, **settings):
         self.step, self.simulated = step, SimulatedRoom(hardware or {AIR: 48}, step, seed)
-        self.engine = FleetEngine(FleetStream(name="room", scagnostics_ms=0, **settings), frames=False)
+        self.engine = FleetScorer(FleetStream(name="room", scagnostics_ms=0, **settings), frames=False)
         self.pages = []
 
     def ail(self, illness, node, start=0, ramp=0, stop=np.inf):
         for name in np.atleast_1d(node).tolist():
-            self.simulated.ailments.append(Ailment(illness, name, 60 * start, 60 * ramp, 60 * stop))
+            self.simulated.ailments.append(InjectedFault(illness, name, 60 * start, 60 * ramp, 60 * stop))
         return self
 
     def run(self, until, tamper=lambda minute, table: None):

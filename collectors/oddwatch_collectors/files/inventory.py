@@ -4,16 +4,16 @@ import logging
 from collections import Counter
 from pathlib import Path
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.sheet import clean
-from oddwatch_collectors.files.typed import Wish, open_sheet
+from oddwatch_collectors.files.discover import TableFilter, open_sheet
+from oddwatch_collectors.files.sheets.base import clean
 from oddwatch_collectors.hostlist import expand_names
 from oddwatch_collectors.labels import folded, label_value
 
-_BLANK = columns.MISSING - {"none", "unknown"}
+_BLANK = column_names.MISSING - {"none", "unknown"}
 """Those two say something, as in a column of accelerators."""
-_NODES = (*columns.NODE, "name", *columns.FOR_NODE)
+_NODES = (*column_names.NODE, "name", *column_names.FOR_NODE)
 _NO_NODE = ("", "total", "grand total")
 
 
@@ -26,9 +26,9 @@ def read_inventory(path: Path) -> dict[str, dict[str, str]]:
             raise InputError(message.replace(": skipped: ", ": ", 1))
         logging.getLogger("oddwatch.input").warning(message)
 
-    wish = Wish(lambda sheet: not {*_NODES}.isdisjoint(map(columns.key, sheet.header)), "lists no nodes")
+    wish = TableFilter(lambda sheet: not {*_NODES}.isdisjoint(map(column_names.key, sheet.header)), "lists no nodes")
     sheet = open_sheet(path, None, warn, wish=wish)
-    keys = [columns.key(heading) for heading in sheet.header]
+    keys = [column_names.key(heading) for heading in sheet.header]
     entity = next((keys.index(name) for name in _NODES if name in keys), None)
     if entity is None:
         raise InputError(f"{path}: no column is named node; the header is {quote(', '.join(sheet.header), 200)}")

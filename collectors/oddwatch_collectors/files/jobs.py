@@ -12,26 +12,26 @@ from pathlib import Path
 from statistics import median_low
 from typing import NamedTuple
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.dates import DateReader
-from oddwatch_collectors.files.sheet import Sheet, clean
-from oddwatch_collectors.files.typed import Wish, open_sheet
+from oddwatch_collectors.files.cells.dates import DateReader
+from oddwatch_collectors.files.discover import TableFilter, open_sheet
+from oddwatch_collectors.files.sheets.base import Sheet, clean
 from oddwatch_collectors.hostlist import expand_hostlist
 from oddwatch_collectors.labels import label_value
 from oddwatch_collectors.times import LATEST
 
 _HEADINGS = {
     "job": ("job", "job_id", "jobid", "jobidraw"),
-    "nodes": ("nodelist", "node_list", *columns.ENTITY, "nodes"),
+    "nodes": ("nodelist", "node_list", *column_names.ENTITY, "nodes"),
     "start": ("start", "start_time", "started"),
     "end": ("end", "end_time", "ended"),
-    "time": columns.TIME,
+    "time": column_names.TIME,
     "user": ("user", "user_name", "username"),
     "partition": ("partition",),
     "name": ("jobname", "job_name", "name"),
 }
-_BLANK = columns.MISSING | {"none assigned", "total", "grand total"}
+_BLANK = column_names.MISSING | {"none assigned", "total", "grand total"}
 _GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 
 
@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[Run]:
     """Jobs that never started and the steps of jobs are passed over. Raises InputError."""
-    wish = Wish(lambda sheet: "job" in _places(sheet), "lists no jobs")
+    wish = TableFilter(lambda sheet: "job" in _places(sheet), "lists no jobs")
     sheet = open_sheet(path, None, logging.getLogger("oddwatch.input").warning, wish=wish)
     places = _places(sheet)
     first = "start" if "start" in places and ("end" in places or "time" not in places) else "time"
@@ -91,7 +91,7 @@ def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[Run]:
 
 
 def _places(sheet: Sheet) -> dict[str, int]:
-    keys = [columns.key(heading) for heading in sheet.header]
+    keys = [column_names.key(heading) for heading in sheet.header]
     found = {name: [keys.index(key) for key in spellings if key in keys] for name, spellings in _HEADINGS.items()}
     return {name: places[0] for name, places in found.items() if places}
 

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.batch import READING, Batch, Names, Readings
 from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.files.discover import find_tables, open_sheet
+from oddwatch_collectors.files.external_sort import ExternalSort
+from oddwatch_collectors.files.layout.file_names import name_sources, qualified
+from oddwatch_collectors.files.layout.reader import TableReader
+from oddwatch_collectors.files.layout.reshape import plain
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.reshaping import plain
-from oddwatch_collectors.files.sheet import View
-from oddwatch_collectors.files.sources import name_sources, qualified
-from oddwatch_collectors.files.spool import Spool
-from oddwatch_collectors.files.table import TableReader
-from oddwatch_collectors.files.typed import find_tables, open_sheet
-from oddwatch_collectors.rules import Refiner, Rules
+from oddwatch_collectors.files.sheets.base import SheetView
+from oddwatch_collectors.relabel import Relabeler, Rules
 from oddwatch_collectors.times import format_time, now_ms
 
 _STRAY_STEPS = 100
@@ -54,7 +54,7 @@ class Recording:
         self.layouts = list(dict.fromkeys(_describe(reader, reader in sources) for reader in readers))
         """How the files were understood, in a phrase for each way."""
         self.period = min(first for first, _ in spans), max(last for _, last in spans)
-        self._refiner = Refiner(rules or Rules())
+        self._refiner = Relabeler(rules or Rules())
         self.sensors = list(dict.fromkeys(filter(None, map(self._refiner.new_name, self._sensors))))
         self._starts, self._strays, self.interval = self._plan(step, readers)
         """`interval` is the usual time between steps, in seconds."""
@@ -78,7 +78,7 @@ class Recording:
 
     def _read(self, readers: list[TableReader], sources: dict[TableReader, str]) -> list[tuple[int, int]]:
         """Returns each table's first and last time. Those in `sources` are told apart by the names given there."""
-        self._spool = Spool(READING)
+        self._spool = ExternalSort(READING)
         self.labels: dict[str, dict[str, str]] = {}
         self.units: dict[str, str] = {}
         entities, sensors, spans = Names(), Names(), []
@@ -178,7 +178,7 @@ def _one_a_poll(times: Times, sizes: Times, series: int, gap: int) -> Times:
 
 
 def _describe(reader: TableReader, by_name: bool) -> str:
-    ways = reader.sheet.ways() if isinstance(reader.sheet, View) else []
+    ways = reader.sheet.ways() if isinstance(reader.sheet, SheetView) else []
     return "; ".join([*ways, reader.layout.how, *["the files are told apart by their names"] * by_name])
 
 

@@ -8,22 +8,10 @@ from pydantic import AfterValidator
 from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats import (
-    cray,
-    exposition,
-    hardware,
-    influx,
-    json,
-    ldms,
-    prometheus,
-    redfish,
-    remote_write,
-    table,
-    telegraf,
-    topics,
-)
+from oddwatch_collectors.formats import cray, csv, influx, ipmitool, json, ldms, redfish, telegraf, topics
 from oddwatch_collectors.formats.otlp.decoder import OtlpDecoder
-from oddwatch_collectors.rules import Refiner, Rules
+from oddwatch_collectors.formats.prometheus import exposition, remote_write, semantics
+from oddwatch_collectors.relabel import Relabeler, Rules
 
 
 class BatchDecoder(Protocol):
@@ -38,14 +26,14 @@ DECODERS: dict[str, Callable[[Rules], BatchDecoder]] = {
     "collectd": topics.CollectdDecoder,
     "value": topics.ValueDecoder,
     "prometheus": exposition.ExpositionDecoder,
-    "prometheus_query": prometheus.QueryDecoder,
+    "prometheus_query": semantics.QueryDecoder,
     "remote_write": remote_write.RemoteWriteDecoder,
     "otlp": OtlpDecoder,
     "cray": cray.CrayDecoder,
     "ldms": ldms.LdmsDecoder,
     "redfish": redfish.RedfishDecoder,
-    "ipmitool": hardware.IpmitoolDecoder,
-    "csv": lambda _: table.CsvDecoder(),
+    "ipmitool": ipmitool.IpmitoolDecoder,
+    "csv": lambda _: csv.CsvDecoder(),
 }
 
 
@@ -53,7 +41,7 @@ class ReadingDecoder:
     """A format with its rules."""
 
     def __init__(self, name: str, rules: Rules) -> None:
-        self._decoder, self._refiner = DECODERS[name](rules), Refiner(rules)
+        self._decoder, self._refiner = DECODERS[name](rules), Relabeler(rules)
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
         return self._refiner.refine(self._decoder.decode(messages, refuse))

@@ -4,12 +4,12 @@ import re
 from typing import Any
 
 from oddwatch_collectors.collector import Message
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import objects
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.series import IGNORED, TaggedDecoder
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import Rules, matches
+from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.series.table import IGNORED, TaggedDecoder
+from oddwatch_collectors.relabel import Rules, matches
 from oddwatch_collectors.units import Unit
 from oddwatch_collectors.xnames import Xnames
 
@@ -43,7 +43,7 @@ class CrayDecoder(TaggedDecoder):
         super().__init__(rules)
         self._xnames = Xnames(rules.xnames)
 
-    def read(self, message: Message, refuse: Patience) -> None:
+    def read(self, message: Message, refuse: WorkBudget) -> None:
         # The telemetry API wraps the same objects.
         for document in objects(message.payload, refuse, within=("metrics", "messages")):
             events = document.get("Events")
@@ -57,7 +57,7 @@ class CrayDecoder(TaggedDecoder):
                     break
                 self._event(event if isinstance(event, dict) else {}, message.arrived, refuse)
 
-    def _event(self, event: dict[str, Any], arrived: int, refuse: Patience) -> None:
+    def _event(self, event: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
         kind, oem = event.get("MessageId"), event.get("Oem")
         sensors = oem.get("Sensors") if isinstance(oem, dict) else None
         if not isinstance(kind, str) or not isinstance(sensors, list) or not sensors:
@@ -83,7 +83,7 @@ class CrayDecoder(TaggedDecoder):
             self.put(number, time, value)
         return None
 
-    def _name(self, kind: str, location: str, place: dict[str, str], time: int, refuse: Patience) -> int:
+    def _name(self, kind: str, location: str, place: dict[str, str], time: int, refuse: WorkBudget) -> int:
         rules, quantity = self.table.rules, kind.rpartition(".")[2]
         if rules.metrics is not None and not (matches(kind, rules.metrics) or matches(quantity, rules.metrics)):
             return IGNORED

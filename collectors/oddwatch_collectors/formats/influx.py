@@ -10,13 +10,13 @@ import numpy as np
 
 from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.collector import Message, Refuse
+from oddwatch_collectors.decode_limits import REFUSAL, WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import MAX_LINE, count_lines
-from oddwatch_collectors.formats.lookalikes import Lookalikes
-from oddwatch_collectors.formats.series import IGNORED, MAX_TAGS, REFUSED, SeriesTable, joined
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, REFUSED, SeriesTable, joined
+from oddwatch_collectors.formats.series.templates import SeriesTemplates
 from oddwatch_collectors.formats.telegraf import NOT_READINGS, add_field
-from oddwatch_collectors.refusals import REFUSAL, Patience
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 
 PRECISIONS = {"ns": 1, "n": 1, "us": 10**3, "u": 10**3, "ms": 10**6, "s": 10**9, "m": 60 * 10**9, "h": 3600 * 10**9}
 """In nanoseconds. InfluxDB 1 has the short spellings, and minutes and hours."""
@@ -67,26 +67,26 @@ class InfluxDecoder:
 
     def __init__(self, rules: Rules) -> None:
         self._table = SeriesTable(rules)
-        self._lookalikes = Lookalikes(self._table, lambda tag: rb",%b=([^\\,=]++)" % re.escape(tag))
+        self._lookalikes = SeriesTemplates(self._table, lambda tag: rb",%b=([^\\,=]++)" % re.escape(tag))
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
         if self._table.full:
             self._table.reset()
         # Numba takes a moment to import, and the agent has no use for it.
-        from oddwatch_collectors.formats import line_scanner
+        from oddwatch_collectors.formats.scan import influx
 
         payloads = [message.payload.removeprefix(b"\xef\xbb\xbf") for message in messages]
         data, ends = b"\n".join([*payloads, b""]), list(accumulate(len(payload) + 1 for payload in payloads))
-        rows, at, end = np.empty(min(_ROWS, len(data) // 2 + 1), line_scanner.FIELD), 0, 0
+        rows, at, end = np.empty(min(_ROWS, len(data) // 2 + 1), influx.FIELD), 0, 0
         parts: list[tuple[Any, ...]] = []
-        patience = Patience(refuse, lambda: sum(len(numbers) for numbers, *_ in parts))
+        patience = WorkBudget(refuse, lambda: sum(len(numbers) for numbers, *_ in parts))
         while at < len(data):
             if at >= end:
                 # Messages are scanned together, but junk in one must cost no other.
                 end = ends[bisect_right(ends, at)]
                 patience.begin(len(data))
             if patience.lasts():
-                at, used = line_scanner.scan(np.frombuffer(data, np.uint8), at, rows)
+                at, used = influx.scan(np.frombuffer(data, np.uint8), at, rows)
                 parts.append(self._read(data, rows[:used], messages[-1], patience))
                 patience.work += used // 2
             else:
@@ -94,10 +94,10 @@ class InfluxDecoder:
                 at = end
         return self._table.batch(*joined(parts))
 
-    def _read(self, data: bytes, rows: Any, message: Message, refuse: Patience) -> tuple[Any, Any, Any]:
-        from oddwatch_collectors.formats.line_scanner import BAD_TIME, date
-        from oddwatch_collectors.formats.scanning import BAD_LINE, LONG_NUMBER, OTHER
-        from oddwatch_collectors.formats.series_index import UNKNOWN
+    def _read(self, data: bytes, rows: Any, message: Message, refuse: WorkBudget) -> tuple[Any, Any, Any]:
+        from oddwatch_collectors.formats.scan.influx import BAD_TIME, date
+        from oddwatch_collectors.formats.scan.kernels import BAD_LINE, LONG_NUMBER, OTHER
+        from oddwatch_collectors.formats.series.index import UNKNOWN
 
         times, values = np.empty(len(rows), np.int64), np.empty(len(rows))
         odd = date(rows, PRECISIONS.get(message.precision, 0), message.arrived, times, values)
@@ -122,7 +122,7 @@ class InfluxDecoder:
             rows["value"][index] = float(data[rows["name_end"][index] + 1 : rows["end"][index]].rstrip(b"iu"))
         return numbers[kept], times[usable], rows["value"][usable]
 
-    def _name_new(self, data: bytes, rows: Any, times: Any, refuse: Patience) -> Any:
+    def _name_new(self, data: bytes, rows: Any, times: Any, refuse: WorkBudget) -> Any:
         """The numbers of series that have not been seen."""
         places = "line", "series_end", "name", "name_end"
         if (all_named := self._lookalikes.name_all(data, rows, places, times)) is not None:
@@ -169,7 +169,9 @@ class InfluxDecoder:
         self._table.index.add(found)
         return named
 
-    def _name(self, measurement: str, tags: dict[str, str], field: str, text: bool, time: int, refuse: Patience) -> int:
+    def _name(
+        self, measurement: str, tags: dict[str, str], field: str, text: bool, time: int, refuse: WorkBudget
+    ) -> int:
         if field in NOT_READINGS:
             return _MESSAGE
         number = add_field(self._table, measurement, tags, field, time, (lambda *_: None) if text else refuse)

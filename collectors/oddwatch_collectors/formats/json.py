@@ -7,13 +7,13 @@ from typing import Any
 
 import msgspec
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 from oddwatch_collectors.batch import Batch, BatchBuilder, is_name
 from oddwatch_collectors.collector import Message, Refuse
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import objects
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.times import format_time, from_epoch, parse_time
 
 _MAX_REMEMBERED = 4096
@@ -34,7 +34,7 @@ def read_time(given: object, arrived: int) -> int:
 @lru_cache(maxsize=256)
 def _special_keys(keys: tuple[str, ...], entities: tuple[str, ...]) -> tuple[str | None, str | None]:
     spelled = {name.lower().strip("@_ "): name for name in reversed(keys)}
-    time = next((spelled[name] for name in columns.TIME[:6] if name in spelled), None)
+    time = next((spelled[name] for name in column_names.TIME[:6] if name in spelled), None)
     return time, next((spelled[name] for name in entities if name in spelled), None)
 
 
@@ -43,20 +43,22 @@ class JsonDecoder:
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._entities = tuple(map(str.lower, rules.entity)) if "entity" in rules.model_fields_set else columns.ENTITY
+        self._entities = (
+            tuple(map(str.lower, rules.entity)) if "entity" in rules.model_fields_set else column_names.ENTITY
+        )
         self._sensors: set[str] = set()
         self._kept = 0
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
         batch = BatchBuilder()
-        patience = Patience(refuse, lambda: self._kept)
+        patience = WorkBudget(refuse, lambda: self._kept)
         for message in messages:
             tags = (self._rules.topic and self._rules.topic_tags(message.topic)) or {}
             for row in objects(message.payload, patience):
                 self._read_row(tags | row if tags else row, message.arrived, batch, patience)
         return batch.build()
 
-    def _read_row(self, row: dict[str, Any], arrived: int, batch: BatchBuilder, refuse: Patience) -> None:
+    def _read_row(self, row: dict[str, Any], arrived: int, batch: BatchBuilder, refuse: WorkBudget) -> None:
         # The cache would keep the keys of junk alive.
         special = _special_keys if len(row) < _MAX_REMEMBERED else _special_keys.__wrapped__
         time_key, entity_key = special(tuple(row), self._entities)
@@ -74,7 +76,7 @@ class JsonDecoder:
             return refuse("bad_time", f"{quote(entity)}: the time {shown} is not RFC 3339 or an epoch number")
         heard = 0
         for name, value in row.items():
-            if name in columns.NUMERIC_LABELS:
+            if name in column_names.NUMERIC_LABELS:
                 if type(value) in (str, int):
                     batch.label(entity, name, str(value))
             elif (number := as_number(value)) is not None:
@@ -112,7 +114,7 @@ def as_number(value: object) -> float | None:
     except OverflowError:
         return math.inf
     except ValueError:
-        return math.nan if str(value).strip().lower() in columns.MISSING else None
+        return math.nan if str(value).strip().lower() in column_names.MISSING else None
 
 
 def encode_rows(step: Batch) -> Iterator[tuple[str, bytes]]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from oddwatch_collectors.collector import Message
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import objects
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.series import IGNORED, MAX_TAGS, TaggedDecoder
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import Rules, matches
+from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, TaggedDecoder
+from oddwatch_collectors.relabel import Rules, matches
 
 _TIMES = ("timestamp", "ts", "time", "Time")
 _PRODUCERS = ("producer", "ProducerName", "producer_name")
@@ -27,7 +27,7 @@ class LdmsDecoder(TaggedDecoder):
         super().__init__(rules)
         self._entities = rules.entity if "entity" in rules.model_fields_set else _PRODUCERS
 
-    def read(self, message: Message, refuse: Patience) -> None:
+    def read(self, message: Message, refuse: WorkBudget) -> None:
         payload = message.payload
         if payload.startswith(b"\0"):
             return refuse("malformed", "this looks like Avro; have store_avro_kafka send JSON, or use store_kafka")
@@ -37,7 +37,7 @@ class LdmsDecoder(TaggedDecoder):
             self._row(row, message.arrived, refuse)
         return None
 
-    def _row(self, row: dict[str, Any], arrived: int, refuse: Patience) -> None:
+    def _row(self, row: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
         column = next((key for key in self._entities if type(row.get(key)) in (str, int)), None)
         if column is None:
             return refuse("no_entity", f"a row has none of the columns {', '.join(self._entities)}; see rules.entity")

@@ -4,8 +4,8 @@ import json
 import re
 from collections.abc import Iterator
 
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.refusals import Patience
 
 MAX_LINE = 64 << 10
 _LINE = re.compile(rb"\s*([^\n]*)")
@@ -24,7 +24,7 @@ def count_lines(payload: bytes, start: int = 0) -> int:
     return payload.count(b"\n", start) + (start < len(payload) and not payload.endswith(b"\n"))
 
 
-def lines(payload: bytes, refuse: Patience, longest: int = MAX_LINE) -> Iterator[bytes]:
+def lines(payload: bytes, refuse: WorkBudget, longest: int = MAX_LINE) -> Iterator[bytes]:
     """Those that are not blank, for as long as patience lasts."""
     refuse.begin(len(payload))
     for match in _LINE.finditer(payload):

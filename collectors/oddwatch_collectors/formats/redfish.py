@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from oddwatch_collectors.collector import Message
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import objects
 from oddwatch_collectors.formats.json import as_number
-from oddwatch_collectors.formats.series import MAX_SERIES, TaggedDecoder
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.series.table import MAX_SERIES, TaggedDecoder
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.units import Unit, known_unit
 
 _CELSIUS, _RPM, _PERCENT, _WATTS = Unit("°C"), Unit("RPM"), Unit("%"), Unit("W")
@@ -97,7 +97,7 @@ class RedfishDecoder(TaggedDecoder):
         """By the hash of all that identifies a sensor, which takes a tenth of the memory."""
         self._highest: Counter[int] = Counter()
 
-    def read(self, message: Message, refuse: Patience) -> None:
+    def read(self, message: Message, refuse: WorkBudget) -> None:
         if len(self._numbers) > MAX_SERIES:
             self._numbers, self._highest = {}, Counter()
         tags, seen = self.topic_tags(message.topic), Counter[int]()

@@ -7,12 +7,12 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from oddwatch_collectors.collector import Message, Refuse
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import objects
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.series import IGNORED, MAX_TAGS, SeriesTable, TaggedDecoder
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import matches
+from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, SeriesTable, TaggedDecoder
+from oddwatch_collectors.relabel import matches
 
 NOT_READINGS = frozenset({"event", "log", "control"})
 """ClusterCockpit sends other messages as lines with one of these fields."""
@@ -79,11 +79,11 @@ def add_field(
 
 
 class TelegrafDecoder(TaggedDecoder):
-    def read(self, message: Message, refuse: Patience) -> None:
+    def read(self, message: Message, refuse: WorkBudget) -> None:
         for metric in objects(message.payload, refuse, within=("metrics",)):
             self._metric(metric, message, refuse)
 
-    def _metric(self, metric: dict[str, Any], message: Message, refuse: Patience) -> None:
+    def _metric(self, metric: dict[str, Any], message: Message, refuse: WorkBudget) -> None:
         name, tags, fields = metric.get("name"), metric.get("tags"), metric.get("fields")
         if not isinstance(name, str) or not isinstance(fields, dict) or not isinstance(tags, dict | None):
             return refuse("malformed", "a Telegraf metric needs a name, tags and fields")

@@ -1,10 +1,10 @@
 """Formats with one reading a message, whose topic says what it is: ExaMon, collectd, and a bare value."""
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.numbers import NumberReader
-from oddwatch_collectors.formats.series import IGNORED, REFUSED, TaggedDecoder
+from oddwatch_collectors.files.cells.numbers import NumberReader
+from oddwatch_collectors.formats.series.table import IGNORED, REFUSED, TaggedDecoder
 from oddwatch_collectors.times import from_epoch
 from oddwatch_collectors.units import Unit
 
@@ -111,5 +111,5 @@ class ValueDecoder(TaggedDecoder):
         if tags is None:
             refuse("malformed", f"the topic {quote(message.topic)} does not fit {rules.topic or '.../NODE/SENSOR'}")
             return REFUSED
-        name = next((tags[key] for key in columns.SENSOR if key in tags), "value")
+        name = next((tags[key] for key in column_names.SENSOR if key in tags), "value")
         return self.table.add(name, tags, message.arrived, refuse, unit)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch_collectors.batch import Names
-from oddwatch_collectors.files.spool import concatenate
+from oddwatch_collectors.files.external_sort import concatenate
 from oddwatch_collectors.times import format_time
 
 Rows = NDArray[np.void]

@@ -9,20 +9,20 @@ from pathlib import Path
 import msgspec
 
 from oddwatch_collectors.collector import Decoder, Message, Refuse
+from oddwatch_collectors.decode_limits import REFUSAL, DecodeReport, WorkBudget
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.coded import encode
-from oddwatch_collectors.files.dates import DateReader
-from oddwatch_collectors.files.jsonl import cell
-from oddwatch_collectors.files.numbers import NumberReader
+from oddwatch_collectors.files.cells.dates import DateReader
+from oddwatch_collectors.files.cells.dictionary import encode
+from oddwatch_collectors.files.cells.numbers import NumberReader
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.sheet import DelimitedSheet
-from oddwatch_collectors.formats.documents import objects
+from oddwatch_collectors.files.sheets.base import DelimitedSheet
+from oddwatch_collectors.files.sheets.jsonl import cell
+from oddwatch_collectors.formats.csv import MessageSheet, read_tables
+from oddwatch_collectors.formats.json_stream import objects
 from oddwatch_collectors.formats.lines import count_lines
-from oddwatch_collectors.formats.table import MessageSheet, read_tables
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.recording import read_sheet
 from oddwatch_collectors.records.schema import Cells, Schema
-from oddwatch_collectors.refusals import REFUSAL, Patience, Receipt
 
 _CELLS_AT_ONCE = 600_000
 _LARGE_TABLE = 1 << 20
@@ -31,7 +31,7 @@ _BATCH_WORK, _AIRPORT_WORK, _ROLES_WORK = 1000, 200, 30
 
 
 class _Complaints:
-    def __init__(self, refuse: Patience) -> None:
+    def __init__(self, refuse: WorkBudget) -> None:
         self._refuse = refuse
         self.dropped = 0
 
@@ -63,7 +63,7 @@ def _once_each(schema: Schema, messages: list[Message], withheld: Counter[str], 
     last = sorted({message.payload: index for index, message in enumerate(messages)}.values())
     for payload, count in Counter(message.payload for message in messages).items():
         if count > 1:
-            withheld["repeated"] += (count - 1) * decoder.decode([Message(payload, 0)], Receipt()).size()
+            withheld["repeated"] += (count - 1) * decoder.decode([Message(payload, 0)], DecodeReport()).size()
     return [messages[index] for index in last]
 
 
@@ -73,7 +73,7 @@ class JsonRecords:
         self._kept = 0
 
     def decode(self, messages: list[Message], refuse: Refuse) -> RecordBatch:
-        patience, cells = Patience(refuse, lambda: self._kept), 0
+        patience, cells = WorkBudget(refuse, lambda: self._kept), 0
         batches: list[RecordBatch] = []
         by_roles: dict[tuple[str, ...], list[list[str]]] = {}
         shapes: dict[tuple[str, ...], tuple[list[str], list[list[str]]]] = {}
@@ -100,7 +100,7 @@ class JsonRecords:
         return self._schema.join(batches)
 
     def _build(
-        self, by_roles: dict[tuple[str, ...], list[list[str]]], arrived: int, refuse: Patience
+        self, by_roles: dict[tuple[str, ...], list[list[str]]], arrived: int, refuse: WorkBudget
     ) -> Iterator[RecordBatch]:
         for roles, rows in by_roles.items():
             coded = {role: encode(row[column] for row in rows) for column, role in enumerate(roles)}
@@ -123,10 +123,10 @@ class CsvRecords:
         self._schema = schema
 
     def decode(self, messages: list[Message], refuse: Refuse) -> RecordBatch:
-        messages = _once_each(self._schema, messages, Patience(refuse, int).receipt.withheld, self)
+        messages = _once_each(self._schema, messages, WorkBudget(refuse, int).receipt.withheld, self)
         return self._schema.join(list(read_tables(messages, refuse, self._read)))
 
-    def _read(self, sheet: MessageSheet, _: Message, refuse: Patience) -> Iterator[RecordBatch]:
+    def _read(self, sheet: MessageSheet, _: Message, refuse: WorkBudget) -> Iterator[RecordBatch]:
         sheet.narrow(sorted(set(self._schema.roles(sheet.header, whole=True).values())))
         complain, size, first, kept = _Complaints(refuse), len(sheet.table), sheet.passed, 0
         lines = count_lines(sheet.table)

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.coded import Coded
-from oddwatch_collectors.files.sheet import Sheet, clean
-from oddwatch_collectors.files.typed import Wish, open_sheet
+from oddwatch_collectors.files.cells.dictionary import DictionaryEncoded
+from oddwatch_collectors.files.discover import TableFilter, open_sheet
+from oddwatch_collectors.files.sheets.base import Sheet, clean
 from oddwatch_collectors.records.airports import airport_code, find_airport
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, record_dtype
 from oddwatch_collectors.records.schema import DAY, Cells, Floats, Schema, calendar, spelling, utc_offsets
@@ -79,7 +79,7 @@ def is_flight_header(header: Sequence[str]) -> bool:
     return "origin" in roles and (finished or ("flight" in roles and bool(roles.keys() & {"status", "seen"})))
 
 
-FLIGHTS = Wish(lambda sheet: is_flight_header(sheet.header), "holds no flights")
+FLIGHTS = TableFilter(lambda sheet: is_flight_header(sheet.header), "holds no flights")
 
 
 def _absence_cancels(roles: Container[str]) -> bool:
@@ -97,7 +97,7 @@ def _aircraft_columns(sheet: Sheet) -> dict[str, int]:
 
 def read_aircraft(path: Path) -> dict[str, float]:
     """The year in which each tail number was built, where that is known."""
-    wish = Wish(lambda one: len(_aircraft_columns(one)) == 2 and not FLIGHTS.met_by(one), "lists no aircraft")
+    wish = TableFilter(lambda one: len(_aircraft_columns(one)) == 2 and not FLIGHTS.met_by(one), "lists no aircraft")
     sheet = open_sheet(path, None, logging.getLogger("oddwatch.input").warning, wish=wish)
     tail, year = map(_aircraft_columns(sheet).get, ("tail", "year"))
     if tail is None or year is None:
@@ -268,7 +268,7 @@ class FlightSchema(Schema):
             return {"time": record["time"]} | kept
         return {"date": (_EPOCH + timedelta(record["day"])).isoformat()} | kept
 
-    def _zones(self, origins: Coded, cells: Cells) -> tuple[list[tzinfo], Ints]:
+    def _zones(self, origins: DictionaryEncoded, cells: Cells) -> tuple[list[tzinfo], Ints]:
         known, zones = list(map(find_airport, origins.cells)), {self._zone: 0}
         numbers = [zones.setdefault(ZoneInfo(airport.zone), len(zones)) if airport else 0 for airport in known]
         for index, code in enumerate(origins.cells):
@@ -308,6 +308,6 @@ class FlightSchema(Schema):
         return np.where(np.abs(given) < 3e13, given, 0).astype(np.int64) // DAY
 
 
-def _has(category: Coded) -> NDArray[np.bool_]:
+def _has(category: DictionaryEncoded) -> NDArray[np.bool_]:
     present: NDArray[np.bool_] = np.array([bool(name) for name in category.cells], bool)[category.codes]
     return present

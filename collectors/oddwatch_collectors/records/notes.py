@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.collector import Message, Refuse
-from oddwatch_collectors.formats.documents import objects
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.formats.json import read_time
-from oddwatch_collectors.refusals import Patience
+from oddwatch_collectors.formats.json_stream import objects
 
 MAX_TEXT = 4000
 _STOP_WORDS = frozenset(
@@ -43,7 +43,7 @@ class NoteDecoder:
     def decode(self, messages: list[Message], refuse: Refuse) -> NoteBatch:
         notes: list[tuple[int, str, str]] = []
         ends: list[int | None] = []
-        refuse = Patience(refuse, notes.__len__)
+        refuse = WorkBudget(refuse, notes.__len__)
         for message in messages:
             for item in objects(message.payload, refuse):
                 text, place = item.get("text"), item.get("airport") or item.get("place") or ""

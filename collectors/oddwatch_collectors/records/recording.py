@@ -11,14 +11,14 @@ import numpy as np
 
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.coded import coded_chunks
-from oddwatch_collectors.files.dates import DateReader
-from oddwatch_collectors.files.numbers import NumberReader
+from oddwatch_collectors.files.cells.dates import DateReader
+from oddwatch_collectors.files.cells.dictionary import coded_chunks
+from oddwatch_collectors.files.cells.numbers import NumberReader
+from oddwatch_collectors.files.discover import TableFilter, find_tables, open_sheet
+from oddwatch_collectors.files.external_sort import ExternalSort, ahead, concatenate
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.parquet import ParquetSheet
-from oddwatch_collectors.files.sheet import Sheet
-from oddwatch_collectors.files.spool import Spool, ahead, concatenate
-from oddwatch_collectors.files.typed import Wish, find_tables, open_sheet
+from oddwatch_collectors.files.sheets.base import Sheet
+from oddwatch_collectors.files.sheets.parquet import ParquetSheet
 from oddwatch_collectors.records.batch import SEEN, RecordBatch, Rows, renumber
 from oddwatch_collectors.records.parquet import parquet_chunks
 from oddwatch_collectors.records.schema import Cells, Complain, Schema, spelling
@@ -97,14 +97,14 @@ class RecordRecording:
         self.sensors: list[str] = []
         self._windows: set[int] = set()
         names = {column: Names() for column in schema.categories}
-        tables = find_tables(paths, options, warn, [Wish(partial(_suits, schema), "lacks the stream's columns")])
+        tables = find_tables(paths, options, warn, [TableFilter(partial(_suits, schema), "lacks the stream's columns")])
         headers = [open_sheet(path, options.encoding, lambda _: None).header for path in tables]
         self._dtype = max(map(schema.dtype_for, headers), key=lambda one: one.itemsize, default=schema.dtype)
         self.by_seen = self._dtype != schema.dtype and any("seen" in map(spelling, header) for header in headers)
         # A spool sorts by the field named `time`.
         swap = {"time": SEEN, SEEN: "time"} if self.by_seen else {}
         spooled = np.dtype([(swap.get(name, name), self._dtype[name]) for name in self._dtype.names or ()])
-        self._spool = Spool(spooled)
+        self._spool = ExternalSort(spooled)
         for path in tables:
             before, told = self._spool.size, Counter[str]()
 

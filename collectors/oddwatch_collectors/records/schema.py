@@ -11,13 +11,13 @@ from unicodedata import normalize
 import numpy as np
 from numpy.typing import NDArray
 
-from oddwatch_collectors import columns
+from oddwatch_collectors import column_names
 from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.coded import Coded, encode
-from oddwatch_collectors.files.dates import DateReader
-from oddwatch_collectors.files.numbers import NumberReader, is_missing
-from oddwatch_collectors.files.sheet import clean
+from oddwatch_collectors.files.cells.dates import DateReader
+from oddwatch_collectors.files.cells.dictionary import DictionaryEncoded, encode
+from oddwatch_collectors.files.cells.numbers import NumberReader, is_missing
+from oddwatch_collectors.files.sheets.base import clean
 from oddwatch_collectors.records.batch import RecordBatch, join, record_dtype
 from oddwatch_collectors.times import from_datetime
 
@@ -50,7 +50,7 @@ class Cells:
 
     def __init__(
         self,
-        coded: Mapping[str, Coded],
+        coded: Mapping[str, DictionaryEncoded],
         dates: DateReader,
         numbers: NumberReader,
         complain: Complain,
@@ -114,20 +114,20 @@ class Cells:
         """A feed's times are nearly all distinct, and nearly all in one form, which is ten times as quick to try."""
         return from_datetime(datetime.fromisoformat(cell)) if _IN_UTC.fullmatch(cell) else self._dates.read(cell)
 
-    def category(self, role: str, tidy: Callable[[str], str] = str, meant: Container[str] = ()) -> Coded:
+    def category(self, role: str, tidy: Callable[[str], str] = str, meant: Container[str] = ()) -> DictionaryEncoded:
         """`meant` are names that only look like a word for a missing value."""
         if role not in self._coded:
-            return Coded(np.zeros(self.size, np.int32), [""])
+            return DictionaryEncoded(np.zeros(self.size, np.int32), [""])
         codes, cells = self._coded[role]
         names = [c if c.isascii() and c.isalnum() else " ".join(normalize("NFC", clean(c)).split()) for c in cells]
         valid = list(map(is_name, names))
         if self.final and (bad := next((name for name, ok in zip(names, valid, strict=True) if name and not ok), None)):
             self.complain("not_a_name", f"the {role} {quote(bad)} is not a name; it is taken as missing", 0)
         merged = encode(
-            tidy(name) if ok and (name in meant or name.lower() not in columns.MISSING) else ""
+            tidy(name) if ok and (name in meant or name.lower() not in column_names.MISSING) else ""
             for name, ok in zip(names, valid, strict=True)
         )
-        return Coded(merged.codes[codes], merged.cells)
+        return DictionaryEncoded(merged.codes[codes], merged.cells)
 
     def read_number(self, cell: str) -> float:
         if cell.removeprefix("-").isdecimal() and len(cell) < 16:
@@ -187,7 +187,9 @@ class Schema:
         numbers |= calendar(time + utc_offsets(time, self._zone))
         return self.pack(cells, time, {name: cells.category(name) for name in self.categories}, numbers)
 
-    def pack(self, cells: Cells, time: Any, categories: dict[str, Coded], numbers: dict[str, Any]) -> RecordBatch:
+    def pack(
+        self, cells: Cells, time: Any, categories: dict[str, DictionaryEncoded], numbers: dict[str, Any]
+    ) -> RecordBatch:
         extra = [name for name in numbers if name not in self.numbers]
         rows = np.empty(cells.size, record_dtype(self.categories, [*self.numbers, *extra]))
         fields = {"time": time} | numbers | {name: coded.codes for name, coded in categories.items()}

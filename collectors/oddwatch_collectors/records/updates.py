@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from oddwatch_collectors.files.numbers import is_missing
-from oddwatch_collectors.files.sheet import clean
+from oddwatch_collectors.files.cells.numbers import is_missing
+from oddwatch_collectors.files.sheets.base import clean
 from oddwatch_collectors.records.schema import Cells, Floats
 
 SCHEDULED, CANCELLED, DEPARTED, DIVERTED, ARRIVED = range(5)

@@ -24,7 +24,7 @@ _SCHEDULE = (
 
 
 @dataclass(frozen=True)
-class Fault:
+class ScheduledFault:
     kind: str
     node: int
     start: int
@@ -36,7 +36,7 @@ class SimulatedCluster:
 
     def __init__(self, nodes: int = 240, seed: int = 1, *, faults: bool = True) -> None:
         self.names = [f"compute-{n // RACK_SIZE + 1}-{n % RACK_SIZE + 1}" for n in range(nodes)]
-        self.faults: list[Fault] = []
+        self.faults: list[ScheduledFault] = []
         self._falls_ill = faults
         self._random = random = np.random.default_rng(seed)
         self._count = 0
@@ -101,6 +101,6 @@ class SimulatedCluster:
         if self._falls_ill and self._count % CYCLE_STEPS == HEALTHY_STEPS:
             nodes = self._random.choice(len(self.names), len(_SCHEDULE), len(self.names) < len(_SCHEDULE))
             self.faults = [
-                Fault(kind, int(node), self._count + start, self._count + start + length)
+                ScheduledFault(kind, int(node), self._count + start, self._count + start + length)
                 for (kind, start, length), node in zip(_SCHEDULE, nodes, strict=True)
             ]

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from oddwatch_collectors.collector import Sink
-from oddwatch_collectors.files.spool import concatenate
+from oddwatch_collectors.files.external_sort import concatenate
 from oddwatch_collectors.records.airports import airports
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, join
 from oddwatch_collectors.records.flights import CAUSES, FlightSchema

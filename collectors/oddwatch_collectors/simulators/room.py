@@ -50,7 +50,7 @@ LIQUID = Hardware("liquid", "cpu", 2, 340, 30)
 
 
 @dataclass(frozen=True)
-class Ailment:
+class InjectedFault:
     """Times are in seconds from the start. It grows over `ramp`."""
 
     illness: Illness
@@ -125,7 +125,7 @@ class SimulatedRoom:
     """The same seed and step give the same readings. Add to `ailments`, and set `warming`, at any time."""
 
     def __init__(self, hardware: dict[Hardware, int], step: float, seed: int = 1) -> None:
-        self.ailments: list[Ailment] = []
+        self.ailments: list[InjectedFault] = []
         self.warming = 0.0
         """Degrees added to the room's air."""
         self.seconds = 0.0

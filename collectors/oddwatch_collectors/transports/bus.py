@@ -8,7 +8,7 @@ from pydantic import Field, SecretStr, field_validator
 from oddwatch_collectors.collector import Collector, Reader
 from oddwatch_collectors.extras import require
 from oddwatch_collectors.formats import FormatName
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Login
 
 

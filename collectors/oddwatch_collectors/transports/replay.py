@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, PrivateAttr
 
 from oddwatch_collectors.collector import Collector, Columns, Reader, Sink, Steps
+from oddwatch_collectors.files.containers.paths import on_disk
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.paths import on_disk
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.recording import in_bursts
 from oddwatch_collectors.settings import ConfigPath

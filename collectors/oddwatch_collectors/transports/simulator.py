@@ -9,8 +9,8 @@ from pydantic import Field, PrivateAttr
 from oddwatch_collectors.collector import Collector, Reader, Sink
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.settings import Duration
+from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP, DemoScenario
 from oddwatch_collectors.simulators.flights import HOUR, fly
-from oddwatch_collectors.simulators.tour import HEALTHY_STEPS, STEP, Tour
 from oddwatch_collectors.times import now_ms
 
 JobListener = Callable[[int, str, str], Awaitable[None]]
@@ -42,7 +42,7 @@ class SimulatorCollector(Collector):
 
     async def _compute(self, sink: Sink) -> None:
         """Two minutes pass in each interval, from some weeks ago or from where the stream has got to."""
-        tour, step = Tour(self.nodes, self.seed), round(1000 * STEP)
+        tour, step = DemoScenario(self.nodes, self.seed), round(1000 * STEP)
         first = ((sink.latest or now_ms() - 28 * 24 * HOUR) // step + 1) * step
         for number in range(2**31):
             batch = await asyncio.to_thread(tour.step, first + number * step)

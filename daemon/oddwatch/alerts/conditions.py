@@ -4,23 +4,24 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from oddwatch.terms.clock import HOUR, MINUTE, OVERDUE, ROUND, Clock, Wait
-from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
-from oddwatch.terms.finding import HEALTH, INPUT, RANK, Finding, Key, Kind, Severity, Verdict
-from oddwatch.terms.stored import stored
+from oddwatch.model.clock import OVERDUE, SLOW_INTERVAL_S, Clock, Wait
+from oddwatch.model.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
+from oddwatch.model.finding import HEALTH, INPUT, RANK, Finding, Key, Kind, RuleResult, Severity
+from oddwatch.model.stored import stored
+from oddwatch_collectors.times import HOUR_S, MINUTE_S
 
 _CALM = {
-    "silent": Wait(MINUTE, 2),
-    "limit": Wait(10 * MINUTE, 3),
-    "fleet_shift": Wait(10 * MINUTE, 3),
-    "disruption": Wait(10 * MINUTE, 3),
+    "silent": Wait(MINUTE_S, 2),
+    "limit": Wait(10 * MINUTE_S, 3),
+    "fleet_shift": Wait(10 * MINUTE_S, 3),
+    "disruption": Wait(10 * MINUTE_S, 3),
 }
-_USUAL_CALM = Wait(20 * MINUTE, 5)
-_RELAPSE = Wait(4 * HOUR, 50)
+_USUAL_CALM = Wait(20 * MINUTE_S, 5)
+_RELAPSE = Wait(4 * HOUR_S, 50)
 """A condition that returns within this takes three times as long to clear."""
-_HIDDEN = Wait(6 * HOUR, 6)
+_HIDDEN = Wait(6 * HOUR_S, 6)
 """A fault that an idle node would hide expires if no job has shown it for this long."""
-_PENDING_GAP = Wait(10 * MINUTE, 3)
+_PENDING_GAP = Wait(10 * MINUTE_S, 3)
 
 _NOT_TRIED = Ending("expired", "has not been worked hard enough to be judged", NOT_SHOWN_RECOVERED)
 _UNJUDGED = Ending("expired", "can no longer be judged for this", NOT_SHOWN_RECOVERED)
@@ -96,7 +97,7 @@ class Conditions:
         ended, self._ended = self._ended, {}
         return ended
 
-    def update(self, time: int, verdicts: Iterable[Verdict]) -> list[Condition]:
+    def update(self, time: int, verdicts: Iterable[RuleResult]) -> list[Condition]:
         """Return the pending conditions that this step has borne out.
 
         One that no verdict speaks of, for lack of data or through an error, does not clear, but may lapse.
@@ -108,7 +109,7 @@ class Conditions:
             for key, (watched, count) in self.cleared.items()
             if not _RELAPSE.is_over(clock.watched - watched, clock.count - count)
         }
-        by_rule: dict[str, list[Verdict]] = {}
+        by_rule: dict[str, list[RuleResult]] = {}
         found: dict[Key, Condition | None] = {}
         spent: dict[Key, Finding] = {}
         for verdict in verdicts:
@@ -144,7 +145,7 @@ class Conditions:
         if condition is None and finding.strength >= 1:
             condition = Condition(finding, time, self.clock.count, now, seen=now, relapse=finding.key in self.cleared)
             # The first sample stands for the time since the one before, or short steps would fire sooner than long.
-            condition.lasted = min(max(finding.period, self.clock.interval or 0), ROUND)
+            condition.lasted = min(max(finding.period, self.clock.interval or 0), SLOW_INTERVAL_S)
             self.active[finding.key] = condition
         if condition is None:
             return None
@@ -182,9 +183,9 @@ class Conditions:
 
     def _interval(self, finding: Finding) -> float:
         """The seconds between two looks at a finding."""
-        return max(finding.period, self.clock.interval or 0, 1.5 * MINUTE)
+        return max(finding.period, self.clock.interval or 0, 1.5 * MINUTE_S)
 
-    def _miss(self, condition: Condition, verdicts: list[Verdict], spent: Finding | None) -> None:
+    def _miss(self, condition: Condition, verdicts: list[RuleResult], spent: Finding | None) -> None:
         """Count a step in which the rule did not repeat a finding, or repeated it only as info, which is `spent`."""
         finding, now = condition.finding, self.clock.watched
         unseen, interval = now - condition.seen, self._interval(finding)
@@ -222,7 +223,7 @@ def _has_spread(before: Finding, now: Finding) -> bool:
     return now.kind != "fleet_shift" and now.nodes != before.nodes and not set(now.nodes) <= set(before.nodes)
 
 
-def _ending(condition: Condition, verdicts: list[Verdict], spent: Finding | None) -> Ending:
+def _ending(condition: Condition, verdicts: list[RuleResult], spent: Finding | None) -> Ending:
     """Return how a condition ends that has been calm for long enough."""
     finding = condition.finding
     if spent and spent.sensors[:1] == finding.sensors[:1]:

@@ -6,11 +6,11 @@ from typing import Any, Literal
 import msgspec
 
 from oddwatch.alerts.conditions import Condition
-from oddwatch.alerts.describing import unique
+from oddwatch.alerts.event_text import unique
 from oddwatch.alerts.incident import Incident
-from oddwatch.terms.ending import Ending
-from oddwatch.terms.finding import Finding
-from oddwatch.terms.stored import stored
+from oddwatch.model.ending import Ending
+from oddwatch.model.finding import Finding
+from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
 MAX_KEPT = {"accepted": 1000, "repaired": 100}

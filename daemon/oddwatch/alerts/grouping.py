@@ -6,16 +6,17 @@ from typing import NamedTuple, Protocol
 
 from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.incident import Incident, Labels, family
-from oddwatch.terms.clock import HOUR, MINUTE, Wait
-from oddwatch.terms.finding import HEALTH, Finding
+from oddwatch.model.clock import Wait
+from oddwatch.model.finding import HEALTH, Finding
+from oddwatch_collectors.times import HOUR_S, MINUTE_S
 
-TOGETHER = Wait(15 * MINUTE, 3)
+TOGETHER = Wait(15 * MINUTE_S, 3)
 """Findings that begin within this time of each other may have one cause."""
-_SAME_WEATHER = Wait(2 * HOUR, 3)
+_SAME_WEATHER = Wait(2 * HOUR_S, 3)
 """Racks and groups feel a room's warming at different paces."""
 _CROWD = 4
 """This many nodes that go silent, report the same nonsense or error, or get warm air at once are one incident."""
-_CROWDING = Wait(2 * HOUR, 12)
+_CROWDING = Wait(2 * HOUR_S, 12)
 _HEAT, _FAST_FANS, _FAILING_FAN = "heat", "fast fans", "failing fan"
 
 
@@ -27,7 +28,7 @@ class Proximity(NamedTuple):
     """Gives the cells that an entity is filed under. Neighbours share one, so no others need be compared."""
 
 
-class Spread(Protocol):
+class Correlator(Protocol):
     """What a stream knows of its disruptions beyond their findings."""
 
     @property
@@ -54,7 +55,7 @@ class Grouping:
         interval: float,
         labels_of: Callable[[str], Labels],
         proximity: Proximity,
-        tracer: Spread | None,
+        tracer: Correlator | None,
     ) -> None:
         """`conditions` are all that are pending or firing, and `interval` is the usual seconds between steps."""
         self._interval, self._labels_of, self._proximity, self._tracer = interval, labels_of, proximity, tracer
@@ -178,7 +179,7 @@ def _home_key(finding: Finding) -> Hashable:
 
 
 def _minute(condition: Condition) -> int:
-    return round(condition.began / MINUTE)
+    return round(condition.began / MINUTE_S)
 
 
 def _symptom(finding: Finding) -> Hashable:

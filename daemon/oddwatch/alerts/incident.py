@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 import msgspec
 
 from oddwatch.alerts.conditions import Condition
-from oddwatch.alerts.describing import describe, resolution
-from oddwatch.terms.ending import Ending
-from oddwatch.terms.event import AlertEvent, EndedFinding, Evidence, Place
-from oddwatch.terms.finding import HEALTH, RANK, Finding, Key, Kind, finding_id
-from oddwatch.terms.stored import stored
+from oddwatch.alerts.event_text import describe, resolution
+from oddwatch.model.ending import Ending
+from oddwatch.model.event import AlertEvent, EndedFinding, Evidence, Place
+from oddwatch.model.finding import HEALTH, RANK, Finding, Key, Kind, finding_id
+from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
 Labels = Mapping[str, str]

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, computed_field
 
-from oddwatch.terms.event import AlertEvent, Evidence
+from oddwatch.model.event import AlertEvent, Evidence
 from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.times import parse_time
 

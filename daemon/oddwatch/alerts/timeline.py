@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from oddwatch.alerts.describing import unique
-from oddwatch.alerts.news import findings_of, news_among, standing_claims, told_of
-from oddwatch.terms.event import AlertEvent, EndedFinding, Evidence
-from oddwatch.terms.finding import UNKNOWN_PART, Severity
+from oddwatch.alerts.event_text import unique
+from oddwatch.alerts.new_findings import findings_of, news_among, standing_claims, told_of
+from oddwatch.model.event import AlertEvent, EndedFinding, Evidence
+from oddwatch.model.finding import UNKNOWN_PART, Severity
 
 _MAX_SENTENCES = 4
 
@@ -23,7 +23,7 @@ EntryType = Literal[
 ]
 
 
-class Entry(NamedTuple):
+class TimelineEntry(NamedTuple):
     type: EntryType
     summary: str
     by: str = ""
@@ -33,19 +33,19 @@ class Entry(NamedTuple):
     severity: Severity | None = None
 
 
-def entries_for(event: AlertEvent, before: AlertEvent | None) -> list[Entry]:
+def entries_for(event: AlertEvent, before: AlertEvent | None) -> list[TimelineEntry]:
     """Return the entries for an event, given the state of its incident before, which is None for a new one."""
     ended = [one for name, one in event.ended.items() if before is None or before.ended.get(name) != one]
     acts = [_act(one) for one in ended if one.ending.recorded is not None][:1]
     if event.state == "resolved":
-        return [*acts, Entry("resolved", event.summary)]
+        return [*acts, TimelineEntry("resolved", event.summary)]
     if before is None:
-        return [Entry("fired", event.summary, severity=event.severity)]
+        return [TimelineEntry("fired", event.summary, severity=event.severity)]
     sentences = unique([*(finding.summary for finding in _grown(event, before)), *map(_ending_sentence, ended)])
     sentences += [note for note in event.notes if note not in before.details]
     if len(sentences) > _MAX_SENTENCES:
         sentences[_MAX_SENTENCES:] = [f"There were {len(sentences) - _MAX_SENTENCES:,} more changes at this time."]
-    return [*acts, *([Entry("changed", " ".join(sentences), severity=event.severity)] if sentences else [])]
+    return [*acts, *([TimelineEntry("changed", " ".join(sentences), severity=event.severity)] if sentences else [])]
 
 
 def _grown(event: AlertEvent, before: AlertEvent) -> list[Evidence]:
@@ -66,8 +66,8 @@ def _ending_sentence(ended: EndedFinding) -> str:
     return ended.ending.sentence(ended.entity or ended.subject[:1].upper() + ended.subject[1:])
 
 
-def _act(ended: EndedFinding) -> Entry:
+def _act(ended: EndedFinding) -> TimelineEntry:
     ending = ended.ending
     if ending.outcome == "accepted":
-        return Entry("accepted", "Accepted as normal.", ending.by, ending.comment, ending.recorded)
-    return Entry("repaired", "Marked as repaired.", ending.by, ending.comment, ending.recorded)
+        return TimelineEntry("accepted", "Accepted as normal.", ending.by, ending.comment, ending.recorded)
+    return TimelineEntry("repaired", "Marked as repaired.", ending.by, ending.comment, ending.recorded)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.analytics.selection import FAILED, attribute, failed
-from oddwatch.analytics.table import View
+from oddwatch.analytics.table import TableSnapshot
 from oddwatch.config.records import RecordStream
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_scoring.arrays import Floats, Ints, kernel
@@ -43,7 +43,7 @@ def warm() -> None:
         _moments(np.zeros(1, dtype), np.zeros(1, np.int64), np.zeros(1, np.int64), 1, 0.0)
 
 
-def binned(stream: RecordStream, view: View, rows: Ints, term: str) -> tuple[str, Ints, list[Any]]:
+def binned(stream: RecordStream, view: TableSnapshot, rows: Ints, term: str) -> tuple[str, Ints, list[Any]]:
     """Read `name` or `name:width`. Return the name, each row's bin, and each bin's label: a name or a lower edge."""
     name, _, width_text = term.partition(":")
     values = view.columns[attribute(view, name)][rows]
@@ -67,7 +67,7 @@ def binned(stream: RecordStream, view: View, rows: Ints, term: str) -> tuple[str
 
 
 def aggregate(
-    stream: RecordStream, view: View, rows: Ints, by: Sequence[str], surprisal: NDArray[np.float32]
+    stream: RecordStream, view: TableSnapshot, rows: Ints, by: Sequence[str], surprisal: NDArray[np.float32]
 ) -> list[dict[str, Any]]:
     axes = [binned(stream, view, rows, term) for term in by]
     keys, space = np.zeros(len(rows), np.int64), 1

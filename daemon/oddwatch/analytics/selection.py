@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from oddwatch.analytics.table import View
+from oddwatch.analytics.table import TableSnapshot
 from oddwatch.config.records import RecordStream
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.records.airports import airport_code
@@ -16,21 +16,21 @@ FAILED = "failed"
 """The value that a failed record has for the measure."""
 
 
-def attribute(view: View, name: str) -> str:
+def attribute(view: TableSnapshot, name: str) -> str:
     if name not in view.columns or name == "time":
         known = ", ".join(column for column in view.columns if column != "time")
         raise InputError(f"the records have no attribute {quote(name)}; they have {known}")
     return name
 
 
-def failed(stream: RecordStream, view: View, name: str, rows: Ints | slice = slice(None)) -> Mask | None:
+def failed(stream: RecordStream, view: TableSnapshot, name: str, rows: Ints | slice = slice(None)) -> Mask | None:
     """Where an attribute's value gives way to the record's failure, if it is the measure."""
     return view.columns[stream.failed][rows] > 0 if stream.failed and name == stream.measure else None
 
 
 def select(
     stream: RecordStream,
-    view: View,
+    view: TableSnapshot,
     where: Sequence[str],
     top: int | None,
     top_in: Sequence[str],
@@ -63,7 +63,7 @@ def select(
     return np.flatnonzero(kept)
 
 
-def _in_range(stream: RecordStream, view: View, name: str, wanted: str) -> Mask:
+def _in_range(stream: RecordStream, view: TableSnapshot, name: str, wanted: str) -> Mask:
     values, failures = view.columns[name], failed(stream, view, name)
     if wanted == FAILED and failures is not None:
         return failures

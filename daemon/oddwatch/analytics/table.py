@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from oddwatch.config.records import RecordStream
 from oddwatch.store.database import Database
-from oddwatch.store.records import first_step, records_after
+from oddwatch.store.history.records import first_step, records_after
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.airports import airport_code
 from oddwatch_collectors.records.batch import RecordBatch, renumber
@@ -18,7 +18,7 @@ from oddwatch_scoring.arrays import Ints
 
 
 @dataclass(frozen=True, slots=True)
-class View:
+class TableSnapshot:
     """The table at one moment. Later steps do not disturb it, though it may show their corrections."""
 
     columns: dict[str, NDArray[Any]]
@@ -58,10 +58,10 @@ class RecordTable:
         self._viewed: dict[str, int] = {}
         """For each column that a view may be using, how many names the oldest such view has."""
         self._start = self._stop = self._offset = self._last = 0
-        self._view: View | None = None
+        self._view: TableSnapshot | None = None
         self._lock = threading.Lock()
 
-    def view(self) -> View:
+    def view(self) -> TableSnapshot:
         with self._lock:
             name, most = self._stream.name, self._stream.max_records
             for number, batch, places in records_after(self._database, name, self._last, most):
@@ -82,7 +82,7 @@ class RecordTable:
                 self._start, self._offset, self._view = self._start + size, self._offset + size, None
             if self._view is None:
                 columns = {name: values[self._start : self._stop] for name, values in self._columns.items()}
-                self._view = View(
+                self._view = TableSnapshot(
                     columns, {c: list(known) for c, known in self._names.items()}, self._offset, self._dtype
                 )
                 self._viewed = {column: len(known) for column, known in self._names.items()} | self._viewed

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from oddwatch.store import digest
-from oddwatch.store.grid import PEERS, Grid
-from oddwatch.store.history import WIDTHS, History
-from oddwatch.store.pieces import Piece, Snapshot, snapshot, thinned
-from oddwatch.terms.sensor import Sensor
+from oddwatch.model.sensor import Sensor
+from oddwatch.store.history.frames import WIDTHS, History
+from oddwatch.store.rollup import summary_stats
+from oddwatch.store.rollup.align import PEERS, AlignedReader
+from oddwatch.store.rollup.segments import Segment, Snapshot, snapshot, thinned
 from oddwatch_scoring.arrays import Floats, Ints
 
 POINTS = 600
@@ -78,20 +78,20 @@ def trend(
         step, whole = _choose(past, start, end, points)
         if not (pieces := thinned(whole, _MOST_STEPS)):
             return Trend()
-        grid = Grid(past, pieces, entities, sensors)
+        grid = AlignedReader(past, pieces, entities, sensors)
         if (fewer := max(_MOST_CELLS // max(len(entities) * len(grid.sensors), 1), 2)) < min(points, len(pieces)):
             return trend(history, stream, entities, sensors, start, end, fewer, known)
         own = np.array([piece.time // step * step if step else piece.time for piece in pieces])
         times = _with_gaps(np.unique(own), step)
-        readings = digest.empty(len(times), len(entities), len(grid.sensors))
+        readings = summary_stats.empty(len(times), len(entities), len(grid.sensors))
         peers = np.zeros((1 + len(PEERS), len(times), len(grid.sensors)))
         for piece, place in zip(pieces, np.searchsorted(times, own).tolist(), strict=True):
-            digest.add(readings[:, place], grid.digest(piece))
+            summary_stats.add(readings[:, place], grid.digest(piece))
             if (group := grid.group(piece, 0)) is not None:
                 peers[:, place] += grid.peers(piece).get(group, 0)
-    lines, bands = digest.lines(readings), peers[1:] / np.where(peers[0] > 0, peers[0], np.nan)
+    lines, bands = summary_stats.lines(readings), peers[1:] / np.where(peers[0] > 0, peers[0], np.nan)
     current = {sensor.name: sensor for sensor in known}
-    shown = {c: s for c, s in enumerate(grid.sensors) if sensors or readings[digest.COUNT, :, :, c].any()}
+    shown = {c: s for c, s in enumerate(grid.sensors) if sensors or readings[summary_stats.COUNT, :, :, c].any()}
     return Trend(
         step,
         times.tolist(),
@@ -106,7 +106,7 @@ def trend(
     )
 
 
-def _choose(past: Snapshot, start: int, end: int, points: int) -> tuple[int, list[Piece]]:
+def _choose(past: Snapshot, start: int, end: int, points: int) -> tuple[int, list[Segment]]:
     """The step, and the pieces to read. Where the finer levels are gone, the step is that of what is left."""
     most = round(_READ_FOR_EACH * points)
     single = past.count(start, end + 1, most + 1)
@@ -126,7 +126,7 @@ def _choose(past: Snapshot, start: int, end: int, points: int) -> tuple[int, lis
     return step, pieces
 
 
-def _whole_points(past: Snapshot, start: int, end: int, step: int) -> tuple[int, list[Piece]]:
+def _whole_points(past: Snapshot, start: int, end: int, step: int) -> tuple[int, list[Segment]]:
     """The period is widened, so that its first and last points do not change as a chart is moved."""
     level = max((width for width in WIDTHS if step % width == 0), default=0)
     return step, past.cover(start // step * step, (end // step + 1) * step, level)

@@ -7,54 +7,41 @@ from fastapi.exceptions import RequestValidationError
 from starlette.types import ASGIApp
 
 from oddwatch import __version__
-from oddwatch.api import (
-    alerts,
-    aside,
-    decisions,
-    incidents,
-    ingest,
-    live,
-    otlp,
-    plots,
-    records,
-    service,
-    silences,
-    slurm,
-    streams,
-    verdict,
-    writes,
-)
-from oddwatch.api.guard import RETRY, Guard
+from oddwatch.api import service
+from oddwatch.api.alerting import alerts, decisions, incidents, node_health, silences
+from oddwatch.api.ingest import influx, native, otlp, quarantine
 from oddwatch.api.metrics import make_registry
-from oddwatch.api.pages import page_routes
+from oddwatch.api.middleware import RETRY, Guard
 from oddwatch.api.parameters import Json
-from oddwatch.notify.alert import UnseenNews
+from oddwatch.api.static_files import page_routes
+from oddwatch.api.streams import frames, live, plots, records, slurm
+from oddwatch.model.errors import TransientError
+from oddwatch.notify.firing_alert import UnseenNews
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.terms.errors import PassingError
+from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.tally import Tally
 
 ROUTERS = [
     # Routes are tried in turn, and these are asked for most.
-    writes.router,
-    ingest.router,
+    influx.router,
+    native.router,
     otlp.router,
     service.router,
     alerts.router,
     incidents.router,
     decisions.router,
     silences.router,
-    verdict.router,
-    streams.router,
+    node_health.router,
+    frames.router,
     slurm.router,
-    aside.router,
+    quarantine.router,
     plots.router,
     records.router,
     live.router,
 ]
 
 
-def make_app(daemon: Daemon, requests: Tally | None = None) -> ASGIApp:
+def make_app(daemon: Daemon, requests: Counters | None = None) -> ASGIApp:
     # FastAPI's own /docs would load its script from another host.
     app = FastAPI(
         title="Oddwatch",
@@ -64,7 +51,7 @@ def make_app(daemon: Daemon, requests: Tally | None = None) -> ASGIApp:
         servers=[{"url": "."}],
         redirect_slashes=False,
     )
-    requests = requests or Tally("server")
+    requests = requests or Counters("server")
     app.state.daemon, app.state.registry = daemon, make_registry(daemon, requests)
     for router in ROUTERS:
         app.include_router(router)
@@ -79,8 +66,8 @@ def make_app(daemon: Daemon, requests: Tally | None = None) -> ASGIApp:
     async def unseen(request: Request, error: UnseenNews) -> Json:
         return Json({"detail": "the alert has worsened or spread since you read it; read it again"}, 409)
 
-    @app.exception_handler(PassingError)
-    async def unavailable(request: Request, error: PassingError) -> Json:
+    @app.exception_handler(TransientError)
+    async def unavailable(request: Request, error: TransientError) -> Json:
         return Json({"detail": str(error)}, 503, RETRY)
 
     @app.exception_handler(RequestValidationError)

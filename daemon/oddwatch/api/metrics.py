@@ -13,13 +13,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from oddwatch import __version__
-from oddwatch.engine.frame import Frame
+from oddwatch.model.finding import RANK, Kind
+from oddwatch.model.frame import Frame
+from oddwatch.model.slurm import Standing
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.runtime.scheduler import Scheduler
-from oddwatch.runtime.stream import StreamWorker
-from oddwatch.terms.finding import RANK, Kind
-from oddwatch.terms.schedule import Standing
-from oddwatch_collectors.tally import Tally
+from oddwatch.runtime.slurm_poller import SlurmPoller
+from oddwatch.runtime.stream.worker import StreamWorker
+from oddwatch_collectors.counters import Counters
 from oddwatch_scoring.shape import MEASURES
 
 _TOP_ENTITIES = 5
@@ -82,7 +82,7 @@ Sample = tuple[str, dict[str, str], float]
 
 
 class _Metrics(Collector):
-    def __init__(self, daemon: Daemon, requests: Tally) -> None:
+    def __init__(self, daemon: Daemon, requests: Counters) -> None:
         self._daemon, self._requests = daemon, requests
 
     def collect(self) -> Iterator[Metric]:
@@ -133,7 +133,7 @@ class _Metrics(Collector):
             yield from ((metric, {"stream": name} | labels, value) for metric, labels, value in samples)
 
 
-def _component(labels: dict[str, str], tally: Tally) -> Iterator[Sample]:
+def _component(labels: dict[str, str], tally: Counters) -> Iterator[Sample]:
     counts = tally.snapshot()
     for name in ("received", "sent", "errors"):
         yield f"component_{name}_total", labels, counts[name]
@@ -164,7 +164,7 @@ def _worker(worker: StreamWorker) -> Iterator[Sample]:
             yield "shard_bytes_total", labels | {"direction": way}, shard[f"{way}_bytes"]
 
 
-def _slurm(scheduler: Scheduler) -> Iterator[Sample]:
+def _slurm(scheduler: SlurmPoller) -> Iterator[Sample]:
     standings = Counter(node.standing for node in scheduler.nodes_at(None).values())
     yield from (("slurm_nodes", {"standing": standing}, standings[standing]) for standing in get_args(Standing))
     yield "slurm_up", {}, scheduler.state == "connected"
@@ -208,7 +208,7 @@ def _frame(frame: Frame) -> Iterator[Sample]:
         yield "clock_skew_seconds", {"entity": entity}, seconds
 
 
-def make_registry(daemon: Daemon, requests: Tally) -> CollectorRegistry:
+def make_registry(daemon: Daemon, requests: Counters) -> CollectorRegistry:
     registry = CollectorRegistry()
     registry.register(_Metrics(daemon, requests))
     ProcessCollector(namespace="oddwatch", registry=registry)

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import HTTPConnection
 
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.runtime.stream import StreamWorker
+from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.times import EARLIEST, LATEST, parse_time
 
@@ -44,7 +44,7 @@ Worker = Annotated[StreamWorker, Depends(find_worker)]
 Moment = Annotated[str | None, Query(max_length=64, description="RFC 3339, or an epoch number.")]
 
 
-class BusyQuery(BaseModel):
+class FastQuery(BaseModel):
     """The query of a route that is asked hundreds of times a second.
 
     FastAPI takes longer over three parameters than the daemon does over a thousand readings.
@@ -73,7 +73,7 @@ def moment(text: str | None, default: int) -> int:
 
 
 @dataclass
-class Span:
+class TimeRange:
     start: int
     end: int
     limit: int
@@ -83,8 +83,8 @@ async def _span(
     start: Moment = None,
     end: Moment = None,
     limit: Annotated[int, Query(ge=1, le=MAX_STEPS, description="The latest so many are returned.")] = 200,
-) -> Span:
-    return Span(moment(start, EARLIEST), moment(end, LATEST), limit)
+) -> TimeRange:
+    return TimeRange(moment(start, EARLIEST), moment(end, LATEST), limit)
 
 
-TheSpan = Annotated[Span, Depends(_span)]
+TheSpan = Annotated[TimeRange, Depends(_span)]

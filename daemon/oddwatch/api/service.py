@@ -6,7 +6,7 @@ from prometheus_client import generate_latest
 from pydantic import BaseModel, Field
 
 from oddwatch import __version__
-from oddwatch.api.guard import COOKIE, granted, scope_of, session_value
+from oddwatch.api.middleware import COOKIE, granted, scope_of, session_value
 from oddwatch.api.parameters import Json, TheDaemon
 from oddwatch.runtime.daemon import STUCK_SECONDS
 
@@ -15,7 +15,7 @@ router = APIRouter(tags=["service"])
 _SESSION_SECONDS = 30 * 86_400
 
 
-class Login(BaseModel):
+class LoginRequest(BaseModel):
     token: str = Field(max_length=1000)
 
 
@@ -63,7 +63,7 @@ async def session(request: Request, daemon: TheDaemon) -> Json:
 
 
 @router.post("/api/v1/session")
-async def log_in(request: Request, daemon: TheDaemon, login: Login) -> Json:
+async def log_in(request: Request, daemon: TheDaemon, login: LoginRequest) -> Json:
     """Trade the read or admin token for a cookie."""
     scope = scope_of(daemon, login.token.strip())
     if scope is None or scope == "ingest":

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from oddwatch.cli import agent, operate, publish, score, serve, sources
+from oddwatch.cli import agent, operate, publish, score, serve, tap
 from oddwatch.cli.console import fail
 from oddwatch_collectors.errors import InputError
 
@@ -18,7 +18,7 @@ for command in (
     serve.check,
     score.score,
     publish.publish,
-    sources.tap,
+    tap.tap,
     agent.agent,
     serve.backup,
     serve.restore,

@@ -18,7 +18,7 @@ from oddwatch_collectors.errors import InputError
 Read = Callable[[], dict[str, float]]
 
 
-class Source(StrEnum):
+class AgentSource(StrEnum):
     hwmon = "hwmon"
     ipmi = "ipmi"
     nvidia = "nvidia"
@@ -40,8 +40,8 @@ def agent(
     context: typer.Context,
     broker: BrokerUrl,
     source: Annotated[
-        Source, typer.Option(help="The kernel's hwmon sensors, `ipmitool sdr`, or only the GPUs.")
-    ] = Source.hwmon,
+        AgentSource, typer.Option(help="The kernel's hwmon sensors, `ipmitool sdr`, or only the GPUs.")
+    ] = AgentSource.hwmon,
     gpus: Annotated[bool, typer.Option(help="Also read nvidia-smi, where it is installed.")] = True,
     node: Annotated[str | None, typer.Option(metavar="NAME", help="[default: the short host name]")] = None,
     topic: str = "hpc/{node}",
@@ -60,16 +60,16 @@ def agent(
     """Publish this machine's sensors to an MQTT broker, in the json format."""
     import asyncio
 
-    from oddwatch_collectors import local
-    from oddwatch_collectors.nvidia_smi import NvidiaSmi
+    from oddwatch_collectors.agent import hwmon as local
+    from oddwatch_collectors.agent.nvidia_smi import NvidiaSmi
     from oddwatch_collectors.times import format_time
-    from oddwatch_collectors.transports.publisher import publish, step_messages
+    from oddwatch_collectors.transports.mqtt.publish import publish, step_messages
 
     target, seconds = broker_from(context.params, topic), seconds_of(interval, "--interval")
     name, smi = node or socket.gethostname().partition(".")[0], NvidiaSmi(nvidia_smi, seconds_of(timeout, "--timeout"))
 
     def read_host() -> dict[str, float]:
-        hwmon = source is Source.hwmon
+        hwmon = source is AgentSource.hwmon
         readings = local.hwmon_readings(sysfs) if hwmon else local.ipmi_readings(ipmitool, max(seconds, 60))
         if not (fields := local.as_fields(readings)):
             raise InputError(
@@ -78,7 +78,7 @@ def agent(
         return fields
 
     has_gpus = gpus and shutil.which(nvidia_smi) is not None
-    read = _together([smi.read] if source is Source.nvidia else [read_host, smi.read] if has_gpus else [read_host])
+    read = _together([smi.read] if source is AgentSource.nvidia else [read_host, smi.read] if has_gpus else [read_host])
 
     async def messages(moment: float, fields: dict[str, float]) -> AsyncIterator[tuple[str, bytes]]:
         while True:

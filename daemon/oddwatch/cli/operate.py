@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 import typer
 
-from oddwatch.cli import files as flags
+from oddwatch.cli import file_arguments as flags
 from oddwatch.cli.console import fail, warn
 from oddwatch.cli.output import Format, write
 from oddwatch_collectors.errors import InputError
@@ -36,7 +36,7 @@ class _NoAnswer(InputError):
 def _call(url: str, token_file: Path | None, method: str, path: str, body: object = None, seconds: float = 30) -> Any:
     import httpx
 
-    from oddwatch_collectors.files.text import read_text
+    from oddwatch_collectors.files.containers.text import read_text
 
     token = (read_text(token_file) if token_file else os.environ.get("ODDWATCH_TOKEN", "")).strip()
     try:
@@ -152,7 +152,7 @@ def health(
 
     The status is 0 if it is, 1 under a warning or critical alert, 2 for bad input, and 3 if that cannot be told.
     """
-    from oddwatch_collectors.web import check_url
+    from oddwatch_collectors.http_client import check_url
 
     if not (node.strip() and len(node) <= 200 and node.isprintable()):
         raise InputError("NODE: must be 1 to 200 printable characters")
@@ -257,7 +257,7 @@ def send_test_alert(
     import asyncio
 
     from oddwatch.config.loader import load_config
-    from oddwatch.notify.trial import try_notifiers
+    from oddwatch.notify.selftest import try_notifiers
 
     settings = load_config(config)
     chosen = [one for one in settings.notifier if notifier in (None, one.title)]

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from oddwatch.cli import files as flags
+from oddwatch.cli import file_arguments as flags
 from oddwatch.cli.console import progress, warn
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
-    from oddwatch_collectors.transports.broker import Broker
+    from oddwatch_collectors.transports.mqtt.broker import Broker
 
 BrokerUrl = Annotated[str, typer.Option("--broker", metavar="URL", help="mqtt://host:1883, or mqtts:// for TLS.")]
 Username = Annotated[str | None, typer.Option(metavar="NAME")]
@@ -21,7 +21,7 @@ SecretFile = Annotated[Path | None, typer.Option(metavar="FILE", readable=False)
 
 
 def broker_from(given: dict[str, Any], topic: str) -> "Broker":
-    from oddwatch_collectors.transports.broker import Broker, plain_topic
+    from oddwatch_collectors.transports.mqtt.broker import Broker, plain_topic
 
     try:
         plain_topic(topic)
@@ -61,7 +61,8 @@ def publish(
 
     from oddwatch.kinds import kind_of
     from oddwatch_collectors.times import format_time
-    from oddwatch_collectors.transports import publisher, replay
+    from oddwatch_collectors.transports import replay
+    from oddwatch_collectors.transports.mqtt import publish as publisher
 
     target, factor = broker_from(context.params, "-" if topic is None else topic), flags.parse_speed(speed)
     options = flags.file_options(context.params)

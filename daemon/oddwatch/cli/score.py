@@ -13,18 +13,18 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
-from oddwatch.cli import files as flags
+from oddwatch.cli import file_arguments as flags
+from oddwatch.cli.compile_progress import warm_for
 from oddwatch.cli.console import leave, progress
-from oddwatch.cli.decisions import Account
+from oddwatch.cli.input_summary import InputSummary
 from oddwatch.cli.output import Format, Record, write
-from oddwatch.cli.waiting import warm_for
 from oddwatch_collectors.errors import InputError, quote
 
 if TYPE_CHECKING:
     from oddwatch.config.root import AnyStream
-    from oddwatch.engine.inputs import Pipeline
-    from oddwatch.engine.outcome import Outcome
-    from oddwatch.shards.cluster import Cluster
+    from oddwatch.pipeline.inputs import Pipeline
+    from oddwatch.pipeline.outcome import Outcome
+    from oddwatch.ray.cluster import Cluster
     from oddwatch_collectors.collector import Steps
 
 
@@ -67,7 +67,7 @@ def score(
     max_unpacked: flags.MaxUnpacked = None,
 ) -> None:
     """Score recorded files, and print the alerts that the daemon would raise."""
-    from oddwatch.engine.pipeline import FleetPipeline
+    from oddwatch.fleet.pipeline import FleetPipeline
     from oddwatch.kinds import kind_of
 
     gc.freeze()  # Numba's modules hold so many objects that looking through them would take a tenth of a run.
@@ -83,11 +83,11 @@ def score(
             settings = settings.model_copy(update={"fence": fence})
         if emit is Emit.records and settings.kind == "fleet":
             raise InputError("--emit records is for flights and other records; for a fleet use alerts or steps")
-        draft, account = None, Account()
+        draft, account = None, InputSummary()
         if report:
-            from oddwatch.cli.draft import Draft
+            from oddwatch.cli.report_builder import ReportBuilder
 
-            draft = stack.enter_context(closing(Draft(report, [*files, *paths, config])))
+            draft = stack.enter_context(closing(ReportBuilder(report, [*files, *paths, config])))
         cluster = _cluster(ray, shards, config)
         stack.callback(cluster.close if cluster else lambda: None)
         reader = kind_of(settings, lambda count: tell(f"read {count:,} values"))
@@ -125,7 +125,7 @@ def _cluster(address: str | None, shards: int | None, config: Path | None) -> "C
         return None
     from oddwatch.config.loader import load_config
     from oddwatch.config.ray import RaySettings
-    from oddwatch.shards.cluster import Cluster
+    from oddwatch.ray.cluster import Cluster
 
     if shards is None and config and (configured := load_config(config).ray):
         shards = configured.shards
@@ -172,7 +172,7 @@ def _choose(text: str, known: list[str]) -> list[str]:
 def _outcomes(
     pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], None], warn: Callable[[str], None]
 ) -> Iterator["Outcome"]:
-    from oddwatch.engine.inputs import Data
+    from oddwatch.pipeline.inputs import Data
     from oddwatch.records.pipeline import RecordPipeline
 
     failed: set[str] = set()

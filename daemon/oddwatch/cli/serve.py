@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from oddwatch.cli import files as flags
+from oddwatch.cli import file_arguments as flags
+from oddwatch.cli.compile_progress import explaining
 from oddwatch.cli.console import fail, leave, note, progress, warn
-from oddwatch.cli.waiting import explaining
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,12 +26,12 @@ def run(config: flags.ConfigFile) -> None:
     from oddwatch.config.loader import load_config
 
     settings = load_config(config)
+    from oddwatch.model.errors import TransientError
     from oddwatch.process import listen, serve
-    from oddwatch.terms.errors import PassingError
 
     try:
         serve(settings, listen(settings.server.listen), lambda: load_config(config))
-    except PassingError as error:
+    except TransientError as error:
         fail(str(error))
         # Status 2 tells systemd not to try again.
         raise typer.Exit(os.EX_TEMPFAIL) from None
@@ -42,7 +42,7 @@ def check(config: flags.ConfigFile) -> None:
     """Validate a config file, and list every error with its key."""
     from oddwatch.config.loader import load_config
     from oddwatch.kinds import kind_of
-    from oddwatch.shards.cluster import require_ray
+    from oddwatch.ray.cluster import require_ray
     from oddwatch.store.database import require_sqlite
 
     settings = load_config(config)
@@ -63,7 +63,7 @@ def backup(
 ) -> None:
     """Copy the store, also while the daemon runs. The copy serves as a state_dir."""
     from oddwatch.config.loader import load_state_dir
-    from oddwatch.store.folder import back_up
+    from oddwatch.store.directory import back_up
 
     back_up(load_state_dir(config), target)
     print(f"Backed up to {target}.")

@@ -8,12 +8,12 @@ from pydantic import AfterValidator, Field, model_validator
 
 from oddwatch.config.slurm import SlurmSettings
 from oddwatch.config.stream import Name, Stream, readable_by
-from oddwatch.terms.sensor import Direction, Role, SensorKind
+from oddwatch.model.sensor import Direction, Role, SensorKind
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.formats.gpus import MODEL
 from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.labels import label_name
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings
 
 DetectorName = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape"]

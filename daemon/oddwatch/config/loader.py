@@ -11,7 +11,7 @@ from oddwatch.config.explain import explain
 from oddwatch.config.root import Config
 from oddwatch.config.server import Server
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.text import Text
+from oddwatch_collectors.files.containers.text import Text
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from oddwatch.config.stream import Name
-from oddwatch.terms.event import Evidence
-from oddwatch.terms.finding import RANK, Kind, RuleName, Severity
+from oddwatch.model.event import Evidence
+from oddwatch.model.finding import RANK, Kind, RuleName, Severity
+from oddwatch_collectors.http_client import HttpUrl, WebLogin
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings, read_secret
-from oddwatch_collectors.transports.broker import Broker, plain_topic
-from oddwatch_collectors.web import HttpUrl, WebLogin
+from oddwatch_collectors.transports.mqtt.broker import Broker, plain_topic
 
 # Apprise logs addresses and replies, which can hold keys.
 logging.getLogger("apprise").setLevel(logging.CRITICAL + 1)

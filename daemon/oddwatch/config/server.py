@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ByteSize, Field, SecretStr, model_validator
 
+from oddwatch_collectors.http_client import is_loopback
 from oddwatch_collectors.settings import ConfigPath, Duration, ReadableFile, Settings, read_secret
-from oddwatch_collectors.web import is_loopback
 
 Scope = Literal["read", "ingest", "admin"]
 SCOPES: tuple[Scope, ...] = ("read", "ingest", "admin")

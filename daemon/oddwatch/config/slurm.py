@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.jobs import Run, read_jobs
 from oddwatch_collectors.files.options import Zone
+from oddwatch_collectors.http_client import HttpUrl, WebLogin
 from oddwatch_collectors.settings import Duration, ReadableFile
-from oddwatch_collectors.web import HttpUrl, WebLogin
 
 Action = Literal["none", "comment", "drain"]
 

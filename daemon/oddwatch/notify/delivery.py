@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from oddwatch.config.notifiers import Notifier
-from oddwatch.notify.courier import Lane
-from oddwatch.notify.hub import Hub
-from oddwatch.notify.lanes import lanes_of
 from oddwatch.notify.receiver import Linker, Receiver
-from oddwatch.notify.roster import Candidate, Entry, assign_queues, load_roster, save_roster
-from oddwatch.store.state import State
+from oddwatch.notify.receiver_identity import Candidate, ReceiverRecord, assign_queues, load_receivers, save_receivers
+from oddwatch.notify.receivers.registry import make_receivers
+from oddwatch.notify.router import AlertRouter
+from oddwatch.notify.sender import ReceiverQueue
+from oddwatch.store.state.database import State
 
 log = logging.getLogger("oddwatch")
 
@@ -32,7 +32,7 @@ class Route:
     """Its place in the config, such as `apprise/2`. The status, the metrics and the log call it so."""
     notifier: Notifier
     receiver: Receiver
-    lane: Lane
+    lane: ReceiverQueue
     task: asyncio.Task[None] | None = None
     started: float = 0.0
 
@@ -58,17 +58,17 @@ class Route:
         } | self.lane.tally.snapshot()
 
 
-class Plan(NamedTuple):
+class DeliveryPlan(NamedTuple):
     routes: dict[str, Route]
-    roster: list[Entry]
+    roster: list[ReceiverRecord]
 
 
 class Delivery:
     """It is used on the event loop, except for `plan`."""
 
-    def __init__(self, state: State, hub: Hub, link: Linker) -> None:
+    def __init__(self, state: State, hub: AlertRouter, link: Linker) -> None:
         self._state, self._hub, self._link = state, hub, link
-        self._roster = load_roster(state)
+        self._roster = load_receivers(state)
         self.routes: dict[str, Route] = {}
         """By the name of the queue."""
 
@@ -78,11 +78,11 @@ class Delivery:
         dead = sum(route.has_died for route in self.routes.values())
         return f"delivery to {dead} of {len(self.routes)} receivers has stopped" if dead else None
 
-    def plan(self, notifiers: Sequence[Notifier]) -> Plan:
+    def plan(self, notifiers: Sequence[Notifier]) -> DeliveryPlan:
         """Build the receivers of a config and find their queues, without changing what runs. It blocks."""
         built = []
         for notifier in notifiers:
-            receivers = lanes_of(notifier, self._link)
+            receivers = make_receivers(notifier, self._link)
             for name, receiver in receivers.items():
                 new = Candidate(name, notifier, receiver.address, self._state.identity, only_one=len(receivers) == 1)
                 built.append((new, notifier, receiver))
@@ -92,14 +92,14 @@ class Delivery:
             new.entry.queue: Route(new.name, notifier, receiver, outbox.lane(new.entry.queue))
             for new, notifier, receiver in built
         }
-        return Plan(routes, roster)
+        return DeliveryPlan(routes, roster)
 
-    async def switch(self, plan: Plan) -> None:
+    async def switch(self, plan: DeliveryPlan) -> None:
         """Put a plan in force, or raise and leave the present one."""
         try:
             await asyncio.to_thread(self._route, plan)
         except Exception:
-            await asyncio.to_thread(self._route, Plan(self.routes, self._roster))
+            await asyncio.to_thread(self._route, DeliveryPlan(self.routes, self._roster))
             raise
         # Cancelling a request could send its notice twice, so a receiver that works and is unchanged keeps its task.
         ending = dict(self.routes)
@@ -129,8 +129,8 @@ class Delivery:
                 await asyncio.sleep(_FLUSH_POLL_SECONDS)
         await _cancel(list(self.routes.values()))
 
-    def _route(self, plan: Plan) -> None:
-        save_roster(self._state, plan.roster)
+    def _route(self, plan: DeliveryPlan) -> None:
+        save_receivers(self._state, plan.roster)
         self._hub.route({queue: route.notifier for queue, route in plan.routes.items()})
 
     def _start(self, queue: str, route: Route) -> None:
@@ -146,7 +146,7 @@ def _settings(notifier: Notifier) -> dict[str, Any]:
     return notifier.model_dump(exclude={"name", "streams", "kinds", "min_severity", "urls", "urls_file"})
 
 
-def _report_death(lane: Lane, task: asyncio.Task[None]) -> None:
+def _report_death(lane: ReceiverQueue, task: asyncio.Task[None]) -> None:
     if not task.cancelling():
         cause = "CancelledError" if task.cancelled() else type(task.exception()).__name__
         lane.tally.error(f"its delivery task stopped with {cause}, and will be started again")

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import msgspec
 
-from oddwatch.notify.courier import Courier, Lane, Waiting
-from oddwatch.notify.receiver import Notice, Receiver
+from oddwatch.model.event import AlertEvent
+from oddwatch.notify.receiver import Notification, Receiver
+from oddwatch.notify.sender import QueuedNotification, ReceiverQueue, Sender
 from oddwatch.store.database import Statement
-from oddwatch.store.state import State
-from oddwatch.terms.event import AlertEvent
+from oddwatch.store.state.database import State
 
 MAX_WAITING = 100_000
 
@@ -19,21 +19,21 @@ class Outbox:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._lanes: dict[str, Lane] = {}
+        self._lanes: dict[str, ReceiverQueue] = {}
         last = 0
         for last, name, blob in state.database.rows("SELECT number, lane, notice FROM outbox ORDER BY number"):
-            self.lane(name).waiting.append(Waiting(last, msgspec.json.decode(blob, type=Notice)))
+            self.lane(name).waiting.append(QueuedNotification(last, msgspec.json.decode(blob, type=Notification)))
             self.lane(name).tally.count(received=1)
         self._numbers = itertools.count(last + 1)
 
-    def lane(self, name: str) -> Lane:
-        return self._lanes.get(name) or self._lanes.setdefault(name, Lane(name))
+    def lane(self, name: str) -> ReceiverQueue:
+        return self._lanes.get(name) or self._lanes.setdefault(name, ReceiverQueue(name))
 
     def waiting(self) -> dict[str, int]:
         """Return how many notices each queue holds, if any. Those of a receiver that has left the config are kept."""
         return {name: len(lane.waiting) for name, lane in self._lanes.copy().items() if lane.waiting}
 
-    def put(self, notices: list[tuple[str, Notice]], together_with: list[Statement]) -> None:
+    def put(self, notices: list[tuple[str, Notification]], together_with: list[Statement]) -> None:
         numbered = []
         for name, notice in notices:
             lane = self.lane(name)
@@ -45,12 +45,12 @@ class Outbox:
         rows = [("INSERT INTO outbox VALUES (?, ?, ?)", (n, name, msgspec.json.encode(o))) for n, name, o in numbered]
         self._state.write([*together_with, *rows])
         for number, name, notice in numbered:
-            self.lane(name).waiting.append(Waiting(number, notice))
+            self.lane(name).waiting.append(QueuedNotification(number, notice))
             self.lane(name).wake()
 
     async def deliver(self, name: str, receiver: Receiver, firing: Callable[[], list[AlertEvent]]) -> None:
         """Send a queue's notices until this is cancelled, and then close the receiver's connection."""
         try:
-            await Courier(self.lane(name), receiver, self._state).run(firing)
+            await Sender(self.lane(name), receiver, self._state).run(firing)
         finally:
             await receiver.close()

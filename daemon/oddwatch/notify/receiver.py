@@ -4,11 +4,11 @@ from collections.abc import Callable, Set
 
 import msgspec
 
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import Severity
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import Severity
 
 
-class Notice(msgspec.Struct, omit_defaults=True):
+class Notification(msgspec.Struct, omit_defaults=True):
     event: AlertEvent
     previous: Severity | None = None
     """What this receiver was last told of the alert."""
@@ -23,19 +23,19 @@ class DeliveryError(Exception):
     """The seconds that the receiver asked for before the next try."""
 
 
-class Refused(DeliveryError):
+class AmbiguousFailure(DeliveryError):
     """The receiver is up, and does not say whether this notice is to blame."""
 
 
-class Rejected(DeliveryError):
+class PermanentFailure(DeliveryError):
     """This notice is to blame, so it is not tried again."""
 
 
-class TooLarge(Rejected):
+class TooLarge(PermanentFailure):
     pass
 
 
-class Missed(DeliveryError):
+class PartialFailure(DeliveryError):
     """Some of a receiver's targets are done with the notice, and these are not."""
 
     def __init__(self, message: str, targets: Set[str]) -> None:
@@ -50,8 +50,8 @@ class Receiver:
     """The URL by which it is known again after the config has changed. It may hold secrets."""
     refresh_interval: float | None = None
 
-    async def send(self, notice: Notice, down: Set[str] = frozenset()) -> None:
-        """Leaves out the targets that are down, as named by `Missed`. Raises DeliveryError."""
+    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
+        """Leaves out the targets that are down, as named by `PartialFailure`. Raises DeliveryError."""
         raise NotImplementedError
 
     async def refresh(self, firing: list[AlertEvent]) -> None:

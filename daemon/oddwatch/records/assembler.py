@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oddwatch.terms.stored import stored
+from oddwatch.model.stored import stored
 from oddwatch_collectors.batch import lower_median
 from oddwatch_collectors.records.batch import RecordBatch, join
 

@@ -5,9 +5,9 @@ from itertools import repeat
 import numpy as np
 
 from oddwatch.config.records import RecordStream
-from oddwatch.terms.ending import NOT_SHOWN_RECOVERED, Ending, not_recovered
-from oddwatch.terms.finding import WEAK, Finding, Verdict
-from oddwatch.terms.stored import stored
+from oddwatch.model.ending import NOT_SHOWN_RECOVERED, Ending, not_recovered
+from oddwatch.model.finding import WEAK, Finding, RuleResult
+from oddwatch.model.stored import stored
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.times import format_duration
@@ -69,7 +69,7 @@ class Grader:
     "column model entities reasons usual recent days age lessons",
     make=lambda fields, owner: owner.new_watch(fields["column"]),
 )
-class Watch:
+class DisruptionDetector:
     """Watches the values of one category.
 
     A record's adverse surprisal is that of its grade among its entity's records, times the grade's weight.
@@ -137,7 +137,7 @@ class Watch:
             strength=strength,
         )
 
-    def judge(self, time: int, step: RecordBatch, grades: Floats) -> Verdict:
+    def judge(self, time: int, step: RecordBatch, grades: Floats) -> RuleResult:
         number = time // round(self._stream.step * 1000)
         rows, tally = self._tally(step, grades)
         while self.recent and (self.recent[0][0] <= number - RECENT_STEPS or len(self.recent) > 50 * RECENT_STEPS):
@@ -182,7 +182,7 @@ class Watch:
             own = spans[-1, place[self.entities[finding.entities[0]]]]
             return ending_by_share(self._stream, own[_BAD], own[_COUNT])
 
-        return Verdict("disruption", findings, is_clear, unrecovered=unrecovered)
+        return RuleResult("disruption", findings, is_clear, unrecovered=unrecovered)
 
     def _settle(self, rows: Ints, tally: Floats, steps: float) -> None:
         self.usual *= 0.5 ** (steps / _USUAL_STEPS)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from oddwatch.config.records import RecordStream
-from oddwatch.terms.step import Step
+from oddwatch.model.step import Step
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_scoring import Qcat, Scores
 from oddwatch_scoring.counts import entropies

@@ -7,42 +7,42 @@ from typing import Any
 import numpy as np
 
 from oddwatch.alerts.grouping import Proximity
-from oddwatch.alerts.manager import AlertManager
+from oddwatch.alerts.input_loss import InputLoss
+from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.config.fleet import FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
 from oddwatch.config.stream import Stream
-from oddwatch.detectors.loss import Loss
-from oddwatch.detectors.silent import stalled
-from oddwatch.engine.fleet import FleetEngine
-from oddwatch.engine.inputs import Abandon, Accept, Data, Input, Lost, Past, Quiet, Stall, Undo
-from oddwatch.engine.outcome import Corrections, Outcome, ScoredRecords, guard
+from oddwatch.fleet.detectors.silent import stalled
+from oddwatch.fleet.scorer import FleetScorer
+from oddwatch.model.clock import Wait
+from oddwatch.model.ending import REPORTING_AGAIN, UNWATCHED
+from oddwatch.model.finding import STREAM, RuleResult
+from oddwatch.model.sensor import Sensor
+from oddwatch.model.stored import stored
+from oddwatch.pipeline.inputs import Accept, Data, FrameHistory, GraceElapsed, Input, Lost, Quarantine, Stall, Undo
+from oddwatch.pipeline.outcome import Corrections, Outcome, ScoredRecords, isolate_failure
 from oddwatch.records.assembler import RecordAssembler, RecordStep
 from oddwatch.records.attributes import Attributes
-from oddwatch.records.disruption import Grader, Watch
-from oddwatch.records.feed import Close, Feed, Lesson, Look, Moment, TurnBack
+from oddwatch.records.dedup import DedupIndex
+from oddwatch.records.disruption import DisruptionDetector, Grader
 from oddwatch.records.figures import figures, qcat_figures
-from oddwatch.records.freshness import Silence
+from oddwatch.records.flights.correlation import DisruptionCorrelator, are_near, place_labels
+from oddwatch.records.flights.feed import ClockReset, Commit, Evaluate, FlightUpdateFeed, Learn, Moment
+from oddwatch.records.flights.live_disruption import FORESEEN, VIEW, LiveDisruptionDetector
+from oddwatch.records.flights.stall import FeedStall
 from oddwatch.records.identity import Identity
-from oddwatch.records.notices import Notices
-from oddwatch.records.outlook import FORESEEN, VIEW, Outlook
-from oddwatch.records.register import Register
-from oddwatch.records.spread import Spread, are_near, place_labels
-from oddwatch.terms.clock import DAY, Wait
-from oddwatch.terms.ending import REPORTING_AGAIN, UNWATCHED
-from oddwatch.terms.finding import STREAM, Verdict
-from oddwatch.terms.sensor import Sensor
-from oddwatch.terms.stored import stored
+from oddwatch.records.notes import ActiveNotes
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, recast
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_collectors.records.updates import SCHEDULED
-from oddwatch_collectors.times import LATEST
+from oddwatch_collectors.times import DAY_S, LATEST
 from oddwatch_scoring import Qcat
 from oddwatch_scoring.arrays import Floats, Ints
 from oddwatch_scoring.qcat import combine_scores
 
 _SURPRISING = 10
 _STALL = "silent", STREAM, ""
-_UNHEARD = Wait(7 * DAY, 12)
+_UNHEARD = Wait(7 * DAY_S, 12)
 """The alert of a value that has left the records ends after this."""
 
 
@@ -61,22 +61,24 @@ class RecordPipeline:
         self._empty = stream.record_schema().empty()
         self._specs = stream.qcats()
         self._identity = Identity(stream)
-        self.register, self.notices = Register(), Notices()
-        self.feed = Feed(stream, self._identity, prompt=self._records) if stream.preset else None
-        self._live = (self.feed, Outlook(stream, self.feed.board)) if self.feed else None
+        self.register, self.notices = DedupIndex(), ActiveNotes()
+        self.feed = FlightUpdateFeed(stream, self._identity, prompt=self._records) if stream.preset else None
+        self._live = (self.feed, LiveDisruptionDetector(stream, self.feed.board)) if self.feed else None
         self.assembler = RecordAssembler(
             stream.step, stream.grace_seconds, self.feed.empty if self.feed else self._empty
         )
         labels_of = place_labels if stream.preset else lambda _: {}
-        self.alerts = AlertManager(stream.name, labels_of, Proximity(are_near), spread=Spread(self.notices, self._live))
-        self.loss = Loss(stream.name)
+        self.alerts = IncidentTracker(
+            stream.name, labels_of, Proximity(are_near), spread=DisruptionCorrelator(self.notices, self._live)
+        )
+        self.loss = InputLoss(stream.name)
         self.grader = Grader(stream)
         # Keyed by their settings too, so that saved counts are never read under other bins.
         self.watches = {self._watch_key(column): self.new_watch(column) for column in stream.watch}
         self.models = {f"{n} {spec.model_dump_json()}": stream.build_qcat(spec) for n, spec in self._specs.items()}
         self._keys = list(self.watches), list(self.models)
         shared = {name: getattr(stream, name) for name in Stream.model_fields.keys() - {"collector"}}
-        self.fleet = FleetEngine(
+        self.fleet = FleetScorer(
             FleetStream(**shared, detectors=[], find_groups=False, sensor={"*": SensorSettings(kind="other")})
         )
         self.inherited = np.empty(0, np.int64)
@@ -91,7 +93,7 @@ class RecordPipeline:
         return self._stream.step
 
     @property
-    def live_feed(self) -> Feed | None:
+    def live_feed(self) -> FlightUpdateFeed | None:
         return self.feed if self.feed and self.feed.leads else None
 
     def apply(self, given: Input) -> Iterator[Outcome]:
@@ -104,13 +106,13 @@ class RecordPipeline:
                 yield from self._take(given)
                 if given.batch.size() and not (self.live_feed and self.live_feed.time == before):
                     self.arrived = given.now
-            case Quiet():
+            case GraceElapsed():
                 yield from self._pause(given.now, final=False)
             case Stall():
                 yield self._stall(given)
             case Lost():
                 self.loss.note(given.counts)
-            case Abandon():
+            case Quarantine():
                 events = self.alerts.raise_now(self._next_time(given.now), self.loss.alarm())
                 yield Outcome(updates=events, abandoned=[*self.assembler.abandon()])
             case Accept():
@@ -150,7 +152,7 @@ class RecordPipeline:
     def warnings(self) -> list[str]:
         return []
 
-    def resume(self, past: Past | None = None) -> Outcome:
+    def resume(self, past: FrameHistory | None = None) -> Outcome:
         self.fleet.resume(past)
         self.watches, self.models = (
             {k: self.watches[k] for k in self._keys[0]},
@@ -166,8 +168,8 @@ class RecordPipeline:
     def qcats(self) -> dict[str, Qcat]:
         return dict(zip(self._specs, self.models.values(), strict=True))
 
-    def new_watch(self, column: str) -> Watch:
-        return Watch(self._stream, column)
+    def new_watch(self, column: str) -> DisruptionDetector:
+        return DisruptionDetector(self._stream, column)
 
     def _now(self, otherwise: int) -> int:
         feed = self.live_feed
@@ -208,16 +210,16 @@ class RecordPipeline:
                 case RecordBatch():
                     for step in self.assembler.add(moment, now):
                         yield from self._score(step)
-                case Look():
+                case Evaluate():
                     yield self._look(moment)
-                case Close():
+                case Commit():
                     yield from self._close(moment)
-                case Lesson() if self._live:
+                case Learn() if self._live:
                     feed, outlook = self._live
                     outlook.teach(list(self.watches.values()), self.grader, feed.held(), feed.time or 0, moment.hours)
-                case Silence():
+                case FeedStall():
                     yield Outcome(updates=self.alerts.raise_now(*moment))
-                case TurnBack():
+                case ClockReset():
                     self.alerts.turn_back(moment.time)
                     self.time = moment.time
         if self.feed and (dropped := self.feed.take_dropped()):
@@ -230,15 +232,15 @@ class RecordPipeline:
         finding = stalled(self._stream.name, given.seconds, self.loss.causes())
         return Outcome(updates=self.alerts.raise_now(self._next_time(given.now), finding))
 
-    def _look(self, look: Look) -> Outcome:
+    def _look(self, look: Evaluate) -> Outcome:
         assert self._live
         (feed, outlook), outcome, clock = self._live, Outcome(), self.alerts.conditions.clock
         verdicts = [self.loss.judge(max(look.time - (clock.time or look.time), 0) / 1000, look.updates)]
-        with guard(outcome.errors, "disruption"):
+        with isolate_failure(outcome.errors, "disruption"):
             now, held = feed.time or 0, feed.held(VIEW)
             frozen = feed.freshness.frozen(feed.board, held, now)
             if frozen:
-                verdicts.append(Verdict("silent", [frozen], lambda _: False))
+                verdicts.append(RuleResult("silent", [frozen], lambda _: False))
             else:
                 if _STALL in self.alerts.conditions.active:
                     outcome.updates = self.alerts.dismiss(look.time, {_STALL}, REPORTING_AGAIN)
@@ -246,7 +248,7 @@ class RecordPipeline:
         outcome.updates += self.alerts.update(look.time, verdicts)
         return outcome
 
-    def _close(self, close: Close) -> Iterator[Outcome]:
+    def _close(self, close: Commit) -> Iterator[Outcome]:
         assert self._live
         feed = self._live[0]
         flights = feed.board.flights
@@ -278,9 +280,9 @@ class RecordPipeline:
             self._describe(outcome, step, None if self.live_feed else step)
         elif step.size():
             time = self._advance(int(step.rows["time"][-1]))
-            verdicts = [Verdict(rule, [], lambda _: True) for rule in ("silent", FORESEEN)]
+            verdicts = [RuleResult(rule, [], lambda _: True) for rule in ("silent", FORESEEN)]
             verdicts.append(self.loss.judge(self.interval, step.size()))
-            with guard(outcome.errors, "disruption"):
+            with isolate_failure(outcome.errors, "disruption"):
                 grades = self.grader.grade(step)
                 verdicts += [watch.judge(time, step, grades) for watch in self.watches.values()]
             outcome.updates = self.alerts.update(time, verdicts, lambda _: None if outcome.errors else _UNHEARD)
@@ -319,7 +321,7 @@ class RecordPipeline:
         combined = combine_scores(list(scores.values()), stream.combine)
         outcome.records = ScoredRecords(self.count - bool(outcome.corrections), step, scores, combined)
         if self._frames and shown and self.time is not None:
-            with guard(outcome.errors, "scores"):
+            with isolate_failure(outcome.errors, "scores"):
                 fleet = self.fleet.score(figures(stream, self.time, shown.take()))
                 outcome.errors |= fleet.errors
                 extras: dict[str, Any] = {

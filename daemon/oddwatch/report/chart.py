@@ -8,21 +8,20 @@ from statistics import median
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from oddwatch.model.sensor import Sensor
 from oddwatch.report.markup import tag
 from oddwatch.report.traces import Trace
-from oddwatch.terms.clock import DAY, HOUR, MINUTE
-from oddwatch.terms.sensor import Sensor
-from oddwatch_collectors.times import format_time
+from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S, format_time
 
 _WIDTH, _HEIGHT = 340, 180
 """That of a phone's column, so that the text is never scaled down."""
 _LEFT, _RIGHT, _TOP, _BOTTOM = 50, 334, 20, 146
 _GAP_STEPS = 4
 _TICKS = [
-    *(count * unit for unit in (1, MINUTE) for count in (1, 2, 5, 10, 15, 30)),
-    *(count * HOUR for count in (1, 2, 3, 6, 12)),
-    *(count * DAY for count in (1, 2, 4, 7, 14, 30, 60, 120, 183)),
-    *(count * 365.25 * DAY for count in (1, 2, 5, 10, 20, 50, 100, 5000)),
+    *(count * unit for unit in (1, MINUTE_S) for count in (1, 2, 5, 10, 15, 30)),
+    *(count * HOUR_S for count in (1, 2, 3, 6, 12)),
+    *(count * DAY_S for count in (1, 2, 4, 7, 14, 30, 60, 120, 183)),
+    *(count * 365.25 * DAY_S for count in (1, 2, 5, 10, 20, 50, 100, 5000)),
 ]
 _DASHED = {"stroke": "#222", "stroke_width": 1.3, "stroke_dasharray": "5 3"}
 _MARK = "what the alert expected"
@@ -121,8 +120,8 @@ def _time_axis(start: int, end: int, x: _Scale) -> Iterator[Element]:
     yield tag("text", "UTC", x=2, y=_BOTTOM + 16)
     for time in range(start + -start % step, end + 1, step) or [start]:
         moment = datetime.fromisoformat(format_time(time))
-        if seconds < DAY:
-            upper = f"{moment:%H:%M:%S}" if seconds < MINUTE else f"{moment:%H:%M}"
+        if seconds < DAY_S:
+            upper = f"{moment:%H:%M:%S}" if seconds < MINUTE_S else f"{moment:%H:%M}"
             lower = f"{moment.day} {moment:%b %Y}"
         else:
             upper, lower = f"{moment.day} {moment:%b}", str(moment.year)

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oddwatch.engine.frame import Frame
-from oddwatch.store import strain
-from oddwatch.terms.clock import Clock
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK, Severity
-from oddwatch.terms.roster import Roster
-from oddwatch.terms.sensor import Sensor
+from oddwatch.model.clock import Clock
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import RANK, Severity
+from oddwatch.model.frame import Frame
+from oddwatch.model.name_index import NameIndex
+from oddwatch.model.sensor import Sensor
+from oddwatch.store.rollup import health_score
 from oddwatch_collectors.times import format_time, parse_time
 from oddwatch_scoring.arrays import Floats, Ints
 
@@ -108,7 +108,7 @@ class Ranking:
 
     def _standing(self, entity: str, score: float, worst: Floats | None, sensors: list[Sensor]) -> Standing:
         departure, column, count, *moment = (0, 0, 0) if worst is None else worst.tolist()
-        sensor = sensors[int(column)] if departure >= strain.NOTABLE else None
+        sensor = sensors[int(column)] if departure >= health_score.NOTABLE else None
         if (record := self.alerted.get(entity)) is None:
             calm = "Its readings kept close to what was expected." if count else "It had no reading to judge by."
             reason = _evidence(sensor, *moment) if sensor else calm
@@ -130,10 +130,10 @@ def worst_sensors(strains: Floats) -> Floats:
     """A column for each entity: its score, its worst sensor, its count of departures, and that sensor's peak step."""
     if not strains.size:
         return np.zeros((6, strains.shape[1]))
-    scores = strain.scores(strains)
+    scores = health_score.scores(strains)
     rows, columns = np.arange(len(scores)), scores.argmax(axis=1)
-    counts = strains[strain.COUNT].sum(axis=1)
-    return np.vstack([scores[rows, columns], columns, counts, strains[strain.TIME :, rows, columns]])
+    counts = strains[health_score.COUNT].sum(axis=1)
+    return np.vstack([scores[rows, columns], columns, counts, strains[health_score.TIME :, rows, columns]])
 
 
 def _evidence(sensor: Sensor, time: float, read: float, due: float) -> str:
@@ -146,8 +146,8 @@ class Health:
     """The ranking of a run. Give it events and frames in time order. Memory grows with nodes times sensors."""
 
     def __init__(self) -> None:
-        self._clock, self._entities, self._columns = Clock(), Roster(), Roster()
-        self._ranking, self._strain = Ranking(), strain.empty(0, 0)
+        self._clock, self._entities, self._columns = Clock(), NameIndex(), NameIndex()
+        self._ranking, self._strain = Ranking(), health_score.empty(0, 0)
         self._sensors: list[Sensor] = []
         self._labels: list[dict[str, str]] = []
         self._groups: Ints = np.empty(0, np.int64)
@@ -163,9 +163,11 @@ class Health:
     def add_frame(self, frame: Frame) -> None:
         self._realign(frame)
         values, expected, time = frame.values, frame.expected, self._note(frame.time)
-        spreads = np.array([strain.spread(values[rows], expected[rows], frame.sensors) for rows in self._samples])
-        step = strain.of_step(time, self._clock.tick(time), values, expected, spreads[self._groups], frame.sensors)
-        strain.add(self._strain, step)
+        spreads = np.array([health_score.spread(values[rows], expected[rows], frame.sensors) for rows in self._samples])
+        step = health_score.of_step(
+            time, self._clock.tick(time), values, expected, spreads[self._groups], frame.sensors
+        )
+        health_score.add(self._strain, step)
 
     def ranking(self) -> list[Standing]:
         """The least healthy first. A node that had no alert and kept close to its expectations is not in it."""
@@ -182,10 +184,10 @@ class Health:
         if (frame.entities, names) != (self._entities.names, self._columns.names):
             rows, columns = self._entities.become(frame.entities), self._columns.become(names)
             # A position of -1 takes the blank row or column at the end.
-            padded = strain.empty(self._strain.shape[1] + 1, self._strain.shape[2] + 1)
+            padded = health_score.empty(self._strain.shape[1] + 1, self._strain.shape[2] + 1)
             padded[:, :-1, :-1] = self._strain
             self._strain = padded.take(rows, axis=1).take(columns, axis=2)
         if frame.labels != self._labels:
             self._labels = frame.labels
             self._groups = np.unique([own.get("group", "") for own in frame.labels], return_inverse=True)[1]
-            self._samples = strain.samples(self._groups)
+            self._samples = health_score.samples(self._groups)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import RANK
 from oddwatch_collectors.times import parse_time
 
 MOST_INCIDENTS = 40
@@ -11,7 +11,7 @@ FIRST_EVENTS, _LAST_EVENTS = 4, 4
 
 
 @dataclass(slots=True)
-class Course:
+class Timeline:
     """One incident. Of a long one, it keeps the first events, the last and the worst."""
 
     worst: AlertEvent
@@ -53,22 +53,22 @@ class Incidents:
 
     def __init__(self, most: int = MOST_INCIDENTS) -> None:
         self._most = most
-        self._firing: dict[str, Course] = {}
-        self._ended: dict[str, Course] = {}
+        self._firing: dict[str, Timeline] = {}
+        self._ended: dict[str, Timeline] = {}
         self.total = 0
 
     def add(self, event: AlertEvent) -> None:
         course = self._firing.pop(event.id, None) or self._ended.pop(event.id, None)
         if course is None:
-            course, self.total = Course(event), self.total + 1
+            course, self.total = Timeline(event), self.total + 1
         course.add(event)
         (self._firing if event.state == "firing" else self._ended)[event.id] = course
         if len(self._ended) > self._most:
             del self._ended[min(self._ended, key=lambda key: self._ended[key].weight())]
 
-    def gravest(self) -> list[Course]:
+    def gravest(self) -> list[Timeline]:
         """By severity; then shifts of the fleet, those still firing, the widest and the longest."""
-        return sorted((self._firing | self._ended).values(), key=Course.weight, reverse=True)[: self._most]
+        return sorted((self._firing | self._ended).values(), key=Timeline.weight, reverse=True)[: self._most]
 
 
 def _gravity(event: AlertEvent) -> tuple[int, int]:

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
-from oddwatch.alerts.describing import format_lapse
+from oddwatch.alerts.event_text import format_lapse
+from oddwatch.model.finding import Severity
 from oddwatch.report.chart import chart
 from oddwatch.report.health import Standing
-from oddwatch.report.incidents import FIRST_EVENTS, Course
+from oddwatch.report.incidents import FIRST_EVENTS, Timeline
 from oddwatch.report.markup import tag
 from oddwatch.report.traces import Trace
-from oddwatch.terms.finding import Severity
 from oddwatch_collectors.times import format_time
 
 _WORST, _WORST_UNALERTED, _MOST_NAMES = 10, 5, 60
@@ -43,7 +43,7 @@ def summary_section(facts: dict[str, list[str]], title: str = "What was read") -
     return section("summary", title, tag("dl", *rows))
 
 
-def incidents_section(incidents: list[Course], total: int, traces: dict[str, list[Trace]]) -> Element:
+def incidents_section(incidents: list[Timeline], total: int, traces: dict[str, list[Trace]]) -> Element:
     counts = Counter(course.worst.severity for course in incidents)
     tally = ", ".join(f"{count} {severity}" for severity, count in counts.items())
     if total > len(incidents):
@@ -60,7 +60,7 @@ def incidents_section(incidents: list[Course], total: int, traces: dict[str, lis
     return section("incidents", "Incidents", tag("p", lead), *aside, *articles)
 
 
-def incident(course: Course, traces: list[Trace], timeline: list[Element] | None = None) -> Element:
+def incident(course: Timeline, traces: list[Trace], timeline: list[Element] | None = None) -> Element:
     """Return an incident, headed by its peak. Without the items of a `timeline`, its events are listed."""
     worst, start, end = course.worst, course.start, course.end
     others = len(worst.entities) - 1
@@ -106,7 +106,7 @@ def section(anchor: str, title: str, *children: Element) -> Element:
     return tag("section", tag("h2", title), *children, id=anchor)
 
 
-def _course(course: Course) -> Iterator[Element]:
+def _course(course: Timeline) -> Iterator[Element]:
     for number, event in enumerate(course.events):
         if course.skipped and number == FIRST_EVENTS:
             yield tag("li", f"Changes left out here: {course.skipped:,}.", class_="aside")

@@ -5,16 +5,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from oddwatch.alerts.news import findings_of
-from oddwatch.engine.frame import Frame
+from oddwatch.alerts.new_findings import findings_of
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import RANK, Severity
+from oddwatch.model.frame import Frame
+from oddwatch.report.current_readings import CurrentReadings
 from oddwatch.report.health import Ranking, worst_sensors
-from oddwatch.report.present import PresentReadings
-from oddwatch.store import incidents, strain
-from oddwatch.store.folder import Store
-from oddwatch.store.grid import Grid
-from oddwatch.store.pieces import snapshot, thinned
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK, Severity
+from oddwatch.store.directory import Store
+from oddwatch.store.rollup import health_score
+from oddwatch.store.rollup.align import AlignedReader
+from oddwatch.store.rollup.segments import snapshot, thinned
+from oddwatch.store.state import incidents
 from oddwatch_collectors.times import parse_time
 
 _MOST_EVENTS = 200_000
@@ -33,13 +34,16 @@ def stored_health(
     """
     with snapshot(store.history, stream) as past:
         whole = past.cover(start, end + 1)
-        grid = Grid(past, whole)
+        grid = AlignedReader(past, whole)
         cells = max(len(grid.entities) * len(grid.sensors), 1)
-        pieces, parts = thinned(whole, int(np.clip(_MOST_CELLS // cells, *_STEPS))), [worst_sensors(strain.empty(0, 0))]
+        pieces, parts = (
+            thinned(whole, int(np.clip(_MOST_CELLS // cells, *_STEPS))),
+            [worst_sensors(health_score.empty(0, 0))],
+        )
         for slab in grid.slabs():
-            total = strain.empty(slab.stop - slab.start, len(grid.sensors))
+            total = health_score.empty(slab.stop - slab.start, len(grid.sensors))
             for piece in pieces:
-                strain.add(total, grid.strain(piece, slab))
+                health_score.add(total, grid.strain(piece, slab))
             parts.append(worst_sensors(total))
     # An alert's share is of the time that was watched, however long a period is asked for.
     first, last = (max(start, int(whole[0].times[0])), min(end, int(whole[-1].times[-1]))) if whole else (start, end)
@@ -50,7 +54,7 @@ def stored_health(
     rows = {entity: row for row, entity in enumerate(grid.entities)}
     for incident, found in incidents.findings_within(store.state.database, stream, start, end):
         ranking.add_finding(incident, found["entity"], found["severity"], found["time"], found["summary"])
-    ill, present = _severities_now(firing, ranking), latest and PresentReadings(latest)
+    ill, present = _severities_now(firing, ranking), latest and CurrentReadings(latest)
     nodes = [
         vars(standing)
         | {"firing": severity is not None and (severity != "info" or standing.severity == "info")}

@@ -6,14 +6,14 @@ from xml.etree.ElementTree import Element
 import msgspec
 
 from oddwatch.analytics.trend import trend
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.sensor import Sensor
 from oddwatch.report import page
-from oddwatch.report.incidents import Course
+from oddwatch.report.incidents import Timeline
 from oddwatch.report.markup import tag
-from oddwatch.report.traces import MOST_POINTS, Point, Trace, traces, window
-from oddwatch.store.history import History
-from oddwatch.store.pieces import snapshot
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.sensor import Sensor
+from oddwatch.report.traces import MOST_POINTS, Trace, TracePoint, traces, window
+from oddwatch.store.history.frames import History
+from oddwatch.store.rollup.segments import snapshot
 from oddwatch_collectors.times import format_time, parse_time
 
 _MOST_CHARTS, _MOST_FINDINGS = 8, 60
@@ -24,7 +24,7 @@ Record = dict[str, Any]
 def ticket(incident: Record, history: History, sensors: list[Sensor], interval: float, now: int) -> str:
     """`incident` is as the API gives it, and `sensors` are its stream's, for their limits."""
     peak, started = msgspec.convert(incident["peak"], AlertEvent), {"started": incident["started"]}
-    course = Course(peak)
+    course = Timeline(peak)
     for event in incident["events"]:
         course.add(msgspec.structs.replace(msgspec.convert(event | started, AlertEvent), peak=peak))
     drawn = _traces(course, incident["evidence"], history, sensors, interval)
@@ -36,7 +36,7 @@ def ticket(incident: Record, history: History, sensors: list[Sensor], interval: 
     return page.document(f"{(peak.entities or [peak.labels['subject']])[0]}, incident {peak.id}", sections)
 
 
-def _facts(incident: Record, course: Course, now: int) -> dict[str, list[str]]:
+def _facts(incident: Record, course: Timeline, now: int) -> dict[str, list[str]]:
     state = f"Resolved at {page.when(incident['ended'])}" if incident["ended"] else f"Firing, {incident['severity']}"
     fired = next((event for event in reversed(course.events) if event.state == "firing"), course.worst)
     remarks = {
@@ -83,7 +83,7 @@ def _findings(evidence: list[Record]) -> list[Element]:
 
 
 def _traces(
-    course: Course, evidence: list[Record], history: History, known: list[Sensor], interval: float
+    course: Timeline, evidence: list[Record], history: History, known: list[Sensor], interval: float
 ) -> list[Trace]:
     stream = course.worst.stream
     with snapshot(history, stream) as past:
@@ -105,7 +105,7 @@ def _traces(
         found = trend(history, stream, [entity], [name], start, end, MOST_POINTS, known)
         if lines := found.series.get((entity, name)):
             columns = (lines["mean"], lines["expected"], found.peers[name]["middle"])
-            points = {row[0]: Point(*row) for row in zip(found.times, *(c.tolist() for c in columns), strict=True)}
+            points = {row[0]: TracePoint(*row) for row in zip(found.times, *(c.tolist() for c in columns), strict=True)}
             marks = {} if one["expected"] is None else {parse_time(one["time"]): one["expected"]}
             drawn.append(Trace(course, entity, name, min(start, found.times[0]), end, found.sensors[0], points, marks))
     return [trace for trace in drawn if trace.has_readings()]

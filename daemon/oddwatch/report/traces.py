@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oddwatch.engine.frame import QUANTILES, Frame
-from oddwatch.report.incidents import Course
-from oddwatch.terms.roster import DEFAULT_GROUP
-from oddwatch.terms.sensor import Sensor
+from oddwatch.model.frame import QUANTILES, Frame
+from oddwatch.model.name_index import DEFAULT_GROUP
+from oddwatch.model.sensor import Sensor
+from oddwatch.report.incidents import Timeline
 from oddwatch_scoring.robust import column_quantile
 
 _MOST_CHARTS, MOST_POINTS, _STEPS_AROUND = 3, 150, 12
 
 
-class Point(NamedTuple):
+class TracePoint(NamedTuple):
     time: int
     reading: float
     expected: float
@@ -31,14 +31,14 @@ class Point(NamedTuple):
 class Trace:
     """One sensor of one entity. With no entity, the median of those that the incident's labels cover."""
 
-    course: Course
+    course: Timeline
     entity: str | None
     name: str | None
     """Of the sensor. A silent node's alert names none, and the first temperature shows its gap."""
     start: int
     end: int
     sensor: Sensor | None = None
-    points: dict[int, Point] = field(default_factory=dict)
+    points: dict[int, TracePoint] = field(default_factory=dict)
     """By slice of time. Each keeps the point farthest from its expectation, so that no spike is lost."""
     marks: dict[int, float] = field(default_factory=dict)
     """By time: what the alert itself expected."""
@@ -47,7 +47,7 @@ class Trace:
         return any(isfinite(point.reading) for point in self.points.values())
 
     def take(self, frame: Frame, rows: dict[str, int]) -> None:
-        point = Point(frame.time, nan, nan, nan)
+        point = TracePoint(frame.time, nan, nan, nan)
         if (column := self._column(frame.sensors)) is not None:
             self.sensor = frame.sensors[column]
             self.name = self.sensor.name
@@ -60,9 +60,11 @@ class Trace:
             elif (row := rows.get(self.entity)) is not None:
                 band = frame.quantiles.get(frame.labels[row].get("group", DEFAULT_GROUP), {}).get(self.name)
                 peers = band[QUANTILES.index(0.5)] if band else nan
-                point = Point(frame.time, float(frame.values[row, column]), float(frame.expected[row, column]), peers)
+                point = TracePoint(
+                    frame.time, float(frame.values[row, column]), float(frame.expected[row, column]), peers
+                )
         part = (frame.time - self.start) * MOST_POINTS // (self.end - self.start + 1)
-        self.points[part] = max(self.points.get(part, point), point, key=Point.prominence)
+        self.points[part] = max(self.points.get(part, point), point, key=TracePoint.prominence)
 
     def references(self) -> dict[str, list[float]]:
         """What the readings are set against. A node's expectation can have learned its fault, which its peers show."""
@@ -85,7 +87,7 @@ class Trace:
 
 
 def traces(
-    incidents: list[Course], frames: Iterable[Frame], period: tuple[int, int], interval: float
+    incidents: list[Timeline], frames: Iterable[Frame], period: tuple[int, int], interval: float
 ) -> dict[str, list[Trace]]:
     """By incident's id, those that have a reading. `frames` are in time order, within `period`."""
     wanted = [trace for course in incidents for trace in _plan(course, period, interval)]
@@ -101,14 +103,14 @@ def traces(
     return found
 
 
-def window(course: Course, period: tuple[int, int], interval: float) -> tuple[int, int]:
+def window(course: Timeline, period: tuple[int, int], interval: float) -> tuple[int, int]:
     """The incident with some time around it, as far as there is data."""
     end = period[1] if course.end is None else course.end
     around = max((end - course.first_sign) // 2, round(1000 * _STEPS_AROUND * interval))
     return max(course.first_sign - around, period[0]), min(end + around, period[1])
 
 
-def _plan(course: Course, period: tuple[int, int], interval: float) -> list[Trace]:
+def _plan(course: Timeline, period: tuple[int, int], interval: float) -> list[Trace]:
     """An event's first entity and first sensor are those of its summary."""
     leads: dict[tuple[str | None, str | None], None] = {}
     for event in course.worst, *course.events:

@@ -13,22 +13,22 @@ import msgspec
 
 from oddwatch.config.root import AnyStream, Config
 from oddwatch.config.server import Server
+from oddwatch.jit.cache_misses import last_compiled
+from oddwatch.jit.precompile import Tell, precompile
 from oddwatch.kinds import kind_of
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import RANK
 from oddwatch.notify.delivery import Delivery
-from oddwatch.notify.hub import Hub
-from oddwatch.runtime.feed import Feed
-from oddwatch.runtime.memory import Budget
-from oddwatch.runtime.running import Fingerprint, RunningStream, fingerprint_of
-from oddwatch.runtime.scheduler import Scheduler
-from oddwatch.runtime.stream import StreamWorker
-from oddwatch.runtime.upkeep import Upkeep
-from oddwatch.shards.cluster import Cluster
-from oddwatch.shards.errands import Errands
-from oddwatch.store.folder import Store
-from oddwatch.terms.event import AlertEvent
-from oddwatch.terms.finding import RANK
-from oddwatch.warming.misses import last_compiled
-from oddwatch.warming.warm_up import Tell, warm_up
+from oddwatch.notify.router import AlertRouter
+from oddwatch.ray.cluster import Cluster
+from oddwatch.ray.rollup_tasks import RollupTasks
+from oddwatch.runtime.compactor import Compactor
+from oddwatch.runtime.ingest.memory_budget import MemoryBudget
+from oddwatch.runtime.running_stream import Fingerprint, RunningStream, fingerprint_of
+from oddwatch.runtime.slurm_poller import SlurmPoller
+from oddwatch.runtime.stream.broadcast import Broadcaster
+from oddwatch.runtime.stream.worker import StreamWorker
+from oddwatch.store.directory import Store
 from oddwatch_collectors.errors import InputError
 
 log = logging.getLogger("oddwatch")
@@ -47,17 +47,17 @@ class Daemon:
         self.config, self.store, self.address = config, store, address
         self.tokens = config.server.tokens.by_scope()
         self.workers: dict[str, StreamWorker] = {}
-        self.schedulers: dict[str, Scheduler] = {}
-        self.feeds: dict[str, Feed] = defaultdict(Feed)
+        self.schedulers: dict[str, SlurmPoller] = {}
+        self.feeds: dict[str, Broadcaster] = defaultdict(Broadcaster)
         self.ready = False
         self.reload_error: str | None = None
         self.started = time.time()
-        self.budget = Budget(config.server.max_memory)
+        self.budget = MemoryBudget(config.server.max_memory)
         self._cluster = Cluster(config.ray) if config.ray else None
-        self.errands = Errands(self._cluster) if self._cluster else None
-        self._upkeep = Upkeep(store, lambda: self.config.server, self._is_behind, self.errands)
+        self.errands = RollupTasks(self._cluster) if self._cluster else None
+        self._upkeep = Compactor(store, lambda: self.config.server, self._is_behind, self.errands)
         self._loop = asyncio.get_running_loop()
-        self.hub = Hub(store.state, self._tell_clients)
+        self.hub = AlertRouter(store.state, self._tell_clients)
         self.delivery = Delivery(store.state, self.hub, self.link)
         self._streams: dict[str, RunningStream] = {}
         self._chores: asyncio.Task[None] | None = None
@@ -120,7 +120,7 @@ class Daemon:
             for collector in stream.collector:
                 collector.prepare(kind)
         tell("loading kernels")
-        warm_up(*streams, tell=tell, max_memory=self.server.max_memory)
+        precompile(*streams, tell=tell, max_memory=self.server.max_memory)
 
     async def _change_to(self, config: Config, tell: Tell) -> None:
         """Build all that a config needs, and then swap it in. A stream that has not changed runs on throughout.
@@ -172,7 +172,7 @@ class Daemon:
         push = partial(self._push, stream.name)
         worker = StreamWorker(stream, self.store, self.hub, self.server.max_queue, self.budget, push, self._cluster)
         slurm = getattr(stream, "slurm", None)
-        scheduler = Scheduler(slurm, worker, self.store, self.hub) if slurm else None
+        scheduler = SlurmPoller(slurm, worker, self.store, self.hub) if slurm else None
         into[stream.name] = RunningStream(worker, scheduler, fingerprint)
         worker.load()
 

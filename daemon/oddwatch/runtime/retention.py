@@ -2,8 +2,8 @@
 
 import logging
 
-from oddwatch.store.folder import Store
-from oddwatch.store.levels import Levels
+from oddwatch.store.directory import Store
+from oddwatch.store.rollup.compact import Rollups
 from oddwatch_collectors.times import format_time
 
 log = logging.getLogger("oddwatch.store")
@@ -15,8 +15,8 @@ _MEMO = "retention clock"
 class Retention:
     """A time that is far from the expected one is believed once it has stood for a day. So is a long stop."""
 
-    def __init__(self, store: Store, levels: Levels | None = None) -> None:
-        self._store, self._levels = store, levels or Levels(store.history)
+    def __init__(self, store: Store, levels: Rollups | None = None) -> None:
+        self._store, self._levels = store, levels or Rollups(store.history)
         self._believed = self._remembered = int(store.state.memo(_MEMO) or 0)
         self._doubted = 0
 

@@ -13,7 +13,7 @@ _PATIENCE_SECONDS = 600
 """systemd is asked for so long at each advance, so that it ends a start that hangs but not one that is slow."""
 
 
-class Abandoned(Exception):
+class StartupCancelled(Exception):
     """The daemon was told to stop before it was ready."""
 
 
@@ -33,7 +33,7 @@ class Startup:
     def tell(self, doing: str) -> None:
         """Anyone may read this, so it names no stream and no file."""
         if self.abandoned:
-            raise Abandoned
+            raise StartupCancelled
         if doing != self.doing:
             self.doing = doing
             # The other stages are short, and a start that fails in one should say nothing but why.

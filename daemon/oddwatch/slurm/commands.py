@@ -6,9 +6,9 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from oddwatch.slurm import text
-from oddwatch.slurm.controller import SlurmError
-from oddwatch.terms.schedule import Job, Node
+from oddwatch.model.slurm import SlurmJob, SlurmNode
+from oddwatch.slurm import parse_text
+from oddwatch.slurm.client import SlurmError
 from oddwatch_collectors.times import format_duration
 
 _UNANSWERED = ("timed out", "zero bytes", "receive failure")
@@ -46,22 +46,24 @@ class Commands:
     def describe(self) -> str:
         return "sinfo and squeue"
 
-    async def nodes(self) -> dict[str, Node]:
-        printed = await run(["sinfo", "-a", "-N", "-h", "-o", text.NODE_FORMAT], self.timeout)
-        return await asyncio.to_thread(text.read_nodes, printed)
+    async def nodes(self) -> dict[str, SlurmNode]:
+        printed = await run(["sinfo", "-a", "-N", "-h", "-o", parse_text.NODE_FORMAT], self.timeout)
+        return await asyncio.to_thread(parse_text.read_nodes, printed)
 
-    async def jobs(self) -> dict[str, Job]:
-        printed = await run(["squeue", "-a", "-h", "-t", "R", "-o", text.JOB_FORMAT], self.timeout)
-        return await asyncio.to_thread(text.read_jobs, printed)
+    async def jobs(self) -> dict[str, SlurmJob]:
+        printed = await run(["squeue", "-a", "-h", "-t", "R", "-o", parse_text.JOB_FORMAT], self.timeout)
+        return await asyncio.to_thread(parse_text.read_jobs, printed)
 
     async def comments(self) -> dict[str, str]:
-        return text.read_comments(await run(["sinfo", "-a", "-N", "-h", "-O", text.COMMENT_FORMAT], self.timeout))
+        return parse_text.read_comments(
+            await run(["sinfo", "-a", "-N", "-h", "-O", parse_text.COMMENT_FORMAT], self.timeout)
+        )
 
     async def drain(self, node: str, reason: str) -> None:
         await run(["scontrol", "update", f"nodename={node}", "state=drain", f"reason={reason}"], self.timeout)
 
     async def comment(self, node: str, text: str) -> None:
-        await run(["scontrol", "update", f"nodename={node}", f"comment={text}"], self.timeout)
+        await run(["scontrol", "update", f"nodename={node}", f"comment={parse_text}"], self.timeout)
 
     async def close(self) -> None:
         """Commands keep no connection."""

@@ -9,12 +9,12 @@ import httpx
 import msgspec
 
 from oddwatch.config.slurm import SlurmSettings
-from oddwatch.slurm import documents
+from oddwatch.model.slurm import SlurmJob, SlurmNode
+from oddwatch.slurm import parse_json
+from oddwatch.slurm.client import SlurmError
 from oddwatch.slurm.commands import Commands
-from oddwatch.slurm.controller import SlurmError
-from oddwatch.terms.schedule import Job, Node
+from oddwatch_collectors.http_client import FetchError, fetch, site
 from oddwatch_collectors.settings import read_secret
-from oddwatch_collectors.web import FetchError, fetch, site
 
 _VERSIONS = range(45, 36, -1)
 _WRITABLE_FROM = 39
@@ -36,14 +36,14 @@ class Rest:
     def describe(self) -> str:
         return site(self._base) + (f" (v0.0.{self._version})" if self._version else "")
 
-    async def nodes(self) -> dict[str, Node]:
-        return await asyncio.to_thread(documents.read_nodes, await self._get("nodes"))
+    async def nodes(self) -> dict[str, SlurmNode]:
+        return await asyncio.to_thread(parse_json.read_nodes, await self._get("nodes"))
 
-    async def jobs(self) -> dict[str, Job]:
-        return await asyncio.to_thread(documents.read_jobs, await self._get("jobs"))
+    async def jobs(self) -> dict[str, SlurmJob]:
+        return await asyncio.to_thread(parse_json.read_jobs, await self._get("jobs"))
 
     async def comments(self) -> dict[str, str]:
-        return await asyncio.to_thread(documents.read_comments, await self._get("nodes"))
+        return await asyncio.to_thread(parse_json.read_comments, await self._get("nodes"))
 
     async def drain(self, node: str, reason: str) -> None:
         if commands := self._stand_in():
@@ -82,7 +82,7 @@ class Rest:
             body = await self._request("POST", self._version or 0, f"node/{quote(node, safe='')}", change)
         except FetchError as error:
             raise _explained(error) from None
-        documents.read_reply(body.strip() or b"{}")
+        parse_json.read_reply(body.strip() or b"{}")
 
     async def _request(self, method: str, version: int, path: str, body: object = None) -> bytes:
         url, content = f"{self._base}/slurm/v0.0.{version}/{path}", msgspec.json.encode(body) if body else None

@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from oddwatch.terms.errors import PassingError
+from oddwatch.model.errors import TransientError
 from oddwatch_collectors.errors import InputError
 
 APPLICATION_ID = 0x4F444457  # "ODDW"
@@ -88,7 +88,7 @@ def unopened(path: Path, error: sqlite3.Error) -> InputError:
     if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
         return damaged(path, str(error))
     passing = code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
-    return (PassingError if passing else InputError)(f"cannot open {path}: {error}")
+    return (TransientError if passing else InputError)(f"cannot open {path}: {error}")
 
 
 def damaged(path: Path, reason: str) -> InputError:

@@ -7,10 +7,10 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from oddwatch.store import codec
+from oddwatch.store.codec import messagepack
 from oddwatch.store.database import copy_database, inspect, require_sqlite, untouched
-from oddwatch.store.folder import FORMATS, STATE_FILE, files_in, hold, move_in
-from oddwatch.store.state import whole_checkpoint
+from oddwatch.store.directory import FORMATS, STATE_FILE, files_in, hold, move_in
+from oddwatch.store.state.database import whole_checkpoint
 from oddwatch_collectors.errors import InputError
 
 
@@ -46,7 +46,7 @@ def _check(backup: Path) -> None:
     with closing(untouched(backup / STATE_FILE)) as state:
         # SQLite checks its own structure, and not what the rows hold.
         for stream, blob in state.execute("SELECT stream, state FROM checkpoints"):
-            if not isinstance(blob, bytes) or not codec.is_whole(whole_checkpoint(state, stream, blob)):
+            if not isinstance(blob, bytes) or not messagepack.is_whole(whole_checkpoint(state, stream, blob)):
                 raise InputError(f"{backup / STATE_FILE} is damaged (stream {stream}: wrong checksum)")
 
 

@@ -9,7 +9,8 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from oddwatch.store import history, state
+from oddwatch.store.history import frames
+from oddwatch.store.state import database
 from oddwatch_collectors.times import format_time
 from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, Oddwatch, webhook
 from tests.rig.fleet import START, ill_fleet
@@ -46,7 +47,7 @@ def holds(now, before):
 
 
 def main():
-    target = Path(__file__).parent / f"format-{len(state.MIGRATIONS)}-{len(history.MIGRATIONS)}"
+    target = Path(__file__).parent / f"format-{len(database.MIGRATIONS)}-{len(frames.MIGRATIONS)}"
     target.mkdir()
     with tempfile.TemporaryDirectory() as scratch, WebServer() as receiver:
         receiver.status = 503

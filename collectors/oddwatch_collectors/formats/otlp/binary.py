@@ -7,9 +7,9 @@ from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2 as pb
 from opentelemetry.proto.resource.v1.resource_pb2 import Resource
 
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.formats.gpus import Pairs
 from oddwatch_collectors.formats.otlp.points import MAX_PART, NO_VALUE, Kind, Metric, Point, kind_of_sum
-from oddwatch_collectors.refusals import Patience
 
 _KINDS: dict[int, Kind] = {
     pb.Metric.GAUGE_FIELD_NUMBER: "level",
@@ -27,7 +27,7 @@ class _Spent(Exception):
     """Patience has run out."""
 
 
-def points(request: bytes, refuse: Patience) -> Iterator[Point]:
+def points(request: bytes, refuse: WorkBudget) -> Iterator[Point]:
     """A damaged resource costs no other."""
     try:
         for resource in _each(memoryview(request), pb.MetricsData.RESOURCE_METRICS_FIELD_NUMBER, refuse):
@@ -42,7 +42,7 @@ def points(request: bytes, refuse: Patience) -> Iterator[Point]:
         refuse("unread", "too little of the request could be used, so the rest of it was not read")
 
 
-def _of_resource(data: memoryview, refuse: Patience) -> Iterator[Point]:
+def _of_resource(data: memoryview, refuse: WorkBudget) -> Iterator[Point]:
     resource: Pairs = ()
     for part in _each(data, pb.ResourceMetrics.RESOURCE_FIELD_NUMBER, refuse):
         resource = _pairs(Resource.FromString(_small(part, refuse)).attributes)
@@ -51,7 +51,7 @@ def _of_resource(data: memoryview, refuse: Patience) -> Iterator[Point]:
             yield from _of_metric(resource, metric, refuse)
 
 
-def _of_metric(resource: Pairs, data: memoryview, refuse: Patience) -> Iterator[Point]:
+def _of_metric(resource: Pairs, data: memoryview, refuse: WorkBudget) -> Iterator[Point]:
     parts = {number: part for number, part in _fields(data, refuse) if number < 16 and not isinstance(part, int)}
     if (number := next(filter(parts.__contains__, _KINDS), None)) is None:
         return
@@ -80,7 +80,7 @@ def _of_metric(resource: Pairs, data: memoryview, refuse: Patience) -> Iterator[
         yield Point(resource, metric, _pairs(point.attributes), point.start_time_unix_nano, point.time_unix_nano, value)
 
 
-def _small(data: memoryview, refuse: Patience) -> bytes:
+def _small(data: memoryview, refuse: WorkBudget) -> bytes:
     if len(data) > MAX_PART:
         raise ValueError(f"a part is over {MAX_PART:,} bytes")
     refuse.work += len(data) // 8
@@ -99,11 +99,11 @@ def _pairs(attributes: Any) -> Pairs:
     return tuple(pairs)
 
 
-def _each(data: memoryview, wanted: int, refuse: Patience) -> Iterator[memoryview]:
+def _each(data: memoryview, wanted: int, refuse: WorkBudget) -> Iterator[memoryview]:
     return (part for number, part in _fields(data, refuse) if number == wanted and not isinstance(part, int))
 
 
-def _fields(data: memoryview, refuse: Patience) -> Iterator[tuple[int, memoryview | int]]:
+def _fields(data: memoryview, refuse: WorkBudget) -> Iterator[tuple[int, memoryview | int]]:
     """A message's varints and sized fields, by number. Raises ValueError."""
     at, end = 0, len(data)
     while at < end:

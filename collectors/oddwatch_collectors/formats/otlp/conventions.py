@@ -4,9 +4,9 @@ import re
 from string import Formatter
 
 from oddwatch_collectors.batch import is_name
-from oddwatch_collectors.columns import without_port
+from oddwatch_collectors.column_names import without_port
 from oddwatch_collectors.formats.gpus import Pairs
-from oddwatch_collectors.rules import Rules
+from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.units import Unit, known_unit
 
 PERCENT = Unit("%", 100)

@@ -7,14 +7,14 @@ from functools import lru_cache
 from typing import Literal
 
 from oddwatch_collectors.collector import Message
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.extras import require
 from oddwatch_collectors.formats.otlp import conventions, processors
 from oddwatch_collectors.formats.otlp.points import Metric, Point
-from oddwatch_collectors.formats.prometheus import LABELS, PRESETS, PrometheusDecoder, Samples
-from oddwatch_collectors.formats.series import MAX_SERIES, MAX_TAGS, REFUSED
-from oddwatch_collectors.refusals import Patience
-from oddwatch_collectors.rules import Rules, matches
+from oddwatch_collectors.formats.prometheus.semantics import LABELS, PRESETS, PrometheusDecoder, Samples
+from oddwatch_collectors.formats.series.table import MAX_SERIES, MAX_TAGS, REFUSED
+from oddwatch_collectors.relabel import Rules, matches
 from oddwatch_collectors.times import LATEST
 from oddwatch_collectors.units import Unit
 
@@ -43,7 +43,7 @@ class OtlpDecoder(PrometheusDecoder):
     def kept(self) -> int:
         return super().kept() + self._used
 
-    def read(self, message: Message, refuse: Patience) -> None:
+    def read(self, message: Message, refuse: WorkBudget) -> None:
         if not self.known:
             # The series have been numbered anew.
             self._counts, self._states, self._processors = {}, {}, processors.Processors()
@@ -69,7 +69,7 @@ class OtlpDecoder(PrometheusDecoder):
         for sample in self._processors.shares():
             self.put(*sample)
 
-    def wait(self, tags: dict[str, str], samples: Samples, refuse: Patience) -> Samples:
+    def wait(self, tags: dict[str, str], samples: Samples, refuse: WorkBudget) -> Samples:
         """A Collector may cut a scrape in two, so a hwmon sensor with no title waits one for its name."""
         self._first_times = self._first_times if len(self._first_times) < MAX_SERIES else {}
         if self._first_times.setdefault(self.place(tags), samples[0][0]) != samples[0][0]:
@@ -91,7 +91,7 @@ class OtlpDecoder(PrometheusDecoder):
         as_it_is = metric.kind == "level" or (metric.kind == "total" and _KEPT_AS_COUNTS.fullmatch(name))
         return "scraped" if as_it_is and "." not in name else "plain"
 
-    def _take(self, point: Point, way: Way, time: int, value: float, refuse: Patience) -> None:
+    def _take(self, point: Point, way: Way, time: int, value: float, refuse: WorkBudget) -> None:
         key, metric = point[:3], point.metric
         if (number := self.known.get(key)) is None:
             refuse.work += 10 + len(point.resource) + len(metric.name) // 16
@@ -111,7 +111,7 @@ class OtlpDecoder(PrometheusDecoder):
             value = self._rate(number, point, time, value)
         return self.put(number, time, value)
 
-    def _number(self, metric: Metric, way: Way, tags: dict[str, str], time: int, refuse: Patience) -> int:
+    def _number(self, metric: Metric, way: Way, tags: dict[str, str], time: int, refuse: WorkBudget) -> int:
         rules, unit = self.table.rules, conventions.unit_of(metric.name, metric.unit)
         if way == "scraped":
             # Prometheus's names say their own units, and a ratio stays one as it does in remote write.
@@ -143,7 +143,7 @@ class OtlpDecoder(PrometheusDecoder):
         return value / (time - since) * 1000 if time > since else math.nan
 
 
-def _points(payload: bytes, refuse: Patience) -> Iterator[Point]:
+def _points(payload: bytes, refuse: WorkBudget) -> Iterator[Point]:
     # Imported here, since the first needs the extra, and commands that read no OTLP need neither.
     from oddwatch_collectors.formats.otlp import binary, text
 

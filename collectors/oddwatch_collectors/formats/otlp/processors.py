@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from oddwatch_collectors.formats.otlp.points import Kind
-from oddwatch_collectors.formats.series import MAX_SERIES
+from oddwatch_collectors.formats.series.table import MAX_SERIES
 
 METRICS = ("system.cpu.time", "system.cpu.utilization")
 SENSOR = "system_cpu_utilization"

@@ -7,11 +7,11 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Raw
 
+from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.documents import raw_items
 from oddwatch_collectors.formats.gpus import Pairs
+from oddwatch_collectors.formats.json_stream import raw_items
 from oddwatch_collectors.formats.otlp.points import MAX_PART, NO_VALUE, Metric, Point, kind_of_sum
-from oddwatch_collectors.refusals import Patience
 
 _NULL = Raw(b"null")
 _Text = Annotated[str, msgspec.Meta(max_length=MAX_PART)]
@@ -83,7 +83,7 @@ def parse(payload: bytes) -> Request:
     return _decode(payload, Request)
 
 
-def points(request: Request, refuse: Patience) -> Iterator[Point]:
+def points(request: Request, refuse: WorkBudget) -> Iterator[Point]:
     for own in _each(request.resource_metrics, _ResourceMetrics, refuse):
         try:
             resource = _pairs(own.resource.attributes, refuse) if own.resource else ()
@@ -95,7 +95,7 @@ def points(request: Request, refuse: Patience) -> Iterator[Point]:
                 yield from _of_metric(resource, metric, refuse)
 
 
-def _of_metric(resource: Pairs, given: _Metric, refuse: Patience) -> Iterator[Point]:
+def _of_metric(resource: Pairs, given: _Metric, refuse: WorkBudget) -> Iterator[Point]:
     data = given.gauge or given.sum or given.histogram or given.exponential_histogram or given.summary or _Data()
     metric = Metric(given.name or "", given.unit or "", "level" if given.gauge else "distribution")
     if data is given.sum:
@@ -122,7 +122,7 @@ def _decode(text: bytes | Raw, form: type[_Item]) -> _Item:
         raise ValueError("nested too deeply") from None
 
 
-def _each(array: Raw, form: type[_Item], refuse: Patience) -> Iterator[_Item]:
+def _each(array: Raw, form: type[_Item], refuse: WorkBudget) -> Iterator[_Item]:
     for item in () if array == _NULL else raw_items(bytes(array), refuse):
         try:
             yield _decode(item, form)
@@ -130,7 +130,7 @@ def _each(array: Raw, form: type[_Item], refuse: Patience) -> Iterator[_Item]:
             refuse("malformed", f"{quote(bytes(item))} is not in OTLP's form: {quote(error, 120)}")
 
 
-def _pairs(attributes: Raw, refuse: Patience) -> Pairs:
+def _pairs(attributes: Raw, refuse: WorkBudget) -> Pairs:
     if len(attributes) > MAX_PART:
         raise ValueError(f"its attributes are over {MAX_PART:,} bytes")
     refuse.work += len(attributes) // 32

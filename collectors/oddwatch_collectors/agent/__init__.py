@@ -1,0 +1,1 @@
+"""This package reads the local machine's own sensors for `oddwatch agent`."""

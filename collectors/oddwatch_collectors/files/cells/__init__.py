@@ -1,0 +1,1 @@
+"""This package parses the dates and numbers in cells as people write them."""

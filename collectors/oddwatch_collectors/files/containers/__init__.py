@@ -1,0 +1,1 @@
+"""This package finds and opens files: folders, archives, compression and text encodings."""

@@ -1,0 +1,116 @@
+"""The one place that turns a file into text: encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from oddwatch_collectors.errors import InputError
+from oddwatch_collectors.files.containers.member import open_raw
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDEFINED_IN_1252 = frozenset(b"\x81\x8d\x8f\x90\x9d")
+_NOT_TEXT = {
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!": "a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
+    b"%PDF": "a PDF document",
+}
+_BLOCK = 1 << 15
+_MAX_LINE, MAX_DOCUMENT = 16_000_000, 256_000_000
+"""In characters. A whole JSON document may be one line."""
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file, unzipping it if need be. Trouble in reading it becomes an InputError."""
+    try:
+        with open_raw(path) as raw:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path}: the gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+
+
+def detect_encoding(path: Path) -> str:
+    """Go by the byte-order mark or the NULs of UTF-16, and otherwise expect UTF-8."""
+    with open_bytes(path) as stream:
+        block = stream.read(400)
+    if block[:4] in _NOT_TEXT:
+        raise InputError(f"{path} is {_NOT_TEXT[block[:4]]}")
+    for mark, encoding in _MARKS:
+        if block.startswith(mark):
+            return encoding
+    even, odd = block[::2].count(0), block[1::2].count(0)
+    if max(even, odd) > len(block) // 4 and min(even, odd) * 4 < max(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if 0 in block:
+        raise InputError(f"{path} is not a text file: it holds NUL bytes")
+    return "utf-8"
+
+
+class Text:
+    """A text file. Where UTF-8 was expected and is not found, Windows-1252 is read, with one warning."""
+
+    def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
+        encoding = getattr(path, "encoding", None) or encoding
+        self.path, self._warn, self._stated = path, warn, encoding is not None
+        self.encoding = codecs.lookup(encoding or detect_encoding(path)).name.removesuffix("-sig")
+
+    def lines(self) -> Iterator[str]:
+        """Every kind of line end reads as a newline. Files joined with cat can have a mark on any line."""
+        lenient = self.encoding == "utf-8"
+        errors = "surrogateescape" if lenient else None
+        with open_bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:
+            try:
+                while block := text.read(_BLOCK):
+                    block += self._rest_of_line(block[block.rfind("\n") + 1 :], text)
+                    if block.isascii():
+                        yield from io.StringIO(block)
+                        continue
+                    for line in io.StringIO(block):
+                        if not line.isascii():
+                            line = self.decode(line.encode(errors="surrogateescape")) if lenient else line
+                        yield line.lstrip("\ufeff")
+            except UnicodeError:
+                raise self._undecodable() from None
+
+    def _rest_of_line(self, start: str, text: IO[str]) -> str:
+        parts = [text.readline(_MAX_LINE)]
+        most = MAX_DOCUMENT if (start + parts[0][:9]).lstrip("\ufeff ").startswith(("{", "[")) else _MAX_LINE
+        while len(parts[-1]) == _MAX_LINE and not parts[-1].endswith("\n"):
+            if len(parts) * _MAX_LINE >= most:
+                raise InputError(f"{self.path} has a line that is too long: over {most:,} characters")
+            parts.append(text.readline(_MAX_LINE))
+        return "".join(parts)
+
+    def decode(self, data: bytes) -> str:
+        try:
+            return data.decode()
+        except UnicodeError:
+            if self._stated or not _UNDEFINED_IN_1252.isdisjoint(data):
+                raise self._undecodable() from None
+        warn, self._warn = self._warn, lambda _: None
+        warn(
+            f"{self.path} is not UTF-8, so it is read as Windows-1252; if that is wrong, save it as UTF-8"
+            " or give --encoding"
+        )
+        return data.decode("cp1252")
+
+    def _undecodable(self) -> InputError:
+        return InputError(f"{self.path} is not valid {self.encoding}; save it as UTF-8, or give --encoding")
+
+
+def read_text(path: Path) -> str:
+    return "".join(Text(path, None, lambda _: None).lines())

@@ -1,0 +1,155 @@
+"""The JSON objects of a payload. A large one is parsed a piece at a time, since junk can swell thirtyfold."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from oddwatch_collectors.decode_limits import WorkBudget
+from oddwatch_collectors.errors import quote
+from oddwatch_collectors.formats.lines import lines, plain
+
+MAX_OBJECT = 1 << 20
+_PIECE = 256 << 10
+_QUOTE, _COMMA = b'",'
+_MARKS = bytes(byte in b'",[]{}' for byte in range(256))
+_DEPTHS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+_STARTS = b'{["-0123456789tfnNI\xef'
+_ARRAY = re.compile(rb"\s*\[")
+_RAW_ITEMS = msgspec.json.Decoder(list[msgspec.Raw])
+
+Path = tuple[str, ...]
+
+
+def objects(payload: bytes, refuse: WorkBudget, within: Path = ()) -> Iterable[dict[str, Any]]:
+    """Of a payload that holds one, an array of them, or one a line. An object that has an array under the keys
+    `within` stands for that array.
+    """
+    refuse.begin(len(payload))
+    whole = _items(payload, refuse, within)
+    if whole is None and (tidy := plain(payload)) is not payload:
+        whole = _items(payload := tidy, refuse, within)
+    return _by_line(payload, refuse, within) if whole is None else whole
+
+
+def _by_line(payload: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+    for line in lines(payload, refuse, len(payload)):
+        if line[0] not in _STARTS or (items := _items(line, refuse, within)) is None:
+            refuse("malformed", f"not JSON: {quote(line)}")
+        else:
+            yield from items
+
+
+def _loads(text: bytes) -> object:
+    try:
+        return msgspec.json.decode(text)
+    except (ValueError, RecursionError):
+        # Slower, but takes NaN and Infinity, a byte-order mark and UTF-16, all of which senders produce.
+        return json.loads(text)
+
+
+def _items(text: bytes, refuse: WorkBudget, within: Path) -> Iterable[dict[str, Any]] | None:
+    """None unless the text is one JSON document."""
+    if len(text) > MAX_OBJECT:
+        return _large(text, refuse, within) if _is_json(text) else None
+    try:
+        document = _loads(text)
+    except (ValueError, RecursionError):
+        return None
+    refuse.work += 3 + text.count(b",") + 2 * text.count(b"[")
+    if isinstance(document, dict) and not (within and within[0] in document):
+        return (document,)
+    return _objects(document if isinstance(document, list) else [document], refuse, within)
+
+
+def _objects(items: list[Any], refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+    for index, item in enumerate(items):
+        if not refuse.lasts():
+            return refuse.give_up(len(items) - index, "items")
+        inner = item
+        for key in within:
+            inner = inner.get(key) if isinstance(inner, dict) else None
+        if within and isinstance(inner, list):
+            yield from _objects(inner, refuse, ())
+        elif isinstance(item, dict):
+            yield item
+        else:
+            refuse("malformed", f"expected an object, found a JSON {type(item).__name__}")
+
+
+def _is_json(text: bytes) -> bool:
+    """Builds nothing."""
+    for lenient in (False, True):
+        with suppress(ValueError, RecursionError):
+            msgspec.json.decode(
+                text.replace(b"NaN", b"1").replace(b"Infinity", b"1") if lenient else text, type=msgspec.Raw
+            )
+            return True
+    return False
+
+
+@cache
+def _holder(key: str) -> type[msgspec.Struct]:
+    return msgspec.defstruct("Holder", [(key, msgspec.Raw)])
+
+
+def _large(text: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+    if within and not _ARRAY.match(text):
+        with suppress(ValueError, RecursionError):
+            inner: Any = text
+            for key in within:
+                inner = getattr(msgspec.json.decode(inner, type=_holder(key)), key)
+            text, within = bytes(inner), ()
+    pieces = _pieces(text) if _ARRAY.match(text) else iter([(0, len(text), 1)])
+    for start, stop, count in pieces:
+        if not refuse.lasts():
+            return refuse.give_up(count + sum(more for *_, more in pieces), "items")
+        if stop - start > MAX_OBJECT:
+            refuse("too_large", f"a JSON value is over {MAX_OBJECT:,} bytes: {quote(text[start : start + 99])}")
+        elif (items := _items(b"[%b]" % text[start:stop], refuse, within)) is None:
+            refuse("malformed", f"not JSON: {quote(text[start:stop])}", count)
+        else:
+            yield from items
+
+
+def raw_items(array: bytes, refuse: WorkBudget) -> Iterator[msgspec.Raw]:
+    """The items of what is known to be JSON and should be an array, unparsed, for as long as patience lasts."""
+    if not _ARRAY.match(array):
+        return refuse("malformed", f"expected an array, found {quote(array)}")
+    pieces = _pieces(array) if len(array) > _PIECE else iter([(array.index(b"[") + 1, array.rindex(b"]"), 0)])
+    for start, stop, _ in pieces:
+        items = _RAW_ITEMS.decode(b"[%b]" % array[start:stop])
+        for index, item in enumerate(items):
+            if not refuse.lasts(4):
+                return refuse.give_up(len(items) - index + sum(count for *_, count in pieces), "items")
+            yield item
+    return None
+
+
+def _pieces(array: bytes) -> Iterator[tuple[int, int, int]]:
+    """The start, stop and number of runs of a valid array's items. A long item is a run of its own."""
+    bare = array.replace(b"\\\\", b"  ").replace(b'\\"', b"  ") if b"\\" in array else array
+    start, end = array.index(b"[") + 1, array.rindex(b"]")
+    depth, quoted = 0, False
+    for at in range(start, end, _PIECE):
+        block = bare[at : min(at + _PIECE, end)]
+        places = np.flatnonzero(np.frombuffer(block.translate(_MARKS), bool))
+        if not len(places):
+            continue
+        marks = np.frombuffer(block, np.uint8).take(places)
+        outside = np.logical_xor.accumulate(marks == _QUOTE) == quoted
+        depths = np.cumsum(_DEPTHS.take(marks) * outside, dtype=np.int32)
+        commas = places[(marks == _COMMA) & outside & (depths == -depth)]
+        depth, quoted = depth + int(depths[-1]), not outside[-1]
+        if len(commas):
+            first, last = at + int(commas[0]), at + int(commas[-1])
+            yield start, first, 1
+            if last > first:
+                yield first + 1, last, len(commas) - 1
+            start = last + 1
+    yield start, end, 1

@@ -1,0 +1,1 @@
+"""This package decodes Prometheus's text format, query replies and remote write."""

@@ -1,0 +1,1 @@
+"""This package gives each labelled series its node and sensor name."""

@@ -1,0 +1,1 @@
+"""This package polls public feeds of flights and airport status."""

@@ -1,0 +1,1 @@
+"""This package polls exporters, Prometheus servers and Redfish controllers over HTTP."""

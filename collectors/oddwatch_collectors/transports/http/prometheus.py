@@ -1,0 +1,77 @@
+"""Read a Prometheus server's query API: past data at the start, and then each new step."""
+
+import asyncio
+import time
+from typing import Literal
+from urllib.parse import urlencode
+
+import httpx
+
+from oddwatch_collectors.collector import Collector, Decoder, Message, Reader, Sink
+from oddwatch_collectors.decode_limits import decode
+from oddwatch_collectors.formats import gpus
+from oddwatch_collectors.formats.prometheus.semantics import HARDWARE, LABELS
+from oddwatch_collectors.http_client import FetchError, HttpUrl, WebLogin, fetch, site
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.settings import Duration
+
+_STEPS_PER_QUERY = 10
+_MAX_CATCH_UP = 1000
+_METRICS = [*HARDWARE, LABELS, *(metric for metrics in gpus.PRESETS.values() for metric in metrics)]
+
+
+class PrometheusCollector(WebLogin, Collector):
+    type: Literal["prometheus"]
+    url: HttpUrl
+    query: str = f'{{__name__=~"{"|".join(_METRICS)}"}}'
+    warm_up: Duration | None = None
+    follow: bool = True
+    rules: Rules | None = None
+
+    def describe(self) -> str:
+        return site(self.url.get_secret_value())
+
+    def prepare(self, reader: Reader) -> None:
+        self._decoder(reader)
+
+    async def warm(self, sink: Sink) -> None:
+        if self.warm_up:
+            step = sink.reader.step
+            now = int(time.time() // step)
+            async with self.http_client() as client:
+                await self._read(client, sink, self._decoder(sink.reader), range(now - int(self.warm_up // step), now))
+
+    async def run(self, sink: Sink) -> None:
+        step, decoder = sink.reader.step, self._decoder(sink.reader)
+        due = int(time.time() // step)
+        async with self.http_client() as client:
+            while self.follow:
+                # After an outage, the steps that were missed are still on the server.
+                now = int(time.time() // step)
+                due = await self._read(client, sink, decoder, range(max(due, now - _MAX_CATCH_UP), now + 1))
+                await asyncio.sleep((now + 1) * step + 0.002 - time.time())
+        sink.report("finished")
+
+    def _decoder(self, reader: Reader) -> Decoder:
+        rules = self.rules or reader.rules
+        # The query has already chosen the metrics.
+        return reader.decoder("prometheus_query", rules.model_copy(update={"metrics": rules.metrics or ["*"]}))
+
+    async def _read(self, client: httpx.AsyncClient, sink: Sink, decoder: Decoder, steps: range) -> int:
+        """Returns the number of the first step that has not been read."""
+        url, step = self.url.get_secret_value().rstrip("/") + "/api/v1/query_range", sink.reader.step
+        for first in steps[::_STEPS_PER_QUERY]:
+            last = min(first + _STEPS_PER_QUERY, steps.stop) - 1
+            form = urlencode(
+                {"query": self.query, "start": f"{first * step:.3f}", "end": f"{last * step:.3f}", "step": step}
+            )
+            try:
+                reply = await fetch(
+                    client, "POST", url, form.encode(), content_type="application/x-www-form-urlencoded"
+                )
+            except FetchError as error:
+                sink.report("disconnected", f"{error}{'; is the query valid?' * (error.status in (400, 422))}")
+                return first
+            sink.report("connected")
+            await sink.send(await asyncio.to_thread(decode, decoder, [Message(reply, 0)], sink.tally))
+        return max(steps.start, steps.stop)

@@ -1,0 +1,63 @@
+"""Scrape Prometheus exporters."""
+
+import re
+from functools import partial
+from itertools import islice
+from typing import Literal
+from urllib.parse import urlsplit
+
+import httpx
+
+from oddwatch_collectors.collector import Decoder, Reader
+from oddwatch_collectors.formats import gpus
+from oddwatch_collectors.formats.prometheus.exposition import stated_precision
+from oddwatch_collectors.formats.prometheus.semantics import PRESETS
+from oddwatch_collectors.http_client import FetchError, HttpUrl, get
+from oddwatch_collectors.transports.http.poller import Poll, Polled, Poller, Target
+
+_PORTS = {"hwmon": 9100, "ipmi": 9290, "dcgm": 9400, "amd": 5000}
+_METRICS = {name: list(metrics) for name, metrics in PRESETS.items()} | gpus.PRESETS
+_IPMI_UP = re.compile(rb"\nipmi_up((?:\{[^\n]{0,999}\})?)[ \t]+(\S+)")
+
+
+class ScrapeCollector(Poller):
+    scheme = "http"
+
+    type: Literal["scrape"]
+    preset: Literal["hwmon", "ipmi", "dcgm", "amd"] | None = None
+    exporter: HttpUrl | None = None
+    """An exporter that is asked about each target, as ipmi_exporter is about remote controllers."""
+
+    def decoder(self, reader: Reader) -> Decoder:
+        rules = self.rules or reader.rules
+        if self.preset:
+            rules = rules.model_copy(update={"metrics": [*_METRICS[self.preset], *(rules.metrics or ())]})
+        return reader.decoder("prometheus", rules)
+
+    def poll(self, target: Target) -> Poll:
+        address, parts = httpx.URL(target.url), urlsplit(target.url)
+        if self.exporter:
+            address = httpx.URL(self.exporter.get_secret_value()).copy_add_param("target", parts.netloc)
+        elif not parts.path:
+            address = address.copy_with(path="/metrics", port=parts.port or _PORTS.get(self.preset or ""))
+        return partial(_scrape, target.client, str(address))
+
+
+async def _scrape(client: httpx.AsyncClient, url: str) -> Polled:
+    body, content_type = await get(client, url, "text/plain; version=0.0.4")
+    if not body.strip():
+        raise FetchError("the reply is empty")
+    return Polled(body, *_ipmi_trouble(body), stated_precision(content_type))
+
+
+def _ipmi_trouble(body: bytes) -> tuple[str, bool]:
+    """ipmi_exporter answers 200 for a controller that it cannot reach. Its collector `ipmi` reads the sensors."""
+    if b"ipmi_up" not in body:
+        return "", False
+    up = {}
+    for line in islice(_IPMI_UP.finditer(b"\n" + body), 100):
+        collector = re.search(rb'collector="([\w-]{1,40})"', line[1])
+        up[collector[1].decode() if collector else "ipmi"] = bool(line[2].strip(b"0."))
+    failed = ", ".join(name for name, works in up.items() if not works)
+    down = bool(failed) and not up.get("ipmi", any(up.values()))
+    return failed and f"ipmi_up is 0 for {failed}: the exporter cannot read that from the controller", down

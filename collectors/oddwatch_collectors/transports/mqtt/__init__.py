@@ -1,0 +1,1 @@
+"""This package subscribes and publishes to an MQTT broker."""

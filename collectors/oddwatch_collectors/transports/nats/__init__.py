@@ -1,0 +1,1 @@
+"""This package subscribes to subjects on NATS."""

@@ -1,0 +1,70 @@
+"""What the QCAT designer shows: each attribute's distribution, and a trial run on history."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from oddwatch.analytics.table import TableSnapshot
+from oddwatch.config.records import QcatSpec, RecordStream
+from oddwatch.pipeline.outcome import ScoredRecords
+from oddwatch.records.attributes import Attributes
+from oddwatch.records.figures import context_name
+from oddwatch_scoring import ContextSummary, Scores
+from oddwatch_scoring.arrays import Ints
+
+SAMPLE = 50_000
+PREVIEW = 150_000
+_BARS = 24
+
+
+def spread_out(rows: Ints, count: int) -> Ints:
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(np.int64)]
+
+
+def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
+    """From an even sample. A category shows its commonest values, and a number leaves out its furthest 0.5%."""
+    rows, found = spread_out(rows, SAMPLE), []
+    for name, column in view.columns.items():
+        values = column[rows]
+        if name in view.names:
+            counts = np.bincount(values, minlength=len(view.names[name]))
+            ranked = [
+                code for code in np.argsort(-counts, kind="stable").tolist() if counts[code] and view.names[name][code]
+            ]
+            shown = {
+                "values": [view.names[name][code] for code in ranked[:_BARS]],
+                "counts": counts[ranked[:_BARS]].tolist(),
+            }
+            found.append({"name": name, "kind": "category", "distinct": len(ranked)} | shown)
+        elif name != "time" and len(values := values[~np.isnan(values)].astype(float)):
+            low, high = np.quantile(values, [0.005, 0.995], method="nearest").tolist()
+            whole = bool((values % 1 == 0).all()) and high - low < _BARS
+            bars, top = (int(high - low) + 1, high + 1) if whole else (_BARS, max(high, low + 1e-6 * max(abs(low), 1)))
+            counts = np.histogram(values.clip(low, high), bars, (low, top))[0]
+            found.append({"name": name, "kind": "number", "low": low, "high": top, "counts": counts.tolist()})
+    return found
+
+
+def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpec) -> dict[str, Any]:
+    rows, model = rows[-PREVIEW:], stream.build_qcat(spec)
+    scores = model.score_many(Attributes(stream, partial(view.column, rows=rows)), learn=True)
+    bits = np.where(scores.warming_up, np.nan, scores.surprisal)
+    top = np.argsort(-np.nan_to_num(bits, nan=-1), kind="stable")[:10]
+    top = top[~np.isnan(bits[top])]
+    few = Scores(scores.surprisal[top], scores.warming_up[top])
+    contexts = model.counts.live_contexts()
+    return {
+        "records": len(rows),
+        "scored": int((~np.isnan(bits)).sum()),
+        "contexts": len(contexts),
+        "letters": int(contexts["letters"].sum()),
+        "histogram": np.bincount(bits[~np.isnan(bits)].astype(np.int64)).tolist(),
+        "largest": summaries(model.contexts(10)),
+        "surprising": ScoredRecords(0, view.batch(rows[top]), {}, few).records(),
+    }
+
+
+def summaries(contexts: list[ContextSummary]) -> list[dict[str, Any]]:
+    return [asdict(one) | {"context": context_name(one.context)} for one in contexts]

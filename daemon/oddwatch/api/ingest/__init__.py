@@ -1,0 +1,1 @@
+"""These routes receive readings over HTTP, in each protocol that senders speak."""

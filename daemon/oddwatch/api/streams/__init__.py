@@ -1,0 +1,1 @@
+"""These routes serve the present state and the history of each stream."""

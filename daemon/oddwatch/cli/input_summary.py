@@ -1,0 +1,124 @@
+"""Say what was understood: the files' layout, what each sensor was taken for, the peers, and what was left out."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from oddwatch.cli.console import note, warn
+from oddwatch.model.drop_reasons import DROP_REASONS
+
+if TYPE_CHECKING:
+    from oddwatch.config.root import AnyStream
+    from oddwatch.model.sensor import Sensor
+    from oddwatch.pipeline.inputs import Pipeline
+    from oddwatch.pipeline.outcome import Outcome
+    from oddwatch_collectors.files.recording import Recording
+    from oddwatch_collectors.records.recording import RecordRecording
+
+_MOST_NAMES, _MOST_MEANINGS, _MOST_GROUPS, _MOST_WARNINGS = 8, 7, 3, 30
+_BAD = {"high": "high is bad", "low": "low is bad", "both": "high or low is bad", "none": "never alerts"}
+
+
+def meaning(sensor: "Sensor") -> str:
+    """Such as `temperature in °C, high is bad`."""
+    role = sensor.role if sensor.kind in (sensor.role, "other") else f"{sensor.role} ({sensor.kind})"
+    basis = " going by the values" * (sensor.source == "values")
+    return f"{role}{f' in {sensor.unit}' if sensor.unit else ''}{basis}, {_BAD[sensor.bad]}"
+
+
+class InputSummary:
+    """Prints each fact once it is known, and again only if it changes."""
+
+    def __init__(self) -> None:
+        self._facts: dict[str, list[str]] = {}
+        self._warnings: list[str] = []
+        self._warned = 0
+        self._dropped = Counter[str]()
+        self._told = Counter[str]()
+        self._noun, self._filtered = "readings", False
+
+    def warn(self, message: str) -> None:
+        warn(message)
+        self._warned += 1
+        if self._warned <= _MOST_WARNINGS:
+            self._warnings.append(message)
+
+    def begin(self, stream: "AnyStream", recording: "Recording | RecordRecording") -> None:
+        """What reading alone has shown."""
+        from oddwatch_collectors.times import format_duration, format_time
+
+        self._say("layout", recording.layouts)
+        if stream.kind == "fleet":
+            nodes = getattr(recording, "entities", [])
+            self._say("nodes", [f"{len(nodes):,}: {_some(nodes, 3)}"])
+            self._filtered = bool(stream.sensors or stream.rules.exclude or stream.rules.include != ["*"])
+        else:
+            self._noun = stream.noun
+            measure = stream.measure and stream.measure + (f" in {stream.unit}" if stream.unit else "")
+            roles = {"measure": measure, "failure": stream.failed, "causes": _some(stream.causes)}
+            self._say("watched", [f"{stream.noun} by {_some(stream.watch)}" if stream.watch else "nothing: no alerts"])
+            self._say("columns", [f"{role}: {names}" for role, names in roles.items() if names])
+        first, last = map(format_time, recording.period)
+        self._say("step", [format_duration(recording.interval)])
+        self._say("period", [f"{first} to {last}, in {len(recording):,} step{'s' * (len(recording) != 1)}"])
+
+    def follow(self, pipeline: "Pipeline", outcomes: Iterable["Outcome"]) -> Iterator["Outcome"]:
+        scored = 0
+        for outcome in outcomes:
+            self._dropped.update(outcome.dropped)
+            scored += outcome.scored
+            yield outcome
+        self.catch_up(pipeline)
+        for line in pipeline.warnings():
+            self.warn(line)
+        self._say("scored", [f"{scored:,} {self._noun}"])
+        if self._filtered:
+            self._say("left out", ["any sensor that --sensors or the config does not ask for"])
+        elif not self._warned and not self._told:
+            self._say("left out", ["nothing"])
+
+    def catch_up(self, pipeline: "Pipeline") -> None:
+        """What scoring has shown so far."""
+        sensors, groups = pipeline.decided()
+        self._say("sensors", list(_roles(sensors)))
+        self._say("peer groups", list(_peers(groups)))
+        for reason, count in (self._dropped - self._told).items():
+            if reason in DROP_REASONS:
+                warn(f"left out {DROP_REASONS[reason]}: {count:,}{' more' if self._told[reason] else ''}")
+                self._told[reason] += count
+
+    def summary(self) -> dict[str, list[str]]:
+        """All that was said, as it stands."""
+        dropped = [f"{DROP_REASONS[reason]}: {count:,}" for reason, count in self._told.items()]
+        more = [f"and {self._warned - _MOST_WARNINGS:,} more"] if self._warned > _MOST_WARNINGS else []
+        return self._facts | {"left out": self._facts.get("left out", []) + dropped, "warnings": self._warnings + more}
+
+    def _say(self, topic: str, lines: list[str]) -> None:
+        known = self._facts.get(topic, [])
+        label = f"{topic}, by the end:" if known else f"{topic}:"
+        for number, line in enumerate(line for line in lines if line not in known):
+            note(f"{'' if number else label:12} {line}")
+        self._facts[topic] = lines
+
+
+def _some(names: Sequence[str], most: int = _MOST_NAMES) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def _roles(sensors: list["Sensor"]) -> Iterator[str]:
+    alike: dict[str, list[Sensor]] = {}
+    # Where there are too many meanings for a line each, those that can alert have theirs first.
+    for sensor in sorted(sensors, key=lambda sensor: (sensor.bad == "none", sensor.role == "other")):
+        alike.setdefault(meaning(sensor), []).append(sensor)
+    for text, own in list(alike.items())[:_MOST_MEANINGS]:
+        yield f"{text}: {_some([s.name + ('' if str(s.part) in s.name else f' ({s.part})') for s in own])}"
+    if rest := Counter(sensor.role for own in list(alike.values())[_MOST_MEANINGS:] for sensor in own):
+        yield f"and {rest.total():,} more: {', '.join(f'{count} {role}' for role, count in rest.items())}"
+
+
+def _peers(groups: list[dict[str, Any]]) -> Iterator[str]:
+    for group in groups[:_MOST_GROUPS]:
+        examples = f", such as {', '.join(group['examples'][:3])}" if len(groups) > 1 else ""
+        yield f"{group['name']}: {group['nodes']:,} nodes{examples}"
+    if rest := groups[_MOST_GROUPS:]:
+        yield "and " + _some([f"{group['name']} ({group['nodes']:,})" for group in rest])

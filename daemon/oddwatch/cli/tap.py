@@ -1,0 +1,175 @@
+"""`oddwatch tap`: look at a source."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from oddwatch.cli import file_arguments as flags
+from oddwatch.cli.agent import seconds_of
+from oddwatch.cli.console import warn
+from oddwatch.cli.input_summary import meaning
+from oddwatch.cli.publish import SecretFile, Username
+from oddwatch_collectors.errors import InputError
+
+if TYPE_CHECKING:
+    from oddwatch_collectors.batch import Batch
+    from oddwatch_collectors.tap import Tap
+
+_FILES = ("password_file", "ca_file", "cert_file", "key_file", "token_file", "nkey_file")
+_SCHEMES = {"kafka": "kafka", "kafkas": "kafka", "nats": "nats", "tls": "nats"}
+_EVERYTHING = {"mqtt": "#", "kafka": "*", "nats": ">"}
+"""For each kind of broker, the filter that every topic fits."""
+_EXPORTERS = {"dcgm": "NVIDIA's dcgm-exporter", "amd": "AMD's device metrics exporter"}
+
+
+def tap(
+    context: typer.Context,
+    source: Annotated[
+        str,
+        typer.Argument(
+            help="The URL of an MQTT, Kafka or NATS broker, an exporter or a controller; or a file or folder."
+        ),
+    ],
+    topic: Annotated[list[str] | None, typer.Option(help="For a broker; may be repeated.  [default: all]")] = None,
+    format: Annotated[str | None, typer.Option(metavar="NAME", help="For a broker.  [default: guessed]")] = None,
+    type: Annotated[
+        str | None, typer.Option(metavar="scrape|redfish|prometheus", help="For HTTP.  [default: by the URL's path]")
+    ] = None,
+    duration: Annotated[
+        str, typer.Option("--for", "--duration", metavar="DURATION", help="How long to listen.")
+    ] = "15s",
+    max_unpacked: flags.MaxUnpacked = None,
+    username: Username = None,
+    password_file: SecretFile = None,
+    ca_file: SecretFile = None,
+    cert_file: SecretFile = None,
+    key_file: SecretFile = None,
+    token_file: SecretFile = None,
+    nkey_file: SecretFile = None,
+    sasl: Annotated[str | None, typer.Option(metavar="MECHANISM", help="For Kafka.  [default: PLAIN]")] = None,
+) -> None:
+    """Show what a source sends and what cannot be read, as comments above a config to start from."""
+    import asyncio
+    from urllib.parse import urlsplit
+
+    from oddwatch_collectors.formats.gpus import preset_for
+    from oddwatch_collectors.registry import COLLECTORS
+    from oddwatch_collectors.tap import Tap
+
+    seconds, keys = seconds_of(duration, "--for"), dict[str, Any]()
+    if "://" not in source:
+        keys = {"type": "file", "paths": [source if source == "-" else str(Path(source).absolute())]}
+        keys |= {"max_unpacked": max_unpacked} if max_unpacked else {}
+    elif source.startswith("http"):
+        kind = type or ("redfish" if "/redfish" in source else "scrape")
+        if kind not in ("scrape", "redfish", "prometheus"):
+            raise InputError("--type: must be scrape, redfish or prometheus")
+        keys = {"type": kind} | ({"url": source} if kind == "prometheus" else {"targets": [source]})
+    else:
+        kind = _SCHEMES.get(source.partition("://")[0], "mqtt")
+        keys = {"type": kind, "url": source, "topics": topic or [_EVERYTHING[kind]], "format": format or "json"}
+    if keys["type"] != "file":
+        given = {name: value for name in ("username", "sasl", *_FILES) if (value := context.params[name])}
+        keys |= {name: str(Path(value).absolute()) if name in _FILES else value for name, value in given.items()}
+    passing = {"persistent_session": False} if keys["type"] == "mqtt" else {}
+    names = {"topics": "topic", "url": "SOURCE", "targets": "SOURCE", "paths": "SOURCE"}
+    collector = flags.from_flags(COLLECTORS[keys["type"]], keys | passing, names)
+
+    listener = Tap(step=max(seconds / 2, 0.1))
+    if keys["type"] in _EVERYTHING:
+        collector.prepare(listener)
+    began = time.monotonic()
+    asyncio.run(listener.listen(collector, float("inf") if keys["type"] == "file" else seconds))
+    if listener.state in ("disconnected", "starting") and not listener.messages:
+        raise InputError(f"cannot read from {collector.describe()}: {listener.detail or 'no answer'}")
+    if keys["type"] in _EVERYTHING:
+        keys["format"] = format or listener.guess_format()
+        heard = {_filter(keys["type"], message.topic) for batch in listener.messages.values() for message in batch}
+        keys["topics"] = topic or sorted(heard)[:10] or keys["topics"]
+    if keys["type"] in _SCHEMES and "@" in source:
+        keys["url"] = collector.describe()
+        warn("the login is left out of the config; give it with username and password_file, or token_file")
+    elif "://" in source and keys["type"] not in _SCHEMES and urlsplit(source).password:
+        hidden = source.replace(f":{urlsplit(source).password}@", "@", 1)
+        keys |= {"url": hidden} if "url" in keys else {"targets": [hidden]}
+        warn("the password is left out of the config; give it with password_file")
+    batch = listener.readings(keys.get("format"))
+    for line in _report(listener, batch, collector.describe(), time.monotonic() - began):
+        print("# " + "".join(c if c.isprintable() else " " for c in line) if line else "#")
+    if keys["type"] == "scrape" and (preset := preset_for(batch.sensors)):
+        keys["preset"] = preset
+    print("\n".join(_config(keys, batch)))
+
+
+def _filter(kind: str, topic: str) -> str:
+    """One that fits the topic and its kin."""
+    if kind == "nats" and "." in topic:
+        return topic.partition(".")[0] + ".>"
+    return topic.partition("/")[0] + "/#" if kind == "mqtt" else topic
+
+
+def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Iterator[str]:
+    import numpy as np
+
+    from oddwatch.config.fleet import FleetStream
+    from oddwatch.fleet.sensors.table import SensorTable
+    from oddwatch_collectors.formats.gpus import preset_for
+
+    entities, sensors, values = batch.table()
+    rate = batch.size() / max(seconds, 0.01)
+    yield f"From {source}: {batch.size():,} readings in {seconds:.0f} s, {rate:,.1f} a second."
+    yield f"{len(entities):,} nodes" + (
+        f", such as {', '.join(entities[:5])}." if entities else "; listen longer with --for."
+    )
+    if preset := preset_for(sensors):
+        yield f"This is {_EXPORTERS[preset]}: its GPUs are parts of their nodes, and it needs no rules."
+    yield f"{len(sensors):,} sensors" + (":" if sensors else ".")
+    width = max(map(len, sensors), default=0)
+    table = SensorTable(FleetStream(name="tap"))
+    table.realign(np.full(len(sensors), -1))
+    if sensors:
+        for step in _halves(batch, entities, sensors):
+            table.learn(step, sensors, batch.units)
+    for sensor, column in list(zip(table.sensors(sensors, batch.units), values.T, strict=True))[:100]:
+        known = column[~np.isnan(column)]
+        span = f"{sensor.show(known.min())} to {sensor.show(known.max())}" if len(known) else "no readings"
+        part = f", of {sensor.part}" if str(sensor.part) else ""
+        yield f"  {sensor.name:{width}}  {meaning(sensor)}{part}; on {len(known):,} nodes, {span}"
+    counts = listener.tally.snapshot()
+    for reason, count in counts["dropped"].items():
+        yield f"Not read ({reason.replace('_', ' ')}): {count:,}"
+        yield from list(dict.fromkeys(f"  {s['detail']}" for s in counts["samples"] if s["reason"] == reason))[:3]
+
+
+def _halves(batch: "Batch", entities: list[str], sensors: list[str]) -> Iterator[Any]:
+    """The readings as they stood halfway and at the end, which shows the sensors that move."""
+    import numpy as np
+
+    from oddwatch.model.name_index import NameIndex
+
+    for last in (batch.middle_time(), batch.readings["time"].max()):
+        names, columns, values = replace(batch, readings=batch.readings[batch.readings["time"] <= last]).table()
+        step = np.full((len(entities), len(sensors)), np.nan)
+        step[np.ix_(NameIndex(entities).positions(names), NameIndex(sensors).positions(columns))] = values
+        yield step
+
+
+def _config(keys: dict[str, Any], batch: "Batch") -> Iterator[str]:
+    from oddwatch_collectors.files.recording import round_interval
+    from oddwatch_collectors.tap import usual_interval
+
+    interval = usual_interval(batch) if keys["type"] in (*_EVERYTHING, "file") else 30.0 if "preset" in keys else 60.0
+    yield from ("", "[[stream]]", 'name = "cluster"', 'kind = "fleet"')
+    yield (
+        f'step = "{round_interval(interval):g}s"' if interval else 'step = "60s"  # A guess: no sensor reported twice.'
+    )
+    yield from ("", "[[stream.collector]]")
+    # A JSON string is a TOML string, but for the delete character.
+    yield from (
+        f"{key} = {json.dumps(value, ensure_ascii=False)}".replace("\x7f", "\\u007f") for key, value in keys.items()
+    )

@@ -1,0 +1,1 @@
+"""This package sorts readings that arrive in any order into steps."""

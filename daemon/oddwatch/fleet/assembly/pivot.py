@@ -1,0 +1,91 @@
+"""Give readings the stream's own codes, and lay those of a window out as a table."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oddwatch_collectors.batch import READING, Readings, ranked
+from oddwatch_collectors.formats.scan.kernels import brief
+from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
+
+
+class Table(NamedTuple):
+    entities: list[str]
+    sensors: list[str]
+    values: Floats
+    """As `Batch.table` gives them."""
+    present: Mask
+    """By the codes of the entities and sensors: where there was a reading, or word that there was none."""
+    size: int
+    """Of the readings."""
+
+
+def renumbered(readings: Readings, entities: Ints, sensors: Ints) -> Readings:
+    copy = np.empty(len(readings), READING)
+    if not _renumber(np.require(readings, requirements=("C", "W")), entities, sensors, copy):
+        raise IndexError("a reading's entity or sensor has no name")
+    return copy
+
+
+def table(parts: list[Readings], entities: list[str], sensors: list[str], used: Ints) -> Table:
+    """`used` is raised to the time of each entity's latest reading."""
+    present = np.zeros((len(entities), len(sensors)), bool)
+    size = sum(_mark(part, present, used) for part in parts)
+    entities, rows = ranked(entities, np.asarray(present.any(axis=1)))
+    sensors, columns = ranked(sensors, np.asarray(present.any(axis=0)))
+    values, repeats = np.full((len(sensors), len(entities)), np.nan), sum(map(len, parts)) > np.count_nonzero(present)
+    times = np.empty(values.shape if repeats else (0, 0), np.int64)
+    for part in parts:
+        _fill(part, rows, columns, values, times)
+    return Table(entities, sensors, values.T, present, size)
+
+
+def middle_time(parts: list[Readings]) -> int:
+    """As `Batch.middle_time`. Most readings have the time of the one before, and are only counted."""
+    total, runs = sum(map(len, parts)), 0
+    times, counts = np.empty(total, np.int64), np.empty(total, np.int64)
+    for part in parts:
+        runs = _count_runs(part, times, counts, runs)
+    order = np.argsort(times[:runs])
+    return int(times[order[np.searchsorted(np.cumsum(counts[order]), (total - 1) // 2, "right")]])
+
+
+@brief
+def _count_runs(readings: Any, times: Ints, counts: Ints, runs: int) -> int:
+    for reading in readings:
+        if not runs or times[runs - 1] != reading["time"]:
+            times[runs], counts[runs], runs = reading["time"], 0, runs + 1
+        counts[runs - 1] += 1
+    return runs
+
+
+@brief
+def _renumber(readings: Any, entities: Ints, sensors: Ints, copy: Any) -> bool:
+    for index in range(len(readings)):
+        old, new = readings[index], copy[index]
+        if not (0 <= old["entity"] < len(entities) and 0 <= old["sensor"] < len(sensors)):
+            return False
+        new["time"], new["value"] = old["time"], old["value"]
+        new["entity"], new["sensor"] = entities[old["entity"]], sensors[old["sensor"]]
+    return True
+
+
+@kernel
+def _mark(readings: Any, present: Mask, used: Ints) -> int:
+    size = 0
+    for reading in readings:
+        entity = reading["entity"]
+        present[entity, reading["sensor"]], used[entity] = True, max(used[entity], reading["time"])
+        size += not np.isnan(reading["value"])
+    return size
+
+
+@kernel
+def _fill(readings: Any, rows: Ints, columns: Ints, values: Floats, times: Ints) -> None:
+    """The tables are transposed. `times` is needed only if some series has more than one reading."""
+    for reading in readings:
+        row, column, value = rows[reading["entity"]], columns[reading["sensor"]], reading["value"]
+        if not len(times):
+            values[column, row] = value
+        elif not np.isnan(value) and (np.isnan(values[column, row]) or reading["time"] >= times[column, row]):
+            values[column, row], times[column, row] = value, reading["time"]

@@ -1,0 +1,66 @@
+"""The readings that wait to become one step."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from oddwatch.model.stored import stored
+from oddwatch_collectors.batch import Readings
+from oddwatch_collectors.formats.scan.kernels import brief
+
+
+@stored("window", "parts opened begun")
+class Window(msgspec.Struct):
+    parts: list[tuple[Readings, int]]
+    """Each with its time of arrival."""
+    opened: int
+    """How many steps had closed at its first reading."""
+    begun: int
+    """That reading's time of arrival."""
+
+    @property
+    def readings(self) -> list[Readings]:
+        return [part for part, _ in self.parts]
+
+    @property
+    def size(self) -> int:
+        return sum(len(part) for part, _ in self.parts)
+
+    def count_entities(self) -> int:
+        return len(np.unique(np.concatenate([part["entity"] for part in self.readings])))
+
+
+def windows_of(readings: Readings, width: int) -> tuple[int, int]:
+    """The first and the last. With no reading, the first is the later."""
+    earliest, latest = _span(np.require(readings, requirements=("C", "W")))
+    return earliest // width, latest // width
+
+
+@brief
+def _span(readings: Any) -> tuple[int, int]:
+    earliest, latest = 2**62, -(2**62)
+    for reading in readings:
+        earliest, latest = min(earliest, reading["time"]), max(latest, reading["time"])
+    return earliest, latest
+
+
+def by_window(readings: Readings, width: int) -> Iterator[tuple[int, Readings]]:
+    """The earliest first. Each window's readings keep their order."""
+    first, last = windows_of(readings, width)
+    if first == last:
+        return iter([(first, readings)])
+    window = readings["time"] // width
+    order = np.argsort(window, kind="stable")
+    window = window[order]
+    starts = np.flatnonzero(np.diff(window, prepend=window[:1] - 1))
+    return zip(window[starts].tolist(), np.split(readings.take(order), starts[1:]), strict=False)
+
+
+def latest_of_each(parts: list[Readings]) -> Readings:
+    """One reading of each series, which bounds a window however often its entities report."""
+    readings = np.concatenate(parts)
+    readings = readings[np.lexsort((readings["time"], ~np.isnan(readings["value"])))[::-1]]
+    series = readings["entity"].astype(np.int64) << 32 | readings["sensor"]
+    return readings[np.unique(series, return_index=True)[1]]

@@ -1,0 +1,80 @@
+"""Tell a GPU that works from one that has stopped. An exporter goes on repeating a dead GPU's last readings."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from oddwatch.fleet.detectors.base import StreamView
+from oddwatch.model.sensor import HEATED, Sensor
+from oddwatch.model.stored import stored
+from oddwatch_collectors.times import MINUTE_S
+from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
+
+_ENERGY, _GAUGES, _STILL, _UNREAD = range(4)
+_UNREAD_SECONDS = 10 * MINUTE_S
+"""A GPU that has sent nothing for this long has stopped. A shorter gap may be its polling interval."""
+
+
+class Activity(NamedTuple):
+    """What one step shows of one GPU. Each array has a row for each node."""
+
+    answers: Mask
+    """It has sent a reading other than an error."""
+    works: Mask
+    """Its readings have moved."""
+    known: Mask
+    """It had sent a reading by which to judge that before this step."""
+    still: Floats
+    """The seconds for which it is known not to have worked. They are infinite if it has never sent such a reading."""
+
+
+@stored("gpu_activity", "cells")
+class GpuActivity:
+    """A GPU works while it counts energy. One that has no such counter works while its heat or power changes."""
+
+    def __init__(self) -> None:
+        self.cells: dict[str, Floats] = {}
+        """By GPU, a row for each node: its last energy, a checksum of its last gauges, the seconds from its last
+        movement to its last reading, and the seconds since that reading."""
+
+    def realign(self, rows: Ints) -> None:
+        self.cells = {name: regrid(cells, np.nan, rows) for name, cells in self.cells.items()}
+
+    def update(self, view: StreamView) -> dict[str, Activity]:
+        """Return the activity of each GPU, by its name as a part."""
+        columns: dict[str, list[int]] = defaultdict(list)
+        for column, sensor in enumerate(view.sensors):
+            if sensor.part.family == "gpu" and sensor.role != "error":
+                columns[str(sensor.part)].append(column)
+        blank = np.full((len(view.entities), 4), np.nan, order="F")
+        self.cells = {gpu: self.cells[gpu] if gpu in self.cells else blank.copy() for gpu in columns}
+        return {gpu: _follow(self.cells[gpu], view, own) for gpu, own in columns.items()}
+
+
+def _follow(cells: Floats, view: StreamView, columns: list[int]) -> Activity:
+    last_energy, last_gauges, still, unread = cells.T
+    values, sensors = view.screened.values, view.sensors
+    energy = _checksum(values[:, [c for c in columns if _is_energy(sensors[c])]])
+    gauges = _checksum(values[:, [c for c in columns if sensors[c].role in (*HEATED, "power")]])
+    known, read = ~np.isnan(still), ~np.isnan(energy) | ~np.isnan(gauges)
+    # NaN is greater than nothing, so a first reading and a missing one are no movement.
+    works = np.where(np.isnan(last_energy), np.abs(gauges - last_gauges) > 0, np.abs(energy - last_energy) > 0)
+    unread += view.seconds
+    still[read] = np.where(works, 0, filled(still + unread))[read]
+    unread[read] = 0
+    np.copyto(last_energy, energy, where=~np.isnan(energy))
+    np.copyto(last_gauges, gauges, where=~np.isnan(gauges))
+    stopped_for = np.where(np.isnan(still), np.inf, still + np.where(unread >= _UNREAD_SECONDS, unread, 0))
+    answers = np.asarray(~np.isnan(values[:, columns]).all(axis=1))
+    return Activity(answers, works, known, stopped_for)
+
+
+def _is_energy(sensor: Sensor) -> bool:
+    return "energy" in sensor.name.lower()
+
+
+def _checksum(values: Floats) -> Floats:
+    """Return a number for each row that changes when any of its values does, or NaN for a row without any."""
+    weighted = filled(values) * np.sqrt(np.arange(2, values.shape[1] + 2))
+    return np.where(np.isnan(values).all(axis=1), np.nan, weighted.sum(axis=1))

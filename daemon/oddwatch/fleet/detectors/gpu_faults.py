@@ -1,0 +1,147 @@
+"""What each of a GPU's error codes, flags and counters means, and what to do about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from oddwatch.model.finding import Severity
+from oddwatch_scoring.arrays import Floats, Mask
+
+_RESET = "drain the node and reset the GPU"
+_RESET_LATER = "reset the GPU when its jobs have ended"
+_REPLACE = "drain the node and have the GPU replaced"
+_RESEAT = "check the GPU's seating and its riser"
+_COOLING = "check its cooling"
+_POWER = "check the node's power supplies and its cooling"
+_LINK = "run the vendor's diagnostics on its links"
+
+
+@dataclass(frozen=True, slots=True)
+class GpuFault:
+    what: str
+    """Follows the GPU's name."""
+    action: str
+    severity: Severity = "warning"
+    """A critical one leaves the GPU unfit for jobs."""
+    stops: bool = False
+    """Whether a GPU does no work at all after it, so that one which works has got over it."""
+
+
+def _fatal(what: str, action: str = _RESET) -> GpuFault:
+    return GpuFault(what, action, "critical")
+
+
+def _stopping(what: str, action: str = _RESET) -> GpuFault:
+    return GpuFault(what, action, "critical", stops=True)
+
+
+_DOUBLE_BIT = _fatal("has had a double-bit memory error")
+_REMAP_FAILED = _fatal("has failed to remap a bad memory row", _REPLACE)
+_NVLINK = "has had an NVLink error"
+
+XIDS: dict[int, GpuFault] = {
+    46: _stopping("has stopped processing"),
+    48: _DOUBLE_BIT,
+    54: _fatal("has no auxiliary power", "drain the node and check the GPU's power cables"),
+    61: _fatal("has a microcontroller that stopped at a breakpoint"),
+    62: _fatal("has a halted microcontroller"),
+    63: GpuFault("has marked a bad memory row for remapping", _RESET_LATER),
+    64: _REMAP_FAILED,
+    74: _fatal(_NVLINK),
+    79: _stopping("has fallen off the bus", "drain the node and reset it"),
+    92: GpuFault(
+        "has a high rate of single-bit memory errors", "run the vendor's diagnostics when its jobs have ended"
+    ),
+    94: GpuFault("has had a memory error that was contained to one program", _RESET_LATER),
+    95: _fatal("has had a memory error that could not be contained"),
+    109: GpuFault("has timed out in a context switch", _RESET_LATER),
+    110: _fatal("has had a security fault"),
+    119: _fatal("has a system processor (GSP) that does not answer"),
+    120: _fatal("has had an error in its system processor (GSP)"),
+    136: _fatal("has failed to train a link"),
+    140: _fatal("has had a memory error that it could not recover from"),
+    143: _stopping("has failed to initialise"),
+    **dict.fromkeys(range(144, 151), GpuFault(_NVLINK, "see the kernel's log for whether it was fatal")),
+    154: GpuFault("needs a recovery action", "see the kernel's log for which, and for the XID before it"),
+    155: _fatal(_NVLINK),
+    156: GpuFault("has retired a part of its hardware", _RESET_LATER),
+    158: _fatal("has had a fatal timeout"),
+    171: _DOUBLE_BIT,
+    172: _DOUBLE_BIT,
+}
+"""From NVIDIA's catalogue. The others are a program's own fault (13, 31, 43), clean-up (45), or need nothing."""
+
+
+@dataclass(frozen=True, slots=True)
+class Flag:
+    """A state, which lasts for as long as it is reported."""
+
+    stored_name: ClassVar[str] = "Flag"
+    """This name is part of the keys in checkpoints, so it must never change."""
+    fault: GpuFault
+    is_set: Callable[[Floats], Mask] = lambda values: values > 0
+
+
+@dataclass(frozen=True, slots=True)
+class Count:
+    """A counter, of which only a rise is news."""
+
+    stored_name: ClassVar[str] = "Count"
+    """This name is part of the keys in checkpoints, so it must never change."""
+    fault: GpuFault
+    noun: str
+    enough: float = 1
+    """Within about ten minutes. Links retry now and then by design."""
+
+
+@dataclass(frozen=True, slots=True)
+class Throttle:
+    """The clocks are held down. A moment of that is no fault."""
+
+    stored_name: ClassVar[str] = "Throttle"
+    """This name is part of the keys in checkpoints, so it must never change."""
+    fault: GpuFault
+    is_set: Callable[[Floats], Mask] | None = None
+    """None for a counter of nanoseconds."""
+
+
+def _has_bits(mask: int) -> Callable[[Floats], Mask]:
+    return lambda values: np.nan_to_num(values).clip(0, 2**52).astype(np.int64) & mask > 0
+
+
+_HOT = GpuFault("is throttling its clocks because it is too hot", _COOLING)
+_BRAKED = GpuFault("is held back by its power brake or a hardware slowdown", _POWER)
+_THERMAL_BITS, _BRAKE_BITS = 0x20 | 0x40, 0x8 | 0x80
+"""The power cap, 0x4, is normal under load."""
+
+Rule = Flag | Count | Throttle
+RULES: dict[str, list[Rule]] = {
+    "remap_failure": [Flag(_REMAP_FAILED)],
+    "remap_pending": [Flag(XIDS[63])],
+    "uncorrectable_rows": [Count(GpuFault("has remapped memory after an uncorrectable error", _RESET_LATER), "rows")],
+    "correctable_rows": [Count(GpuFault("has remapped memory after repeated corrected errors", _RESET_LATER), "rows")],
+    "double_bit": [Count(_DOUBLE_BIT, "errors")],
+    "single_bit": [Count(XIDS[92], "errors", 1000)],
+    "pcie_replays": [Count(GpuFault("is retrying transfers over PCIe", _RESEAT), "replays", 8)],
+    "nvlink_crc": [Count(GpuFault("is receiving corrupt data over NVLink", _LINK), "CRC errors", 100)],
+    "nvlink_replays": [Count(GpuFault("is retrying transfers over NVLink", _LINK), "replays", 8)],
+    "nvlink_recoveries": [Count(GpuFault("has had to recover an NVLink", _LINK), "recoveries")],
+    "throttle_reasons": [Throttle(_HOT, _has_bits(_THERMAL_BITS)), Throttle(_BRAKED, _has_bits(_BRAKE_BITS))],
+    "thermal_nanoseconds": [Throttle(_HOT)],
+    "thermal_percent": [Throttle(_HOT, lambda values: values >= 10)],
+    # These count within a window of minutes, so a single event shows for as long.
+    "thermal_events": [Throttle(_HOT, lambda values: values >= 4)],
+    "brake_events": [Throttle(_BRAKED, lambda values: values >= 4)],
+    "healthy": [Flag(_fatal("is marked unhealthy by its exporter"), lambda values: values == 0)],
+    "health_status": [
+        Flag(GpuFault("fails a health check of DCGM", "run `dcgmi health`"), lambda values: values >= 20)
+    ],
+    "lost": [Flag(_fatal("is lost to its driver", "drain the node and reboot it"))],
+    "needs_reset": [Flag(_fatal("asks to be reset"))],
+    "smi_hung": [Flag(GpuFault("or its driver is stuck, since nvidia-smi hangs", "see the kernel's log for an XID"))],
+    "smi_failed": [Flag(GpuFault("or its driver has failed, since nvidia-smi lists none", "see the kernel's log"))],
+    "": [Count(GpuFault("has counted new errors", "see the node's logs"), "errors")],
+}
+"""By the sensor's field. The last is for a sensor that the config gives the role `error`."""

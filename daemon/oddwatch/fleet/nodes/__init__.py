@@ -1,0 +1,1 @@
+"""This package tracks which nodes and sensors a stream has, and what they are called."""

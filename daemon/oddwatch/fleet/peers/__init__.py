@@ -1,0 +1,1 @@
+"""This package sorts nodes into peer groups, and scores each group."""

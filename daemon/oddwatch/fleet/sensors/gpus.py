@@ -1,0 +1,62 @@
+"""The fields of GPU exporters and drivers that are known by name, since their words alone would mislead."""
+
+import re
+from typing import NamedTuple
+
+from oddwatch.model.sensor import Role
+
+
+class GpuField(NamedTuple):
+    key: str
+    role: Role | None = None
+    """None leaves it to the name's words."""
+    unit: str | None = None
+
+
+_ERRORS = {
+    "xid_count": r"xid_errors_count_xid\d+",
+    "xid": r"xid(_errors?)?$",
+    "remap_failure": r"remap_failure|remapped_rows_failure",
+    "remap_pending": r"(remap|remapped_rows|retired|retired_pages)_pending",
+    "uncorrectable_rows": r"uncorrectable_remapped_rows|remapped_rows_uncorrectable|retired_(pages_)?(dbe|double)",
+    "correctable_rows": r"correctable_remapped_rows|remapped_rows_correctable|retired_(pages_)?(sbe|single)",
+    "double_bit": r"ecc_(dbe|uncorrect|errors_uncorrected)",
+    "single_bit": r"ecc_(sbe|correct|errors_corrected)",
+    "pcie_replays": r"pcie_replay(?!_rollover)",
+    "link_width": r"pcie_link_width(_current)?$",
+    "nvlink_crc": r"nvlink_crc",
+    "nvlink_replays": r"nvlink_replay",
+    "nvlink_recoveries": r"nvlink_recovery",
+    "throttle_reasons": r"clocks?_(throttle|event)_reasons(_active)?$",
+    "thermal_nanoseconds": r"dev_thermal_violation",
+    "thermal_percent": r"violation_\w*(thermal|hot)_residency_percentage",
+    "thermal_events": r"clock_events_count_[sh]w_thermal",
+    "brake_events": r"clock_events_count_hw_(power_brake|slowdown)",
+    "healthy": r"gpu_health$",
+    "health_status": r"gpu_health_status",
+    "lost": r"gpu_lost$",
+    "needs_reset": r"gpu_needs_reset$",
+    "smi_hung": r"gpu_smi_hung$",
+    "smi_failed": r"gpu_smi_failed$",
+}
+_FIELDS = [
+    *((re.compile(f"(^|_)({pattern})"), GpuField(key, "error", "")) for key, pattern in _ERRORS.items()),
+    (
+        re.compile(r"(?<!app_)(?<!max_)sm_clock$|clocks_(current_)?sm$|gpu_clock_system"),
+        GpuField("clock", "clock", "MHz"),
+    ),
+    (re.compile(r"(dev|gpu)_(memory|hbm)_temp"), GpuField("memory_temp")),
+    (re.compile(r"dev_fan_speed"), GpuField("reading", "fan", "%")),
+    (re.compile(r"dev_gpu_util|gpu_gfx_activity"), GpuField("reading", "load", "%")),
+    (
+        re.compile(r"dcgm_(fi|exp)_|gpu_(edge|junction)_temperature|gpu_\w*(power_usage|package_power)"),
+        GpuField("reading"),
+    ),
+]
+_INDEX = re.compile(r"_(gpu|nvidia)?\d+(?=_|$)|(?<=^gpu)\d+")
+
+
+def gpu_field(name: str) -> GpuField | None:
+    """Of a sensor that is a GPU's."""
+    plain = _INDEX.sub("", re.sub(r"[^a-z0-9]+", "_", name.lower())).removesuffix("_gauge")
+    return next((field for pattern, field in _FIELDS if pattern.search(plain)), None)

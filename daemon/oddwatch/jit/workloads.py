@@ -1,0 +1,142 @@
+"""Small runs on made-up data, which between them call every kernel that a stream will, with the same types."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oddwatch.analytics import aggregate
+from oddwatch.config.fleet import DetectorName, FleetStream, SensorSettings
+from oddwatch.config.records import RecordStream
+from oddwatch.config.root import AnyStream
+from oddwatch.fleet.assembly.assembler import Assembler
+from oddwatch.fleet.peers.split_rows import split_rows
+from oddwatch.fleet.pipeline import FleetPipeline
+from oddwatch.pipeline.inputs import Data
+from oddwatch.records.flights import live_disruption
+from oddwatch.records.pipeline import RecordPipeline
+from oddwatch.store.codec import messagepack as codec
+from oddwatch_collectors.collector import Message
+from oddwatch_collectors.formats import ReadingDecoder
+from oddwatch_collectors.formats.series.template_kernels import cut
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.simulators.flights import HOUR, SimulatedFlights, as_updates
+from oddwatch_collectors.simulators.room import AIR, SimulatedRoom
+from oddwatch_scoring import Qcat, outliagnostics, scagnostics, tree
+from oddwatch_scoring.drift import has_drifted
+from oddwatch_scoring.robust import thinned
+
+SAMPLES = {"influx": b"m,host=a value=1", "prometheus": b'm{host="a"} 1', "remote_write": b"\x02\x04\n\0"}
+"""A message in each format that has kernels."""
+
+Job = tuple[Callable[..., object], *tuple[Any, ...]]
+"""A function and its arguments, which are hashable so that streams can share a job."""
+
+
+@dataclass(frozen=True)
+class Use:
+    """What is asked of a stream. The daemon asks for all of it."""
+
+    frames: bool = True
+    records: bool = True
+    updates: bool = True
+    """Flights may come as updates."""
+    served: bool = True
+    """It has collectors and answers queries, and no later step may be kept waiting."""
+
+
+def workloads_for(stream: AnyStream, use: Use) -> list[Job]:
+    """A job's kernels are compiled in turn, so the slow ones have jobs of their own, and those come first."""
+    fleet = isinstance(stream, FleetStream)
+    detectors = tuple(stream.detectors) if isinstance(stream, FleetStream) else ()
+    flights = isinstance(stream, RecordStream) and stream.preset is not None
+    engine, shapes = fleet or use.frames, stream.scagnostics_ms > 0
+    trees = use.frames or not {"outlier", "degraded"}.isdisjoint(detectors)
+    formats = {"prometheus" if one.type == "scrape" else getattr(one, "format", "") for one in stream.collector}
+    # With no collector, the readings can only be posted.
+    formats = formats or set(SAMPLES)
+    wanted: list[tuple[bool, Job]] = [
+        (engine and shapes, (_shapes,)),
+        (trees, (_outliers,)),
+        (trees, (_tree,)),
+        (fleet, (_fleet_step, detectors, shapes, use.frames)),
+        # Sensors with no role take another way.
+        (fleet and use.served, (_fleet_step, detectors, shapes, use.frames, "other")),
+        (fleet and use.served, (_assemble,)),
+        (fleet and use.served, (_journal,)),
+        (fleet and use.served, (_deal,)),
+        (flights and use.updates, (_updates,)),
+        (flights and use.updates, (live_disruption.warm,)),
+        *((fleet and use.served and name in formats, (_decode, name)) for name in SAMPLES),
+        (fleet and use.served and not formats.isdisjoint(SAMPLES), (_cut,)),
+        (not fleet and (use.records or use.frames), (_qcat,)),
+        (not fleet, (_records_step, shapes, use.frames)),
+        (not fleet and use.served, (aggregate.warm,)),
+        (engine and use.served, (_thin,)),
+        # No kernel, but a slow import.
+        ("fleet_shift" in detectors and use.served, (has_drifted, ())),
+    ]
+    return [job for needed, job in wanted if needed]
+
+
+def _shapes() -> None:
+    scagnostics(np.arange(4), np.arange(4))
+
+
+def _outliers() -> None:
+    outliagnostics(np.eye(4))
+
+
+def _tree() -> None:
+    """The later half of `_outliers`."""
+    links = tree.spanning_tree(np.eye(4), 2.0)
+    tree.leave_one_out(np.eye(4), *links, np.ones(4, np.int64), 2.0, 0)
+
+
+def _thin() -> None:
+    thinned(np.zeros((10_000, 2)))
+
+
+def _decode(format_name: str) -> None:
+    ReadingDecoder(format_name, Rules()).decode([Message(SAMPLES[format_name], 0)], lambda reason, detail: None)
+
+
+def _cut() -> None:
+    cut(b"a=b", np.zeros((4, 1), np.int64), b"a=", 2)
+
+
+def _fleet_step(detectors: tuple[DetectorName, ...], shapes: bool, frames: bool, kind: Any = None) -> None:
+    sensor = {"*": SensorSettings(kind=kind)} if kind else {}
+    stream = FleetStream(name="warm", detectors=list(detectors), scagnostics_ms=float(shapes), sensor=sensor)
+    list(FleetPipeline(stream, frames=frames).apply(Data(0, SimulatedRoom({AIR: 60}, 60).step(0), True)))
+
+
+def _assemble() -> None:
+    assembler = Assembler(60, 5, 100, 100)
+    assembler.add(SimulatedRoom({AIR: 4}, 60).step(0), 0)
+    assembler.close_quiet(0)
+
+
+def _deal() -> None:
+    for kind in (np.float64, np.float32, bool):
+        split_rows(np.zeros((2, 2), kind), [np.arange(2)])
+
+
+def _journal() -> None:
+    codec.load(codec.dump(SimulatedRoom({AIR: 4}, 60).step(0)))
+
+
+def _qcat() -> None:
+    Qcat(given=["a"], vary={"b": 1}).learn_many({"a": np.zeros(2), "b": np.zeros(2)})
+
+
+def _records_step(shapes: bool, frames: bool) -> None:
+    stream = RecordStream(name="warm", preset="flights", scagnostics_ms=float(shapes))
+    step = SimulatedFlights().step(18 * HOUR)
+    list(RecordPipeline(stream, frames=frames, records=False).apply(Data(0, step, True)))
+
+
+def _updates() -> None:
+    pipeline = RecordPipeline(RecordStream(name="warm", preset="flights"), frames=False, records=False)
+    list(pipeline.apply(Data(0, as_updates(SimulatedFlights().step(18 * HOUR), np.random.default_rng(0)), True)))

@@ -1,0 +1,1 @@
+"""Each module here sends notifications to one type of receiver."""

@@ -1,0 +1,1 @@
+"""This package sends notifications to chat and mail services through Apprise."""

@@ -1,0 +1,1 @@
+"""This package decodes and admits what senders and collectors deliver, and queues it for the journal."""

@@ -1,0 +1,1 @@
+"""This package turns stored objects, readings and frames into bytes and back."""

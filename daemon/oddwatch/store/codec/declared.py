@@ -1,0 +1,36 @@
+"""Every record that can be stored. The daemon's classes declare their own; the other packages know of no store."""
+
+from oddwatch.fleet import pipeline as fleet_pipeline
+from oddwatch.model.stored import RECORDS, stored
+from oddwatch.records import pipeline as record_pipeline
+from oddwatch_collectors.batch import Batch
+from oddwatch_collectors.records.batch import RecordBatch
+from oddwatch_collectors.records.notes import NoteBatch
+from oddwatch_scoring import Qcat, StreamingEntropy
+from oddwatch_scoring.baselines import Baselines
+from oddwatch_scoring.counts import Counts
+from oddwatch_scoring.residuals import ResidualModel
+from oddwatch_scoring.response import Response
+
+__all__ = ["RECORDS", "fleet_pipeline", "record_pipeline"]
+
+stored("batch", "readings entities sensors labels units stems")(Batch)
+stored("record_batch", "rows names")(RecordBatch)
+stored("note_batch", "notes until")(NoteBatch)
+
+stored("counts", "contexts cells ring used evictions")(Counts)
+# One whose settings have left the config is read into a stand-in, which `resume` discards.
+stored("qcat", "counts names", make=lambda fields, owner: Qcat(vary=["unused"]))(Qcat)
+stored("entropy", "width half_life bits bins counts", make=lambda fields, owner: StreamingEntropy(fields["width"]))(
+    StreamingEntropy
+)
+stored("baselines", "cells")(Baselines)
+stored(
+    "response",
+    "effect floor tail rising sample age fitted_at taken weights curve slope bulge",
+    make=lambda fields, owner: Response(fields["effect"], fields["floor"]),
+)(Response)
+stored(
+    "residual_model",
+    "baseline previous age variance unsettled settled suspect_for repeats products weight surprises",
+)(ResidualModel)

@@ -1,0 +1,1 @@
+"""This package holds the tables of `history.db`, which the dashboard looks back through."""

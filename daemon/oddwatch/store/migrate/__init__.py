@@ -1,0 +1,1 @@
+"""This package opens what earlier releases stored."""

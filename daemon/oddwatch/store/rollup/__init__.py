@@ -1,0 +1,1 @@
+"""This package aggregates old steps into wider buckets, and reads steps and buckets alike."""

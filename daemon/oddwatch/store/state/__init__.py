@@ -1,0 +1,1 @@
+"""This package holds the tables of `state.db`, which must all change in one transaction."""

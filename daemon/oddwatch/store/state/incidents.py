@@ -1,0 +1,246 @@
+"""One row for each alert id in `state.db`, with its nodes and what was found on each. They outlive their events."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from oddwatch.model.event import AlertEvent
+from oddwatch.model.finding import RANK, UNKNOWN_PART, finding_id
+from oddwatch.store.database import Database, Statement
+from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.times import EARLIEST, LATEST, format_time, parse_time
+
+MOST_INCIDENTS = 50_000
+_SEVERITIES = list(RANK)
+_DECIDED = """SELECT json_object('type', type, 'by', author, 'comment', comment, 'time', recorded) FROM timeline
+              WHERE incident = incidents.id AND type = incidents.outcome ORDER BY number DESC LIMIT 1"""
+_IN_FINDINGS = """SELECT 1 FROM findings
+                  WHERE incident = incidents.id AND instr(lower(json_extract(entry, '$.summary')), lower(?))"""
+_IN_TIMELINE = """SELECT 1 FROM timeline
+                  WHERE incident = incidents.id
+                  AND instr(lower(author || ' ' || comment || ' ' || summary), lower(?))"""
+_ROW = f"SELECT event, started, ended, worst, cause, repaired, peak, outcome, ({_DECIDED}) FROM incidents"
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """Empty is any."""
+
+    stream: str | None = None
+    start: int = EARLIEST
+    end: int = LATEST
+    entity: str | None = None
+    kinds: tuple[str, ...] = ()
+    severities: tuple[str, ...] = ()
+    worst: tuple[int, ...] = ()
+    firing: bool | None = None
+    text: str = ""
+
+
+def note(event: AlertEvent, before: AlertEvent | None, now: int) -> list[Statement]:
+    """Return the statements that record an event, given the state of its incident before, if it had one.
+
+    A quiet event changes the incident's peak and findings, and is not kept among the events.
+    """
+    statements: list[Statement] = []
+    if not event.quiet:
+        time, text = parse_time(event.time), _json(event)
+        started = parse_time(event.started) if event.started else time
+        ended, rank = None if event.state == "firing" else time, RANK[event.severity]
+        statements += [
+            ("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", (event.stream, time, now, text)),
+            (
+                """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?, NULL, ?)
+                   ON CONFLICT (id) DO UPDATE SET ended = excluded.ended, severity = excluded.severity,
+                   event = excluded.event, outcome = excluded.outcome""",
+                (
+                    event.id,
+                    event.stream,
+                    started,
+                    ended,
+                    event.kind,
+                    event.severity,
+                    rank,
+                    event.summary,
+                    text,
+                    event.outcome,
+                ),
+            ),
+        ]
+    if peak := event.peak or (event if event.state == "firing" else None):
+        # The engine knows nothing of the peak that an earlier release has stored, which may be the graver.
+        sql = "UPDATE incidents SET worst = ?1, cause = ?2, peak = ?3 WHERE id = ?4 AND worst <= ?1"
+        statements.append((sql, (RANK[peak.severity], peak.summary, _json(peak), event.id)))
+    if new := {*event.entities, *event.nodes}.difference(before.nodes if before else ()):
+        sql = "INSERT OR IGNORE INTO members SELECT value, ? FROM json_each(?)"
+        statements.append((sql, (event.id, json.dumps(sorted(new)))))
+    return statements + _note_findings(event, before)
+
+
+def _note_findings(event: AlertEvent, before: AlertEvent | None) -> list[Statement]:
+    """Return the statements that keep each finding at its worst, with how it has ended."""
+    written = {one.id: one for one in before.peak.evidence} if before and before.peak else {}
+    ended_before = before.ended if before else {}
+    statements: list[Statement] = []
+    for one in event.peak.evidence if event.peak else ():
+        if one.id not in written:
+            # The one finding that an earlier release had for this rule and subject gives way to those of its parts.
+            inherited = finding_id((one.rule, one.subject, UNKNOWN_PART))
+            statements.append(("DELETE FROM findings WHERE incident = ? AND id = ?", (event.id, inherited)))
+        if written.get(one.id) != one:
+            sql = """INSERT INTO findings VALUES (?, ?, ?, ?, ?, NULL)
+                     ON CONFLICT (incident, id) DO UPDATE SET time = excluded.time, entry = excluded.entry"""
+            statements.append((sql, (event.id, one.id, one.since, one.time, json.dumps(one.record()))))
+    for name in event.ended.keys() ^ ended_before.keys():
+        outcome = event.ended[name].ending.outcome if name in event.ended else None
+        statements.append(("UPDATE findings SET outcome = ? WHERE incident = ? AND id = ?", (outcome, event.id, name)))
+    return statements
+
+
+def _json(event: AlertEvent) -> str:
+    return msgspec.json.encode(event.record()).decode()
+
+
+def mark_repaired(incident: str, remark: dict[str, str] | None) -> Statement:
+    """Return the statement that records a repair, or with None takes that record away."""
+    return "UPDATE incidents SET repaired = ? WHERE id = ?", (remark and json.dumps(remark), incident)
+
+
+def redated(text: str, start: int, by: int, floor: int) -> str:
+    """Return an event's JSON with its times from `start` on moved back by so much, but not past `floor`."""
+    event = json.loads(text)
+    for name in (name for name in ("time", "since", "started") if event.get(name)):
+        if (time := parse_time(event[name])) >= start:
+            event[name] = format_time(max(time - by, floor))
+    return json.dumps(event)
+
+
+def redate(database: Database, stream: str, start: int, by: int, floor: int) -> list[Statement]:
+    """Return the statements that move a stream's incidents back, as `redated` moves an event."""
+    sql = "SELECT id, event, peak FROM incidents WHERE stream = ?1 AND (ended IS NULL OR ended >= ?2)"
+    moved = [
+        (redated(event, start, by, floor), peak and redated(peak, start, by, floor), name)
+        for name, event, peak in database.rows(sql, stream, start)
+    ]
+    of_stream = "incident IN (SELECT id FROM incidents WHERE stream = ?1)"
+    ours = {"incidents": "stream = ?1", "findings": of_stream, "timeline": of_stream}
+    columns = [
+        ("incidents", "started"),
+        ("incidents", "ended"),
+        ("findings", "since"),
+        ("findings", "time"),
+        ("timeline", "time"),
+    ]
+    return [
+        *(
+            (
+                f"UPDATE {table} SET {at} = max({at} - ?3, ?4) WHERE {at} >= ?2 AND {ours[table]}",
+                (stream, start, by, floor),
+            )
+            for table, at in columns
+        ),
+        *(("UPDATE incidents SET event = ?, peak = ? WHERE id = ?", row) for row in moved),
+    ]
+
+
+def prune() -> Statement:
+    sql = "DELETE FROM incidents WHERE ended IS NOT NULL AND rowid <= (SELECT max(rowid) - ? FROM incidents)"
+    return sql, (MOST_INCIDENTS,)
+
+
+def page(database: Database, wanted: Wanted, cursor: str | None, limit: int) -> dict[str, Any]:
+    """Newest first. The cursor is a place in that order, so incidents that open meanwhile shift no page."""
+    where, values = _conditions(wanted)
+    with database.reading() as reader:
+        (total,) = reader.execute(f"SELECT count(*) FROM incidents WHERE {where}", values).fetchone()
+        sql = f"{_ROW} WHERE {where} AND (started, id) < (?, ?) ORDER BY started DESC, id DESC LIMIT ?"
+        rows = reader.execute(sql, (*values, *_place(cursor), limit + 1)).fetchall()
+    records = [_record(*row) for row in rows[:limit]]
+    following = f"{rows[limit - 1][1]}_{records[-1]['id']}" if rows[limit:] else None
+    return {"incidents": records, "total": total, "next": following}
+
+
+def find(database: Database, incident: str) -> dict[str, Any] | None:
+    return next((_record(*row) for row in database.rows(f"{_ROW} WHERE id = ?", incident)), None)
+
+
+def events(database: Database, incident: str, most: int) -> list[dict[str, Any]]:
+    """Oldest first. Of a long course, the first and the latest."""
+    own = "SELECT number, event FROM events WHERE json_extract(event, '$.id') = ?1 ORDER BY number"
+    sql = f"SELECT * FROM ({own} LIMIT ?2) UNION SELECT * FROM ({own} DESC LIMIT ?2) ORDER BY 1"
+    return [json.loads(text) for _, text in database.rows(sql, incident, most // 2)]
+
+
+def evidence(database: Database, incident: str, most: int) -> list[dict[str, Any]]:
+    """Return an incident's findings, each at its worst, in the order in which they were first told."""
+    sql = "SELECT id, entry, since, time, outcome FROM findings WHERE incident = ? ORDER BY rowid LIMIT ?"
+    return [
+        {"part": ""}
+        | json.loads(entry)
+        | {"id": name, "since": format_time(since), "time": format_time(time), "outcome": outcome}
+        for name, entry, since, time, outcome in database.rows(sql, incident, most)
+    ]
+
+
+def findings_within(database: Database, stream: str, start: int, end: int) -> list[tuple[str, dict[str, Any]]]:
+    """Return the findings of a stream that were at their worst within a period, each after its incident's id."""
+    sql = """SELECT incident, entry, time FROM incidents JOIN findings ON incident = incidents.id
+             WHERE stream = ?1 AND started <= ?3 AND (ended IS NULL OR ended >= ?2) AND time BETWEEN ?2 AND ?3"""
+    return [(name, json.loads(entry) | {"time": time}) for name, entry, time in database.rows(sql, stream, start, end)]
+
+
+def _conditions(wanted: Wanted) -> tuple[str, list[Any]]:
+    tests: list[tuple[str, tuple[Any, ...]]] = [
+        ("started <= ? AND (ended IS NULL OR ended >= ?)", (wanted.end, wanted.start))
+    ]
+    for column, values in (
+        ("stream", (wanted.stream,) if wanted.stream else ()),
+        ("kind", wanted.kinds),
+        ("severity", wanted.severities),
+        ("worst", wanted.worst),
+        ("(ended IS NULL)", () if wanted.firing is None else (wanted.firing,)),
+    ):
+        if values:
+            tests.append((f"{column} IN ({', '.join('?' * len(values))})", values))
+    if wanted.entity:
+        tests.append(("id IN (SELECT incident FROM members WHERE entity = ?)", (wanted.entity,)))
+    for word in wanted.text.split()[:8]:
+        said = "instr(lower(id || ' ' || kind || ' ' || cause || ' ' || ifnull(repaired, '')), lower(?))"
+        named = "id IN (SELECT incident FROM members WHERE instr(lower(entity), lower(?)))"
+        tests.append((f"({said} OR {named} OR EXISTS ({_IN_FINDINGS}) OR EXISTS ({_IN_TIMELINE}))", (word,) * 4))
+    return " AND ".join(test for test, _ in tests), [value for _, values in tests for value in values]
+
+
+def _place(cursor: str | None) -> tuple[int, str]:
+    started, _, incident = (cursor or f"{LATEST + 1}_-").partition("_")
+    if not incident or not started.removeprefix("-").isdecimal() or len(started) > 18:
+        raise InputError(f"{quote(cursor or '')} is not a cursor; use the `next` of the page before")
+    return int(started), incident
+
+
+def _record(
+    event: str,
+    started: int,
+    ended: int | None,
+    worst: int,
+    cause: str,
+    repaired: str | None,
+    peak: str | None,
+    outcome: str | None,
+    decided: str | None,
+) -> dict[str, Any]:
+    record: dict[str, Any] = json.loads(event)
+    # Retention may have left an earlier release's incident with only its last event and its last firing sentence.
+    at_worst = json.loads(peak) if peak else record | {"state": "firing", "summary": cause}
+    return record | {
+        "started": format_time(started),
+        "ended": None if ended is None else format_time(ended),
+        "worst": _SEVERITIES[worst],
+        "cause": cause,
+        "peak": at_worst,
+        "outcome": outcome,
+        "repaired": repaired and json.loads(repaired),
+        "decided": decided and json.loads(decided),
+    }

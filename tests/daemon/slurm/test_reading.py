@@ -1,0 +1,135 @@
+"""What Slurm prints, in each version's way."""
+
+import asyncio
+import base64
+import json
+import shutil
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from oddwatch.config.slurm import SlurmSettings
+from oddwatch.model.slurm import SlurmJob, SlurmNode
+from oddwatch.slurm import parse_json, parse_text
+from oddwatch.slurm.client import SlurmError
+from oddwatch.slurm.commands import run
+from oddwatch.slurm.rest import Rest
+from oddwatch_collectors.hostlist import expand_hostlist
+from tests.rig.needs import shared
+from tests.rig.web import WebServer
+
+
+def sample(name):
+    return shared(f"data/formats/slurm/{name}").read_bytes()
+
+
+def standings(nodes):
+    return {name: node.standing for name, node in nodes.items() if node.standing != "in_service"}
+
+
+def test_sinfo_and_slurmrestd_of_22_05_agree():
+    # The capture has the short state too.
+    rows = [line.split("|") for line in sample("22.05-local/sinfo.txt").decode().splitlines()]
+    printed = parse_text.read_nodes("\n".join("|".join(row[:3] + row[4:]) for row in rows))
+    served = parse_json.read_nodes(sample("22.05-local/rest-v0.0.38-nodes.json"))
+    out = {"n01": "taken_out", "n02": "failed", "n03": "failed", "n04": "taken_out", "n05": "resting"}
+    assert standings(printed) == standings(served) == out | {"n06": "taken_out"}
+    for nodes in (printed, served):
+        assert nodes["n02"].reason == "oddwatch: cpu1_temp 98 C | peers=61"
+        assert nodes["g1"] == SlurmNode(("idle",), "", ("all", "gpu"), ("a100",))
+    jobs = parse_json.read_jobs(sample("22.05-local/rest-v0.0.38-jobs.json"))
+    assert jobs["1"] == SlurmJob("1", ("n01", "n02"), 1797801060_000, "root", "cpu", "train|a b")
+    assert {job.id: job.task for job in jobs.values()} == {"1": "", "4": "2_1", "2": "2_2"}
+
+
+def test_the_json_of_later_versions():
+    draining = parse_json.read_nodes(sample("24.05-0.0.41-slurm-node-draining.json"))
+    assert draining == {"cn1": SlurmNode(("mixed", "drain"), "ECC memory error", ("normal",))}
+    busy = parse_json.read_nodes(sample("24.05-0.0.41-slurm-node-with-gpus-model-allocated.json"))
+    assert busy["gpu1"].state == ("allocated",)
+    nodes = parse_json.read_nodes(sample("25.11-0.0.44-slurm-nodes.json"))
+    assert (len(nodes), standings(nodes)) == (8, {"cn1": "taken_out", "cn2": "taken_out"})
+    jobs = parse_json.read_jobs(sample("25.11-0.0.44-slurm-job-gpus-multi-nodes.json"))
+    assert jobs == {"5679": SlurmJob("5679", ("gpu1", "gpu2"), 1762788040_000, "user1", "gpu", "wrap")}
+    with pytest.raises(SlurmError, match="Protocol authentication error"):
+        parse_json.read_jobs(sample("25.11-0.0.44-slurm-jwt-expired-token.json"))
+
+
+@pytest.mark.parametrize(
+    ("standing", "reason", "states"),
+    [
+        ("in_service", "none", "idle mixed allocated+ completing idle* mixed- allocated@ mixed! reserved planned"),
+        ("resting", "none", "idle~ idle% idle! allocated# reboot reboot^ down^ powered_down"),
+        ("taken_out", "DIMM", "drained drained* draining@ drained~ down down* fail failing maint mixed$ future"),
+        ("failed", "Not responding", "down* inval"),
+        ("failed", "NHC: check_fs_mount", "drained"),
+    ],
+)
+def test_each_state(standing, reason, states):
+    nodes = parse_text.read_nodes("\n".join(f"n{i}|p*|{s}|(null)||||{reason}" for i, s in enumerate(states.split())))
+    assert [node.standing for node in nodes.values()] == [standing] * len(states.split())
+
+
+def test_a_jobs_name_cannot_break_the_list():
+    jobs = parse_text.read_jobs(
+        "7|7|ann|gpu|g[1-2]|1700000000|a|b\nc\n8|8|x|x|[|x|x\n7|7|x|x|g9|0|x\n9|5_2|bo|cpu|n1|N/A|\n"
+    )
+    assert [(job.id, job.task, job.user, job.nodes) for job in jobs.values()] == [
+        ("7", "", "ann", ("g1", "g2")),
+        ("9", "5_2", "bo", ("n1",)),
+    ]
+
+
+@pytest.mark.parametrize("reply", [b"", b"<html>", b"[]", b"{}", b'{"nodes": []}', b'{"nodes": [{"name": 3}]}'])
+def test_no_answer_is_taken_for_an_empty_cluster(reply):
+    for read in (parse_json.read_nodes, parse_json.read_jobs, lambda body: parse_text.read_nodes(body.decode())):
+        with pytest.raises(SlurmError):
+            read(reply)
+
+
+def test_node_lists():
+    assert expand_hostlist("g[9-11],n[08,10-11]-ib,login") == [
+        "g9",
+        "g10",
+        "g11",
+        "n08-ib",
+        "n10-ib",
+        "n11-ib",
+        "login",
+    ]
+    for wrong in ("n[1-", "n]", "n[2-1]", "n[a]", "n[]", "n[1-999999999999]", "r[1-999]n[1-999]"):
+        with pytest.raises(ValueError, match="node list"):
+            expand_hostlist(wrong)
+
+
+@given(st.sets(st.integers(0, 120), min_size=1), st.integers(1, 4))
+def test_any_set_of_nodes_comes_back_from_its_list(numbers, width):
+    starts, ends = (sorted(n for n in numbers if n + side not in numbers) for side in (-1, 1))
+    ranges = ",".join(f"{a:0{width}}-{b:0{width}}" for a, b in zip(starts, ends, strict=True))
+    assert expand_hostlist(f"n[{ranges}]") == [f"n{number:0{width}}" for number in sorted(numbers)]
+
+
+def test_a_command_that_hangs_or_is_missing_is_an_error():
+    with pytest.raises(SlurmError, match="gave no answer") as hung:
+        asyncio.run(run([shutil.which("sleep"), "30"], 0.2))
+    with pytest.raises(SlurmError, match="cannot run no-such-sinfo") as absent:
+        asyncio.run(run(["no-such-sinfo"], 5))
+    assert (hung.value.in_doubt, absent.value.in_doubt) == (True, False)
+
+
+def test_the_version_is_found_again_after_an_upgrade_and_a_drain_is_posted(running):
+    served = {"/slurm/v0.0.41/nodes": sample("24.05-0.0.41-slurm-node-draining.json")}
+    server = running(WebServer(lambda path, _: (200, served[path]) if path in served else (404, b"")))
+    token = "e30." + base64.urlsafe_b64encode(b'{"sun":"watcher"}').decode().rstrip("=") + ".x"
+    rest = Rest(SlurmSettings(url=server.url, token=f"SLURM_JWT={token}"), server.url)
+    assert list(asyncio.run(rest.nodes())) == ["cn1"]
+    served = {"/slurm/v0.0.44/nodes": sample("25.11-0.0.44-slurm-nodes.json"), "/slurm/v0.0.44/node/cn3": b"{}"}
+    assert len(asyncio.run(rest.nodes())) == 8
+    asyncio.run(rest.drain("cn3", "oddwatch: why"))
+    posted = server.seen[-1]
+    assert json.loads(posted.body) == {"state": ["DRAIN"], "reason": "oddwatch: why"}
+    assert (posted.headers["X-SLURM-USER-NAME"], posted.headers["X-SLURM-USER-TOKEN"]) == ("watcher", token)
+    server.judge = lambda _: (511, sample("25.11-0.0.44-slurm-jwt-expired-token.json"))
+    with pytest.raises(SlurmError, match="token has expired"):
+        asyncio.run(rest.jobs())
