@@ -1,4 +1,4 @@
-"""Many more mixtures of bad days than the tests play. Arguments: the first and the last seed."""
+"""This benchmark plays more random mixtures of failures than the tests do. It takes the first and the last seed."""
 
 import sys
 

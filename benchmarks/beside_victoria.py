@@ -1,4 +1,4 @@
-"""Readings a second into the daemon and into VictoriaMetrics, in turns. It needs Debian's package victoria-metrics.
+"""This benchmark compares the daemon's ingest rate with that of Debian's victoria-metrics, in turns.
 
 Give a step in seconds to use another than the default's.
 """
@@ -24,7 +24,7 @@ PROTOBUF = {"content-type": "application/x-protobuf", "content-encoding": "snapp
 
 
 def line_protocol(readings, seconds):
-    """As ClusterCockpit writes it."""
+    """Return line protocol as ClusterCockpit writes it."""
     lines = (f"{s},cluster=big,hostname={node},type=node value={v:g} {seconds}000000000" for node, s, v in readings)
     return "\n".join(lines).encode()
 
@@ -51,7 +51,7 @@ WAYS = {
 
 
 def timed(server, path, headers, bodies, wait):
-    """Seconds on the clock and of the server's CPU. Each sender takes the next request that has not been sent."""
+    """Return the wall seconds and the server's CPU seconds. Each sender takes the next unsent request."""
     queue = SimpleQueue()
     for body in [*bodies, *[None] * SENDERS]:
         queue.put(body)
@@ -71,7 +71,7 @@ def timed(server, path, headers, bodies, wait):
 
 
 def theirs(path, headers, bodies):
-    """Until it has written what it holds in memory, which it does not do before it answers."""
+    """Time VictoriaMetrics until it has flushed its memory, which it does not do before it answers."""
     with scratch() as folder:
         server = Program(folder)
         listen = f"-httpListenAddr=127.0.0.1:{server.port}"
@@ -87,7 +87,7 @@ def theirs(path, headers, bodies):
 
 
 def ours(path, headers, bodies, step, count):
-    """Until the last step is in history. Quiet closes that one, so the time includes its grace."""
+    """Time the daemon until the last step is in history, which includes that step's grace period."""
     with daemon(f'[[stream]]\nname = "cluster"\nstep = {step}\ngrace = 0.1\n') as live:
         taken = timed(live, path, headers, bodies, lambda: live.wait_for_steps(STEPS))
         assert live.metric("oddwatch_readings_total") == count and not live.status()["failing"]

@@ -1,4 +1,4 @@
-"""What the benchmarks share. Each prints its figures, and exits with 1 if one misses its target."""
+"""This module holds what the benchmarks share. Each prints its figures, and exits with 1 if one misses its target."""
 
 import os
 import statistics
@@ -21,7 +21,7 @@ _missed: list[str] = []
 
 
 def seconds(repeats: int, function: Callable[..., object], *arguments: Any) -> float:
-    """The median time of a call."""
+    """Return the median seconds that a call of the function takes."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -31,10 +31,16 @@ def seconds(repeats: int, function: Callable[..., object], *arguments: Any) -> f
 
 
 def report(what: str, value: float, *, least: float = -np.inf, most: float = np.inf) -> None:
-    target = f" (target: {least:,} or more)" if least > -np.inf else f" (target: {most:,} or less)" * (most < np.inf)
-    met = least <= value <= most
-    print(f"{what}: {value:,.{0 if abs(value) >= 100 else 2}f}{target}{' MISSED' * (not met)}", flush=True)
-    _missed.extend([what] * (not met))
+    """Print a figure beside its target, and remember a miss for `finish`."""
+    line = f"{what}: {value:,.{0 if abs(value) >= 100 else 2}f}"
+    if least > -np.inf:
+        line += f" (target: {least:,} or more)"
+    elif most < np.inf:
+        line += f" (target: {most:,} or less)"
+    if not least <= value <= most:
+        line += " MISSED"
+        _missed.append(what)
+    print(line, flush=True)
 
 
 def finish() -> None:
@@ -49,7 +55,7 @@ def scratch() -> Iterator[Path]:
 
 @contextmanager
 def started(program: Any) -> Iterator[Any]:
-    """Unlike the program's own context, this does not print its log."""
+    """Run a program of the test rig, without printing its log at the end as its own context does."""
     try:
         yield program.start()
     finally:
@@ -68,13 +74,13 @@ def megabytes(pid: int, field: str = "VmRSS") -> float:
 
 
 def cpu_seconds(pid: int, *, children: bool = False) -> float:
-    """Of children, only those that have ended count."""
+    """Return the CPU seconds of a process. With `children`, its children that have ended count too."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return sum(map(int, fields[11 : 15 if children else 13])) / os.sysconf("SC_CLK_TCK")
 
 
 def simulated(nodes: int, steps: int, boards: int = 1) -> Iterator[dict[str, dict[str, float]]]:
-    """Each step's readings by node. A board has eight sensors."""
+    """Yield each step's readings by node. A board has eight sensors."""
     clusters = [SimulatedCluster(nodes, seed + 1) for seed in range(boards)]
     for _ in range(steps):
         step: dict[str, dict[str, float]] = {}
@@ -87,7 +93,7 @@ def simulated(nodes: int, steps: int, boards: int = 1) -> Iterator[dict[str, dic
 
 
 def lines(step: dict[str, dict[str, float]]) -> list[bytes]:
-    """Line protocol with a line for each node, and STAMP for its time."""
+    """Return line protocol with a line for each node, and STAMP for its time."""
     fields = {node: ",".join(f"{sensor}={value:g}" for sensor, value in row.items()) for node, row in step.items()}
     return [f"node,host={node} {text} ".encode() + STAMP for node, text in fields.items() if text]
 

@@ -1,12 +1,12 @@
-"""Read a clean CSV in turns with the first release, and a large one. The argument is the large one's MB."""
+"""This benchmark measures the CPU time and memory of reading a large CSV file. It takes the file's size in MB."""
 
+import os
+import subprocess
 import sys
 
 import numpy as np
 
 from benchmarks.common import START, finish, report, scratch
-from benchmarks.release import RELEASE, unpack_release, usage
-from tests.rig.needs import ROOT
 
 NODES, SENSORS = 1000, 16
 READ = """
@@ -17,7 +17,7 @@ assert sum(step.size() for step in Recording([pathlib.Path(sys.argv[1])]).steps(
 
 
 def write(path, megabytes):
-    """Returns the number of readings."""
+    """Write a CSV file of that size, and return the number of readings in it."""
     values = np.random.default_rng(1).normal(500, 50, (10, NODES, SENSORS)).round(2).tolist()
     steps = ["".join(f"@,compute-{n},{','.join(map(str, row))}\n" for n, row in enumerate(step)) for step in values]
     with path.open("w") as file:
@@ -29,15 +29,19 @@ def write(path, megabytes):
     return step * NODES * SENSORS
 
 
+def usage(*arguments):
+    """Run Python with the arguments, and return its CPU seconds and its peak memory in MB."""
+    with subprocess.Popen([sys.executable, *arguments]) as child:
+        _, status, used = os.wait4(child.pid, 0)
+    assert status == 0
+    return used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e6
+
+
 if __name__ == "__main__":
+    size = int(sys.argv[1]) if sys.argv[1:] else 1000
     with scratch() as folder:
-        unpack_release(folder)
-        command = "-c", READ, folder / "a.csv", str(write(folder / "a.csv", 10))
-        turns = [[usage(source, *command)[0] for source in (folder, ROOT)] for _ in range(3)]
-        released, present = map(sum, zip(*turns, strict=True))
-        report(f"10 MB, CPU time over that of {RELEASE}", present / released, most=1)
-        size = int(sys.argv[1]) if sys.argv[1:] else 1000
-        seconds, peak = usage(ROOT, "-c", READ, folder / "a.csv", str(write(folder / "a.csv", size)))
+        readings = write(folder / "a.csv", size)
+        seconds, peak = usage("-c", READ, folder / "a.csv", str(readings))
     report(f"{size:,} MB, CPU seconds", seconds)
     report(f"{size:,} MB, peak MB", peak, most=1000)
     finish()

@@ -1,4 +1,4 @@
-"""A start with an empty cache of kernels, and the next. Arguments choose among the cases."""
+"""This benchmark times a start with an empty cache of kernels, and the next start. Arguments choose the cases."""
 
 import json
 import os
@@ -19,7 +19,7 @@ DAEMONS = {"fleet": FLEET, "flights": FLIGHTS, "demo": None, "no-pyc": FLEET}
 
 
 class Watched(Oddwatch):
-    """Asked for the page and the probes all through its start."""
+    """This daemon is asked for the page and the probes all through its start."""
 
     def start(self) -> "Watched":
         self.began, self.rounds = time.monotonic(), []

@@ -1,4 +1,4 @@
-"""January and February 2008 as a feed of updates: how fast `score` gets through them, and in how much memory."""
+"""This benchmark measures the speed and memory of `score` on two months of flights, sent as a feed of updates."""
 
 import os
 import subprocess
@@ -23,7 +23,7 @@ def score(path):
 if __name__ == "__main__":
     with scratch() as folder:
         path = folder / "updates.parquet"
-        # One day first, so that the kernels are compiled.
+        # One day is scored first, so that the kernels are compiled.
         feed_scoreboard("--write", path, days(folder, 6))
         score(path)
         feed_scoreboard("--write", path, *(shared(f"data/flights/2008-0{month}.csv.gz") for month in (1, 2)))

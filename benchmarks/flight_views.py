@@ -1,4 +1,4 @@
-"""Every query that the flight views make, timed on January and February 2008 while more flights arrive."""
+"""This benchmark times every query of the flight views, on two months of flights, while more flights arrive."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ PERIODS = {"one day": "first=2008-02-06&last=2008-02-06", "all days": "first=200
 
 
 def queries(live, period):
-    """As a browser really asks them."""
+    """Return the queries that a real browser makes in each view."""
     asked = {}
     with chromium() as browser:
         for address in (f"view={view}&{period}&{chosen}" for view in VIEWS for chosen in FILTERS):
@@ -28,7 +28,7 @@ def queries(live, period):
 
 
 def keep_feeding(live, stop):
-    """February again as March, at 200 flights a second, which is several hundred times the real rate."""
+    """Send February again as March, at 200 flights a second, several hundred times the real rate."""
     with scratch() as folder:
         header, *rows = days(folder, 2, 3, 4).read_text().replace("\n2008,2,", "\n2008,3,").splitlines()
     rows.sort(key=lambda row: [int(row.split(",")[header.split(",").index(n)]) for n in ("DayofMonth", "CRSDepTime")])

@@ -1,4 +1,4 @@
-"""The overview's CPU time for a new frame in headless Chromium, and its memory over many frames."""
+"""This benchmark measures the overview's CPU time for each frame in headless Chromium, and its memory."""
 
 from benchmarks.common import daemon, finish, lines, report, simulated, write
 from tests.rig.browser import chromium, new_page

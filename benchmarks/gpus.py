@@ -1,4 +1,4 @@
-"""Scrapes of dcgm-exporter's default fields from 2,000 nodes of 8 GPUs, read and scored. Arguments: the steps."""
+"""This benchmark times the reading and scoring of 2,000 nodes of 8 GPUs. It takes the number of steps."""
 
 import sys
 import time
@@ -23,7 +23,7 @@ def check(live, how):
 
 
 def posted(steps):
-    """A step closes while the next arrives. The grace outlasts the pauses in which that is made."""
+    """Post the scrapes. The grace period is long, so each step closes only while the next one arrives."""
     cluster, walls = GpuCluster(NODES, GPUS, INTERVAL), []
     with daemon(STREAM + "grace = 60\n") as live, ThreadPoolExecutor(SENDERS) as pool:
         for step in range(steps):
@@ -40,7 +40,7 @@ def posted(steps):
 
 
 def scraped(steps):
-    """With no preset, so that every field is kept. The daemon spreads its requests, so CPU time is what counts."""
+    """Scrape every field, with no preset. The daemon spreads its requests, so CPU time is what counts."""
     cluster = GpuCluster(NODES, GPUS, INTERVAL)
     pages, spent = cluster.scrapes(stamped=False), []
     with WebServer(lambda path, headers: (200, pages[int(path[1:])])) as server:

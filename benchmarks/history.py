@@ -1,4 +1,4 @@
-"""A day of frames in the store, against a Parquet file for each step: size, writing, and reading one node."""
+"""This benchmark compares the store with a Parquet file for each step, in size, writing, and reading one node."""
 
 import numpy as np
 import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Start to ready with a warm cache, and the processor time of a daemon that is connected and hears nothing."""
+"""This benchmark times a start with a warm cache, and measures the CPU use of a daemon that receives nothing."""
 
 import time
 

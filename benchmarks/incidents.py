@@ -1,4 +1,4 @@
-"""The cost of 1,000 silences, and of 1,000 incidents at once, beside that of 100. Ten times is linear.
+"""This benchmark compares the cost of 1,000 silences or incidents with that of 100. A ratio of ten is linear.
 
 For incidents, the time is that of the alerts alone: grouping the findings, the hub, the store and the outbox, in the
 step in which they fire and the three after it. Each hot node has a rack of its own, or all share one with gaps between.

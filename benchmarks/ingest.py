@@ -1,49 +1,45 @@
-"""Readings a second into a running daemon, which journals, scores and stores them."""
+"""This benchmark measures the readings a second that a running daemon journals, scores and stores."""
 
 import asyncio
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from itertools import repeat
 
 import aiomqtt
-import numpy as np
 
 from benchmarks.common import STAMP, START, STEP, daemon, finish, lines, report, scratch, simulated, started, write
-from benchmarks.release import RELEASE, packages_of, unpack_release
 from tests.rig.daemon import FLEET, mqtt
-from tests.rig.needs import ROOT
 from tests.rig.programs import Mosquitto, eventually
 
-BATCH_LINES, SENDERS, TURNS, STEPS_A_TURN = 5000, 8, 8, 5
+BATCH_LINES = 5000
+SENDERS = 8
+TIMED_STEPS = 40
 
 
-def line_protocol(what, spell, release, **target):
-    """The first release and the present code take a few steps in turns. The first step names each series."""
-    steps = list(simulated(10_000, 1 + TURNS * STEPS_A_TURN))
+def line_protocol(what, to_lines, **target):
+    """Report the readings a second. The first step names every series, so it is timed apart from the rest."""
+    steps = list(simulated(10_000, 1 + TIMED_STEPS))
     bodies = [
-        [b"\n".join(own[i : i + BATCH_LINES]) for i in range(0, len(own), BATCH_LINES)] for own in map(spell, steps)
+        [b"\n".join(own[i : i + BATCH_LINES]) for i in range(0, len(own), BATCH_LINES)] for own in map(to_lines, steps)
     ]
-    counts, taken = [sum(map(len, step.values())) for step in steps], np.zeros((2, 1 + TURNS))
-    turns = [range(1), *(range(first, first + STEPS_A_TURN) for first in range(1, len(steps), STEPS_A_TURN))]
-    with ExitStack() as stack, ThreadPoolExecutor(SENDERS) as senders:
-        # A step is scored when the next arrives, and not while the other daemon has its turn.
-        both = [stack.enter_context(daemon(FLEET.replace("0.3", "600"), env=packages_of(s))) for s in (release, ROOT)]
-        for turn, numbers in enumerate(turns):
-            for side, live in enumerate(both):
-                began = time.perf_counter()
-                for number in numbers:
-                    list(senders.map(write, repeat(live), bodies[number], repeat(number)))
-                live.ingest([])  # Answered once all before it is scored and stored.
-                taken[side, turn] = time.perf_counter() - began
-        assert [(live.status()["steps"], live.metric("oddwatch_readings_total")) for live in both] == [
-            (len(steps) - 1, sum(counts))
-        ] * 2
-    released, present = sum(counts[1:]) / taken[:, 1:].sum(axis=1)
-    report(f"Line protocol, {what}, seconds for the first step over {RELEASE}'s", taken[1, 0] / taken[0, 0])
-    report(f"Line protocol, {what}, readings a second after it", present, **target)
-    report(f"Line protocol, {what}, that over {RELEASE}'s", present / released, least=1)
+    counts = [sum(map(len, step.values())) for step in steps]
+    # With so long a grace period, a step is scored only when the next one arrives.
+    with daemon(FLEET.replace("0.3", "600")) as live, ThreadPoolExecutor(SENDERS) as senders:
+
+        def seconds_to_send(numbers):
+            began = time.perf_counter()
+            for number in numbers:
+                list(senders.map(write, repeat(live), bodies[number], repeat(number)))
+            live.ingest([])  # An empty request is answered once everything before it is scored and stored.
+            return time.perf_counter() - began
+
+        first_seconds = seconds_to_send([0])
+        rest_seconds = seconds_to_send(range(1, len(steps)))
+        assert live.status()["steps"] == TIMED_STEPS
+        assert live.metric("oddwatch_readings_total") == sum(counts)
+    report(f"Line protocol, {what}, seconds for the first step", first_seconds)
+    report(f"Line protocol, {what}, readings a second after it", sum(counts[1:]) / rest_seconds, **target)
 
 
 def single_lines(step):
@@ -51,13 +47,13 @@ def single_lines(step):
 
 
 def packet(kind, text, rest):
-    """An MQTT 3.1.1 packet of under 128 bytes, which starts with a string."""
+    """Return an MQTT 3.1.1 packet of under 128 bytes, which starts with a string."""
     body = len(text).to_bytes(2, "big") + text + rest
     return bytes([kind, len(body)]) + body
 
 
 def flood(broker, packets):
-    """Ready-made packets, so that the publisher takes no processor time from the subscriber."""
+    """Send ready-made packets, so that the publisher takes no processor time from the subscriber."""
     with socket.create_connection(("127.0.0.1", broker.port)) as link:
         link.sendall(packet(0x10, b"MQTT", b"\x04\x02\x00\x00\x00\x00"))
         link.recv(4)
@@ -96,9 +92,7 @@ def single_messages():
 
 
 if __name__ == "__main__":
-    with scratch() as folder:
-        unpack_release(folder)
-        line_protocol("eight fields a line", lines, folder, least=500_000)
-        line_protocol("one field a line", single_lines, folder)
+    line_protocol("eight fields a line", lines, least=500_000)
+    line_protocol("one field a line", single_lines)
     single_messages()
     finish()

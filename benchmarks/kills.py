@@ -1,4 +1,4 @@
-"""Kill the daemon at random moments while it is fed, and compare it with one that was never killed.
+"""This benchmark kills the daemon at random moments while it is fed, and compares it with an unbroken run.
 
 Arguments: the kills, and then http, mqtt or both.
 """
@@ -44,7 +44,7 @@ def run(live, bodies, kills, send):
 
 
 def stored_history(live, steps):
-    """After a restart, since until then the last frame is served from memory, with more digits than are stored."""
+    """Restart and return the history. Before a restart, the last frame has more digits than are stored."""
     eventually(lambda: len(live.get("streams/cluster/times")) >= steps)
     live.stop()
     return history(live.start())

@@ -1,4 +1,4 @@
-"""A store with 30 days of 1,000 nodes and 16 sensors: how long the dashboard's questions take, through HTTP.
+"""This benchmark times the dashboard's queries, over HTTP, on a store with 30 days of 1,000 nodes and 16 sensors.
 
 The engine scores 80 steps of simulated nodes. The last 60 are stored again and again with `History.add`, and `Rollups`
 builds every bucket from them. They are a minute apart in the first 2 hours and the last 26, which are all that a day's
@@ -32,7 +32,7 @@ from tests.rig.fleet import ill_fleet
 NODES, INCIDENTS, NODE = 1000, 5000, "compute-3-13"
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 START = 19_700 * DAY + 11 * HOUR + 37 * MINUTE
-"""On no bucket's edge, so that both ends of a period need every level."""
+"""This time is on no bucket's edge, so that both ends of a period need every level."""
 END = START + 30 * DAY - MINUTE
 
 
@@ -78,7 +78,7 @@ def fill(store, full):
 
 
 def large(store, frames):
-    """The same frames a hundred times side by side: what one bucket costs."""
+    """Measure what one bucket costs, with the same frames a hundred times side by side."""
     names = [f"n{number:06}" for number in range(100 * NODES)]
     for number, frame in enumerate(frames[:11]):
         arrays = {name: np.tile(getattr(frame, name), (100, 1)) for name in frame.ARRAYS}

@@ -1,4 +1,4 @@
-"""Time one whole plot against rebuilding each tree with SciPy, and against the number of nodes."""
+"""This benchmark times Outliagnostics on one plot, against rebuilding each tree with SciPy and by fleet size."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""The default QCATs' speed in batches, and January 2008 scored from its file against pandas reading it."""
+"""This benchmark times the default QCATs, and the scoring of a month of flights against pandas reading it."""
 
 import compileall
 import os
@@ -28,7 +28,7 @@ def rates():
         model = spec.build()
         times = [seconds(1, model.learn_many, batches[index % 5]) for index in range(100)]
         report(f"QCAT {name}, million records a second", 100 * BATCH / sum(times) / 1e6, least=2)
-        # In turns, since the machine's speed wanders.
+        # The two run in turns, since the machine's speed wanders.
         pairs = [[seconds(1, one.learn_many, batch) for one in (model, spec.build())] for batch in batches * 3]
         late, early = np.median(pairs, axis=0)
         report(f"QCAT {name}, cost at 10 million over cost at 100,000", late / early, most=1.2)

@@ -1,4 +1,4 @@
-"""Time all nine measures of each reference plot, binning included, against one Delaunay call on its bins."""
+"""This benchmark times the nine scagnostics of each reference plot against one Delaunay call on its bins."""
 
 import numpy as np
 from scipy.spatial import Delaunay

@@ -1,4 +1,4 @@
-"""A large fleet with 16 sensors, every detector and 20 websocket clients. Arguments: the steps for each size."""
+"""This benchmark runs a large fleet with every detector and 20 websocket clients. It takes the steps for each size."""
 
 import sys
 import threading
@@ -29,7 +29,7 @@ def bodies_of(nodes, steps):
 
 
 class Watched:
-    """A daemon with its clients."""
+    """`Watched` holds a daemon with its websocket clients, and collects their delays."""
 
     def __init__(self, stack, **options):
         self.live, self._arrivals = stack.enter_context(daemon(FLEET.replace("0.3", "0.001"), **options)), Queue()
@@ -39,7 +39,7 @@ class Watched:
         self.waits, self.delays, self.scrapes, self.memory = [], [], [], []
 
     def step(self, body, number):
-        """A step closes some time after its request is answered. Its time plus its lag is the moment."""
+        """Send one step and record the delays. The moment at which a step closes is its time plus its lag."""
         live = self.live
         write(live, body, number)
         answered = time.time()

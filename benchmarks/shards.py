@@ -1,4 +1,4 @@
-"""The CPU time of the daemon and of each of its Ray actors, the bytes between them, and the loss of a Ray node.
+"""This benchmark measures the CPU time of the daemon and its Ray actors, their traffic, and the loss of a Ray node.
 
 Ray runs as two nodes in a network namespace of their own, which takes root. All of it takes 10 GB.
 """
@@ -18,19 +18,19 @@ from tests.rig.ray import RayCluster, own_network
 NODES, BOARDS, LINES, SENDERS = 10_000, 24, 500, 4
 CELLS = NODES * BOARDS * 8
 AGEING = 26
-"""Steps of five minutes, after which models are fitted only every half hour."""
+"""This many steps of five minutes pass first, after which models are fitted only every half hour."""
 SETTLING, MEASURED = {60: 4, 10: 8}, {60: 30, 10: 60}
-"""The steps that do not count after a start, and the fewest that do, by their length."""
+"""For each length of step, these are the steps skipped after a start, and the fewest that are measured."""
 
 
 def requests():
-    """They are played in a loop."""
+    """Return the request bodies of a few steps, which are played in a loop."""
     steps = map(lines, simulated(NODES, 36, BOARDS))
     return [[b"\n".join(own[first : first + LINES]) for first in range(0, len(own), LINES)] for own in steps]
 
 
 class Site:
-    """One store, whose models need to age only once."""
+    """All runs share one store, so that its models need to age only once."""
 
     def __init__(self, folder, cluster, steps):
         self.cluster, self.steps, self.numbers, self.time = cluster, steps, count(), START

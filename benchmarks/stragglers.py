@@ -1,4 +1,4 @@
-"""Stragglers written into the real jobs of two recordings, and what Slurm's view costs a large GPU cluster."""
+"""This benchmark writes stragglers into real jobs, and measures what Slurm's state costs a large GPU cluster."""
 
 import time
 from collections import defaultdict
@@ -33,7 +33,7 @@ def told(stream, steps):
 
 
 def victims(stream, steps):
-    """A node of each job that has three or more to itself for an hour, with the steps at which it has."""
+    """Choose a node, and its steps, from each job that has three or more nodes to itself for an hour."""
     schedule, teams = FleetScorer(stream).observer.schedule, defaultdict(list)
     for number, step in enumerate(steps):
         own = defaultdict(list)
