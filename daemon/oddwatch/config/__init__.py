@@ -1,1 +1,1 @@
-"""The configuration: pydantic models over TOML."""
+"""This package declares the tables of the TOML config file as pydantic models, which validate it."""

@@ -1,4 +1,4 @@
-"""The settings of a stream of kind `fleet`."""
+"""This module declares the keys of a `[[stream]]` of kind `fleet`, with its tables of sensors and peer groups."""
 
 import re
 from functools import cached_property
@@ -15,6 +15,7 @@ from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.labels import label_name
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Duration, ReadableFile, Settings
+from oddwatch_collectors.times import DAY_S, MINUTE_S
 
 DetectorName = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape"]
 
@@ -33,20 +34,33 @@ Pattern = Annotated[str, AfterValidator(_compiles)]
 
 
 class SensorSettings(Settings):
+    """`SensorSettings` overrules what is inferred about the sensors that match one pattern."""
+
     kind: SensorKind | None = None
+    """A kind is a coarser role: temperature, ambient, fan, load or other."""
     role: Role | None = None
+    """The [role](sensors.md#the-sensor-table) says what the sensor measures."""
     part: str | None = None
+    """The sensor is on this part, such as `gpu0`."""
     bad: Direction | None = None
+    """The bad direction is high, low, both or none."""
     unit: str | None = None
+    """Readings are in this unit."""
     valid_min: float | None = None
+    """A lower reading is a sensor fault."""
     valid_max: float | None = None
+    """A higher reading is a sensor fault."""
     warning_above: float | None = None
+    """A higher reading is a warning."""
     critical_above: float | None = None
+    """A higher reading is critical."""
     warning_below: float | None = None
+    """A lower reading is a warning."""
     critical_below: float | None = None
+    """A lower reading is critical."""
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_valid_range(self) -> Self:
         if self.valid_min is not None and self.valid_max is not None and self.valid_min >= self.valid_max:
             raise ValueError("valid_min must be under valid_max")
         return self
@@ -58,9 +72,14 @@ def _is_node_list(value: str) -> str:
 
 
 class GroupSettings(Settings):
+    """`GroupSettings` defines one peer group by its nodes' names and labels."""
+
     name: Name
+    """Alerts and pages use this name."""
     match: Annotated[str, AfterValidator(_is_node_list)] = "*"
+    """A member must be in this node list or match this pattern."""
     labels: dict[str, str] = {}
+    """A member must have all these labels."""
 
     def matches(self, node: str) -> bool:
         """Return whether `match` names the node, in any letter case."""
@@ -72,28 +91,47 @@ class GroupSettings(Settings):
 
 
 class FleetStream(Stream):
+    """`FleetStream` holds the settings of a stream of sensor readings from nodes."""
+
     kind: Literal["fleet"] = "fleet"
-    catch_up: Duration = 300.0
+    """This is the default kind."""
+    catch_up: Duration = 5 * MINUTE_S
+    """A step or a notification waits at most this long for a backlog."""
     rules: Rules = Rules()
+    """These rules name the nodes and sensors. A collector may have its own."""
     sensor: dict[str, SensorSettings] = {}
+    """Each table overrules the sensors that match its pattern."""
 
     name_pattern: Pattern = DEFAULT_NAME_PATTERN
+    """This regular expression's named groups become labels. The default reads rack and slot from `compute-3-13`."""
     inventory: Annotated[ReadableFile, readable_by(read_inventory)] | None = None
+    """This [table](sensors.md#inventories) gives each node its labels."""
     group: list[GroupSettings] = []
+    """Each table is a peer group, and the first that fits wins."""
     group_by: str | None = None
+    """This label's values are the peer groups."""
     find_groups: bool = True
+    """Kinds of hardware are found where no groups are configured."""
     max_group: int = Field(250_000, ge=1)
+    """A peer group with more nodes × sensors is split."""
     slurm: SlurmSettings | None = None
+    """This table turns [Slurm](slurm.md) on, even if it is empty."""
 
     detectors: list[DetectorName] = list(get_args(DetectorName))
+    """Only these [kinds](rules.md) are looked for. The default is all."""
     default_limits: bool = True
+    """The built-in temperature limits apply."""
     persist_for: Duration | None = None
-    accept_after: Duration = 86_400.0
-    forget_after: Duration = 30 * 86_400.0
+    """A finding waits at least this long before it fires."""
+    accept_after: Duration = DAY_S
+    """A change that lasts this long becomes the baseline."""
+    forget_after: Duration = 30 * DAY_S
+    """A node or sensor that is silent this long, and for 100 steps, is forgotten."""
     max_sensors: int = Field(512, ge=1)
+    """Sensors beyond this many are dropped and counted."""
 
     def placing_labels(self) -> set[str]:
-        """The labels that say where an entity stands or which group it is in, as written and as tags are."""
+        """Return the labels that give a node's place or peer group, both as written and in their normal spelling."""
         names = {
             "rack",
             "chassis",

@@ -1,4 +1,4 @@
-"""The settings under `[stream.slurm]`."""
+"""This module declares the keys of `[stream.slurm]`: how Slurm is read, and what may be done to its nodes."""
 
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
@@ -15,27 +15,41 @@ Action = Literal["none", "comment", "drain"]
 
 
 class SlurmSettings(WebLogin):
+    """`SlurmSettings` configures either a live Slurm or a file of past jobs."""
+
     interval: Duration = 60.0
+    """Slurm is polled this often."""
     timeout: Duration = 30.0
+    """Each command, request or hook may take this long."""
     url: HttpUrl | None = None
+    """slurmrestd at this address replaces the commands. Its JWT goes in `token_file`, which is read for each request.
+    """
 
     jobs_file: ReadableFile | None = None
+    """These past jobs replace a live Slurm."""
     timezone: Zone = "UTC"
+    """Times in `jobs_file` are in this zone."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """Dates in `jobs_file` are dmy or mdy."""
     _runs: list[Run] = PrivateAttr([])
 
     stragglers: bool = True
+    """The nodes of each job are compared."""
 
     action: Action = "none"
+    """A node at fault gets this [action](slurm.md#actions): none, comment or drain."""
     dry_run: bool = False
-    hook: Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)] = []
-    """A program and its first arguments."""
+    """Actions are only recorded."""
+    hook: Annotated[list[str], BeforeValidator(lambda hook: [hook] if isinstance(hook, str) else hook)] = []
+    """This program, with its first arguments, runs in place of `scontrol`."""
     max_per_hour: int | None = Field(None, ge=1)
+    """More actions in an hour stop all actions. Unset, it is 5, or a quarter of the nodes if fewer."""
     max_total: int | None = Field(None, ge=1)
+    """More nodes out at once stop all actions. Unset, it is 20, or a quarter of the nodes if fewer."""
 
     @property
     def runs(self) -> list[Run]:
-        """Those of `jobs_file`."""
+        """Return the job runs that were read from `jobs_file`."""
         return self._runs
 
     @model_validator(mode="after")

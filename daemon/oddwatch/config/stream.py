@@ -1,4 +1,4 @@
-"""The settings that every kind of stream has."""
+"""This module declares the keys of `[[stream]]` that both kinds of stream have."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +11,15 @@ from oddwatch_collectors.registry import AnyCollector
 from oddwatch_collectors.settings import Duration, Settings
 from oddwatch_scoring.outlying import MIN_NORM
 
+_DEFAULT_GRACE_S = 5.0
+"""This is a judgement: long enough for senders that flush every second or two, and short beside a step."""
+
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 
 
 def readable_by(read: Callable[[Path], object]) -> AfterValidator:
-    """Read the file when the config is checked, so that its mistakes are listed with the others."""
+    """Return a validator that reads a file with the config, so that its mistakes are listed with the others."""
 
     def check(path: Path) -> Path:
         try:
@@ -29,19 +32,33 @@ def readable_by(read: Callable[[Path], object]) -> AfterValidator:
 
 
 class Stream(Settings):
+    """`Stream` is the base of a fleet's settings and of a records stream's."""
+
     name: Name
+    """The name has letters, digits, `_`, `.` and `-`."""
     step: Duration = 60.0
+    """A step is this long on the data's clock. Match it to how often each node reports."""
     grace: Duration | None = None
+    """This long without input closes a step, or four times as long an incomplete one. Unset, it is 5 s or the step."""
     stall_after: Duration | None = None
+    """This long without a step raises an alert. Unset, it is three steps and 10 s."""
     collector: list[AnyCollector] = []
+    """Each table is a source. HTTP ingest needs none."""
 
     sensors: list[str] = []
+    """Only sensors that match these patterns are scored."""
     plots: list[Annotated[list[str], Field(min_length=1)]] = Field([], max_length=64)
+    """Outliagnostics scores each of these lists of sensors. Unset, the plots are chosen."""
     fence: float = Field(1.5, ge=0)
+    """A spanning-tree edge is long beyond this many interquartile ranges."""
     norm: float = Field(2.0, ge=MIN_NORM, le=8)
+    """Distances among more than two sensors use this exponent."""
     scagnostics_ms: float = Field(50.0, ge=0)
+    """Each round of scagnostics may cost this much, and 0 turns them off."""
     max_entities: int = Field(200_000, ge=1)
+    """Names beyond this many are dropped and counted."""
 
     @property
     def grace_seconds(self) -> float:
-        return self.grace or min(5.0, self.step)
+        """Return the seconds without input after which an open step is closed."""
+        return self.grace or min(_DEFAULT_GRACE_S, self.step)
