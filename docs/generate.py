@@ -1,0 +1,179 @@
+"""This script writes the manual's reference tables from the code. `make docs` runs it.
+
+Each table stands in its page between `<!-- generated: NAME -->` and `<!-- end -->`. A test fails when one is stale.
+"""
+
+import ast
+import inspect
+import json
+import re
+import textwrap
+from collections import defaultdict
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import get_args
+
+import typer
+from pydantic import BaseModel, ByteSize
+
+from oddwatch.api.metrics import METRICS
+from oddwatch.cli import app as command_line
+from oddwatch.config.explain import models
+from oddwatch.config.fleet import FleetStream, GroupSettings, SensorSettings
+from oddwatch.config.ray import RaySettings
+from oddwatch.config.records import NamedQcat, Range, RecordStream
+from oddwatch.config.root import Config
+from oddwatch.config.server import Server, Tokens
+from oddwatch.config.slurm import SlurmSettings
+from oddwatch.config.stream import Stream
+from oddwatch_collectors.formats import DECODERS
+from oddwatch_collectors.http_client import WebLogin
+from oddwatch_collectors.registry import COLLECTORS
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.settings import Duration
+from oddwatch_collectors.times import format_duration
+
+DOCS = Path(__file__).parent
+MARKED_TABLE = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+BYTE_UNITS = {"GiB": 1 << 30, "GB": 10**9, "MiB": 1 << 20, "MB": 10**6, "B": 1}
+
+
+def table(headings, rows):
+    lines = [" | ".join(cell.replace("|", r"\|") for cell in row) for row in (headings, *rows)]
+    lines = [f"| {line} |".replace("|  |", "| |") for line in lines]
+    return "\n".join([lines[0], "|---" * len(headings) + "|", *lines[1:]]) + "\n"
+
+
+def summary(text):
+    """Return the first paragraph of a docstring, on one line."""
+    return " ".join((text or "").strip().split("\n\n")[0].split())
+
+
+def first_sentence(text):
+    return re.split(r"(?<=\.) (?=[A-Z`])", summary(text))[0]
+
+
+@cache
+def attribute_docstrings(model):
+    """Return the docstring under each field of a settings class, by the field's name. A subclass's own comes first."""
+    docstrings = {}
+    for owner in reversed(model.__mro__):
+        if issubclass(owner, BaseModel) and owner is not BaseModel:
+            body = ast.parse(textwrap.dedent(inspect.getsource(owner))).body[0].body
+            for field, following in pairwise(body):
+                if isinstance(field, ast.AnnAssign) and isinstance(following, ast.Expr):
+                    docstrings[field.target.id] = summary(following.value.value)
+    return docstrings
+
+
+def default_of(field):
+    """Return a field's default as it would be written in TOML, or nothing where the default is to be unset."""
+    value = field.default
+    if field.is_required():
+        return "required"
+    if field.default_factory or isinstance(value, BaseModel) or value in (None, "", [], {}, ()):
+        return ""
+    if isinstance(value, ByteSize):
+        return next(f"{value // size}{unit}" for unit, size in BYTE_UNITS.items() if value % size == 0)
+    if Duration.__metadata__[0] in field.metadata or Duration in get_args(field.annotation):
+        return format_duration(value)
+    text = json.dumps(value, default=str, separators=(",", ":")).strip('"')
+    return f"`{text}`" if len(text) < 60 else ""
+
+
+def keys_of(model, without=None):
+    """Return the key, default and meaning of each field, except those that the class `without` describes alike."""
+    rows = [
+        (f"`{key}`", default_of(field), attribute_docstrings(model)[key]) for key, field in model.model_fields.items()
+    ]
+    shared = keys_of(without) if without else []
+    return [row for row in rows if row not in shared]
+
+
+def keys_by_type(classes):
+    """Return one table for all the types of a collector or a notifier, with the types that have each key."""
+    types = defaultdict(list)
+    for name, model in classes.items():
+        for row in keys_of(model, without=WebLogin):
+            if row[0] != "`type`":
+                types[row].append(name)
+    rows = [
+        (key, "all" if len(names) == len(classes) else ", ".join(names), *rest) for (key, *rest), names in types.items()
+    ]
+    return table(("Key", "Types", "Default", "Meaning"), [("`type`", "all", "required", ", ".join(classes)), *rows])
+
+
+def configuration():
+    def keys(model, without=None):
+        return table(("Key", "Default", "Meaning"), keys_of(model, without))
+
+    notifier_classes = [
+        model for model in models(Config.model_fields["notifier"].annotation) if "type" in model.model_fields
+    ]
+    notifiers = {get_args(model.model_fields["type"].annotation)[0]: model for model in notifier_classes}
+    sections = {
+        "The file": keys(Config),
+        "[server]": keys(Server),
+        "[server.tokens]": keys(Tokens),
+        "Every [[stream]]": keys(Stream),
+        "A fleet stream": keys(FleetStream, without=Stream),
+        "[stream.sensor.PATTERN]": keys(SensorSettings),
+        "[[stream.group]]": keys(GroupSettings),
+        "[stream.rules]": keys(Rules),
+        "[stream.slurm]": keys(SlurmSettings, without=WebLogin),
+        "A records stream": keys(RecordStream, without=Stream),
+        "[[stream.qcat]]": table(("Key", "Default", "Meaning"), keys_of(NamedQcat) + keys_of(Range)),
+        "[[stream.collector]]": keys_by_type(COLLECTORS),
+        "[[notifier]]": keys_by_type(notifiers),
+        "Credentials": "Slurm, and each collector and notifier that connects, take these. Apprise's URLs hold their own.\n\n"
+        + keys(WebLogin),
+        "[ray]": keys(RaySettings),
+    }
+    return "\n".join(f"## {title}\n\n{text}" for title, text in sections.items())
+
+
+def leaf_commands(group, prefix=""):
+    for name, command in group.commands.items():
+        if hasattr(command, "commands"):
+            yield from leaf_commands(command, f"{prefix}{name} ")
+        else:
+            yield prefix + name, command
+
+
+def commands():
+    usages, users = [], defaultdict(list)
+    for name, command in leaf_commands(typer.main.get_command(command_line)):
+        arguments = [one for one in command.params if one.param_type_name == "argument"]
+        words = [name, *((one.metavar or one.name.upper()) for one in arguments)]
+        usages.append((f"`{' '.join(words)}`", first_sentence(command.help)))
+        for option in command.params:
+            if option.param_type_name == "option" and not option.hidden:
+                users[max(option.opts, key=len), summary(option.help)].append(name)
+    options = [(f"`{flag}`", ", ".join(names), text) for (flag, text), names in sorted(users.items())]
+    return (
+        table(("Command", "Purpose"), usages) + "\n## Options\n\n" + table(("Option", "Commands", "Meaning"), options)
+    )
+
+
+def formats():
+    return table(
+        ("Format", "Reads"), [(f"`{name}`", first_sentence(inspect.getdoc(one))) for name, one in DECODERS.items()]
+    )
+
+
+def metrics():
+    return table(("Metric", "Meaning"), [(f"`oddwatch_{name}`", text) for name, text in METRICS.items()])
+
+
+TABLES = {one.__name__: one for one in (configuration, commands, formats, metrics)}
+
+
+def regenerated(text):
+    """Return the text of a page, with each of its marked tables made anew."""
+    return MARKED_TABLE.sub(lambda marked: marked[1] + TABLES[marked[2]]() + marked[3], text)
+
+
+if __name__ == "__main__":
+    for page in DOCS.glob("*.md"):
+        page.write_text(regenerated(page.read_text()))
