@@ -1,4 +1,4 @@
-"""One fleet, as each kind of program exports it."""
+"""This module makes one small GPU fleet, and writes it in each layout and container that programs export."""
 
 import bz2
 import gzip
@@ -18,15 +18,15 @@ MEASURES = ["temp", "power"]
 
 
 def fleet(seed, nodes=8, steps=14):
-    """A row for each GPU. One of them is hot from the middle on."""
-    dice = np.random.default_rng(seed)
+    """Return a row for each GPU and step, and the host whose GPU 1 is hot from the middle on."""
+    rng = np.random.default_rng(seed)
     hosts = [f"gpu-{1 + n // 4}-{1 + n % 4}" for n in range(nodes)]
     index = pd.MultiIndex.from_product([START + 60 * np.arange(steps), hosts, range(4)], names=["at", "host", "gpu"])
     rows = index.to_frame(index=False)
-    rows["temp"], rows["power"] = dice.integers(60, 66, len(rows)), dice.normal(280, 5, len(rows)).round(1)
-    ill = hosts[dice.integers(nodes)]
-    rows.loc[(rows.host == ill) & (rows.gpu == 1) & (rows["at"] >= START + 30 * steps), "temp"] += 41
-    return rows, ill
+    rows["temp"], rows["power"] = rng.integers(60, 66, len(rows)), rng.normal(280, 5, len(rows)).round(1)
+    hot_host = hosts[rng.integers(nodes)]
+    rows.loc[(rows.host == hot_host) & (rows.gpu == 1) & (rows["at"] >= START + 30 * steps), "temp"] += 41
+    return rows, hot_host
 
 
 def stamp(rows, form="%Y-%m-%dT%H:%M:%SZ"):
@@ -34,19 +34,23 @@ def stamp(rows, form="%Y-%m-%dT%H:%M:%SZ"):
 
 
 def timed(rows, **more):
+    """Return the rows with an ISO `time` column in place of epoch seconds, and with any further columns."""
     return rows.assign(time=stamp(rows), **more).drop(columns="at")
 
 
 def long(rows):
+    """Return a row for each reading."""
     tall = rows.melt(["at", "host", "gpu"], MEASURES, "metric")
     return tall.assign(sensor="gpu" + tall.gpu.astype(str) + "_" + tall.metric)
 
 
 def wide(rows):
+    """Return a row for each host and time, with a column for each sensor."""
     return long(rows).pivot(index=["at", "host"], columns="sensor", values="value").reset_index()
 
 
 def by_series(rows, heading):
+    """Return a row for each time, with a column for each series whose heading is the template `heading`."""
     tall = timed(long(rows))
     tall["heading"] = [heading.format(**row) for row in tall.to_dict("records")]
     return tall.pivot(index="time", columns="heading", values="value")
@@ -57,7 +61,7 @@ def csv(table):
 
 
 def lines(objects):
-    return "".join(json.dumps(one) + "\n" for one in objects)
+    return "".join(json.dumps(item) + "\n" for item in objects)
 
 
 def nvidia_smi(rows):
@@ -77,7 +81,9 @@ def dcgm(rows):
 def flux(rows):
     text, tall = "", timed(long(rows)).sort_values(["metric", "host", "gpu"], kind="stable")
     for metric, block in tall.groupby("metric"):
-        head = ",result,table,_start,_time,_value,_field,_measurement," + ("host,gpu", "gpu,host")[metric == "temp"]
+        head = ",result,table,_start,_time,_value,_field,_measurement," + (
+            "gpu,host" if metric == "temp" else "host,gpu"
+        )
         text += "#datatype,string,long,dateTime,dateTime,double,string,string,string,string\n"
         text += f"#default,_result,,,,,,smi,,\n{head}\n"
         for row in block.itertuples():
@@ -94,9 +100,9 @@ def influx_1(rows):
 
 
 def series_of(rows):
-    for (host, gpu, metric), own in long(rows).groupby(["host", "gpu", "metric"]):
+    for (host, gpu, metric), readings in long(rows).groupby(["host", "gpu", "metric"]):
         labels = {"__name__": metric, "instance": f"{host}:9400", "gpu": str(gpu), "job": "dcgm"}
-        yield labels, own["at"].tolist(), own.value.tolist()
+        yield labels, readings["at"].tolist(), readings.value.tolist()
 
 
 def prometheus(rows):
@@ -111,13 +117,14 @@ def in_fahrenheit(rows):
     hot = [name for name in table if name.endswith("temp")]
     table[hot] = (table[hot] * 1.8 + 32).round(1)
     head, body = csv(table).split("\n", 1)
-    units = ",".join("°F" if name in hot else "W" * name.endswith("power") for name in table)
+    unit_of = dict.fromkeys(hot, "°F") | {name: "W" for name in table if name.endswith("power")}
+    units = ",".join(unit_of.get(name, "") for name in table)
     return f"{head}\n{units}\n{body}"
 
 
 def two_headers(rows):
     table = timed(long(rows)).pivot(index="time", columns=["host", "sensor"], values="value")
-    head = [",".join(["time" * (level == 0), *table.columns.get_level_values(level)]) for level in (0, 1)]
+    head = [",".join(["time" if level == 0 else "", *table.columns.get_level_values(level)]) for level in (0, 1)]
     return "\n".join([*head, table.to_csv(header=False)])
 
 
@@ -126,6 +133,7 @@ def scaled(rows, heading, factor, offset):
 
 
 def with_time(rows, **forms):
+    """Return CSV whose time is written in the given columns, each with its `strftime` format."""
     return csv(
         wide(rows).pipe(lambda t: t.assign(**{n: stamp(t, form) for n, form in forms.items()})).drop(columns="at")
     )
@@ -188,7 +196,7 @@ def zipped(text):
 
 
 def workbook(text):
-    """JSON stays as it is."""
+    """Return CSV as an Excel workbook, and JSON as it is."""
     if text[0] == "{":
         return text
     rows = list(reader(io.StringIO(text), delimiter=";" if ";" in text[:20] else ",", skipinitialspace=True))

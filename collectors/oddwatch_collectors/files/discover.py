@@ -1,4 +1,4 @@
-"""Find the tables among a user's files, and open each as a sheet of text cells, whatever its type."""
+"""This module finds the tables among the paths that a user names, and opens each as the `Sheet` for its file type."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -11,78 +11,92 @@ from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dates import is_date, is_timestamp
 from oddwatch_collectors.files.containers.member import Scratch
 from oddwatch_collectors.files.containers.paths import files_in
-from oddwatch_collectors.files.containers.text import Text, open_bytes
+from oddwatch_collectors.files.containers.text import Text
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.sheets.base import DelimitedSheet, Sheet
+from oddwatch_collectors.files.sheets.base import Sheet
+from oddwatch_collectors.files.sheets.csv import CsvFile
 from oddwatch_collectors.files.sheets.jsonl import JsonSheet
-from oddwatch_collectors.files.sheets.parquet import ParquetSheet
+from oddwatch_collectors.files.sheets.parquet import ParquetSheet, is_parquet
 
 Warn = Callable[[str], None]
 
-_MAX_NAMED = 20
-_PROSE = re.compile(r"(read_?me|licen[sc]e|changelog)\b.*|.*\.(md|rst)", re.IGNORECASE)
+_MAX_SKIPPED_NAMED = 20
+# These samples are judgements: large enough to tell a table's kind, and small enough for a folder of many files.
+_TIME_SAMPLE_ROWS = 20
+_JSON_SAMPLE_OBJECTS = 100
+_DOCUMENT_NAME = re.compile(r"(read_?me|licen[sc]e|changelog)\b.*|.*\.(md|rst)", re.IGNORECASE)
 
 
 class TableFilter(NamedTuple):
-    """Where some tables of an archive or folder meet it, the others are skipped for their `lack`."""
+    """A `TableFilter` picks tables from an archive or folder. If it accepts some of them, the others are skipped."""
 
-    met_by: Callable[[Sheet], bool]
-    lack: str
+    accepts: Callable[[Sheet], bool]
+    rejection: str
+    """This phrase follows a skipped table's name in the warning, such as "has no times"."""
 
 
 def dated(options: FileOptions) -> TableFilter:
-    """Tells readings from the inventory or legend that lies beside them."""
+    """Return a filter for tables that have times, which tells readings from an inventory or legend beside them."""
     names = {*column_names.TIME, column_names.key(options.time_column or "time")}
 
     def has_times(sheet: Sheet) -> bool:
         if not names.isdisjoint(map(column_names.key, sheet.header)):
             return True
-        rows = [cells for _, cells in islice(sheet.rows(quiet=True), 20)]
+        rows = [cells for _, cells in islice(sheet.rows(quiet=True), _TIME_SAMPLE_ROWS)]
         return 2 * sum(any(is_date(cell) or is_timestamp(cell.strip()) for cell in row) for row in rows) > len(rows)
 
     return TableFilter(has_times, "has no times")
 
 
 def find_tables(
-    paths: Iterable[Path], options: FileOptions, warn: Warn, wishes: Sequence[TableFilter] | None = None
+    paths: Iterable[Path], options: FileOptions, warn: Warn, filters: Sequence[TableFilter] | None = None
 ) -> list[Path]:
-    """The tables in files, archives, workbooks, folders, globs and pipes. Whatever else is there is warned of.
+    """Return the tables in these files, archives, workbooks, folders, globs and pipes, and warn of whatever is skipped.
 
-    Given its own result, it unpacks nothing again.
+    Where a path holds several tables, `filters` choose among them, the first filter counting most. By default the
+    tables with times are chosen. Passing the result to this function again unpacks nothing a second time.
     """
-    scratch, tables = Scratch(), []
+    scratch = Scratch()
+    tables = []
     for path in paths:
         skipped: list[str] = []
         files = files_in(path, scratch, options.max_unpacked, skipped.append)
         if len(files) > 1:
-            files = _choose(files, options.encoding, [dated(options)] if wishes is None else wishes, skipped.append)
-        said = skipped[:_MAX_NAMED] + [f"{len(skipped) - _MAX_NAMED:,} more in {path}"] * (len(skipped) > _MAX_NAMED)
+            files = _choose(files, options.encoding, [dated(options)] if filters is None else filters, skipped.append)
+        if len(skipped) > _MAX_SKIPPED_NAMED:
+            skipped[_MAX_SKIPPED_NAMED:] = [f"{len(skipped) - _MAX_SKIPPED_NAMED:,} more in {path}"]
         if not files:
-            raise InputError("\n".join([f"found no table in {'standard input' if str(path) == '-' else path}", *said]))
-        for sentence in said:
+            name = "standard input" if str(path) == "-" else path
+            raise InputError("\n".join([f"found no table in {name}", *skipped]))
+        for sentence in skipped:
             warn(f"skipped: {sentence}")
         tables += files
     return tables
 
 
-def _choose(files: list[Path], encoding: str | None, wishes: Sequence[TableFilter], skip: Warn) -> list[Path]:
-    met: dict[int, list[bool]] = {}
-    for number, file in enumerate(files):
+def _choose(files: list[Path], encoding: str | None, filters: Sequence[TableFilter], skip: Warn) -> list[Path]:
+    """Return the files that are tables and do best under the filters.
+
+    `skip` receives the reason for each other file.
+    """
+    tables: list[tuple[Path, list[bool]]] = []
+    for file in files:
         try:
-            if _PROSE.fullmatch(file.name):
+            if _DOCUMENT_NAME.fullmatch(file.name):
                 raise InputError(f"{file} is a document")
             sheet = _open(file, encoding, lambda _: None, header_only=True)
-            met[number] = [wish.met_by(sheet) for wish in wishes]
+            tables.append((file, [table_filter.accepts(sheet) for table_filter in filters]))
             if next(sheet.rows(quiet=True), None) is None:
-                del met[number]
+                tables.pop()
                 raise InputError(f"{file} has a header but no rows")
         except InputError as error:
             skip(str(error))
-    best = max(met.values(), default=[])
-    for number, own in met.items():
-        if own != best:
-            skip(f"{files[number]} {next(w.lack for w, a, b in zip(wishes, own, best, strict=True) if a != b)}")
-    return [files[number] for number, own in met.items() if own == best]
+    best = max((accepted for _, accepted in tables), default=[])
+    for file, accepted in tables:
+        if accepted != best:
+            failed = next(index for index in range(len(filters)) if accepted[index] != best[index])
+            skip(f"{file} {filters[failed].rejection}")
+    return [file for file, accepted in tables if accepted == best]
 
 
 def open_sheet(
@@ -91,24 +105,27 @@ def open_sheet(
     warn: Warn,
     *,
     header_only: bool = False,
-    wish: TableFilter | None = None,
+    table_filter: TableFilter | None = None,
 ) -> Sheet:
-    """The one table at this path, which may be packed. `wish` picks it from among several."""
-    table, *others = find_tables([path], FileOptions(encoding=encoding), warn, [wish] if wish else [])
+    """Open the one table at this path, which may be packed, or raise `InputError`.
+
+    `table_filter` picks the table from among several. `header_only` makes a JSON file quicker to open, by taking its
+    header from its first objects alone.
+    """
+    table, *others = find_tables([path], FileOptions(encoding=encoding), warn, [table_filter] if table_filter else [])
     if others:
         raise InputError(f"{path} holds {len(others) + 1} tables; name one, such as {table} or {others[0]}")
     return _open(table, encoding, warn, header_only=header_only)
 
 
 def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool) -> Sheet:
-    """By content, since a pipe has no name to go by."""
-    with open_bytes(path) as stream:
-        if stream.read(4) == b"PAR1":
-            return ParquetSheet(path, warn)
+    """Open a file as the type that its content shows, since a pipe has no name to go by."""
+    if is_parquet(path):
+        return ParquetSheet(path, warn)
     first = ["".join(line[:100].split()) for line in islice(Text(path, encoding, lambda _: None).lines(), 5)]
     if re.match(r"<(\?xml|!doctype|!--|html|head|body|table|div|p>|h\d)", "".join(first), re.IGNORECASE):
         raise InputError(f"{path} is HTML or XML, not a table")
     # A comment or a title may come first. It is then skipped with a warning, like any line that is not JSON.
     if "".join(first).startswith(('{"', '[{"')) or any(line.startswith('{"') for line in first):
-        return JsonSheet(path, encoding, warn, 100 if header_only else None)
-    return DelimitedSheet(path, encoding, warn)
+        return JsonSheet(path, encoding, warn, _JSON_SAMPLE_OBJECTS if header_only else None)
+    return CsvFile(path, encoding, warn)

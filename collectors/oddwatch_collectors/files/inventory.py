@@ -1,4 +1,6 @@
-"""An inventory: a table with a row for each node or node list, and a column for each label such as rack or chassis."""
+"""This module reads an inventory, a table with a row for each node or node list and a column for each label, such as
+rack.
+"""
 
 import logging
 from collections import Counter
@@ -6,37 +8,41 @@ from pathlib import Path
 
 from oddwatch_collectors import column_names
 from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.files.cells.whitespace import clean
 from oddwatch_collectors.files.discover import TableFilter, open_sheet
-from oddwatch_collectors.files.sheets.base import clean
+from oddwatch_collectors.files.sheets.base import Sheet
 from oddwatch_collectors.hostlist import expand_names
 from oddwatch_collectors.labels import folded, label_value
 
 _BLANK = column_names.MISSING - {"none", "unknown"}
-"""Those two say something, as in a column of accelerators."""
-_NODES = (*column_names.NODE, "name", *column_names.FOR_NODE)
+""""None" and "unknown" are kept as values, since they say something in a column of accelerators."""
+_NODE_HEADINGS = (*column_names.NODE, "name", *column_names.FOR_NODE)
 _NO_NODE = ("", "total", "grand total")
 
 
 def read_inventory(path: Path) -> dict[str, dict[str, str]]:
-    """Labels by node. Label names are in lower case, and values that differ only in case take the commonest."""
+    """Return the labels of each node, or raise `InputError`.
+
+    Label names are in lower case, and values that differ only in case take the commonest spelling.
+    """
 
     def warn(message: str) -> None:
-        """A row that is skipped would leave its node in the wrong group."""
+        """Log a warning, but refuse the file for a skipped row, which would leave its node in the wrong peer group."""
         if ": skipped: " in message:
             raise InputError(message.replace(": skipped: ", ": ", 1))
         logging.getLogger("oddwatch.input").warning(message)
 
-    wish = TableFilter(lambda sheet: not {*_NODES}.isdisjoint(map(column_names.key, sheet.header)), "lists no nodes")
-    sheet = open_sheet(path, None, warn, wish=wish)
+    sheet = open_sheet(path, None, warn, table_filter=TableFilter(_lists_nodes, "lists no nodes"))
     keys = [column_names.key(heading) for heading in sheet.header]
-    entity = next((keys.index(name) for name in _NODES if name in keys), None)
-    if entity is None:
+    node_column = next((keys.index(name) for name in _NODE_HEADINGS if name in keys), None)
+    if node_column is None:
         raise InputError(f"{path}: no column is named node; the header is {quote(', '.join(sheet.header), 200)}")
     inventory: dict[str, dict[str, str]] = {}
     for line, cells in sheet.rows():
-        listed, texts = clean(cells[entity]), (label_value(clean(cell)) for cell in cells)
+        listed = clean(cells[node_column])
+        texts = (label_value(clean(cell)) for cell in cells)
         labels = {key: text for key, text in zip(keys, texts, strict=True) if key and text.lower() not in _BLANK}
-        labels.pop(keys[entity], None)
+        labels.pop(keys[node_column], None)
         try:
             names = [] if listed.lower() in _NO_NODE else expand_names(listed)
         except ValueError as error:
@@ -47,8 +53,15 @@ def read_inventory(path: Path) -> dict[str, dict[str, str]]:
     if not inventory:
         raise InputError(f"{path} lists no node")
     counts = Counter(label for labels in inventory.values() for label in labels.items())
-    usual = {(key, folded(text)): text for key, text in sorted(counts, key=lambda label: (counts[label], label))}
-    return {name: {key: usual[key, text] for key, text in _folded(own).items()} for name, own in inventory.items()}
+    rarest_first = sorted(counts, key=lambda label: (counts[label], label))
+    commonest = {(key, folded(text)): text for key, text in rarest_first}
+    return {
+        name: {key: commonest[key, text] for key, text in _folded(labels).items()} for name, labels in inventory.items()
+    }
+
+
+def _lists_nodes(sheet: Sheet) -> bool:
+    return any(column_names.key(heading) in _NODE_HEADINGS for heading in sheet.header)
 
 
 def _folded(labels: dict[str, str]) -> dict[str, str]:

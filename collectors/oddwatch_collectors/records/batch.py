@@ -1,5 +1,6 @@
-"""Records as one structured array, with the names that its categories' numbers stand for."""
+"""This module defines `RecordBatch`, the form in which records travel, with functions to convert and join batches."""
 
+import math
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,14 @@ from oddwatch_collectors.times import format_time
 
 Rows = NDArray[np.void]
 SEEN, STATUS = "update seen", "update status"
-"""Numbers that follow a flight's own in a batch of updates. Each is NaN where it was not given."""
+"""A batch of flight updates has these two further columns: when each update became known, and the flight's status.
+
+Each is NaN where the source did not give it.
+"""
 
 
 def record_dtype(categories: Sequence[str], numbers: Sequence[str]) -> np.dtype[np.void]:
+    """Return the dtype of rows that have a time, a float for each number, and a code for each category."""
     return np.dtype(
         [("time", np.int64), *((name, np.float64) for name in numbers), *((c, np.int32) for c in categories)]
     )
@@ -24,7 +29,10 @@ def record_dtype(categories: Sequence[str], numbers: Sequence[str]) -> np.dtype[
 
 @dataclass(frozen=True, slots=True)
 class RecordBatch:
-    """Time is in milliseconds since the epoch. A missing number is NaN, and a missing category is empty text."""
+    """A `RecordBatch` holds records as one structured array, in which a category is a code into its list in `names`.
+
+    Time is in milliseconds since the epoch. A missing number is NaN, and a missing category is empty text.
+    """
 
     rows: Rows
     names: dict[str, list[str]]
@@ -33,11 +41,14 @@ class RecordBatch:
         return len(self.rows)
 
     def has_updates(self) -> bool:
-        """Whether these are flights with the columns of updates."""
+        """Return whether the records are flights with the further columns of updates."""
         return SEEN in (self.rows.dtype.names or ())
 
     def middle_time(self) -> int:
-        """Of when the records became known, where they say."""
+        """Return the median time in milliseconds since the epoch.
+
+        An update counts at the time when it was seen, if known.
+        """
         times = self.rows["time"]
         if self.has_updates():
             times = np.where(np.isnan(self.rows[SEEN]), times, self.rows[SEEN])
@@ -45,42 +56,55 @@ class RecordBatch:
         return (int(times[(len(times) - 1) // 2]) + int(times[len(times) // 2])) // 2
 
     def take(self, which: NDArray[np.int64] | None = None) -> "RecordBatch":
-        """Some or all rows, with only the names that they use."""
-        rows, names = self.rows.take(np.arange(self.size()) if which is None else which), {}
+        """Return a copy of the rows at these indexes, or of all rows, with only the names that they use."""
+        rows = self.rows.take(np.arange(self.size()) if which is None else which)
+        names = {}
         for column, known in self.names.items():
-            codes, number = np.ascontiguousarray(rows[column]), np.zeros(len(known), np.int32)
-            number[codes] = 1
-            used = number.nonzero()[0]
-            number[used] = np.arange(len(used))
-            rows[column], names[column] = number[codes], list(map(known.__getitem__, used.tolist()))
+            codes = np.ascontiguousarray(rows[column])
+            new_codes = np.zeros(len(known), np.int32)
+            new_codes[codes] = 1
+            used = new_codes.nonzero()[0]
+            new_codes[used] = np.arange(len(used))
+            rows[column] = new_codes[codes]
+            names[column] = list(map(known.__getitem__, used.tolist()))
         return RecordBatch(rows, names)
 
     def column(self, name: str) -> NDArray[Any]:
+        """Return one column, with a category as its names and not its codes."""
         return np.array(self.names[name], object)[self.rows[name]] if name in self.names else self.rows[name]
 
     def carried(self, known: Container[str] = ()) -> set[str]:
-        """The attributes that some record has, but for those `known`."""
-        present = (
-            (name, (self.column(name) != "" if name in self.names else ~np.isnan(self.rows[name])).any())
-            for name in self.rows.dtype.names or ()
-            if name not in known
-        )
-        return {name for name, there in present if there}
+        """Return the attributes for which some record has a value, leaving out those in `known`."""
+        present = set()
+        for name in self.rows.dtype.names or ():
+            if name not in known:
+                filled = self.column(name) != "" if name in self.names else ~np.isnan(self.rows[name])
+                if filled.any():
+                    present.add(name)
+        return present
 
     def records(self) -> list[dict[str, Any]]:
-        """As plain values, with None for what is missing."""
+        """Return each record as a dictionary of plain values, with None for a missing value."""
         columns: dict[str, list[Any]] = {"time": [format_time(time) for time in self.rows["time"].tolist()]}
         for name in self.names:
             columns[name] = [text or None for text in self.column(name).tolist()]
         for name in self.rows.dtype.names or ():
             if name not in columns:
-                numbers = self.rows[name].tolist()
-                columns[name] = [None if n != n else int(n) if n.is_integer() else n for n in numbers]
+                columns[name] = list(map(_plain_number, self.rows[name].tolist()))
         return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
+def _plain_number(number: float) -> float | None:
+    if number.is_integer():
+        return int(number)
+    return None if math.isnan(number) else number
+
+
 def renumber(batch: RecordBatch, names: dict[str, Names], dtype: np.dtype[np.void]) -> Rows:
-    """The rows in another layout and another numbering, which grows. A column that they lack is missing."""
+    """Return a batch's rows in another dtype, with codes from `names`, to which new names are added.
+
+    A column that the batch lacks is filled with missing values.
+    """
     alike = batch.rows.dtype == dtype
     rows = batch.rows.take(np.arange(batch.size())) if alike else np.empty(batch.size(), dtype)
     for column in dtype.names or ():
@@ -96,7 +120,7 @@ def renumber(batch: RecordBatch, names: dict[str, Names], dtype: np.dtype[np.voi
 
 
 def recast(batch: RecordBatch, dtype: np.dtype[np.void]) -> RecordBatch:
-    """A copy with the same names, and with more or fewer numbers."""
+    """Return a copy of a batch with more or fewer columns of numbers. A new column is filled with NaN."""
     rows = np.empty(batch.size(), dtype)
     for column in dtype.names or ():
         rows[column] = batch.rows[column] if column in (batch.rows.dtype.names or ()) else np.nan
@@ -104,6 +128,7 @@ def recast(batch: RecordBatch, dtype: np.dtype[np.void]) -> RecordBatch:
 
 
 def join(batches: Sequence[RecordBatch], like: RecordBatch) -> RecordBatch:
+    """Return the batches as one batch with the columns of `like`, whose own rows are not included."""
     names = {column: Names() for column in like.names}
     rows = concatenate([like.rows[:0], *(renumber(batch, names, like.rows.dtype) for batch in batches)])
     return RecordBatch(rows, {column: list(known) for column, known in names.items()})

@@ -1,4 +1,4 @@
-"""Files of records, cut into steps of time."""
+"""This module reads files of records as a recording, which `oddwatch score` and replays play in equal steps."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,75 +12,105 @@ import numpy as np
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dates import DateReader
-from oddwatch_collectors.files.cells.dictionary import coded_chunks
 from oddwatch_collectors.files.cells.numbers import NumberReader
 from oddwatch_collectors.files.discover import TableFilter, find_tables, open_sheet
-from oddwatch_collectors.files.external_sort import ExternalSort, ahead, concatenate
+from oddwatch_collectors.files.external_sort import ExternalSort, concatenate
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.files.sheets.base import Sheet
-from oddwatch_collectors.files.sheets.parquet import ParquetSheet
+from oddwatch_collectors.files.prefetch import prefetch
+from oddwatch_collectors.files.sheets.base import MAX_WARNINGS, Sheet
 from oddwatch_collectors.records.batch import SEEN, RecordBatch, Rows, renumber
-from oddwatch_collectors.records.parquet import parquet_chunks
-from oddwatch_collectors.records.schema import Cells, Complain, Schema, spelling
+from oddwatch_collectors.records.cells import Cells, ReportProblem
+from oddwatch_collectors.records.schema import Schema, heading_key
+from oddwatch_collectors.times import MINUTE_MS, SECOND_MS
 
-_MAX_WARNINGS = 5
-_BURST = 300_000
+_BURST_MS = 5 * MINUTE_MS
+"""A paced replay sends updates in pieces of this length, as a feed that is polled would."""
 
 
 def read_sheet(
-    sheet: Sheet, schema: Schema, options: FileOptions, complain: Complain, *, final: bool = False
+    sheet: Sheet, schema: Schema, options: FileOptions, report: ReportProblem, *, from_file: bool = False
 ) -> Iterator[RecordBatch]:
+    """Yield a sheet's records in batches, in no promised order.
+
+    `report` receives each problem with the cells. `from_file` is false for a table in a message, whose records a later
+    message may complete.
+    """
     try:
-        roles = schema.roles(sheet.header, whole=True)
+        roles = schema.roles(sheet.header, complete=True)
         timed = [column for role, column in roles.items() if role in ("time", "date", "seen")]
         numeric = [column for role, column in roles.items() if role in schema.numbers]
 
-        def every(columns: list[int]) -> Callable[[], Iterator[str]]:
+        def cells_of(columns: list[int]) -> Callable[[], Iterator[str]]:
             return lambda: (cells[column] for _, cells in sheet.rows(quiet=True) for column in columns)
 
         zone = ZoneInfo(options.timezone) if options.timezone != "UTC" and "time" in roles else schema.cell_zone
-        dates = DateReader(options.date_order, zone, every(timed))
-        numbers = NumberReader(options.decimal or sheet.decimal, sheet.delimiter, every(numeric))
+        dates = DateReader(options.date_order, zone, cells_of(timed))
+        numbers = NumberReader(options.decimal or sheet.decimal, sheet.delimiter, cells_of(numeric))
         wanted = sorted(set(roles.values()))
-        parquet = isinstance(sheet, ParquetSheet) and ahead(parquet_chunks(sheet, wanted))
-        for chunk in parquet or coded_chunks(sheet, wanted):
-            coded = {role: chunk[column] for role, column in roles.items()}
+        for chunk in sheet.encoded_chunks(wanted):
+            by_role = {role: chunk[column] for role, column in roles.items()}
             headings = {sheet.header[column] for column in roles.values()}
-            yield schema.build(Cells(coded, dates, numbers, complain, headings, final=final), 0)
+            yield schema.build(Cells(by_role, dates, numbers, report, headings, from_file=from_file), 0)
     except InputError as error:
         raise InputError(str(error) if str(sheet.path) in str(error) else f"{sheet.path}: {error}") from None
     sheet.close()
 
 
-def _suits(schema: Schema, sheet: Sheet) -> bool:
+def _has_columns(schema: Schema, sheet: Sheet) -> bool:
     try:
-        return bool(schema.roles(sheet.header, whole=True))
+        return bool(schema.roles(sheet.header, complete=True))
     except InputError:
         return False
 
 
 def _fill_seen(rows: Rows) -> None:
-    """A row that does not say came with the one above it, and failing that at its scheduled time."""
+    """Give a row that does not say when it was seen the time of the row above, or failing that its scheduled time."""
     seen = rows[SEEN]
-    if (unsaid := np.isnan(seen)).any():
-        above = seen[np.maximum.accumulate(np.where(unsaid, 0, np.arange(len(seen))))]
+    if (unknown := np.isnan(seen)).any():
+        above = seen[np.maximum.accumulate(np.where(unknown, 0, np.arange(len(seen))))]
         rows[SEEN] = np.where(np.isnan(above), rows["time"], above)
 
 
 def in_bursts(steps: Iterator[Any]) -> Iterator[Any]:
-    """Steps of updates in smaller pieces, for a replay so slow that an hour of silence would be a stall."""
+    """Yield steps of updates in smaller pieces, for a replay so slow that the wait for a whole step would look like a
+    stall.
+    """
     for step in steps:
         if isinstance(step, RecordBatch) and step.has_updates() and not np.isnan(seen := step.rows[SEEN]).any():
-            cuts = np.flatnonzero(np.diff(np.ceil(seen / _BURST))) + 1
+            cuts = np.flatnonzero(np.diff(np.ceil(seen / _BURST_MS))) + 1
             yield from (RecordBatch(rows, step.names) for rows in np.split(step.rows, cuts))
         else:
             yield step
 
 
-class RecordRecording:
-    """Reads its files whole when made. They may be in any order, within a file and between files.
+class _FileProblems:
+    """`_FileProblems` warns of a file's first few problems of each kind, and sums up the rest at the end."""
 
-    Updates that say when they were seen are played in that order.
+    def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
+        self._path = path
+        self._warn = warn
+        self._counts: Counter[str] = Counter()
+        self._dropped = 0
+
+    def __call__(self, reason: str, detail: str, dropped: int) -> None:
+        self._counts[reason] += 1
+        self._dropped += dropped
+        if self._counts[reason] <= MAX_WARNINGS:
+            self._warn(f"{self._path}: {detail}")
+
+    def sum_up(self) -> None:
+        if self._dropped:
+            self._warn(f"{self._path}: skipped {self._dropped:,} rows that could not be read")
+        for reason, count in self._counts.items():
+            if count > MAX_WARNINGS:
+                self._warn(f"{self._path}: {count - MAX_WARNINGS:,} more like that ({reason.replace('_', ' ')})")
+
+
+class RecordRecording:
+    """A `RecordRecording` holds the records of one or more files, sorted by time and cut into steps of `step` seconds.
+
+    It reads its files whole when it is made. The rows may be in any order, within a file and between files. Updates
+    that say when they were seen are played in that order, and `by_seen` is then true.
     """
 
     def __init__(
@@ -93,66 +123,64 @@ class RecordRecording:
         warn: Callable[[str], None] = lambda _: None,
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
-        self.interval, self._width = step, round(step * 1000)
+        self.interval = step
         self.sensors: list[str] = []
-        self._windows: set[int] = set()
-        names = {column: Names() for column in schema.categories}
-        tables = find_tables(paths, options, warn, [TableFilter(partial(_suits, schema), "lacks the stream's columns")])
+        self._step_ms = round(step * SECOND_MS)
+        self._step_numbers: set[int] = set()
+        table_filter = TableFilter(partial(_has_columns, schema), "lacks the stream's columns")
+        tables = find_tables(paths, options, warn, [table_filter])
         headers = [open_sheet(path, options.encoding, lambda _: None).header for path in tables]
-        self._dtype = max(map(schema.dtype_for, headers), key=lambda one: one.itemsize, default=schema.dtype)
-        self.by_seen = self._dtype != schema.dtype and any("seen" in map(spelling, header) for header in headers)
-        # A spool sorts by the field named `time`.
+        self._dtype = max(map(schema.dtype_for, headers), key=lambda dtype: dtype.itemsize, default=schema.dtype)
+        self.by_seen = self._dtype != schema.dtype and any("seen" in map(heading_key, header) for header in headers)
+        # The sorter goes by the field named `time`, so for updates the two fields swap names while they are sorted.
         swap = {"time": SEEN, SEEN: "time"} if self.by_seen else {}
-        spooled = np.dtype([(swap.get(name, name), self._dtype[name]) for name in self._dtype.names or ()])
-        self._spool = ExternalSort(spooled)
+        self._sort_dtype = np.dtype([(swap.get(name, name), self._dtype[name]) for name in self._dtype.names or ()])
+        self._sorter = ExternalSort(self._sort_dtype)
+        names = {column: Names() for column in schema.categories}
         for path in tables:
-            before, told = self._spool.size, Counter[str]()
-
-            def complain(reason: str, detail: str, dropped: int, path: Path = path, told: Counter[str] = told) -> None:
-                told[reason] += 1
-                told["skipped"] += dropped
-                if told[reason] <= _MAX_WARNINGS:
-                    warn(f"{path}: {detail}")
-
+            size_before = self._sorter.size
+            problems = _FileProblems(path, warn)
             sheet = open_sheet(path, options.encoding, warn)
-            if remark := schema.remark(sheet.header):
-                warn(f"{path}: {remark}")
-            for batch in read_sheet(sheet, schema, options, complain, final=True):
-                rows = renumber(batch, names, self._dtype)
-                if self.by_seen:
-                    _fill_seen(rows)
-                self._spool.add(rows.view(spooled))
-                windows = np.sort(rows.view(spooled)["time"].astype(np.int64) // self._width)
-                self._windows.update(windows[np.diff(windows, prepend=windows[:1] - 1) > 0].tolist())
-                progress(self._spool.size)
-            if self._spool.size == before:
+            if assumption := schema.assumption(sheet.header):
+                warn(f"{path}: {assumption}")
+            for batch in read_sheet(sheet, schema, options, problems, from_file=True):
+                self._add(renumber(batch, names, self._dtype))
+                progress(self._sorter.size)
+            if self._sorter.size == size_before:
                 raise InputError(f"{path}: no row could be read")
-            if skipped := told.pop("skipped", 0):
-                warn(f"{path}: skipped {skipped:,} rows that could not be read")
-            for reason, count in told.items():
-                if count > _MAX_WARNINGS:
-                    warn(f"{path}: {count - _MAX_WARNINGS:,} more like that ({reason.replace('_', ' ')})")
-        self.period = min(self._windows) * self._width, (max(self._windows) + 1) * self._width
+            problems.sum_up()
+        self.period = min(self._step_numbers) * self._step_ms, (max(self._step_numbers) + 1) * self._step_ms
         self.layouts = ["a row for each update, played in the order seen" if self.by_seen else "a row for each record"]
         self._names = {column: list(known) for column, known in names.items()}
 
+    def _add(self, rows: Rows) -> None:
+        if self.by_seen:
+            _fill_seen(rows)
+        rows = rows.view(self._sort_dtype)
+        self._sorter.add(rows)
+        steps = np.sort(rows["time"].astype(np.int64) // self._step_ms)
+        is_new = np.diff(steps, prepend=steps[:1] - 1) > 0
+        self._step_numbers.update(steps[is_new].tolist())
+
     def __len__(self) -> int:
-        return len(self._windows)
+        return len(self._step_numbers)
 
     def close(self) -> None:
-        self._spool.close()
+        """Delete the temporary file that holds the records."""
+        self._sorter.close()
 
     def steps(self) -> Iterator[RecordBatch]:
-        """All share the names of the whole recording."""
+        """Yield the records of each step in time order. Every batch shares the names of the whole recording."""
         return (
-            RecordBatch(rows.view(self._dtype), self._names) for block in ahead(self._cut_blocks()) for rows in block
+            RecordBatch(rows.view(self._dtype), self._names) for block in prefetch(self._cut_blocks()) for rows in block
         )
 
     def _cut_blocks(self) -> Iterator[list[Rows]]:
-        held = None
-        for block in self._spool.blocks():
-            block = block if held is None else concatenate([held, block])
-            *whole, held = np.split(block, np.flatnonzero(np.diff(block["time"] // self._width)) + 1)
-            yield whole
-        if held is not None:
-            yield [held]
+        """Yield, for each block of sorted rows, the steps that the block completes."""
+        unfinished = None
+        for block in self._sorter.blocks():
+            block = block if unfinished is None else concatenate([unfinished, block])
+            *finished, unfinished = np.split(block, np.flatnonzero(np.diff(block["time"] // self._step_ms)) + 1)
+            yield finished
+        if unfinished is not None:
+            yield [unfinished]

@@ -1,4 +1,6 @@
-"""A table gives the same rows in any container, whatever is skipped is said, and a bomb is refused."""
+"""These tests check that a table reads alike in any container, that skipped files are named, and that bombs are
+refused.
+"""
 
 import bz2
 import gzip
@@ -23,7 +25,7 @@ from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.containers import archives, paths, text
 from oddwatch_collectors.files.discover import find_tables, open_sheet
 from oddwatch_collectors.files.options import FileOptions
-from oddwatch_collectors.records.flights import read_aircraft
+from oddwatch_collectors.records.aircraft import read_aircraft
 from oddwatch_collectors.tap import Tap
 from tests.daemon.records.test_records import KIND
 from tests.rig.daemon import FLEET
@@ -65,7 +67,7 @@ def workbook(sheets, hidden=(), corner=(0, 0), **options):
 
 
 def patched(archive, offset, form, value):
-    """With another value in a field of the last member's entry in the directory."""
+    """Return a ZIP archive with another value in a field of its last member's entry in the directory."""
     struct.pack_into(form, data := bytearray(archive), archive.rindex(b"PK\x01\x02") + offset, value)
     return bytes(data)
 
@@ -118,7 +120,7 @@ def found(path, **options):
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
-def test_a_container_is_told_by_its_content(kind):
+def test_a_container_is_recognised_by_its_content(kind):
     assert rows(saved(CONTAINERS[kind])) == ROWS
 
 
@@ -142,7 +144,7 @@ MIXED = {
 
 
 @pytest.mark.parametrize("pack", [zipped, tarred, None])
-def test_each_table_is_taken_and_all_else_is_named(pack):
+def test_each_table_is_read_and_every_other_file_is_named(pack):
     for name, data in ({"": pack(MIXED)} if pack else MIXED).items():
         saved(data, f"in/{name}")
     tables, warnings = found("in")
@@ -247,7 +249,7 @@ def test_the_limit_counts_after_unpacking(kind, monkeypatch):
     path = saved(BOMBS[kind](CSV * 20_000))
     with pytest.raises(InputError, match=r"export unpacks to over 1,000,000 bytes.*--max-unpacked"):
         found(path, max_unpacked="1MB")
-    monkeypatch.setattr(archives, "_ANY_RATIO_UP_TO", 10**6)
+    monkeypatch.setattr(archives, "_ANY_RATIO_UP_TO_BYTES", 10**6)
     with pytest.raises(InputError, match="export unpacks to over 100 times its size"):
         found(path)
     if kind != "xlsx":
@@ -260,12 +262,12 @@ def test_nesting_and_lines_have_an_end(monkeypatch):
         data = gzip.compress(data)
     with pytest.raises(InputError, match="packed over 6 times"):
         found(saved(data))
-    monkeypatch.setattr(text, "_MAX_LINE", 100)
-    monkeypatch.setattr(text, "_BLOCK", 10)
+    monkeypatch.setattr(text, "_MAX_LINE_CHARACTERS", 100)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 10)
     with pytest.raises(InputError, match="export has a line that is too long"):
         rows(saved(CSV + b"1," * 100))
     assert len(rows(saved(b"[" + b'{"node": "n1"},' * 99 + b'{"node": "n2"}]'))) == 101
-    monkeypatch.setattr(paths, "MAX_DOCUMENT", 1000)
+    monkeypatch.setattr(paths, "MAX_DOCUMENT_CHARACTERS", 1000)
     monkeypatch.setattr("sys.stdin", Mock(buffer=Mock(read=lambda _: b"x" * 100)))
     with pytest.raises(InputError, match="standard input has a line that is too long"):
         found("-")

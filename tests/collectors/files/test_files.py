@@ -1,4 +1,4 @@
-"""A file as people really save it gives the same readings as a clean one, or a message that names the cause."""
+"""These tests check that a file as people save it reads like a clean file, or gets a message with the cause."""
 
 import gzip
 import io
@@ -16,7 +16,7 @@ from oddwatch_collectors.files.discover import open_sheet
 from oddwatch_collectors.files.inventory import read_inventory
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
-from oddwatch_collectors.records.flights import read_aircraft
+from oddwatch_collectors.records.aircraft import read_aircraft
 from oddwatch_collectors.times import format_time
 from tests.daemon.records.test_records import KIND
 from tests.rig.flights import one_day
@@ -33,7 +33,7 @@ TALL = TABLE.melt(["time", "node"], var_name="sensor")
 
 
 def read(tmp_path, content, **options):
-    """Each step's time and readings, and the warnings."""
+    """Return each step's readings by its time, and the warnings."""
     (path := tmp_path / "readings").write_bytes(content if isinstance(content, bytes) else content.encode())
     warnings, steps = [], {}
     for step in Recording([path], FileOptions(**options), warn=warnings.append).steps():
@@ -169,9 +169,9 @@ def test_shared_times_are_steps_however_uneven_and_others_fall_into_windows(tmp_
 
 
 @given(st.lists(st.lists(st.integers(0, 30), max_size=60), max_size=9))
-def test_the_spool_sorts_in_bounded_blocks(parts):
+def test_the_external_sort_yields_bounded_blocks_in_order(parts):
     with pytest.MonkeyPatch.context() as patch:
-        for name, size in (("_RUN_BYTES", 400), ("_READ_AHEAD_BYTES", 300), ("_INDEX_STRIDE", 4)):
+        for name, size in (("_RUN_BYTES", 400), ("_READ_AHEAD_BYTES", 300), ("_INDEX_STRIDE_ROWS", 4)):
             patch.setattr(external_sort, name, size)
         dtype, numbered = np.dtype([("time", "i8"), ("order", "i8")]), iter(range(10**6))
         sorter, rows = external_sort.ExternalSort(dtype), [[(time, next(numbered)) for time in part] for part in parts]
@@ -183,7 +183,7 @@ def test_the_spool_sorts_in_bounded_blocks(parts):
 
 
 def test_a_large_file_of_flights_as_a_spreadsheet_saves_it(tmp_path):
-    """Large files go through another reader than small ones."""
+    """Large files are split by PyArrow, which must follow the same rules as the reader of small files."""
     path = one_day(tmp_path)
     header, *rows = path.read_text().splitlines()
     saved = [

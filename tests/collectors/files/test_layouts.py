@@ -1,4 +1,4 @@
-"""The layout of a table is worked out from its data."""
+"""These tests check that a table's layout is inferred from its data, so that one fleet reads alike in every export."""
 
 import random
 
@@ -10,7 +10,7 @@ from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.layout import infer, reader
+from oddwatch_collectors.files.layout import reader
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
 from oddwatch_collectors.times import format_time
@@ -21,7 +21,7 @@ ORDERS = [["at", "host", "gpu"], ["host", "gpu", "at"], ["gpu", "at", "host"], [
 
 
 def opened(folder, contents, **options):
-    """`contents` is one file's, or several by name. The recording gets its `warnings`."""
+    """Return a recording of one file's contents, or of several files by name, with its `warnings` attached."""
     paths, warnings = [], []
     for name, content in (contents if isinstance(contents, dict) else {"export": contents}).items():
         paths.append(folder / name)
@@ -33,7 +33,7 @@ def opened(folder, contents, **options):
 
 
 def readings(recording):
-    """By the minute, node and sensor."""
+    """Return a recording's values by minute, node and sensor."""
     return {
         (step.middle_time() // 60_000 - START // 60, nodes[row], sensors[column]): round(values[row, column], 3)
         for step in recording.steps()
@@ -51,24 +51,24 @@ def alerts(recording):
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path, name, container):
-    dice = random.Random(name + container)
-    seed, order, large = dice.randrange(1000), dice.choice(ORDERS), dice.random() < 0.5
-    rows, ill = fleet(seed)
+    rng = random.Random(name + container)
+    seed, order, large = rng.randrange(1000), rng.choice(ORDERS), rng.random() < 0.5
+    rows, hot_host = fleet(seed)
     truth = {((r.at - START) // 60, r.host, r.sensor): r.value for r in long(rows).itertuples()}
     with pytest.MonkeyPatch.context() as patch:
-        # As in a file whose first rows hold only one series, or part of one step.
-        for module in (infer, reader) if large else ():
-            patch.setattr(module, "HEAD_ROWS", 12)
+        if large:
+            # This imitates a file whose first rows hold only one series, or part of one step.
+            patch.setattr(reader, "_HEAD_ROWS", 12)
         recording = opened(tmp_path, CONTAINERS[container](LAYOUTS[name](rows.sort_values(order, ignore_index=True))))
     assert (readings(recording), len(recording), recording.warnings) == (truth, 14, [])
     found = alerts(recording)
     assert found == alerts(opened(tmp_path, LAYOUTS["a column for each sensor"](rows)))
-    assert found[0][1:] == ("critical", [ill], ["gpu1_temp"])
+    assert found[0][1:] == ("critical", [hot_host], ["gpu1_temp"])
 
 
 def one_server(seed=1):
-    rows, ill = fleet(seed)
-    return rows[rows.host == ill]
+    rows, hot_host = fleet(seed)
+    return rows[rows.host == hot_host]
 
 
 @pytest.mark.parametrize(
@@ -97,8 +97,8 @@ def test_a_servers_own_sensors_are_not_taken_for_nodes(tmp_path):
 def test_a_file_for_each_server_or_sensor_is_known_by_its_name(tmp_path):
     rows = timed(fleet(1, nodes=2)[0])
     logs = {
-        f"{host}/{n}.csv": csv(own.drop(columns="host")[28 * n :][:28])
-        for host, own in rows.groupby("host")
+        f"{host}/{n}.csv": csv(part.drop(columns="host")[28 * n :][:28])
+        for host, part in rows.groupby("host")
         for n in (0, 1)
     }
     assert opened(tmp_path, logs).entities == [f"gpu-1-{node}/gpu{gpu}" for node in (1, 2) for gpu in range(4)]
@@ -113,9 +113,9 @@ def test_sensors_of_one_name_meet_their_peers_whatever_their_ids(tmp_path):
     rows = [
         f"{START + 60 * step},{kind}{n},{name},{number},{40 + place}\n"
         for step in range(5)
-        for kind, own in ids.items()
+        for kind, part in ids.items()
         for n in range(3)
-        for place, (name, number) in enumerate(own)
+        for place, (name, number) in enumerate(part)
     ]
     found = readings(opened(tmp_path, "time,instance,name,id,value\n" + "".join(rows)))
     assert {(sensor, value) for (*_, sensor), value in found.items()} == {
@@ -131,9 +131,9 @@ def test_the_node_is_the_polled_server_and_not_the_poller(tmp_path):
 
 
 def test_a_state_that_changes_makes_no_new_series(tmp_path):
-    dice = random.Random(1)
+    rng = random.Random(1)
     rows = [
-        f"{START + 60 * step + n},n{n},{dice.choice('ABC')},job{step // 5},{dice.randrange(3)},{40 + n}\n"
+        f"{START + 60 * step + n},n{n},{rng.choice('ABC')},job{step // 5},{rng.randrange(3)},{40 + n}\n"
         for step in range(30)
         for n in range(5)
     ]
@@ -202,7 +202,7 @@ def test_a_file_in_order_across_the_autumn_change(tmp_path, minutes, order):
 def test_times(tmp_path, cells, first, warning):
     recording = opened(tmp_path, "time,node,t\n" + "".join(f"{cell},a,1\n" for cell in cells))
     assert (format_time(recording.period[0]), len(recording)) == (first, len(cells))
-    assert [warning in text for text in recording.warnings] == [True] * bool(warning)
+    assert [warning in text for text in recording.warnings] == ([True] if warning else [])
 
 
 def test_a_row_for_each_job_and_a_stray_repeat_make_no_new_series(tmp_path):

@@ -1,49 +1,64 @@
-"""The hour that happens twice when the clocks go back, told apart by the order of a file's rows."""
+"""This module uses the order of a file's rows to place local times in the hour that repeats when the clocks go back."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from oddwatch_collectors.files.cells.dates import RepeatedHourError
+from oddwatch_collectors.times import HOUR_MS
 
-_NEAR = 3 * 3_600_000
+_SAME_CHANGE_MS = 3 * HOUR_MS
+"""Ambiguous times this close together belong to one change of the clocks, which repeats two hours at most."""
 
 
 @dataclass
-class _Hour:
+class _RepeatedHour:
+    """A `_RepeatedHour` tracks how far each series has come through one repeated hour."""
+
     error: RepeatedHourError
-    before: int | None
-    """The time of the row that came before its first."""
-    last: dict[Hashable, int] = field(default_factory=dict)
-    turned: set[Hashable] = field(default_factory=set)
-    row: Hashable = None
-    changes: int = 0
+    time_before: int | None
+    """This is the time of the row that came before the hour's first row."""
+    last_times: dict[Hashable, int] = field(default_factory=dict)
+    in_second_pass: set[Hashable] = field(default_factory=set)
+    last_series: Hashable = None
+    series_changes: int = 0
 
 
 class RepeatedHours:
-    """A series is in the second pass once its time has stood still or gone back. The newest rows may come first."""
+    """`RepeatedHours` decides, row by row, whether an ambiguous time is in the first or second pass of its hour.
+
+    A series is in the second pass once its time has repeated or gone back. The file may have its newest rows first.
+    """
 
     def __init__(self) -> None:
-        self._hours: list[_Hour] = []
+        self._hours: list[_RepeatedHour] = []
 
-    def place(self, error: RepeatedHourError, series: Hashable, before: int | None) -> int:
-        """`before` is the time of the last row outside the hour. Raises the error if the rows are in no order."""
-        near = (hour for hour in self._hours if abs(hour.error.first - error.first) < _NEAR)
-        if (hour := next(near, None)) is None:
-            self._hours.append(hour := _Hour(error, before))
-        backwards = hour.before is not None and hour.before > hour.error.first
+    def resolve(self, error: RepeatedHourError, series: Hashable, time_before: int | None) -> int:
+        """Return which of the error's two times a row has, or raise the error if the rows are in no order.
+
+        `time_before` is the time of the last row outside the hour. Times are in milliseconds since the epoch.
+        """
+        hour = next((hour for hour in self._hours if abs(hour.error.first - error.first) < _SAME_CHANGE_MS), None)
+        if hour is None:
+            hour = _RepeatedHour(error, time_before)
+            self._hours.append(hour)
+        backwards = hour.time_before is not None and hour.time_before > hour.error.first
         time = -error.first if backwards else error.first
-        if series in hour.last and time <= hour.last[series]:
-            if series in hour.turned:
+        if series in hour.last_times and time <= hour.last_times[series]:
+            if series in hour.in_second_pass:
                 raise error
-            hour.turned.add(series)
-        hour.last[series] = time
-        hour.changes, hour.row = hour.changes + (series != hour.row), series
-        # Where series take turns, one that missed the first pass is in the second with the rest.
-        second = series in hour.turned or (2 * len(hour.turned) > len(hour.last) and hour.changes > len(hour.last))
+            hour.in_second_pass.add(series)
+        hour.last_times[series] = time
+        if series != hour.last_series:
+            hour.series_changes += 1
+        hour.last_series = series
+        # Where series are interleaved, a series that missed the first pass is in the second with the majority.
+        interleaved = hour.series_changes > len(hour.last_times)
+        most_in_second_pass = 2 * len(hour.in_second_pass) > len(hour.last_times)
+        second = series in hour.in_second_pass or (interleaved and most_in_second_pass)
         return error.second if second != backwards else error.first
 
     def check(self) -> None:
-        """A file that starts within the hour and never turns could be of either pass."""
+        """Raise `RepeatedHourError` if the file starts in a repeated hour and shows one pass, which could be either."""
         for hour in self._hours:
-            if not hour.turned and hour.before is None:
+            if not hour.in_second_pass and hour.time_before is None:
                 raise hour.error

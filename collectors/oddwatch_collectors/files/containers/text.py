@@ -1,4 +1,4 @@
-"""The one place that turns a file into text: encoding and line ends."""
+"""This module turns a file's bytes into lines of text. It alone deals with the encodings and line ends of files."""
 
 import codecs
 import gzip
@@ -12,7 +12,7 @@ from typing import IO, cast
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.containers.member import open_raw
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -26,14 +26,15 @@ _NOT_TEXT = {
     b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
     b"%PDF": "a PDF document",
 }
-_BLOCK = 1 << 15
-_MAX_LINE, MAX_DOCUMENT = 16_000_000, 256_000_000
-"""In characters. A whole JSON document may be one line."""
+_BLOCK_CHARACTERS = 1 << 15
+# The limits on a line are judgements that bound memory. A whole JSON document may be one line, and so gets more.
+_MAX_LINE_CHARACTERS = 16_000_000
+MAX_DOCUMENT_CHARACTERS = 256_000_000
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, unzipping it if need be. Trouble in reading it becomes an InputError."""
+    """Open a file for reading bytes, and decompress it if it is gzipped. A failure to read raises `InputError`."""
     try:
         with open_raw(path) as raw:
             yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
@@ -44,15 +45,18 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def detect_encoding(path: Path) -> str:
-    """Go by the byte-order mark or the NULs of UTF-16, and otherwise expect UTF-8."""
+    """Return the encoding that a byte-order mark or the NULs of UTF-16 show, and otherwise UTF-8. A file that is not
+    text raises `InputError`.
+    """
     with open_bytes(path) as stream:
         block = stream.read(400)
     if block[:4] in _NOT_TEXT:
         raise InputError(f"{path} is {_NOT_TEXT[block[:4]]}")
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if block.startswith(mark):
             return encoding
     even, odd = block[::2].count(0), block[1::2].count(0)
+    # In UTF-16, every other byte of ASCII text is NUL.
     if max(even, odd) > len(block) // 4 and min(even, odd) * 4 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if 0 in block:
@@ -61,51 +65,65 @@ def detect_encoding(path: Path) -> str:
 
 
 class Text:
-    """A text file. Where UTF-8 was expected and is not found, Windows-1252 is read, with one warning."""
+    """`Text` reads a text file line by line.
+
+    If no encoding was given and the file is not UTF-8, it is read as Windows-1252, with one warning.
+    """
 
     def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
         encoding = getattr(path, "encoding", None) or encoding
-        self.path, self._warn, self._stated = path, warn, encoding is not None
+        self.path = path
+        self._warn = warn
+        self._stated = encoding is not None
         self.encoding = codecs.lookup(encoding or detect_encoding(path)).name.removesuffix("-sig")
 
     def lines(self) -> Iterator[str]:
-        """Every kind of line end reads as a newline. Files joined with cat can have a mark on any line."""
+        """Yield the lines, with every kind of line end as a newline.
+
+        A byte-order mark is dropped from any line, since files that were joined with cat have several.
+        """
         lenient = self.encoding == "utf-8"
         errors = "surrogateescape" if lenient else None
         with open_bytes(self.path) as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:
             try:
-                while block := text.read(_BLOCK):
+                while block := text.read(_BLOCK_CHARACTERS):
                     block += self._rest_of_line(block[block.rfind("\n") + 1 :], text)
                     if block.isascii():
                         yield from io.StringIO(block)
                         continue
                     for line in io.StringIO(block):
-                        if not line.isascii():
-                            line = self.decode(line.encode(errors="surrogateescape")) if lenient else line
+                        if lenient and not line.isascii():
+                            line = self.decode(line.encode(errors="surrogateescape"))
                         yield line.lstrip("\ufeff")
             except UnicodeError:
                 raise self._undecodable() from None
 
     def _rest_of_line(self, start: str, text: IO[str]) -> str:
-        parts = [text.readline(_MAX_LINE)]
-        most = MAX_DOCUMENT if (start + parts[0][:9]).lstrip("\ufeff ").startswith(("{", "[")) else _MAX_LINE
-        while len(parts[-1]) == _MAX_LINE and not parts[-1].endswith("\n"):
-            if len(parts) * _MAX_LINE >= most:
-                raise InputError(f"{self.path} has a line that is too long: over {most:,} characters")
-            parts.append(text.readline(_MAX_LINE))
+        """Read to the end of the line that begins with `start`, or raise `InputError` if the line is too long."""
+        parts = [text.readline(_MAX_LINE_CHARACTERS)]
+        limit = (
+            MAX_DOCUMENT_CHARACTERS
+            if (start + parts[0][:9]).lstrip("\ufeff ").startswith(("{", "["))
+            else _MAX_LINE_CHARACTERS
+        )
+        while len(parts[-1]) == _MAX_LINE_CHARACTERS and not parts[-1].endswith("\n"):
+            if len(parts) * _MAX_LINE_CHARACTERS >= limit:
+                raise InputError(f"{self.path} has a line that is too long: over {limit:,} characters")
+            parts.append(text.readline(_MAX_LINE_CHARACTERS))
         return "".join(parts)
 
     def decode(self, data: bytes) -> str:
+        """Decode some bytes of this file as UTF-8, falling back to Windows-1252 unless an encoding was given."""
         try:
             return data.decode()
         except UnicodeError:
             if self._stated or not _UNDEFINED_IN_1252.isdisjoint(data):
                 raise self._undecodable() from None
-        warn, self._warn = self._warn, lambda _: None
-        warn(
+        self._warn(
             f"{self.path} is not UTF-8, so it is read as Windows-1252; if that is wrong, save it as UTF-8"
             " or give --encoding"
         )
+        self._warn = lambda _: None
         return data.decode("cp1252")
 
     def _undecodable(self) -> InputError:
@@ -113,4 +131,5 @@ class Text:
 
 
 def read_text(path: Path) -> str:
+    """Return the whole text of a file, with its encoding detected and without warnings."""
     return "".join(Text(path, None, lambda _: None).lines())

@@ -1,4 +1,4 @@
-"""Cells that hold lists over time."""
+"""This module reshapes a table whose cells hold lists of readings over time into a table with a row for each item."""
 
 import json
 import re
@@ -9,15 +9,19 @@ from typing import Any
 from oddwatch_collectors import column_names
 from oddwatch_collectors.files.cells.dates import is_date, is_epoch
 from oddwatch_collectors.files.cells.numbers import is_missing, is_number
-from oddwatch_collectors.files.sheets.base import Row, Sheet, SheetView, clean
-from oddwatch_collectors.files.sheets.jsonl import cell
+from oddwatch_collectors.files.cells.whitespace import clean
+from oddwatch_collectors.files.sheets.base import Row, Sheet, SheetView
+from oddwatch_collectors.files.sheets.jsonl import json_cell
+from oddwatch_collectors.times import MINUTE_S
 
-_UNDATED = 946_684_800
-"""The start of 2000."""
+_DEFAULT_START_S = 946_684_800
+"""Lists that have no times are dated from this moment, the start of the year 2000."""
+_SAMPLE_ROWS = 1000
+_SAMPLE_ITEMS = 20
 
 
 def _items(text: str) -> list[Any]:
-    """A list as JSON, Python or NumPy writes it."""
+    """Parse a list as JSON, Python or NumPy writes it."""
     text = clean(text)
     try:
         items = json.loads(re.sub(r"\b(None|nan)\b", "null", text).replace("'", '"'))
@@ -28,39 +32,55 @@ def _items(text: str) -> list[Any]:
 
 
 def _is_time(item: object) -> bool:
-    # No heading vouches for a list, and from 2e9 on its numbers are likelier a clock's hertz.
-    return is_date(text := str(item)) or (is_epoch(text) and text[0] == "1")
+    # No heading says that a list holds times, and numbers from 2e9 on are more likely a clock's speed in hertz.
+    text = str(item)
+    return is_date(text) or (is_epoch(text) and text[0] == "1")
 
 
 def holds_times(text: str) -> bool:
-    first = (_items(text) or [None])[0] if text[0] == "[" else None
+    """Return whether a cell is a list that starts with a time, or with a list that starts with a time."""
+    items = _items(text) if text.startswith("[") else []
+    if not items:
+        return False
+    first = items[0]
     return _is_time(first[0] if isinstance(first, list) and first else first)
 
 
 class ListCells(SheetView):
-    """A row for each item. An item may be a time with its value, or the readings of several like sensors."""
+    """`ListCells` has a row for each item of the lists.
 
-    how = "cells that hold lists over time"
+    An item is a value, a time with its value, or the readings of several like sensors.
+    """
 
-    def __init__(self, sheet: Sheet, listed: list[int]) -> None:
+    description = "cells that hold lists over time"
+
+    def __init__(self, sheet: Sheet, list_columns: list[int]) -> None:
         super().__init__(sheet)
-        self._listed, keys = listed, [column_names.key(heading) for heading in sheet.header]
-        self._kept = [index for index in range(len(keys)) if index not in listed]
-        head = [cells for _, cells in islice(sheet.rows(quiet=True), 1000)]
-        timed = [(cells, cells[i]) for cells in head for i in listed if holds_times(clean(cells[i]) or "-")]
-        # One row may hold the times of all the others.
-        self._ruler = timed[0][0] if len(timed) == 1 < len(head) else None
-        self._times = [cell(item) for item in _items(timed[0][1])] if self._ruler else []
+        self._list_columns = list_columns
+        self._other_columns = [index for index in range(len(sheet.header)) if index not in list_columns]
+        head = [cells for _, cells in islice(sheet.rows(quiet=True), _SAMPLE_ROWS)]
+        timed = [(cells, cells[index]) for cells in head for index in list_columns if holds_times(clean(cells[index]))]
+        self._time_row: list[str] | None = None
+        self._times: list[str] = []
+        if len(timed) == 1 and len(head) > 1:
+            # One row holds the times of all the others.
+            self._time_row, times = timed[0]
+            self._times = [json_cell(item) for item in _items(times)]
+
         names: dict[str, None] = {}
-        varied = False
-        for cells in (cells for cells in head if cells != self._ruler):
-            for items in map(self._spread, listed, map(cells.__getitem__, listed)):
-                names |= dict.fromkeys(name for item in items[:20] for name in item)
+        self._adds_time = True
+        for cells in head:
+            if cells == self._time_row:
+                continue
+            for index in list_columns:
+                items = self._parse_list(index, cells[index])
+                names |= dict.fromkeys(name for item in items[:_SAMPLE_ITEMS] for name in item)
                 texts = (text for item in items[:1] for text in item.values() if not is_missing(text))
-                varied |= any(_is_time(text) or not is_number(text) for text in texts)
-        self._names, self._counted = list(names), not varied
-        self.header = [*(sheet.header[index] for index in self._kept), *names]
-        if self._counted:
+                if any(_is_time(text) or not is_number(text) for text in texts):
+                    self._adds_time = False
+        self._names = list(names)
+        self.header = [*(sheet.header[index] for index in self._other_columns), *names]
+        if self._adds_time:
             if not self._times:
                 self.warn("no times", None, "its lists have no times, so their items are taken as a minute apart")
             self.header = [
@@ -69,32 +89,42 @@ class ListCells(SheetView):
             self.header.append("time")
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
-        for line, cells in (row for row in self.sheet.rows(quiet=quiet) if row[1] != self._ruler):
-            shared, lists = [cells[i] for i in self._kept], [self._spread(i, cells[i]) for i in self._listed]
-            if all(len(items) and "time" in items[0] and len(items[0]) == 2 for items in lists):
+        for line, cells in self.sheet.rows(quiet=quiet):
+            if cells == self._time_row:
+                continue
+            shared = [cells[index] for index in self._other_columns]
+            lists = [self._parse_list(index, cells[index]) for index in self._list_columns]
+            if all(items and "time" in items[0] and len(items[0]) == 2 for items in lists):
+                # Each item has its own time, so the lists need not be lined up.
                 merged = [item for items in lists for item in items]
             else:
                 if len({len(items) for items in lists if items}) > 1 and not quiet:
                     self.warn("uneven lists", line, "its lists differ in length, and are lined up at their starts")
                 rows = zip_longest(*lists, fillvalue=dict[str, str]())
                 merged = [{name: text for item in items for name, text in item.items()} for items in rows]
-            for number, item in enumerate(merged):
-                minute = [self._time(number)] * self._counted
-                yield line, [*shared, *(item.get(name, "") for name in self._names), *minute]
+            for position, item in enumerate(merged):
+                row = [*shared, *(item.get(name, "") for name in self._names)]
+                if self._adds_time:
+                    row.append(self._time_at(position))
+                yield line, row
 
-    def _time(self, number: int) -> str:
-        return "".join(self._times[number : number + 1]) if self._times else f"{_UNDATED + 60 * number}"
+    def _time_at(self, position: int) -> str:
+        if not self._times:
+            return str(_DEFAULT_START_S + int(MINUTE_S) * position)
+        return self._times[position] if position < len(self._times) else ""
 
-    def _spread(self, column: int, text: str) -> list[dict[str, str]]:
-        name, items = self.sheet.header[column], _items(text)
+    def _parse_list(self, column: int, text: str) -> list[dict[str, str]]:
+        """Return each item of the list in a cell, as its cells by heading."""
+        items = _items(text)
+        # A lone pair of a time and a value is one item.
         if len(items) == 2 and _is_time(items[0]) and not _is_time(items[1]):
             items = [items]
-        return [_named(name, item) for item in items]
+        return [_item_cells(self.sheet.header[column], item) for item in items]
 
 
-def _named(name: str, item: Any) -> dict[str, str]:
+def _item_cells(name: str, item: Any) -> dict[str, str]:
     if not isinstance(item, list):
-        return {name: cell(item)}
+        return {name: json_cell(item)}
     if len(item) == 2 and _is_time(item[0]):
-        return {"time": cell(item[0]), name: cell(item[1])}
-    return {name if len(item) == 1 else f"{name}_{number}": cell(own) for number, own in enumerate(item, 1)}
+        return {"time": json_cell(item[0]), name: json_cell(item[1])}
+    return {name if len(item) == 1 else f"{name}_{number}": json_cell(value) for number, value in enumerate(item, 1)}

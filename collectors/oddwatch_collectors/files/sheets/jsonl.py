@@ -1,4 +1,4 @@
-"""JSON Lines as a sheet of text cells."""
+"""This module reads a file of JSON objects as a sheet, with a row for each object and a column for each key."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -11,24 +11,34 @@ from oddwatch_collectors.files.containers.text import Text
 from oddwatch_collectors.files.sheets.base import Row, Sheet
 
 MAX_KEYS = 100_000
+"""A file with more distinct keys is refused, which bounds the memory that its header takes."""
 
 
-def cell(value: object) -> str:
+def json_cell(value: object) -> str:
+    """Return a JSON value as the text of a cell. Null is empty, and true and false are 1 and 0."""
     if isinstance(value, dict | list):
         return "(nested)"
-    return "" if value is None else str(int(value)) if isinstance(value, bool) else str(value)
+    if value is None:
+        return ""
+    return str(int(value)) if isinstance(value, bool) else str(value)
 
 
 class JsonSheet(Sheet):
-    """One object a line. A whole file that is one array or object is read too, but in memory."""
+    """`JsonSheet` reads one JSON object a line.
 
-    def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None], sample: int | None) -> None:
-        """The header is the keys of the first `sample` objects, or of all."""
+    A file that is one array or object is read too, but in memory. `nested` says whether any value is itself an object
+    or an array.
+    """
+
+    def __init__(
+        self, path: Path, encoding: str | None, warn: Callable[[str], None], header_objects: int | None
+    ) -> None:
+        """Make the header from the keys of the first `header_objects` objects, or of all if that is None."""
         super().__init__(path, warn)
         self._text = Text(path, encoding, warn)
         keys: dict[str, None] = {}
         self.nested = False
-        for _, item in islice(self.objects(quiet=True), sample):
+        for _, item in islice(self.objects(quiet=True), header_objects):
             keys |= dict.fromkeys(item)
             self.nested = self.nested or not {dict, list}.isdisjoint(map(type, item.values()))
             if len(keys) > MAX_KEYS:
@@ -40,13 +50,15 @@ class JsonSheet(Sheet):
 
     def rows(self, *, quiet: bool = False) -> Iterator[Row]:
         for line, item in self.objects(quiet=quiet):
-            yield line, [cell(item.get(key)) for key in self._keys]
+            yield line, [json_cell(item.get(key)) for key in self._keys]
 
     def objects(self, *, quiet: bool) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Yield each object with its line number. Anything else is skipped, with a warning unless `quiet` is set."""
         stream = self._text.lines()
         for number, line in enumerate(stream, 1):
             if not (line := line.strip()):
                 continue
+            # Such a line opens a document that takes up the rest of the file.
             if line in ("[", "{", "[{") or (line[0] == "[" and line[-1] == ","):
                 line += "".join(stream)
             try:
