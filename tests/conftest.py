@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.rig.daemon import Oddwatch
+from tests.rig.fork_server import load_kernels
+from tests.rig.forking import forks_allowed
 from tests.rig.programs import Mosquitto
 from tests.rig.web import WebServer
 
@@ -20,14 +22,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _kernels():
-    """Compile once, so that each daemon that a test starts finds a warm cache."""
-    from oddwatch.config.root import Config
-    from oddwatch.jit.precompile import precompile
-    from oddwatch.jit.workloads import SAMPLES
+    """Compile the kernels once, so that every process that a test starts finds them in the cache."""
+    load_kernels()
 
-    collectors = [{"type": "mqtt", "url": "mqtt://127.0.0.1", "topics": [name], "format": name} for name in SAMPLES]
-    streams = [{"name": "fleet", "collector": collectors}, {"name": "flights", "preset": "flights"}]
-    precompile(*Config.model_validate({"stream": streams}).stream)
+
+@pytest.fixture(scope="session", autouse=True)
+def _forks():
+    with forks_allowed():
+        yield
 
 
 @pytest.fixture

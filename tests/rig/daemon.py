@@ -2,41 +2,48 @@
 
 import json
 import os
-import subprocess
-import sys
 import threading
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from tests.rig import forking
+from tests.rig.fork_server import PATCH_VARIABLE
+from tests.rig.forking import ODDWATCH as ODDWATCH
 from tests.rig.programs import Program, eventually
 
-ODDWATCH = Path(sys.executable).with_name("oddwatch")
 FLEET = '[[stream]]\nname = "cluster"\nkind = "fleet"\nstep = "5m"\ngrace = 0.3\n'
 FLIGHTS = '[[stream]]\nname = "flights"\nkind = "records"\npreset = "flights"\ngrace = 0.3\n'
 
 
 def oddwatch(*arguments, status=0, **options):
-    result = subprocess.run(
-        [ODDWATCH, *map(str, arguments)], capture_output=True, text="input" not in options, **options
-    )
+    """Run a command and return its result. The exit status must be `status`, unless that is None."""
+    result = forking.run([ODDWATCH, *arguments], **options)
     assert status in (result.returncode, None), result.stderr
     assert "Traceback" not in str(result.stderr)
     return result
 
 
-def patched(folder, code):
-    """The variable that has a Python run the code as it starts."""
-    (folder / "sitecustomize.py").write_text(code)
-    return {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
+def patched(folder, code, *, after_imports=False):
+    """Return the environment variables that make Python run `code` as it starts, before any other import.
+
+    That needs a real start, which takes seconds. Pass `after_imports` if the code also works once Oddwatch is imported,
+    as when it replaces a method or a constant that only its own module reads; the process can then be a fork.
+    """
+    script = folder / "sitecustomize.py"
+    script.write_text(code)
+    env = {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
+    return env | {PATCH_VARIABLE: str(script)} if after_imports else env
 
 
 def hanging(folder, method="fleet.scorer.FleetScorer.score"):
-    """As `patched`. The method waits while the daemon's folder has a file `hang`, and makes one named `hanging`."""
+    """Return the variables that make a method wait while the daemon's folder holds a file named `hang`.
+
+    The waiting method creates a file named `hanging`.
+    """
     module, owner, name = method.rsplit(".", 2)
     code = f"""
 import os, time
@@ -48,7 +55,7 @@ def hang(*arguments, plain={owner}.{name}):
     return plain(*arguments)
 {owner}.{name} = hang
 """
-    return patched(folder, code)
+    return patched(folder, code, after_imports=True)
 
 
 def score(*arguments):

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 import httpx
 
+from tests.rig import forking
 from tests.rig.needs import program
 
 
@@ -23,12 +24,19 @@ def free_port():
 
 
 def eventually(check, seconds=60):
-    """The first truthy result. The limit only keeps a broken test from hanging."""
-    deadline = time.monotonic() + seconds
+    """Call `check` until its result is truthy, and return that. The limit only keeps a broken test from hanging."""
+    began = time.monotonic()
     while not (result := check()):
-        assert time.monotonic() < deadline, f"gave up waiting at line {check.__code__.co_firstlineno}"
-        time.sleep(0.05)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"gave up waiting at line {check.__code__.co_firstlineno}"
+        # A short wait ends promptly, and a long one leaves the processor to the program that it waits for.
+        time.sleep(min(0.02 + waited / 20, 0.2))
     return result
+
+
+def _get(url, **options):
+    # These URLs are plain HTTP, and loading the certificate authorities would cost more than the request.
+    return httpx.get(url, verify=False, **options)
 
 
 class Program:
@@ -59,8 +67,7 @@ class Program:
 
     def start(self):
         with (self.folder / "log").open("a") as log:
-            command = list(map(str, self.command))
-            self.process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, env=self.env)
+            self.process = forking.popen(self.command, cwd=self.folder, stdout=log, stderr=log, env=self.env)
         eventually(lambda: self.process.poll() is not None or self.is_up(), 180)
         assert self.process.poll() is None, self.log
         return self
@@ -71,7 +78,7 @@ class Program:
 
     def answers(self, path):
         try:
-            return httpx.get(self.url + path).is_success
+            return _get(self.url + path).is_success
         except httpx.TransportError:
             return False
 
@@ -170,7 +177,7 @@ class Prometheus(Program):
         return self.answers("/-/ready")
 
     def query(self, expression):
-        return httpx.get(f"{self.url}/api/v1/query", params={"query": expression}).json()["data"]["result"]
+        return _get(f"{self.url}/api/v1/query", params={"query": expression}).json()["data"]["result"]
 
 
 class Alertmanager(Program):
@@ -191,4 +198,4 @@ class Alertmanager(Program):
         return self.answers("/-/ready")
 
     def alerts(self):
-        return httpx.get(f"{self.url}/api/v2/alerts").json()
+        return _get(f"{self.url}/api/v2/alerts").json()

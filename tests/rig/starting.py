@@ -57,6 +57,6 @@ class Starting(Oddwatch):
     def pause_child(self):
         """Holds the start in mid-compile, until the child gets SIGCONT."""
         child = eventually(self.children)[0]
-        eventually(lambda: b"warming.child" in Path(f"/proc/{child}/cmdline").read_bytes())
+        eventually(lambda: b"compiler_process" in Path(f"/proc/{child}/cmdline").read_bytes())
         os.kill(child, signal.SIGSTOP)
         return child
