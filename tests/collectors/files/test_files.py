@@ -182,6 +182,7 @@ def test_the_external_sort_yields_bounded_blocks_in_order(parts):
     assert all(before[-1][0] < after[0][0] for before, after in zip(blocks, blocks[1:], strict=False))  # noqa: RUF007
 
 
+@pytest.mark.slow
 def test_a_large_file_of_flights_as_a_spreadsheet_saves_it(tmp_path):
     """Large files are split by PyArrow, which must follow the same rules as the reader of small files."""
     path = one_day(tmp_path)

@@ -48,6 +48,7 @@ def alerts(recording):
     return [(e.time[:16], e.severity, e.entities, e.sensors) for outcome in outcomes for e in outcome.events]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path, name, container):
