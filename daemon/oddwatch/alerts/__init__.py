@@ -1,1 +1,5 @@
-"""From findings to alerts: persistence, incidents and silences."""
+"""This package turns findings into alert events.
+
+A finding must last to fire (`conditions.py`), then joins an incident (`grouping.py`), and each change of an incident
+becomes an event (`incident_events.py`). `tracker.py` runs that sequence.
+"""

@@ -1,4 +1,7 @@
-"""What people have accepted as normal or marked as repaired, kept so that it can be listed and undone."""
+"""This module keeps the decisions by which people accept findings as normal or mark them as repaired.
+
+A kept decision can be listed and undone.
+"""
 
 import hashlib
 from typing import Any, Literal
@@ -14,26 +17,29 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
 MAX_KEPT = {"accepted": 1000, "repaired": 100}
-"""The latest decisions of each outcome that a stream keeps. Older ones stay in force, and can no longer be undone."""
+"""A stream keeps this many of the latest decisions of each outcome. Older ones stay in force, but cannot be undone."""
 
 
-@stored("decision", "id ending incident conditions watched")
+@stored("decision", "id ending incident conditions watched=observed_seconds")
 class Decision(msgspec.Struct, frozen=True):
+    """A `Decision` is one acceptance or repair, with all that is needed to undo it."""
+
     id: str
     ending: Ending
-    """What was decided, by whom, and why."""
+    """The ending says what was decided, by whom, and why."""
     incident: Incident
-    """The incident as it was before."""
+    """This is the incident as it was before the decision."""
     conditions: list[Condition]
-    """The findings that the decision ended."""
-    watched: float
-    """When it was made, in watched seconds."""
+    """These are the conditions that the decision ended."""
+    observed_seconds: float
+    """This is when the decision was made, on the clock of the stream's conditions."""
 
     @property
     def findings(self) -> list[Finding]:
         return [condition.finding for condition in self.conditions]
 
     def record(self, stream: str) -> dict[str, Any]:
+        """Return the decision as the API lists it."""
         findings = self.findings
         return {
             "id": self.id,
@@ -52,15 +58,18 @@ class Decision(msgspec.Struct, frozen=True):
 
 @stored("decisions", "by_id count")
 class Decisions:
+    """`Decisions` holds a stream's latest decisions by id."""
+
     def __init__(self) -> None:
         self.by_id: dict[str, Decision] = {}
         self.count = 0
 
-    def add(self, ending: Ending, incident: Incident, conditions: list[Condition], watched: float) -> Decision:
+    def add(self, ending: Ending, incident: Incident, conditions: list[Condition], observed_seconds: float) -> Decision:
+        """Record and return a new decision, and forget the oldest of its outcome if there are too many."""
         self.count += 1
         name = hashlib.sha256(f"{incident.id} {self.count}".encode()).hexdigest()[:12]
-        decision = self.by_id[name] = Decision(name, ending, incident, conditions, watched)
-        alike = [one for one in self.by_id.values() if one.ending.outcome == ending.outcome]
+        decision = self.by_id[name] = Decision(name, ending, incident, conditions, observed_seconds)
+        alike = [other for other in self.by_id.values() if other.ending.outcome == ending.outcome]
         for old in alike[: -MAX_KEPT[ending.outcome]]:
             del self.by_id[old.id]
         return decision

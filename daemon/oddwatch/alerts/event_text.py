@@ -1,4 +1,4 @@
-"""Put some findings of an incident into the words and lists of an event."""
+"""This module writes the summary, the details and the lists of an alert event from an incident's findings."""
 
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from oddwatch.model.ending import RECOVERED
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence, dashboard_link
 from oddwatch.model.finding import RANK
-from oddwatch_collectors.times import format_time, parse_time
+from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, format_time, parse_time
 
 _MAX_DETAILS = 8
 _MAX_NAMED = 3
@@ -17,14 +17,15 @@ _Item = TypeVar("_Item")
 
 
 def unique(items: Iterable[_Item]) -> list[_Item]:
+    """Return the items without repeats, in the order of their first appearance."""
     return list(dict.fromkeys(items))
 
 
 def describe(base: AlertEvent, findings: list[Evidence], new: Sequence[Evidence] = ()) -> AlertEvent:
-    """Return `base` as it tells of these findings alone. They have the likely origin first.
+    """Return `base` with its text and lists describing only these findings, which have the likely origin first.
 
-    `new` are those of them that the reader has not been told of, in an incident that the reader knows. The nodes that
-    a shift holds back become entities only if the shift is not among the findings.
+    `new` are the findings that are new to a reader who already knows the incident. The nodes that a fleet shift
+    inhibits become entities only if the shift is not among the findings.
     """
     named = [finding for finding in findings if not finding.held_by] or findings
     entities = unique(finding.entity for finding in named if finding.entity)
@@ -50,20 +51,21 @@ def describe(base: AlertEvent, findings: list[Evidence], new: Sequence[Evidence]
 
 
 def resolution(base: AlertEvent, time: int, ended: list[EndedFinding], *, name_sensors: bool = False) -> AlertEvent:
-    """Return `base` as resolved at `time`, given how its findings ended, the last of them last.
+    """Return `base` as resolved at `time`. `ended` are its findings, in the order in which they ended.
 
-    An incident has recovered only if every finding has. Otherwise it takes the latest other ending, and its sentence
-    names the nodes that ended so. With `name_sensors` it names the sensors too, since the rest of a node may be ill.
+    An incident has recovered only if every finding has. Otherwise it gets the latest other ending, and its sentence
+    names the nodes that ended that way. With `name_sensors` the sentence names the sensors too, since the rest of a
+    node may still be faulty.
     """
-    endings = [one.ending for one in ended] or [RECOVERED]
-    ending = next((one for one in reversed(endings) if one.outcome != "recovered"), endings[-1])
-    same = [one for one in ended if one.ending.outcome == ending.outcome]
-    concerned = {one.entity for one in same}
+    endings = [finding.ending for finding in ended] or [RECOVERED]
+    ending = next((other for other in reversed(endings) if other.outcome != "recovered"), endings[-1])
+    same = [finding for finding in ended if finding.ending.outcome == ending.outcome]
+    concerned = {finding.entity for finding in same}
     entities = [entity for entity in base.entities if entity in concerned] if same else base.entities
     subject = same[0].subject if same and len(same) < len(ended) else base.labels["subject"]
     lasted = format_lapse(time - parse_time(base.started or base.since))
     name = _name(base, entities, subject)
-    if name_sensors and (sensors := unique(sensor for one in same for sensor in one.sensors[:1])):
+    if name_sensors and (sensors := unique(sensor for finding in same for sensor in finding.sensors[:1])):
         name = f"{name}: {sensors[0]} (with {len(sensors) - 1} more)" if sensors[1:] else f"{name}: {sensors[0]}"
     summary = ending.sentence(name, lasted)
     return replace(base, time=format_time(time), state="resolved", outcome=ending.outcome, summary=summary)
@@ -75,10 +77,11 @@ def format_lapse(milliseconds: int) -> str:
     >>> format_lapse(9_330_000), format_lapse(86_400_000), format_lapse(40_000)
     ('2 h 35 min', '1 d', '40 s')
     """
-    minutes, seconds = divmod(max(milliseconds, 0) // 1000, 60)
-    if not minutes:
-        return f"{seconds} s"
-    units = [(minutes // 1440, "d"), (minutes // 60 % 24, "h"), (minutes % 60, "min")]
+    if milliseconds < MINUTE_MS:
+        return f"{max(milliseconds, 0) // SECOND_MS} s"
+    days, rest = divmod(milliseconds, DAY_MS)
+    hours, rest = divmod(rest, HOUR_MS)
+    units = [(days, "d"), (hours, "h"), (rest // MINUTE_MS, "min")]
     first = next(place for place, (count, _) in enumerate(units) if count)
     return " ".join(f"{count} {unit}" for count, unit in units[first : first + 2] if count)
 
@@ -94,6 +97,7 @@ def _summary(lead: Evidence, others: list[str], new: Sequence[Evidence]) -> str:
 
 
 def _name(event: AlertEvent, entities: list[str], subject: str) -> str:
+    """Return the words that begin the sentence of a resolved incident, such as `n1 (with 3 more)`."""
     if entities:
         return f"{entities[0]} (with {len(entities) - 1} more)" if entities[1:] else entities[0]
     if "episode" in event.labels and event.nodes:

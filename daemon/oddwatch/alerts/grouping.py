@@ -1,4 +1,4 @@
-"""Find the incident that a finding belongs to. Findings share one only if they may share a cause."""
+"""This module finds the incident that a new finding belongs to. Findings share one only if they may share a cause."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
@@ -8,46 +8,55 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.incident import Incident, Labels, family
 from oddwatch.model.clock import Wait
 from oddwatch.model.finding import HEALTH, Finding
-from oddwatch_collectors.times import HOUR_S, MINUTE_S
+from oddwatch_collectors.times import HOUR_S, MINUTE_S, SECOND_MS
 
+# The constants below are judgements. Wider margins give fewer incidents, and risk merging unrelated faults.
 TOGETHER = Wait(15 * MINUTE_S, 3)
 """Findings that begin within this time of each other may have one cause."""
-_SAME_WEATHER = Wait(2 * HOUR_S, 3)
-"""Racks and groups feel a room's warming at different paces."""
-_CROWD = 4
-"""This many nodes that go silent, report the same nonsense or error, or get warm air at once are one incident."""
-_CROWDING = Wait(2 * HOUR_S, 12)
+_SAME_SHIFT = Wait(2 * HOUR_S, 3)
+"""Shifts that begin within this time may be one incident, since racks and groups warm up at different paces."""
+_MIN_CROWD_NODES = 4
+"""A crowd is this many nodes that at once go silent, report the same nonsense or error, or get warm air.
+
+A crowd is one incident, wherever its nodes stand.
+"""
+_CROWD_OPEN_FOR = Wait(2 * HOUR_S, 12)
+"""A crowd admits new nodes only for this long, or names that trickle away for weeks would all be one incident."""
+_AT_ONCE_MINUTES = 2
+_MAX_CHASSIS_NODES = 8
 _HEAT, _FAST_FANS, _FAILING_FAN = "heat", "fast fans", "failing fan"
 
 
 class Proximity(NamedTuple):
-    """How a stream tells which of its entities stand close enough to share a fault."""
+    """A `Proximity` holds the functions by which a stream tells which entities are close enough to share a fault."""
 
     are_neighbours: Callable[[Labels, Labels], bool]
     cells: Callable[[Labels], Iterable[Hashable]] = lambda _: (0,)
-    """Gives the cells that an entity is filed under. Neighbours share one, so no others need be compared."""
+    """This returns the cells that an entity is indexed under. Neighbours share a cell, so no others are compared."""
 
 
 class Correlator(Protocol):
-    """What a stream knows of its disruptions beyond their findings."""
+    """A `Correlator` relates the disruptions of a records stream, such as those of an airport and its carriers."""
 
     @property
     def traces(self) -> bool:
-        """Whether it can tell more than the notes."""
+        """Return whether the correlator can relate disruptions to each other. If it cannot, it only gives notes."""
 
-    def joins(self, finding: Finding, members: list[Finding]) -> bool: ...
+    def joins(self, finding: Finding, members: list[Finding]) -> bool:
+        """Return whether a finding belongs to the incident that has these members."""
 
     def explains(self, finding: Finding, members: list[Finding]) -> bool:
-        """Whether it is the cause of an incident that began without it."""
+        """Return whether a finding is the cause of an incident that began without the finding."""
 
     def blame(self, findings: list[Finding]) -> list[float]:
-        """The likely origin has the most."""
+        """Return a score for each finding. The likely origin has the highest score."""
 
-    def notes(self, findings: list[Finding], time: int) -> list[str]: ...
+    def notes(self, findings: list[Finding], time: int) -> list[str]:
+        """Return the notes that explain these findings at `time`."""
 
 
-class Grouping:
-    """An index of the open incidents for one step, so that placing a finding costs the same among many as among few."""
+class IncidentIndex:
+    """`IncidentIndex` indexes the open incidents for one step, so that placing a finding is quick among many."""
 
     def __init__(
         self,
@@ -55,10 +64,13 @@ class Grouping:
         interval: float,
         labels_of: Callable[[str], Labels],
         proximity: Proximity,
-        tracer: Correlator | None,
+        correlator: Correlator | None,
     ) -> None:
-        """`conditions` are all that are pending or firing, and `interval` is the usual seconds between steps."""
-        self._interval, self._labels_of, self._proximity, self._tracer = interval, labels_of, proximity, tracer
+        """`conditions` are all the pending and firing conditions, and `interval` is the seconds between steps."""
+        self._interval = interval
+        self._labels_of = labels_of
+        self._proximity = proximity
+        self._correlator = correlator
         onsets = {(_symptom(c.finding), _minute(c), c.finding.subject) for c in conditions}
         self._onsets = Counter((symptom, minute) for symptom, minute, _ in onsets)
         self._ranks: dict[str, int] = {}
@@ -90,15 +102,15 @@ class Grouping:
             self._by_cell[cell].append((finding, incident))
 
     def incident_for(self, condition: Condition, *, held: bool) -> Incident | None:
-        """Return the incident of the finding's own subject, or else one that it may share a cause with.
+        """Return the incident of the finding's own subject, or else an incident that may have the same cause.
 
-        A finding that a shift holds back joins only an incident that its node already has for that part.
+        A finding that is `held`, because a shift inhibits it, joins only an incident that its node has for that part.
         """
         finding = condition.finding
         home = self._by_subject.get(_home_key(finding))
         if held:
             return self._by_part.get((finding.subject, finding.part))
-        # A warm aisle may hold a node whose own trouble is that of its chassis.
+        # A node in a warm aisle may also have a fault that it shares with its chassis, which is another incident.
         if home and not self._is_aisle(home, finding):
             return home
         return min(self._related(condition), key=lambda incident: self._ranks[incident.id], default=home)
@@ -108,44 +120,47 @@ class Grouping:
         finding, minute = condition.finding, _minute(condition)
         shareable = finding.kind in ("silent", "sensor_fault") or finding.sensor_kind == "ambient" or finding.cause
         symptom = _symptom(finding)
-        size = sum(self._onsets[symptom, minute + offset] for offset in range(-2, 3))
-        return size if shareable and size >= _CROWD else 0
+        size = sum(self._onsets[symptom, minute + offset] for offset in range(-_AT_ONCE_MINUTES, _AT_ONCE_MINUTES + 1))
+        return size if shareable and size >= _MIN_CROWD_NODES else 0
 
     def _related(self, condition: Condition) -> Iterable[Incident]:
         finding = condition.finding
-        if finding.kind == "disruption" and self._tracer:
+        if finding.kind == "disruption" and self._correlator:
             return [
                 incident
                 for incident in self._by_kind[finding.kind].values()
                 if (members := [member.finding for member in self._members[incident.id]])
-                if self._tracer.joins(finding, members)
+                if self._correlator.joins(finding, members)
             ]
         if finding.kind == "fleet_shift":
-            return [one for one in self._by_kind[finding.kind].values() if self._is_same_shift(condition, one)]
+            return [shift for shift in self._by_kind[finding.kind].values() if self._is_same_shift(condition, shift)]
         if not finding.entities or not self._labels_of(finding.subject):
             return []
         return [
             incident
-            for incident in (*self._crowds(condition), *self._next_door(finding))
+            for incident in (*self._crowds(condition), *self._neighbouring(finding))
             if self._began_together(condition, incident) and not self._is_aisle(incident, finding)
         ]
 
     def _is_same_shift(self, condition: Condition, incident: Incident) -> bool:
-        """An info shift joins any other. One that pages joins those that page for the same cause."""
+        """Return whether a shift may join an incident of shifts.
+
+        An info shift joins any other info shifts. A shift that pages joins those that page for the same cause.
+        """
         members, is_info = self._members[incident.id], condition.severity == "info"
         alike = all((member.severity == "info") == is_info for member in members)
         same_cause = is_info or any(member.finding.part == condition.finding.part for member in members)
-        return alike and same_cause and _within(_SAME_WEATHER, condition, incident)
+        return alike and same_cause and _within(_SAME_SHIFT, condition, incident)
 
     def _crowds(self, condition: Condition) -> list[Incident]:
-        """A crowd takes no nodes after a time, or names that trickle away for weeks would all be one incident."""
+        """Return the recent incidents with the condition's symptom, if the condition is part of a crowd."""
         if not self.crowd_size(condition):
             return []
-        longest = 1000 * _CROWDING.at(self._interval)
+        longest = SECOND_MS * _CROWD_OPEN_FOR.at(self._interval)
         alike = self._by_symptom[_symptom(condition.finding)].values()
         return [incident for incident in alike if condition.since - incident.since <= longest]
 
-    def _next_door(self, finding: Finding) -> list[Incident]:
+    def _neighbouring(self, finding: Finding) -> list[Incident]:
         own = self._labels_of(finding.subject)
         return [
             incident
@@ -159,14 +174,25 @@ class Grouping:
         return [(family(finding.kind), cell) for cell in self._proximity.cells(labels)] if labels else []
 
     def _began_together(self, condition: Condition, incident: Incident) -> bool:
-        # Shared fans answer a hot part only once it is hot enough, which may be long after it began.
+        # Shared fans speed up only once a part is hot enough, which may be long after the part began to heat.
         answers = _cooling_trouble(condition.finding) == _FAST_FANS and "temperature" in self._sensor_kinds[incident.id]
         return answers or _within(TOGETHER, condition, incident)
 
     def _is_aisle(self, incident: Incident, finding: Finding) -> bool:
-        """Whether the incident is of warm air at more nodes than a chassis holds, and the finding of something else."""
-        wide = len(incident.subjects) > 2 * _CROWD
+        """Return whether the incident is warm air at more nodes than a chassis holds, and the finding is not."""
+        wide = len(incident.subjects) > _MAX_CHASSIS_NODES
         return wide and finding.sensor_kind != "ambient" and self._sensor_kinds[incident.id] == {"ambient"}
+
+
+def by_blame(conditions: list[Condition], correlator: Correlator | None) -> list[Condition]:
+    """Return the conditions with the disruptions first, in order of blame, if a correlator can rank several."""
+    disruptions = [condition for condition in conditions if condition.finding.kind == "disruption"]
+    if len(disruptions) < 2 or correlator is None or not correlator.traces:
+        return conditions
+    blames = correlator.blame([condition.finding for condition in disruptions])
+    ranked = sorted(zip(blames, disruptions, strict=True), key=lambda pair: -pair[0])
+    others = [condition for condition in conditions if condition.finding.kind != "disruption"]
+    return [condition for _, condition in ranked] + others
 
 
 def episode_of(finding: Finding) -> str:
@@ -196,17 +222,21 @@ def _cooling_trouble(finding: Finding) -> str | None:
     return _HEAT if finding.sensor_kind in ("temperature", "ambient") else None
 
 
-def _may_share_cause(one: Finding, other: Finding) -> bool:
-    """Neighbours share their air, and may share fans. Any other fault must look the same on both."""
-    troubles = {_cooling_trouble(one), _cooling_trouble(other)}
+def _may_share_cause(finding: Finding, other: Finding) -> bool:
+    """Return whether the findings of two neighbours may have one cause.
+
+    Neighbours share their air, and may share fans. Any other fault must look the same on both.
+    """
+    troubles = {_cooling_trouble(finding), _cooling_trouble(other)}
     if None in troubles:
-        return one.kind == other.kind == "disruption" or _symptom(one) == _symptom(other)
+        return finding.kind == other.kind == "disruption" or _symptom(finding) == _symptom(other)
     if troubles == {_FAILING_FAN}:
-        return one.part == other.part
+        return finding.part == other.part
     return troubles != {_HEAT, _FAILING_FAN}
 
 
 def _within(wait: Wait, condition: Condition, incident: Incident) -> bool:
+    """Return whether a condition began within the wait's samples, or its seconds, of the incident's latest member."""
     return (
         abs(condition.onset - incident.onset) <= wait.samples or abs(condition.began - incident.began) <= wait.seconds
     )

@@ -1,4 +1,4 @@
-"""An incident: related findings under one id, each at its worst, and how each has ended."""
+"""This module defines an incident: related findings under one id, each at its worst, and how each has ended."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -17,6 +17,7 @@ Labels = Mapping[str, str]
 
 
 def family(kind: Kind) -> str:
+    """Return a kind's family. Findings can share an incident only within a family, and the health kinds form one."""
     return "health" if kind in HEALTH else kind
 
 
@@ -26,29 +27,31 @@ def family(kind: Kind) -> str:
     version=2,
 )
 class Incident(msgspec.Struct):
+    """An `Incident` is the state of one open alert. Its times are in milliseconds since the epoch, except `began`."""
+
     id: str
     kind: Kind
     labels: dict[str, str]
     since: int
     onset: int
-    """The latest step at which a member began."""
+    """This is the number of the latest step at which one of the subjects began to have a finding."""
     began: float
-    """The same moment, in watched seconds."""
+    """This is the same moment as `onset`, in observed seconds."""
     members: list[Key]
     subjects: set[str]
-    """All that were ever members. One that falls ill again returns to this incident."""
+    """These are all the subjects that were ever members. A subject whose fault returns comes back to this incident."""
     event: AlertEvent | None = None
-    """The incident as it stands: its latest event, quiet or not."""
+    """This is the incident's latest event, quiet or not."""
     started: int | None = None
-    """When it first fired."""
+    """This is when the incident first fired."""
     announced: int = 0
-    """The time of its last event that was not quiet."""
+    """This is the time of the last event that was not quiet."""
     worst: dict[str, Evidence] = {}
-    """Every finding that it has had, at its worst, by id."""
+    """This holds every finding that the incident has had, at its worst, by id."""
     extent: tuple[int, int] = (-1, 0)
-    """The rank of its highest severity, and the most subjects that it had at that severity."""
+    """This is the rank of the incident's highest severity, and the most subjects that it had at that severity."""
     lead: str = ""
-    """The id of the finding that was its likely origin then."""
+    """This is the id of the finding that was the likely origin when the incident reached its `extent`."""
     ended: dict[str, EndedFinding] = {}
 
     def blank(self, stream: str, time: int) -> AlertEvent:
@@ -74,30 +77,39 @@ class Incident(msgspec.Struct):
             states=self.event.states if self.event else {},
         )
 
-    def is_at_new_worst(self, condition: Condition) -> bool:
+    def add_member(self, condition: Condition) -> None:
         finding = condition.finding
+        if finding.subject not in self.subjects:
+            self.onset = max(self.onset, condition.onset)
+            self.began = max(self.began, condition.began)
+        self.subjects.add(finding.subject)
+        self.members.append(finding.key)
+
+    def has_worse_reading(self, finding: Finding) -> bool:
+        """Return whether a member reads worse than at its worst so far. Unlike `_is_worse`, this ignores severity."""
         before = self.worst.get(finding_id(finding.key))
-        return (
-            before is not None
-            and [*finding.sensors[:1]] == before.sensors[:1]
-            and _finite(finding.badness) > before.badness
-        )
+        return before is not None and _reads_worse([*finding.sensors[:1]], _finite(finding.badness), before)
 
     def note_findings(self, findings: list[Evidence]) -> None:
-        """Take in the present findings, which have the likely origin first."""
+        """Update the record of the worst with the present findings, which have the likely origin first."""
         for finding in findings:
             self.ended.pop(finding.id, None)
-            if finding.id not in self.worst or is_worse(finding, self.worst[finding.id]):
+            if finding.id not in self.worst or _is_worse(finding, self.worst[finding.id]):
                 self.worst[finding.id] = finding
         extent = RANK[findings[0].severity], len({finding.subject for finding in findings})
         if extent > self.extent or self.lead not in self.worst:
             self.extent, self.lead = extent, findings[0].id
 
     def note_ending(self, key: Key, time: int, ending: Ending) -> None:
-        known = self.worst.get(finding_id(key))
-        # A finding of an earlier release may end before it has been part of an event of this one.
-        entity = known.entity if known else key[1] if self.event and key[1] in self.event.entities else None
-        self.ended[finding_id(key)] = EndedFinding(*key[:2], entity, known.sensors if known else [], time, ending)
+        """Record how a member has ended."""
+        rule, subject, _ = key
+        if known := self.worst.get(finding_id(key)):
+            entity, sensors = known.entity, known.sensors
+        else:
+            # A finding from an earlier release may end before it has been part of an event of this release.
+            entity = subject if self.event and subject in self.event.entities else None
+            sensors = []
+        self.ended[finding_id(key)] = EndedFinding(rule, subject, entity, sensors, time, ending)
 
     def peak(self, stream: str) -> AlertEvent | None:
         """Return the incident with every finding at its worst. It is dated by the finding that leads it."""
@@ -107,7 +119,7 @@ class Incident(msgspec.Struct):
         return msgspec.structs.replace(describe(self.blank(stream, findings[0].time), findings), evidence=findings)
 
     def resolved(self, stream: str, time: int) -> AlertEvent | None:
-        """Return the event that ends the incident, which names all that it ever had. None if it never fired."""
+        """Return the event that ends the incident and names all its past members, or None if it never fired."""
         if self.event is None:
             return None
         peak = self.peak(stream)
@@ -115,19 +127,25 @@ class Incident(msgspec.Struct):
         return msgspec.structs.replace(event, ended=dict(self.ended), peak=peak)
 
     def _place_in_peak(self, finding: Evidence) -> tuple[int, bool, float, bool]:
-        """Among the gravest findings, the hottest part leads the peak, and otherwise the likely origin does."""
+        """Return a sort key that puts the gravest findings first: the hottest part, or else the likely origin."""
         is_hot = finding.sensor_kind == "temperature" and finding.entity is not None
         return -RANK[finding.severity], not is_hot, -finding.badness if is_hot else 0, finding.id != self.lead
 
 
-def is_worse(finding: Evidence, before: Evidence) -> bool:
-    """Return whether a finding is worse than an earlier state of itself."""
+def _is_worse(finding: Evidence, before: Evidence) -> bool:
+    """Return whether a finding is worse than an earlier state of itself, by severity first and then by reading."""
     if finding.severity != before.severity:
         return RANK[finding.severity] > RANK[before.severity]
-    return finding.sensors[:1] == before.sensors[:1] and finding.badness > before.badness
+    return _reads_worse(finding.sensors, finding.badness, before)
+
+
+def _reads_worse(sensors: list[str], badness: float, before: Evidence) -> bool:
+    """Return whether a badness exceeds an earlier badness. The two are comparable only for the same first sensor."""
+    return sensors[:1] == before.sensors[:1] and badness > before.badness
 
 
 def evidence_of(condition: Condition, time: int, labels_of: Callable[[str], Labels]) -> Evidence:
+    """Return a condition as an event at `time` carries it."""
     finding = condition.finding
     return Evidence(
         id=finding_id(finding.key),
@@ -156,7 +174,7 @@ def evidence_of(condition: Condition, time: int, labels_of: Callable[[str], Labe
 
 
 def _finite(value: float) -> float:
-    """A firing alert is stored as JSON, which has no NaN and no infinity."""
+    """Return the value, or 0 if it is not finite. A firing alert is stored as JSON, which has no NaN or infinity."""
     return float(value) if math.isfinite(value) else 0.0
 
 
@@ -166,7 +184,10 @@ def _places(finding: Finding, labels_of: Callable[[str], Labels]) -> dict[str, P
 
 
 def likely_origin(condition: Condition) -> tuple[object, ...]:
-    """A hot part is a cause and a fast fan its effect. Among equals, the first to begin comes first."""
+    """Return a sort key that puts the likely origin of an incident first.
+
+    A hot part is a cause, and a fast fan is its effect. Among equals, the first to begin comes first.
+    """
     finding = condition.finding
     return (
         -RANK[condition.severity],

@@ -1,7 +1,7 @@
-"""Decide which findings say something that a receiver, or a person who has acknowledged, does not know yet.
+"""This module decides which findings are new to a receiver, or to a person who has acknowledged an incident.
 
 A finding makes claims about each node that it covers, such as that the temperature of its first CPU is wrong. Two
-rules that see the same trouble make the same claim. A finding is news unless its own claim, or one that explains it,
+rules that see the same trouble make the same claim. A finding is new unless its own claim, or one that explains it,
 is already known at its severity or a higher one.
 """
 
@@ -12,7 +12,7 @@ from oddwatch.model.finding import HEALTH, RANK, UNKNOWN_PART, finding_id
 from oddwatch_collectors.times import parse_time
 
 Known = dict[str, int]
-"""The claims that have been made, each with the rank of its highest severity."""
+"""This maps each claim that has been made to the rank of its highest severity."""
 
 _FAST_FANS = "fast fans"
 _RULES_APART = ("narrow_link", "straggler")
@@ -25,7 +25,7 @@ def claims_of(findings: Iterable[Evidence]) -> Known:
     for finding in findings:
         rank = RANK[finding.severity]
         for scope in _scopes(finding):
-            for claim in _made(finding, scope):
+            for claim in _claims_made(finding, scope):
                 known[claim] = max(known.get(claim, 0), rank)
     return known
 
@@ -35,31 +35,27 @@ def standing_claims(findings: list[Evidence]) -> Known:
 
     Nodes cross a limit back and forth during a shift, so the limits that they have passed count until it ends.
     """
-    passed = {_claim("", f"{severity} limit"): RANK[severity] for one in findings for severity in one.passed_limits}
+    passed = {
+        _claim("", f"{severity} limit"): RANK[severity] for finding in findings for severity in finding.passed_limits
+    }
     return claims_of(findings) | passed
 
 
 def news_among(findings: Iterable[Evidence], known: Known) -> list[Evidence]:
     """Return the findings that say something which is not known."""
-    return [
-        finding
-        for finding in findings
-        if not all(
-            any(known.get(claim, -1) >= RANK[finding.severity] for claim in _explaining(finding, scope))
-            for scope in _scopes(finding)
-        )
-    ]
+    return [finding for finding in findings if not all(_is_known(finding, scope, known) for scope in _scopes(finding))]
 
 
-def merged(one: Known, other: Known) -> Known:
-    return one | {claim: max(rank, one.get(claim, 0)) for claim, rank in other.items()}
+def merged(first: Known, second: Known) -> Known:
+    """Return the claims of both, each at the higher of its two severities."""
+    return first | {claim: max(rank, first.get(claim, 0)) for claim, rank in second.items()}
 
 
 def still_true(known: Known, findings: list[Evidence]) -> Known:
     """Return what remains known among an incident's present findings.
 
-    A claim is forgotten when no finding makes it any more, so a fault that ends and returns is news again. A finding
-    that was no news is known from now on by its own claims, so it stays so when the one that explained it ends.
+    A claim is forgotten when no finding makes it any more, so a fault that ends and returns is new again. A finding
+    that was not new is known from now on by its own claims, so it stays known when the finding that explained it ends.
     """
     new, present = {finding.id for finding in news_among(findings, known)}, standing_claims(findings)
     kept = {claim: min(rank, present[claim]) for claim, rank in known.items() if claim in present}
@@ -74,7 +70,7 @@ def seen_by(findings: list[Evidence], seen: int) -> list[Evidence]:
 
 
 def told_of(findings: Iterable[Evidence]) -> list[Evidence]:
-    """Return the findings that an incident tells of. A limit that is passed is news, even where a shift explains it."""
+    """Return the findings that an incident reports: those that are not inhibited, and every passed limit."""
     return [finding for finding in findings if not finding.held_by or finding.rule == "limit"]
 
 
@@ -106,6 +102,10 @@ def findings_of(event: AlertEvent) -> list[Evidence]:
     ]
 
 
+def _is_known(finding: Evidence, scope: str, known: Known) -> bool:
+    return any(known.get(claim, -1) >= RANK[finding.severity] for claim in _explaining_claims(finding, scope))
+
+
 def _claim(scope: str, trouble: str, part: str = "") -> str:
     return f"{scope}\t{trouble}\t{part}"
 
@@ -117,9 +117,10 @@ def _scopes(finding: Evidence) -> list[str]:
     return finding.nodes or [finding.subject]
 
 
-def _own(finding: Evidence, scope: str) -> str:
+def _own_claim(finding: Evidence, scope: str) -> str:
+    """Return the claim that a finding itself makes about one scope."""
     if finding.rule == "limit":
-        # All the nodes that a warm room takes past a limit are one piece of news.
+        # All the nodes that a warm room takes past a limit make one claim between them.
         if finding.held_by:
             return _claim("", f"{finding.severity} limit")
         return _claim(scope, f"{finding.sensor_kind} limit", finding.part)
@@ -132,14 +133,14 @@ def _own(finding: Evidence, scope: str) -> str:
     return _claim(scope, finding.rule if finding.rule in _RULES_APART else finding.sensor_kind, finding.part)
 
 
-def _made(finding: Evidence, scope: str) -> Iterator[str]:
+def _claims_made(finding: Evidence, scope: str) -> Iterator[str]:
     """Yield a finding's own claim, and those that follow from it."""
     if finding.part == UNKNOWN_PART:
         for sensor in finding.sensors or [""]:
             yield _claim(scope, "named", sensor)
             yield _of_earlier_release(finding, sensor)
         return
-    yield _own(finding, scope)
+    yield _own_claim(finding, scope)
     if finding.kind == "fleet_shift" and "rack" not in finding.labels:
         yield _claim(finding.labels.get("group", ""), "every rack", finding.part)
         if finding.sensor_kind == "ambient":
@@ -149,17 +150,17 @@ def _made(finding: Evidence, scope: str) -> Iterator[str]:
     if finding.rule in ("limit", "gpu_error"):
         yield _claim(scope, finding.sensor_kind, finding.part)
     if finding.sensor_kind in ("temperature", "ambient", "fan"):
-        # A controller answers heat, or a fan that fails, by speeding up the node's fans.
+        # A controller responds to heat, or to a fan that fails, by speeding up the node's fans.
         yield _claim(scope, _FAST_FANS)
     if finding.rule == "gpu_error" and finding.severity == "critical":
         # A GPU that has failed does no work, and may send no readings.
         yield from (_claim(scope, sensor_kind, finding.part) for sensor_kind in ("load", "other"))
 
 
-def _explaining(finding: Evidence, scope: str) -> Iterator[str]:
-    """Yield the claims of which any one makes a finding no news."""
+def _explaining_claims(finding: Evidence, scope: str) -> Iterator[str]:
+    """Yield the claims of which any one, if it is known, means that a finding is not new."""
     if finding.part != UNKNOWN_PART:
-        yield _own(finding, scope)
+        yield _own_claim(finding, scope)
     if finding.held_by and finding.rule == "limit":
         yield _claim("", "critical limit")
     if finding.kind == "sensor_fault":

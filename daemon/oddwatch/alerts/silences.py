@@ -1,4 +1,4 @@
-"""Silences: for a time, the findings that match are shown but not sent."""
+"""This module defines silences, and matches them to findings. A silenced finding is shown, but is not sent."""
 
 import re
 from collections import defaultdict
@@ -15,15 +15,17 @@ from oddwatch_collectors.times import parse_time
 
 MatcherName = Literal["stream", "kind", "rule", "severity", "entity", "sensor", "group", "rack", "id"]
 MAX_VALUE = 100_000
-_SHOWN = 120
+_MAX_PHRASE_LENGTH = 120
 _WORDS = {"entity": "on", "rack": "in rack", "group": "in group", "stream": "of the stream", "id": "with the id"}
 _SPECIAL = re.compile(r"[*?\[,]")
 
 Muted = dict[str, dict[str, str]]
-"""By a finding's id and then by node, the id of the silence that mutes the finding there."""
+"""This gives the id of the silence that mutes a finding on a node, by the finding's id and then by node."""
 
 
 class Matcher(BaseModel):
+    """A matcher is one test of a silence, such as `rack=3` or `rule!=silent`."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     name: MatcherName
@@ -36,37 +38,44 @@ class Matcher(BaseModel):
 
     @classmethod
     def parse(cls, text: str) -> "Matcher":
-        """Read `name=value` or `name!=value`. Raises ValueError."""
+        """Return the matcher for `name=value` or `name!=value`, or raise ValueError."""
         match = re.fullmatch(r"\s*(\w+)\s*(!?)=\s*(.+?)\s*", text[: MAX_VALUE + 1])
-        name = "entity" if match and match[1] == "node" else match and match[1]
+        name = match[1] if match else None
+        if name == "node":
+            name = "entity"
         if not match or name not in get_args(MatcherName):
             raise ValueError(f"expected name=value, where the name is one of {', '.join(get_args(MatcherName))}")
         return cls.model_validate({"name": name, "value": match[3], "negate": bool(match[2])})
 
     @cached_property
     def node_set(self) -> NodeSet | None:
-        """The nodes that an `entity` matcher lists. It is None for a stored value that is no valid list."""
+        """Return the nodes that an `entity` matcher lists, or None for another matcher or an invalid stored list."""
         try:
             return NodeSet(self.value) if self.name == "entity" else None
         except ValueError:
             return None
 
     def matches(self, values: Iterable[str]) -> bool:
+        """Return whether any of the values fits the pattern or, for a negated matcher, whether none does."""
         return any(map(self.stands_for, values)) != self.negate
 
     def phrase(self) -> str:
+        """Return the matcher in words, such as `not in rack 3`."""
         value = self.value.replace(",", ", ") if "[" not in self.value else self.value
-        if len(value) > _SHOWN:
-            value = f"{value[:_SHOWN].rpartition(',')[0] or value[:_SHOWN]} and more"
+        if len(value) > _MAX_PHRASE_LENGTH:
+            value = f"{value[:_MAX_PHRASE_LENGTH].rpartition(',')[0] or value[:_MAX_PHRASE_LENGTH]} and more"
         return f"{'not ' if self.negate else ''}{_WORDS.get(self.name, f'of the {self.name}')} {value}"
 
     def stands_for(self, value: str) -> bool:
-        return value == self.value or (
-            fnmatchcase(value, self.value) if self.node_set is None else value in self.node_set
-        )
+        """Return whether a value fits the matcher's pattern or node list, ignoring `negate`."""
+        if value == self.value:
+            return True
+        return fnmatchcase(value, self.value) if self.node_set is None else value in self.node_set
 
 
 class Silence(BaseModel):
+    """A silence mutes the findings that pass all its matchers, from `starts_at` until `ends_at`."""
+
     id: str
     matchers: list[Matcher]
     starts_at: str
@@ -77,11 +86,12 @@ class Silence(BaseModel):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def covers(self) -> str:
-        """In words."""
+        """This sentence says which alerts the silence mutes."""
         return f"All alerts {', '.join(matcher.phrase() for matcher in self.matchers)}."
 
     @cached_property
     def period(self) -> tuple[int, int]:
+        """Return the start and the end in milliseconds since the epoch."""
         return parse_time(self.starts_at), parse_time(self.ends_at)
 
     def is_active(self, now: int) -> bool:
@@ -111,12 +121,12 @@ class Silence(BaseModel):
         ]
 
     def _fits(self, values: Mapping[str, list[str]]) -> bool:
-        """Return whether the matchers on these names all match. The others are not asked."""
+        """Return whether the matchers on these names all match. Matchers on other names are ignored."""
         return all(matcher.matches(values[matcher.name]) for matcher in self.matchers if matcher.name in values)
 
 
 class SilenceIndex:
-    """Holds silences by the nodes that they name, so that a finding is tried only against those that may match it."""
+    """`SilenceIndex` holds silences by the nodes that they name, so a finding is tried only against likely matches."""
 
     def __init__(self, silences: Iterable[Silence] = ()) -> None:
         self._by_node: dict[str | None, dict[str, Silence]] = defaultdict(dict)
@@ -135,12 +145,14 @@ class SilenceIndex:
                 del self._by_node[node]
 
     def candidates(self, finding: Evidence) -> list[Silence]:
+        """Return the silences that name one of the finding's nodes, or that list no plain names."""
         found: dict[str, Silence] = {}
         for node in (None, *finding.places):
             found |= self._by_node.get(node, {})
         return list(found.values())
 
     def muted(self, event: AlertEvent, findings: list[Evidence]) -> Muted:
+        """Return which of an event's findings the silences mute, and on which nodes."""
         muted: Muted = {}
         for finding in findings:
             for silence in self.candidates(finding):
@@ -164,6 +176,7 @@ def node_list(nodes: Iterable[str]) -> str:
 
 
 def _listed_nodes(silence: Silence) -> Iterable[str | None]:
+    """Return the keys under which a silence is indexed: the nodes that it lists, or None if it lists no plain names."""
     for matcher in silence.matchers:
         if (nodes := matcher.node_set) is not None and not matcher.negate and not nodes.patterns:
             return {*nodes.names, matcher.value}

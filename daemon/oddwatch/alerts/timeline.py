@@ -1,4 +1,4 @@
-"""Say what an event has changed in its incident, as entries for the incident's timeline."""
+"""This module turns what an alert event has changed into entries for its incident's timeline."""
 
 from typing import Literal, NamedTuple
 
@@ -24,28 +24,32 @@ EntryType = Literal[
 
 
 class TimelineEntry(NamedTuple):
+    """A `TimelineEntry` is one line in the history of an incident."""
+
     type: EntryType
     summary: str
     by: str = ""
     comment: str = ""
     recorded: int | None = None
-    """When a person acted, by the daemon's clock. The timeline's own times are on the stream's."""
+    """This is when a person acted, in milliseconds by the daemon's clock. Other times are on the stream's clock."""
     severity: Severity | None = None
 
 
 def entries_for(event: AlertEvent, before: AlertEvent | None) -> list[TimelineEntry]:
     """Return the entries for an event, given the state of its incident before, which is None for a new one."""
-    ended = [one for name, one in event.ended.items() if before is None or before.ended.get(name) != one]
-    acts = [_act(one) for one in ended if one.ending.recorded is not None][:1]
+    ended = [finding for name, finding in event.ended.items() if before is None or before.ended.get(name) != finding]
+    decisions = [_decision_entry(finding) for finding in ended if finding.ending.recorded is not None][:1]
     if event.state == "resolved":
-        return [*acts, TimelineEntry("resolved", event.summary)]
+        return [*decisions, TimelineEntry("resolved", event.summary)]
     if before is None:
         return [TimelineEntry("fired", event.summary, severity=event.severity)]
     sentences = unique([*(finding.summary for finding in _grown(event, before)), *map(_ending_sentence, ended)])
     sentences += [note for note in event.notes if note not in before.details]
     if len(sentences) > _MAX_SENTENCES:
         sentences[_MAX_SENTENCES:] = [f"There were {len(sentences) - _MAX_SENTENCES:,} more changes at this time."]
-    return [*acts, *([TimelineEntry("changed", " ".join(sentences), severity=event.severity)] if sentences else [])]
+    if not sentences:
+        return decisions
+    return [*decisions, TimelineEntry("changed", " ".join(sentences), severity=event.severity)]
 
 
 def _grown(event: AlertEvent, before: AlertEvent) -> list[Evidence]:
@@ -66,7 +70,8 @@ def _ending_sentence(ended: EndedFinding) -> str:
     return ended.ending.sentence(ended.entity or ended.subject[:1].upper() + ended.subject[1:])
 
 
-def _act(ended: EndedFinding) -> TimelineEntry:
+def _decision_entry(ended: EndedFinding) -> TimelineEntry:
+    """Return the entry for the acceptance or the repair that ended a finding."""
     ending = ended.ending
     if ending.outcome == "accepted":
         return TimelineEntry("accepted", "Accepted as normal.", ending.by, ending.comment, ending.recorded)

@@ -1,1 +1,4 @@
-"""From readings to frames and alert events, with no I/O and no clock: time is an argument."""
+"""This package turns a fleet's readings into frames and alert events.
+
+It does no I/O and reads no clock, so a replay gives the same results. Start at `pipeline.py`, then `scorer.py`.
+"""

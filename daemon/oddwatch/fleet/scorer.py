@@ -1,4 +1,6 @@
-"""Score a fleet a step at a time. `oddwatch score` and the daemon both run this."""
+"""This module scores a fleet one step at a time. `FleetPipeline` calls it, for `oddwatch score` and the daemon."""
+
+from collections import Counter
 
 import numpy as np
 
@@ -7,203 +9,300 @@ from oddwatch.alerts.inhibit import inhibit
 from oddwatch.alerts.input_loss import InputLoss
 from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.config.fleet import FleetStream
+from oddwatch.fleet import baselines
+from oddwatch.fleet.detectors.base import StreamView
 from oddwatch.fleet.detectors.silent import stalled
-from oddwatch.fleet.expectations.comparison import BaselineChange
+from oddwatch.fleet.detectors.straggler import RULE as STRAGGLER
+from oddwatch.fleet.frame_builder import build_frame
+from oddwatch.fleet.nodes.registry import NodeRegistry
+from oddwatch.fleet.nodes.sensor_selection import select_late_readings, select_sensors
+from oddwatch.fleet.nodes.slurm_state import SlurmState
 from oddwatch.fleet.nodes.topology import are_neighbours, cells_of
-from oddwatch.fleet.observer import Observer
-from oddwatch.fleet.relearn_baselines import relearn
-from oddwatch.fleet.slurm_policy import BREAKER, SlurmAlertPolicy
-from oddwatch.model.clock import Wait
-from oddwatch.model.ending import DROPPED, UNWATCHED
+from oddwatch.fleet.peers.group import GroupStep
+from oddwatch.fleet.peers.grouping import PeerGrouping, ScoredGroup
+from oddwatch.fleet.relearn_baselines import past_steps
+from oddwatch.fleet.sensors.validation import Validated
+from oddwatch.fleet.slurm_policy import SlurmAlertPolicy
+from oddwatch.fleet.stale_alerts import StaleAlerts
+from oddwatch.fleet.state import FleetState
 from oddwatch.model.event import AlertEvent
-from oddwatch.model.finding import Finding
+from oddwatch.model.finding import Finding, RuleResult
+from oddwatch.model.sensor import Sensor
 from oddwatch.model.step import Step, count_readings
 from oddwatch.model.stored import stored
 from oddwatch.pipeline.inputs import Accept, FrameHistory, SlurmUpdate
-from oddwatch.pipeline.outcome import Outcome
-from oddwatch_collectors.times import DAY_S, HOUR_S
-from oddwatch_scoring.arrays import Mask
+from oddwatch.pipeline.outcome import Outcome, isolate_failure
+from oddwatch_collectors.batch import Batch
+from oddwatch_collectors.times import SECOND_MS
+from oddwatch_scoring.arrays import Floats, Mask
 
-_UNJUDGED, _SENSOR_LOST = Wait(HOUR_S, 12), Wait(DAY_S, 48)
 
-
-@stored("fleet_engine", "observer alerts loss scheduling unlearned", version=2)
+@stored("fleet_engine", "observer=state alerts loss scheduling=slurm_policy unlearned=must_relearn", version=2)
 class FleetScorer:
-    """Joins what is observed to the alerts: findings go one way, and what has been accepted the other."""
+    """`FleetScorer` turns each step into a frame and alert events. `score` is the whole sequence.
+
+    The other public methods handle the inputs that come between steps, and return the events that those cause. Times
+    are in milliseconds since the epoch.
+    """
 
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
-        """No alert depends on the frames."""
-        self._stream, self._frames = stream, frames
-        self.observer = Observer(stream, frames=frames)
+        """With `frames=False` no frames are built. The alerts are the same either way."""
+        self._stream = stream
+        self._frames = frames
+        self.state = FleetState(stream, frames=frames)
         proximity = Proximity(are_neighbours, cells_of)
-        self.alerts = IncidentTracker(stream.name, self._labels_of, proximity, stream.persist_for or 0)
+        self.alerts = IncidentTracker(stream.name, self.state.labels_of, proximity, stream.persist_for or 0)
         self.loss = InputLoss(stream.name)
-        self.scheduling = SlurmAlertPolicy(self.observer, self.alerts)
-        self.unlearned = False
-        """Whether the state came from a release whose baselines are of no use to this one."""
+        self.slurm_policy = SlurmAlertPolicy(self.state, self.alerts)
+        self.must_relearn = False
+        """This is true if the state came from a release whose baselines this release cannot use."""
+        self._stale = StaleAlerts(stream, self.state, self.alerts)
 
     @property
     def time(self) -> int | None:
-        return self.observer.clock.time
+        """Return the time of the last step, or None before the first step."""
+        return self.state.clock.time
 
     @property
     def interval(self) -> float:
-        """The usual seconds between steps, which may be longer than the configured step."""
-        return self.observer.clock.interval or self._stream.step
+        """Return the typical seconds between steps, which may be longer than the configured step."""
+        return self.state.clock.interval or self._stream.step
 
     def score(self, step: Step) -> Outcome:
-        outcome, observer = Outcome(), self.observer
-        chosen = observer.select(step)
-        if chosen is not step:
-            outcome.dropped["excluded"] = count_readings(step.values) - count_readings(chosen.values)
-        if not chosen.entities or not chosen.sensors:
+        """Score one step, and return its frame, its alert events, and the counts of scored and dropped readings."""
+        state, outcome = self.state, Outcome()
+        step = self._select_sensors(step, outcome)
+        if not step.entities or not step.sensors:
             return outcome
+
+        # Apply what the passage of time alone has changed.
         if self.time is not None and step.time < self.time:
-            observer.layout.turn_back(step.time)
+            state.registry.turn_back(step.time)
             self.alerts.turn_back(step.time)
-        outcome.updates += self._remove(*observer.departed(step.time), step.time)
-        outcome.updates += self._rebase_lasting(chosen)
-        groups, watched = observer.groups.members, observer.clock.watched
-        held = {finding.subject for finding in self.alerts.firing("degraded")}
-        found = [condition.finding for condition in self.alerts.conditions.active.values()]
-        verdicts = observer.observe(chosen, held, found, outcome)
-        if groups is not observer.groups.members:
-            outcome.updates += self._dismiss_unwatched(step.time)
-        outcome.updates += self._dismiss_visitors(step.time)
+        outcome.updates += self._remove(*state.membership.expired(step.time), step.time)
+        outcome.updates += self._rebase_lasting(step)
+
+        # Lay the readings out in the stream's rows and columns, and discard those that cannot be true.
+        groups_before, units_before = state.groups.members, state.registry.units
+        observed_before = state.clock.observed_seconds
+        degraded = {finding.subject for finding in self.alerts.firing("degraded")}
+        state.membership.admit(step)
+        baselines.forget_after_gap(state, step.time, degraded)
+        seconds = state.clock.tick(step.time)
+        values, reporting = state.membership.place(step)
+        validated = self._validate(values, units_changed=units_before != state.registry.units)
+        _count_readings(step, values, validated, outcome)
+
+        # Run the rules: first those that compare peers, then those that judge each node by itself.
+        open_findings = [condition.finding for condition in self.alerts.conditions.active.values()]
+        scored = self._score_groups(step.time, validated, degraded, open_findings, outcome.errors)
+        results = [result for group in scored for result in group.scores.verdicts]
+        results += self._run_stream_rules(step, seconds, validated, outcome.errors)
         if "silent" in self._stream.detectors:
-            verdicts.append(self.loss.judge(observer.clock.watched - watched, outcome.scored))
-        verdicts = inhibit(verdicts, self.alerts.firing("fleet_shift"), self._labels_of)
+            results.append(self.loss.judge(state.clock.observed_seconds - observed_before, outcome.scored))
+        if self._frames:
+            outcome.frame = build_frame(state, step, reporting, validated.values, scored)
+
+        # Turn the findings into alert events.
+        if groups_before is not state.groups.members:
+            outcome.updates += self._stale.dismiss_unwatched(step.time)
+        outcome.updates += self._stale.dismiss_ephemeral(step.time)
+        results = inhibit(results, self.alerts.firing("fleet_shift"), state.labels_of)
         if self._stream.slurm:
-            outcome.updates += self.scheduling.review(step.time)
-            verdicts = self.scheduling.excuse(step.time, verdicts)
-        outcome.updates += self.alerts.update(
-            step.time, verdicts, lambda f: None if outcome.errors else self._patience(f)
-        )
+            outcome.updates += self.slurm_policy.review(step.time)
+            results = self.slurm_policy.adjust(step.time, results)
+        # A rule that has failed could not judge its findings, so none may time out in such a step.
+        outcome.updates += self.alerts.update(step.time, results, None if outcome.errors else self._stale.timeout)
         return outcome
 
-    def follow(self, news: SlurmUpdate) -> list[AlertEvent]:
-        """Take in what has changed in Slurm, unless that has left the config since it was journalled."""
+    def select_late(self, late: Batch, dropped: Counter[str]) -> Batch:
+        """Return the late readings that history may keep, and count the others in `dropped`."""
+        return select_late_readings(late, self.state.coverage, self.state.table, dropped)
+
+    def update_slurm(self, update: SlurmUpdate) -> list[AlertEvent]:
+        """Apply a change in Slurm, unless the config has stopped polling Slurm since the change was journalled."""
         if self._stream.slurm is None or self._stream.slurm.jobs_file:
             return []
-        self.observer.follow(news)
-        time, scheduling = news.now if self.time is None else self.time, self.scheduling
-        events = self._dismiss_unwatched(time) + scheduling.review(time)
-        return events + scheduling.alarm(time)
+        if self.state.slurm.update(update):
+            self.state.membership.refresh_labels()
+        time = update.now if self.time is None else self.time
+        events = self._stale.dismiss_unwatched(time) + self.slurm_policy.review(time)
+        return events + self.slurm_policy.report_halt(time)
 
-    def stall(self, time: int, seconds: float) -> list[AlertEvent]:
-        """Say that no step has closed for so long. The next steps resolve it."""
+    def report_stall(self, time: int, seconds: float) -> list[AlertEvent]:
+        """Raise an alert that no step has closed for `seconds`. The next steps resolve the alert."""
         return self._raise(time, stalled(self._stream.name, seconds, self.loss.causes()))
 
-    def alarm(self, time: int) -> list[AlertEvent]:
-        """Say that an input has been set aside."""
-        return self._raise(time, self.loss.alarm())
+    def report_quarantine(self, time: int) -> list[AlertEvent]:
+        """Raise an alert that an input has been quarantined."""
+        return self._raise(time, self.loss.note_quarantine())
 
-    def decide(self, given: Accept, time: int) -> list[AlertEvent]:
+    def decide(self, request: Accept, time: int) -> list[AlertEvent]:
         """End the findings of an alert that a person has accepted as normal, or marked as repaired.
 
-        An acceptance moves the baselines of those findings alone, and drops their silent nodes from the fleet. After a
-        repair the baselines are still those from before the fault, so a repair that has not helped pages again.
+        An acceptance also moves the baselines of those findings, and removes their silent nodes from the fleet.
         """
-        findings, events = self.alerts.decide(time, given.alert, given.ending(), given.seen)
-        layout = self.observer.layout
-        for finding in findings:
-            if detector := self.observer.detectors.get(finding.rule):
-                (detector.repair if given.repaired else detector.accept)(finding, layout.mask({finding.subject}))
-        if given.repaired:
+        findings, events = self.alerts.decide(time, request.alert, request.ending(), request.seen)
+        if request.repaired:
+            baselines.repair(self.state, findings)
             return events
-        self.scheduling.accept(findings)
-        self._change_baselines("accept", findings)
-        gone = {node for finding in findings if finding.kind == "silent" for node in _nodes_of(finding)}
-        return events + self._remove(layout.mask(gone), np.zeros(len(layout.columns), bool), time)
+        baselines.accept(self.state, findings)
+        self.slurm_policy.accept(findings)
+        registry = self.state.registry
+        no_sensors = np.zeros(len(registry.columns), bool)
+        return events + self._remove(registry.mask(baselines.silent_nodes(findings)), no_sensors, time)
 
-    def undo(self, name: str, time: int) -> list[AlertEvent]:
-        """Take back a decision. The baselines are again those from before it, so a fault that remains is found."""
-        decision, events = self.alerts.undo(time, name)
-        if decision is None:
-            return events
-        for finding in decision.findings:
-            if detector := self.observer.detectors.get(finding.rule):
-                detector.revoke(finding, self.observer.layout.mask({finding.subject}))
-        if decision.ending.outcome == "accepted":
-            self.scheduling.revoke(decision.findings)
-            self._change_baselines("revoke", decision.findings)
-            for condition in decision.conditions:
-                if condition.finding.kind == "silent":
-                    self.observer.readmit(_nodes_of(condition.finding), condition.since)
+    def undo(self, decision_id: str, time: int) -> list[AlertEvent]:
+        """Undo a decision. The earlier baselines apply again, so a fault that remains is found again."""
+        decision, events = self.alerts.undo(time, decision_id)
+        if decision is not None:
+            baselines.revoke(self.state, decision)
+            if decision.ending.outcome == "accepted":
+                self.slurm_policy.revoke(decision.findings)
         return events
 
-    def resume(self, past: FrameHistory | None = None) -> list[AlertEvent]:
-        """Rebuild what is derived from the configuration, which may have changed since the state was saved."""
-        self.observer.resume()
-        if self.unlearned and past:
-            relearn(self.observer, past, self.alerts.onsets("degraded"))
-        self.unlearned = False
-        entities, sensors = self.observer.scope.resume(self.observer.clock)
+    def resume(self, history: FrameHistory | None = None) -> list[AlertEvent]:
+        """Rebuild what is derived from the config, which may have changed since the checkpoint was saved."""
+        self.state.resume()
+        if self.must_relearn and history:
+            self._relearn(history)
+        self.must_relearn = False
         time = self.time or 0
-        return self._remove(entities, sensors, time) + self._dismiss_unwatched(time) + self.scheduling.review(time)
+        events = self._remove(*self.state.coverage.resume(self.state.clock), time)
+        return events + self._stale.dismiss_unwatched(time) + self.slurm_policy.review(time)
+
+    def _select_sensors(self, step: Step, outcome: Outcome) -> Step:
+        selected = select_sensors(step, self.state.coverage, self.state.table, self.state.percent_fans)
+        if selected is not step:
+            outcome.dropped["excluded"] = count_readings(step.values) - count_readings(selected.values)
+        return selected
+
+    def _remove(self, entities: Mask, sensors: Mask, time: int) -> list[AlertEvent]:
+        """Remove entities and sensors from the stream, and end their alerts."""
+        if not entities.any() and not sensors.any():
+            return []
+        names = {self.state.registry.entities.names[row] for row in np.flatnonzero(entities)}
+        events = self._stale.dismiss_nodes(time, names)
+        for name in names:
+            self.state.percent_fans.percent.pop(name, None)
+        self.state.membership.remove(entities, sensors)
+        return events + self._stale.dismiss_unwatched(time)
+
+    def _rebase_lasting(self, step: Step) -> list[AlertEvent]:
+        """Make the changes that have lasted for `accept_after` the baselines of their parts."""
+        due = self.alerts.due_for_rebase("degraded", self._stream.accept_after)
+        findings = [finding for finding in due if finding.subject in step.entities]
+        if not findings:
+            return []
+        baselines.rebase(self.state, findings)
+        return self.alerts.note_rebased(step.time, {finding.key for finding in findings})
+
+    def _validate(self, values: Floats, *, units_changed: bool = False) -> Validated:
+        state = self.state
+        state.update_sensors(values, units_changed=units_changed)
+        return state.validator.apply(state.clock.observed_seconds, values, state.sensors)
+
+    def _score_groups(
+        self,
+        time: int,
+        validated: Validated,
+        degraded: set[str],
+        open_findings: list[Finding],
+        errors: dict[str, Exception],
+    ) -> list[ScoredGroup]:
+        """Score every peer group. In a step at which the models do not run, this only serves the frame."""
+        state, now = self.state, self.state.clock.observed_seconds
+        seconds, model_input = state.polls.update(now, validated) or (0.0, None)
+        if model_input:
+            with isolate_failure(errors, "groups"):
+                state.groups.classify(state.registry, now, seconds, state.sensors, model_input)
+        groups = state.groups.each() if model_input or self._frames else []
+        budget = self._stream.scagnostics_ms / SECOND_MS / max(len(groups), 1)
+        frozen = state.registry.mask(degraded)
+        step = GroupStep(time, now, state.sensors, validated.values, model_input, seconds, frozen, budget)
+        scored = state.groups.score(step, groups, open_findings, errors)
+        if model_input and self._frames and len(groups) > 1 and (elapsed := state.entropy_updates.due(now)) is not None:
+            state.entropy.update(elapsed, state.sensors, model_input.values)
+        return scored
+
+    def _run_stream_rules(
+        self, step: Step, seconds: float, validated: Validated, errors: dict[str, Exception]
+    ) -> list[RuleResult]:
+        """Run the rules that need no peer group. `seconds` have been observed since the previous step."""
+        state, stream = self.state, self._stream
+        # Slurm marks down the nodes that it has lost, and many such failed nodes at once are still an outage.
+        excused = {entity for entity, standing in state.allocation.out.items() if standing != "failed"}
+        must_report = state.lifetimes.permanent(state.clock.interval or 0) & ~state.registry.mask(excused)
+        view = StreamView(
+            step.time,
+            seconds,
+            state.registry.entities,
+            state.groups.labels,
+            state.sensors,
+            validated,
+            must_report,
+            state.polls.periods,
+            step.skew,
+        )
+        results = []
+        for rule, detector in state.detectors.items():
+            if not set(detector.kinds).isdisjoint(stream.detectors):
+                with isolate_failure(errors, rule):
+                    results.append(detector.judge(view))
+        if stream.slurm and stream.slurm.stragglers and "outlier" in stream.detectors:
+            with isolate_failure(errors, STRAGGLER):
+                if result := state.stragglers.judge(view, state.clock.observed_seconds, state.allocation.jobs):
+                    results.append(result)
+        return results
+
+    def _relearn(self, history: FrameHistory) -> None:
+        """Learn the baselines from stored frames. A node learns nothing from the time at which its alert began.
+
+        What the rules find on the way is discarded.
+        """
+        onsets = self.alerts.onsets("degraded")
+        for past in past_steps(history, self.state.clock, self.state.registry):
+            self.state.clock.observed_seconds = past.observed_seconds
+            degraded = {name for name, since in onsets.items() if since <= past.time}
+            self._score_groups(past.time, self._validate(past.values), degraded, [], {})
 
     def _raise(self, time: int, finding: Finding) -> list[AlertEvent]:
         return self.alerts.raise_now(time, finding) if finding.kind in self._stream.detectors else []
 
-    def _patience(self, finding: Finding) -> Wait | None:
-        """A silent node is as ill as it was, until it is back or forgotten. A sensor that it alone has lost may be
-        part of the illness, unless the config has just changed.
-        """
-        layout, clock = self.observer.layout, self.observer.clock
-        if finding.subject not in layout.entities:
-            return _UNJUDGED
-        unheard = layout.last_heard[layout.entities[finding.subject], 1] < clock.count
-        if unheard or ("silent", finding.subject, "") in self.alerts.conditions.active:
-            return None
-        columns = layout.columns.positions([*finding.sensors])
-        read_elsewhere = (layout.last_read[columns[columns >= 0], 1] > clock.count - _UNJUDGED.samples).all()
-        return _SENSOR_LOST if read_elsewhere and not self.observer.scope.is_new(clock) else _UNJUDGED
+    # Former names.
+    follow, stall, alarm, screen_late = update_slurm, report_stall, report_quarantine, select_late
 
-    def _dismiss_visitors(self, time: int) -> list[AlertEvent]:
-        """The first to leave were missed, before it was plain that names come and go."""
-        visiting, entities = self.observer.tenure.visiting, self.observer.layout.entities
-        keys = {
-            ("silent", entities.names[row], "") for row in np.flatnonzero(visiting)
-        } & self.alerts.conditions.active.keys()
-        return self.alerts.dismiss(time, keys, DROPPED) if keys else []
+    @property
+    def observer(self) -> "FleetScorer":
+        return self
 
-    def _dismiss_unwatched(self, time: int) -> list[AlertEvent]:
-        groups, sensors = {None, *self.observer.groups.members}, self.observer.layout.columns
-        unwatched = {
-            key
-            for key, condition in self.alerts.conditions.active.items()
-            if (condition.finding.kind not in self._stream.detectors and key != BREAKER)
-            or condition.finding.labels.get("group") not in groups
-            or any(name not in sensors for name in condition.finding.sensors[:1])
-        }
-        return self.alerts.dismiss(time, unwatched, UNWATCHED)
+    @property
+    def scheduling(self) -> SlurmAlertPolicy:
+        return self.slurm_policy
 
-    def _labels_of(self, entity: str) -> dict[str, str]:
-        entities = self.observer.layout.entities
-        return self.observer.groups.labels[entities[entity]] if entity in entities else {}
+    @property
+    def layout(self) -> NodeRegistry:
+        return self.state.registry
 
-    def _change_baselines(self, change: BaselineChange, findings: list[Finding]) -> None:
-        for finding in findings:
-            for group in self.observer.groups.members.values():
-                if finding.subject in group.entities or not finding.entities:
-                    group.change_baseline(change, finding, self.observer.layout.columns.names)
+    @property
+    def schedule(self) -> SlurmState:
+        return self.state.slurm
 
-    def _rebase_lasting(self, step: Step) -> list[AlertEvent]:
-        """Make the changes that have lasted for `accept_after` the baselines of their parts."""
-        lasting = self.alerts.lasting("degraded", self._stream.accept_after)
-        if not (lasting := [finding for finding in lasting if finding.subject in step.entities]):
-            return []
-        self._change_baselines("rebase", lasting)
-        return self.alerts.settle(step.time, {finding.key for finding in lasting})
+    @property
+    def groups(self) -> PeerGrouping:
+        return self.state.groups
 
-    def _remove(self, entities: Mask, sensors: Mask, time: int) -> list[AlertEvent]:
-        if not entities.any() and not sensors.any():
-            return []
-        gone = {self.observer.layout.entities.names[row] for row in np.flatnonzero(entities)}
-        events = self.alerts.dismiss(time, self.alerts.keys_of(gone), DROPPED)
-        self.observer.remove(entities, sensors)
-        return events + self._dismiss_unwatched(time)
+    @property
+    def sensors(self) -> list[Sensor]:
+        return self.state.sensors
+
+    # End of former names.
 
 
-def _nodes_of(finding: Finding) -> set[str]:
-    return {*finding.entities, *finding.nodes}
+def _count_readings(step: Step, placed_values: Floats, validated: Validated, outcome: Outcome) -> None:
+    """Count a step's readings in `outcome`, as scored, over the limit on names, or impossible."""
+    placed = count_readings(placed_values)
+    received = placed if placed_values is step.values else count_readings(step.values)
+    impossible = int(np.count_nonzero(validated.impossible))
+    outcome.dropped |= {"over_limit": received - placed, "impossible": impossible}
+    outcome.scored = placed - impossible

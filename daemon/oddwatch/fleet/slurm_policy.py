@@ -1,4 +1,8 @@
-"""What Slurm's view means for alerts: which nodes are excused, whose jobs are touched, and what may be acted on."""
+"""This module applies Slurm's view to alerts.
+
+It excuses nodes that are out of service, adds jobs and node states to events, and lists the faults that may be acted
+on.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +12,7 @@ import msgspec
 from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.fleet.detectors import straggler
-from oddwatch.fleet.observer import Observer
+from oddwatch.fleet.state import FleetState
 from oddwatch.model.clock import OVERDUE, Wait
 from oddwatch.model.ending import NOT_SHOWN_RECOVERED, Ending
 from oddwatch.model.event import AlertEvent
@@ -18,30 +22,40 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import DAY_S, MINUTE_S, format_time
 
 BREAKER: Key = "breaker", "action on Slurm", ""
-_MOST_JOBS = 50
-_WHILE_OUT = Wait(1e18)
-_LATELY = 10 * MINUTE_S
+"""This is the key of the finding that a cap has stopped all actions on Slurm."""
+_MAX_JOBS = 50
+"""An event lists at most this many jobs."""
+_FOREVER = Wait(1e18)
+_STRAGGLER_REPAGE_S = DAY_S
+"""A node pages as a straggler at most this often, since it will be slow in its next job too. This is a judgement."""
+_STILL_SHOWING_S = 10 * MINUTE_S
+"""A fault is acted on only if a rule has reported it within this time. This is a judgement."""
 
 
 @stored("scheduling", "paged accepted")
 class SlurmAlertPolicy:
-    def __init__(self, observer: Observer, alerts: IncidentTracker) -> None:
-        self._observer, self._alerts = observer, alerts
+    """`SlurmAlertPolicy` sits between a stream's rules and its incidents, and changes both as Slurm's view requires."""
+
+    def __init__(self, state: FleetState, alerts: IncidentTracker) -> None:
+        self._state = state
+        self._alerts = alerts
         self.paged: dict[str, float] = {}
-        """When each entity last paged as a straggler, in watched seconds. It will be one in its next job too."""
+        """This is when each entity last paged as a straggler, in observed seconds."""
         self.accepted: set[str] = set()
-        """The stragglers that an operator has called normal, until their jobs end."""
+        """These are the subjects of the stragglers that an operator has accepted. Each stays until its job ends."""
 
-    def excuse(self, time: int, verdicts: list[RuleResult]) -> list[RuleResult]:
-        """A node that is out is not missed. Short of danger, nothing new is found on one that rests, and what is
-        found on one that a person took out stays pending.
+    def adjust(self, time: int, results: list[RuleResult]) -> list[RuleResult]:
+        """Return the rules' results as Slurm's view changes them, with a result added for a halt of the actions.
+
+        A node that is out of service raises no `silent` alert. Unless a finding is dangerous, no new finding is
+        opened on a resting node, and a finding on a node that a person took out stays pending.
         """
-        out, active = self._observer.allocation.out, self._alerts.conditions.active
+        out, active = self._state.allocation.out, self._alerts.conditions.active
 
-        def excused(finding: Finding) -> Finding:
-            if self._is_put_off(finding):
-                return msgspec.structs.replace(finding, wait=_WHILE_OUT, wait_to_join=None, held_since=time)
-            return self._graded(finding) if finding.rule == straggler.RULE else finding
+        def adjusted(finding: Finding) -> Finding:
+            if self._is_deferred(finding):
+                return msgspec.structs.replace(finding, wait=_FOREVER, wait_to_join=None, held_since=time)
+            return self._graded_straggler(finding) if finding.rule == straggler.RULE else finding
 
         def is_wanted(finding: Finding) -> bool:
             standing = out.get(finding.subject)
@@ -49,35 +63,35 @@ class SlurmAlertPolicy:
                 return _is_danger(finding)
             return not (standing and finding.kind == "silent") and finding.subject not in self.accepted
 
-        return [
-            replace(verdict, findings=list(map(excused, filter(is_wanted, verdict.findings))))
-            if out or verdict.rule == straggler.RULE
-            else verdict
-            for verdict in (*verdicts, RuleResult(BREAKER[0], self._breaker(), lambda _: True))
-        ]
+        changed = []
+        for result in (*results, RuleResult(BREAKER[0], self._breaker(), lambda _: True)):
+            if out or result.rule == straggler.RULE:
+                result = replace(result, findings=list(map(adjusted, filter(is_wanted, result.findings))))
+            changed.append(result)
+        return changed
 
     def review(self, time: int) -> list[AlertEvent]:
-        """End the alerts that Slurm's view has overtaken."""
-        allocation, alerts = self._observer.allocation, self._alerts
+        """End the findings whose node is out of service or whose job is over, and a halt that has been reset."""
+        allocation, alerts = self._state.allocation, self._alerts
         running = {
             straggler.subject_of(entity, jobs[0].id) for entity, jobs in allocation.jobs.items() if len(jobs) == 1
         }
         self.accepted &= running
-        out, over, shut = set[Key](), set[Key](), set[Key]()
+        out_of_service, job_over, shut_down = set[Key](), set[Key](), set[Key]()
         for key, condition in alerts.conditions.active.items():
             finding = condition.finding
             silent = finding.kind == "silent" and finding.subject in allocation.out
-            if silent or (condition.firing and self._is_put_off(finding)):
-                out.add(key)
+            if silent or (condition.firing and self._is_deferred(finding)):
+                out_of_service.add(key)
             elif finding.rule == straggler.RULE and finding.subject not in running:
-                over.add(key)
+                job_over.add(key)
             elif finding.kind == "silent" and self._is_mostly_taken_out(finding.nodes):
-                shut.add(key)
+                shut_down.add(key)
         endings = {
-            Ending("removed", "went out of service in Slurm"): out,
-            Ending("expired", "can no longer be compared within its job", NOT_SHOWN_RECOVERED): over,
-            Ending("removed", "was taken out of service"): shut,
-            Ending("repaired", "was allowed again"): set() if self._observer.schedule.halted else {BREAKER},
+            Ending("removed", "went out of service in Slurm"): out_of_service,
+            Ending("expired", "can no longer be compared within its job", NOT_SHOWN_RECOVERED): job_over,
+            Ending("removed", "was taken out of service"): shut_down,
+            Ending("repaired", "was allowed again"): set() if self._state.slurm.halted else {BREAKER},
         }
         return [
             event
@@ -86,90 +100,119 @@ class SlurmAlertPolicy:
             for event in alerts.dismiss(time, keys, ending)
         ]
 
-    def alarm(self, time: int) -> list[AlertEvent]:
+    def report_halt(self, time: int) -> list[AlertEvent]:
+        """Raise an alert at once if Oddwatch has stopped acting on Slurm."""
         return [event for finding in self._breaker() for event in self._alerts.raise_now(time, finding)]
 
     def accept(self, findings: list[Finding]) -> None:
+        """Stop reporting the stragglers among these findings, for the rest of their jobs."""
         self.accepted |= {finding.subject for finding in findings if finding.rule == straggler.RULE}
 
     def revoke(self, findings: list[Finding]) -> None:
+        """Undo `accept`."""
         self.accepted -= {finding.subject for finding in findings}
 
     def annotate(self, events: list[AlertEvent]) -> list[AlertEvent]:
-        """Add each node's state and jobs. An alert that was raised before any was known is told once more."""
-        allocation, incidents = self._observer.allocation, self._alerts.incidents
+        """Return the events with each node's Slurm state and jobs added.
+
+        An event is added for each incident that fired before the state of any of its nodes was known.
+        """
+        allocation = self._state.allocation
         if not allocation.nodes and not allocation.jobs:
             return events
-        told, now = {event.id for event in events if not event.quiet}, format_time(self._observer.clock.time or 0)
-        events = events + [
-            msgspec.structs.replace(last, time=max(now, last.time))
-            for incident in incidents.values()
-            if (last := incident.event) and last.id not in told and not last.states
-            if any(entity in allocation.nodes for entity in last.entities)
-        ]
-        annotated = [self._annotated(e) if e.state == "firing" and not e.quiet else e for e in events]
-        for event in annotated:
-            if event.state == "firing" and not event.quiet and (own := incidents.get(event.id)) and own.event:
-                own.event = msgspec.structs.replace(
-                    own.event, time=max(own.event.time, event.time), jobs=event.jobs, states=event.states
-                )
+        annotated = []
+        for event in events + self._repeats_for_unknown_states(events):
+            if event.state == "firing" and not event.quiet:
+                event = self._annotated(event)
+                incident = self._alerts.incidents.get(event.id)
+                if incident and incident.event:
+                    time = max(incident.event.time, event.time)
+                    incident.event = msgspec.structs.replace(
+                        incident.event, time=time, jobs=event.jobs, states=event.states
+                    )
+            annotated.append(event)
         return annotated
 
     def faults(self) -> list[NodeFault]:
-        """The failed parts first. What a shift of the fleet or its air explains is no fault of a node's."""
-        alerts, entities = self._alerts, self._observer.layout.entities
-        homes = {key: incident.id for incident in alerts.incidents.values() for key in incident.members}
-        faults = [
-            NodeFault(
-                f.subject, homes.get(key) if self._pages(c) else None, f.summary, f.broken, c.since, finding_id(key)
-            )
-            for key, c in alerts.conditions.active.items()
-            if (f := c.finding).subject in entities
-            if f.broken or (f.kind in HEALTH and f.sensor_kind != "ambient" and c.firing)
-        ]
+        """Return the faults for which a node may be drained, with failed parts first.
+
+        Warm inlet air is no fault of the node, and neither is a finding that a fleet shift keeps pending.
+        """
+        alerts, entities = self._alerts, self._state.registry.entities
+        incident_ids = {key: incident.id for incident in alerts.incidents.values() for key in incident.members}
+        faults = []
+        for key, condition in alerts.conditions.active.items():
+            finding = condition.finding
+            is_ill = finding.kind in HEALTH and finding.sensor_kind != "ambient" and condition.firing
+            if finding.subject in entities and (finding.broken or is_ill):
+                alert = incident_ids.get(key) if self._pages(condition) else None
+                faults.append(
+                    NodeFault(finding.subject, alert, finding.summary, finding.broken, condition.since, finding_id(key))
+                )
         return sorted(faults, key=lambda fault: (not fault.broken, fault.alert is None, fault.since, fault.entity))
+
+    def _repeats_for_unknown_states(self, events: list[AlertEvent]) -> list[AlertEvent]:
+        """Return the last event of each incident that lacks a Slurm state which is now known, dated now."""
+        nodes = self._state.allocation.nodes
+        announced = {event.id for event in events if not event.quiet}
+        now = format_time(self._state.clock.time or 0)
+        repeats = []
+        for incident in self._alerts.incidents.values():
+            last = incident.event
+            if last and last.id not in announced and not last.states and any(name in nodes for name in last.entities):
+                repeats.append(msgspec.structs.replace(last, time=max(now, last.time)))
+        return repeats
 
     def _pages(self, condition: Condition) -> bool:
         finding, clock = condition.finding, self._alerts.conditions.clock
-        seen = clock.watched - condition.seen <= max(_LATELY, OVERDUE * finding.period) and not condition.calm
-        return condition.firing and seen and condition.severity != "info" and finding.held_since is None
+        is_recent = clock.observed_seconds - condition.seen <= max(_STILL_SHOWING_S, OVERDUE * finding.period)
+        still_shows = is_recent and not condition.clear_streak
+        return condition.firing and still_shows and condition.severity != "info" and finding.held_since is None
 
     def _annotated(self, event: AlertEvent) -> AlertEvent:
-        allocation, jobs = self._observer.allocation, dict[str, dict[str, Any]]()
+        allocation, jobs = self._state.allocation, dict[str, dict[str, Any]]()
         for entity in event.entities:
             for job in allocation.jobs.get(entity, ()):
                 jobs.setdefault(job.id, job.record() | {"entities": []})["entities"].append(entity)
         states = {entity: node.record() for entity in event.entities if (node := allocation.nodes.get(entity))}
-        largest = sorted(jobs.values(), key=lambda job: (-job["size"], job["id"]))[:_MOST_JOBS]
+        largest = sorted(jobs.values(), key=lambda job: (-job["size"], job["id"]))[:_MAX_JOBS]
         return msgspec.structs.replace(event, jobs=largest, states=states)
 
     def _is_mostly_taken_out(self, nodes: tuple[str, ...]) -> bool:
-        out = self._observer.allocation.out
+        out = self._state.allocation.out
         return 2 * sum(out.get(node, "failed") != "failed" for node in nodes) > len(nodes)
 
-    def _is_put_off(self, finding: Finding) -> bool:
-        out = self._observer.allocation.out
+    def _is_deferred(self, finding: Finding) -> bool:
+        """Return whether a finding must wait until the node, which a person took out, is back in service."""
+        out = self._state.allocation.out
         return bool(finding.entities) and out.get(finding.entities[0]) == "taken_out" and not _is_danger(finding)
 
-    def _graded(self, finding: Finding) -> Finding:
-        """A straggler pages once a day, and not where an alert has named its cause."""
-        entity, now, active = finding.entities[0], self._observer.clock.watched, self._alerts.conditions.active
-        self.paged = {name: when for name, when in self.paged.items() if now - when < DAY_S}
-        if (own := active.get(finding.key)) and own.firing and own.severity != "info":
+    def _graded_straggler(self, finding: Finding) -> Finding:
+        """Return a straggler finding, lowered to info if its node has paged as one lately or has another alert."""
+        entity, now = finding.entities[0], self._state.clock.observed_seconds
+        active = self._alerts.conditions.active
+        self.paged = {name: when for name, when in self.paged.items() if now - when < _STRAGGLER_REPAGE_S}
+        condition = active.get(finding.key)
+        if condition and condition.firing and condition.severity != "info":
             self.paged[entity] = now
-        elif finding.severity != "info" and (
-            entity in self.paged or any(c.firing and c.severity != "info" for k, c in active.items() if k[1] == entity)
-        ):
+        elif finding.severity != "info" and (entity in self.paged or self._has_paging_alert(entity)):
             return msgspec.structs.replace(finding, severity="info")
         return finding
 
+    def _has_paging_alert(self, entity: str) -> bool:
+        conditions = (condition for key, condition in self._alerts.conditions.active.items() if key[1] == entity)
+        return any(condition.firing and condition.severity != "info" for condition in conditions)
+
     def _breaker(self) -> list[Finding]:
-        summary = f"Oddwatch has stopped acting on Slurm: {self._observer.schedule.halted}. "
+        """Return the finding that Oddwatch has stopped acting on Slurm, or an empty list if it has not stopped."""
+        reason = self._state.slurm.halted
+        if not reason:
+            return []
+        summary = f"Oddwatch has stopped acting on Slurm: {reason}. "
         summary += "Look at the nodes, and then run `oddwatch actions reset`."
-        finding = Finding(rule=BREAKER[0], kind="limit", subject=BREAKER[1], summary=summary, lasting=True)
-        return [finding] if self._observer.schedule.halted else []
+        return [Finding(rule=BREAKER[0], kind="limit", subject=BREAKER[1], summary=summary, lasting=True)]
 
 
 def _is_danger(finding: Finding) -> bool:
-    """Heat past a limit, or any reading past a critical one."""
+    """Return whether a finding is a temperature past a limit, or any reading past a critical limit."""
     return finding.rule == "limit" and (finding.severity == "critical" or finding.sensor_kind == "temperature")

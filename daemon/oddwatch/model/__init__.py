@@ -1,1 +1,1 @@
-"""The words that every layer shares: step, sensor, roster, wait, finding, event and stored record."""
+"""This package defines the data types that every layer shares, such as step, sensor, finding and alert event."""

@@ -1,4 +1,4 @@
-"""Durations on the data's own time, so that a rule means the same at any polling rate."""
+"""This module measures durations in the data's own time, so that a rule means the same at any polling rate."""
 
 from statistics import median
 from typing import TypeVar
@@ -8,22 +8,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.model.stored import stored
-from oddwatch_collectors.times import MINUTE_S
+from oddwatch_collectors.times import MINUTE_S, SECOND_MS
 
+# The constants below are judgements, and were not fitted to data.
 SLOW_INTERVAL_S = 5 * MINUTE_S
-"""What changes slowly is looked at this often, or at every step if steps are longer."""
+"""Statistics that change slowly are updated this often, or at every step if steps are longer."""
 JITTER = 0.9
-"""Polls are never quite on time, so this share of a duration counts as all of it."""
+"""Polls are never quite on time, so this fraction of a duration counts as the whole duration."""
 OVERDUE = 1.5
-"""In periods: a reading that is this old should have been followed by another."""
-_GAP_STEPS = 5
+"""A reading that is this many polling periods old should have been followed by another reading."""
+_MAX_GAP_STEPS = 5
+"""A gap in the data counts as at most this many ordinary steps."""
+_REMEMBERED_GAPS = 9
+"""The interval between steps is the median of this many of the latest gaps."""
 
 _Seconds = TypeVar("_Seconds", float, NDArray[np.float64])
 
 
 @stored("wait", "seconds samples")
 class Wait(msgspec.Struct, frozen=True):
-    """Over once the time has passed and so many samples have been seen."""
+    """A `Wait` is a duration that is over once `seconds` have passed and `samples` samples have been seen."""
 
     seconds: float
     samples: int = 1
@@ -32,53 +36,67 @@ class Wait(msgspec.Struct, frozen=True):
         return seconds >= JITTER * self.seconds and samples >= self.samples
 
     def at(self, interval: _Seconds) -> _Seconds:
-        """As a window or a memory: its seconds, where samples are `interval` apart."""
+        """Return the length of the wait in seconds, where samples are `interval` seconds apart."""
         if isinstance(interval, np.ndarray):
             return np.fmax(self.seconds, self.samples * interval)
         return max(self.seconds, self.samples * interval)
 
 
-@stored("clock", "time watched count gaps")
+@stored("clock", "time watched=observed_seconds count gaps")
 class Clock:
-    """Counts the time for which a stream has been watched.
+    """A `Clock` counts a stream's steps, and its observed seconds: the time for which the stream has had data.
 
-    An outage counts as a few steps, since nothing was seen to last through it, and so does no step backwards.
+    A gap in the data counts as a few steps only, since no fault was seen to last through the gap. A step that goes back
+    in time counts as one ordinary step.
     """
 
     def __init__(self) -> None:
         self.time: int | None = None
-        self.watched = 0.0
-        """In seconds."""
+        """This is the time of the last step, in milliseconds since the epoch."""
+        self.observed_seconds = 0.0
         self.count = 0
         self.gaps: list[float] = []
+        """These are the seconds between the latest steps."""
 
     @property
     def interval(self) -> float | None:
-        """The usual seconds between steps."""
+        """Return the typical seconds between steps, or None before the second step."""
         return median(self.gaps) if self.gaps else None
 
     def tick(self, time: int) -> float:
-        """Move on to a step, and return the seconds that count as watched since the last."""
+        """Advance to the step at `time`, in milliseconds, and return the observed seconds since the previous step."""
         seconds = self.interval or 0.0
         if self.time is not None and time > self.time:
-            self.gaps = [*self.gaps[-8:], (time - self.time) / 1000]
-            seconds = min(self.gaps[-1], _GAP_STEPS * median(self.gaps))
-        self.time, self.watched, self.count = time, self.watched + seconds, self.count + 1
+            self.gaps = [*self.gaps, (time - self.time) / SECOND_MS][-_REMEMBERED_GAPS:]
+            seconds = min(self.gaps[-1], _MAX_GAP_STEPS * median(self.gaps))
+        self.time = time
+        self.observed_seconds += seconds
+        self.count += 1
         return seconds
+
+    # Former names.
+    @property
+    def watched(self) -> float:
+        return self.observed_seconds
+
+    # End of former names.
 
 
 @stored("cadence", "last")
 class Periodic:
-    """Picks out the steps at which to do something that need not be done more often than `seconds`."""
+    """`Periodic` picks the steps at which to run a task that need not run more often than every `seconds`."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
         self.last: float | None = None
 
-    def due(self, watched: float) -> float | None:
-        """If it is time: the seconds since the last time, which are 0 at first."""
-        seconds = 0.0 if self.last is None else watched - self.last
+    def due(self, observed_seconds: float) -> float | None:
+        """Return None if the task is not due. Otherwise count a run, and return the seconds since the previous run.
+
+        The task is always due at the first call, which returns 0.
+        """
+        seconds = 0.0 if self.last is None else observed_seconds - self.last
         if self.last is not None and seconds < JITTER * self._seconds:
             return None
-        self.last = watched
+        self.last = observed_seconds
         return seconds

@@ -1,4 +1,4 @@
-"""Why a reading or a record is not scored."""
+"""This module lists the reasons for which a reading or a record is dropped without being scored."""
 
 DROP_REASONS = {
     "late": "readings that came after their step had closed",
@@ -16,13 +16,16 @@ DROP_REASONS = {
     "repeated": "readings or records that repeat an earlier one",
     "conflicting": "readings that repeat a node, sensor and time with another value, in favour of the later",
 }
-"""Those worth a warning, past the collectors. The routine ones are `superseded` and `excluded`."""
+"""This table describes each reason past the collectors that is worth a warning.
+
+It leaves out the routine reasons, which are `superseded` and `excluded`.
+"""
 
 NO_LOSS = frozenset(
-    {"superseded", "excluded", "repeated", "conflicting", "retained", "unsubscribed"}  # Nothing wanted was in them.
-    | {"not_a_number", "no_readings", "unnamed"}  # They were no readings, or of no known sensor yet.
+    {"superseded", "excluded", "repeated", "conflicting", "retained", "unsubscribed"}  # This input was not wanted.
+    | {"not_a_number", "no_readings", "unnamed"}  # This input held no reading of a known sensor.
     | {"unfinished", "not_present"}  # A flight counts whenever its outcome comes.
-    | {"not_ready"}  # The sender has them still.
-    | {"impossible", "set_aside"}  # These have alerts of their own.
+    | {"not_ready"}  # The sender still has the readings.
+    | {"impossible", "set_aside"}  # These two reasons raise alerts of their own.
 )
-"""Any other reason, of any component, raises an alert if it lasts."""
+"""Drops for these reasons are no loss of input. Any other reason, of any component, raises an alert if it lasts."""

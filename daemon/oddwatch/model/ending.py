@@ -1,4 +1,4 @@
-"""Why a finding, and with it an incident, has ended."""
+"""This module defines the ways in which a finding, and with it an incident, can end."""
 
 from typing import Literal
 
@@ -7,22 +7,25 @@ import msgspec
 from oddwatch.model.stored import stored
 
 Resolution = Literal["recovered", "repaired", "accepted", "expired", "removed"]
-"""The `outcome` of a resolved alert. Only `recovered` says that readings have shown the fault to be gone."""
+"""This is the `outcome` of a resolved alert. Only `recovered` says that readings have shown the fault to be gone."""
 
 
 @stored("ending", "outcome what why by comment recorded")
 class Ending(msgspec.Struct, frozen=True):
+    """An `Ending` holds the outcome of a finding that has ended, and the words that explain that outcome."""
+
     outcome: Resolution
     what: str
-    """The words that follow the name of the node in the sentence, such as `is back to normal`."""
+    """These words follow the name of the node in the sentence, such as `is back to normal`."""
     why: str = ""
-    """A clause that closes the sentence, such as `the reading has not recovered`."""
+    """This clause closes the sentence, such as `the reading has not recovered`."""
     by: str = ""
     comment: str = ""
     recorded: int | None = None
-    """When a person ended the finding, by the daemon's clock. It is None for an ending that no person asked for."""
+    """This is when a person ended the finding, in milliseconds by the daemon's clock, or None if no person did."""
 
     def sentence(self, name: str, duration: str = "") -> str:
+        """Return a sentence such as `n1 is back to normal after 2 h.`"""
         after = f" after {duration}" if duration else ""
         return f"{name} {self.what}{after}; {self.why}." if self.why else f"{name} {self.what}{after}."
 
@@ -36,5 +39,5 @@ UNWATCHED = Ending("removed", "is no longer watched for this")
 
 
 def not_recovered(why: str) -> Ending:
-    """Return the ending of a finding that its rule reports no more, although the readings still show the fault."""
+    """Return the ending of a finding that its rule no longer reports, although the readings still show the fault."""
     return Ending("expired", "is no longer under this alert", why)

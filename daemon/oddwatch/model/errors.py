@@ -1,7 +1,7 @@
-"""The error that time may mend."""
+"""This module defines the error for a failed start that is worth retrying."""
 
 from oddwatch_collectors.errors import InputError
 
 
 class TransientError(InputError):
-    """A start that may succeed if it is tried again, with nothing changed in the config or the store."""
+    """This error means that a start may succeed if it is retried, with no change to the config or the store."""

@@ -1,4 +1,4 @@
-"""The record that is printed, pushed and sent when an alert fires, changes or resolves."""
+"""This module defines the alert event, which is printed, pushed and sent when an incident fires, changes or ends."""
 
 from typing import Any, Literal
 from urllib.parse import urlencode
@@ -10,7 +10,7 @@ from oddwatch.model.finding import UNKNOWN_PART, Kind, Severity
 from oddwatch.model.stored import stored
 
 Place = tuple[str, str]
-"""A node's rack and its peer group. Either is empty where it is not known."""
+"""A place is a node's rack and its peer group. Either is empty where it is not known."""
 
 
 @stored(
@@ -19,7 +19,10 @@ Place = tuple[str, str]
     "excess badness labels places raised held_by passed_limits",
 )
 class Evidence(msgspec.Struct, frozen=True, kw_only=True):
-    """A finding as an incident carries it. This is the unit that is routed, silenced, acknowledged and accepted."""
+    """`Evidence` is a finding as an incident carries it: the unit that is routed, silenced, acknowledged and accepted.
+
+    Its times are in milliseconds since the epoch.
+    """
 
     id: str = ""
     entity: str | None
@@ -32,19 +35,19 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
     summary: str
     since: int
     time: int
-    """The time of the step that the summary and the two figures are from."""
+    """This is the time of the step that `summary`, `reading` and `expected` are from."""
     reading: float | None
     expected: float | None
     raised: int = 0
-    """The time of the step at which the finding fired, or last grew in severity or in nodes."""
+    """This is the time of the step at which the finding fired, or last grew in severity or in nodes."""
     places: dict[str, Place] = {}
-    """Where each node that the finding covers stands. A finding that covers none has one entry, under no name."""
+    """This maps each node that the finding covers to its place. A finding without nodes has one entry, under ""."""
     held_by: str = ""
-    """The id of the shift that holds this finding back, if one does."""
+    """This is the id of the fleet shift that inhibits the finding, or empty if no shift does."""
     passed_limits: list[Severity] = []
-    """For a shift: the severities of the limits that the nodes which it holds back have passed so far."""
+    """For a fleet shift, these are the severities of the limits that its inhibited nodes have passed so far."""
     cause: str = ""
-    """This field and those that follow are copies of the finding's own."""
+    """This field and those that follow are copied from the `Finding`."""
     episode: str = ""
     sensor_kind: str = "other"
     excess: float = 0.0
@@ -64,6 +67,8 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
 
 @stored("ended_finding", "rule subject entity sensors time ending")
 class EndedFinding(msgspec.Struct, frozen=True):
+    """An `EndedFinding` records when and how one finding of an incident ended."""
+
     rule: str
     subject: str
     entity: str | None
@@ -72,8 +77,9 @@ class EndedFinding(msgspec.Struct, frozen=True):
     ending: Ending
 
 
+_MAX_JOB_NAME_LENGTH = 40
 _INNER_FIELDS = ("evidence", "ended", "notes", "peak", "quiet")
-"""The fields of an event that the daemon works with. They are no part of its record, which must fit in a message."""
+"""Only the daemon uses these fields. They are left out of an event's record, which must fit in a message."""
 
 
 @stored(
@@ -82,6 +88,8 @@ _INNER_FIELDS = ("evidence", "ended", "notes", "peak", "quiet")
     "evidence rules outcome started nodes ended notes peak quiet",
 )
 class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):
+    """An `AlertEvent` is the whole state of an incident at the time when the incident fired, changed or resolved."""
+
     id: str
     time: str
     state: Literal["firing", "resolved"]
@@ -89,68 +97,73 @@ class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):
     kind: Kind
     stream: str
     entities: list[str]
-    """The likely origin first."""
+    """These are the entities at fault, with the likely origin first."""
     sensors: list[str]
     summary: str
     since: str
-    """When the first sign was seen."""
+    """This is when the first sign of the fault was seen."""
     kinds: list[Kind]
-    """Of all the findings in the incident; `kind` is the one that opened it."""
+    """These are the kinds of all the findings in the incident. `kind` is that of the finding that opened it."""
     labels: dict[str, str]
-    """Fixed for the alert's life: its first `subject`, and that one's `group`, `rack` or `column` where known."""
+    """The labels never change. They are the first `subject` and, where known, its `group`, `rack` or `column`."""
     racks: dict[str, str]
-    """The rack of each of the `nodes`, where it is known."""
+    """This maps each of the `nodes` to its rack, where the rack is known."""
     details: list[str]
-    """A sentence for each of the first few findings."""
+    """The details are a sentence for each of the first few findings."""
     link: str
-    """Relative to the dashboard's address."""
+    """The link is relative to the dashboard's address."""
     jobs: list[dict[str, Any]] = []
-    """Those that Slurm had on the entities when it last fired or changed, the largest first."""
+    """These are the Slurm jobs that ran on the entities when the incident last fired or changed, the largest first."""
     states: dict[str, dict[str, str]] = {}
-    """By entity: its state in Slurm then."""
+    """This maps each entity to its state in Slurm when the incident last fired or changed."""
     rules: list[str] = []
-    """The rules of its findings. An event that an earlier release stored has none."""
+    """These are the rules of the findings. The list is empty in an event that an earlier release stored."""
     outcome: Resolution | None = None
     started: str | None = None
-    """When the incident first fired. Every duration is counted from here."""
+    """This is when the incident first fired. Every duration is counted from this time."""
     nodes: list[str] = []
-    """The entities, and then the nodes that an outage or a shift covers."""
+    """These are the entities, followed by the nodes that an outage or a fleet shift covers."""
     evidence: list[Evidence] = []
-    """Its findings with the likely origin first, and then those that it holds back."""
+    """These are the firing findings with the likely origin first, followed by the findings that they inhibit."""
     ended: dict[str, EndedFinding] = {}
-    """The findings that have ended so far, by id, in the order in which they did."""
+    """These are the findings that have ended so far, by id, in the order in which they ended."""
     notes: list[str] = []
-    """The notes that explain a disruption."""
+    """These notes explain a disruption."""
     peak: "AlertEvent | None" = None
-    """The incident with each finding at its worst."""
+    """The peak is the incident with each finding at its worst."""
     quiet: bool = False
-    """Whether it only brings the incident up to date, with a worse reading or a second rule's view of a known fault.
+    """A quiet event only updates the incident, with a worse reading or a second rule's view of a known fault.
 
-    A quiet event is not printed or listed. It causes a notice only to a receiver that lacks one of its findings.
+    It is not printed or listed, and causes a notification only to a receiver that lacks one of its findings.
     """
 
     def record(self) -> dict[str, Any]:
+        """Return the fields that are printed and sent as JSON."""
         return {name: getattr(self, name) for name in self.__struct_fields__ if name not in _INNER_FIELDS}
 
     def bare(self) -> "AlertEvent":
-        """Return the event without its findings and its peak, as a notice carries it."""
+        """Return the event without its findings and its peak, as a notification carries it."""
         return msgspec.structs.replace(self, evidence=[], ended={}, peak=None, quiet=False)
 
     def job_phrases(self) -> list[str]:
-        """Such as `812 (user1, pretrain)`."""
-        owners = (", ".join(filter(None, (job["user"], job["name"][:40]))) for job in self.jobs)
-        return [
-            (job["task"] or job["id"]) + f" ({own})" * bool(own) for job, own in zip(self.jobs, owners, strict=True)
-        ]
+        """Return a phrase for each job, such as `812 (user1, pretrain)`."""
+        phrases = []
+        for job in self.jobs:
+            name = job["task"] or job["id"]
+            owner = ", ".join(filter(None, (job["user"], job["name"][:_MAX_JOB_NAME_LENGTH])))
+            phrases.append(f"{name} ({owner})" if owner else name)
+        return phrases
 
     def state_phrases(self) -> list[str]:
-        """Such as `n2 is idle+drain (fan 3)`."""
-        return [
-            f"{entity} is {own['state']}" + f" ({own['reason']})" * bool(own["reason"])
-            for entity, own in self.states.items()
-        ]
+        """Return a phrase for each node's state in Slurm, such as `n2 is idle+drain (fan 3)`."""
+        phrases = []
+        for entity, node in self.states.items():
+            reason = f" ({node['reason']})" if node["reason"] else ""
+            phrases.append(f"{entity} is {node['state']}{reason}")
+        return phrases
 
 
 def dashboard_link(stream: str, time: str, entities: list[str], incident: str) -> str:
+    """Return the URL fragment that opens the dashboard at an incident and its first node."""
     node = {"node": entities[0]} if entities else {}
     return "#" + urlencode({"stream": stream, **node, "time": time, "incident": incident})

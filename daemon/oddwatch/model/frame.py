@@ -1,4 +1,4 @@
-"""Everything that was computed for one step of a fleet."""
+"""This module defines the frame: one step's readings and scores, as history keeps and the dashboard draws them."""
 
 from dataclasses import dataclass, field
 from itertools import repeat
@@ -12,15 +12,18 @@ from oddwatch.model.sensor import Sensor
 from oddwatch_collectors.times import format_time
 
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+_MAX_SKEWED_NODES = 50
 
 
 @dataclass(frozen=True, slots=True)
 class Plot:
+    """A `Plot` holds the outliagnostics of one scatter plot of a peer group's sensors."""
+
     sensors: list[str]
     outlying: float
     bins: int
     influence: dict[str, float]
-    """Entities whose leave-one-out difference is not zero, the most outlying first."""
+    """This maps each entity to how the score changes without it, if the score does. The most outlying come first."""
     group: str = DEFAULT_GROUP
 
     def record(self) -> dict[str, Any]:
@@ -31,12 +34,16 @@ class Plot:
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """The arrays have a row for every entity that the stream knows, and NaN for no reading."""
+    """A `Frame` holds everything that was computed for one step of a fleet.
+
+    The arrays have a row for every entity that the stream knows and a column for every sensor. NaN means no reading.
+    """
 
     ARRAYS: ClassVar = ("values", "z", "expected")
 
     time: int
     heard: int
+    """This is the number of entities that reported in the step."""
     entities: list[str]
     labels: list[dict[str, str]]
     sensors: list[Sensor]
@@ -46,26 +53,26 @@ class Frame:
     plots: list[Plot]
     entropy: dict[str, float]
     quantiles: dict[str, dict[str, list[float]]]
-    """By group and sensor."""
+    """These are the `QUANTILES` of the readings, by peer group and then by sensor."""
     skew: dict[str, float]
     extras: dict[str, Any] = field(default_factory=dict)
-    """Further parts of the summary. Some may be JSON already, as `msgspec.Raw`."""
+    """These are further fields of the summary. Some may be encoded as JSON already, in a `msgspec.Raw`."""
     fragments: list[dict[int, bytes]] = field(default_factory=list)
-    """Each group's rows as history keeps them, if all groups were scored where that was seen to."""
+    """These are each group's rows, compressed for history. The list is empty unless every group compressed its rows."""
 
     def record(self) -> dict[str, Any]:
-        """What `score --emit steps` prints."""
+        """Return the record that `score --emit steps` prints."""
         plots = [plot.record() for plot in self.plots]
         record = {"time": format_time(self.time), "entities": self.heard, "plots": plots, "entropy": self.entropy}
         return record | {key: self.extras[key] for key in ("records", "qcats") if key in self.extras}
 
     def summary(self) -> dict[str, Any]:
-        """All that changes from step to step, but for the arrays."""
-        skew = dict(sorted(self.skew.items(), key=lambda item: -abs(item[1]))[:50])
+        """Return everything that changes from step to step, except the arrays."""
+        skew = dict(sorted(self.skew.items(), key=lambda item: -abs(item[1]))[:_MAX_SKEWED_NODES])
         return self.record() | {"quantiles": self.quantiles, "skew": skew} | self.extras
 
     def roster(self) -> dict[str, Any]:
-        """What the rows and columns of the arrays are."""
+        """Return the names and labels of the arrays' rows, and the sensors of their columns."""
         keys = sorted(set[str]().union(*self.labels))
         return {
             "names": self.entities,
@@ -74,19 +81,20 @@ class Frame:
         }
 
     def cells(self) -> NDArray[np.float32]:
+        """Return the three arrays, stacked in the order of `ARRAYS`."""
         return np.stack([getattr(self, name) for name in self.ARRAYS])
 
     @classmethod
-    def assemble(cls, time: int, roster: dict[str, Any], summary: dict[str, Any], cells: NDArray[np.float32]) -> Self:
-        """The inverse of `roster`, `summary` and `cells`."""
+    def assemble(cls, time: int, axes: dict[str, Any], summary: dict[str, Any], cells: NDArray[np.float32]) -> Self:
+        """Rebuild a frame from the results of `axes`, `summary` and `cells`."""
         rest = {key: value for key, value in summary.items() if key != "time"}
-        columns = roster["labels"].items()
+        columns = axes["labels"].items()
         return cls(
             time=time,
             heard=rest.pop("entities"),
-            entities=roster["names"],
-            labels=[{k: column[row] for k, column in columns if column[row]} for row in range(len(roster["names"]))],
-            sensors=[Sensor(**sensor) for sensor in roster["sensors"]],
+            entities=axes["names"],
+            labels=[{k: column[row] for k, column in columns if column[row]} for row in range(len(axes["names"]))],
+            sensors=[Sensor(**sensor) for sensor in axes["sensors"]],
             plots=[Plot(**plot) for plot in rest.pop("plots")],
             entropy=rest.pop("entropy"),
             quantiles=rest.pop("quantiles"),

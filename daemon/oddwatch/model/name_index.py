@@ -1,4 +1,4 @@
-"""The entities and sensors that a stream knows, in an order that does not depend on arrival."""
+"""This module maps the names of entities or sensors to their rows or columns in a stream's tables."""
 
 from itertools import repeat
 
@@ -8,12 +8,15 @@ from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Ints
 
 DEFAULT_GROUP = "all"
-"""The name of a fleet's only peer group."""
+"""This is the name of a fleet's only peer group."""
 
 
 @stored("roster", "names", make=lambda fields, owner: NameIndex())
 class NameIndex:
-    """Names in code point order."""
+    """A `NameIndex` gives the position of each name in a list.
+
+    Callers keep the names in code point order, so that the positions do not depend on the order of arrival.
+    """
 
     def __init__(self, names: list[str] | None = None) -> None:
         self.names = names or []
@@ -25,7 +28,7 @@ class NameIndex:
     @names.setter
     def names(self, names: list[str]) -> None:
         self._names, self._index = names, {name: index for index, name in enumerate(names)}
-        self._asked: tuple[list[str], Ints] = names, np.arange(len(names))
+        self._last_lookup: tuple[list[str], Ints] = names, np.arange(len(names))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -37,17 +40,24 @@ class NameIndex:
         return self._index[name]
 
     def positions(self, names: list[str]) -> Ints:
-        """-1 for a name that is not here."""
+        """Return the position of each name, or -1 for a name that is not in the index."""
         if names == self.names:
             return np.arange(len(names))
-        # A step's names are asked for several times, and the next step's are often the same.
-        asked = self._asked
-        if names != asked[0]:
-            asked = self._asked = [*names], np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
-        return asked[1].copy()
+        # A step's names are looked up several times, and the next step's are often the same.
+        lookup = self._last_lookup
+        if names != lookup[0]:
+            lookup = self._last_lookup = (
+                [*names],
+                np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names)),
+            )
+        return lookup[1].copy()
 
-    def become(self, names: list[str]) -> Ints:
-        """Take on new names, and return where each stood before."""
+    def reindex(self, names: list[str]) -> Ints:
+        """Replace the names, and return the previous position of each new name, or -1 if it had none."""
         before = self.positions(names)
         self.names = names
         return before
+
+    # Former names.
+    become = reindex
+    # End of former names.

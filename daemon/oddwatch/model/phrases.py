@@ -1,15 +1,15 @@
-"""Phrases that findings share."""
+"""This module builds the phrases that several rules use in the summaries of their findings."""
 
 from collections.abc import Iterable
 
 from oddwatch.model.sensor import Sensor
 
-_AS_TELLING = 0.75
-"""A last reading is quoted if it departs by at least this share of what the mean does."""
+_QUOTABLE_FRACTION = 0.75
+"""The last reading is quoted if it deviates by at least this fraction of the mean's deviation. This is a judgement."""
 
 
 def listed(names: Iterable[str], most: int = 4) -> str:
-    """`a`, `a and b`, `a, b and c`, or `a, b, c and 5 more`."""
+    """Return the names as `a`, `a and b`, `a, b and c`, or `a, b, c and 5 more`."""
     words = list(names)
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
@@ -25,7 +25,7 @@ def quoted(sensors: list[Sensor], mean: float, latest: float, expected: float) -
     names, show = listed(sensor.name for sensor in sensors), sensors[0].show
     if len(sensors) > 1:
         return f"{names} read a mean of {show(mean)}", mean
-    if (latest - expected) * (mean - expected) >= _AS_TELLING * (mean - expected) ** 2:
+    if (latest - expected) * (mean - expected) >= _QUOTABLE_FRACTION * (mean - expected) ** 2:
         return f"{names} reads {show(latest)}", latest
     return f"{names} has read a mean of {show(mean)} in the last minutes", mean
 

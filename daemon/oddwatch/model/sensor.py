@@ -1,4 +1,4 @@
-"""A sensor, as the sensor table describes it."""
+"""This module defines a sensor: what it measures, which part of a node it is on, and its limits."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ Role = Literal[
     "other",
 ]
 SensorKind = Literal["temperature", "ambient", "fan", "load", "other"]
-"""The coarser classes that frames and the dashboard go by."""
+"""A sensor's kind is a coarser class than its role. Frames and the dashboard use the kind."""
 Direction = Literal["high", "low", "both", "none"]
 
 KIND_OF_ROLE: dict[Role, SensorKind] = {
@@ -40,19 +40,23 @@ KIND_OF_ROLE: dict[Role, SensorKind] = {
 HEATED: tuple[Role, ...] = ("temperature", "margin", "outlet")
 COOLING: tuple[Role, ...] = ("fan", "flow")
 LOADS: tuple[Role, ...] = ("power", "load", "clock")
-"""They follow the jobs."""
+"""Sensors with these roles follow the jobs that a node runs."""
 INERT: tuple[Role, ...] = ("counter", "error", "limit", "state")
-"""Neither scored nor used to judge others."""
+"""Sensors with these roles are neither scored nor used to judge other sensors."""
+
+_WHOLE_NUMBERS_FROM = 100
+_EXPONENT_FROM = 1e15
+"""A reading is shown as a whole number between these two sizes. A temperature is also shown so below them."""
 
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    """What a sensor is on. With no family it is the node as a whole."""
+    """A `Part` is the piece of hardware that a sensor is on. A part without a family is the node as a whole."""
 
     family: str = ""
     number: int | None = None
     board: str = ""
-    """In a chassis that reports for several boards."""
+    """The board is set only in a chassis that reports for several boards."""
 
     def __str__(self) -> str:
         return f"{self.board} {self.family}{'' if self.number is None else self.number}".strip()
@@ -60,16 +64,19 @@ class Part:
 
 @dataclass(frozen=True, slots=True)
 class Sensor:
+    """A `Sensor` describes one column of a stream's readings, as the sensor table has classified it."""
+
     name: str
     kind: SensorKind
     unit: str
     role: Role = "other"
     part: Part = Part()
     bad: Direction = "both"
+    """This is the direction in which a deviation is a fault."""
     source: Literal["name", "values", "config"] = "name"
-    """What decided the role."""
+    """This says what decided the role."""
     field: str = ""
-    """Which of the known fields of a GPU's exporter or driver it is, such as `xid`."""
+    """This names the sensor among the known fields of a GPU's exporter or driver, such as `xid`."""
     valid_min: float = -math.inf
     valid_max: float = math.inf
     warning_above: float = math.inf
@@ -79,29 +86,30 @@ class Sensor:
 
     @property
     def is_plotted(self) -> bool:
-        """An exporter gives a dozen loads for each GPU, which would crowd out the sensors that are judged."""
+        """Return whether the sensor may appear in plots.
+
+        An exporter gives a dozen loads for each GPU, which would crowd out the sensors that are judged.
+        """
         return self.role != "error" and not (self.field and self.bad == "none")
 
     @property
     def component(self) -> str:
-        """The part that a finding on this sensor is about. A CPU or a GPU is one part, however many sensors it has."""
+        """Return the part that a finding on this sensor is about. A CPU or GPU is one part, whatever its sensors."""
         shared = self.part.family in ("cpu", "gpu") and self.role not in COOLING
         return str(self.part) if shared else self.name
 
     def show(self, value: float) -> str:
-        """A reading for a sentence, such as `16,940 RPM`."""
-        if abs(value) >= 1e15 or not math.isfinite(value):
-            digits = f"{value:.3g}"
-        elif abs(value) >= 100 or self.role in (*HEATED, "inlet"):
-            digits = f"{round(value):,}"
-        else:
-            digits = f"{value:.3g}"
-        return f"{digits}{'' if self.unit in ('', '%') else ' '}{self.unit}"
+        """Format a reading for a sentence, such as `16,940 RPM`."""
+        is_whole = abs(value) >= _WHOLE_NUMBERS_FROM or self.role in (*HEATED, "inlet")
+        digits = f"{round(value):,}" if is_whole and abs(value) < _EXPONENT_FROM else f"{value:.3g}"
+        space = "" if self.unit in ("", "%") else " "
+        return f"{digits}{space}{self.unit}"
 
     def record(self) -> dict[str, str]:
-        """What was decided, for people to check."""
+        """Return how the sensor was classified, for an operator to check."""
         return {key: str(getattr(self, key)) for key in ("name", "role", "part", "unit", "bad", "source")}
 
 
 def with_role(sensors: list[Sensor], *roles: Role) -> Mask:
+    """Return a mask of the sensors that have one of these roles."""
     return np.array([sensor.role in roles for sensor in sensors], bool)

@@ -1,4 +1,4 @@
-"""What Slurm says of its nodes and jobs."""
+"""This module defines Slurm's nodes and jobs, and the node faults on which Oddwatch may act in Slurm."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -8,16 +8,20 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
 PREFIX = "oddwatch:"
-"""Starts every reason and comment that Oddwatch writes."""
+"""Every reason and comment that Oddwatch writes in Slurm starts with this text."""
 
 Standing = Literal["in_service", "resting", "failed", "taken_out"]
-"""Resting is rebooting or saving power. A program takes a failed node out, and a person any other."""
+"""A standing sums up a node's state.
+
+A `resting` node is rebooting or saving power. A `failed` node was taken out of service by a program, and a `taken_out`
+node by a person.
+"""
 
 _OUT = frozenset({"drain", "fail", "down", "maintenance", "invalid_reg", "future"})
 _RESTING = frozenset({"powered_down", "powering_down", "powering_up", "reboot_issued"})
 _RESTING_IF_IDLE = frozenset({"power_down", "reboot_requested"})
 _BUSY = frozenset({"allocated", "mixed", "completing"})
-_AUTOMATIC = (
+_AUTOMATIC_REASONS = (
     PREFIX,
     "nhc:",
     "not responding",
@@ -32,13 +36,15 @@ _AUTOMATIC = (
     "low socket",
     "gres/",
 )
-"""Slurm writes its own reasons as root, as people do, so only their words tell them apart."""
+"""Programs write reasons that start with these words. Slurm writes as root, as people do, so the user is no clue."""
 
 
 @stored("slurm_node", "state reason partitions features")
 class SlurmNode(msgspec.Struct, frozen=True):
+    """A `SlurmNode` is what Slurm reports of one node."""
+
     state: tuple[str, ...]
-    """The base state and then its flags, in lower case, as slurmrestd names them. Empty if it is not known."""
+    """This is the base state and then its flags, in lower case, as slurmrestd names them. It is empty if unknown."""
     reason: str = ""
     partitions: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
@@ -47,13 +53,17 @@ class SlurmNode(msgspec.Struct, frozen=True):
     def standing(self) -> Standing:
         flags = {*self.state}
         # Slurm keeps a node down while it reboots it.
-        if flags & (_OUT - {"down"} if "reboot_issued" in flags else _OUT):
-            return "failed" if "invalid_reg" in flags or self.reason.lower().startswith(_AUTOMATIC) else "taken_out"
-        return "resting" if flags & _RESTING or (flags & _RESTING_IF_IDLE and not flags & _BUSY) else "in_service"
+        out_flags = _OUT - {"down"} if "reboot_issued" in flags else _OUT
+        if flags & out_flags:
+            is_automatic = "invalid_reg" in flags or self.reason.lower().startswith(_AUTOMATIC_REASONS)
+            return "failed" if is_automatic else "taken_out"
+        if flags & _RESTING or (flags & _RESTING_IF_IDLE and not flags & _BUSY):
+            return "resting"
+        return "in_service"
 
     @property
     def awaits_person(self) -> bool:
-        """Whether it will return to service only when someone resumes it."""
+        """Return whether the node will return to service only when someone resumes it."""
         return bool({"drain", "fail"} & {*self.state}) or ("down" in self.state and self.standing == "taken_out")
 
     def record(self) -> dict[str, str]:
@@ -62,6 +72,8 @@ class SlurmNode(msgspec.Struct, frozen=True):
 
 @stored("slurm_job", "id nodes started user partition name task")
 class SlurmJob(msgspec.Struct, frozen=True):
+    """A `SlurmJob` is a job and the nodes that it runs on. `started` is in milliseconds since the epoch."""
+
     id: str
     nodes: tuple[str, ...]
     started: int | None = None
@@ -69,7 +81,7 @@ class SlurmJob(msgspec.Struct, frozen=True):
     partition: str = ""
     name: str = ""
     task: str = ""
-    """What its owner calls a task of an array, such as `12_3`."""
+    """For a task of a job array, this is the name that its owner uses, such as `12_3`."""
 
     def record(self) -> dict[str, Any]:
         names = {key: getattr(self, key) for key in ("id", "task", "user", "partition", "name")}
@@ -77,13 +89,13 @@ class SlurmJob(msgspec.Struct, frozen=True):
 
 
 class NodeFault(NamedTuple):
-    """What is wrong with one node alone."""
+    """A `NodeFault` is a fault of one node alone, for which the node may be drained."""
 
     entity: str
     alert: str | None
-    """None unless it pages, and still shows."""
+    """This is the id of the incident, or None unless the fault pages and still shows in the readings."""
     summary: str
     broken: bool
     since: int
     finding: str = ""
-    """The id of its finding."""
+    """This is the id of the fault's finding."""

@@ -1,4 +1,4 @@
-"""What a fleet reported, at one step and over the last few."""
+"""This module defines a step, which is a table of a fleet's readings at one time, and the models' view of steps."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,16 @@ from oddwatch_scoring.arrays import Floats, Mask
 
 
 def count_readings(values: Floats) -> int:
+    """Return the number of values that are not NaN."""
     return values.size - int(np.count_nonzero(np.isnan(values)))
 
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """What was heard in one step. Entities and sensors are in code point order."""
+    """A `Step` holds the readings of one time window, with a row for each entity and a column for each sensor.
+
+    Entities and sensors are in code point order, and `time` is in milliseconds since the epoch.
+    """
 
     time: int
     entities: list[str]
@@ -22,25 +26,25 @@ class Step:
     labels: dict[str, dict[str, str]]
     units: dict[str, str]
     skew: dict[str, float]
-    """Seconds by which an entity's clock is ahead of the fleet's, where that is noticeable."""
+    """This gives the seconds by which an entity's clock is ahead of the fleet's, where the difference is noticeable."""
 
 
 @dataclass(frozen=True, slots=True)
 class ModelInput:
-    """What the models are shown: once a step, but at most once a minute.
+    """A `ModelInput` holds the readings for one run of the models. They run once a step, but at most once a minute.
 
-    Arrays are entities by sensors. They are to be read only, and only until the next step.
+    The arrays are entities by sensors. They must not be changed, and are valid only until the next step.
     """
 
     values: Floats
-    """The mean since the last beat. A sensor that is polled more slowly keeps its last reading until it is overdue."""
+    """This is the mean since the last run. A slowly polled sensor keeps its last reading until the next is overdue."""
     fresh: Mask
-    """Where there has been a new reading since the last beat."""
+    """This marks the cells that have had a new reading since the last run."""
     period: Floats
-    """The usual seconds between readings, or NaN until that is known."""
+    """These are the typical seconds between readings, or NaN until they are known."""
     age: Floats
-    """Seconds since the sensor last reported, or NaN if it never has."""
+    """These are the seconds since the sensor last reported, or NaN if it never has."""
     still: Floats
-    """Seconds for which it has reported the same value."""
+    """These are the seconds for which the sensor has reported the same value."""
     latest: Floats
-    """The last reading itself, which is what a sentence quotes."""
+    """This is the last reading itself, which a finding's summary quotes."""

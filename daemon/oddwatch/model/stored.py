@@ -1,8 +1,8 @@
-"""How a part declares what it saves.
+"""This module provides `@stored`, with which a class declares the fields that it saves in a checkpoint.
 
-The stored format is these declarations and nothing else. To rename an attribute, write `stored=attribute` and no
-file changes. To add a field that may start at its initial value, add it. For any other change, raise the version
-and add a step to `store/upgrades.py`.
+The stored format is these declarations and nothing else. To rename an attribute, write `storedname=attribute`, and no
+file changes. To add a field that may start at its initial value, add it. For any other change, raise the version and
+add a step to `store/migrate/upgrades.py`.
 """
 
 from collections.abc import Callable
@@ -12,23 +12,26 @@ from typing import Any, TypeVar
 _Class = TypeVar("_Class", bound=type)
 
 Maker = Callable[[dict[str, Any], Any], Any]
-"""Makes a blank object from its stored fields and the object that owns it."""
+"""A maker returns a blank object, given the object's stored fields and the object that owns it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """A `Record` is one `@stored` declaration, which ties a tag in the stored format to a class."""
+
     tag: str
     version: int
     cls: type
     fields: dict[str, str]
-    """From the stored name to the attribute."""
+    """This maps each stored name to the name of the attribute."""
     make: Maker | None
 
 
 class RemoteRecord:
-    """Stands for a record that another process holds, and is loaded as that record."""
+    """A `RemoteRecord` stands in for a record that another process holds. It is saved and loaded as that record."""
 
     def dumped(self) -> memoryview:
+        """Return the record as the other process has encoded it."""
         raise NotImplementedError
 
 
@@ -37,10 +40,10 @@ BY_CLASS: dict[type, Record] = {}
 
 
 def stored(tag: str, fields: str = "", *, version: int = 1, make: Maker | None = None) -> Callable[[_Class], _Class]:
-    """Declare a class's record.
+    """Return a class decorator that declares the class's tag, and its stored fields, which are separated by spaces.
 
-    A struct or dataclass is loaded through its constructor. Any other object is filled in place where its owner's
-    constructor has made one, so that it keeps its link to the config, and otherwise comes from `make`.
+    A struct or dataclass is loaded through its constructor. Any other object is filled in place if its owner's
+    constructor has already made it, so that it keeps its link to the config. Otherwise the object comes from `make`.
     """
 
     def declare(cls: _Class) -> _Class:

@@ -1,62 +1,77 @@
-"""When to hold a window open that most entities have passed, and when to give up."""
+"""This module decides whether to keep a window open for senders that are still catching up on a backlog."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from oddwatch.model.stored import stored
+from oddwatch_collectors.times import HOUR_MS
 
-BACKLOG_REACH = 12 * 3_600_000
-"""Older data that does not follow on from live data is taken for a recording."""
-_RAGGED = 0.15
-"""The share of the series that must be missing before a stream that was not live waits for them."""
+# The constants below are judgements. They trade waiting for a whole backlog against holding up a recording.
+BACKLOG_REACH = 12 * HOUR_MS
+"""Data that is older than this, and does not follow on from live data, is taken for a recording."""
+_MIN_MISSING_FRACTION = 0.15
+"""A stream that was not live waits only if more than this fraction of its series is missing."""
+_PRESENT_WINDOWS_AHEAD, _PRESENT_WINDOWS_BEHIND = 1, 3
 
 
 def is_present(window: int, present: int) -> bool:
-    return -1 <= present - window <= 3
+    """Return whether a window is close to the window `present`, which is that of the daemon's clock."""
+    return -_PRESENT_WINDOWS_AHEAD <= present - window <= _PRESENT_WINDOWS_BEHIND
 
 
 class WindowState(NamedTuple):
-    """A window that most entities have moved past. Times are of arrival."""
+    """A `WindowState` describes an open window that most entities have moved past. Times are in milliseconds."""
 
     opened: int
     touched: int
+    """`opened` and `touched` are when the window's first and latest readings arrived."""
     age: int
-    """Of its data."""
+    """This is the time from the start of the window to now."""
     was_present: bool
-    """Whether it was of the present when it opened."""
-    hasty: bool
-    """Whether the next came sooner than it would in real time."""
+    """This says whether the window was close to the daemon's clock when it opened."""
+    next_came_early: bool
+    """This says whether the next window opened sooner than it would in real time."""
     burst: bool
-    """Whether a sender has just sent several windows at once."""
+    """This says whether a sender has just sent several windows at once."""
     share_missing: Callable[[], float]
+    """This returns the fraction of the due series that the window lacks."""
 
 
-@stored("catch_up", "on live heard resumed progress")
+@stored("catch_up", "on=waiting live heard=last_input resumed progress")
 class CatchUpPolicy:
-    """Data that comes in real time has had a whole step to arrive. Data that comes faster has not."""
+    """`CatchUpPolicy` waits for a window's missing series only while data arrives faster than in real time.
 
-    def __init__(self, patience: int, longest: int) -> None:
-        """Wait `patience` for the next laggard, and `longest` in all."""
-        self._patience, self._longest = patience, longest
-        self.on = False
+    Data that comes in real time has had a whole step in which to arrive. Data that comes faster has not.
+    """
+
+    def __init__(self, idle_timeout_ms: int, max_wait_ms: int) -> None:
+        """A wait ends after `idle_timeout_ms` without a reading for the window, or after `max_wait_ms` in all."""
+        self._idle_timeout_ms, self._max_wait_ms = idle_timeout_ms, max_wait_ms
+        self.waiting = False
         self.live = False
-        """Whether the data was of the present when it last came in real time."""
-        self.heard = self.resumed = self.progress = 0
+        """This says whether the data was close to the daemon's clock when it last came in real time."""
+        self.last_input = self.resumed = self.progress = 0
 
-    def hear(self, now: int) -> None:
-        """Quiet would have ended any wait, so a long gap here was the daemon's own, and counts against no one."""
-        if abs(now - self.heard) > self._patience:
+    def note_input(self, now: int) -> None:
+        """Record that an input has arrived, and restart both timeouts if it follows a long gap.
+
+        Quiet senders would have ended any wait, so such a gap was the daemon's own, and counts against no sender.
+        """
+        if abs(now - self.last_input) > self._idle_timeout_ms:
             self.resumed = self.progress = now
-        self.heard = now
+        self.last_input = now
 
     def holds(self, window: WindowState, now: int) -> bool:
+        """Return whether the window must stay open."""
         self.progress = min(max(self.progress, window.touched), now)
-        fast = window.hasty or window.burst
-        if fast and not self.on:
+        fast = window.next_came_early or window.burst
+        if fast and not self.waiting:
             plausible = window.burst or 0 <= window.age <= BACKLOG_REACH
-            self.on = (self.live or plausible) and window.share_missing() > (0 if self.live else _RAGGED)
-        patient = now - self.progress <= self._patience and now - max(window.opened, self.resumed) <= self._longest
-        if self.on and patient and window.share_missing():
+            tolerated = 0 if self.live else _MIN_MISSING_FRACTION
+            self.waiting = (self.live or plausible) and window.share_missing() > tolerated
+        is_idle = now - self.progress > self._idle_timeout_ms
+        is_overdue = now - max(window.opened, self.resumed) > self._max_wait_ms
+        if self.waiting and not is_idle and not is_overdue and window.share_missing():
             return True
         if not fast:
             self.live &= window.was_present

@@ -1,4 +1,4 @@
-"""Give readings the stream's own codes, and lay those of a window out as a table."""
+"""This module pivots a window's readings into a table of entities by sensors, and renumbers incoming readings."""
 
 from typing import Any, NamedTuple
 
@@ -9,39 +9,45 @@ from oddwatch_collectors.formats.scan.kernels import brief
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
 
-class Table(NamedTuple):
+class Pivoted(NamedTuple):
+    """`Pivoted` holds a window's readings as a table. The first three fields are what `Batch.table` returns."""
+
     entities: list[str]
     sensors: list[str]
     values: Floats
-    """As `Batch.table` gives them."""
     present: Mask
-    """By the codes of the entities and sensors: where there was a reading, or word that there was none."""
+    """This marks the series that had a reading, even a NaN. It is indexed by the codes of entities and sensors."""
     size: int
-    """Of the readings."""
+    """This is the number of readings that are not NaN."""
 
 
 def renumbered(readings: Readings, entities: Ints, sensors: Ints) -> Readings:
+    """Return a copy of the readings, with each code replaced by its entry in `entities` or `sensors`."""
     copy = np.empty(len(readings), READING)
     if not _renumber(np.require(readings, requirements=("C", "W")), entities, sensors, copy):
         raise IndexError("a reading's entity or sensor has no name")
     return copy
 
 
-def table(parts: list[Readings], entities: list[str], sensors: list[str], used: Ints) -> Table:
-    """`used` is raised to the time of each entity's latest reading."""
+def pivot(parts: list[Readings], entities: list[str], sensors: list[str], used: Ints) -> Pivoted:
+    """Return a table of each series' latest reading, and raise `used` to the time of each entity's latest reading."""
     present = np.zeros((len(entities), len(sensors)), bool)
     size = sum(_mark(part, present, used) for part in parts)
     entities, rows = ranked(entities, np.asarray(present.any(axis=1)))
     sensors, columns = ranked(sensors, np.asarray(present.any(axis=0)))
-    values, repeats = np.full((len(sensors), len(entities)), np.nan), sum(map(len, parts)) > np.count_nonzero(present)
+    values = np.full((len(sensors), len(entities)), np.nan)
+    repeats = sum(map(len, parts)) > np.count_nonzero(present)
     times = np.empty(values.shape if repeats else (0, 0), np.int64)
     for part in parts:
         _fill(part, rows, columns, values, times)
-    return Table(entities, sensors, values.T, present, size)
+    return Pivoted(entities, sensors, values.T, present, size)
 
 
 def middle_time(parts: list[Readings]) -> int:
-    """As `Batch.middle_time`. Most readings have the time of the one before, and are only counted."""
+    """Return the median time of the readings, as `Batch.middle_time` does.
+
+    Most readings have the same time as the reading before, so only runs of equal times are sorted.
+    """
     total, runs = sum(map(len, parts)), 0
     times, counts = np.empty(total, np.int64), np.empty(total, np.int64)
     for part in parts:
@@ -54,7 +60,8 @@ def middle_time(parts: list[Readings]) -> int:
 def _count_runs(readings: Any, times: Ints, counts: Ints, runs: int) -> int:
     for reading in readings:
         if not runs or times[runs - 1] != reading["time"]:
-            times[runs], counts[runs], runs = reading["time"], 0, runs + 1
+            times[runs], counts[runs] = reading["time"], 0
+            runs += 1
         counts[runs - 1] += 1
     return runs
 
@@ -72,17 +79,19 @@ def _renumber(readings: Any, entities: Ints, sensors: Ints, copy: Any) -> bool:
 
 @kernel
 def _mark(readings: Any, present: Mask, used: Ints) -> int:
+    """Mark each reading's series in `present`, update `used`, and return the number of readings that are not NaN."""
     size = 0
     for reading in readings:
         entity = reading["entity"]
-        present[entity, reading["sensor"]], used[entity] = True, max(used[entity], reading["time"])
+        present[entity, reading["sensor"]] = True
+        used[entity] = max(used[entity], reading["time"])
         size += not np.isnan(reading["value"])
     return size
 
 
 @kernel
 def _fill(readings: Any, rows: Ints, columns: Ints, values: Floats, times: Ints) -> None:
-    """The tables are transposed. `times` is needed only if some series has more than one reading."""
+    """Write the readings into `values`, which is sensors by entities. `times` is empty if no series repeats."""
     for reading in readings:
         row, column, value = rows[reading["entity"]], columns[reading["sensor"]], reading["value"]
         if not len(times):

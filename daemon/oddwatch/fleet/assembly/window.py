@@ -1,4 +1,4 @@
-"""The readings that wait to become one step."""
+"""This module holds the readings that wait to become one step, and sorts readings into their time windows."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,12 +13,14 @@ from oddwatch_collectors.formats.scan.kernels import brief
 
 @stored("window", "parts opened begun")
 class Window(msgspec.Struct):
+    """A `Window` collects the readings of one step's span of time until the assembler closes it."""
+
     parts: list[tuple[Readings, int]]
-    """Each with its time of arrival."""
+    """Each part is an array of readings with its time of arrival, in milliseconds."""
     opened: int
-    """How many steps had closed at its first reading."""
+    """This many steps had closed when the window's first reading arrived."""
     begun: int
-    """That reading's time of arrival."""
+    """This is the time of arrival of the first reading, in milliseconds."""
 
     @property
     def readings(self) -> list[Readings]:
@@ -33,7 +35,10 @@ class Window(msgspec.Struct):
 
 
 def windows_of(readings: Readings, width: int) -> tuple[int, int]:
-    """The first and the last. With no reading, the first is the later."""
+    """Return the numbers of the first and the last window that the readings fall in. `width` is in milliseconds.
+
+    With no readings, the first number is greater than the last.
+    """
     earliest, latest = _span(np.require(readings, requirements=("C", "W")))
     return earliest // width, latest // width
 
@@ -47,7 +52,7 @@ def _span(readings: Any) -> tuple[int, int]:
 
 
 def by_window(readings: Readings, width: int) -> Iterator[tuple[int, Readings]]:
-    """The earliest first. Each window's readings keep their order."""
+    """Return each window's number with its readings, the earliest window first. The readings keep their order."""
     first, last = windows_of(readings, width)
     if first == last:
         return iter([(first, readings)])
@@ -59,7 +64,7 @@ def by_window(readings: Readings, width: int) -> Iterator[tuple[int, Readings]]:
 
 
 def latest_of_each(parts: list[Readings]) -> Readings:
-    """One reading of each series, which bounds a window however often its entities report."""
+    """Return the latest reading of each series. This bounds a window's size, however often its entities report."""
     readings = np.concatenate(parts)
     readings = readings[np.lexsort((readings["time"], ~np.isnan(readings["value"])))[::-1]]
     series = readings["entity"].astype(np.int64) << 32 | readings["sensor"]

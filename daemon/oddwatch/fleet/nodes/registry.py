@@ -1,4 +1,4 @@
-"""The entities and sensors that a stream knows: who is admitted, where each stands, and who has left."""
+"""This module gives each of a stream's entities a row and each sensor a column, and notes when each last reported."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,37 +11,50 @@ from oddwatch.fleet.nodes.topology import Topology
 from oddwatch.model.name_index import NameIndex
 from oddwatch.model.step import Step
 from oddwatch.model.stored import stored
+from oddwatch_collectors.times import SECOND_MS
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 
-_FORGET_STEPS = 100
-"""Nothing is forgotten in fewer steps than this, so a long gap in the data forgets no one."""
+_MIN_FORGET_STEPS = 100
+"""No name is forgotten in fewer steps than this, so a long gap in the data forgets no node. This is a judgement."""
+SEEN_TIME, SEEN_STEP = 0, 1
+"""These are the two columns of `entity_last_seen` and `sensor_last_seen`."""
 
 
 @dataclass(frozen=True, slots=True)
 class RegistryChange:
-    """For each row and column, where it stood before, or -1 for a new one."""
+    """A `RegistryChange` gives the previous position of each row and each column, or -1 for a new row or column."""
 
     rows: Ints
     columns: Ints
 
 
-@stored("layout", "entities columns reported units last_heard last_read")
+@stored(
+    "layout", "entities columns reported=reported_labels units last_heard=entity_last_seen last_read=sensor_last_seen"
+)
 class NodeRegistry:
-    def __init__(self, stream: FleetStream, schedule: SlurmState) -> None:
-        self._stream, self._topology, self._schedule = stream, Topology(stream), schedule
+    """`NodeRegistry` holds the names of a stream's entities and sensors, with their labels and units.
+
+    A caller that gets a `RegistryChange` must realign every table that has a row per entity or a column per sensor.
+    """
+
+    def __init__(self, stream: FleetStream, slurm: SlurmState) -> None:
+        self._stream = stream
+        self._topology = Topology(stream)
+        self._slurm = slurm
         self.entities, self.columns = NameIndex(), NameIndex()
-        self.reported: dict[str, dict[str, str]] = {}
+        self.reported_labels: dict[str, dict[str, str]] = {}
+        """These are the labels that came with each entity's readings."""
         self.units: dict[str, str] = {}
-        self.last_heard = np.empty((0, 2), np.int64)
-        """The time and number of the last step with each entity in it; `last_read` is the same for sensors."""
-        self.last_read = np.empty((0, 2), np.int64)
+        self.entity_last_seen = np.empty((0, 2), np.int64)
+        """Each row has the time, in milliseconds, and the number of the last step in which the entity reported."""
+        self.sensor_last_seen = np.empty((0, 2), np.int64)
+        """This table is the same for sensors."""
         self._labels: list[dict[str, str]] = []
-        self._given: Mapping[str, Mapping[str, str]] = {}
-        """The last step's labels, which are no news in the next."""
-        self._listed: dict[str, str] = {}
-        """Each entity's name in the inventory."""
-        self._scheduled: dict[str, dict[str, str]] = {}
-        """The labels that Slurm gives each."""
+        self._last_step_labels: Mapping[str, Mapping[str, str]] = {}
+        """The last step's labels need not be merged again when the next step repeats them."""
+        self._inventory_names: dict[str, str] = {}
+        """This maps each entity to its name in the inventory."""
+        self._slurm_labels: dict[str, dict[str, str]] = {}
         self._warnings: list[str] | None = []
 
     @property
@@ -50,95 +63,136 @@ class NodeRegistry:
 
     @property
     def warnings(self) -> list[str]:
+        """Return warnings about an inventory, a group setting or a Slurm source that matches few of the entities."""
         if self._warnings is None:
-            self._warnings = list(self._topology.warnings(self.entities.names, self._listed, self._labels))
-            self._warnings += self._schedule.warnings(self.entities.names)
+            self._warnings = list(self._topology.warnings(self.entities.names, self._inventory_names, self._labels))
+            self._warnings += self._slurm.warnings(self.entities.names)
         return self._warnings
 
     @property
     def labels(self) -> list[dict[str, str]]:
-        """With the group that the config gives, which `Groups` may refine."""
+        """Return each entity's labels.
+
+        The `group` is the one that the config gives, which `PeerGrouping` may refine.
+        """
         return self._labels
 
     def mask(self, names: set[str]) -> Mask:
+        """Return a mask of the rows of these entities. Unknown names are ignored."""
         mask = np.zeros(len(self.entities), bool)
         mask[[self.entities[name] for name in names if name in self.entities]] = True
         return mask
 
+    def reported_in(self, number: int) -> Mask:
+        """Return a mask of the entities whose last reading was in the step of this number."""
+        reported: Mask = self.entity_last_seen[:, SEEN_STEP] == number
+        return reported
+
     def admit(self, step: Step) -> RegistryChange | None:
-        """Take on the step's new names, as far as there is room, and its labels and units."""
-        stream, moved = self._stream, set()
-        if step.labels != self._given:
-            for entity in [entity for entity, labels in step.labels.items() if labels != self._given.get(entity)]:
-                known = self.reported.get(entity, {})
-                merged = known | self._topology.relevant(step.labels[entity])
-                if merged != known and len(self.reported) <= stream.max_entities:
-                    self.reported[entity] = merged
-                    moved.add(entity)
-            self._given = dict(step.labels)
-        entities = _admit(self.entities, step.entities, stream.max_entities)
-        sensors = _admit(self.columns, step.sensors, stream.max_sensors)
+        """Add the step's new names, as far as there is room, and note its labels and units.
+
+        Return the change, or None if no name and no label has changed.
+        """
+        relabelled = self._merge_labels(step.labels)
+        entities = _with_new_names(self.entities, step.entities, self._stream.max_entities)
+        sensors = _with_new_names(self.columns, step.sensors, self._stream.max_sensors)
         self.units = {n: unit for n in sensors if (unit := step.units.get(n, self.units.get(n))) is not None}
-        changed = moved or entities is not self.entities.names or sensors is not self.columns.names
-        return self.become(entities, sensors, moved) if changed else None
+        changed = relabelled or entities is not self.entities.names or sensors is not self.columns.names
+        return self.reindex(entities, sensors, relabelled) if changed else None
 
     def place(self, step: Step, number: int) -> tuple[Floats, int]:
-        """The step's values laid out over everything known, and how many entities it has."""
+        """Return the step's values in the registry's rows and columns, and how many known entities the step has.
+
+        The step's names are marked as seen in the step of this `number`.
+        """
         rows, columns = self.entities.positions(step.entities), self.columns.positions(step.sensors)
         raw = np.asfortranarray(step.values, np.float64)
         if step.entities != self.entities.names or step.sensors != self.columns.names:
             raw = regrid(raw, np.nan, _sources(rows, len(self.entities)), _sources(columns, len(self.columns)))
             rows, columns = rows[rows >= 0], columns[columns >= 0]
-        self.last_heard[rows] = self.last_read[columns] = step.time, number
+        self.entity_last_seen[rows] = self.sensor_last_seen[columns] = step.time, number
         return raw, len(rows)
 
-    def departed(self, time: int, number: int) -> tuple[Mask, Mask]:
-        """Those that have not been heard for `forget_after`. Sensors go sooner once there is no room for more."""
-        oldest = time - round(self._stream.forget_after * 1000)
-        entities, sensors = (last[:, 1] < number - _FORGET_STEPS for last in (self.last_heard, self.last_read))
+    def expired(self, time: int, number: int) -> tuple[Mask, Mask]:
+        """Return masks of the entities and the sensors that have not reported for `forget_after`.
+
+        Sensors expire sooner once there is no room for more.
+        """
+        oldest = time - round(self._stream.forget_after * SECOND_MS)
+        entities, sensors = (
+            last[:, SEEN_STEP] < number - _MIN_FORGET_STEPS for last in (self.entity_last_seen, self.sensor_last_seen)
+        )
         full = len(self.columns) >= self._stream.max_sensors
-        return entities & (self.last_heard[:, 0] < oldest), sensors & ((self.last_read[:, 0] < oldest) | full)
+        return entities & (self.entity_last_seen[:, SEEN_TIME] < oldest), sensors & (
+            (self.sensor_last_seen[:, SEEN_TIME] < oldest) | full
+        )
 
     def turn_back(self, time: int) -> None:
-        for last in (self.last_heard, self.last_read):
-            last[:, 0] = np.minimum(last[:, 0], time)
+        """Move every last-seen time that is later than `time` back to it, since the fleet's clocks have gone back."""
+        for last in (self.entity_last_seen, self.sensor_last_seen):
+            last[:, SEEN_TIME] = np.minimum(last[:, SEEN_TIME], time)
 
     def remove(self, entities: Mask, sensors: Mask) -> RegistryChange:
-        self._given = {}
+        self._last_step_labels = {}
         for row in np.flatnonzero(entities):
-            self.reported.pop(self.entities.names[row], None)
+            self.reported_labels.pop(self.entities.names[row], None)
         kept = [self.entities.names[row] for row in np.flatnonzero(~entities)]
-        return self.become(kept, [self.columns.names[column] for column in np.flatnonzero(~sensors)], set())
+        return self.reindex(kept, [self.columns.names[column] for column in np.flatnonzero(~sensors)], set())
 
-    def become(self, entities: list[str], sensors: list[str], moved: set[str]) -> RegistryChange:
-        """`moved` names the entities whose labels have changed."""
-        rows, columns = self.entities.become(entities), self.columns.become(sensors)
-        before, self._listed = self._listed, self._topology.directory.entries(entities)
-        moved = moved | {name for name, _ in before.items() ^ self._listed.items()}
-        known, self._scheduled = self._scheduled, self._schedule.labels(entities)
-        moved |= {name for name in known | self._scheduled if known.get(name) != self._scheduled.get(name)}
+    def reindex(self, entities: list[str], sensors: list[str], relabelled: set[str]) -> RegistryChange:
+        """Replace the entities and the sensors. `relabelled` names the entities whose reported labels have changed."""
+        rows, columns = self.entities.reindex(entities), self.columns.reindex(sensors)
+        before, self._inventory_names = self._inventory_names, self._topology.inventory_index.entries(entities)
+        relabelled = relabelled | {name for name, _ in before.items() ^ self._inventory_names.items()}
+        known, self._slurm_labels = self._slurm_labels, self._slurm.labels(entities)
+        relabelled |= {name for name in known | self._slurm_labels if known.get(name) != self._slurm_labels.get(name)}
         self._warnings = None if entities else []
         self._labels = [
             self._labels[row]
-            if 0 <= row < len(self._labels) and name not in moved
+            if 0 <= row < len(self._labels) and name not in relabelled
             else self._topology.labels(
-                name, self.reported.get(name, {}), self._listed.get(name), self._scheduled.get(name, {})
+                name,
+                self.reported_labels.get(name, {}),
+                self._inventory_names.get(name),
+                self._slurm_labels.get(name, {}),
             )
             for name, row in zip(entities, rows.tolist(), strict=True)
         ]
-        self.last_heard, self.last_read = regrid(self.last_heard, 0, rows), regrid(self.last_read, 0, columns)
+        self.entity_last_seen, self.sensor_last_seen = (
+            regrid(self.entity_last_seen, 0, rows),
+            regrid(self.sensor_last_seen, 0, columns),
+        )
         return RegistryChange(rows, columns)
+
+    def refresh(self) -> RegistryChange:
+        """Reindex with the same names, which brings the labels up to date with the inventory and Slurm."""
+        return self.reindex(self.entities.names, self.columns.names, set())
+
+    def _merge_labels(self, labels: Mapping[str, Mapping[str, str]]) -> set[str]:
+        """Merge a step's labels into the reported labels, and return the entities whose labels have changed."""
+        relabelled: set[str] = set()
+        if labels == self._last_step_labels:
+            return relabelled
+        for entity in [entity for entity, own in labels.items() if own != self._last_step_labels.get(entity)]:
+            known = self.reported_labels.get(entity, {})
+            merged = known | self._topology.relevant(labels[entity])
+            if merged != known and len(self.reported_labels) <= self._stream.max_entities:
+                self.reported_labels[entity] = merged
+                relabelled.add(entity)
+        self._last_step_labels = dict(labels)
+        return relabelled
 
 
 def _sources(places: Ints, count: int) -> Ints:
-    """For each of so many places, who has it, or -1."""
+    """Invert `places`: return for each of `count` positions the index that maps to it, or -1."""
     sources = np.full(count + 1, -1)
     sources[places] = np.arange(len(places))
     return sources[:-1]
 
 
-def _admit(roster: NameIndex, names: list[str], most: int) -> list[str]:
-    if names == roster.names:
-        return roster.names
-    new = [names[index] for index in np.flatnonzero(roster.positions(names) < 0)[: max(most - len(roster), 0)]]
-    return sorted(roster.names + new) if new else roster.names
+def _with_new_names(index: NameIndex, names: list[str], limit: int) -> list[str]:
+    """Return the index's names plus as many new names as fit, sorted. Without new names, return the very same list."""
+    if names == index.names:
+        return index.names
+    new = [names[place] for place in np.flatnonzero(index.positions(names) < 0)[: max(limit - len(index), 0)]]
+    return sorted(index.names + new) if new else index.names

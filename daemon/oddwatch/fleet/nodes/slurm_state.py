@@ -1,4 +1,4 @@
-"""Slurm's nodes and jobs, as a stream has been told them, by the names that its entities go by."""
+"""This module keeps a stream's copy of Slurm's nodes and jobs, and matches them to the stream's entities."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -18,16 +18,16 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Allocation:
-    """By entity."""
+    """An `Allocation` gives each entity's Slurm node and running jobs at one time. Every table is keyed by entity."""
 
     nodes: dict[str, SlurmNode] = field(default_factory=dict)
     jobs: dict[str, list[SlurmJob]] = field(default_factory=dict)
     out: dict[str, Standing] = field(default_factory=dict)
-    """Those that are not in service."""
+    """This gives the standing of the entities that are not in service."""
 
 
 class PastJobs:
-    """Those of a file."""
+    """`PastJobs` holds the jobs of a jobs file, which stands in for Slurm when a recording is scored."""
 
     def __init__(self, runs: list[Run]) -> None:
         self._runs = runs
@@ -35,72 +35,87 @@ class PastJobs:
         self.nodes = {node for run in runs for node in run.nodes}
 
     def running(self, time: int) -> list[int]:
+        """Return the indices of the runs that were under way at `time`, in milliseconds since the epoch."""
         return np.flatnonzero((self._starts <= time) & (time < self._ends)).tolist()
 
     def at(self, time: int) -> dict[str, SlurmJob]:
-        return _gathered([self._runs[index] for index in self.running(time)])
+        """Return the jobs that were running at `time`, by id."""
+        return _jobs_of([self._runs[index] for index in self.running(time)])
 
     def find(self, job: str) -> tuple[SlurmJob, int] | None:
-        """With its end."""
+        """Return a job and its end in milliseconds since the epoch, or None if the file lacks the job."""
         runs = [run for run in self._runs if run.job == job]
-        return (_gathered(runs)[job], max(run.end for run in runs)) if runs else None
+        return (_jobs_of(runs)[job], max(run.end for run in runs)) if runs else None
 
 
-def _gathered(runs: list[Run]) -> dict[str, SlurmJob]:
+def _jobs_of(runs: list[Run]) -> dict[str, SlurmJob]:
+    """Merge the runs of each job into one job, which has the nodes of all and the other fields of the earliest."""
     by_job = defaultdict(list)
     for run in sorted(runs, key=lambda run: run.start):
         by_job[run.job].append(run)
-    return {
-        job: SlurmJob(
-            job, tuple(sorted({n for run in own for n in run.nodes})), one.start, one.user, one.partition, one.name
-        )
-        for job, own in by_job.items()
-        for one in own[:1]
-    }
+    jobs = {}
+    for job, job_runs in by_job.items():
+        first = job_runs[0]
+        nodes = tuple(sorted({node for run in job_runs for node in run.nodes}))
+        jobs[job] = SlurmJob(job, nodes, first.start, first.user, first.partition, first.name)
+    return jobs
 
 
 @stored("schedule", "nodes jobs since halted")
 class SlurmState:
+    """`SlurmState` holds the nodes and jobs that the journalled Slurm updates, or a jobs file, have described."""
+
     def __init__(self, settings: SlurmSettings | None) -> None:
         self._settings = settings
-        self._past = PastJobs(settings.runs) if settings and settings.runs else None
+        self._past_jobs = PastJobs(settings.runs) if settings and settings.runs else None
         self.nodes: dict[str, SlurmNode] = {}
         self.jobs: dict[str, SlurmJob] = {}
         self.since = 0
+        """The nodes and jobs hold for steps from this time on, in milliseconds since the epoch."""
         self.halted = ""
-        self._directory: HostnameIndex | None = None
+        """This says why Oddwatch has stopped acting on Slurm. It is empty if Oddwatch has not stopped."""
+        self._index: HostnameIndex | None = None
         self._names: tuple[list[str], dict[str, str]] | None = None
         self._allocation: tuple[object, Allocation] | None = None
 
     def resume(self) -> None:
-        if self._settings is None or self._past:
+        """Discard a checkpoint's nodes and jobs if the config no longer polls Slurm."""
+        if self._settings is None or self._past_jobs:
             self.nodes, self.jobs, self.halted = {}, {}, ""
 
-    def take(self, news: SlurmUpdate) -> bool:
-        """Returns whether any node's partitions or features have changed."""
-        before, self._allocation = self.nodes, None
-        self.nodes, self.jobs = _updated(before, news.nodes), _updated(self.jobs, news.jobs)
-        self.since, self.halted = news.since, news.halted
+    def update(self, change: SlurmUpdate) -> bool:
+        """Apply an update, and return whether a node was added or removed, or has other partitions or features."""
+        before = self.nodes
+        self._allocation = None
+        self.nodes, self.jobs = _updated(before, change.nodes), _updated(self.jobs, change.jobs)
+        self.since, self.halted = change.since, change.halted
         if before.keys() != self.nodes.keys():
-            self._directory = self._names = None
+            self._index = self._names = None
             return True
-        return any(_kind(before[name]) != _kind(node) for name, node in news.nodes.items() if node)
+        return any(_label_sources(before[name]) != _label_sources(node) for name, node in change.nodes.items() if node)
 
     def names(self, entities: list[str]) -> dict[str, str]:
-        """Each entity's in Slurm."""
-        if self._directory is None:
-            self._directory = HostnameIndex(self._past.nodes if self._past else self.nodes)
+        """Return the Slurm name of each entity that Slurm knows."""
+        if self._index is None:
+            self._index = HostnameIndex(self._past_jobs.nodes if self._past_jobs else self.nodes)
         if self._names is None or self._names[0] is not entities:
-            self._names, self._allocation = (entities, self._directory.entries(entities)), None
+            self._names = entities, self._index.entries(entities)
+            self._allocation = None
         return self._names[1]
 
     def labels(self, entities: list[str]) -> dict[str, dict[str, str]]:
-        """By entity. Like an inventory, they hold for data of any age. The smallest partition says most."""
-        sizes, labels = Counter(name for node in self.nodes.values() for name in node.partitions), {}
-        for entity, name in self.names(entities).items() if self.nodes else ():
+        """Return the labels that Slurm gives each entity. Like an inventory's labels, they hold for data of any age.
+
+        The `partition` label is the node's smallest partition, which is the most specific.
+        """
+        if not self.nodes:
+            return {}
+        sizes = Counter(name for node in self.nodes.values() for name in node.partitions)
+        labels = {}
+        for entity, name in self.names(entities).items():
             partitions = sorted(self.nodes[name].partitions, key=lambda partition: (sizes[partition], partition))
             own = {
-                "partition": "".join(partitions[:1]),
+                "partition": partitions[0] if partitions else "",
                 "partitions": ",".join(partitions),
                 "features": ",".join(sorted(self.nodes[name].features)),
             }
@@ -108,21 +123,26 @@ class SlurmState:
         return labels
 
     def at(self, time: int | None, entities: list[str]) -> Allocation:
-        """Nothing, for a step that is too old for what Slurm says now."""
-        if time is None or not (self._past or (self.nodes and time >= self.since)):
+        """Return the allocation at a step's time. It is empty for a step that is older than Slurm's present view."""
+        if time is None or not (self._past_jobs or (self.nodes and time >= self.since)):
             return Allocation()
-        names, running = self.names(entities), self._past and self._past.running(time)
+        names = self.names(entities)
+        running = self._past_jobs.running(time) if self._past_jobs else None
         if self._allocation is None or self._allocation[0] != running:
-            self._allocation = running, _allocate(names, self.nodes, self._past.at(time) if self._past else self.jobs)
+            jobs = self._past_jobs.at(time) if self._past_jobs else self.jobs
+            self._allocation = running, _allocate(names, self.nodes, jobs)
         return self._allocation[1]
 
     def warnings(self, entities: list[str]) -> list[str]:
-        listed, names = self._past.nodes if self._past else self.nodes, self.names(entities)
+        """Return a warning if Slurm's names and the entities match in fewer than half of the possible cases."""
+        listed = self._past_jobs.nodes if self._past_jobs else self.nodes
+        names = self.names(entities)
         if not listed or 2 * len(names) >= min(len(entities), len(listed)):
             return []
+        source = "the jobs file" if self._past_jobs else "Slurm"
         unknown = next(entity for entity in entities if entity not in names)
         return [
-            f"{'the jobs file' if self._past else 'Slurm'} knows {len(names):,} of {len(entities):,} nodes: it lacks "
+            f"{source} knows {len(names):,} of {len(entities):,} nodes: it lacks "
             f"{unknown!r}, for one, and has names such as {min({*listed} - {*names.values()})!r}"
         ]
 
@@ -141,8 +161,9 @@ def _allocate(names: dict[str, str], nodes: dict[str, SlurmNode], jobs: dict[str
 
 
 def _updated(known: dict[str, _Item], changes: dict[str, _Item | None]) -> dict[str, _Item]:
+    """Return `known` with the changes applied. A change of None deletes its item."""
     return {name: item for name, item in (known | changes).items() if item is not None}
 
 
-def _kind(node: SlurmNode) -> object:
+def _label_sources(node: SlurmNode) -> object:
     return node.partitions, node.features

@@ -1,4 +1,4 @@
-"""Where a stream's peer groups live. The rest of the engine cannot tell."""
+"""This module defines where peer groups are scored: in this process or, through `oddwatch.ray`, in Ray's actors."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -14,7 +14,7 @@ from oddwatch_scoring.arrays import Ints, Mask
 
 
 class GroupHandle(Protocol):
-    """What can be done to a `PeerGroup` from afar."""
+    """A `GroupHandle` has the methods of `PeerGroup` that can be called wherever the group is held."""
 
     name: str
     entities: NameIndex
@@ -30,23 +30,29 @@ _Group = TypeVar("_Group", bound=GroupHandle)
 
 
 class GroupExecutor(Protocol[_Group]):
-    def adopt(self, group: PeerGroup) -> _Group: ...
+    """A `GroupExecutor` holds a stream's peer groups and scores them. The scorer cannot tell where that happens."""
 
-    def copy(self, group: _Group) -> _Group: ...
+    def adopt(self, group: PeerGroup) -> _Group:
+        """Take over a group that was made or loaded in this process, and return the handle to use from now on."""
+
+    def copy(self, group: _Group) -> _Group:
+        """Return a handle to a new group that starts with all that `group` has learned."""
 
     def keep(self, groups: list[_Group]) -> None:
-        """These are now all that there are."""
+        """Release every group except these."""
 
     def score(
-        self, step: GroupStep, work: list[tuple[_Group, Ints]], watched: list[Finding]
+        self, step: GroupStep, work: list[tuple[_Group, Ints]], open_findings: list[Finding]
     ) -> list[Callable[[], GroupScores]]:
-        """Each group is given its rows of the step.
+        """Score each group on its rows of the step, and return for each a function that gives its scores or raises.
 
-        Each result may raise. Its verdicts can be asked about the `watched` findings, and need answer no others.
+        The rule results in the scores must answer questions about the `open_findings`, and need answer no others.
         """
 
 
 class LocalExecutor:
+    """`LocalExecutor` is the `GroupExecutor` that holds and scores the groups in this process."""
+
     def __init__(self, stream: FleetStream) -> None:
         self._stream = stream
 
@@ -60,7 +66,7 @@ class LocalExecutor:
         pass
 
     def score(
-        self, step: GroupStep, work: list[tuple[PeerGroup, Ints]], watched: list[Finding]
+        self, step: GroupStep, work: list[tuple[PeerGroup, Ints]], open_findings: list[Finding]
     ) -> list[Callable[[], GroupScores]]:
         steps = step.split([rows for _, rows in work]) if len(work) > 1 else [step]
         return [partial(group.score, own) for (group, _), own in zip(work, steps, strict=False)]

@@ -1,4 +1,7 @@
-"""One peer group: all that is learned about its nodes. Groups share no state, so each can run anywhere."""
+"""This module scores one peer group, and holds all that is learned about its nodes.
+
+Groups share no state, so each group can be scored in any process.
+"""
 
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -29,87 +32,102 @@ from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 from oddwatch_scoring.robust import column_quantile, resolution
 
-_RESOLUTION_ROWS = 2000
+# The constants below are judgements.
+_RESOLUTION_ROWS, _PERIOD_ROWS = 2000, 32
+"""A sensor's resolution and its polling period are estimated from samples of at most this many nodes."""
 _TWO_THREADS = 3000
-"""A group of this many is worth a second thread."""
-_LATELY = Wait(30 * MINUTE_S, 4)
+"""A group of this many nodes is worth a second thread."""
+_RECENT = Wait(30 * MINUTE_S, 4)
+"""A sensor counts as reported by a node for this long after its last reading."""
 
 
 @dataclass(frozen=True, slots=True)
 class GroupStep:
-    """All that a group is told of one step."""
+    """A `GroupStep` is all the input that a peer group gets for one step."""
 
     time: int
-    watched: float
+    observed_seconds: float
     sensors: list[Sensor]
     values: Floats
-    beat: ModelInput | None
+    model_input: ModelInput | None
+    """This is None in a step at which the models do not run."""
     seconds: float
-    """Since the last beat."""
+    """These are the observed seconds since the models last ran."""
     held: Mask
-    """The entities under a degraded alert."""
-    budget: float
-    """The seconds that scagnostics may take."""
+    """This marks the entities under a degraded alert, whose baselines must not learn."""
+    budget_s: float
+    """The scagnostics of this step may take this long."""
 
-    def split(self, hands: list[Ints]) -> list[Self]:
-        """A copy of some rows for each group."""
-        tables = [self.values, *(getattr(self.beat, own.name) for own in fields(ModelInput) if self.beat)]
-        dealt = {key: split_rows(table, hands) for key, table in {id(table): table for table in tables}.items()}
+    def split(self, row_sets: list[Ints]) -> list[Self]:
+        """Return a step for each set of rows, with a copy of those rows of every table."""
+        tables = [self.values]
+        if self.model_input:
+            tables += [getattr(self.model_input, own.name) for own in fields(ModelInput)]
+        # Several fields may be the very same array, which is then split only once.
+        distinct = {id(table): table for table in tables}
+        pieces = {key: split_rows(table, row_sets) for key, table in distinct.items()}
         return [
-            replace(self, values=values, beat=ModelInput(*beat) if beat else None, held=self.held[rows])
-            for rows, values, *beat in zip(hands, *(dealt[id(table)] for table in tables), strict=True)
+            replace(self, values=values, model_input=ModelInput(*inputs) if inputs else None, held=self.held[rows])
+            for rows, values, *inputs in zip(row_sets, *(pieces[id(table)] for table in tables), strict=True)
         ]
 
 
 @dataclass(slots=True)
 class GroupScores:
+    """`GroupScores` is the result of scoring one group for one step. All but the first two fields are for the frame."""
+
     verdicts: list[RuleResult] = field(default_factory=list)
     errors: dict[str, Exception] = field(default_factory=dict)
     portrait: GroupSummary | None = None
     expected: NDArray[np.float32] | None = None
-    """This and the rest are for frames."""
     entropy: dict[str, float] = field(default_factory=dict)
-    shapes: bytes = b"[]"
+    scagnostics: bytes = b"[]"
     fragments: dict[int, bytes] | None = None
+    """These are the group's rows compressed for history, where a Ray actor has done that work."""
 
 
-def _scene(step: GroupStep, beat: ModelInput, wiring: SensorCauses) -> ModelContext:
-    periods = column_quantile(beat.period[:: 1 + len(beat.period) // 32])
-    return ModelContext(step.seconds, beat, periods, wiring, step.held)
+def _model_context(step: GroupStep, model_input: ModelInput, causes: SensorCauses) -> ModelContext:
+    periods = column_quantile(model_input.period[:: 1 + len(model_input.period) // _PERIOD_ROWS])
+    return ModelContext(step.seconds, model_input, periods, causes, step.held)
 
 
 @stored(
     "peer_group",
-    "name entities steps rounds present usable expectations entropy shapes detectors",
+    "name entities steps=resolutions rounds=slow_updates present usable expectations entropy shapes=scagnostics "
+    "detectors",
     version=2,
     make=lambda fields, owner: owner.new_group(fields["name"]),
 )
 class PeerGroup:
+    """A `PeerGroup` is a set of similar nodes, with the expectations and the rules that compare those nodes."""
+
     def __init__(self, name: str, stream: FleetStream, *, frames: bool) -> None:
         self.name = name
         self._stream, self._frames = stream, frames
         self.entities = NameIndex()
         self._racks: dict[str, Ints] = {}
-        self.steps = np.empty(0)
-        """Each sensor's resolution."""
-        self.rounds = Periodic(SLOW_INTERVAL_S)
+        self.resolutions = np.empty(0)
+        """A sensor's resolution is the smallest difference that has been seen between its readings."""
+        self.slow_updates = Periodic(SLOW_INTERVAL_S)
         self.present, self.usable = np.empty(0, bool), np.empty(0, bool)
-        """The sensors that any member has reported, and those that most have lately."""
-        self._wiring = SensorCauses([], [], [])
+        """Some member has reported each `present` sensor, and most have lately reported each `usable` sensor."""
+        self._causes = SensorCauses([], [], [])
         self.expectations = Expectations()
         self.entropy = SensorEntropy()
-        self.shapes = ScagnosticsCache()
+        self.scagnostics = ScagnosticsCache()
         self.detectors = {make.rule: make() for make in GROUP_DETECTORS}
 
     def realign(self, name: str, entities: list[str], racks: list[str | None], columns: Ints) -> None:
-        self.name, rows = name, self.entities.become(entities)
+        """Set the group's name and members. `columns` gives each sensor's previous column, or -1 for a new sensor."""
+        self.name = name
+        rows = self.entities.reindex(entities)
         self.expectations.realign(rows, columns)
         for detector in self.detectors.values():
             detector.realign(rows, columns)
-        self.steps = regrid(self.steps, np.nan, columns)
+        self.resolutions = regrid(self.resolutions, np.nan, columns)
         self.present, self.usable = regrid(self.present, False, columns), regrid(self.usable, False, columns)
         if (columns < 0).any():
-            self.rounds.last = None
+            self.slow_updates.last = None
         members: dict[str | None, list[int]] = defaultdict(list)
         for row, rack in enumerate(racks):
             members[rack].append(row)
@@ -126,87 +144,104 @@ class PeerGroup:
             return
         if change != "rebase":
             cells = row[:, None] & np.isin(sensors, finding.sensors)
-            (detector.accept if change == "accept" else detector.revoke)(finding, cells)
+            if change == "accept":
+                detector.accept(finding, cells)
+            else:
+                detector.revoke(finding, cells)
         if detector.model and row.any():
             columns = {name: column for column, name in enumerate(sensors) if name in finding.sensors}
             self.expectations.change_baseline(change, detector.model, int(row.argmax()), finding.subject, columns)
 
     def forget(self, rows: Mask) -> None:
-        """Take whatever these entities read next as their own normal."""
+        """Discard the baselines of these rows, so that their next readings become their baselines."""
         self.expectations.forget(rows)
 
     def score(self, step: GroupStep) -> GroupScores:
-        round_ = self.rounds.due(step.watched) if step.beat else None
-        scores, wiring = GroupScores(), self._survey(step, round_)
-        scene = _scene(step, step.beat, wiring) if step.beat else None
+        """Learn from the group's rows of a step and run the rules. A part that fails is noted in the `errors`."""
+        scores, model_input = GroupScores(), step.model_input
+        slow_seconds = self.slow_updates.due(step.observed_seconds) if model_input else None
+        causes = self._update_sensors(step, slow_seconds)
+        context = _model_context(step, model_input, causes) if model_input else None
         if len(step.values) < _TWO_THREADS:
-            expected, fresh = self._expect(step, scene, scores), self._describe(step, round_, wiring, scores)
+            expected = self._expect(step, context, scores)
+            fresh = self._summarise(step, slow_seconds, causes, scores)
         else:
-            # The two halves share no state, and spend most of their time in kernels that hold no GIL.
-            with ThreadPoolExecutor(1) as beside:
-                described = beside.submit(self._describe, step, round_, wiring, scores)
-                expected, fresh = self._expect(step, scene, scores), described.result()
-        if scene and expected:
-            view = self._view(step, round_, scene, expected, fresh)
-            for rule, detector in self.detectors.items():
-                if not set(detector.kinds).isdisjoint(view.kinds):
-                    with isolate_failure(scores.errors, rule):
-                        scores.verdicts += filter(None, [detector.judge(view)])
+            # The two tasks share no state, and spend most of their time in kernels that release the GIL.
+            with ThreadPoolExecutor(1) as second_thread:
+                summarised = second_thread.submit(self._summarise, step, slow_seconds, causes, scores)
+                expected = self._expect(step, context, scores)
+                fresh = summarised.result()
+        if model_input and expected:
+            self._run_rules(self._view(step, slow_seconds, model_input, expected, fresh), scores)
         if self._frames:
-            scores.expected, scores.entropy = self.expectations.values, self.entropy.bits
-            scores.shapes = self.shapes.encoded
+            scores.expected = self.expectations.values
+            scores.entropy = self.entropy.bits
+            scores.scagnostics = self.scagnostics.encoded
         return scores
 
-    def _survey(self, step: GroupStep, round_: float | None) -> SensorCauses:
-        if round_ is not None or (step.beat is None and self.rounds.last is None):
-            self.steps = np.fmin(self.steps, resolution(step.values[:: 1 + len(step.values) // _RESOLUTION_ROWS]))
-        if beat := step.beat:
-            lately = (beat.age <= _LATELY.at(beat.period)).sum(axis=0)
-            self.present = (~np.isnan(beat.age)).sum(axis=0) > 0
-            self.usable = lately > lately.max() / 2 if lately.any() else self.usable
-        known = step.sensors, self.present.tolist(), self.usable.tolist()
-        if known != (self._wiring.sensors, self._wiring.present, self._wiring.usable):
-            self._wiring = SensorCauses(*known)
-        return self._wiring
+    def _run_rules(self, view: GroupView, scores: GroupScores) -> None:
+        for rule, detector in self.detectors.items():
+            if not set(detector.kinds).isdisjoint(self._stream.detectors):
+                with isolate_failure(scores.errors, rule):
+                    if result := detector.judge(view):
+                        scores.verdicts.append(result)
 
-    def _expect(self, step: GroupStep, scene: ModelContext | None, scores: GroupScores) -> Expected | None:
-        if scene:
+    def _update_sensors(self, step: GroupStep, slow_seconds: float | None) -> SensorCauses:
+        """Update the sensors' resolutions and the `present` and `usable` masks, and return the sensors' causes."""
+        if slow_seconds is not None or (step.model_input is None and self.slow_updates.last is None):
+            self.resolutions = np.fmin(
+                self.resolutions, resolution(step.values[:: 1 + len(step.values) // _RESOLUTION_ROWS])
+            )
+        if model_input := step.model_input:
+            recent = (model_input.age <= _RECENT.at(model_input.period)).sum(axis=0)
+            self.present = (~np.isnan(model_input.age)).sum(axis=0) > 0
+            if recent.any():
+                self.usable = recent > recent.max() / 2
+        known = step.sensors, self.present.tolist(), self.usable.tolist()
+        if known != (self._causes.sensors, self._causes.present, self._causes.usable):
+            self._causes = SensorCauses(*known)
+        return self._causes
+
+    def _expect(self, step: GroupStep, context: ModelContext | None, scores: GroupScores) -> Expected | None:
+        if context:
             with isolate_failure(scores.errors, "expectations"):
-                return self.expectations.compare(step.watched, scene, self.steps)
+                return self.expectations.compare(step.observed_seconds, context, self.resolutions)
         return None
 
-    def _describe(self, step: GroupStep, round_: float | None, wiring: SensorCauses, scores: GroupScores) -> set[Pair]:
-        """Returns the pairs whose shapes were measured."""
+    def _summarise(
+        self, step: GroupStep, slow_seconds: float | None, causes: SensorCauses, scores: GroupScores
+    ) -> set[Pair]:
+        """Compute the summary and, if they are due, entropy and scagnostics. Return the pairs that were measured."""
         with isolate_failure(scores.errors, "scores"):
             if self._frames:
                 scores.portrait = summarise_group(
-                    self._stream, self.name, self.entities.names, wiring, step.values, self.steps
+                    self._stream, self.name, self.entities.names, causes, step.values, self.resolutions
                 )
-            if step.beat and round_ is not None:
-                self.entropy.update(round_, step.sensors, step.beat.values)
-                columns = zip(step.sensors, step.beat.values.T, wiring.usable, strict=True)
+            if step.model_input and slow_seconds is not None:
+                self.entropy.update(slow_seconds, step.sensors, step.model_input.values)
+                columns = zip(step.sensors, step.model_input.values.T, causes.usable, strict=True)
                 usable = {s.name: np.ascontiguousarray(column) for s, column, kept in columns if kept and s.is_plotted}
-                return self.shapes.update(usable, step.budget)
+                return self.scagnostics.update(usable, step.budget_s)
         return set()
 
     def _view(
-        self, step: GroupStep, round_: float | None, scene: ModelContext, expected: Expected, fresh: set[Pair]
+        self, step: GroupStep, slow_seconds: float | None, model_input: ModelInput, expected: Expected, fresh: set[Pair]
     ) -> GroupView:
         return GroupView(
             time=step.time,
-            watched=step.watched,
+            watched=step.observed_seconds,
             seconds=step.seconds,
-            round=round_,
+            round=slow_seconds,
             name=self.name,
             entities=self.entities,
             racks=self._racks,
             sensors=step.sensors,
-            beat=scene.beat,
-            wiring=scene.wiring,
+            beat=model_input,
+            wiring=self._causes,
             expected=expected,
-            steps=self.steps,
+            steps=self.resolutions,
             entropy=self.entropy.bits,
-            shapes=self.shapes.measures,
+            shapes=self.scagnostics.measures,
             fresh_shapes=fresh,
             kinds=list(self._stream.detectors),
             fence=self._stream.fence,

@@ -1,6 +1,4 @@
-"""Which sensors to score together."""
-
-from itertools import zip_longest
+"""This module chooses the sets of sensors whose scatter plots are scored for outliers and drawn on the dashboard."""
 
 from oddwatch.model.sensor import Sensor
 
@@ -9,10 +7,10 @@ _MAX_DIMENSIONS = 32
 
 
 def choose_plots(sensors: list[Sensor], usable: list[bool], configured: list[list[str]]) -> list[list[int]]:
-    """Lists of columns. `usable` marks the sensors that most entities report.
+    """Return the columns of each plot. `usable` marks the sensors that most entities report.
 
-    Unless plots are configured, each hot part is paired with a fan, which should answer it, then the rest
-    with each other, and one last plot holds them all.
+    Unless plots are configured, each hot part is paired with a fan, which should respond to its heat. The other
+    sensors are paired with each other, and a last plot holds them all.
     """
     if configured:
         column = {sensor.name.lower(): index for index, sensor in enumerate(sensors)}
@@ -26,5 +24,8 @@ def choose_plots(sensors: list[Sensor], usable: list[bool], configured: list[lis
     fans = [index for index in columns if sensors[index].kind == "fan"]
     pairs = [[part, fan] for part, fan in zip(hot, fans, strict=False)]
     rest = [index for index in columns if not any(index in pair for pair in pairs)]
-    pairs += map(list, zip_longest(rest[::2], rest[1::2], fillvalue=columns[columns[0] == rest[-1]] if rest else 0))
+    if len(rest) % 2:
+        # The odd column is paired with the first column, or with the second if it is itself the first.
+        rest.append(columns[1] if rest[-1] == columns[0] else columns[0])
+    pairs += map(list, zip(rest[::2], rest[1::2], strict=True))
     return [*pairs[:_MAX_PAIRS], columns[:_MAX_DIMENSIONS]]

@@ -1,49 +1,63 @@
-"""Split a peer group that is too large for one core. It is done alike wherever the groups are scored."""
+"""This module splits a peer group that is too large for one core. The split is the same with and without Ray."""
 
 import zlib
 from collections import Counter
 
 from oddwatch.model.stored import stored
 
-_FEWEST_NODES = 16
-_RACKS_A_PART = 4
-"""With fewer, whole racks would make parts of very unlike sizes."""
+# The constants below are judgements.
+_MIN_PART_NODES = 16
+_MIN_RACKS_PER_PART = 4
+"""With fewer racks in a part than this, whole racks would make parts of very different sizes."""
+_MERGE_FACTOR = 4
+"""Parts are merged only once the group is this many times too small for them, so a group near a limit is stable."""
 
 
 def whole_of(name: str) -> str:
-    """`gpu` for the part `gpu/3`."""
+    """Return the group that a part belongs to, such as `gpu` for `gpu/3`. Any other name is returned as it is."""
     whole, _, number = name.rpartition("/")
     return whole if whole and number.isdecimal() else name
 
 
-@stored("parts", "ways")
+@stored("parts", "ways=splits")
 class GroupSplitter:
-    """The count is a power of two, so that when it doubles, each new part comes out of just one old one."""
+    """`GroupSplitter` divides groups of more than `max_series` series into parts, by a hash of the rack or the node.
 
-    def __init__(self, most_series: int) -> None:
-        self._most = most_series
-        self.ways: dict[str, tuple[int, bool]] = {}
-        """For each group that is split: into how many parts, and whether racks stay whole."""
+    The number of parts is a power of two, so that when it doubles, each new part comes out of just one old part.
+    """
+
+    def __init__(self, max_series: int) -> None:
+        self._max_series = max_series
+        self.splits: dict[str, tuple[int, bool]] = {}
+        """For each group that is split, this gives the number of parts, and whether racks stay whole."""
 
     def split(self, groups: list[str], entities: list[str], racks: list[str | None], sensors: int) -> list[str]:
-        """Each entity's group, or its part of it."""
-        known, self.ways = self.ways, {}
-        for name, size in Counter(groups).items():
-            count, by_rack = known.get(name, (1, False))
-            needed = 1
-            while size * sensors > needed * self._most and size >= 2 * needed * _FEWEST_NODES:
-                needed *= 2
-            # A group near the limit must not part and join as a few nodes come and go.
-            if needed > count or 4 * size * sensors <= count * self._most:
-                own = Counter(rack for rack, group in zip(racks, groups, strict=True) if group == name and rack)
-                count, by_rack = needed, bool(own) and max(own.values()) * _RACKS_A_PART * needed <= size
-            if count > 1:
-                self.ways[name] = count, by_rack
-        if not self.ways:
+        """Return each entity's group, such as `gpu`, or its part of that group, such as `gpu/3`."""
+        self._plan(groups, racks, sensors)
+        if not self.splits:
             return groups
-        parts = {name: [f"{name}/{number + 1}" for number in range(count)] for name, (count, _) in self.ways.items()}
-        by_rack_in = {name for name, (_, by_rack) in self.ways.items() if by_rack}
-        return [
-            own[zlib.crc32(((group in by_rack_in and rack) or entity).encode()) % len(own)] if own else group
-            for group, own, entity, rack in zip(groups, map(parts.get, groups), entities, racks, strict=True)
-        ]
+        parts = {name: [f"{name}/{number + 1}" for number in range(count)] for name, (count, _) in self.splits.items()}
+        whole_racks = {name for name, (_, by_rack) in self.splits.items() if by_rack}
+        names = []
+        for group, entity, rack in zip(groups, entities, racks, strict=True):
+            if choices := parts.get(group):
+                key = rack if rack and group in whole_racks else entity
+                names.append(choices[zlib.crc32(key.encode()) % len(choices)])
+            else:
+                names.append(group)
+        return names
+
+    def _plan(self, groups: list[str], racks: list[str | None], sensors: int) -> None:
+        """Decide into how many parts each group is split, and whether its racks stay whole."""
+        previous, self.splits = self.splits, {}
+        for name, size in Counter(groups).items():
+            count, by_rack = previous.get(name, (1, False))
+            needed = 1
+            while size * sensors > needed * self._max_series and size >= 2 * needed * _MIN_PART_NODES:
+                needed *= 2
+            if needed > count or _MERGE_FACTOR * size * sensors <= count * self._max_series:
+                rack_sizes = Counter(rack for rack, group in zip(racks, groups, strict=True) if group == name and rack)
+                count = needed
+                by_rack = bool(rack_sizes) and max(rack_sizes.values()) * _MIN_RACKS_PER_PART * needed <= size
+            if count > 1:
+                self.splits[name] = count, by_rack

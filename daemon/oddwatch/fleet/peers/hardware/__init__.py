@@ -1,1 +1,1 @@
-"""Find the kinds of hardware in a fleet that has no groups configured."""
+"""This package finds the kinds of hardware in a fleet that has no peer groups configured."""

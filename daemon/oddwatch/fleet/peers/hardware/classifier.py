@@ -1,13 +1,12 @@
-"""Keep each node's kind of hardware, and keep the kinds' names as nodes come and go."""
+"""This module decides each node's kind of hardware, and keeps the kinds' names stable as nodes come and go."""
 
 import re
 from collections import Counter
-from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oddwatch.fleet.peers.hardware.build import MIN_KIND, builds, describe
+from oddwatch.fleet.peers.hardware.build import MIN_KIND_NODES, builds, describe
 from oddwatch.fleet.peers.hardware.generations import nearest, second_generation, traits
 from oddwatch.fleet.sensors.causes import SensorCauses
 from oddwatch.model.clock import Wait
@@ -19,113 +18,140 @@ from oddwatch_collectors.formats.gpus import MODEL
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel, regrid, take_rows
 
-_FIRST_LOOK = Wait(4 * MINUTE_S, 2)
-"""Sooner than any finding about a node's peers can fire."""
+# The constants below are judgements. They trade finding a node's kind early against taking a fault for a kind.
+_FIRST_SORT = Wait(4 * MINUTE_S, 2)
+"""A node is first sorted at this age, which is before any finding that compares it with its peers can fire."""
 _PROBATION = Wait(2 * HOUR_S, 6)
-"""After this a node keeps its generation, so that falling ill cannot move it among others that look the same."""
+"""From this age a node keeps its generation, so that a fault cannot move it among nodes that look the same."""
 _MEMORY = Wait(DAY_S, 24)
-_SORT_SECONDS = 30 * MINUTE_S
+"""A node's readings are averaged up to this age."""
+_SORT_INTERVAL_S = 30 * MINUTE_S
 _MAX_GENERATIONS = 4
+_MAX_MODEL_NAME_LENGTH = 30
+_MAX_VALUE = 1e30
+"""Readings are clipped to this size, so that their means stay finite as float32."""
 
 Labels = list[dict[str, str]]
 
 
-@stored("sorter", "means beats age generation names sorted_at")
+@stored("sorter", "means beats=samples age generation names sorted_at")
 class HardwareClassifier:
+    """`HardwareClassifier` sorts nodes by build, and then by GPU model or, lacking a model, by generation."""
+
     def __init__(self) -> None:
         self.means = np.empty((0, 0), np.float32)
-        """Of each node's first day, which shows what it is before it has had much time to fall ill."""
-        self.beats, self.age = np.empty(0, np.int64), np.empty(0)
+        """These are the means of each node's first day, before the node has had much time to develop a fault."""
+        self.samples, self.age = np.empty(0, np.int64), np.empty(0)
+        """These give each node's number of samples, and its observed seconds since the first sample."""
         self.generation = np.empty(0, np.int64)
-        """Within its build; -1 before its first look."""
+        """This is each node's generation within its build, or -1 before the node is first sorted."""
         self.names: list[str] = []
-        """Each node's kind."""
+        """This is the name of each node's kind."""
         self.sorted_at = 0.0
 
     def realign(self, rows: Ints, columns: Ints) -> None:
+        """Follow a change of rows and columns. A new node starts in the commonest kind."""
         self.means = regrid(self.means, np.nan, rows, columns)
-        self.beats, self.age = regrid(self.beats, 0, rows), regrid(self.age, 0, rows)
+        self.samples, self.age = regrid(self.samples, 0, rows), regrid(self.age, 0, rows)
         self.generation = regrid(self.generation, -1, rows)
         commonest = Counter(self.names).most_common(1)[0][0] if self.names else DEFAULT_GROUP
         self.names = [self.names[row] if row >= 0 else commonest for row in rows.tolist()]
 
-    def update(self, watched: float, seconds: float, sensors: list[Sensor], beat: ModelInput, labels: Labels) -> bool:
-        """Returns whether any node's kind has changed."""
-        heard = beat.fresh.any(axis=1)
-        self.age += seconds * (self.beats > 0)
-        self.beats += heard
-        if (young := heard & ~self._older_than(_MEMORY)).any():
+    def update(
+        self, observed_seconds: float, seconds: float, sensors: list[Sensor], model_input: ModelInput, labels: Labels
+    ) -> bool:
+        """Learn from the readings, sort the nodes if that is due, and return whether any node's kind has changed."""
+        reported = model_input.fresh.any(axis=1)
+        self.age[self.samples > 0] += seconds
+        self.samples += reported
+        if (young := reported & ~self._older_than(_MEMORY)).any():
             self.means = np.asfortranarray(self.means)
-            _average(self.means.T, np.asfortranarray(beat.values).T, young / np.maximum(self.beats, 1))
-        ready = self._older_than(_FIRST_LOOK)
-        regular = watched - self.sorted_at >= min(self.sorted_at / 2, _SORT_SECONDS) and ready.any()
+            _average(self.means.T, np.asfortranarray(model_input.values).T, young / np.maximum(self.samples, 1))
+        ready = self._older_than(_FIRST_SORT)
+        # The interval grows with the stream's age, so a new stream is sorted often.
+        regular = observed_seconds - self.sorted_at >= min(self.sorted_at / 2, _SORT_INTERVAL_S) and ready.any()
         if not (regular or (ready & (self.generation < 0)).any()):
             return False
-        self.sorted_at, before = watched, self.names
-        self._sort(sensors, ~np.isnan(beat.age), ready, np.array([own.get(MODEL, "") for own in labels]))
+        self.sorted_at = observed_seconds
+        before = self.names
+        self._sort(sensors, ~np.isnan(model_input.age), ready, np.array([own.get(MODEL, "") for own in labels]))
         return self.names != before
 
     def _older_than(self, wait: Wait) -> Mask:
-        older: Mask = (self.age >= wait.seconds) & (self.beats >= wait.samples)
+        older: Mask = (self.age >= wait.seconds) & (self.samples >= wait.samples)
         return older
 
-    def _sort(self, sensors: list[Sensor], heard: Mask, ready: Mask, models: NDArray[np.str_]) -> None:
-        found, build_of = builds(sensors, heard)
+    def _sort(self, sensors: list[Sensor], reported: Mask, ready: Mask, models: NDArray[np.str_]) -> None:
+        found, build_of = builds(sensors, reported)
         kinds = []
         for number, build in enumerate(found):
-            # An exporter's word for the GPUs is better than any guess from their behaviour.
+            # The GPU model that an exporter reports is better than any guess from the nodes' behaviour.
             for model in np.unique(models[(build_of == number) & (models != "")]).tolist():
                 rows = np.flatnonzero((build_of == number) & (models == model))
                 self.generation[rows[ready[rows]]] = 0
-                kinds.append((f"{describe(build)}-{_short(model)}", rows))
+                kinds.append((f"{describe(build)}-{_short_model_name(model)}", rows))
             rows = np.flatnonzero((build_of == number) & (models == ""))
             if len(known := rows[ready[rows]]):
-                share = take_rows(heard, known).mean(axis=0)
-                wiring = SensorCauses(sensors, (share > 0).tolist(), (share > 0.5).tolist())
-                self._sort_generations(known, traits(take_rows(self.means, known).astype(np.float64), wiring))
+                share = take_rows(reported, known).mean(axis=0)
+                causes = SensorCauses(sensors, (share > 0).tolist(), (share > 0.5).tolist())
+                self._sort_generations(known, traits(take_rows(self.means, known).astype(np.float64), causes))
             generation = np.maximum(self.generation[rows], 0)
             kinds += [(describe(build), rows[generation == own]) for own in np.unique(generation)]
         self._name(sorted(kinds, key=lambda kind: -len(kind[1])))
 
     def _sort_generations(self, rows: Ints, own: Floats) -> None:
+        """Move the nodes that may still move to their nearest generation, and split a generation that holds two."""
         generation = self.generation[rows]
-        numbers = np.flatnonzero(np.bincount(np.maximum(generation, 0)) >= MIN_KIND).tolist() or [0]
+        numbers = np.flatnonzero(np.bincount(np.maximum(generation, 0)) >= MIN_KIND_NODES).tolist() or [0]
         free = ~self._older_than(_PROBATION)[rows] | ~np.isin(generation, numbers)
         members = [own[np.maximum(generation, 0) == number] for number in numbers]
         generation[free] = np.array(numbers)[nearest(own[free], members)]
         for number in numbers.copy():
             few = second_generation(own[generation == number]) if len(numbers) < _MAX_GENERATIONS else None
-            if few is not None and MIN_KIND <= few.sum() <= len(few) - MIN_KIND:
+            if few is not None and MIN_KIND_NODES <= few.sum() <= len(few) - MIN_KIND_NODES:
                 numbers.append(max(numbers) + 1)
                 generation[np.flatnonzero(generation == number)[few]] = numbers[-1]
         self.generation[rows] = generation
 
     def _name(self, kinds: list[tuple[str, Ints]]) -> None:
-        """A kind keeps the name that most of its nodes had. The largest is `all` while no other is worth the name."""
-        before, names, taken = np.array(self.names, object), np.empty(len(self.names), object), {DEFAULT_GROUP}
+        """Name the kinds, which come largest first. A kind keeps the name that most of its nodes had.
+
+        The largest kind is called `all` while every other kind has fewer than `MIN_KIND_NODES` nodes.
+        """
+        before = np.array(self.names, object)
+        names = np.empty(len(self.names), object)
+        taken = {DEFAULT_GROUP}
         for place, (description, rows) in enumerate(kinds):
             name = Counter(before[rows].tolist()).most_common(1)[0][0]
-            if place == 0 and all(len(others) < MIN_KIND for _, others in kinds[1:]):
+            if place == 0 and all(len(others) < MIN_KIND_NODES for _, others in kinds[1:]):
                 name = DEFAULT_GROUP
             elif name in taken:
-                used = taken | set(self.names)
-                name = next(n for i in count(1) if (n := description + f"-{i}" * (i > 1)) not in used)
+                name = _unused_name(description, taken | set(self.names))
             taken.add(name)
             names[rows] = name
         self.names = names.tolist()
 
 
-def _short(model: str) -> str:
-    """`h100-80gb-hbm3` for `NVIDIA H100 80GB HBM3`."""
+def _unused_name(description: str, used: set[str]) -> str:
+    """Return the first of `description`, `description-2`, `description-3` and so on that is not in use."""
+    name, number = description, 1
+    while name in used:
+        number += 1
+        name = f"{description}-{number}"
+    return name
+
+
+def _short_model_name(model: str) -> str:
+    """Return a name such as `h100-80gb-hbm3` for the model `NVIDIA H100 80GB HBM3`."""
     words = [word for word in re.findall(r"[a-z0-9]+", model.lower()) if word not in ("nvidia", "amd", "instinct")]
-    return "-".join(words)[:30]
+    return "-".join(words)[:_MAX_MODEL_NAME_LENGTH]
 
 
 @kernel
 def _average(means: NDArray[np.float32], values: Floats, weights: Floats) -> None:
-    """The tables are transposed."""
+    """Move each node's means towards its values by that node's weight. Both tables are sensors by nodes."""
     for column in range(values.shape[0]):
         for row in range(values.shape[1]):
             if not np.isnan(values[column, row]):
-                value, mean = min(max(values[column, row], -1e30), 1e30), means[column, row]
+                value, mean = min(max(values[column, row], -_MAX_VALUE), _MAX_VALUE), means[column, row]
                 means[column, row] = value if np.isnan(mean) else mean + (value - mean) * weights[row]

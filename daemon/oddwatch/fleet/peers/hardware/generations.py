@@ -1,105 +1,128 @@
-"""Tell generations of one build apart by how they behave: the watts that a degree takes, and the fans' speed."""
+"""This module tells the generations of one build apart, by the power that a degree of heat takes and by fan speed."""
 
 import numpy as np
 
 from oddwatch.fleet.expectations.comparison import logarithm
 from oddwatch.fleet.expectations.heat import heat_sign
-from oddwatch.fleet.peers.hardware.build import MIN_KIND
+from oddwatch.fleet.peers.hardware.build import MIN_KIND_NODES
 from oddwatch.fleet.sensors.causes import SensorCauses
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled
 from oddwatch_scoring.robust import MAD_TO_SIGMA, column_quantile
 
 WATTS, FANS, RISE = range(3)
-_ROOM_DEGREES, _JUNCTION_DEGREES = 20.0, 95.0
-"""Stand in for an inlet that is not reported, and for what a margin counts from."""
-_SUBLINEAR = 0.75
-"""A node draws some power that heats no CPU, so its power grows more slowly than their rise."""
-_SEPARATION = 5.0
-_LEAST_SPREAD = 0.04
-_LIKE_RISE = 0.1
-_COMMON = 0.25
-"""No illness is shared by so much of a fleet from the start."""
+"""These are the columns of a table of traits."""
+
+# The constants below are judgements, which are tested on the project's simulated rooms. Lower margins find closer
+# generations, and risk hiding a shared fault in a group of its own. `_LOG` marks a difference of logarithms.
+_ROOM_CELSIUS, _JUNCTION_CELSIUS = 20.0, 95.0
+"""These stand in for an inlet that is not reported, and for the temperature that a thermal margin counts down from."""
+_POWER_EXPONENT = 0.75
+"""A node draws some power that heats no CPU, so its power grows more slowly than its CPUs' temperature rise."""
+_SEPARATION_SIGMAS = 5.0
+_MIN_SPREAD_LOG = 0.04
+_SIMILAR_RISE_LOG = 0.1
+_COMMON_FRACTION = 0.25
+"""No fault is assumed to be shared by this fraction of a fleet from the start."""
+_MIN_MATCHED_FRACTION = 0.4
+"""This fraction of the minority must have an equally warm node in the majority, or the two cannot be compared."""
+_MIN_GAP_LOG = 0.25
+"""A trait must differ by this much to count as different."""
+_MINORITY_POWER_GAP_LOG = 0.45
+_RACING_MINORITY_POWER_GAP_LOG = 0.7
+"""A small minority's power must differ by the first margin, or by the second if its fans are also faster."""
 
 
-def traits(means: Floats, wiring: SensorCauses) -> Floats:
-    """For each node, as logarithms: its power for its heat, its fans' speed, and that heat. NaN where not known."""
+def traits(means: Floats, causes: SensorCauses) -> Floats:
+    """Return for each node the logarithms of its power for its heat, its fan speed, and its rise over the inlet.
+
+    `means` are the nodes' mean readings. A trait that the sensors do not show is NaN.
+    """
     found = np.full((len(means), 3), np.nan)
-    sensors, rises = wiring.sensors, []
+    sensors, rises = causes.sensors, []
     # One family of parts stands for the node, or a job on its CPUs and one on its GPUs would look like two kinds.
-    families = ([p for p in wiring.heated if sensors[p.column].part.family == family] for family in ("gpu", "cpu", ""))
+    families = ([p for p in causes.heated if sensors[p.column].part.family == family] for family in ("gpu", "cpu", ""))
     if parts := next(filter(None, families), None):
         for part in parts:
             degrees = heat_sign(sensors[part.column]) * means[:, part.column]
-            inlet = means[:, part.inlets].mean(axis=1) if part.inlets else _ROOM_DEGREES
-            rises.append(degrees + _JUNCTION_DEGREES * (sensors[part.column].role == "margin") - inlet)
+            inlet = means[:, part.inlets].mean(axis=1) if part.inlets else _ROOM_CELSIUS
+            if sensors[part.column].role == "margin":
+                degrees = degrees + _JUNCTION_CELSIUS
+            rises.append(degrees - inlet)
         found[:, RISE] = logarithm(np.mean(rises, axis=0))
         power = means[:, sorted({column for part in parts for column in part.drivers})].sum(axis=1)
-        found[:, WATTS] = logarithm(power) - _SUBLINEAR * found[:, RISE]
-    if wiring.banks:
-        found[:, FANS] = logarithm(np.fmax.reduce(means[:, wiring.banks[0].columns], axis=1))
+        found[:, WATTS] = logarithm(power) - _POWER_EXPONENT * found[:, RISE]
+    if causes.banks:
+        found[:, FANS] = logarithm(np.fmax.reduce(means[:, causes.banks[0].columns], axis=1))
     return found
 
 
 def second_generation(traits: Floats) -> Mask | None:
-    """The smaller of two generations among these nodes, if there are two."""
+    """Return a mask of the smaller of two generations among these nodes, or None if there is only one generation."""
     for trait in (WATTS, FANS):
         known = np.flatnonzero(~np.isnan(traits[:, trait]))
-        if len(known) >= 2 * MIN_KIND:
+        if len(known) >= 2 * MIN_KIND_NODES:
             few = _smaller_side(traits[known, trait])
-            if _are_apart(traits[known[few], trait], traits[known[~few], trait]) and _is_no_illness(
-                _at_like_heat(traits[known[few]], traits[known[~few]]), trait, float(few.mean())
+            if _are_apart(traits[known[few], trait], traits[known[~few], trait]) and _is_no_fault(
+                _gaps_at_similar_heat(traits[known[few]], traits[known[~few]]), trait, float(few.mean())
             ):
                 return nearest(traits, [traits[known[~few]], traits[known[few]]]).astype(bool)
     return None
 
 
 def nearest(traits: Floats, generations: list[Floats]) -> Ints:
-    """The generation that each node is most like."""
+    """Return the index of the generation that each node is most like. A generation is its members' traits."""
     distances = []
     for members in generations:
         middle = column_quantile(members[:, :RISE])
-        spread = np.fmax(MAD_TO_SIGMA * column_quantile(np.abs(members[:, :RISE] - middle)), 2 * _LEAST_SPREAD)
+        spread = np.fmax(MAD_TO_SIGMA * column_quantile(np.abs(members[:, :RISE] - middle)), 2 * _MIN_SPREAD_LOG)
         distances.append(filled(np.abs(traits[:, :RISE] - middle) / spread).sum(axis=1))
     closest: Ints = np.argmin(distances, axis=0)
     return closest
 
 
 def _smaller_side(values: Floats) -> Mask:
-    """Otsu's split, with a kind's worth of nodes on either side."""
+    """Split the values by Otsu's method, with enough nodes for a kind on either side, and mask the smaller side."""
     ranked, below = np.sort(values), np.arange(1, len(values))
     sums = np.cumsum(ranked - ranked.mean())[:-1]
-    between = np.where(np.minimum(below, below[::-1]) >= MIN_KIND, sums**2 / (below * below[::-1]), -1)
+    between = np.where(np.minimum(below, below[::-1]) >= MIN_KIND_NODES, sums**2 / (below * below[::-1]), -1)
     low: Mask = values <= ranked[between.argmax()]
     return low if 2 * low.sum() <= len(low) else ~low
 
 
 def _are_apart(few: Floats, many: Floats) -> bool:
-    if len(few) < MIN_KIND:
+    """Return whether the minority's values lie far from the majority's, measured by the spread within both."""
+    if len(few) < MIN_KIND_NODES:
         return False
     spread = MAD_TO_SIGMA * np.median(np.abs(np.concatenate((few - np.median(few), many - np.median(many)))))
-    # The nearest of the few count too, or four ill nodes and two ordinary ones would make six.
+    # The minority's nearest members count too, or four faulty nodes and two healthy nodes would make six.
     gaps = np.sort(np.abs(few - np.median(many)))[::-1]
-    return bool(min(np.median(gaps), gaps[MIN_KIND - 1]) >= _SEPARATION * max(spread, _LEAST_SPREAD))
+    return bool(min(np.median(gaps), gaps[MIN_KIND_NODES - 1]) >= _SEPARATION_SIGMAS * max(spread, _MIN_SPREAD_LOG))
 
 
-def _at_like_heat(few: Floats, many: Floats) -> Floats:
-    """How the few differ from the many that are as warm. Busy and idle nodes have none such, and differ by nothing."""
+def _gaps_at_similar_heat(few: Floats, many: Floats) -> Floats:
+    """Return how the traits of the minority differ from those of equally warm nodes in the majority.
+
+    Busy and idle nodes have no equally warm counterparts, so their gaps are 0.
+    """
     if np.isnan(few[:, RISE]).all():
         return column_quantile(few) - column_quantile(many)
     many = many[np.argsort(many[:, RISE])[: max(int((~np.isnan(many[:, RISE])).sum()), 1)]]
     after = np.searchsorted(many[:, RISE], few[:, RISE]).clip(0, len(many) - 1)
     either = few - many[after], few - many[np.maximum(after - 1, 0)]
     gaps = np.where((np.abs(either[0][:, RISE]) <= np.abs(either[1][:, RISE]))[:, None], *either)
-    matched = np.abs(gaps[:, RISE]) <= _LIKE_RISE
-    return column_quantile(gaps[matched]) if matched.mean() >= 0.4 else np.zeros(3)
+    matched = np.abs(gaps[:, RISE]) <= _SIMILAR_RISE_LOG
+    return column_quantile(gaps[matched]) if matched.mean() >= _MIN_MATCHED_FRACTION else np.zeros(3)
 
 
-def _is_no_illness(gaps: Floats, trait: int, share: float) -> bool:
-    """Ill nodes are hot for their power, or race their fans. A minority is a generation only if it differs by more
-    than bad cooling could make it, or in a way that does no harm, as slower fans at the same heat do not.
+def _is_no_fault(gaps: Floats, trait: int, share: float) -> bool:
+    """Return whether a fault cannot explain the gaps of a minority, which is the fraction `share` of the nodes.
+
+    Faulty nodes are hot for their power, or race their fans. A small minority is a generation only if it differs by
+    more than bad cooling could cause, or in a harmless way, such as slower fans at the same heat.
     """
-    if share >= _COMMON:
-        return bool(abs(gaps[trait]) >= 0.25)
+    if share >= _COMMON_FRACTION:
+        return bool(abs(gaps[trait]) >= _MIN_GAP_LOG)
     if trait == FANS:
-        return bool(gaps[FANS] <= -0.25 and not np.isnan(gaps[RISE]))
-    return bool(abs(gaps[WATTS]) >= (0.7 if gaps[FANS] > 0.25 else 0.45))
+        return bool(gaps[FANS] <= -_MIN_GAP_LOG and not np.isnan(gaps[RISE]))
+    margin = _RACING_MINORITY_POWER_GAP_LOG if gaps[FANS] > _MIN_GAP_LOG else _MINORITY_POWER_GAP_LOG
+    return bool(abs(gaps[WATTS]) >= margin)

@@ -1,0 +1,49 @@
+"""This module joins the scores of a stream's peer groups into the frame of one step. No alert depends on a frame."""
+
+import numpy as np
+from msgspec import Raw
+
+from oddwatch.fleet.peers.grouping import ScoredGroup
+from oddwatch.fleet.state import FleetState
+from oddwatch.model.frame import Frame
+from oddwatch.model.step import Step
+from oddwatch_scoring.arrays import Floats
+
+
+def build_frame(state: FleetState, step: Step, reporting: int, values: Floats, scored: list[ScoredGroup]) -> Frame:
+    """Return the frame of a step with these validated `values`, in which `reporting` entities reported.
+
+    The rows of a group that is missing from `scored`, because its scoring failed, have NaN for their scores.
+    """
+    cells = np.empty((2, *values.shape), np.float32)
+    z, expected = cells
+    unscored = np.ones(len(values), bool)
+    plots, quantiles, scagnostics = [], {}, {}
+    for name, rows, scores in scored:
+        unscored[rows] = False
+        expected[rows] = scores.expected
+        scagnostics[name] = Raw(scores.scagnostics)
+        if summary := scores.portrait:
+            z[rows] = summary.z
+            quantiles[name] = summary.quantiles
+            plots += summary.plots
+        else:
+            z[rows] = np.nan
+    cells[:, unscored] = np.nan
+    fragments = [group.scores.fragments for group in scored if group.scores.fragments]
+    return Frame(
+        time=step.time,
+        heard=reporting,
+        entities=state.registry.entities.names,
+        labels=state.groups.labels,
+        sensors=state.sensors,
+        values=values.astype(np.float32),
+        z=z,
+        expected=expected,
+        plots=plots,
+        entropy=scored[0].scores.entropy if len(scored) == 1 else state.entropy.bits,
+        quantiles=quantiles,
+        skew=step.skew,
+        extras={"scagnostics": scagnostics},
+        fragments=fragments if len(fragments) == len(state.groups.members) else [],
+    )
