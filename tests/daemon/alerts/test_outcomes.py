@@ -1,4 +1,4 @@
-"""An ending says why, and only readings make it a recovery."""
+"""A resolved alert says why it ended, and is called recovered only if the readings show the fault to be gone."""
 
 import numpy as np
 import pytest
@@ -55,6 +55,7 @@ def test_an_inlet_that_the_room_has_caught_up_with_has_not_recovered(tmp_path):
     assert (ended.outcome, "inlet_temp has not recovered, and reads 2" in ended.summary) == ("expired", True)
 
 
+@pytest.mark.slow
 def test_a_warm_rack_is_not_called_normal_when_the_whole_room_follows(tmp_path):
     made = Paging(tmp_path, FLEET).run(12).run(30, room(27, FLEET[:24])).run(30, room(27))
     assert endings(made) == []
@@ -87,7 +88,7 @@ def test_a_slow_fan_that_stops_for_a_day_and_is_replaced_has_recovered(tmp_path)
 
 
 def falls_off(*periods, code_from=None, energy=True):
-    """The GPU is dead within these periods of minutes, and shows XID 79 from the first of them on."""
+    """Return a tamper that freezes one GPU within these periods of minutes, and shows XID 79 from the first on."""
     frozen = {}
 
     def tamper(minute, fields):
@@ -133,7 +134,7 @@ def test_a_code_from_before_the_first_reading_is_a_fault_only_on_a_gpu_that_is_d
     assert errors_of(gpus().run(60, falls_off(*periods, code_from=0))) == told
 
 
-def test_a_gpu_that_falls_off_the_bus_is_told_though_its_node_is_critical_already():
+def test_a_gpu_that_falls_off_the_bus_pages_though_its_node_is_critical_already():
     fall = falls_off((60, np.inf))
 
     def tamper(minute, fields):

@@ -50,42 +50,43 @@ def test_an_alert_ends_at_once_when_the_config_stops_watching_for_it(change):
     ],
     ids=["a group of one", "regrouped", "another role", "no limits", "other racks"],
 )
-def test_an_alert_whose_node_or_sensor_is_moved_ends_when_it_is_well(change):
+@pytest.mark.slow
+def test_an_alert_whose_node_or_sensor_is_moved_ends_when_the_node_recovers(change):
     days = with_an_alert()
     days.restart(**change)
     assert days.live(range(15, 100)).firing == []
 
 
-def test_an_alert_whose_sensor_no_node_reports_any_more_lapses():
+def test_an_alert_whose_sensor_no_node_reports_any_more_expires():
     days = with_an_alert().live(range(15, 60), sensors=NO_CPU)
     assert len(days.firing) == 1
     assert days.live(range(60, 80), sensors=NO_CPU).firing == []
     assert "can no longer be judged" in days.pages[-1].summary
 
 
-def test_the_alert_of_a_node_that_falls_silent_does_not_lapse():
+def test_the_alert_of_a_node_that_falls_silent_does_not_expire():
     days = with_an_alert().live(range(15, 100), nodes=OTHERS)
     assert sorted(event.kind for event in days.firing) == ["limit", "silent"]
 
 
 @pytest.mark.parametrize("silent_for", [0, 20])
-def test_a_node_that_is_taken_out_of_the_targets_is_let_go(silent_for):
+def test_a_node_that_is_taken_out_of_the_targets_is_removed(silent_for):
     days = with_an_alert(collector=scrape(NODES)).live(range(15, 15 + silent_for), nodes=OTHERS)
     days.restart(collector=scrape(OTHERS))
     assert days.firing == []
     assert days.live(range(15 + silent_for, 60), nodes=OTHERS).firing == []
 
 
-def test_a_dead_node_that_is_taken_out_of_the_inventory_is_let_go(tmp_path):
+def test_a_dead_node_that_is_taken_out_of_the_inventory_is_removed(tmp_path):
     inventory = tmp_path / "nodes.csv"
     inventory.write_text("node,rack\n" + "".join(f"{node},1\n" for node in NODES))
     days = with_an_alert(inventory=inventory).live(range(15, 35), nodes=OTHERS)
     inventory.write_text("node,rack\n" + "".join(f"{node},1\n" for node in OTHERS[1:]))
     days.restart()
-    assert (days.firing, days.pipeline.engine.observer.layout.entities.names) == ([], sorted(OTHERS))
+    assert (days.firing, days.pipeline.engine.state.registry.entities.names) == ([], sorted(OTHERS))
 
 
-def test_nodes_that_stop_with_a_change_of_sources_page_once_and_are_let_go():
+def test_nodes_that_stop_with_a_change_of_sources_page_once_and_are_removed():
     mqtt = {"type": "mqtt", "url": "mqtt://broker"}
     days = with_an_alert(collector=[mqtt | {"topics": ["a", "b"]}])
     days.restart(collector=[mqtt | {"topics": ["b"]}])
@@ -94,7 +95,8 @@ def test_nodes_that_stop_with_a_change_of_sources_page_once_and_are_let_go():
 
 
 @pytest.mark.parametrize("life", [1, 4, 25])
-def test_names_that_come_and_go_are_not_missed_but_a_node_is(life):
+@pytest.mark.slow
+def test_names_that_come_and_go_raise_no_silent_alert_but_a_node_does(life):
     days = Days()
     for minute in range(90):
         jobs = [f"job{began}" for began in range(max(minute - life + 1, 0), minute + 1)]
@@ -108,10 +110,10 @@ def test_names_that_come_and_go_are_forgotten():
     days = Days(step=600)
     for number in range(60):
         days.live([10 * number], nodes=[*NODES, f"job{number}", f"job{number + 1}"])
-    assert len(days.pipeline.engine.observer.layout.entities) < len(NODES) + 25
+    assert len(days.pipeline.engine.state.registry.entities) < len(NODES) + 25
 
 
-def test_nodes_that_join_late_are_missed():
+def test_nodes_that_join_late_can_raise_a_silent_alert():
     days = Days()
     for minute in range(40):
         days.live([minute], nodes=[node for node in NODES[: 5 + minute] if node != NODES[10] or minute < 25])
@@ -135,5 +137,5 @@ def test_a_stall_says_what_is_being_lost():
     assert "no entity: 600" in days.pages[0].summary
 
 
-def test_a_lone_newcomer_that_soon_leaves_is_not_missed():
+def test_a_lone_newcomer_that_soon_leaves_raises_no_silent_alert():
     assert Days().live(range(5)).live(range(5, 8), nodes=[*NODES, "job"]).live(range(8, 25)).pages == []

@@ -27,6 +27,7 @@ def test_the_same_faults_give_the_same_alerts_at_about_the_same_minute():
 
 
 @pytest.mark.parametrize("step", [3600, 86_400])
+@pytest.mark.slow
 def test_hourly_and_daily_steps(step):
     room = Room(step, {AIR: 24}).ail("fan_slow", NODE, 15 * step / 60).ail("hot_inlet", "compute-1-20", 15 * step / 60)
     assert room.run(20 * step / 60).named == {NODE, "compute-1-20"}

@@ -1,4 +1,4 @@
-"""Senders that catch up, each at its own pace."""
+"""Steps stay complete while senders catch up on a backlog, each at its own pace."""
 
 import pytest
 
@@ -60,7 +60,7 @@ def test_senders_that_always_flush_several_steps_at_once_in_turn():
     assert (days.steps[:33], days.late) == ([(minute, WHOLE) for minute in range(33)], 0)
 
 
-def test_a_node_that_does_not_return_holds_nothing_for_long_and_is_missed():
+def test_a_node_that_does_not_return_holds_nothing_for_long_and_is_alerted_as_silent():
     days, missed = after_an_outage(15)
     days.send(backlog(missed, NODES[1:]))
     for _ in range(25):

@@ -1,4 +1,4 @@
-"""A whole fleet's clocks jump."""
+"""Steps, history and alerts follow a whole fleet whose clocks jump ahead or back."""
 
 import pytest
 
@@ -40,6 +40,7 @@ def test_clocks_that_were_ahead_from_the_start():
 
 
 @pytest.mark.parametrize("behind", [60, 20 * YEAR])
+@pytest.mark.slow
 def test_clocks_that_are_set_back_are_followed_and_history_stays(behind):
     days = Days().live(range(70)).live(range(70, 75), ahead=-behind, hot=HOT)
     assert (rewinds(days), [event.entities for event in days.firing]) == ([0], [HOT])

@@ -1,4 +1,4 @@
-"""An inventory places its nodes however it was saved, or says that it does not."""
+"""An inventory labels its nodes however the file was saved, and a warning says when it matches few nodes."""
 
 import pytest
 
@@ -92,7 +92,7 @@ def test_a_label_that_no_node_has_is_warned_about():
     assert Days(group_by="partition").pipeline.warnings() == []
 
 
-def test_a_silent_node_is_let_go_when_its_row_is_gone_and_not_when_it_is_respelled(inventory):
+def test_a_silent_node_is_removed_when_its_row_is_gone_and_not_when_it_is_respelled(inventory):
     def listing(nodes):
         return inventory("node,rack\n" + "".join(f"{node},1\n" for node in nodes))
 

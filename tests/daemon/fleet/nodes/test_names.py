@@ -1,4 +1,4 @@
-"""A node is one node under any spelling, and sensors that only ids tell apart meet their peers."""
+"""A node is one node under any spelling, and sensors whose ids differ by generation get the same names."""
 
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ def last(days):
 
 
 def scored(*steps, **settings):
-    """Each step has a sensor and a value by node. The stream restarts between them."""
+    """Score steps that each give a sensor and a value by node, and restart the stream after every step."""
     days = Days(**settings)
     for minute, step in enumerate(steps):
         days.apply(Data(0, batch([(T0 + minute * MINUTE, node, *own) for node, own in step.items()]), True))
@@ -138,7 +138,7 @@ SERIES = {
 
 
 def send(days, form, minute, fleet, **how):
-    """Through a new decoder, as after a restart. `fleet` has each node's values by id."""
+    """Send one step through a new decoder, as after a restart. `fleet` has each node's values by sensor id."""
     lines = [
         SERIES[form].format(id=id_, node=node, value=value, time=T0 + minute * MINUTE)
         for node, own in fleet.items()
@@ -188,7 +188,7 @@ def test_one_numbering_with_sensors_missing_is_left_as_it_is():
     assert last(days) == {node: {f"Temp_{id_}": value for id_, value in own.items()} for node, own in fleet.items()}
 
 
-def test_a_late_reading_goes_to_history_under_its_sensors_usual_name():
+def test_a_late_reading_goes_to_history_under_its_sensors_canonical_name():
     days, fleet = Days(), {"a": {1: 41, 2: 42}, "x": {14: 50, 15: 60}, "y": {14: 50, 15: 60}}
     for minute in range(1, 6):
         send(days, "prometheus", minute, fleet, whole_step=False)

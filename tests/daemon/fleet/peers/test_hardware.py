@@ -1,4 +1,4 @@
-"""Kinds of hardware are found, and illness is none."""
+"""Kinds of hardware become peer groups, and nodes that only share a fault do not."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""A peer group that is too large is split."""
+"""A peer group that is too large is split into stable parts, which keep what the group had learned."""
 
 from collections import Counter
 
@@ -9,10 +9,10 @@ from oddwatch_collectors.simulators.room import AIR
 from tests.rig.room import Room
 
 
-def split(parts, nodes, sensors=10, rack_size=None):
+def split(splitter, nodes, sensors=10, rack_size=None):
     names = [f"n{number}" for number in range(nodes)]
     racks = [rack_size and f"r{number // rack_size}" for number in range(nodes)]
-    return parts.split(["all"] * nodes, names, racks, sensors), racks
+    return splitter.split(["all"] * nodes, names, racks, sensors), racks
 
 
 def test_a_group_within_the_limit_stays_whole():
@@ -30,16 +30,16 @@ def test_parts_are_of_like_size_and_keep_small_racks_whole(rack_size):
 
 
 def test_no_node_moves_while_others_come_and_go_near_the_limit():
-    parts = GroupSplitter(10_000)
-    first = split(parts, 1001)[0]
+    splitter = GroupSplitter(10_000)
+    first = split(splitter, 1001)[0]
     for nodes in (999, 1500, 600, 2000):
-        assert split(parts, nodes)[0][:600] == first[:600]
-    assert set(split(parts, 400)[0]) == {"all"}
+        assert split(splitter, nodes)[0][:600] == first[:600]
+    assert set(split(splitter, 400)[0]) == {"all"}
 
 
 def test_each_new_part_comes_out_of_one_old_one():
-    parts = GroupSplitter(10_000)
-    before, after = (split(parts, 2000, sensors)[0] for sensors in (10, 20))
+    splitter = GroupSplitter(10_000)
+    before, after = (split(splitter, 2000, sensors)[0] for sensors in (10, 20))
     assert len(set(zip(before, after, strict=True))) == len(set(after)) == 4
 
 
