@@ -1,1 +1,3 @@
-"""Getting readings in: transports, wire formats, files and simulators."""
+"""This package gets readings into Oddwatch. It holds the collectors for each kind of source, the decoders of wire
+formats, the readers of files, and the simulators.
+"""

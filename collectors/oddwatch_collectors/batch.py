@@ -1,4 +1,6 @@
-"""Readings as columns with interned names: the one form in which they leave a collector."""
+"""This module defines `Batch`, the one form in which readings leave a collector: NumPy columns, with each name of a
+node or sensor stored once.
+"""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -7,26 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_NAME = 200
+"""The name of an entity, sensor or label may have this many characters."""
 MAX_LABELS = 32
+"""An entity may have this many labels."""
 
 READING = np.dtype([("time", np.int64), ("entity", np.int32), ("sensor", np.int32), ("value", np.float64)])
-"""Time is in milliseconds since the epoch. A NaN value says that the entity was heard but had no reading."""
+"""A reading's time is in milliseconds since the epoch, and its entity and sensor are indices into lists of names. A NaN
+value means that the entity reported but had no reading.
+"""
 
 Readings = NDArray[np.void]
 
 
 def is_name(text: str) -> bool:
+    """Return whether the text may name an entity, sensor or label."""
     return 0 < len(text) <= MAX_NAME and text.isprintable()
 
 
 def lower_median(values: NDArray[np.int64]) -> int:
-    """The largest value that more than half reach."""
+    """Return the median, or the lower of the two middle values. More than half of the values reach the result."""
     # With only a few distinct values, NumPy sorts ten times as fast as it partitions.
     return int(np.sort(values)[(len(values) - 1) // 2])
 
 
 class Names(dict[str, int]):
-    """Gives each name the next number when it is first looked up."""
+    """`Names` maps names to consecutive numbers, and gives a name the next number when it is first looked up."""
 
     def __missing__(self, name: str) -> int:
         self[name] = number = len(self)
@@ -35,42 +42,44 @@ class Names(dict[str, int]):
 
 @dataclass(frozen=True, slots=True)
 class Batch:
+    """`Batch` holds some readings, and the lists of names that their `entity` and `sensor` columns index."""
+
     readings: Readings
     entities: list[str]
     sensors: list[str]
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
-    """By entity."""
+    """This maps an entity's name to its labels."""
     units: dict[str, str] = field(default_factory=dict)
-    """By sensor, where the source states one."""
+    """This maps a sensor's name to its unit, where the source states a unit."""
     stems: dict[str, str] = field(default_factory=dict)
-    """For a sensor that only an id tells from another, what the two have in common: name and unit."""
+    """Where only an id tells two sensors apart, this maps each to what they have in common: their name and unit."""
     _size: list[int] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.readings)
 
     def size(self) -> int:
-        """How many readings there are, leaving out the marks of missing ones."""
+        """Return the number of readings, without the NaNs that mark missing ones."""
         if not self._size:
             self._size.append(len(self) - int(np.count_nonzero(np.isnan(self.readings["value"]))))
         return self._size[0]
 
     def renumbered(self, entities: Names, sensors: Names) -> Readings:
-        """The readings in another numbering, which grows."""
+        """Return a copy of the readings that indexes `entities` and `sensors`, to which any new names are added."""
         readings = self.readings.copy()
-        for column, known, own in (("entity", entities, self.entities), ("sensor", sensors, self.sensors)):
-            readings[column] = np.array([known[name] for name in own], np.int32)[readings[column]]
+        for column, numbering, names in (("entity", entities, self.entities), ("sensor", sensors, self.sensors)):
+            readings[column] = np.array([numbering[name] for name in names], np.int32)[readings[column]]
         return readings
 
     def conflicts(self) -> int:
-        """How many readings give a second value for an entity, sensor and time."""
+        """Return how many readings give a different value for an entity, sensor and time that already has one."""
         distinct = np.unique(self.readings[~np.isnan(self.readings["value"])])
         return len(distinct) - len(np.unique(distinct[["time", "entity", "sensor"]]))
 
     def table(self) -> tuple[list[str], list[str], NDArray[np.float64]]:
-        """Entities and sensors in code point order, and the latest value of each pair.
+        """Return the entities and sensors in code point order, and a matrix with the latest value of each pair.
 
-        Of two values with one time the later arrival wins, but a NaN never hides a reading.
+        Of two values with the same time the later arrival wins, but a NaN never hides a reading.
         """
         readings = self.readings
         entities, row = _ranked(self.entities, readings["entity"])
@@ -88,14 +97,15 @@ class Batch:
         return entities, sensors, values
 
     def middle_time(self) -> int:
-        """The median time, which one wrong clock cannot move."""
+        """Return the median time in milliseconds since the epoch, which a single wrong clock cannot move."""
         return lower_median(self.readings["time"])
 
 
 def merge(batches: list[Batch]) -> Batch:
+    """Return one batch with the readings of all. Where labels or units differ, those of the later batch win."""
     entities, sensors = Names(), Names()
     readings = np.concatenate([np.empty(0, READING), *(batch.renumbered(entities, sensors) for batch in batches)])
-    labels = {entity: own for batch in batches for entity, own in batch.labels.items()}
+    labels = {entity: pairs for batch in batches for entity, pairs in batch.labels.items()}
     units = {sensor: unit for batch in batches for sensor, unit in batch.units.items()}
     stems = {sensor: stem for batch in batches for sensor, stem in batch.stems.items()}
     return Batch(readings, list(entities), list(sensors), labels, units, stems)
@@ -103,12 +113,15 @@ def merge(batches: list[Batch]) -> Batch:
 
 @lru_cache(maxsize=4)
 def _order(names: tuple[str, ...]) -> tuple[NDArray[np.int64], NDArray[np.object_]]:
-    """Remembered, since a fleet's names seldom change from step to step."""
+    """Return the indices that sort the names, and the names as an array.
+
+    The result is cached, since a fleet's names seldom change from step to step.
+    """
     return np.array(sorted(range(len(names)), key=names.__getitem__), np.int64), np.array(names, object)
 
 
 def ranked(names: list[str], used: NDArray[np.bool_]) -> tuple[list[str], NDArray[np.int64]]:
-    """Those that are used, in code point order, and by code each one's place among them."""
+    """Return the names marked in `used`, in code point order, and the new index for each index of `names`."""
     order, texts = _order(tuple(names))
     kept, rank = order[used[order]], np.zeros(len(names), np.int64)
     rank[kept] = np.arange(len(kept))
@@ -131,10 +144,11 @@ def from_columns(time: object, entity: object, sensor: object, value: object) ->
 
 
 class BatchBuilder:
-    """Gathers single readings for a decoder."""
+    """`BatchBuilder` makes a `Batch` from readings that a decoder adds one at a time."""
 
     def __init__(self) -> None:
-        self.entities, self.sensors = Names(), Names()
+        self.entities = Names()
+        self.sensors = Names()
         self.labels: dict[str, dict[str, str]] = {}
         self.units: dict[str, str] = {}
         self._rows: list[tuple[int, int, int, float]] = []
@@ -143,6 +157,7 @@ class BatchBuilder:
         self._rows.append((time, self.entities[entity], self.sensors[sensor], value))
 
     def label(self, entity: str, name: str, text: str) -> None:
+        """Set a label of an entity, unless its name or text is invalid or the entity has too many labels."""
         labels = self.labels.setdefault(entity, {})
         if is_name(name) and is_name(text) and (name in labels or len(labels) < MAX_LABELS):
             labels[name] = text

@@ -1,4 +1,8 @@
-"""The contract between a collector and the stream that it feeds."""
+"""This module defines the interfaces between a collector and the stream that it feeds.
+
+A `Collector` fetches messages from its source and passes them to a `Sink`, which the daemon implements. A `Decoder`
+turns the messages into columns.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -12,42 +16,50 @@ from oddwatch_collectors.settings import Settings
 
 CollectorState = Literal["starting", "connected", "disconnected", "finished"]
 BOOKMARK = "bookmark"
-"""The subject under which `Sink.recall` has the last bookmark that was delivered."""
+"""`Sink.recall` returns the last delivered bookmark under this subject."""
 
 
 class Message(NamedTuple):
+    """`Message` is one payload from a source, before it is decoded."""
+
     payload: bytes
     arrived: int
-    """Milliseconds since the epoch: the time of readings that state none."""
+    """This time, in milliseconds since the epoch, is given to the readings that state none."""
     topic: str = ""
     precision: str = ""
-    """Of line protocol's timestamps, where the sender states it."""
+    """This is the unit of the payload's timestamps, where the sender states it."""
     unplaced: bool = False
-    """It waited at its source for a time that is not known, so `arrived` is too late."""
+    """This is true if the message waited at its source for an unknown time, so that `arrived` is too late."""
 
 
 class Columns(Protocol):
-    """A batch of whatever the stream takes: readings, or records."""
+    """`Columns` is a decoded batch of whatever the stream accepts: readings or records."""
 
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Return the number of readings or records."""
 
-    def middle_time(self) -> int: ...
+    def middle_time(self) -> int:
+        """Return the median time, in milliseconds since the epoch."""
 
 
 class Refuse(Protocol):
+    """A decoder calls a `Refuse` for each message, line or value that it cannot read."""
+
     def __call__(self, reason: str, detail: str) -> None: ...
 
 
 class Decoder(Protocol):
+    """A `Decoder` turns messages of one format into columns."""
+
     def decode(self, messages: list[Message], refuse: Refuse) -> Columns:
-        """Read all that can be read. Never raises: what cannot be read goes to `refuse`."""
+        """Return all that can be read from the messages. Bad input is reported to `refuse`, and never raises."""
 
 
 class Steps(Protocol):
-    """Files that have been read, and can be played in time order."""
+    """`Steps` is a recording that has been read from files, and can be played in the order of time."""
 
     interval: float
-    """The usual seconds between steps."""
+    """This is the typical time between steps, in seconds."""
     sensors: list[str]
 
     def __len__(self) -> int: ...
@@ -58,78 +70,88 @@ class Steps(Protocol):
 
 
 class Reader(Protocol):
-    """How one stream reads its input."""
+    """A `Reader` tells a collector what its stream accepts, and makes the stream's decoders and readers of files."""
 
     @property
-    def takes(self) -> Literal["readings", "flights", "records"]: ...
+    def takes(self) -> Literal["readings", "flights", "records"]:
+        """Return the kind of input that the stream accepts."""
 
     @property
-    def step(self) -> float: ...
+    def step(self) -> float:
+        """Return the length of the stream's step, in seconds."""
 
     @property
-    def rules(self) -> Rules: ...
+    def rules(self) -> Rules:
+        """Return the stream's naming rules, which apply where a collector has none of its own."""
 
     def decoder(self, format_name: str, rules: Rules | None = None) -> Decoder:
-        """Raises InputError for a format that this kind of stream does not take."""
+        """Return a new decoder. Raises InputError for a format that this kind of stream does not accept."""
 
-    def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Steps: ...
+    def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Steps:
+        """Read files as a recording, and report to `warn` what is skipped or guessed."""
 
 
 class Sink(Protocol):
+    """A `Sink` passes one collector's messages to the stream, and keeps the collector's state and counts."""
+
     tally: Counters
     identity: str
-    """Stable across restarts and edits of the config. It differs for each collector, also in a copy of the store."""
+    """This id is stable across restarts and edits of the config. It differs for each collector, and also in a copy of
+    the store.
+    """
     predecessors: list[str]
-    """Identities that are no longer in use, under which this collector's source may still keep something."""
+    """These identities are no longer in use, but the collector's source may still keep messages for them."""
     latest: int | None
-    """The time of the last step that the stream had scored when it started."""
+    """This is the time of the last step scored before the stream started, in milliseconds since the epoch."""
 
     @property
     def reader(self) -> Reader: ...
 
-    def report(self, state: CollectorState, detail: str = "") -> None: ...
+    def report(self, state: CollectorState, detail: str = "") -> None:
+        """Set the state that the API shows for the collector. `detail` says what is wrong, if anything is."""
 
     def offer(self, decoder: Decoder, message: Message) -> None:
-        """Queue a message for decoding. Never waits: with the queue full it is dropped and counted."""
+        """Queue a message for decoding without waiting. If the queue is full, the message is dropped and counted."""
 
     async def deliver(self, decoder: Decoder, messages: list[Message], bookmark: str | None = None) -> bool:
-        """Queue messages, waiting for room and then for the journal. False if they are scored but not on disk.
+        """Queue messages, and wait for room and then for the journal. Return False if they are scored but not on disk.
 
         A bookmark says how far the source has been read. It reaches the disk with the messages, or not at all.
         """
 
     async def send(self, batch: Columns, *, whole_step: bool = False) -> None:
-        """Queue a batch, waiting for room. A whole step is scored as it is, with no assembly."""
+        """Queue a decoded batch, and wait for room. With `whole_step`, it is scored as a step without assembly."""
 
     async def recall(self, subject: str) -> str | None:
-        """What this collector last gave to `remember`, also before a restart."""
+        """Return the text that this collector last passed to `remember` for the subject, even before a restart."""
 
     async def remember(self, subject: str, text: str) -> None:
-        """Keep a little text, unless the disk is full. Each call is a write."""
+        """Store a short text under a subject, unless the disk is full. Each call writes to the disk."""
 
     async def retire(self, identity: str) -> None:
-        """Strike off one of the `predecessors`."""
+        """Remove an identity from `predecessors` for good."""
 
 
 class Collector(Settings):
-    """One `[[stream.collector]]` table, which knows how to run itself."""
+    """A `Collector` holds the settings of one `[[stream.collector]]` table, and its `run` reads that source."""
 
     type: str
+    """This names the kind of source."""
 
     @abstractmethod
     def describe(self) -> str:
-        """Where the readings come from, with no secret in it."""
+        """Return where the readings come from, as text with no secret in it."""
 
     def subjects(self) -> set[str]:
-        """What it reads at its source. By these it is known again when the config changes."""
+        """Return the topics or the like that the collector reads. They identify it again when the config changes."""
         return set()
 
     def prepare(self, reader: Reader) -> None:
-        """Do whatever may find an InputError, before the daemon reports ready."""
+        """Do the work that may raise InputError, before the daemon reports that it is ready."""
 
     async def warm(self, sink: Sink) -> None:
-        """Send past data. No collector of the stream runs, and no one is notified, until this is done."""
+        """Send past data. Until this returns, no collector of the stream runs and no notification is sent."""
 
     @abstractmethod
     async def run(self, sink: Sink) -> None:
-        """Feed the sink until cancelled or finished."""
+        """Feed the sink until the task is cancelled or the source ends."""

@@ -1,4 +1,4 @@
-"""Counts of what a component took in, passed on and refused, under the same names everywhere."""
+"""This module counts what a component has received, sent and dropped, for the API's status and the metrics."""
 
 import logging
 import threading
@@ -6,14 +6,20 @@ import time
 from collections import Counter, deque
 from typing import Any
 
+from oddwatch_collectors.times import MINUTE_S
+
 log = logging.getLogger("oddwatch.input")
 
-LOG_INTERVAL = 60.0
+_LOG_INTERVAL_S = MINUTE_S
 MAX_SAMPLES = 5
+"""This many of the latest details are kept for each reason for a drop."""
 
 
 class Counters:
-    """Safe to use from several threads. Each reason for a drop is logged at most once a minute."""
+    """`Counters` holds one component's counts, and logs each reason for a drop at most once a minute.
+
+    It is safe to use from several threads.
+    """
 
     def __init__(self, name: str, *, logged: bool = True) -> None:
         self.name = name
@@ -30,7 +36,10 @@ class Counters:
             self._counts["sent"] += sent
 
     def drop(self, reason: str, detail: str, count: int = 1) -> None:
-        """`reason` becomes a metric's label, so it comes from a small fixed set. With no detail it is routine."""
+        """Count dropped items. A drop with an empty `detail` is routine, and is neither logged nor sampled.
+
+        `reason` becomes a metric's label, so it must come from a small fixed set.
+        """
         with self._lock:
             self._dropped[reason] += count
             if not detail:
@@ -39,23 +48,29 @@ class Counters:
             self._log(reason, f"dropped ({reason}, {self._dropped[reason]} so far): {detail}")
 
     def refuse(self, reason: str, detail: str, count: int = 1) -> None:
-        """Drop what has not yet been counted as received."""
+        """Count items as both received and dropped."""
         self.count(received=count)
         self.drop(reason, detail, count)
 
     def error(self, detail: str) -> None:
+        """Count an error. At most one error a minute is logged."""
         with self._lock:
             self._counts["errors"] += 1
             self._log("error", detail)
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the counts, and samples of what was dropped, as the API shows them."""
         with self._lock:
             counts = {name: self._counts[name] for name in ("received", "sent", "errors")}
-            samples = [{"reason": r, "detail": d} for r, kept in self._samples.items() for d in dict.fromkeys(kept)]
+            samples = [
+                {"reason": reason, "detail": detail}
+                for reason, details in self._samples.items()
+                for detail in dict.fromkeys(details)
+            ]
             return {**counts, "dropped": dict(self._dropped), "samples": samples}
 
     def _log(self, reason: str, message: str) -> None:
         now = time.monotonic()
-        if self._logged and now - self._logged_at.get(reason, -LOG_INTERVAL) >= LOG_INTERVAL:
+        if self._logged and now - self._logged_at.get(reason, -_LOG_INTERVAL_S) >= _LOG_INTERVAL_S:
             self._logged_at[reason] = now
             log.warning("%s: %s", self.name, message)

@@ -1,12 +1,12 @@
-"""The error that a user can put right."""
+"""This module defines the error for bad input, and quotes outside text safely for its messages."""
 
 
 class InputError(Exception):
-    """Bad input or configuration. The message names the cause and, where there is one, the fix."""
+    """`InputError` reports bad input or configuration. Its message names the cause and, if there is one, the fix."""
 
 
 def quote(text: object, most: int = 60) -> str:
-    """Someone else's text, shortened and with control characters escaped, for use in a message."""
+    """Return outside text in quotes, cut to `most` characters and with control characters escaped."""
     if isinstance(text, bytes):
         text = text[: 4 * most].decode(errors="replace")
     shown = str(text)

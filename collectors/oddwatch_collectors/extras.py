@@ -1,4 +1,4 @@
-"""Libraries that few users need, and what to say when one is missing."""
+"""This module checks that the optional libraries for OTLP, Kafka, NATS or Ray are installed when one is needed."""
 
 from contextlib import suppress
 from importlib import import_module
@@ -15,11 +15,11 @@ _EXTRAS = {
 
 
 class MissingExtraError(InputError):
-    """Its message names the extra, and the command that installs it."""
+    """`MissingExtraError` names an extra that is not installed, and the command that installs it."""
 
 
 def require(extra: str, *, load: bool = True) -> None:
-    """Import an extra's libraries, or only look for them. Raises MissingExtraError."""
+    """Import an extra's libraries, or only look for them if `load` is false. Raises MissingExtraError."""
     purpose, modules = _EXTRAS[extra]
     with suppress(ImportError):
         if all(map(import_module if load else find_spec, modules)):

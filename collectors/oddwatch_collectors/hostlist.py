@@ -1,4 +1,4 @@
-"""Node lists as Slurm writes them, such as `r[1-2]n[08-10],login`.
+"""This module expands and matches node lists as Slurm writes them, such as `r[1-2]n[08-10],login`.
 
 Commas separate the items of a list, and brackets hold numbers and ranges of numbers. The functions here share that
 grammar, and differ only in what else an item may hold: nothing, spaces, the rest of a URL, or a shell's wildcards.
@@ -13,13 +13,18 @@ from math import prod
 
 from oddwatch_collectors.errors import quote
 
-MAX_SLURM_NODES, MAX_LISTED_NODES, MAX_PATTERNS = 200_000, 20_000, 1000
+# These bound the memory and time that one list can take.
+MAX_SLURM_NODES = 200_000
+MAX_LISTED_NODES = 20_000
+MAX_PATTERNS = 1000
 
 _RANGE = r"\d{1,18}(?:-\d{1,18})?"
 _NUMBERS = re.compile(rf"\[\s*({_RANGE}(?:\s*,\s*{_RANGE})*)\s*\](?!=)", re.ASCII)
-"""Brackets before an equals sign are the index of a URL's parameter, as in `?match[0]=up`."""
+"""This matches brackets of numbers, but not before an equals sign, as in a URL's parameter `?match[0]=up`."""
 _NOT_A_CLASS = re.compile(r",|\d\d-|-\d\d")
-"""To a shell, `[1-4]` means what it does to Slurm, and `[12]` is 1 or 2. No one means `[1,7]` or `[08-10]` that way."""
+"""This matches in brackets such as `[1,7]` or `[08-10]`, which no one means as a shell's class of characters. To a
+shell, `[1-4]` means what it does to Slurm, and `[12]` is 1 or 2.
+"""
 _WILDCARD = re.compile(r"[*?\[]")
 _HOST_ITEM = re.compile(r"(?:[^\s,\[\]]|\[[^\[\]]*\])+")
 _NAME_ITEM = re.compile(r"(?:\[[^\[\]]*\]|[^,])+")
@@ -63,7 +68,7 @@ def expand_addresses(text: str) -> list[str]:
 
 
 class NodeSet:
-    """The nodes that a list of names and shell patterns stands for. Raises ValueError for a wrong or too long list.
+    """`NodeSet` tests nodes against a list of names and shell patterns. A wrong or too long list raises ValueError.
 
     >>> nodes = NodeSet("n[09-10],gpu*")
     >>> sorted(nodes.names), nodes.patterns, "gpu7" in nodes
@@ -98,7 +103,7 @@ def _names_in(text: str) -> list[str]:
 
 
 def _expand(items: Iterable[str], most: int) -> list[str]:
-    """Each item is counted before it is expanded, so that a huge range takes no memory."""
+    """Return the names that the items stand for. Each item is counted first, so that a huge range takes no memory."""
     names: list[str] = []
     for item in items:
         pieces = _NUMBERS.split(item)

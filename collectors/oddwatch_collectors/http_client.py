@@ -1,4 +1,7 @@
-"""HTTP as a client: addresses, credentials, and errors that give away neither."""
+"""This module makes the HTTP requests of collectors, notifiers and the Slurm client.
+
+It checks URLs, adds credentials, bounds the size of replies, and raises errors that reveal no address or secret.
+"""
 
 import ipaddress
 import ssl
@@ -9,20 +12,25 @@ from urllib.parse import urlsplit
 import httpx
 from pydantic import AfterValidator, SecretStr
 
-from oddwatch_collectors.settings import Duration, Login, ReadableFile, read_secret
+from oddwatch_collectors.login import Login, read_secret
+from oddwatch_collectors.settings import Duration, ReadableFile
 
-MAX_REPLY = 64 << 20
-IDLE_SECONDS = 5.0
-"""A connection that has been idle for longer is not used again. This and the limits on connections are httpx's."""
+_MAX_REPLY_BYTES = 64 << 20
+IDLE_S = 5.0
+"""A connection that has been idle for longer is not reused. This and the limits on connections are httpx's defaults."""
 _MAX_REDIRECTS = 5
 
 
 class FetchError(Exception):
-    """Its message holds no secret."""
+    """`FetchError` reports a failed request, in a message that holds no secret.
+
+    `status` is the reply's HTTP status, if that was the failure. `unreachable` is true if no connection could be made.
+    """
 
     def __init__(self, message: str, status: int | None = None, *, unreachable: bool = False) -> None:
         super().__init__(message)
-        self.status, self.unreachable = status, unreachable
+        self.status = status
+        self.unreachable = unreachable
 
 
 class _RedirectError(FetchError):
@@ -32,11 +40,14 @@ class _RedirectError(FetchError):
 
 
 class HttpReply(NamedTuple):
+    """`HttpReply` holds the body and the content type of a successful reply."""
+
     body: bytes
     content_type: str
 
 
 def check_url(url: str) -> str:
+    """Return the URL unchanged. Raises ValueError unless it is a usable HTTP or HTTPS URL."""
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and httpx.URL(url).host and parts.port != 0
@@ -48,7 +59,7 @@ def check_url(url: str) -> str:
 
 
 def site(url: str) -> str:
-    """The scheme, host and port, which are safe to show."""
+    """Return a URL's scheme, host and port, which are safe to show."""
     parts = urlsplit(url)
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 
@@ -61,21 +72,30 @@ def is_loopback(host: str) -> bool:
 
 
 HttpUrl = Annotated[SecretStr, AfterValidator(lambda url: SecretStr(check_url(url.get_secret_value())))]
-"""Secret, since many services put a key in the address."""
+"""A URL in the config is held as a secret, since many services put a key in the address."""
 
 
 class WebLogin(Login):
+    """`WebLogin` adds the settings of an HTTP service to `Login`, and makes clients that use them."""
+
     token: SecretStr | None = None
+    """This token is sent with each request, as a bearer token."""
     token_file: ReadableFile | None = None
+    """This file holds the token, in place of `token`."""
     timeout: Duration = 10.0
+    """A request fails when the server has not answered for this long."""
 
     def token_header(self, token: str) -> dict[str, str]:
+        """Return the header that carries the token."""
         return {"Authorization": f"Bearer {token}"}
 
     def http_client(
-        self, tls: ssl.SSLContext | None = None, *, proxies: bool = False, idle_seconds: float = IDLE_SECONDS
+        self, tls: ssl.SSLContext | None = None, *, proxies: bool = False, idle_seconds: float = IDLE_S
     ) -> httpx.AsyncClient:
-        """It follows no redirect, so credentials go nowhere else. `proxies` heeds HTTPS_PROXY and the like."""
+        """Return a new client that follows no redirect, so that the credentials go nowhere else.
+
+        With `proxies`, the client heeds HTTPS_PROXY and the like.
+        """
         token = read_secret(self.token, self.token_file)
         return httpx.AsyncClient(
             timeout=self.timeout,
@@ -90,12 +110,12 @@ class WebLogin(Login):
 async def fetch(
     client: httpx.AsyncClient, method: str, url: str, content: bytes | None = None, **headers: str
 ) -> bytes:
-    """The body of a successful reply. Raises FetchError."""
+    """Send one request, and return the body of a successful reply. Raises FetchError, also for a redirect."""
     return (await _request(client, method, url, content, headers)).body
 
 
 async def get(client: httpx.AsyncClient, url: str, accept: str) -> HttpReply:
-    """Follows redirects within one service. Raises FetchError."""
+    """Send a GET request, follow redirects within the same service, and return the reply. Raises FetchError."""
     for _ in range(_MAX_REDIRECTS + 1):
         try:
             return await _request(client, "GET", url, None, {"accept": accept})
@@ -105,11 +125,14 @@ async def get(client: httpx.AsyncClient, url: str, accept: str) -> HttpReply:
 
 
 def _redirected(old: httpx.URL, redirect: _RedirectError) -> str:
-    """Another port may be another service. It gets the credentials only as the same host's HTTPS."""
+    """Return the URL of a redirect to the same host and port, or from HTTP to that host's HTTPS.
+
+    Any other redirect raises FetchError, since another port may be a service that must not get the credentials.
+    """
     with suppress(httpx.InvalidURL, ValueError):
         new = old.join(redirect.location)
-        secured = (old.scheme, new.scheme) == ("http", "https")
-        if new.host == old.host and (secured or (new.scheme, new.port) == (old.scheme, old.port)):
+        upgraded = (old.scheme, new.scheme) == ("http", "https")
+        if new.host == old.host and (upgraded or (new.scheme, new.port) == (old.scheme, old.port)):
             return str(new.copy_with(userinfo=old.userinfo))
     raise FetchError(f"{redirect}, a redirect to another host or port, which is not followed", redirect.status)
 
@@ -128,12 +151,12 @@ async def _request(
                 raise FetchError(f"HTTP status {reply.status_code}", reply.status_code)
             async for chunk in reply.aiter_bytes():
                 body += chunk
-                if len(body) > MAX_REPLY:
-                    raise FetchError(f"the reply is over {MAX_REPLY:,} bytes")
+                if len(body) > _MAX_REPLY_BYTES:
+                    raise FetchError(f"the reply is over {_MAX_REPLY_BYTES:,} bytes")
     except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
         # Only a failure to connect is sure to quote neither the address nor a header.
-        raise FetchError(
-            type(error).__name__ + (f": {error}" if isinstance(error, httpx.ConnectError) else ""),
-            unreachable=isinstance(error, httpx.ConnectError | httpx.ConnectTimeout),
-        ) from None
+        message = type(error).__name__
+        if isinstance(error, httpx.ConnectError):
+            message += f": {error}"
+        raise FetchError(message, unreachable=isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)) from None
     return HttpReply(bytes(body), reply.headers.get("content-type", ""))

@@ -1,4 +1,4 @@
-"""Every type of collector that a config may name."""
+"""This module lists every type of collector that a config may name. A new collector is added to `_Types`."""
 
 from typing import Annotated, get_args
 
@@ -33,3 +33,4 @@ _Types = (
 
 AnyCollector = Annotated[_Types, Field(discriminator="type")]
 COLLECTORS: dict[str, type[Collector]] = {get_args(c.model_fields["type"].annotation)[0]: c for c in get_args(_Types)}
+"""This maps each value of `type` to its collector's class."""

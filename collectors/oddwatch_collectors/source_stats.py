@@ -1,42 +1,56 @@
-"""What a collector has lately delivered: which nodes and sensors, in what units, and how fast."""
+"""This module tracks which nodes and sensors a collector has lately delivered, and how fast, for the Sources page."""
 
 import time
+from dataclasses import dataclass, field
 from typing import Any
 
 from oddwatch_collectors.batch import Batch
+from oddwatch_collectors.times import MINUTE_S
 
-_GENERATION_SECONDS = 1800
-_MAX_NODES, _MAX_SENSORS, _EXAMPLES = 200_000, 1000, 5
+_PERIOD_S = 30 * MINUTE_S
+_MAX_NODES = 200_000
+_MAX_SENSORS = 1000
+_EXAMPLES = 5
+
+
+@dataclass
+class _Period:
+    began: float
+    count: int = 0
+    nodes: set[str] = field(default_factory=set)
+    units: dict[str, str] = field(default_factory=dict)
 
 
 class SourceStats:
-    """Looks back between half an hour and an hour."""
+    """`SourceStats` sums up one collector's batches over the current half hour and the one before."""
 
     def __init__(self) -> None:
-        self._began = [time.monotonic()] * 2
-        self._counts = [0, 0]
-        self._nodes: list[set[str]] = [set(), set()]
+        self._previous = _Period(time.monotonic())
+        self._current = _Period(self._previous.began)
         self._examples: list[str] = []
-        self._sensors: list[dict[str, str]] = [{}, {}]
 
     def note(self, batch: Any) -> None:
-        if time.monotonic() - self._began[1] > _GENERATION_SECONDS:
-            self._began, self._counts = [self._began[1], time.monotonic()], [self._counts[1], 0]
-            self._nodes, self._sensors = [self._nodes[1], set()], [self._sensors[1], {}]
-        self._counts[1] += batch.size()
+        """Count a delivered batch. Only a batch of readings adds nodes and sensors."""
+        if time.monotonic() - self._current.began > _PERIOD_S:
+            self._previous = self._current
+            self._current = _Period(time.monotonic())
+        current = self._current
+        current.count += batch.size()
         if isinstance(batch, Batch):
-            if len(self._nodes[1]) < _EXAMPLES:
-                earlier = self._examples if self._nodes[1] else []
+            if len(current.nodes) < _EXAMPLES:
+                earlier = self._examples if current.nodes else []
                 self._examples = list(dict.fromkeys(earlier + batch.entities[: 2 * _EXAMPLES]))[:_EXAMPLES]
-            if len(self._nodes[1]) < _MAX_NODES:
-                self._nodes[1].update(batch.entities)
-            if len(self._sensors[1]) < _MAX_SENSORS:
-                self._sensors[1].update({name: batch.units.get(name, "") for name in batch.sensors[:_MAX_SENSORS]})
+            if len(current.nodes) < _MAX_NODES:
+                current.nodes.update(batch.entities)
+            if len(current.units) < _MAX_SENSORS:
+                current.units.update({name: batch.units.get(name, "") for name in batch.sensors[:_MAX_SENSORS]})
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the number of nodes, a few of their names, the sensors' units, and the readings a second."""
+        previous, current = self._previous, self._current
         return {
-            "nodes": max(map(len, self._nodes)),
+            "nodes": max(len(previous.nodes), len(current.nodes)),
             "examples": self._examples,
-            "sensors": dict(sorted((self._sensors[0] | self._sensors[1]).items())),
-            "rate": sum(self._counts) / max(time.monotonic() - self._began[0], 1),
+            "sensors": dict(sorted((previous.units | current.units).items())),
+            "rate": (previous.count + current.count) / max(time.monotonic() - previous.began, 1),
         }

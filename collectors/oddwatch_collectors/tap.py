@@ -1,4 +1,6 @@
-"""Listen to a source for a while, and work out what it is sending."""
+"""This module runs a collector for a while without a stream, and guesses the format and interval of what arrives.
+`oddwatch tap` uses it.
+"""
 
 import asyncio
 import os
@@ -21,15 +23,19 @@ from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.recording import Recording
 from oddwatch_collectors.formats import ReadingDecoder
 from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.times import SECOND_MS
 
 GUESSES = ("otlp", "cray", "ldms", "telegraf", "json", "influx", "examon", "collectd", "prometheus", "value")
-"""The most particular first, which wins a tie."""
+"""These formats are tried on the messages. The most specific comes first, and wins a tie."""
 _MAX_BYTES = 64 << 20
+_MESSAGE_OVERHEAD_BYTES = 200
+_SAMPLE_MESSAGES = 200
+_CHECK_INTERVAL_S = 0.05
 
 
 @dataclass
 class Tap:
-    """Stands in for a stream: a collector's sink, which keeps what it is given."""
+    """`Tap` is a collector's `Sink` and `Reader` that keeps the messages in memory instead of scoring them."""
 
     rules: Rules = field(default_factory=Rules)
     step: float = 10.0
@@ -52,14 +58,15 @@ class Tap:
         return ReadingDecoder(format_name, rules or self.rules)
 
     def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Steps:
-        tables = find_tables(paths, options, warn)  # The tally keeps too few samples to name all that is skipped.
+        tables = find_tables(paths, options, warn)  # The counters keep too few samples to name all that is skipped.
         return Recording(tables, options, warn=lambda text: self.tally.drop("malformed", text))
 
     def report(self, state: CollectorState, detail: str = "") -> None:
-        self.state, self.detail = state, detail
+        self.state = state
+        self.detail = detail
 
     def offer(self, decoder: Decoder, message: Message) -> None:
-        if self._has_room(len(message.payload) + 200):
+        if self._has_room(len(message.payload) + _MESSAGE_OVERHEAD_BYTES):
             self.messages[decoder].append(message)
 
     async def deliver(self, decoder: Decoder, messages: list[Message], bookmark: str | None = None) -> bool:
@@ -75,41 +82,44 @@ class Tap:
         return None
 
     async def remember(self, subject: str, text: str) -> None:
-        """A tap has no next time."""
+        """Store nothing, since a tap is never restarted."""
 
     async def retire(self, identity: str) -> None:
         self.predecessors.remove(identity)
 
     async def listen(self, collector: Collector, seconds: float) -> None:
-        """Stops early at the end of a file, and when the source cannot be reached."""
+        """Run the collector for `seconds`, or until its file ends or its source proves unreachable."""
         running = asyncio.create_task(collector.run(self))
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not running.done() and (self.state != "disconnected" or self.messages):  # noqa: ASYNC110
-                    await asyncio.sleep(0.05)
+                    await asyncio.sleep(_CHECK_INTERVAL_S)
         running.cancel()
         with suppress(asyncio.CancelledError):
             await running
 
     def guess_format(self) -> str:
-        """The format that reads the most of the first messages."""
-        sample = [message for messages in self.messages.values() for message in messages][:200]
+        """Return the format that can read the most of the first messages, or `json` if none can read any."""
+        sample = [message for messages in self.messages.values() for message in messages][:_SAMPLE_MESSAGES]
 
-        def read(name: str) -> int:
+        def count_readable(name: str) -> int:
             try:
                 decoder = self.decoder(name)
             except MissingExtraError:
                 return -1
             return sum(bool(decoder.decode([message], lambda reason, detail: None).size()) for message in sample)
 
-        best = max(GUESSES, key=read)
-        return best if read(best) > 0 else "json"
+        best = max(GUESSES, key=count_readable)
+        return best if count_readable(best) > 0 else "json"
 
     def readings(self, format_name: str | None = None) -> Batch:
-        decoded = (
-            decode(self.decoder(format_name) if format_name else d, m, self.tally) for d, m in self.messages.items()
-        )
-        return merge([*self.batches, *(batch for batch in decoded if isinstance(batch, Batch))])
+        """Return all that arrived as one batch, decoded in the named format or else in the collector's own."""
+        batches = list(self.batches)
+        for decoder, messages in self.messages.items():
+            batch = decode(self.decoder(format_name) if format_name else decoder, messages, self.tally)
+            if isinstance(batch, Batch):
+                batches.append(batch)
+        return merge(batches)
 
     def _has_room(self, size: int) -> bool:
         self._bytes += size
@@ -117,7 +127,7 @@ class Tap:
 
 
 def usual_interval(batch: Batch) -> float | None:
-    """The median seconds between two readings of one series, if any came twice."""
+    """Return the median seconds between two readings of one series, or None if no series came twice."""
     readings = batch.readings[np.lexsort([batch.readings[name] for name in ("time", "sensor", "entity")])]
     gaps = np.diff(readings["time"])[(np.diff(readings["entity"]) == 0) & (np.diff(readings["sensor"]) == 0)]
-    return float(np.median(gaps[gaps > 0])) / 1000 if (gaps > 0).any() else None
+    return float(np.median(gaps[gaps > 0])) / SECOND_MS if (gaps > 0).any() else None

@@ -1,4 +1,7 @@
-"""Times and durations as text, and as the milliseconds since the epoch that everything else uses."""
+"""This module parses and formats times and durations, and defines the time constants of the whole project.
+
+Everywhere else, a time is a whole number of milliseconds since the epoch.
+"""
 
 import re
 import time
@@ -6,7 +9,8 @@ from datetime import UTC, datetime, timedelta, tzinfo
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-EARLIEST, LATEST = -30_610_224_000_000, 253_370_764_800_000  # The years 1000 and 9999.
+EARLIEST, LATEST = -30_610_224_000_000, 253_370_764_800_000
+"""A valid time lies between these, the starts of the years 1000 and 9999, in milliseconds since the epoch."""
 
 _NUMBER = re.compile(r"-?\d+(\.\d*)?([eE]\+?\d+)?", re.ASCII)
 _YEAR_MONTH = re.compile(r"([12]\d{3})(?:-(\d\d))?", re.ASCII)
@@ -15,26 +19,34 @@ _DURATION = re.compile(r"(\d+(?:\.\d+)?)\s*(ms|s|m|h|d|w)", re.ASCII)
 MINUTE_S, HOUR_S, DAY_S = 60.0, 3600.0, 86_400.0
 SECOND_MS, MINUTE_MS, HOUR_MS, DAY_MS = 1000, 60_000, 3_600_000, 86_400_000
 
-_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_YEAR_S = 365.25 * DAY_S
+_UNIT_S = {"ms": 0.001, "s": 1, "m": MINUTE_S, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}
 
 
 def from_datetime(moment: datetime, zone: tzinfo = UTC) -> int:
-    """`zone` applies to a moment that has none of its own."""
+    """Return a moment in milliseconds since the epoch. `zone` applies if the moment has no zone of its own."""
     return _in_range((moment.replace(tzinfo=moment.tzinfo or zone) - _EPOCH) // _MILLISECOND)
 
 
 def from_epoch(number: float) -> int:
-    """Read seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
+    """Return an epoch time in milliseconds. The number's size tells whether it is in s, ms, µs or ns."""
     size = abs(number)
     if not size < 1e20:
         raise ValueError("out of range")
     if size < 1e11:
         return _in_range(round(number * 1000))
-    return _in_range(int(number // (1 if size < 1e14 else 1000 if size < 1e17 else 1_000_000)))
+    if size < 1e14:
+        return _in_range(int(number // 1))
+    if size < 1e17:
+        return _in_range(int(number // 1000))
+    return _in_range(int(number // 1_000_000))
 
 
 def parse_time(text: str, zone: tzinfo = UTC) -> int:
-    """Read ISO 8601, an epoch number, or a bare year or month as its start. Raises ValueError."""
+    """Return the milliseconds since the epoch of ISO 8601 text, an epoch number, or the start of a year or month.
+
+    Any other text raises ValueError.
+    """
     text = text.strip()
     if match := _YEAR_MONTH.fullmatch(text):
         return from_datetime(datetime(int(match[1]), int(match[2] or 1), 1, tzinfo=zone))
@@ -44,22 +56,22 @@ def parse_time(text: str, zone: tzinfo = UTC) -> int:
 
 
 def format_time(milliseconds: int) -> str:
-    """RFC 3339 in UTC."""
+    """Return a time as RFC 3339 text in UTC."""
     moment = _EPOCH + milliseconds * _MILLISECOND
     return moment.isoformat(timespec="milliseconds" if milliseconds % 1000 else "seconds")[:-6] + "Z"
 
 
 def parse_duration(text: str) -> float:
-    """Read `90s`, `5m` or `1h30m` as seconds. Raises ValueError."""
+    """Return the seconds in text such as `90s`, `5m` or `1h30m`. Raises ValueError."""
     parts = _DURATION.findall(text)
     if not parts or _DURATION.sub("", text).strip():
         raise ValueError('expected a duration such as "30s", "5m", "1h30m" or "7d"')
-    return sum(float(amount) * _SECONDS[unit] for amount, unit in parts)
+    return sum(float(amount) * _UNIT_S[unit] for amount, unit in parts)
 
 
 def format_duration(seconds: float) -> str:
-    """A length of time for a sentence, in the largest unit that it has at least two of."""
-    for size, unit in ((31_557_600, "years"), (86_400, "days"), (3600, "h"), (60, "min")):
+    """Return a duration as text for a sentence, in the largest unit of which it has at least two."""
+    for size, unit in ((_YEAR_S, "years"), (DAY_S, "days"), (HOUR_S, "h"), (MINUTE_S, "min")):
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}"
     return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.2g} s"

@@ -1,9 +1,11 @@
-"""Units as sources spell them, and their conversion to the ones that are scored."""
+"""This module recognises units as sources spell them, and converts values to the units that are scored."""
 
 from typing import NamedTuple
 
 
 class Unit(NamedTuple):
+    """`Unit` converts a source's values to the scored unit `symbol`, by multiplying by `factor` and adding `offset`."""
+
     symbol: str
     factor: float = 1.0
     offset: float = 0.0
@@ -33,4 +35,5 @@ _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling 
 
 
 def known_unit(text: str) -> Unit | None:
+    """Return the unit that text such as `degF` or `kW` spells, or None if the spelling is unknown."""
     return _UNITS.get(text.strip().lower().replace("_", " "))

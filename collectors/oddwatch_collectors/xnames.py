@@ -1,4 +1,4 @@
-"""Cray's names for places in a machine, such as x1000c0s3b0n1, and the hosts that stand there."""
+"""This module maps xnames, HPE Cray's names for places in a machine such as x1000c0s3b0n1, to host names."""
 
 import re
 from collections import defaultdict
@@ -17,14 +17,19 @@ def _normal(xname: str) -> str:
 
 
 class Xnames:
-    """From a table with a node column and an xname column, as an inventory may be. Raises InputError."""
+    """`Xnames` looks up hosts in a table with a node column and an xname column, which may be the inventory.
+
+    A table that cannot be used raises InputError.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self._hosts: dict[str, str] = {}
-        for host, labels in read_inventory(path).items() if path else ():
+        if path is None:
+            return
+        for host, labels in read_inventory(path).items():
             if (xname := _normal(labels.get("xname", ""))) and self._hosts.setdefault(xname, host) != host:
                 raise InputError(f"{path}: {quote(xname)} is listed for {quote(self._hosts[xname])} and {quote(host)}")
-        if path and not self._hosts:
+        if not self._hosts:
             raise InputError(f"{path}: no node has a value in a column named xname")
         served = defaultdict(list)
         for xname, host in self._hosts.items():
@@ -34,7 +39,7 @@ class Xnames:
         self._hosts = {controller: hosts[0] for controller, hosts in served.items() if len(hosts) == 1} | self._hosts
 
     def locate(self, location: str) -> tuple[str, str]:
-        """The node, by its host name if that is known, and the part of it that the xname goes on to name."""
+        """Return the node at an xname, by its host name if that is known, and the part that the xname names, if any."""
         xname = _normal(location)
         if xname in self._hosts or not (node := _NODE.fullmatch(xname)):
             return self._hosts.get(xname, location), ""

@@ -1,4 +1,4 @@
-"""This machine's own sensors, for `oddwatch agent`."""
+"""This module reads the local machine's sensors from the kernel's hwmon files or ipmitool, for `oddwatch agent`."""
 
 import re
 import subprocess
@@ -16,7 +16,7 @@ _ENDINGS = {"°C": "temp", "RPM": "rpm", "W": "watts", "V": "volts", "A": "amps"
 
 
 def _text(path: Path) -> str:
-    """Empty for a sensor that is asleep or broken, whose file gives an error."""
+    """Return a file's text, or an empty string if reading fails, as it does for a sensor that is asleep or broken."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:
@@ -24,24 +24,36 @@ def _text(path: Path) -> str:
 
 
 def hwmon_readings(sysfs: Path) -> Iterator[Reading]:
-    """Chips are ordered by their devices, since the numbers of the hwmon folders can change at each boot."""
+    """Yield the temperatures, fan speeds and powers that the hwmon chips under `sysfs` report.
+
+    Chips are ordered by their devices, since the numbers of the hwmon folders can change at each boot.
+    """
     seen: Counter[str] = Counter()
-    for folder in sorted(
-        (sysfs / "class" / "hwmon").glob("hwmon*"), key=lambda path: (path / "device").resolve().parts
-    ):
-        folder = folder if (folder / "name").exists() else folder / "device"
+    folders = (sysfs / "class" / "hwmon").glob("hwmon*")
+    for folder in sorted(folders, key=lambda path: (path / "device").resolve().parts):
+        if not (folder / "name").exists():
+            folder = folder / "device"
         chip = _text(folder / "name") or "hwmon"
         seen[chip] += 1
-        for file in sorted(folder.glob("*_*")):
-            match = re.fullmatch(r"((temp|fan|power)\d+)_(input|average)", file.name)
-            if not match or (match[3] == "average" and (folder / f"{match[1]}_input").exists()):
-                continue
-            if re.fullmatch(r"-?\d+", value := _text(file), re.ASCII) and _text(folder / f"{match[1]}_fault") != "1":
-                title = _text(folder / f"{match[1]}_label") or match[1]
-                yield f"{chip}{seen[chip] if seen[chip] > 1 else ''} {title}", int(value), _KINDS[match[2]]
+        yield from _chip_readings(folder, f"{chip}{seen[chip]}" if seen[chip] > 1 else chip)
+
+
+def _chip_readings(folder: Path, chip: str) -> Iterator[Reading]:
+    for file in sorted(folder.glob("*_*")):
+        match = re.fullmatch(r"((temp|fan|power)\d+)_(input|average)", file.name)
+        if not match:
+            continue
+        channel, kind, item = match.groups()
+        if item == "average" and (folder / f"{channel}_input").exists():
+            continue
+        value = _text(file)
+        if re.fullmatch(r"-?\d+", value, re.ASCII) and _text(folder / f"{channel}_fault") != "1":
+            title = _text(folder / f"{channel}_label") or channel
+            yield f"{chip} {title}", int(value), _KINDS[kind]
 
 
 def ipmi_readings(program: str, timeout: float) -> Iterator[Reading]:
+    """Run `ipmitool sdr` for at most `timeout` seconds, and return its readings. Raises InputError."""
     try:
         result = subprocess.run([program, "sdr"], capture_output=True, timeout=timeout, check=False)
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -52,7 +64,10 @@ def ipmi_readings(program: str, timeout: float) -> Iterator[Reading]:
 
 
 def as_fields(readings: Iterable[Reading]) -> dict[str, float]:
-    """The `json` format has no units, so each name ends in a word that tells the daemon its kind."""
+    """Return the readings as the fields of a `json` message.
+
+    That format has no units, so each name gets a word such as `temp` or `rpm` that tells the daemon the sensor's kind.
+    """
     fields = {}
     for name, value, unit in numbered(readings):
         words = re.findall(r"[a-z0-9.]+", name.lower())

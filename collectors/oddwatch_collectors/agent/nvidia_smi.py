@@ -1,4 +1,4 @@
-"""This machine's NVIDIA GPUs, through nvidia-smi, for `oddwatch agent`."""
+"""This module reads the local machine's NVIDIA GPUs through nvidia-smi, for `oddwatch agent`."""
 
 import csv
 import re
@@ -24,32 +24,42 @@ _FIELDS = {
     "remapped_rows.failure": "remapped_rows_failure",
 }
 _HEADINGS = _FIELDS | {"clocks_event_reasons.active": "clock_throttle_reasons"}
-"""Newer drivers answer under a new name."""
+"""Newer drivers report the throttle reasons under a new heading."""
 _WORDS = {"Yes": 1.0, "No": 0.0}
 _REFUSED_FIELD = re.compile(r'Field "([^"]+)" is not a valid field')
 _LOST = re.compile(r"Unable to determine the device handle for GPU ?(?:(\d{1,3}):\s)?")
 _LOST_STATUS = 15
+"""nvidia-smi exits with this status when a GPU has fallen off the bus."""
 
 
 class NvidiaSmi:
-    """A sick GPU can make the command hang or fail. That is sent as a reading, for the daemon to alert on."""
+    """`NvidiaSmi` runs nvidia-smi, and turns its output into readings.
+
+    A faulty GPU can make the command hang or fail. That is reported as a reading too, for the daemon to alert on.
+    """
 
     def __init__(self, program: str, timeout: float) -> None:
-        self._program, self._timeout = program, timeout
-        self._asked = list(_FIELDS)
+        self._program = program
+        self._timeout = timeout
+        self._queried = list(_FIELDS)
         self._hung: subprocess.Popen[bytes] | None = None
         self._has_answered = False
 
     def read(self) -> dict[str, float]:
-        """Raises InputError only if there has never been a sign of a GPU: many images have the program anyway."""
+        """Return the GPUs' readings by sensor name.
+
+        Raises InputError if the program cannot be started, or if there has never been a sign of a GPU: many images have
+        the program anyway.
+        """
         if (answer := self._run()) is None:
             self._has_answered = True
             return {"gpu_smi_hung": 1}
         status, text = answer
-        if (refused := _REFUSED_FIELD.search(text)) and refused[1] in self._asked:
-            self._asked.remove(refused[1])
+        if (refused := _REFUSED_FIELD.search(text)) and refused[1] in self._queried:
+            self._queried.remove(refused[1])
             return self.read()
-        fields, lost = dict(_readings(text)), list(_LOST.finditer(text))
+        fields = dict(_readings(text))
+        lost = list(_LOST.finditer(text))
         fields |= {f"gpu{match[1]}_lost": 1 for match in lost if match[1]}
         if not (fields or lost or status == _LOST_STATUS or self._has_answered):
             raise InputError(f"{self._program} found no GPU: {quote(text.strip(), 200)}")
@@ -59,10 +69,13 @@ class NvidiaSmi:
         return fields | {"gpu_lost": int(unnamed), "gpu_smi_failed": int(failed), "gpu_smi_hung": 0}
 
     def _run(self) -> tuple[int, str] | None:
-        """None if it hangs. A process that is stuck in the driver cannot be killed, so no second one joins it."""
+        """Return the command's exit status and output, or None if the command hangs.
+
+        A process that is stuck in the driver cannot be killed, so no second process is started while it lives.
+        """
         if self._hung and self._hung.poll() is None:
             return None
-        command = [self._program, f"--query-gpu=index,{','.join(self._asked)}", "--format=csv"]
+        command = [self._program, f"--query-gpu=index,{','.join(self._queried)}", "--format=csv"]
         try:
             process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
@@ -81,7 +94,7 @@ class NvidiaSmi:
 
 
 def _readings(text: str) -> Iterator[tuple[str, float]]:
-    """Messages about a lost GPU stand between the rows."""
+    """Yield the name and value of each reading in the CSV output, skipping messages about lost GPUs between rows."""
     header: list[str] = []
     for row in csv.reader(text.replace("\0", "").splitlines(), skipinitialspace=True, quoting=csv.QUOTE_NONE):
         cells = dict(zip(header, map(str.strip, row), strict=False))
@@ -98,7 +111,7 @@ def _readings(text: str) -> Iterator[tuple[str, float]]:
 
 
 def _is_lost(cells: dict[str, str]) -> bool:
-    """A card that only fails to give its fan or its power still works."""
+    """Return whether a row shows a lost GPU. A card that only fails to give its fan or its power still works."""
     return "[GPU is lost]" in cells.values() or cells.get("temperature.gpu") in ("[Unknown Error]", "ERR!")
 
 

@@ -1,1 +1,4 @@
-"""Made-up data for demos, tests and benchmarks."""
+"""This package makes up readings, jobs and flights for demos, tests and benchmarks.
+
+The numbers in its models are chosen to look plausible. They are not measurements of any machine.
+"""

@@ -1,22 +1,23 @@
-"""The demo's room, and the troubles that it shows in turn."""
+"""This module scripts the demo: a simulated room, its Slurm jobs, and the faults that appear in turn."""
 
 import numpy as np
 
 from oddwatch_collectors.batch import Batch
-from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, Hardware, Illness, InjectedFault, SimulatedRoom
+from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, FaultKind, Hardware, InjectedFault, SimulatedRoom
 from oddwatch_collectors.simulators.slurm import SimulatedSlurm
+from oddwatch_collectors.times import MINUTE_S
 
-STEP = 120.0
+STEP = 2 * MINUTE_S
 HEALTHY_STEPS = 120
-"""Before the first sudden trouble."""
+"""The first sudden fault comes after this many steps."""
 _LEAD_STEPS = 50
-"""The slow one starts so much sooner, to be found within a minute or two of watching."""
-_MINUTE = 60.0
-_CYCLE = 900 * _MINUTE
-"""The troubles repeat, on other nodes, so that a demo left running stays alive."""
+"""The slow fault starts this many steps sooner, so that it is found within a minute or two of watching."""
 
-# What, where, and in minutes: when, how slowly and for how long.
-_TROUBLES: list[tuple[Illness, Hardware, int, int, int]] = [
+_CYCLE_S = 900 * MINUTE_S
+"""The faults repeat after this time, on other nodes, so that a demo left running keeps showing alerts."""
+
+# Each row gives a fault's kind, its hardware, and in minutes its start, its ramp and its length.
+_FAULTS: list[tuple[FaultKind, Hardware, int, int, int]] = [
     ("fan_stop", AIR, 2, 0, 200),
     ("heatsink", AIR, 6, 10, 240),
     ("capped", GPU, 14, 0, 260),
@@ -25,10 +26,15 @@ _TROUBLES: list[tuple[Illness, Hardware, int, int, int]] = [
     ("heatsink", LIQUID, -100, 300, 480),
     ("lost_gpu", GPU, 150, 0, 150),
 ]
-_WARM_ROOM = 600, 700
+_WARM_ROOM_MINUTES = 600, 700
+"""The room's air is warmer between these two minutes of the cycle."""
 
 
 class DemoScenario:
+    """`DemoScenario` runs a room of air-cooled nodes. From 30 nodes on, a fifth have GPUs and a fifth are
+    liquid-cooled.
+    """
+
     def __init__(self, nodes: int, seed: int) -> None:
         special = dict.fromkeys((GPU, LIQUID), nodes // 5) if nodes >= 30 else {}
         self.room = SimulatedRoom({AIR: nodes - sum(special.values()), **special}, STEP, seed)
@@ -36,27 +42,27 @@ class DemoScenario:
         self._random = np.random.default_rng(seed)
 
     def step(self, time: int) -> Batch:
+        """Advance by one step, and return its readings, dated `time` in milliseconds since the epoch."""
         room = self.room
         self.slurm.schedule(time)
         if (since := room.seconds - (HEALTHY_STEPS - _LEAD_STEPS) * STEP) >= 0:
-            if since % _CYCLE == 0:
-                room.ailments = [self._ailment(*trouble) for trouble in _TROUBLES if trouble[1] in room.names]
-                self._take_one_out()
-            minute = since % _CYCLE / _MINUTE
-            room.warming = float(np.clip(min(minute - _WARM_ROOM[0], _WARM_ROOM[1] - minute) / 3, 0, 8))
+            if since % _CYCLE_S == 0:
+                room.ailments = [self._make_fault(*row) for row in _FAULTS if row[1] in room.names]
+                self._drain_healthy_node()
+            minute = since % _CYCLE_S / MINUTE_S
+            room.warming = float(np.clip(min(minute - _WARM_ROOM_MINUTES[0], _WARM_ROOM_MINUTES[1] - minute) / 3, 0, 8))
         return room.step(time)
 
-    def _ailment(self, illness: Illness, hardware: Hardware, start: int, ramp: int, length: int) -> InjectedFault:
-        begins = self.room.seconds + _LEAD_STEPS * STEP + start * _MINUTE
-        # A GPU shows its trouble under load, and best among many that do the same work.
-        jobs = [job for job in self.slurm.jobs.values() if hardware is GPU and job.stop > begins + 90 * _MINUTE]
+    def _make_fault(self, kind: FaultKind, hardware: Hardware, start: int, ramp: int, length: int) -> InjectedFault:
+        """Return a row of `_FAULTS` as a fault on a random node of that hardware."""
+        begins = self.room.seconds + _LEAD_STEPS * STEP + start * MINUTE_S
+        # A GPU shows its fault under load, and best among many that do the same work.
+        jobs = [job for job in self.slurm.jobs.values() if hardware is GPU and job.stop > begins + 90 * MINUTE_S]
         nodes = max((job.nodes for job in jobs), key=len, default=self.room.names[hardware])
-        return InjectedFault(
-            illness, str(self._random.choice(nodes)), begins, ramp * _MINUTE, begins + length * _MINUTE
-        )
+        return InjectedFault(kind, str(self._random.choice(nodes)), begins, ramp * MINUTE_S, begins + length * MINUTE_S)
 
-    def _take_one_out(self) -> None:
-        """An operator drains a node that is well. The last one goes back into service."""
-        ill = {ailment.node for ailment in self.room.ailments}
-        well = [node for node in self.room.names.get(GPU, []) if node not in ill]
-        self.slurm.drained = dict.fromkeys(well[-1:], "firmware update")
+    def _drain_healthy_node(self) -> None:
+        """Drain a healthy GPU node, as an operator might, and return the last drained node to service."""
+        faulty = {fault.node for fault in self.room.ailments}
+        healthy = [node for node in self.room.names.get(GPU, []) if node not in faulty]
+        self.slurm.drained = dict.fromkeys(healthy[-1:], "firmware update")

@@ -1,4 +1,4 @@
-"""Made-up flights between real airports, with a storm over one hub every few days."""
+"""This module simulates flights between real airports, with a storm over one hub every three days."""
 
 import asyncio
 import math
@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oddwatch_collectors.collector import Sink
 from oddwatch_collectors.files.external_sort import concatenate
@@ -15,36 +16,46 @@ from oddwatch_collectors.records.flights import CAUSES, FlightSchema
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_collectors.records.schema import calendar
 from oddwatch_collectors.records.updates import ARRIVED, CANCELLED, DEPARTED, SCHEDULED
-from oddwatch_collectors.times import now_ms
+from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, now_ms
 
-HOUR = 3_600_000
+HOUR = HOUR_MS
 CALM_STEPS = 7 * 24
 AIRPORTS = """ATL ORD DFW DEN LAX IAH PHX LAS DTW MSP SFO EWR CLT SLC MCO JFK BOS LGA SEA BWI PHL SAN MDW DCA
 TPA MIA STL PDX BNA MCI AUS HNL MSY ABQ ANC BOI""".split()  # noqa: SIM905
 CARRIERS = ["Q1", "Q2", "Q3", "Q4", "Q5", "Q6"]
-_STORM_CYCLE, _STORM_START, _STORM_STEPS = 72, 3, 9
+_STORM_CYCLE_STEPS = 72
+_STORM_START_STEPS = 3
+_STORM_STEPS = 9
 _HUBS = 5
-_MINUTE, _POLL, _NOTICE = 60_000, 300_000, 2 * HOUR
+_AIRCRAFT = 900
+_REASONS = "", "carrier", "weather"
+_POLL_MS = 5 * MINUTE_MS
+_ANNOUNCED_AHEAD_MS = 2 * HOUR_MS
 
 
 class SimulatedFlights:
-    """An hour a step. The first storm begins three steps after the calm ones end."""
+    """`SimulatedFlights` produces an hour of finished flights at each step.
+
+    The first storm begins three steps after the `CALM_STEPS` end.
+    """
 
     def __init__(self, seed: int = 1) -> None:
         self._random = np.random.default_rng(seed)
         self._schema = FlightSchema(UTC)
-        self._count = 0
-        self._size = 1 / (np.arange(len(AIRPORTS)) + 6)
+        self._step_number = 0
+        self._traffic = 1 / (np.arange(len(AIRPORTS)) + 6)
         self._places = [airports()[code] for code in AIRPORTS]
-        self._fleet_age = self._random.integers(0, 26, 900)
+        self._fleet_age = self._random.integers(0, 26, _AIRCRAFT)
 
     def storm(self) -> tuple[int, int] | None:
-        """The airport under a storm in the next step, and the storm's age in steps."""
-        cycle, age = divmod(self._count - CALM_STEPS - _STORM_START, _STORM_CYCLE)
+        """Return the index of the airport under a storm in the next step, and the storm's age in steps, or None."""
+        cycle, age = divmod(self._step_number - CALM_STEPS - _STORM_START_STEPS, _STORM_CYCLE_STEPS)
         return ((cycle + 1) % _HUBS, age) if cycle >= 0 and age < _STORM_STEPS else None
 
     def notes(self, start: int) -> NoteBatch:
-        storm, notes = self.storm(), []
+        """Return the operators' notes for the next step, which begins at `start`."""
+        storm = self.storm()
+        notes = []
         if storm and storm[1] % 3 == 0:
             text = (
                 "Snow storm arriving, de-icing delays expected",
@@ -58,33 +69,53 @@ class SimulatedFlights:
         return NoteBatch(notes)
 
     def step(self, start: int) -> RecordBatch:
-        random, storm = self._random, self.storm()
-        moment = datetime.fromtimestamp(start / 1000, UTC)
+        """Advance by one step, and return the flights due in the hour from `start`, in milliseconds since the epoch."""
+        random = self._random
+        moment = datetime.fromtimestamp(start / SECOND_MS, UTC)
         offsets = [moment.astimezone(ZoneInfo(place.zone)).utcoffset() for place in self._places]
-        offset = np.array([round(o.total_seconds() * 1000) if o else 0 for o in offsets])
-        awake = np.where((start + offset) // HOUR % 24 >= 6, 1, 0.04)
-        origin = np.repeat(np.arange(len(AIRPORTS)), random.poisson(330 * self._size * awake))
+        offset = np.array([round(offset.total_seconds() * SECOND_MS) if offset else 0 for offset in offsets])
+        awake = np.where((start + offset) // HOUR_MS % 24 >= 6, 1, 0.04)
+        origin = np.repeat(np.arange(len(AIRPORTS)), random.poisson(330 * self._traffic * awake))
         count = len(origin)
-        dest = random.choice(len(AIRPORTS), count, p=self._size / self._size.sum())
+        dest = random.choice(len(AIRPORTS), count, p=self._traffic / self._traffic.sum())
         dest = np.where(dest == origin, (dest + 1) % len(AIRPORTS), dest)
 
         rows = np.zeros(count, self._schema.dtype)
-        rows["time"] = start + random.integers(0, 12, count) * 300_000
+        rows["time"] = start + random.integers(0, 12, count) * 5 * MINUTE_MS
         for name, values in calendar(rows["time"] + offset[origin]).items():
             rows[name] = values
-        rows["scheduled"] = rows["hour"] * 100 + rows["time"] // 60_000 % 60
-        rows["origin"], rows["dest"], rows["carrier"] = origin, dest, (origin + random.geometric(0.5, count)) % 6
-        rows["flight"], rows["tail"] = np.arange(count), random.integers(0, 900, count)
+        rows["scheduled"] = rows["hour"] * 100 + rows["time"] // MINUTE_MS % 60
+        rows["origin"], rows["dest"] = origin, dest
+        rows["carrier"] = (origin + random.geometric(0.5, count)) % len(CARRIERS)
+        rows["flight"] = np.arange(count)
+        rows["tail"] = random.integers(0, _AIRCRAFT, count)
         rows["age"] = self._fleet_age[rows["tail"]]
         lat, lon = np.array([(place.lat, place.lon) for place in self._places]).T
         rows["distance"] = np.rint(69 * np.hypot(lat[origin] - lat[dest], (lon[origin] - lon[dest]) * 0.78))
+        self._add_delays(rows)
+        self._step_number += 1
+        names = {
+            "origin": AIRPORTS,
+            "dest": AIRPORTS,
+            "carrier": CARRIERS,
+            "flight": [str(n + 1) for n in range(count)],
+            "tail": [f"SIM{n}" for n in range(_AIRCRAFT)],
+            "reason": list(_REASONS),
+        }
+        return RecordBatch(rows, names).take()
 
-        # Delays pile up through the day, and a storm also holds the flights bound for it.
+    def _add_delays(self, rows: NDArray[np.void]) -> None:
+        """Fill in the delays, their causes and the cancellations.
+
+        Delays pile up through the day, and a storm also holds the flights that are bound for its airport.
+        """
+        random = self._random
+        count = len(rows)
         hit = np.zeros(count)
-        if storm:
-            hit = math.sin(math.pi * (storm[1] + 1) / (_STORM_STEPS + 1)) * (
-                (origin == storm[0]) + 0.5 * (dest == storm[0])
-            )
+        if storm := self.storm():
+            airport, age = storm
+            strength = math.sin(math.pi * (age + 1) / (_STORM_STEPS + 1))
+            hit = strength * ((rows["origin"] == airport) + 0.5 * (rows["dest"] == airport))
         late = random.random(count) < 0.06 + 0.008 * rows["hour"] + 0.8 * hit
         delay = np.rint(random.normal(-2, 4, count) + late * random.exponential(35 + 90 * hit))
         arrival = delay + np.rint(random.normal(-3, 9, count))
@@ -97,56 +128,56 @@ class SimulatedFlights:
         for name, column in zip(CAUSES, minutes.T, strict=True):
             rows[name] = np.where((arrival >= 15) & ~cancelled, column, np.nan)
         rows["delay"], rows["arrival_delay"] = np.where(cancelled, np.nan, (delay, arrival))
-        rows["cancelled"], rows["reason"] = cancelled, cancelled * (1 + (hit > 0))
-        self._count += 1
-        names = {
-            "origin": AIRPORTS,
-            "dest": AIRPORTS,
-            "carrier": CARRIERS,
-            "flight": [str(n + 1) for n in range(count)],
-        }
-        names |= {"tail": [f"SIM{n}" for n in range(900)], "reason": ["", "carrier", "weather"]}
-        return RecordBatch(rows, names).take()
+        rows["cancelled"] = cancelled
+        rows["reason"] = np.where(cancelled, np.where(hit > 0, _REASONS.index("weather"), _REASONS.index("carrier")), 0)
 
 
 def as_updates(flights: RecordBatch, random: np.random.Generator) -> RecordBatch:
-    """Each flight is announced two hours ahead. Then it is cancelled, or it leaves and later arrives."""
+    """Return finished flights as the updates of a live feed.
+
+    Each flight is announced two hours ahead. Then it is cancelled, or it leaves and later arrives.
+    """
     like = RecordBatch(np.empty(0, FlightSchema(UTC).update_dtype), flights.names)
-    rows, names = (whole := join([flights], like)).rows, whole.names
+    whole = join([flights], like)
+    rows, names = whole.rows, whole.names
     cancelled = rows["cancelled"] > 0
     announced, ended, arrived = rows.copy(), rows.copy(), rows[~cancelled]
     for name in ("arrival_delay", *CAUSES):
         announced[name] = ended[name] = np.nan
-    announced[SEEN], announced[STATUS] = rows["time"] - _NOTICE, SCHEDULED
-    announced["delay"], announced["cancelled"] = np.nan, 0
+    announced[SEEN] = rows["time"] - _ANNOUNCED_AHEAD_MS
+    announced[STATUS] = SCHEDULED
+    announced["delay"] = np.nan
+    announced["cancelled"] = 0
     announced["reason"] = len(names["reason"])
-    ended[SEEN] = rows["time"] + _MINUTE * np.where(cancelled, random.integers(-110, 30, len(rows)), rows["delay"])
+    ended[SEEN] = rows["time"] + MINUTE_MS * np.where(cancelled, random.integers(-110, 30, len(rows)), rows["delay"])
     ended[STATUS] = np.where(cancelled, CANCELLED, DEPARTED)
-    arrived[SEEN] = arrived["time"] + _MINUTE * np.rint(arrived["delay"] + 40 + arrived["distance"] / 8)
+    arrived[SEEN] = arrived["time"] + MINUTE_MS * np.rint(arrived["delay"] + 40 + arrived["distance"] / 8)
     arrived[STATUS] = ARRIVED
     return RecordBatch(concatenate([announced, ended, arrived]), names | {"reason": [*names["reason"], ""]})
 
 
 async def fly(sink: Sink, seed: int, interval: float) -> None:
-    """A calm week of finished flights comes at once. From then on an hour of updates passes in each interval.
+    """Feed a stream with simulated flights until cancelled, an hour of updates in every `interval` seconds.
 
-    It begins on a morning some weeks ago, or where the stream has got to.
+    A new stream first gets a calm week of finished flights, dated from four weeks ago. A stream that has steps goes on
+    from its last.
     """
-    flights, random = await asyncio.to_thread(SimulatedFlights, seed), np.random.default_rng(seed)
-    start = (now_ms() // (24 * HOUR) - 28) * 24 * HOUR + 13 * HOUR
-    for hour in range(start, start + CALM_STEPS * HOUR, HOUR):
+    flights = await asyncio.to_thread(SimulatedFlights, seed)
+    random = np.random.default_rng(seed)
+    start = (now_ms() // DAY_MS - 28) * DAY_MS + 13 * HOUR_MS
+    for hour in range(start, start + CALM_STEPS * HOUR_MS, HOUR_MS):
         notes, batch = flights.notes(hour), flights.step(hour)
         if sink.latest is None:
             await sink.send(notes)
             await sink.send(batch, whole_step=True)
-    start = start + CALM_STEPS * HOUR if sink.latest is None else (sink.latest // HOUR + 3) * HOUR
+    start = start + CALM_STEPS * HOUR_MS if sink.latest is None else (sink.latest // HOUR_MS + 3) * HOUR_MS
     coming: list[RecordBatch] = []
-    for hour in range(start, 2**62, HOUR):
+    for hour in range(start, 2**62, HOUR_MS):
         await sink.send(flights.notes(hour))
         coming.append(as_updates(flights.step(hour), random))
         waiting = join(coming, coming[0])
-        polls = (waiting.rows[SEEN] - (hour - _NOTICE)) // _POLL
-        coming = [waiting.take(np.flatnonzero(polls >= HOUR // _POLL))]
-        for poll in range(HOUR // _POLL):
+        polls = (waiting.rows[SEEN] - (hour - _ANNOUNCED_AHEAD_MS)) // _POLL_MS
+        coming = [waiting.take(np.flatnonzero(polls >= HOUR_MS // _POLL_MS))]
+        for poll in range(HOUR_MS // _POLL_MS):
             await sink.send(waiting.take(np.flatnonzero(np.maximum(polls, 0) == poll)), whole_step=True)
-            await asyncio.sleep(interval * _POLL / HOUR * (hour - _NOTICE >= start))
+            await asyncio.sleep(interval * _POLL_MS / HOUR_MS if hour - _ANNOUNCED_AHEAD_MS >= start else 0)

@@ -1,1 +1,1 @@
-"""Collectors: each module moves readings from one kind of source into a stream."""
+"""This package holds the collectors, each of which moves messages from one kind of source into a stream."""

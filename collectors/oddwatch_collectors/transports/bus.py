@@ -1,4 +1,4 @@
-"""What the collectors for Kafka and NATS share: a list of servers, topics, and a format."""
+"""This module defines the settings that the Kafka and NATS collectors share: servers, topics and a format."""
 
 from typing import ClassVar, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -8,28 +8,39 @@ from pydantic import Field, SecretStr, field_validator
 from oddwatch_collectors.collector import Collector, Reader
 from oddwatch_collectors.extras import require
 from oddwatch_collectors.formats import FormatName
+from oddwatch_collectors.login import Login
 from oddwatch_collectors.relabel import Rules
-from oddwatch_collectors.settings import Login
 
 
-class Address(NamedTuple):
+class BusAddress(NamedTuple):
+    """`BusAddress` holds the parts of a Kafka or NATS URL."""
+
     scheme: str
     servers: list[str]
-    """Each is a host and a port."""
+    """Each server is written as `host:port`."""
     username: str
     password: str
 
 
-class Bus(Login, Collector):
+class BusCollector(Login, Collector):
+    """`BusCollector` is the base of the collectors that read topics from a list of servers through an extra."""
+
     schemes: ClassVar[tuple[str, str]]
-    """Without TLS, and with it."""
+    """These are the URL's schemes without TLS and with TLS."""
     port: ClassVar[int]
+    """This port applies to a server for which the URL gives none."""
 
     url: SecretStr
-    """Secret because it may hold a password."""
+    """This lists the servers with commas, as in `kafka://a:9092,b:9092` or `nats://a:4222`, and may hold a login. The
+    scheme `kafkas` or `tls` turns TLS on.
+    """
     topics: list[str] = Field(min_length=1)
+    """For Kafka these are names or shell patterns of topics. For NATS they are subjects, with `*` and `>` as wildcards.
+    """
     format: FormatName = "json"
+    """The messages are in this format."""
     rules: Rules | None = None
+    """These naming rules replace the stream's for this collector."""
 
     @field_validator("url")
     @classmethod
@@ -44,7 +55,7 @@ class Bus(Login, Collector):
         return url
 
     @classmethod
-    def _parse(cls, url: str) -> Address:
+    def _parse(cls, url: str) -> BusAddress:
         scheme, _, rest = url.partition("://")
         login, _, hosts = rest.removesuffix("/").rpartition("@")
         servers = []
@@ -53,18 +64,20 @@ class Bus(Login, Collector):
             name = parts.hostname or ""
             if scheme not in cls.schemes or not name.encode("idna") or parts.port == 0 or any(parts[2:]):
                 raise ValueError
-            servers.append(f"{f'[{name}]' if ':' in name else name}:{parts.port or cls.port}")
+            bracketed = f"[{name}]" if ":" in name else name
+            servers.append(f"{bracketed}:{parts.port or cls.port}")
         username, _, password = login.partition(":")
-        return Address(scheme, servers, unquote(username), unquote(password))
+        return BusAddress(scheme, servers, unquote(username), unquote(password))
 
     @property
-    def address(self) -> Address:
-        """With the login that counts, wherever it is given."""
+    def address(self) -> BusAddress:
+        """Return the URL's parts. The keys for the username and password override a login in the URL."""
         address = self._parse(self.url.get_secret_value())
         return address._replace(username=self.username or address.username, password=self.secret() or address.password)
 
     @property
     def secure(self) -> bool:
+        """Return whether to use TLS, which the scheme or a certificate file turns on."""
         return self.address.scheme == self.schemes[1] or bool(self.ca_file or self.cert_file)
 
     def describe(self) -> str:

@@ -1,4 +1,4 @@
-"""Replay recorded files."""
+"""This module defines the `file` collector, which replays recorded files into a stream."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ from oddwatch_collectors.transports.pacing import Speed, paced
 log = logging.getLogger("oddwatch.input")
 
 
-def _present(path: Path) -> Path:
+def _check_exists(path: Path) -> Path:
     try:
         if str(path) != "-":
             on_disk(path, lambda _: None)
@@ -30,20 +30,26 @@ def _present(path: Path) -> Path:
 
 
 def played(recording: Steps, speed: Speed) -> AsyncIterator[Columns]:
+    """Return a recording's steps, paced at the given speed. Below full speed, records come in bursts."""
     return paced(recording.steps() if speed == "max" else in_bursts(recording.steps()), speed)
 
 
 class ReplayCollector(FileOptions, Collector):
+    """`ReplayCollector` reads files once, sends their steps in the order of time, and then finishes."""
+
     type: Literal["file"]
-    paths: list[Annotated[ConfigPath, AfterValidator(_present)]] = Field(min_length=1)
+    """The type `file` replays recordings."""
+    paths: list[Annotated[ConfigPath, AfterValidator(_check_exists)]] = Field(min_length=1)
+    """These files, archives, folders or globs hold the recording."""
     speed: Speed = "max"
+    """The recording is played at this multiple of its own speed, or as fast as it can be scored with `"max"`."""
     _recording: Steps | None = PrivateAttr(None)
 
     def describe(self) -> str:
         return ", ".join(path.name for path in self.paths)
 
     def preload(self, recording: Steps) -> None:
-        """Use these files as already read."""
+        """Use a recording that the caller has already read, instead of reading `paths` again."""
         self._recording = recording
 
     def prepare(self, reader: Reader) -> None:

@@ -1,4 +1,7 @@
-"""Departures from any airport, by FlightAware's AeroAPI 4. Each page of a reply costs money."""
+"""This module defines the `aeroapi` collector, which reads any airport's departures from FlightAware's AeroAPI 4.
+
+Each page of a reply costs money, so the collector keeps to a monthly budget and to the account's rate.
+"""
 
 import asyncio
 import time
@@ -14,29 +17,48 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.http_client import FetchError, HttpUrl, fetch
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_collectors.settings import Duration
-from oddwatch_collectors.times import format_duration, format_time, now_ms, parse_time
+from oddwatch_collectors.times import (
+    DAY_MS,
+    HOUR_S,
+    MINUTE_MS,
+    MINUTE_S,
+    SECOND_MS,
+    format_duration,
+    format_time,
+    now_ms,
+    parse_time,
+)
 from oddwatch_collectors.transports.flights.base import Airports, FlightFeed
 from oddwatch_collectors.transports.flights.request_budget import BudgetError, RequestBudget
-from oddwatch_collectors.transports.mqtt.broker import back_off
+from oddwatch_collectors.transports.retry import back_off
 
-_HOUR = 3600
 _TRIES = 3
-_OVERLAP = 15 * 60_000
+_OVERLAP_MS = 15 * MINUTE_MS
 """A take-off may be reported this long after it happened."""
-_LONGEST_GAP = 24 * _HOUR * 1000
-"""Take-offs from before this are not made up after an outage."""
+_LONGEST_GAP_MS = DAY_MS
+"""After an outage, take-offs from longer ago than this are not fetched."""
 _HINTS = {401: "; the token is wrong, or its tier lacks this", 429: "; is pages_per_minute above the tier's rate?"}
 
 
 class AeroApiCollector(FlightFeed):
+    """`AeroApiCollector` reads each airport's waiting flights and recent take-offs in every round."""
+
     type: Literal["aeroapi"]
+    """The type `aeroapi` reads departures from FlightAware's AeroAPI, with the API key as `token` or `token_file`."""
     url: HttpUrl = SecretStr("https://aeroapi.flightaware.com/aeroapi")
+    """This is the service's address. Change it only for a mirror or a test."""
     airports: Airports
+    """The departures of these airports, given as IATA or ICAO codes, are read."""
     page_budget: int = Field(ge=1)
+    """The collector requests at most this many pages in a calendar month of UTC. Each page costs money."""
     pages_per_minute: float = Field(10.0, ge=0.1)
+    """Pages are requested at most at this rate. The Personal tier allows 10, and Standard 300."""
     interval: Duration = 600.0
-    look_back: Duration = Field(6.0 * _HOUR, le=216 * _HOUR)
-    look_ahead: Duration = Field(2.0 * _HOUR, le=47 * _HOUR)
+    """Rounds start this far apart, or further if `page_budget` would otherwise not last the month."""
+    look_back: Duration = Field(6.0 * HOUR_S, le=216 * HOUR_S)
+    """A waiting flight that was due longer ago than this is no longer listed."""
+    look_ahead: Duration = Field(2.0 * HOUR_S, le=47 * HOUR_S)
+    """Flights and their cancellations are seen this far ahead."""
 
     @model_validator(mode="after")
     def _check_token(self) -> Self:
@@ -52,17 +74,18 @@ class AeroApiCollector(FlightFeed):
 
     async def run(self, sink: Sink) -> None:
         async with self.http_client() as client:
-            await _Session(self, client, sink).run()
+            await _AeroApiReader(self, client, sink).run()
 
 
 class _Progress(msgspec.Struct):
-    """Kept across restarts, so that one neither pays again for what has been read nor hurries the next round."""
+    """`_Progress` is stored as JSON, so that a restart neither pays again for a page nor hurries the next round."""
 
     began: int = 0
+    """The last round started at this time, in milliseconds since the epoch."""
     cost: int = 0
-    """The start of the last round, and the pages that it took."""
+    """The last round took this many pages."""
     read_to: dict[str, int] = {}
-    """By airport, the time up to which its take-offs have been read."""
+    """This maps each airport to the time up to which its take-offs have been read."""
 
 
 class _Links(msgspec.Struct):
@@ -75,47 +98,54 @@ class _Page(msgspec.Struct):
     departures: list[msgspec.Raw] | None = None
 
 
-class _Session:
-    """One request at a time, since all airports share the account's rate."""
+class _AeroApiReader:
+    """`_AeroApiReader` runs the rounds, one request at a time, since all airports share the account's rate."""
 
     def __init__(self, settings: AeroApiCollector, client: httpx.AsyncClient, sink: Sink) -> None:
-        self._settings, self._client, self._sink = settings, client, sink
-        self._budget, self._decoder = RequestBudget(sink, settings.page_budget), sink.reader.decoder("json")
+        self._settings = settings
+        self._client = client
+        self._sink = sink
+        self._budget = RequestBudget(sink, settings.page_budget)
+        self._decoder = sink.reader.decoder("json")
         self._progress = _Progress()
-        self._gap, self._answered = 60 / settings.pages_per_minute, -float("inf")
+        self._page_gap_s = MINUTE_S / settings.pages_per_minute
+        self._answered_at = -float("inf")
 
     async def run(self) -> None:
         await self._budget.load()
         self._progress = msgspec.json.decode(await self._sink.recall("progress") or "{}", type=_Progress)
-        longest = max(_HOUR, 2 * self._settings.interval)
+        longest = max(HOUR_S, 2 * self._settings.interval)
         delays = back_off(2 * self._settings.interval, longest)
-        await self._rest("starting")
+        await self._wait_for_next_round("starting")
         while True:
             try:
-                trouble = await self._round()
+                problem = await self._read_round()
             except (BudgetError, FetchError) as error:
-                await self._rest("disconnected", str(error), at_least=next(delays))
+                await self._wait_for_next_round("disconnected", str(error), at_least_s=next(delays))
             else:
                 delays = back_off(2 * self._settings.interval, longest)
-                await self._rest("connected", trouble)
+                await self._wait_for_next_round("connected", problem)
 
-    async def _rest(self, state: CollectorState, trouble: str = "", at_least: float = 0.0) -> None:
-        """Until the next round: for the interval, or longer if the budget would otherwise not last the month."""
-        budget, interval = self._budget, self._settings.interval
+    async def _wait_for_next_round(self, state: CollectorState, problem: str = "", at_least_s: float = 0.0) -> None:
+        """Report the state, and sleep for the interval, or longer if the budget would not last the month."""
+        budget = self._budget
+        interval = self._settings.interval
         began = min(self._progress.began, now_ms())
-        pace = budget.pace(self._progress.cost, began) / 1000 if self._progress.cost else 0
+        pace = budget.pace(self._progress.cost, began) / SECOND_MS if self._progress.cost else 0
         detail = f"{budget.left():,} of this month's {budget.pages:,} pages are left"
         if not budget.left():
-            state, detail = "disconnected", f"page_budget is spent until {format_time(budget.renewal())}"
-            pace = (budget.renewal() - began) / 1000
+            state = "disconnected"
+            detail = f"page_budget is spent until {format_time(budget.renewal())}"
+            pace = (budget.renewal() - began) / SECOND_MS
         elif pace > interval:
             detail += f"; to make them last, rounds are {format_duration(pace)} apart"
-        self._sink.report(state, f"{trouble}; {detail}" if trouble else detail)
-        await asyncio.sleep(max(began / 1000 + max(interval, pace) - time.time(), at_least))
+        self._sink.report(state, f"{problem}; {detail}" if problem else detail)
+        await asyncio.sleep(max(began / SECOND_MS + max(interval, pace) - time.time(), at_least_s))
 
-    async def _round(self) -> str:
-        """Returns what is wrong with some airports, and raises FetchError if none can be read."""
-        airports, failures = self._settings.airports, list[str]()
+    async def _read_round(self) -> str:
+        """Read every airport, and return what is wrong with some of them. Raises FetchError if none can be read."""
+        airports = self._settings.airports
+        failures: list[str] = []
         read_to = {code: end for code, end in self._progress.read_to.items() if code in airports}
         self._progress = _Progress(now_ms(), 0, read_to)
         # A round that ran out of pages is taken up where it stopped.
@@ -130,39 +160,45 @@ class _Session:
         return f"{len(failures)} of {len(airports)} airports fail, such as {failures[0]}" if failures else ""
 
     async def _read_airport(self, airport: str) -> None:
-        """The waiting flights come first: one that takes off meanwhile is then in both lists, and not in neither."""
-        now, read_to = now_ms(), self._progress.read_to
-        start, end = now - round(1000 * self._settings.look_back), now + round(1000 * self._settings.look_ahead)
+        """Read the waiting flights and then the take-offs, so that a flight which leaves meanwhile is not missed."""
+        now = now_ms()
+        read_to = self._progress.read_to
+        start = now - round(SECOND_MS * self._settings.look_back)
+        end = now + round(SECOND_MS * self._settings.look_ahead)
         await self._read_list(airport, "scheduled_departures", start=start, end=end)
         if airport in read_to:
-            start = max(min(read_to[airport], now) - _OVERLAP, now - _LONGEST_GAP)
+            start = max(min(read_to[airport], now) - _OVERLAP_MS, now - _LONGEST_GAP_MS)
         await self._read_list(airport, "departures", start=start)
         read_to[airport] = now
         await self._save()
 
     async def _read_list(self, airport: str, name: str, **window: int) -> None:
-        times = {key: format_time(moment // 1000 * 1000) for key, moment in window.items()}
+        """Fetch and deliver every page of one of an airport's lists of flights."""
+        times = {key: format_time(moment // SECOND_MS * SECOND_MS) for key, moment in window.items()}
         known = find_airport(airport)
-        stem = f"/airports/{(known and known.icao) or airport}/flights/{name}"
-        path, visited = f"{stem}?{urlencode({'type': 'Airline', 'max_pages': 1, **times})}", set[str]()
+        code = known.icao if known and known.icao else airport
+        path = f"/airports/{code}/flights/{name}?{urlencode({'type': 'Airline', 'max_pages': 1, **times})}"
+        visited: set[str] = set()
         while True:
             visited.add(path)
             try:
-                page = msgspec.json.decode(await self._ask(path), type=_Page)
+                page = msgspec.json.decode(await self._fetch_with_retries(path), type=_Page)
             except (ValueError, RecursionError) as error:
                 raise FetchError(f"the reply is not a page of flights: {quote(error)}") from None
             if (rows := getattr(page, name)) is None:
                 raise FetchError(f"the reply has no list of {name}")
             await self._deliver(airport, rows)
-            if not (path := (page.links and page.links.next) or ""):
+            if not (page.links and page.links.next):
                 return
-            # The key goes with each request, and each is paid for.
+            path = page.links.next
+            # The API key goes with each request, and each request is paid for.
             if not path.startswith("/airports/") or path in visited:
                 raise FetchError("the link to the next page leads elsewhere, or back")
 
-    async def _ask(self, path: str) -> bytes:
-        """A page that fails for a passing reason is asked for again, so that those before it were not in vain."""
-        url, delays = self._settings.url.get_secret_value().rstrip("/") + path, back_off(10 * self._gap, _HOUR)
+    async def _fetch_with_retries(self, path: str) -> bytes:
+        """Return a page, and retry after a transient failure so that the pages before it were not paid for in vain."""
+        url = self._settings.url.get_secret_value().rstrip("/") + path
+        delays = back_off(10 * self._page_gap_s, HOUR_S)
         for _ in range(_TRIES - 1):
             try:
                 return await self._pay_and_fetch(url)
@@ -173,7 +209,7 @@ class _Session:
         return await self._pay_and_fetch(url)
 
     async def _pay_and_fetch(self, url: str) -> bytes:
-        await asyncio.sleep(self._answered + self._gap - time.monotonic())
+        await asyncio.sleep(self._answered_at + self._page_gap_s - time.monotonic())
         await self._budget.spend()
         self._progress.cost += 1
         await self._save()
@@ -183,13 +219,14 @@ class _Session:
         except TimeoutError:
             raise FetchError("timed out") from None
         finally:
-            self._answered = time.monotonic()
+            self._answered_at = time.monotonic()
 
     async def _save(self) -> None:
         await self._sink.remember("progress", msgspec.json.encode(self._progress).decode())
 
     async def _deliver(self, airport: str, rows: list[msgspec.Raw]) -> None:
-        now, updates = now_ms(), []
+        now = now_ms()
+        updates = []
         for row in rows:
             try:
                 flight = msgspec.json.decode(row, type=_Flight)
@@ -207,7 +244,9 @@ class _Place(msgspec.Struct):
 
 
 class _Flight(msgspec.Struct):
-    """`out` and `in` are at the gate, and `off` and `on` at the runway. Delays are seconds."""
+    """`_Flight` is a row of a reply. `out` and `in` are at the gate, `off` and `on` at the runway, and delays in
+    seconds.
+    """
 
     ident: str | None = None
     operator: str | None = None
@@ -228,14 +267,19 @@ class _Flight(msgspec.Struct):
     position_only: bool | None = None
 
     def status(self) -> str:
-        """`cancelled` says only that tracking has stopped, so it does not count for a flight that took off."""
+        """Return the status. AeroAPI's `cancelled` means only that tracking has stopped, so a take-off overrides it."""
         if self.cancelled and not self.actual_off:
             return "cancelled"
         if not (self.actual_out or self.actual_off):
             return "scheduled"
-        return "diverted" if self.diverted else "arrived" if self.actual_on or self.actual_in else "departed"
+        if self.diverted:
+            return "diverted"
+        return "arrived" if self.actual_on or self.actual_in else "departed"
 
     def update(self) -> dict[str, object]:
+        """Return the row as a flight update, with delays in minutes. Raises ValueError if it has no valid departure
+        time.
+        """
         if not (due := self.scheduled_out or self.scheduled_off):
             raise ValueError(f"{self.ident} has no scheduled departure")
         status = self.status()
@@ -250,5 +294,5 @@ class _Flight(msgspec.Struct):
             "flight": self.flight_number or self.ident,
             "tail": self.registration,
             "status": status,
-        } | {name: round(value / 60) for name, value in seconds.items() if value is not None}
+        } | {name: round(value / MINUTE_S) for name, value in seconds.items() if value is not None}
         return {name: value for name, value in update.items() if value is not None}

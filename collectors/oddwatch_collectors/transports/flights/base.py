@@ -1,4 +1,4 @@
-"""What the collectors of public flight feeds share: the airports of a config, a way out, and XML from outside."""
+"""This module holds what the collectors of public flight feeds share: airport codes, proxies and safe XML parsing."""
 
 import ssl
 from typing import Annotated
@@ -11,11 +11,11 @@ from pydantic import AfterValidator, Field, StringConstraints
 
 from oddwatch_collectors.collector import Collector, Reader
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.http_client import IDLE_SECONDS, FetchError, HttpUrl, WebLogin, is_loopback, site
+from oddwatch_collectors.http_client import IDLE_S, FetchError, HttpUrl, WebLogin, is_loopback, site
 from oddwatch_collectors.records.airports import airport_code
 
-MAX_XML = 8 << 20
-"""Ten days of a hub's flights take a tenth of this. A tree needs many times the room of its text."""
+_MAX_XML_BYTES = 8 << 20
+"""Ten days of a hub's flights take a tenth of this. A parsed tree needs many times the memory of its text."""
 
 _Code = Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, pattern=r"^[A-Za-z0-9]{3,4}$")]
 Airports = Annotated[
@@ -23,11 +23,14 @@ Airports = Annotated[
     Field(min_length=1, max_length=500),
     AfterValidator(lambda codes: list(dict.fromkeys(map(airport_code, codes)))),
 ]
-"""Written as IATA or ICAO codes, and held by IATA code where there is one."""
+"""Airports are written as IATA or ICAO codes, and held by IATA code where they have one."""
 
 
 class FlightFeed(WebLogin, Collector):
+    """`FlightFeed` is the base of the collectors that read a public service into a stream of flights."""
+
     url: HttpUrl
+    """This is the service's address."""
 
     def describe(self) -> str:
         return site(self.url.get_secret_value())
@@ -37,17 +40,20 @@ class FlightFeed(WebLogin, Collector):
             raise InputError(f'the {self.type} collector needs a stream of flights: give its stream preset = "flights"')
 
     def http_client(
-        self, tls: ssl.SSLContext | None = None, *, proxies: bool = True, idle_seconds: float = IDLE_SECONDS
+        self, tls: ssl.SSLContext | None = None, *, proxies: bool = True, idle_seconds: float = IDLE_S
     ) -> httpx.AsyncClient:
-        """Many sites reach the internet only through a proxy."""
+        """Return a client that heeds proxies except for loopback, since many sites reach the internet only so."""
         proxies = proxies and not is_loopback(httpx.URL(self.describe()).host)
         return super().http_client(tls, proxies=proxies, idle_seconds=idle_seconds)
 
 
 def read_xml(body: bytes, root: str) -> Element:
-    """Raises FetchError for anything else, such as the page of an error that came with status 200."""
-    if len(body) > MAX_XML:
-        raise FetchError(f"the reply is over {MAX_XML:,} bytes")
+    """Return the reply's root element, which must have the tag `root`.
+
+    Anything else raises FetchError, such as an error page that came with status 200.
+    """
+    if len(body) > _MAX_XML_BYTES:
+        raise FetchError(f"the reply is over {_MAX_XML_BYTES:,} bytes")
     try:
         tree: Element = fromstring(body)
     except DefusedXmlException:
@@ -60,4 +66,5 @@ def read_xml(body: bytes, root: str) -> Element:
 
 
 def text_of(element: Element, path: str) -> str:
+    """Return the text at a path below the element with its white space collapsed, or an empty string."""
     return " ".join((element.findtext(path) or "").split())

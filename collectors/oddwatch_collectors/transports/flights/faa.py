@@ -1,4 +1,4 @@
-"""Ground stops, delay programmes and closures from the FAA's status of the national airspace, as notes."""
+"""This module defines the `faa` collector, which turns the FAA's ground stops, delays and closures into notes."""
 
 import asyncio
 import re
@@ -17,23 +17,30 @@ from oddwatch_collectors.collector import Decoder, Reader
 from oddwatch_collectors.http_client import FetchError, HttpUrl, get
 from oddwatch_collectors.records.airports import airport_code
 from oddwatch_collectors.settings import Duration
-from oddwatch_collectors.times import format_time, from_datetime, now_ms
+from oddwatch_collectors.times import MINUTE_S, SECOND_MS, format_time, from_datetime, now_ms
 from oddwatch_collectors.transports.flights.base import Airports, FlightFeed, read_xml, text_of
-from oddwatch_collectors.transports.http.poller import Poll, Polled, PollingCollector, Target
+from oddwatch_collectors.transports.http.poller import Poll, PollingCollector, PollResult, Target
 
-_MAX_EVENTS, _MAX_TEXT = 500, 400
-_OUTAGE_SECONDS = 1800
-"""How long past the next poll a note stays in force if the service cannot be reached."""
+_MAX_EVENTS = 500
+_MAX_TEXT = 400
+_OUTAGE_GRACE_S = 30 * MINUTE_S
+"""If the service cannot be reached, a note stays in force for this long after the next poll was due."""
 
-Event = tuple[str, str]
-"""An airport, and what is in force there."""
+AirportEvent = tuple[str, str]
+"""An event is an airport's code, and the text of what is in force there."""
 
 
 class FaaCollector(FlightFeed, PollingCollector):
+    """`FaaCollector` polls the FAA's status of the national airspace, and sends a note for each event."""
+
     type: Literal["faa"]
+    """The type `faa` adds the FAA's ground stops, delays and closures to a stream of flights, as notes."""
     url: HttpUrl = SecretStr("https://nasstatus.faa.gov/api/airport-status-information")
+    """This is the service's address. Change it only for a mirror or a test."""
     airports: Airports | None = None
+    """Only the events at these airports, given as IATA or ICAO codes, become notes. By default all do."""
     interval: Duration = 180.0
+    """The status is fetched once in this time."""
 
     def addresses(self) -> dict[str, str]:
         return {"FAA": self.url.get_secret_value()}
@@ -42,62 +49,74 @@ class FaaCollector(FlightFeed, PollingCollector):
         return reader.decoder("notes")
 
     def poll(self, target: Target) -> Poll:
-        return _Status(target, self.airports).poll
+        return _EventTracker(target, self.airports).poll
 
 
-class _Status:
-    """An event has no id, start or end. It starts when it is first listed, and ends when it no longer is."""
+class _EventTracker:
+    """`_EventTracker` dates the FAA's events, which have no id, start or end.
+
+    An event starts when it is first listed, and ends when it no longer is. The starts are kept across restarts.
+    """
 
     def __init__(self, target: Target, airports: list[str] | None) -> None:
-        self._target, self._airports = target, airports
-        self._since: dict[Event, int] | None = None
+        self._target = target
+        self._airports = airports
+        self._since: dict[AirportEvent, int] | None = None
         self._latest = 0
 
-    async def poll(self) -> Polled:
+    async def poll(self) -> PollResult:
         target = self._target
         if self._since is None:
-            memo = await target.sink.recall("events") or "[]"
-            self._since = dict(msgspec.json.decode(memo, type=list[tuple[Event, int]]))
+            saved = await target.sink.recall("events") or "[]"
+            self._since = dict(msgspec.json.decode(saved, type=list[tuple[AirportEvent, int]]))
         reply = await get(target.client, target.url, "application/xml")
         now, listed = await asyncio.to_thread(_read_status, reply.body)
         if now < self._latest <= now_ms():
-            return Polled(b"", "the reply is older than the one before")
-        before, self._latest = self._since, now
+            return PollResult(b"", "the reply is older than the one before")
+        before = self._since
+        self._latest = now
         since = {event: before.get(event, now) for event in listed if not self._airports or event[0] in self._airports}
         if since != before:
             await target.sink.remember("events", msgspec.json.encode(list(since.items())).decode())
-        self._since, lease = since, now + round(1000 * (target.interval + _OUTAGE_SECONDS))
+        self._since = since
+        expiry = now + round(SECOND_MS * (target.interval + _OUTAGE_GRACE_S))
         notes = [
             {
                 "time": format_time(start),
                 "airport": event[0],
                 "text": event[1],
-                "until": format_time(lease if event in since else max(now, start)),
+                "until": format_time(expiry if event in since else max(now, start)),
             }
             for event, start in (before | since).items()
         ]
-        return Polled(msgspec.json.encode(notes))
+        return PollResult(msgspec.json.encode(notes))
 
 
-def _read_status(body: bytes) -> tuple[int, list[Event]]:
-    """With its own time, so that a reply that has frozen keeps nothing in force."""
-    status, now = read_xml(body, "AIRPORT_STATUS_INFORMATION"), now_ms()
+def _read_status(body: bytes) -> tuple[int, list[AirportEvent]]:
+    """Return the reply's own time and its events. By that time, a reply that has frozen keeps nothing in force."""
+    status = read_xml(body, "AIRPORT_STATUS_INFORMATION")
+    now = now_ms()
     with suppress(ValueError, OverflowError):
         now = min(now, from_datetime(parsedate_to_datetime(text_of(status, "Update_Time"))))
     events = [
         (airport_code(text_of(item, "ARPT")[:8]), f"FAA {text}"[:_MAX_TEXT])
-        for item, text in islice(_described(status, now), _MAX_EVENTS + 1)
+        for item, text in islice(_describe_events(status, now), _MAX_EVENTS + 1)
     ]
     if len(events) > _MAX_EVENTS:
         raise FetchError(f"the reply lists over {_MAX_EVENTS} events")
     return now, events
 
 
-def _described(status: Element, now: int) -> Iterator[tuple[Element, str]]:
+def _describe_events(status: Element, now: int) -> Iterator[tuple[Element, str]]:
+    """Yield the element of each event, with a phrase that describes the event."""
+
     def sentence(what: str, item: Element, *details: tuple[str, str]) -> tuple[Element, str]:
-        reason = text_of(item, "Reason")
-        given = ", ".join(f"{label} {value.rstrip('.')}" for label, value in details if value)
-        return item, what + (reason and f" ({reason})") + (given and f": {given}")
+        text = what
+        if reason := text_of(item, "Reason"):
+            text += f" ({reason})"
+        if stated := [f"{label} {value.rstrip('.')}" for label, value in details if value]:
+            text += ": " + ", ".join(stated)
+        return item, text
 
     for stop in status.iterfind("*/Ground_Stop_List/*"):
         yield sentence("ground stop of inbound flights", stop, ("until", text_of(stop, "End_Time")))
@@ -105,20 +124,21 @@ def _described(status: Element, now: int) -> Iterator[tuple[Element, str]]:
         waits = ("on average", text_of(programme, "Avg")), ("at most", text_of(programme, "Max"))
         yield sentence("ground delay programme for inbound flights", programme, *waits)
     for delay in status.iterfind("*/Arrival_Departure_Delay_List/*"):
-        for way in delay.iterfind("Arrival_Departure"):
-            waits = ("at least", text_of(way, "Min")), ("at most", text_of(way, "Max"))
-            yield sentence(f"{way.get('Type', 'general').lower()} delays", delay, *waits)
+        for direction in delay.iterfind("Arrival_Departure"):
+            waits = ("at least", text_of(direction, "Min")), ("at most", text_of(direction, "Max"))
+            yield sentence(f"{direction.get('Type', 'general').lower()} delays", delay, *waits)
     for closure in status.iterfind("*/Airport_Closure_List/*"):
         if _stops_airlines(text_of(closure, "Reason"), now):
             yield sentence("airport closure", closure, ("until", text_of(closure, "Reopen")))
 
 
 def _stops_airlines(reason: str, now: int) -> bool:
-    """Most closures are nightly (DLY) or bar only some aircraft (TO, EXC), and would be blamed for months of delays.
+    """Return whether a closure shuts the whole airport now.
 
-    In a notice of a whole closure, its period follows CLSD at once, as yymmddhhmm-yymmddhhmm.
+    Most closures are nightly (DLY) or bar only some aircraft (TO, EXC), and would be blamed for months of delays. In
+    the notice of a whole closure, the period follows CLSD at once, as yymmddhhmm-yymmddhhmm.
     """
     if "CLSD" not in reason:
         return True
     whole = re.search(r"\bAP CLSD(?: (\d{10})\b|\.?$)", reason)
-    return bool(whole and (whole[1] or "") <= f"{datetime.fromtimestamp(now / 1000, UTC):%y%m%d%H%M}")
+    return bool(whole and (whole[1] or "") <= f"{datetime.fromtimestamp(now / SECOND_MS, UTC):%y%m%d%H%M}")

@@ -1,4 +1,7 @@
-"""Poll many targets over HTTP, each on its own, so that a dead one delays no other."""
+"""This module holds the base of the collectors that poll over HTTP.
+
+Each target has a task and a client of its own, so that a dead target delays no other.
+"""
 
 import asyncio
 import time
@@ -16,99 +19,137 @@ from oddwatch_collectors.hostlist import expand_addresses, expand_names
 from oddwatch_collectors.http_client import FetchError, WebLogin, check_url
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Duration
+from oddwatch_collectors.times import SECOND_MS
 
-_SPREAD_SECONDS = 0.005
+_STAGGER_S = 0.005
+"""The polls of two neighbouring targets start at most this far apart."""
+WAKE_MARGIN_S = 0.002
+"""A sleep is lengthened by this much, so that a timer which fires a little early does not repeat a round."""
 
 
 class Target(NamedTuple):
+    """`Target` is one address that is polled, with what a poll of it needs."""
+
     name: str
     url: str
     client: httpx.AsyncClient
     interval: float
+    """The target is polled once in this many seconds."""
     tasks: asyncio.TaskGroup
-    """For work that outlasts a poll."""
+    """Work that outlasts a poll runs in this group."""
     sink: Sink
 
 
-class Polled(NamedTuple):
+class PollResult(NamedTuple):
+    """`PollResult` holds what one poll fetched. An empty payload with no problem means that nothing is ready yet."""
+
     payload: bytes
-    trouble: str = ""
-    """Why some of the target's readings are missing."""
+    problem: str = ""
+    """This says why some of the target's readings are missing."""
     down: bool = False
-    """Whether the trouble leaves none of its sensors."""
+    """This is true if the problem leaves none of the target's sensors."""
     precision: str = ""
 
 
-Poll = Callable[[], Awaitable[Polled]]
+Poll = Callable[[], Awaitable[PollResult]]
 
 
 class PollingCollector(WebLogin, Collector):
-    """Asks each of its addresses once in every interval."""
+    """`PollingCollector` polls each of its addresses once in every interval, and passes the replies to the sink."""
 
     interval: Duration | None = None
+    """Each target is polled once in this time. The default is the stream's step."""
 
     @abstractmethod
     def addresses(self) -> dict[str, str]:
-        """By the name of what is there, such as a node."""
+        """Return the URLs to poll, by the name of what each stands for, such as a node."""
 
     @abstractmethod
-    def decoder(self, reader: Reader) -> Decoder: ...
+    def decoder(self, reader: Reader) -> Decoder:
+        """Return the decoder for the payloads that the polls fetch."""
 
     @abstractmethod
     def poll(self, target: Target) -> Poll:
-        """A function that fetches one target's readings."""
+        """Return a function that fetches one target's readings each time it is called."""
 
     def prepare(self, reader: Reader) -> None:
         self.decoder(reader)
 
     async def run(self, sink: Sink) -> None:
-        decoder, addresses, tls = self.decoder(sink.reader), self.addresses(), self.tls_context()
-        interval, failing = self.interval or sink.reader.step, dict[str, str]()
-        down: set[str] = set()
+        decoder = self.decoder(sink.reader)
+        addresses = self.addresses()
+        tls = self.tls_context()
+        interval = self.interval or sink.reader.step
+        health = _TargetHealth(sink, len(addresses))
 
-        def report(node: str, polled: Polled) -> None:
-            (down.add if polled.down else down.discard)(node)
-            if polled.trouble:
-                failing[node] = polled.trouble
-                sink.tally.error(f"{node}: {polled.trouble}")
-            else:
-                failing.pop(node, None)
-            first = next((f"{name}: {why}" for name, why in failing.items()), "")
-            detail = first and f"{len(failing):,} of {len(addresses):,} targets fail, such as {first}"
-            sink.report("disconnected" if len(down) == len(addresses) else "connected", detail)
-
-        async def follow(node: str, url: str, delay: float) -> None:
-            # Starts are spread out, but all bear the round's time and so fall into one step.
+        async def keep_polling(node: str, url: str, delay: float) -> None:
+            # The polls are staggered, but all bear the round's time and so fall into one step.
             round_time = time.time()
             await asyncio.sleep(delay)
             async with self.http_client(tls) as client, asyncio.TaskGroup() as tasks:
                 poll = self.poll(Target(node, url, client, interval, tasks, sink))
                 while True:
-                    try:
-                        async with asyncio.timeout(max(interval, self.timeout)):
-                            polled = await poll()
-                    except (FetchError, TimeoutError) as error:
-                        polled = Polled(b"", str(error) or "timed out", down=True)
-                    if polled.payload:
-                        sink.offer(decoder, Message(polled.payload, round(round_time * 1000), node, polled.precision))
-                    if polled.payload or polled.trouble:
-                        report(node, polled)
+                    result = await _poll_within(poll, max(interval, self.timeout))
+                    if result.payload:
+                        arrived = round(round_time * SECOND_MS)
+                        sink.offer(decoder, Message(result.payload, arrived, node, result.precision))
+                    if result.payload or result.problem:
+                        health.update(node, result)
                     round_time = ((time.time() - delay) // interval + 1) * interval
-                    await asyncio.sleep(round_time + delay + 0.002 - time.time())
+                    await asyncio.sleep(round_time + delay + WAKE_MARGIN_S - time.time())
 
-        gap = min(_SPREAD_SECONDS, interval / 2 / len(addresses))
+        stagger = min(_STAGGER_S, interval / 2 / len(addresses))
         async with asyncio.TaskGroup() as group:
             for index, (node, url) in enumerate(addresses.items()):
-                group.create_task(follow(node, url, index * gap))
+                group.create_task(keep_polling(node, url, index * stagger))
+
+
+async def _poll_within(poll: Poll, seconds: float) -> PollResult:
+    try:
+        async with asyncio.timeout(seconds):
+            return await poll()
+    except (FetchError, TimeoutError) as error:
+        return PollResult(b"", str(error) or "timed out", down=True)
+
+
+class _TargetHealth:
+    """`_TargetHealth` tracks which targets fail, and reports the collector as disconnected when all are down."""
+
+    def __init__(self, sink: Sink, targets: int) -> None:
+        self._sink = sink
+        self._targets = targets
+        self._failing: dict[str, str] = {}
+        self._down: set[str] = set()
+
+    def update(self, node: str, result: PollResult) -> None:
+        if result.down:
+            self._down.add(node)
+        else:
+            self._down.discard(node)
+        if result.problem:
+            self._failing[node] = result.problem
+            self._sink.tally.error(f"{node}: {result.problem}")
+        else:
+            self._failing.pop(node, None)
+        detail = ""
+        if self._failing:
+            name, why = next(iter(self._failing.items()))
+            detail = f"{len(self._failing):,} of {self._targets:,} targets fail, such as {name}: {why}"
+        self._sink.report("disconnected" if len(self._down) == self._targets else "connected", detail)
 
 
 class Poller(PollingCollector):
-    """`targets` lists addresses, whose hosts name the nodes; or it maps the nodes' names to addresses."""
+    """`Poller` is a polling collector whose targets are nodes that the config lists."""
 
     scheme: ClassVar[str]
+    """This scheme applies to an address that has none."""
 
     targets: list[str] | dict[str, str] = Field(min_length=1, repr=False)
+    """This is a list of addresses whose hosts name the nodes, or a table from node to address. Each may be a node list,
+    such as `n[01-40],g7`.
+    """
     rules: Rules | None = None
+    """These naming rules replace the stream's for this collector."""
 
     @model_validator(mode="after")
     def _check_targets(self) -> Self:
@@ -117,9 +158,8 @@ class Poller(PollingCollector):
 
     def addresses(self) -> dict[str, str]:
         found: dict[str, str] = {}
-        for name, pattern in (
-            self.targets.items() if isinstance(self.targets, dict) else ((None, t) for t in self.targets)
-        ):
+        listed = self.targets.items() if isinstance(self.targets, dict) else [(None, text) for text in self.targets]
+        for name, pattern in listed:
             urls = self._urls(pattern)
             names = expand_names(name) if name else [urlsplit(url).hostname or "" for url in urls]
             if len(names) != len(urls) or any("/" in name for name in names):
@@ -140,4 +180,4 @@ class Poller(PollingCollector):
 
     def describe(self) -> str:
         nodes = list(self.addresses())
-        return nodes[0] + (f" and {len(nodes) - 1:,} more" if nodes[1:] else "")
+        return f"{nodes[0]} and {len(nodes) - 1:,} more" if len(nodes) > 1 else nodes[0]

@@ -1,4 +1,4 @@
-"""Read a Prometheus server's query API: past data at the start, and then each new step."""
+"""This module defines the `prometheus` collector, which reads a Prometheus server's query API."""
 
 import asyncio
 import time
@@ -14,19 +14,29 @@ from oddwatch_collectors.formats.prometheus.semantics import HARDWARE, LABELS
 from oddwatch_collectors.http_client import FetchError, HttpUrl, WebLogin, fetch, site
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Duration
+from oddwatch_collectors.transports.http.poller import WAKE_MARGIN_S
 
 _STEPS_PER_QUERY = 10
-_MAX_CATCH_UP = 1000
+_MAX_CATCH_UP_STEPS = 1000
 _METRICS = [*HARDWARE, LABELS, *(metric for metrics in gpus.PRESETS.values() for metric in metrics)]
 
 
 class PrometheusCollector(WebLogin, Collector):
+    """`PrometheusCollector` can backfill past steps at the start, and then queries each new step."""
+
     type: Literal["prometheus"]
+    """The type `prometheus` queries a Prometheus server."""
     url: HttpUrl
+    """This is the server's address, without `/api/v1`."""
     query: str = f'{{__name__=~"{"|".join(_METRICS)}"}}'
+    """This PromQL query selects the series. By default it selects the metrics of the presets hwmon, ipmi, dcgm and amd.
+    """
     warm_up: Duration | None = None
+    """This much past data is read first. It pages no one, unless an alert is still firing at its end."""
     follow: bool = True
+    """Each new step is queried as it comes, unless this is false."""
     rules: Rules | None = None
+    """These naming rules replace the stream's for this collector."""
 
     def describe(self) -> str:
         return site(self.url.get_secret_value())
@@ -42,14 +52,15 @@ class PrometheusCollector(WebLogin, Collector):
                 await self._read(client, sink, self._decoder(sink.reader), range(now - int(self.warm_up // step), now))
 
     async def run(self, sink: Sink) -> None:
-        step, decoder = sink.reader.step, self._decoder(sink.reader)
+        step = sink.reader.step
+        decoder = self._decoder(sink.reader)
         due = int(time.time() // step)
         async with self.http_client() as client:
             while self.follow:
                 # After an outage, the steps that were missed are still on the server.
                 now = int(time.time() // step)
-                due = await self._read(client, sink, decoder, range(max(due, now - _MAX_CATCH_UP), now + 1))
-                await asyncio.sleep((now + 1) * step + 0.002 - time.time())
+                due = await self._read(client, sink, decoder, range(max(due, now - _MAX_CATCH_UP_STEPS), now + 1))
+                await asyncio.sleep((now + 1) * step + WAKE_MARGIN_S - time.time())
         sink.report("finished")
 
     def _decoder(self, reader: Reader) -> Decoder:
@@ -58,8 +69,9 @@ class PrometheusCollector(WebLogin, Collector):
         return reader.decoder("prometheus_query", rules.model_copy(update={"metrics": rules.metrics or ["*"]}))
 
     async def _read(self, client: httpx.AsyncClient, sink: Sink, decoder: Decoder, steps: range) -> int:
-        """Returns the number of the first step that has not been read."""
-        url, step = self.url.get_secret_value().rstrip("/") + "/api/v1/query_range", sink.reader.step
+        """Query and send the steps, numbered from the epoch. Return the number of the first that was not read."""
+        url = self.url.get_secret_value().rstrip("/") + "/api/v1/query_range"
+        step = sink.reader.step
         for first in steps[::_STEPS_PER_QUERY]:
             last = min(first + _STEPS_PER_QUERY, steps.stop) - 1
             form = urlencode(
@@ -70,7 +82,8 @@ class PrometheusCollector(WebLogin, Collector):
                     client, "POST", url, form.encode(), content_type="application/x-www-form-urlencoded"
                 )
             except FetchError as error:
-                sink.report("disconnected", f"{error}{'; is the query valid?' * (error.status in (400, 422))}")
+                hint = "; is the query valid?" if error.status in (400, 422) else ""
+                sink.report("disconnected", f"{error}{hint}")
                 return first
             sink.report("connected")
             await sink.send(await asyncio.to_thread(decode, decoder, [Message(reply, 0)], sink.tally))

@@ -1,4 +1,4 @@
-"""Poll management controllers over Redfish."""
+"""This module defines the `redfish` collector, which finds and polls the sensors of management controllers."""
 
 import asyncio
 import time
@@ -11,23 +11,31 @@ from oddwatch_collectors.collector import Decoder, Reader
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.redfish import Resource, redfish_readings
 from oddwatch_collectors.http_client import FetchError, get, site
-from oddwatch_collectors.times import format_duration
-from oddwatch_collectors.transports.http.poller import Poll, Polled, Poller, Target
+from oddwatch_collectors.times import HOUR_S, MINUTE_S, format_duration
+from oddwatch_collectors.transports.http.poller import Poll, Poller, PollResult, Target
 
 _CHASSIS = "/redfish/v1/Chassis"
-_MAX_MEMBERS, _MAX_PAGES = 4096, 512
+_MAX_MEMBERS = 4096
+_MAX_PAGES = 512
+_WAIT_FRACTION = 0.8
+"""A poll waits for its requests for this part of the interval, and so ends before the next is due."""
 _POLLS_PER_DISCOVERY = 100
-_GONE = (404, 405, 410, 501)
+_GONE_STATUSES = (404, 405, 410, 501)
 _DENIED = "HTTP status 401"
-LOGIN_PAUSES = (30.0, 1200.0, 3600.0)
-"""Seconds after each refused login in a row. Controllers lock an account after as few as three, and forget them only
-after up to 15 minutes with none. The first pause is short, since one that is restarting refuses everyone."""
+LOGIN_PAUSES_S = (30.0, 20 * MINUTE_S, HOUR_S)
+"""These are the pauses after each refused login in a row. Controllers lock an account after as few as three refusals,
+and forget them only after up to 15 minutes with none. The first pause is short, since a controller that is restarting
+refuses everyone.
+"""
 
 
 class RedfishCollector(Poller):
+    """`RedfishCollector` reads the temperatures, fans and power of each target's chassis over Redfish."""
+
     scheme = "https"
 
     type: Literal["redfish"]
+    """The type `redfish` polls management controllers, over HTTPS unless an address says otherwise."""
 
     def decoder(self, reader: Reader) -> Decoder:
         return reader.decoder("redfish", self.rules)
@@ -37,54 +45,68 @@ class RedfishCollector(Poller):
 
 
 class _Controller:
-    """Two tasks, each of which asks for one resource at a time, and may outlast a poll.
+    """`_Controller` polls one controller with two tasks, which each request one resource at a time.
 
-    One reads the resources that are known to hold readings. The other looks for them, and tries again those that
-    failed, so that a chassis which hangs holds up no other. A poll hands over what has come since the last.
+    One task reads the resources that are known to hold readings. The other discovers resources and retries those that
+    failed, so that a chassis which hangs holds up no other. Both may outlast a poll, which returns what has come since
+    the last poll.
     """
 
     def __init__(self, target: Target, timeout: float) -> None:
-        self._target, self._timeout = target, timeout
+        self._target = target
+        self._timeout = timeout
         self._base = target.url.rstrip("/").removesuffix("/redfish/v1")
         self._sources: dict[str, None] = {}
+        """This ordered set holds the paths of the resources that have readings."""
         self._failing: dict[str, str] = {}
-        self._lost: set[str] = set()
-        """Sources that were taken away. They are asked for quietly, since a sled that is pulled comes back."""
+        self._removed: set[str] = set()
+        """These sources have disappeared. They are still requested, with no error, since a sled that is pulled comes
+        back.
+        """
         self._fresh: dict[str, Resource] = {}
         self._reading: asyncio.Task[None] | None = None
         self._searching: asyncio.Task[None] | None = None
-        self._polls_to_discovery, self._discovered, self._handed_over = 0, False, time.monotonic()
+        self._polls_to_discovery = 0
+        self._discovered = False
+        self._returned_at = time.monotonic()
         self._outage = ""
-        """Why the whole controller cannot be read."""
-        self._refused_logins, self._paused_until = 0, 0.0
+        """This says why the whole controller cannot be read."""
+        self._refused_logins = 0
+        self._paused_until = 0.0
 
-    async def poll(self) -> Polled:
+    async def poll(self) -> PollResult:
         if self._refused_logins and time.monotonic() >= self._paused_until:
             # One request tests the login, where the two tasks would spend two attempts.
-            await self._guarded(self._log_in)
+            await self._catch_outage(self._log_in)
         if not self._refused_logins:
             self._polls_to_discovery -= 1
             whole = bool(self._fresh) and self._round_is_over()
-            self._reading = self._started(self._reading, self._read)
-            self._searching = self._started(self._searching, self._search)
+            self._reading = self._ensure_running(self._reading, self._read)
+            self._searching = self._ensure_running(self._searching, self._search)
             working = self._sources.keys() - self._failing.keys()
-            await asyncio.wait([self._reading if working else self._searching], timeout=0.8 * self._target.interval)
-            # A node's readings belong in one step, so a round is handed over in parts only when it takes long.
-            if not (whole or self._round_is_over()) and time.monotonic() - self._handed_over < self._timeout:
-                return Polled(b"")
-        fresh, self._fresh, self._handed_over = self._fresh, {}, time.monotonic()
-        trouble = self._outage or next((f"{quote(path, 99)}: {why}" for path, why in self._failing.items()), "")
-        if not (trouble or self._sources) and self._searching and self._searching.done():
-            trouble = "no chassis has a temperature, fan or power reading"
-        return Polled(msgspec.json.encode(list(fresh.values())) if fresh else b"", trouble, down=not fresh)
+            awaited = self._reading if working else self._searching
+            await asyncio.wait([awaited], timeout=_WAIT_FRACTION * self._target.interval)
+            # A node's readings belong in one step, so a round is returned in parts only when it takes long.
+            if not (whole or self._round_is_over()) and time.monotonic() - self._returned_at < self._timeout:
+                return PollResult(b"")
+        fresh, self._fresh = self._fresh, {}
+        self._returned_at = time.monotonic()
+        problem = self._outage or next((f"{quote(path, 99)}: {why}" for path, why in self._failing.items()), "")
+        if not (problem or self._sources) and self._searching and self._searching.done():
+            problem = "no chassis has a temperature, fan or power reading"
+        return PollResult(msgspec.json.encode(list(fresh.values())) if fresh else b"", problem, down=not fresh)
 
     def _round_is_over(self) -> bool:
-        return all(task.done() for task in (self._reading, None if self._discovered else self._searching) if task)
+        """Return whether the known resources have been read, and the first discovery has ended."""
+        tasks = [self._reading] if self._discovered else [self._reading, self._searching]
+        return all(task.done() for task in tasks if task)
 
-    def _started(self, task: asyncio.Task[None] | None, job: Callable[[], Awaitable[None]]) -> asyncio.Task[None]:
-        return task if task and not task.done() else self._target.tasks.create_task(self._guarded(job))
+    def _ensure_running(
+        self, task: asyncio.Task[None] | None, job: Callable[[], Awaitable[None]]
+    ) -> asyncio.Task[None]:
+        return task if task and not task.done() else self._target.tasks.create_task(self._catch_outage(job))
 
-    async def _guarded(self, job: Callable[[], Awaitable[None]]) -> None:
+    async def _catch_outage(self, job: Callable[[], Awaitable[None]]) -> None:
         try:
             await job()
         except FetchError as error:
@@ -100,84 +122,95 @@ class _Controller:
                 await self._get(path, expected=True)
 
     async def _search(self) -> None:
+        """Retry the failing and the removed resources, and run a discovery when one is due."""
         for path in list(self._failing):
             if await self._get(path, expected=True) and path not in self._sources:
                 self._polls_to_discovery = 0
-        for path in self._lost - self._failing.keys():
+        for path in self._removed - self._failing.keys():
             if await self._get(path):
                 self._polls_to_discovery = 0
         if self._polls_to_discovery <= 0 or not (self._sources or self._failing):
             await self._discover()
 
     async def _discover(self) -> None:
-        """The old model costs two requests and the new one a request a sensor, so the old is preferred."""
-        asked: set[str] = set()
+        """Walk every chassis to find the resources that hold readings.
+
+        The old model (Thermal and Power) costs two requests, and the new model (Sensors) one for each sensor, so the
+        old is preferred.
+        """
+        requested: set[str] = set()
 
         async def linked(resource: Resource, *keys: str) -> list[Resource]:
-            return [await self._get(path, asked) for key in keys if (path := self._link(resource.get(key)))]
+            return [await self._get(path, requested) for key in keys if (path := self._link(resource.get(key)))]
 
-        for path in await self._members(_CHASSIS, asked):
-            chassis = await self._get(path, asked, expected=True)
-            own = await linked(chassis, "Thermal", "Power")
-            # The other model has other names, so it is no stand-in for a resource that fails for a while.
-            if not _has(own, "°C") and self._link(chassis.get("Thermal")) not in self._sources:
-                own += await self._collection(chassis.get("Sensors"), asked)
+        for path in await self._members(_CHASSIS, requested):
+            chassis = await self._get(path, requested, expected=True)
+            found = await linked(chassis, "Thermal", "Power")
+            # The other model gives other sensor names, so it cannot replace a resource that fails for a while.
+            if not _has_unit(found, "°C") and self._link(chassis.get("Thermal")) not in self._sources:
+                found += await self._collection(chassis.get("Sensors"), requested)
                 subsystem = next(iter(await linked(chassis, "ThermalSubsystem")), {})
-                if not _has(own, "°C"):
-                    own += await linked(subsystem, "ThermalMetrics")
-                if not _has(own, "RPM", "%"):
-                    own += await self._collection(subsystem.get("Fans"), asked)
-            if not _has(own, "W") and self._link(chassis.get("Power")) not in self._sources:
+                if not _has_unit(found, "°C"):
+                    found += await linked(subsystem, "ThermalMetrics")
+                if not _has_unit(found, "RPM", "%"):
+                    found += await self._collection(subsystem.get("Fans"), requested)
+            if not _has_unit(found, "W") and self._link(chassis.get("Power")) not in self._sources:
                 await linked(chassis, "EnvironmentMetrics")
-        self._polls_to_discovery, self._discovered = _POLLS_PER_DISCOVERY, True
-        for path in self._failing.keys() - asked:
-            self._lose(path)
+        self._polls_to_discovery = _POLLS_PER_DISCOVERY
+        self._discovered = True
+        for path in self._failing.keys() - requested:
+            self._mark_removed(path)
         if not self._failing:
-            self._sources = {path: None for path in self._sources if path in asked}
+            self._sources = {path: None for path in self._sources if path in requested}
 
-    async def _collection(self, link: object, asked: set[str]) -> list[Resource]:
-        return [await self._get(path, asked) for path in await self._members(self._link(link), asked)]
+    async def _collection(self, link: object, requested: set[str]) -> list[Resource]:
+        return [await self._get(path, requested) for path in await self._members(self._link(link), requested)]
 
-    async def _members(self, path: str | None, asked: set[str]) -> list[str]:
+    async def _members(self, path: str | None, requested: set[str]) -> list[str]:
+        """Return the paths of a collection's members, from all of its pages."""
         links: dict[str, None] = {}
         pages: list[str] = []
         while path and path not in pages and len(pages) < _MAX_PAGES and len(links) < _MAX_MEMBERS:
-            page = await self._get(path, asked, expected=bool(pages) or path == _CHASSIS)
+            page = await self._get(path, requested, expected=bool(pages) or path == _CHASSIS)
             members = page.get("Members")
             links |= dict.fromkeys(filter(None, map(self._link, members if isinstance(members, list) else ())))
             pages.append(path)
             path = self._path(page.get("Members@odata.nextLink") or page.get("@odata.nextLink"))
         return list(links)[:_MAX_MEMBERS]
 
-    async def _get(self, path: str, asked: set[str] | None = None, *, expected: bool = False) -> Resource:
-        """Empty for one that fails. It is common, and no failure, that one is linked to but was never there."""
-        if asked is not None:
-            asked.add(path)
+    async def _get(self, path: str, requested: set[str] | None = None, *, expected: bool = False) -> Resource:
+        """Return a resource and keep its readings, or return an empty resource if the request fails.
+
+        Controllers often link to resources that do not exist, so a missing resource is a failure only if `expected`.
+        """
+        if requested is not None:
+            requested.add(path)
         try:
             resource = await self._request(path)
         except _ResourceError as error:
-            if error.status not in _GONE or expected:
-                if error.status in _GONE and path not in self._failing:
+            if error.status not in _GONE_STATUSES or expected:
+                if error.status in _GONE_STATUSES and path not in self._failing:
                     self._polls_to_discovery = 0
                 self._failing[path] = str(error)
             else:
-                self._lose(path)
+                self._mark_removed(path)
             return {}
         self._failing.pop(path, None)
-        self._lost.discard(path)
+        self._removed.discard(path)
         if any(redfish_readings(resource)):
             # The path tells sensors of one name apart, and not every controller states it.
-            self._sources[path], self._fresh[path] = None, resource | {"@odata.id": path}
+            self._sources[path] = None
+            self._fresh[path] = resource | {"@odata.id": path}
         return resource
 
-    def _lose(self, path: str) -> None:
+    def _mark_removed(self, path: str) -> None:
         self._failing.pop(path, None)
         if path in self._sources:
             del self._sources[path]
-            self._lost.add(path)
+            self._removed.add(path)
 
     async def _request(self, path: str) -> Resource:
-        """Raises _ResourceError, or FetchError where no other resource can be had either."""
+        """Fetch a resource. Raises _ResourceError, or FetchError if no other resource can be read either."""
         if self._paused_until > time.monotonic():
             raise FetchError(self._outage)
         try:
@@ -190,30 +223,35 @@ class _Controller:
             # A resource that is denied again, though the login has worked since, is only closed to this account.
             if error.status != 401 or (self._failing.get(path) == _DENIED and path != _CHASSIS):
                 raise _ResourceError(str(error), error.status) from None
-            wait = LOGIN_PAUSES[min(self._refused_logins, len(LOGIN_PAUSES) - 1)]
-            self._refused_logins, self._paused_until = self._refused_logins + 1, time.monotonic() + wait
+            self._pause_logins()
             self._failing[path] = _DENIED
-            self._outage = f"{_DENIED}; to keep the account from being locked, it is left for {format_duration(wait)}"
             raise FetchError(self._outage) from None
         except TimeoutError:
             raise _ResourceError("timed out") from None
         except (ValueError, RecursionError):
             raise _ResourceError("the reply is not JSON") from None
-        self._outage = self._outage if self._paused_until > time.monotonic() else ""
+        if self._paused_until <= time.monotonic():
+            self._outage = ""
         return resource if isinstance(resource, dict) else {}
+
+    def _pause_logins(self) -> None:
+        wait = LOGIN_PAUSES_S[min(self._refused_logins, len(LOGIN_PAUSES_S) - 1)]
+        self._refused_logins += 1
+        self._paused_until = time.monotonic() + wait
+        self._outage = f"{_DENIED}; to keep the account from being locked, it is left for {format_duration(wait)}"
 
     def _link(self, link: object) -> str | None:
         return self._path(link.get("@odata.id")) if isinstance(link, dict) else None
 
     def _path(self, address: object) -> str | None:
-        """Only a path on the same controller, so that the password goes to no other host."""
+        """Return the address as a path if it is on this controller, so that the password goes to no other host."""
         path = address.removeprefix(site(self._base)) if isinstance(address, str) else ""
         return path if path.startswith("/redfish/") else None
 
 
 class _ResourceError(FetchError):
-    """One resource cannot be read."""
+    """One resource cannot be read, though the others may be."""
 
 
-def _has(resources: list[Resource], *units: str) -> bool:
+def _has_unit(resources: list[Resource], *units: str) -> bool:
     return any(reading.unit.symbol in units for resource in resources for reading in redfish_readings(resource))

@@ -1,4 +1,4 @@
-"""Scrape Prometheus exporters."""
+"""This module defines the `scrape` collector, which polls Prometheus exporters."""
 
 import re
 from functools import partial
@@ -13,20 +13,27 @@ from oddwatch_collectors.formats import gpus
 from oddwatch_collectors.formats.prometheus.exposition import stated_precision
 from oddwatch_collectors.formats.prometheus.semantics import PRESETS
 from oddwatch_collectors.http_client import FetchError, HttpUrl, get
-from oddwatch_collectors.transports.http.poller import Poll, Polled, Poller, Target
+from oddwatch_collectors.transports.http.poller import Poll, Poller, PollResult, Target
 
 _PORTS = {"hwmon": 9100, "ipmi": 9290, "dcgm": 9400, "amd": 5000}
 _METRICS = {name: list(metrics) for name, metrics in PRESETS.items()} | gpus.PRESETS
+_MAX_IPMI_COLLECTORS = 100
 _IPMI_UP = re.compile(rb"\nipmi_up((?:\{[^\n]{0,999}\})?)[ \t]+(\S+)")
 
 
 class ScrapeCollector(Poller):
+    """`ScrapeCollector` fetches each target's metrics in Prometheus's text format."""
+
     scheme = "http"
 
     type: Literal["scrape"]
+    """The type `scrape` polls Prometheus exporters."""
     preset: Literal["hwmon", "ipmi", "dcgm", "amd"] | None = None
+    """Only the sensors of this exporter are read. The port then defaults to 9100 for hwmon, 9290 for ipmi, 9400 for
+    dcgm and 5000 for amd.
+    """
     exporter: HttpUrl | None = None
-    """An exporter that is asked about each target, as ipmi_exporter is about remote controllers."""
+    """The exporter at this URL is asked about each target, as ipmi_exporter is about remote controllers."""
 
     def decoder(self, reader: Reader) -> Decoder:
         rules = self.rules or reader.rules
@@ -35,7 +42,8 @@ class ScrapeCollector(Poller):
         return reader.decoder("prometheus", rules)
 
     def poll(self, target: Target) -> Poll:
-        address, parts = httpx.URL(target.url), urlsplit(target.url)
+        address = httpx.URL(target.url)
+        parts = urlsplit(target.url)
         if self.exporter:
             address = httpx.URL(self.exporter.get_secret_value()).copy_add_param("target", parts.netloc)
         elif not parts.path:
@@ -43,21 +51,27 @@ class ScrapeCollector(Poller):
         return partial(_scrape, target.client, str(address))
 
 
-async def _scrape(client: httpx.AsyncClient, url: str) -> Polled:
+async def _scrape(client: httpx.AsyncClient, url: str) -> PollResult:
     body, content_type = await get(client, url, "text/plain; version=0.0.4")
     if not body.strip():
         raise FetchError("the reply is empty")
-    return Polled(body, *_ipmi_trouble(body), stated_precision(content_type))
+    return PollResult(body, *_ipmi_problem(body), stated_precision(content_type))
 
 
-def _ipmi_trouble(body: bytes) -> tuple[str, bool]:
-    """ipmi_exporter answers 200 for a controller that it cannot reach. Its collector `ipmi` reads the sensors."""
+def _ipmi_problem(body: bytes) -> tuple[str, bool]:
+    """Return what `ipmi_up` says is failing, and whether that leaves no sensor.
+
+    ipmi_exporter answers 200 even for a controller that it cannot reach. Its collector `ipmi` reads the sensors.
+    """
     if b"ipmi_up" not in body:
         return "", False
     up = {}
-    for line in islice(_IPMI_UP.finditer(b"\n" + body), 100):
+    for line in islice(_IPMI_UP.finditer(b"\n" + body), _MAX_IPMI_COLLECTORS):
         collector = re.search(rb'collector="([\w-]{1,40})"', line[1])
         up[collector[1].decode() if collector else "ipmi"] = bool(line[2].strip(b"0."))
     failed = ", ".join(name for name, works in up.items() if not works)
-    down = bool(failed) and not up.get("ipmi", any(up.values()))
-    return failed and f"ipmi_up is 0 for {failed}: the exporter cannot read that from the controller", down
+
+    if not failed:
+        return "", False
+    down = not up.get("ipmi", any(up.values()))
+    return f"ipmi_up is 0 for {failed}: the exporter cannot read that from the controller", down

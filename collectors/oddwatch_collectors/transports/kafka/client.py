@@ -1,31 +1,38 @@
-"""aiokafka's consumer, made to say why it cannot connect, and who committed an offset."""
+"""This module extends aiokafka's consumer to say why it cannot connect, and who committed an offset.
+
+It uses private parts of aiokafka, so pyproject.toml bounds that library's version.
+"""
 
 import asyncio
 import logging
 import ssl
 from collections.abc import Awaitable, Callable, Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import aiokafka
 from aiokafka import errors
 from aiokafka.conn import collect_hosts, create_conn
 
-if TYPE_CHECKING:
-    from oddwatch_collectors.transports.kafka.collector import KafkaCollector
+from oddwatch_collectors.transports.kafka.config import KafkaSettings
 
 _SESSION_MS = 10_000
 _REQUEST_MS = 15_000
-"""Longer than a session, for which a group may wait before it answers one that joins."""
+"""A request may outlast a session, since a group can wait that long before it answers a member that joins."""
 _METADATA_MS = 10_000
-_CLOSING_SECONDS = 1
+_HEARTBEAT_MS = 1000
+FETCH_WAIT_MS = 200
+_CLOSE_TIMEOUT_S = 1
 _LOGIN_REFUSED = 58
+"""This is the code of SASL_AUTHENTICATION_FAILED in Kafka's protocol."""
 _DENIALS = (errors.TopicAuthorizationFailedError, errors.GroupAuthorizationFailedError)
 
-# It logs each failure many times a second, and the collector reports those at a limited rate.
+# aiokafka logs each failure many times a second, and the collector reports those at a limited rate.
 logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
 
 
-class Listener(aiokafka.ConsumerRebalanceListener):  # type: ignore[misc]
+class RebalanceListener(aiokafka.ConsumerRebalanceListener):  # type: ignore[misc]
+    """`RebalanceListener` awaits a callback before the group takes partitions away from this member."""
+
     def __init__(self, revoked: Callable[[], Awaitable[None]]) -> None:
         self._revoked = revoked
 
@@ -33,19 +40,20 @@ class Listener(aiokafka.ConsumerRebalanceListener):  # type: ignore[misc]
         await self._revoked()
 
     def on_partitions_assigned(self, assigned: object) -> None:
-        """Each is placed by the loop that reads."""
+        """Do nothing, since the loop that reads finds each new partition and seeks in it."""
 
 
-class Consumer(aiokafka.AIOKafkaConsumer):  # type: ignore[misc]
-    """It chooses no offset and commits none by itself."""
+class KafkaClient(aiokafka.AIOKafkaConsumer):  # type: ignore[misc]
+    """`KafkaClient` is a consumer that neither chooses nor commits an offset by itself."""
 
-    def __init__(self, settings: "KafkaCollector") -> None:
+    def __init__(self, settings: KafkaSettings) -> None:
         address = settings.address
         self._servers = address.servers
+        protocol = "SSL" if settings.secure else "PLAINTEXT"
         self._login: dict[str, Any] = {
             "client_id": "oddwatch",
             "request_timeout_ms": _REQUEST_MS,
-            "security_protocol": "SASL_" * bool(address.username) + ("SSL" if settings.secure else "PLAINTEXT"),
+            "security_protocol": f"SASL_{protocol}" if address.username else protocol,
             "ssl_context": settings.tls_context() if settings.secure else None,
             "sasl_mechanism": settings.sasl,
             "sasl_plain_username": address.username,
@@ -56,15 +64,15 @@ class Consumer(aiokafka.AIOKafkaConsumer):  # type: ignore[misc]
             group_id=settings.group,
             enable_auto_commit=False,
             auto_offset_reset="none",
-            fetch_max_wait_ms=200,
+            fetch_max_wait_ms=FETCH_WAIT_MS,
             session_timeout_ms=_SESSION_MS,
-            heartbeat_interval_ms=1000,
+            heartbeat_interval_ms=_HEARTBEAT_MS,
             metadata_max_age_ms=_METADATA_MS,
             **self._login,
         )
 
     async def connect(self) -> None:
-        """`start` keeps to itself why each server failed, so one is asked again."""
+        """Start the consumer. On a failure the first server is tried again, since `start` hides why each failed."""
         try:
             await self.start()
         except errors.KafkaConnectionError:
@@ -78,30 +86,35 @@ class Consumer(aiokafka.AIOKafkaConsumer):  # type: ignore[misc]
             raise
 
     async def close(self) -> None:
-        """While a broker is away, `stop` may hang, or end half done with a CancelledError that is not ours."""
+        """Close the consumer's parts one by one, each within a time limit.
+
+        While a broker is away, aiokafka's `stop` may hang, or end half done with a CancelledError of its own.
+        """
         self._closed = True
         try:
             for part in filter(None, (self._coordinator, self._fetcher)):
-                await _attempt(part.close())
+                await _try_briefly(part.close())
         finally:
-            await _attempt(self._client.close())
+            await _try_briefly(self._client.close())
 
-    async def commits(self, partitions: Collection[Any]) -> dict[Any, Any]:
-        """The group's offsets with their metadata, which `committed` leaves out."""
+    async def committed_offsets(self, partitions: Collection[Any]) -> dict[Any, Any]:
+        """Return the group's offsets by partition, with the metadata that aiokafka's `committed` leaves out."""
         found = await self._coordinator.fetch_committed_offsets(list(partitions))
         return {partition: commit for partition, commit in found.items() if commit.offset >= 0}
 
 
-async def _attempt(work: Awaitable[None]) -> None:
+async def _try_briefly(work: Awaitable[None]) -> None:
+    """Wait a short while for the work, then cancel it, and ignore any error of it."""
     attempt = asyncio.gather(work, return_exceptions=True)
     try:
-        await asyncio.wait([attempt], timeout=_CLOSING_SECONDS)
+        await asyncio.wait([attempt], timeout=_CLOSE_TIMEOUT_S)
     finally:
         attempt.cancel()
         attempt.add_done_callback(lambda done: done.cancelled() or done.exception())
 
 
 def explain(error: BaseException) -> str:
+    """Return a client's error as a reason that an operator can act on."""
     if getattr(error, "errno", None) == _LOGIN_REFUSED and isinstance(error, errors.KafkaError):
         return "the broker refused the login; check username, password and sasl"
     if isinstance(error, errors.UnsupportedSaslMechanismError):

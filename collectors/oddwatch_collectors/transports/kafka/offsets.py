@@ -1,4 +1,4 @@
-"""How far each partition has been read, and where to go on when the log is no longer as it was left."""
+"""This module records how far each Kafka partition has been read, and decides where to resume reading it."""
 
 import zlib
 from fnmatch import fnmatchcase
@@ -10,39 +10,59 @@ from oddwatch_collectors.transports.kafka.merge import PartitionMessage
 
 
 class PartitionOffset(NamedTuple):
+    """`PartitionOffset` is the position of the next message to read in a partition.
+
+    `time` and `checksum` describe the message before it, and tell this log from a later one with the same name.
+    """
+
     offset: int
-    """Of the next message."""
     time: int | None = None
     checksum: int = 0
-    """These two are of the message before it, and tell its log from another of the same name."""
 
     @classmethod
-    def after(cls, entry: PartitionMessage) -> "PartitionOffset":
-        return cls(entry.offset + 1, entry.time, zlib.crc32(entry.payload))
+    def after(cls, message: PartitionMessage) -> "PartitionOffset":
+        """Return the position just after the message."""
+        return cls(message.offset + 1, message.time, zlib.crc32(message.payload))
 
-    def follows(self, entry: PartitionMessage) -> bool:
-        return self.checksum == zlib.crc32(entry.payload)
+    def follows(self, message: PartitionMessage) -> bool:
+        """Return whether the message has the payload that was last read before this position."""
+        return self.checksum == zlib.crc32(message.payload)
 
 
 class Offsets(msgspec.Struct):
+    """`Offsets` is a Kafka collector's bookmark, which is stored as JSON in the journal's transaction."""
+
     patterns: list[str] = []
-    """Those that have been followed. A partition of theirs that has no mark is newer than that."""
+    """These patterns of topics have been followed. A partition of such a topic that has no mark was added since."""
     marks: dict[str, PartitionOffset] = {}
-    """By `topic/partition`."""
+    """This maps `topic/partition` to the position in that partition."""
 
     def covers(self, topic: str) -> bool:
+        """Return whether the topic matches a pattern that has been followed."""
         return any(fnmatchcase(topic, pattern) for pattern in self.patterns)
 
 
 class ResumePlan(NamedTuple):
+    """`ResumePlan` gives the position to resume from, and says whether the log no longer holds that position."""
+
     mark: PartitionOffset
-    trouble: Literal["expired", "replaced"] | None = None
+    problem: Literal["expired", "replaced"] | None = None
 
 
-def resume(own: PartitionOffset | None, others: int | None, first: int, end: int, *, from_first: bool) -> ResumePlan:
-    """`others` is where another member of the group has got to, and the log holds `first` up to `end`."""
-    if others is not None and others <= end and (own is None or others > own.offset):
-        own = PartitionOffset(others)
-    if own is None:
+def resume(
+    stored: PartitionOffset | None, committed: int | None, first: int, end: int, *, from_first: bool
+) -> ResumePlan:
+    """Return where to resume in a log that holds the offsets from `first` up to `end`.
+
+    `stored` is the position in our journal, and `committed` is where another member of the group has got to. With
+    neither, reading starts at `first` if `from_first` is set, and otherwise at `end`.
+    """
+    if committed is not None and committed <= end and (stored is None or committed > stored.offset):
+        stored = PartitionOffset(committed)
+    if stored is None:
         return ResumePlan(PartitionOffset(first if from_first else end))
-    return ResumePlan(own, "expired" if own.offset < first else "replaced" if own.offset > end else None)
+    if stored.offset < first:
+        return ResumePlan(stored, "expired")
+    if stored.offset > end:
+        return ResumePlan(stored, "replaced")
+    return ResumePlan(stored)

@@ -1,4 +1,4 @@
-"""Carry one connection's messages to the journal, and only then acknowledge them."""
+"""This module delivers an MQTT connection's messages to the journal in batches, and only then acknowledges them."""
 
 import asyncio
 import time
@@ -13,105 +13,130 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import now_ms
 from oddwatch_collectors.transports.mqtt.backlog_times import BacklogTimes
 from oddwatch_collectors.transports.mqtt.client import Client
-from oddwatch_collectors.transports.mqtt.topic_filters import Filters
+from oddwatch_collectors.transports.mqtt.topic_filters import TopicFilters
 
-_MAX_BYTES = 32 << 20
-"""Of unacknowledged messages. Beyond it the socket is left unread, since not every broker keeps to a window."""
+_MAX_PENDING_BYTES = 32 << 20
+"""Beyond this size of unacknowledged messages the socket is left unread, since not every broker keeps to a window."""
 _MAX_BATCH = 5000
-_LINGER_SECONDS = 0.05
-_GAUGE_SECONDS = 1.0
+_LINGER_S = 0.05
+"""A batch waits this long for more messages, since each delivery is a write to the disk."""
+_GAUGE_INTERVAL_S = 1.0
+"""This often, a batch waits for the whole of `_LINGER_S`, to learn how many messages can be expected."""
+_MESSAGE_OVERHEAD_BYTES = 300
 
 
-class _Held(NamedTuple):
+class _Pending(NamedTuple):
+    """`_Pending` is a message that has been received and not yet acknowledged."""
+
     mid: int
     qos: int
     size: int
     message: Message | None
-    """None for one that is not wanted, which must still be acknowledged in its turn."""
+    """This is None for an unwanted message, which must still be acknowledged in its turn."""
 
 
 class AckBatcher:
-    def __init__(self, sink: Sink, decoder: Decoder, topics: list[str], timeline: BacklogTimes) -> None:
-        self.filters = Filters(topics)
+    """`AckBatcher` holds one connection's QoS 1 messages until they are in the journal, and then acknowledges them.
+
+    The caller awaits `catch_up` for the broker's backlog, and then `keep_up` for live messages. The broker's window is
+    the number of messages that it sends before it waits for acknowledgements.
+    """
+
+    def __init__(self, sink: Sink, decoder: Decoder, topics: list[str], backlog_times: BacklogTimes) -> None:
+        self.filters = TopicFilters(topics)
         self.stray: str | None = None
-        """The latest topic that came though no filter asks for it."""
+        """This is the latest topic that came although no filter asks for it."""
         self.caught_up = False
-        self._sink, self._decoder, self._timeline = sink, decoder, timeline
-        self._held: list[_Held] = []
+        self._sink = sink
+        self._decoder = decoder
+        self._backlog_times = backlog_times
+        self._pending: list[_Pending] = []
         self._bytes = 0
-        self._enough = 1
-        self._stirred = asyncio.Event()
+        self._wake_at_count = 1
+        self._wake = asyncio.Event()
         self._finishing = False
         self._copies: tuple[str, bytes, int] = "", b"", 0
+        """This holds the last topic and payload that several filters matched, and which copy of the message that was.
+        """
 
     def receive(self, client: Client, item: MQTTMessage) -> None:
+        """Accept a message from the client. A message of QoS 0 goes straight to the sink."""
         topic, payload = item.topic, bytes(item.payload)
-        message = Message(payload, now_ms(), topic) if self._wanted(topic, payload, item.retain) else None
+        message = Message(payload, now_ms(), topic) if self._accept(topic, payload, item.retain) else None
         if item.qos:
-            self._held.append(_Held(item.mid, item.qos, len(payload) + 300, message))
-            self._bytes += self._held[-1].size
-            if self._bytes > _MAX_BYTES:
+            self._pending.append(_Pending(item.mid, item.qos, len(payload) + _MESSAGE_OVERHEAD_BYTES, message))
+            self._bytes += self._pending[-1].size
+            if self._bytes > _MAX_PENDING_BYTES:
                 client.pause()
-            if client.paused or (self.caught_up and len(self._held) >= self._enough):
-                self._stirred.set()
+            if client.paused or (self.caught_up and len(self._pending) >= self._wake_at_count):
+                self._wake.set()
         elif message:
             self._sink.offer(self._decoder, message)
 
     async def catch_up(self, client: Client) -> None:
-        """Take what the broker kept while we were away.
+        """Deliver the backlog that the broker kept while the collector was away, with estimated times.
 
-        It shows only a window of that, and sends one more for each that is acknowledged. So when fewer come, the
-        rest is in hand. The parts start small, to leave as much as can be until its length is known.
+        The broker sends only one window of the backlog, and one more message for each that is acknowledged. So when
+        fewer come than were acknowledged, the rest is in hand. The parts start small, so that as many messages as
+        possible are dated once the backlog's length is known.
         """
-        self._timeline.interrupt()
+        self._backlog_times.interrupt()
         part = 0
         while client.resumed:
-            before = len(self._held)
-            whole = await self._all_shown(client) and len(self._held) - before < max(part, 1)
-            part = len(self._held) if whole else min(max(2 * part, 1), len(self._held), _MAX_BATCH)
-            topics = [held.message.topic for held in self._held if held.message]
-            await self._carry(client, part, self._timeline.spread(topics, now_ms(), whole=whole))
+            before = len(self._pending)
+            whole = await self._await_window(client) and len(self._pending) - before < max(part, 1)
+            part = len(self._pending) if whole else min(max(2 * part, 1), len(self._pending), _MAX_BATCH)
+            topics = [pending.message.topic for pending in self._pending if pending.message]
+            await self._deliver(client, part, self._backlog_times.spread(topics, now_ms(), whole=whole))
             if whole:
                 break
 
     async def keep_up(self, client: Client) -> None:
-        """Carry messages in batches, until `finish`.
+        """Deliver live messages in batches, until `finish` is called.
 
-        A broker whose window is full sends no more, so waiting for company would only hold it up. The window is not
-        told, but a batch that waited in full shows how many can be hoped for.
+        A broker whose window is full sends no more, so waiting for a larger batch would only hold it up. The broker
+        does not state its window, but a batch that waited in full shows how many messages can be expected.
         """
-        self.caught_up, self._timeline.pace.reached = True, now_ms()
-        hoped, gauged = 1, 0.0
-        while self._held or not self._finishing:
-            await self._gather(client, 1, None)
-            if gauging := time.monotonic() - gauged > _GAUGE_SECONDS:
-                gauged = time.monotonic()
-            await self._gather(client, _MAX_BATCH if gauging else hoped, _LINGER_SECONDS)
-            last, hoped = self._finishing, len(self._held)
-            topics, now = [held.message.topic for held in self._held if held.message], now_ms()
-            await self._carry(client, hoped)
-            self._timeline.follow(topics, now)
+        self.caught_up = True
+        self._backlog_times.pace.reached = now_ms()
+        expected = 1
+        gauged_at = 0.0
+        while self._pending or not self._finishing:
+            await self._wait_for_count(client, 1, None)
+            if time.monotonic() - gauged_at > _GAUGE_INTERVAL_S:
+                gauged_at = time.monotonic()
+                expected = _MAX_BATCH
+            await self._wait_for_count(client, expected, _LINGER_S)
+            last = self._finishing
+            expected = len(self._pending)
+            topics = [pending.message.topic for pending in self._pending if pending.message]
+            now = now_ms()
+            await self._deliver(client, expected)
+            self._backlog_times.observe(topics, now)
             if last:
                 return
 
     @property
     def idle(self) -> bool:
-        return self.caught_up and not self._held
+        """Return whether the backlog has been delivered and no message is pending."""
+        return self.caught_up and not self._pending
 
     def finish(self) -> None:
+        """Make `keep_up` return after it has delivered what is pending."""
         self._finishing = True
-        self._stirred.set()
+        self._wake.set()
 
-    def hand_over(self) -> None:
-        """Queue what is left without waiting, for when the broker will not send it again."""
-        for held in self._held:
-            if held.message:
-                self._sink.offer(self._decoder, held.message)
+    def offer_rest(self) -> None:
+        """Queue the pending messages without waiting, for a session in which the broker will not send them again."""
+        for pending in self._pending:
+            if pending.message:
+                self._sink.offer(self._decoder, pending.message)
 
-    def _wanted(self, topic: str, payload: bytes, retained: bool) -> bool:
+    def _accept(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """Return whether to deliver a message. Retained messages, strays and repeated copies are left out."""
         matches = self.filters[topic]
         if retained:
-            # The broker replays these on each subscription, however long their sender has been dead.
+            # The broker replays retained messages on each subscription, however long their sender has been dead.
             return self._drop("retained", f"a retained message on {quote(topic)}")
         if not matches:
             self.stray = topic
@@ -127,20 +152,20 @@ class AckBatcher:
         self._sink.tally.refuse(reason, detail)
         return False
 
-    async def _gather(self, client: Client, count: int, seconds: float | None) -> None:
-        if len(self._held) < count and not client.paused and not self._finishing:
-            self._enough = count
-            self._stirred.clear()
+    async def _wait_for_count(self, client: Client, count: int, seconds: float | None) -> None:
+        if len(self._pending) < count and not client.paused and not self._finishing:
+            self._wake_at_count = count
+            self._wake.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await self._stirred.wait()
+                    await self._wake.wait()
 
-    async def _all_shown(self, client: Client) -> bool:
-        """Wait for all that the broker will send unacknowledged. False if that is more than there is room for."""
+    async def _await_window(self, client: Client) -> bool:
+        """Wait for all that the broker will send unacknowledged. Return False if there is no room for it all."""
         if client.paused:
             return False
-        self._stirred.clear()
-        answered, full = asyncio.create_task(client.round_trip()), asyncio.create_task(self._stirred.wait())
+        self._wake.clear()
+        answered, full = asyncio.create_task(client.round_trip()), asyncio.create_task(self._wake.wait())
         try:
             await asyncio.wait([answered, full], return_when=asyncio.FIRST_COMPLETED)
             if answered.done():
@@ -150,10 +175,11 @@ class AckBatcher:
             answered.cancel()
             full.cancel()
 
-    async def _carry(self, client: Client, count: int, times: Iterator[int | None] | None = None) -> None:
+    async def _deliver(self, client: Client, count: int, times: Iterator[int | None] | None = None) -> None:
+        """Deliver and acknowledge the first `count` pending messages, dated by `times` if that is given."""
         for start in range(0, count, _MAX_BATCH):
-            batch = self._held[: min(_MAX_BATCH, count - start)]
-            messages = [held.message for held in batch if held.message]
+            batch = self._pending[: min(_MAX_BATCH, count - start)]
+            messages = [pending.message for pending in batch if pending.message]
             if times:
                 now = now_ms()
                 messages = [
@@ -163,9 +189,9 @@ class AckBatcher:
             if messages and not await self._sink.deliver(self._decoder, messages):
                 # Were they left unacknowledged, the broker would soon send no more, and alerting would stop.
                 self._sink.tally.error("messages are scored and acknowledged, but cannot be written to disk")
-            del self._held[: len(batch)]
-            for held in batch:
-                client.acknowledge(held.mid, held.qos)
-                self._bytes -= held.size
-            if client.paused and self._bytes <= _MAX_BYTES:
+            del self._pending[: len(batch)]
+            for pending in batch:
+                client.acknowledge(pending.mid, pending.qos)
+                self._bytes -= pending.size
+            if client.paused and self._bytes <= _MAX_PENDING_BYTES:
                 client.resume()

@@ -1,8 +1,7 @@
-"""Connecting to an MQTT broker, for subscribing and publishing alike."""
+"""This module defines the settings of an MQTT broker and connects to it, for subscribers and publishers alike."""
 
 import logging
-import random
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Literal
 from urllib.parse import unquote, urlsplit
@@ -12,37 +11,36 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from pydantic import SecretStr, field_validator
 
-from oddwatch_collectors.settings import Login
+from oddwatch_collectors.login import Login
+from oddwatch_collectors.times import DAY_S
 from oddwatch_collectors.transports.mqtt.client import Client, VersionError
+from oddwatch_collectors.transports.retry import back_off as back_off
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
-_WINDOW = 65_535
-"""The most unacknowledged messages that MQTT allows. Unless it is asked for more, Mosquitto sends 20."""
-_SESSION_SECONDS = 30 * 86_400
+_RECEIVE_MAXIMUM = 65_535
+"""This is the most unacknowledged messages that MQTT allows. Unless it is asked for more, Mosquitto sends 20."""
+_SESSION_EXPIRY_S = int(30 * DAY_S)
+_KEEPALIVE_S = 30
 
 # The client logs each failure that it also raises, and callers report those at a limited rate.
 _quiet = logging.getLogger("oddwatch.mqtt.client")
 _quiet.setLevel(logging.CRITICAL)
 
 
-def back_off(first: float = 0.25, longest: float = 30.0) -> Iterator[float]:
-    """Doubling delays, with jitter so that many clients do not return at one moment."""
-    delay = first
-    while True:
-        yield delay * random.uniform(0.75, 1.0)
-        delay = min(2 * delay, longest)
-
-
 def plain_topic(topic: str) -> str:
+    """Return the topic unchanged. Raises ValueError if it cannot be published to."""
     if not topic or any(character in topic for character in "+#\0"):
         raise ValueError("a topic to publish to cannot be empty or hold + or #")
     return topic
 
 
 class Broker(Login):
+    """`Broker` holds the address and login of an MQTT broker, and opens connections to it."""
+
     url: SecretStr
-    """Secret because it may hold a password."""
+    """This is the broker's address, as `mqtt://host:1883`, or `mqtts://host:8883` for TLS. It may hold a login."""
     qos: Literal[0, 1] = 1
+    """At quality of service 1, each message is acknowledged. At 0, messages may be lost."""
 
     @field_validator("url")
     @classmethod
@@ -57,23 +55,28 @@ class Broker(Login):
         return url
 
     def describe(self) -> str:
+        """Return the broker's address without any login."""
         parts = urlsplit(self.url.get_secret_value())
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 
     @asynccontextmanager
     async def client(
-        self, identifier: str | None = None, *, persistent: bool = False, modern: bool = True, **options: Any
+        self, identifier: str | None = None, *, persistent: bool = False, try_v5: bool = True, **options: Any
     ) -> AsyncIterator[Client]:
-        """Connect with MQTT 5, which says when a message is refused, or else with 3.1.1."""
-        wishes = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        wishes.ReceiveMaximum, wishes.SessionExpiryInterval = _WINDOW, _SESSION_SECONDS * persistent
+        """Connect with MQTT 5, which says when a message is refused, or else with 3.1.1, and yield the client.
+
+        With `persistent`, the broker keeps the session of `identifier` after the connection ends.
+        """
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        properties.ReceiveMaximum = _RECEIVE_MAXIMUM
+        properties.SessionExpiryInterval = _SESSION_EXPIRY_S if persistent else 0
         options |= {"identifier": identifier}
-        new = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not persistent, "properties": wishes}
+        v5_options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not persistent, "properties": properties}
         async with AsyncExitStack() as connection:
             client = None
-            if modern:
+            if try_v5:
                 with suppress(VersionError):
-                    client = await connection.enter_async_context(self._client(**new, **options))
+                    client = await connection.enter_async_context(self._client(**v5_options, **options))
             yield client or await connection.enter_async_context(self._client(clean_session=not persistent, **options))
 
     def _client(self, **options: Any) -> Client:
@@ -85,7 +88,7 @@ class Broker(Login):
             username=self.username or unquote(parts.username or "") or None,
             password=self.secret() or unquote(parts.password or "") or None,
             tls_context=self.tls_context() if secure else None,
-            keepalive=30,
+            keepalive=_KEEPALIVE_S,
             logger=_quiet,
             **options,
         )

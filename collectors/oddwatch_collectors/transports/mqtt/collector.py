@@ -1,4 +1,4 @@
-"""Subscribe to an MQTT broker."""
+"""This module defines the `mqtt` collector and its settings. `session` does the work."""
 
 from itertools import accumulate
 from typing import Literal
@@ -14,12 +14,20 @@ from oddwatch_collectors.transports.mqtt.topic_filters import check_filter
 
 
 class MqttCollector(Broker, Collector):
+    """`MqttCollector` subscribes to topics on an MQTT broker."""
+
     type: Literal["mqtt"]
+    """The type `mqtt` subscribes to topics on an MQTT broker."""
     topics: list[str] = Field(min_length=1)
+    """The collector subscribes to these topic filters, with `+` and `#` as wildcards."""
     format: FormatName = "json"
+    """The messages are in this format."""
     rules: Rules | None = None
+    """These naming rules replace the stream's for this collector."""
     client_id: str | None = None
+    """The broker knows the session by this id. By default it is made from the store, its directory and the machine."""
     persistent_session: bool = True
+    """The broker keeps messages for up to 30 days while the daemon is away, unless this is false."""
 
     @field_validator("topics")
     @classmethod
@@ -27,12 +35,13 @@ class MqttCollector(Broker, Collector):
         return list(map(check_filter, topics))
 
     def subjects(self) -> set[str]:
-        """With their parents, so that a filter is still known once it is narrowed or widened."""
+        """Return the filters and their parents, so that a filter is still recognised once narrowed or widened."""
         return {parent for topic in self.topics for parent in accumulate(topic.split("/"), "{}/{}".format)}
 
     def prepare(self, reader: Reader) -> None:
         reader.decoder(self.format, self.rules)
 
     async def run(self, sink: Sink) -> None:
-        decoder, client_id = sink.reader.decoder(self.format, self.rules), self.client_id or sink.identity
+        decoder = sink.reader.decoder(self.format, self.rules)
+        client_id = self.client_id or sink.identity
         await MqttSession(self, sink, decoder, self.topics, client_id, persistent=self.persistent_session).run()

@@ -1,7 +1,5 @@
-"""Send recorded steps to an MQTT broker in the `json` format."""
+"""This module publishes rows in the `json` format to an MQTT broker, for `oddwatch publish` and `oddwatch agent`."""
 
-import asyncio
-import itertools
 import re
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -11,17 +9,20 @@ from itertools import islice
 import aiomqtt
 
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.transports.mqtt.broker import Broker, back_off
+from oddwatch_collectors.times import MINUTE_S
+from oddwatch_collectors.transports.mqtt.broker import Broker
 from oddwatch_collectors.transports.mqtt.client import Client, DeniedError
+from oddwatch_collectors.transports.retry import ReconnectLoop
 
 ROWS_PER_MESSAGE = 250
-PATIENCE_SECONDS = 120
+_OUTAGE_TIMEOUT_S = 2 * MINUTE_S
+_LONGEST_DELAY_S = 5
 
 
 def step_messages(rows: Iterator[tuple[str, bytes]], topic: str) -> Iterator[tuple[str, bytes]]:
-    """One message a node if the topic holds `{node}`, and otherwise arrays of many.
+    """Yield topics and payloads for one step: a message for each node if the topic holds `{node}`, else arrays of rows.
 
-    Arrays are the default because a broker queues by the message (Mosquitto: 1,000) and then drops.
+    Arrays are the default because a broker's queue is counted in messages (1,000 in Mosquitto), and drops the excess.
     """
     if "{node}" in topic:
         for entity, row in rows:
@@ -35,15 +36,15 @@ async def publish(
 ) -> int:
     """Send each message in turn, again after a lost connection, and return how many were sent.
 
-    Unless `forever`, a broker that is not there at the start, or stays away for two minutes, is an InputError, and so
-    is a message that it denies.
+    Unless `forever` is set, InputError is raised if the broker is not there at the start, stays away for two minutes,
+    or denies a message.
     """
     sent = 0
     client: Client | None = None
     async with AsyncExitStack() as connection:
         async for topic, payload in messages:
-            delays, deadline = back_off(longest=5), time.monotonic() + PATIENCE_SECONDS * bool(sent)
-            for attempt in itertools.count():
+            deadline = time.monotonic() + (_OUTAGE_TIMEOUT_S if sent else 0)
+            async for attempt in ReconnectLoop(longest_s=_LONGEST_DELAY_S, steady_s=None):
                 try:
                     client = client or await connection.enter_async_context(broker.client())
                     await client.publish(topic, payload, qos=broker.qos)
@@ -54,12 +55,12 @@ async def publish(
                     if not forever and (denied or time.monotonic() >= deadline):
                         done = f" after {sent:,} messages" if sent else ""
                         raise InputError(f"cannot publish to {broker.describe()}{done}: {error}") from None
-                    if attempt == 0:
+                    if attempt.number == 0:
                         warn(str(error) if denied else f"cannot reach {broker.describe()}: {error}; will retry")
                     client = None
                     with suppress(aiomqtt.MqttError):
                         await connection.aclose()
                     if denied:
                         break
-                    await asyncio.sleep(next(delays))
+
     return sent

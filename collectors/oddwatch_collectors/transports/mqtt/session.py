@@ -1,9 +1,8 @@
-"""An MQTT collector at work: its session on the broker, from one connection to the next."""
+"""This module runs an `mqtt` collector: it connects, keeps the subscriptions as configured, and reconnects."""
 
 import asyncio
 import logging
 import math
-import time
 from collections.abc import Coroutine
 from contextlib import suppress
 from itertools import count, islice
@@ -17,192 +16,229 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import format_duration, now_ms
 from oddwatch_collectors.transports.mqtt.ack_batcher import AckBatcher
 from oddwatch_collectors.transports.mqtt.backlog_times import BacklogTimes, Pace
-from oddwatch_collectors.transports.mqtt.broker import Broker, back_off
+from oddwatch_collectors.transports.mqtt.broker import Broker
 from oddwatch_collectors.transports.mqtt.client import TAKEN_OVER, UNSPECIFIED, Client, LostError, RefusedError
 from oddwatch_collectors.transports.mqtt.topic_filters import filters_matching
+from oddwatch_collectors.transports.retry import ReconnectLoop
 
 log = logging.getLogger("oddwatch.input")
 
-_STEADY_SECONDS = _RETRY_SECONDS = 10
-_RIVAL_SECONDS = 150
+# These are judgements, except where a constant gives its reason.
+_RESUBSCRIBE_INTERVAL_S = 10
+_RIVAL_RETURN_S = 150
 """A client that we evict is back within this time, if it backs off as we or paho do."""
-_ANSWER_SECONDS = 120
-"""An answer comes behind the backlog."""
-_PARTING_SECONDS = 0.3
-_MAX_SWEEPS, _MAX_GUESSES = 100, 2000
+_RIVAL_EVICTIONS = 2
+"""This many short connections in a row suggest that another client uses our id."""
+_ANSWER_TIMEOUT_S = 120
+"""The broker's answer to a request can take this long, since it comes behind the backlog."""
+_SHUTDOWN_TIMEOUT_S = 0.3
+"""A collector that is stopped waits this long for the messages in hand to reach the journal."""
+_MAX_SAVE_INTERVAL_S = 60
+# A filter on which nothing has come is reported after so many steps and seconds more.
+_SILENT_STEPS = 3
+_SILENT_MARGIN_S = 2
+# On one connection, so many stray topics are each met by unsubscribing from so many guessed filters.
+_MAX_STRAY_TOPICS = 100
+_MAX_GUESSES = 2000
 
 
-class _Memo(msgspec.Struct):
+class _SavedSession(msgspec.Struct):
+    """`_SavedSession` is stored as JSON, so that a restart knows the session's filters and the senders' pace."""
+
     topics: list[str]
     pace: Pace
 
 
 class MqttSession:
+    """`MqttSession` maintains one client id's session on the broker, from one connection to the next.
+
+    It also takes over the queued messages of the collector's earlier ids, and reports what looks wrong.
+    """
+
     def __init__(
         self, broker: Broker, sink: Sink, decoder: Decoder, topics: list[str], client_id: str, *, persistent: bool
     ) -> None:
-        self._broker, self._sink, self._decoder = broker, sink, decoder
-        self._topics, self._id, self._persistent = topics, client_id, persistent
+        self._broker = broker
+        self._sink = sink
+        self._decoder = decoder
+        self._topics = topics
+        self._id = client_id
+        self._persistent = persistent
         self._step = sink.reader.step
-        self._memo = _Memo([], Pace(now_ms()))
-        self._timeline = BacklogTimes(self._memo.pace, self._step)
-        self._cut_short = 0
-        """How many connections in a row the broker has closed soon after it took them."""
+        self._saved = _SavedSession([], Pace(now_ms()))
+        self._backlog_times = BacklogTimes(self._saved.pace, self._step)
+        self._evictions = 0
+        """This counts the connections in a row that the broker closed soon after accepting them."""
 
     async def run(self) -> None:
-        await self._recall()
-        delays = back_off()
-        while True:
-            began = time.monotonic()
+        await self._load()
+        async for attempt in ReconnectLoop():
             try:
                 for identity in list(self._sink.predecessors):
-                    await self._succeed(identity)
+                    await self._drain_predecessor(identity)
                 await self._listen()
             except (aiomqtt.MqttError, OSError, ValueError) as error:
-                self._sink.report("disconnected", self._explain(error, time.monotonic() - began))
-            if time.monotonic() - began > _STEADY_SECONDS:
-                delays = back_off()
-            await asyncio.sleep(next(delays))
+                self._sink.report("disconnected", self._explain(error, attempt.elapsed_s))
 
-    async def _recall(self) -> None:
-        now, known = now_ms(), [self._sink.latest]
+    async def _load(self) -> None:
+        now = now_ms()
+        known = [self._sink.latest]
         if text := await self._sink.recall("session"):
-            self._memo = msgspec.json.decode(text, type=_Memo)
-            known.append(round(self._memo.pace.reached))
-        # The memo is written only now and then, so the last step may be later.
-        self._memo.pace.reached = max((at for at in known if at is not None and at <= now), default=now)
-        self._timeline = BacklogTimes(self._memo.pace, self._step)
+            self._saved = msgspec.json.decode(text, type=_SavedSession)
+            known.append(round(self._saved.pace.reached))
+        # The session is saved only now and then, so the last step may be later.
+        self._saved.pace.reached = max((at for at in known if at is not None and at <= now), default=now)
+        self._backlog_times = BacklogTimes(self._saved.pace, self._step)
 
-    async def _remember(self) -> None:
+    async def _save(self) -> None:
         if self._persistent:
-            await self._sink.remember("session", msgspec.json.encode(self._memo).decode())
+            await self._sink.remember("session", msgspec.json.encode(self._saved).decode())
 
-    async def _succeed(self, identity: str) -> None:
-        """Empty and end the session of an earlier id. Our own starts first, so that nothing falls between the two."""
+    async def _drain_predecessor(self, identity: str) -> None:
+        """Empty and end the session of an earlier id. Ours starts first, so that no message falls between the two."""
         async with self._broker.client(self._id, persistent=self._persistent) as client:
-            await _first(client.until_lost(), self._subscribe(client, self._topics))
-        courier = AckBatcher(self._sink, self._decoder, self._topics, self._timeline)
-        # A broker that has just taken our id and refuses that one keeps nothing for it that we can reach.
+            await _until_first_ends(client.until_lost(), self._subscribe(client, self._topics))
+        batcher = AckBatcher(self._sink, self._decoder, self._topics, self._backlog_times)
+        # If the broker has just accepted our id and refuses the earlier one, that session is out of reach.
         with suppress(RefusedError):
-            async with self._broker.client(identity, persistent=True, receive=courier.receive) as client:
+            async with self._broker.client(identity, persistent=True, receive=batcher.receive) as client:
 
                 async def leave() -> None:
                     await client.unsubscribe(self._topics, timeout=math.inf)
                     await client.until_lost()
 
-                await _first(leave(), client.until_lost(), courier.catch_up(client))
+                await _until_first_ends(leave(), client.until_lost(), batcher.catch_up(client))
             async with self._broker.client(identity):
                 pass
         await self._sink.retire(identity)
 
     async def _listen(self) -> None:
-        courier = AckBatcher(self._sink, self._decoder, self._topics, self._timeline)
+        """Connect once, and deliver messages until the connection is lost."""
+        batcher = AckBatcher(self._sink, self._decoder, self._topics, self._backlog_times)
 
-        async def carry() -> None:
-            await courier.catch_up(client)
-            await courier.keep_up(client)
+        async def deliver() -> None:
+            await batcher.catch_up(client)
+            await batcher.keep_up(client)
 
         # At QoS 0 there is no window to widen, and paho takes a third longer over each message of MQTT 5.
         connection = self._broker.client(
-            self._id, persistent=self._persistent, modern=self._broker.qos > 0, receive=courier.receive
+            self._id, persistent=self._persistent, try_v5=self._broker.qos > 0, receive=batcher.receive
         )
         try:
             async with connection as client:
-                carrying, patience = asyncio.create_task(carry()), _PARTING_SECONDS
+                delivering = asyncio.create_task(deliver())
+                timeout_s = _SHUTDOWN_TIMEOUT_S
                 try:
-                    await _first(client.until_lost(), self._tend(client, courier), _outcome(carrying))
+                    await _until_first_ends(
+                        client.until_lost(), self._maintain(client, batcher), _await_shielded(delivering)
+                    )
                 except aiomqtt.MqttError:
-                    # The broker may have lost them too, so what is in hand is worth the wait.
-                    patience = _ANSWER_SECONDS
+                    # The broker may have lost its copies too, so the messages in hand are worth a long wait.
+                    timeout_s = _ANSWER_TIMEOUT_S
                     raise
                 finally:
-                    courier.finish()
+                    batcher.finish()
                     try:
-                        await asyncio.wait([carrying], timeout=patience * courier.caught_up)
+                        await asyncio.wait([delivering], timeout=timeout_s if batcher.caught_up else 0)
                     finally:
-                        _stop([carrying])
+                        _cancel_all([delivering])
         finally:
             if not self._persistent:
-                courier.hand_over()
+                batcher.offer_rest()
 
     async def _subscribe(self, client: Client, topics: list[str]) -> dict[str, str]:
-        """Those that are refused, and why."""
-        codes = await client.subscribe([(topic, int(self._broker.qos)) for topic in topics], timeout=_ANSWER_SECONDS)
-        return {t: str(code) for t, code in zip(topics, codes, strict=False) if getattr(code, "is_failure", False)}
+        """Subscribe to the topics. Return those that the broker refused, each with the reason."""
+        codes = await client.subscribe([(topic, int(self._broker.qos)) for topic in topics], timeout=_ANSWER_TIMEOUT_S)
+        answers = zip(topics, codes, strict=False)
+        return {topic: str(code) for topic, code in answers if getattr(code, "is_failure", False)}
 
-    async def _tend(self, client: Client, courier: AckBatcher) -> None:
-        """Keep the session's filters those of the config, and its state reported."""
+    async def _maintain(self, client: Client, batcher: AckBatcher) -> None:
+        """Keep the session's filters those of the config, save the session, and report its state every second."""
         refused = await self._subscribe(client, self._topics)
-        if client.resumed and (dropped := [topic for topic in self._memo.topics if topic not in self._topics]):
-            await client.unsubscribe(dropped, timeout=_ANSWER_SECONDS)
-        self._memo.topics, swept = self._topics, set[str]()
+        if client.resumed and (dropped := [topic for topic in self._saved.topics if topic not in self._topics]):
+            await client.unsubscribe(dropped, timeout=_ANSWER_TIMEOUT_S)
+        self._saved.topics = self._topics
+        swept: set[str] = set()
         for second in count():
-            if second % min(math.ceil(self._step), 60) == 0:
-                if courier.idle:
-                    self._timeline.follow([], now_ms())
-                await self._remember()
+            if second % min(math.ceil(self._step), _MAX_SAVE_INTERVAL_S) == 0:
+                if batcher.idle:
+                    self._backlog_times.observe([], now_ms())
+                await self._save()
             if not refused:
-                self._sink.report("connected", self._doubt(courier, second))
-            elif second % _RETRY_SECONDS == 0:
+                self._sink.report("connected", self._warning(batcher, second))
+            elif second % _RESUBSCRIBE_INTERVAL_S == 0:
                 # The topics that were granted carry on meanwhile.
                 topic, why = next(iter(refused.items()))
                 self._sink.report("disconnected", f"the broker refused the subscription to {quote(topic)}: {why}")
                 refused = await self._subscribe(client, list(refused))
-            if courier.stray and courier.stray not in swept and len(swept) < _MAX_SWEEPS:
-                # A filter that the store does not know of, as after a restore. MQTT cannot list them.
-                swept.add(courier.stray)
-                guesses = list(islice(filters_matching(courier.stray), _MAX_GUESSES))
-                await client.unsubscribe(guesses, timeout=_ANSWER_SECONDS)
+            if batcher.stray and batcher.stray not in swept and len(swept) < _MAX_STRAY_TOPICS:
+                # The session has a filter that the store does not know, as after a restore. MQTT cannot list a
+                # session's filters, so those that could match are guessed.
+                swept.add(batcher.stray)
+                guesses = list(islice(filters_matching(batcher.stray), _MAX_GUESSES))
+                await client.unsubscribe(guesses, timeout=_ANSWER_TIMEOUT_S)
             await asyncio.sleep(1)
 
-    def _doubt(self, courier: AckBatcher, seconds: int) -> str:
-        """What may be wrong with a connection that looks well."""
-        if self._cut_short > 1 and seconds < _RIVAL_SECONDS:
-            return self._rivalry()
-        patience = math.ceil(3 * self._step) + 2
-        if seconds < patience or not courier.filters.unheard:
+    def _warning(self, batcher: AckBatcher, seconds: int) -> str:
+        """Return what may be wrong with a connection that has been up for `seconds`, or an empty string."""
+        if self._evictions >= _RIVAL_EVICTIONS and seconds < _RIVAL_RETURN_S:
+            return self._rival_warning()
+        silent_s = math.ceil(_SILENT_STEPS * self._step) + _SILENT_MARGIN_S
+        if seconds < silent_s or not batcher.filters.unmatched:
             return ""
-        doubt = (
-            f"nothing has come on {quote(courier.filters.unheard[0])} in {format_duration(seconds)}; "
+        warning = (
+            f"nothing has come on {quote(batcher.filters.unmatched[0])} in {format_duration(seconds)}; "
             "if it is being sent, the broker's ACL may be withholding it"
         )
-        if seconds == patience:
-            self._sink.tally.error(doubt)
-        return doubt
+        if seconds == silent_s:
+            self._sink.tally.error(warning)
+        return warning
 
     def _explain(self, error: Exception, seconds: float) -> str:
-        """Only some brokers say why they evict. With the others, it shows as one short connection after another."""
-        code, before = error.code if isinstance(error, LostError) else None, self._cut_short
-        if code == TAKEN_OVER:
-            self._cut_short = 2
-        else:
-            self._cut_short = before + 1 if code == UNSPECIFIED and seconds < _RIVAL_SECONDS else 0
-        if self._cut_short < 2:
-            return str(error)
-        if before < 2:
-            # The tally logs one error a minute, and has just logged the first loss.
-            log.warning("%s: %s", self._sink.tally.name, self._rivalry())
-        return self._rivalry()
+        """Return why a connection ended after `seconds`, and count the signs that another client uses our id.
 
-    def _rivalry(self) -> str:
+        Only some brokers say why they evict a client. With the others, eviction shows as one short connection after
+        another.
+        """
+        code = error.code if isinstance(error, LostError) else None
+        before = self._evictions
+        if code == TAKEN_OVER:
+            self._evictions = _RIVAL_EVICTIONS
+        elif code == UNSPECIFIED and seconds < _RIVAL_RETURN_S:
+            self._evictions += 1
+        else:
+            self._evictions = 0
+        if self._evictions < _RIVAL_EVICTIONS:
+            return str(error)
+        if before < _RIVAL_EVICTIONS:
+            # The counters log one error a minute, and have just logged the first loss.
+            log.warning("%s: %s", self._sink.tally.name, self._rival_warning())
+        return self._rival_warning()
+
+    def _rival_warning(self) -> str:
         return f"another client seems to use the client_id {quote(self._id, 200)}, and each evicts the other"
 
 
-async def _first(*work: Coroutine[Any, Any, object]) -> None:
-    """Run them all until one ends, and raise what that one does."""
-    tasks = [asyncio.create_task(one) for one in work]
+async def _until_first_ends(*work: Coroutine[Any, Any, object]) -> None:
+    """Run the coroutines until one ends, cancel the others, and raise its error if it failed."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in work]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        errors = _stop(tasks)
+        errors = _cancel_all(tasks)
     if errors:
         raise errors[0]
 
 
-def _stop(tasks: list[asyncio.Task[Any]]) -> list[BaseException]:
-    """Cancel those that still run, and return the errors of those that have failed."""
-    return [error for task in tasks if not task.cancel() and not task.cancelled() and (error := task.exception())]
+def _cancel_all(tasks: list[asyncio.Task[Any]]) -> list[BaseException]:
+    """Cancel the tasks that still run, and return the errors of those that have failed."""
+    errors = []
+    for task in tasks:
+        was_running = task.cancel()
+        if not was_running and not task.cancelled() and (error := task.exception()):
+            errors.append(error)
+    return errors
 
 
-async def _outcome(task: asyncio.Task[None]) -> None:
+async def _await_shielded(task: asyncio.Task[None]) -> None:
     await asyncio.shield(task)
