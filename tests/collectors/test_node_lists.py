@@ -1,4 +1,4 @@
-"""One grammar of node lists, in each place that takes one."""
+"""These tests check that every place which accepts a node list reads the same grammar."""
 
 import pytest
 from pydantic import ValidationError

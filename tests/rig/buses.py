@@ -1,4 +1,4 @@
-"""Collectors for Kafka and NATS, in a daemon or by themselves, and the certificates that they may need."""
+"""This module runs Kafka and NATS collectors, in a daemon or alone, and makes the certificates that they may need."""
 
 import json
 import ssl
@@ -18,11 +18,13 @@ START = 1_700_000_100
 
 
 def bus(server, topics, **keys):
+    """Return the config of a collector that reads the topics from the server."""
     keys = {"type": server.url.partition(":")[0].replace("kafkas", "kafka"), "url": server.url, "topics": topics} | keys
     return "[[stream.collector]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
 
 
 def tapping(kind, url, topics, sink=None, **keys):
+    """Return a context that runs a collector into a `Tap`, and gives the tap."""
     return collecting(COLLECTORS[kind](type=kind, url=url, topics=topics, **keys), sink or Tap())
 
 
@@ -32,6 +34,7 @@ def payloads(tap):
 
 @contextmanager
 def repeating(action):
+    """Call the action every 50 ms on a thread, for the length of the `with`."""
     done = threading.Event()
 
     def repeat():
@@ -48,7 +51,7 @@ def repeating(action):
 
 
 def tapped(url):
-    """The collector that `oddwatch tap` prints, and all of its output, from the first try that hears a node."""
+    """Run `oddwatch tap` until it finds a node. Return the collector's table that it prints, and all of its output."""
 
     def attempt():
         printed = oddwatch("tap", url, "--for", "1s", status=None).stdout
@@ -60,7 +63,7 @@ def tapped(url):
 
 
 def temperature(step):
-    """It tells a step from those near it."""
+    """Return a reading that tells the step from its neighbours."""
     return 40 + step % 30
 
 
@@ -69,13 +72,13 @@ def row(node, step):
 
 
 def stored(live):
-    """For each stored step, the values of its one sensor."""
+    """Return, for each stored step, the values of its only sensor."""
     frames = (live.get("streams/cluster/frame", time=at) for at in live.get("streams/cluster/times"))
     return [[own[0] for own in frame["values"] if own[0] is not None] for frame in frames]
 
 
 class Certificates:
-    """An authority, and a file with the key and the chain for a server on loopback and for a client."""
+    """`Certificates` writes an authority, and a file with the key and chain for a loopback server and for a client."""
 
     def __init__(self, folder):
         self.ca, self.server, self.client = (folder / f"{name}.pem" for name in ("ca", "server", "client"))
@@ -85,7 +88,7 @@ class Certificates:
         authority.issue_cert("oddwatch.example").private_key_and_cert_chain_pem.write_to_path(self.client)
 
     def context(self, *, server):
-        """Each side demands the other's certificate."""
+        """Return a TLS context for the server or the client, which demands the other side's certificate."""
         context = ssl.create_default_context(
             ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH, cafile=self.ca
         )

@@ -1,4 +1,4 @@
-"""A collector that runs by itself, on a thread."""
+"""This module runs a collector without a daemon, on a thread of the test's process."""
 
 import asyncio
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collecting(collector, sink):
-    """Gives the sink. The collector must still be running at the end."""
+    """Run the collector for the length of the `with`, and give the sink. The collector must still run at the end."""
     done = threading.Event()
 
     async def run():

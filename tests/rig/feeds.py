@@ -1,14 +1,14 @@
-"""Stand-ins for Avinor, AeroAPI and the FAA, which keep the rules that each of them documents."""
+"""This module has local servers for Avinor, AeroAPI and the FAA, which keep the rules that each service documents."""
 
 import json
 import time
 from datetime import UTC, datetime
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from oddwatch_collectors.times import format_time, parse_time
+from oddwatch_collectors.times import HOUR_S, MINUTE_S, format_time, parse_time
 from tests.rig.web import WebServer
 
-MINUTE, HOUR = 60, 3600
+MINUTE, HOUR = MINUTE_S, HOUR_S
 
 
 def stamp(seconds):
@@ -25,7 +25,7 @@ def _parts(path):
 
 
 class Avinor(WebServer):
-    """The path and the parameters have a case, and a parameter in the wrong one is ignored."""
+    """`Avinor` serves departure boards. Its path is case-sensitive, and it ignores a parameter in the wrong case."""
 
     def __init__(self):
         super().__init__(self._answer)
@@ -33,7 +33,7 @@ class Avinor(WebServer):
         self.config = f'[[stream.collector]]\ntype = "avinor"\nurl = "{self.url}/XmlFeed/v1.0"\n'
 
     def add(self, origin, dest, name, due, code=None, at=None, direction="D"):
-        """Gives the flight, whose `code` and `at` may be changed later."""
+        """Add a flight and return it, so that its `code` and `at` can be changed later."""
         flight = {"origin": origin, "dest": dest, "name": name, "due": due, "code": code, "at": at, "way": direction}
         self.flights.append(flight)
         return flight
@@ -46,10 +46,10 @@ class Avinor(WebServer):
         if not query.get("airport", "").isupper() or back > 96 or ahead > 144:
             return 400, b""
         listed = "".join(
-            self._element(number, one)
-            for number, one in enumerate(self.flights)
-            if (one["origin"], one["way"]) == (query["airport"], query.get("direction", one["way"]))
-            and now // HOUR * HOUR - back * HOUR <= one["due"] <= now + ahead * HOUR
+            self._element(number, flight)
+            for number, flight in enumerate(self.flights)
+            if (flight["origin"], flight["way"]) == (query["airport"], query.get("direction", flight["way"]))
+            and now // HOUR_S * HOUR_S - back * HOUR_S <= flight["due"] <= now + ahead * HOUR_S
         )
         return 200, (
             f'<?xml version="1.0" encoding="ISO-8859-1" standalone="yes"?><airport name="{query["airport"]}">'
@@ -57,18 +57,19 @@ class Avinor(WebServer):
         ).encode("latin-1")
 
     @staticmethod
-    def _element(number, one):
-        at = f' time="{stamp(one["at"])}"' if one["at"] else ""
-        status = f'<status code="{one["code"]}"{at}/>' if one["code"] else ""
+    def _element(number, flight):
+        at = f' time="{stamp(flight["at"])}"' if flight["at"] else ""
+        status = f'<status code="{flight["code"]}"{at}/>' if flight["code"] else ""
         return (
-            f'<flight uniqueID="{number}"><airline>{one["name"][:2]}</airline><flight_id>{one["name"]}</flight_id>'
-            f"<schedule_time>{stamp(one['due'])}</schedule_time><arr_dep>{one['way']}</arr_dep>"
-            f"<airport>{one['dest']}</airport><gate>Sør</gate>{status}</flight>"
+            f'<flight uniqueID="{number}"><airline>{flight["name"][:2]}</airline>'
+            f"<flight_id>{flight['name']}</flight_id>"
+            f"<schedule_time>{stamp(flight['due'])}</schedule_time><arr_dep>{flight['way']}</arr_dep>"
+            f"<airport>{flight['dest']}</airport><gate>Sør</gate>{status}</flight>"
         )
 
 
 class AeroApi(WebServer):
-    """Pages of 15, for a key, by ICAO code, at no more than one in `gap` seconds."""
+    """`AeroApi` serves pages of 15 flights by ICAO code. It demands a key, and `gap` seconds between requests."""
 
     KEY, PAGE = "sesame-key", 15
 
@@ -78,7 +79,7 @@ class AeroApi(WebServer):
         self.config = f'[[stream.collector]]\ntype = "aeroapi"\nurl = "{self.url}/aeroapi"\ntoken = "{self.KEY}"\n'
 
     def add(self, origin, number, due, left=None, **fields):
-        """It takes off ten minutes after it has `left` the gate."""
+        """Add a flight and return it. The flight takes off ten minutes after it has `left` the gate."""
         flight = {
             "fa_flight_id": f"ZZZ{number}-{int(due)}-airline-0001",
             "ident": f"ZZZ{number}",
@@ -89,9 +90,9 @@ class AeroApi(WebServer):
             "origin": {"code_icao": origin},
             "destination": {"code_icao": "KDEN", "code_iata": "DEN"},
             "scheduled_out": stamp(due),
-            "scheduled_off": stamp(due + 10 * MINUTE),
+            "scheduled_off": stamp(due + 10 * MINUTE_S),
             "actual_out": left and stamp(left),
-            "actual_off": left and stamp(left + 10 * MINUTE),
+            "actual_off": left and stamp(left + 10 * MINUTE_S),
             "departure_delay": round(left - due) if left else 0,
             "arrival_delay": 0,
             "cancelled": False,
@@ -112,16 +113,16 @@ class AeroApi(WebServer):
         airport, waiting = stem.removeprefix("/airports/"), name == "scheduled_departures"
         if not path.startswith("/aeroapi/airports/") or name not in ("scheduled_departures", "departures"):
             return self._error(404)
-        usual = (now - 2 * HOUR, now + 24 * HOUR) if waiting else (now - 24 * HOUR, now)
-        start, end = (_seconds(query[k]) if k in query else at for k, at in zip(("start", "end"), usual, strict=True))
-        if airport not in self.flights or start < now - 240 * HOUR or end > now + 48 * HOUR:
+        default = (now - 2 * HOUR_S, now + 24 * HOUR_S) if waiting else (now - 24 * HOUR_S, now)
+        start, end = (_seconds(query[k]) if k in query else at for k, at in zip(("start", "end"), default, strict=True))
+        if airport not in self.flights or start < now - 240 * HOUR_S or end > now + 48 * HOUR_S:
             return self._error(400)
         rows = [
-            one
-            for one in self.flights[airport]
-            if waiting != bool(one["actual_off"])
-            and start <= _seconds(one["scheduled_off" if waiting else "actual_off"]) < end
-            and (waiting or not one["diverted"])
+            flight
+            for flight in self.flights[airport]
+            if waiting != bool(flight["actual_off"])
+            and start <= _seconds(flight["scheduled_off" if waiting else "actual_off"]) < end
+            and (waiting or not flight["diverted"])
         ]
         first = int(query.get("cursor", 0))
         after = first + self.PAGE * int(query.get("max_pages", 1))
@@ -134,7 +135,7 @@ class AeroApi(WebServer):
 
 
 class Faa(WebServer):
-    """`stops` gives the reason for each airport's ground stop. One that ends just disappears."""
+    """`Faa` lists a ground stop for each airport and reason in `stops`. A stop that ends just disappears."""
 
     def __init__(self):
         super().__init__(self._answer)

@@ -1,4 +1,4 @@
-"""librdkafka's mock broker, which speaks Kafka's protocol, and a front that adds TLS and SASL to it."""
+"""This module runs librdkafka's mock broker, which speaks Kafka's protocol, and a proxy that adds TLS and SASL."""
 
 import base64
 import hashlib
@@ -27,7 +27,7 @@ _UNSUPPORTED, _REFUSED = 33, 58
 
 
 class MockKafka(Program):
-    """In a process of its own. It makes a topic, of four partitions, when one is first sent to."""
+    """`MockKafka` runs the mock in its own process. It makes a topic of four partitions at the first send to it."""
 
     def __init__(self, folder):
         super().__init__(folder, [sys.executable, "-c", _MOCK], port=0)
@@ -40,7 +40,7 @@ class MockKafka(Program):
         return self.port
 
     def send(self, messages, topic="hpc", compression="none"):
-        """Each message is a partition and a payload, and perhaps a time."""
+        """Send messages, each a partition, a payload and optionally a time, and wait for the broker to accept them."""
         failures = []
         producer = Producer({"bootstrap.servers": self.server, "compression.type": compression, "linger.ms": 20})
         producer.list_topics(topic, 30)
@@ -57,7 +57,7 @@ class MockKafka(Program):
         assert not any(failures)
 
     def committed(self, group, topic="hpc"):
-        """The sum of the group's offsets."""
+        """Return the sum of the group's offsets."""
         consumer = Consumer({"bootstrap.servers": self.server, "group.id": group})
         try:
             return sum(
@@ -67,8 +67,8 @@ class MockKafka(Program):
             consumer.close()
 
 
-class Front(Serving, socketserver.ThreadingTCPServer):
-    """Gives itself out as the broker. With `broker` set to None it hangs up on everyone."""
+class KafkaProxy(Serving, socketserver.ThreadingTCPServer):
+    """`KafkaProxy` poses as the broker behind it. While `broker` is None, it hangs up on every client."""
 
     def __init__(self, broker, tls=None, mechanism=None, login=("ada", "s3cret")):
         super().__init__(("127.0.0.1", 0), None)
@@ -101,19 +101,21 @@ class Front(Serving, socketserver.ThreadingTCPServer):
                     # Kafka answers a member that syncs after its group's leader. The mock refuses it.
                     time.sleep(1)
                 _send(behind, request)
-                reply = self._disguised(key, _receive(behind), broker)
+                reply = self._rewrite_reply(key, _receive(behind), broker)
             else:
                 return
             _send(client, reply)
 
-    def _disguised(self, key, reply, broker):
+    def _rewrite_reply(self, key, reply, broker):
         if key == _VERSIONS and self.mechanism:
             count = int.from_bytes(reply[6:10]) + 2
             return reply[:6] + struct.pack(">i6h", count, _HANDSHAKE, 0, 1, _AUTHENTICATE, 0, 1) + reply[10:]
         return reply.replace(*(b"127.0.0.1" + port.to_bytes(4) for port in (broker.port, self.server_address[1])))
 
     def _exchange(self):
-        """The server's side of RFC 4616 or RFC 5802. Yields its answer, or None, and whether the client is in."""
+        """Play the server's side of RFC 4616 or RFC 5802. Yield each answer, or None, and whether the client is
+        admitted.
+        """
         username, password = (text.encode() for text in self.login)
         first = yield
         if self.mechanism == "PLAIN":
@@ -132,7 +134,7 @@ class Front(Serving, socketserver.ThreadingTCPServer):
 
 
 def _assignments(body, version):
-    """How many a SyncGroup request holds. Before them are the group, the generation, the member and its instance."""
+    """Count a SyncGroup request's assignments, which follow the group, the generation, the member and its instance."""
     at = 0
     for following in (4, 0, 0)[: 2 + (version >= 3)]:
         at += 2 + max(struct.unpack_from(">h", body, at)[0], 0) + following

@@ -1,4 +1,4 @@
-"""A real NATS server, and the keys and tokens that it asks for."""
+"""This module runs a real NATS server, and makes the keys and tokens that the server asks for."""
 
 import asyncio
 import base64
@@ -35,6 +35,8 @@ class NatsServer(Program):
 
 
 class Key:
+    """`Key` is a new NKEY pair for an operator, an account or a user."""
+
     def __init__(self, kind):
         prefix = {"operator": 14, "account": 0, "user": 20}[kind] << 3
         raw = bytes([18 << 3 | prefix >> 5, (prefix & 31) << 3]) + os.urandom(32)
@@ -42,8 +44,8 @@ class Key:
         self.kind, self._pair = kind, nkeys.from_seed(bytearray(self.seed.encode()))
         self.public = self._pair.public_key.decode()
 
-    def vouch(self, other, **claims):
-        """A JWT for the other key."""
+    def issue_jwt(self, other, **claims):
+        """Return a JWT for the other key, signed with this key."""
         body = {"iss": self.public, "sub": other.public, "iat": 1, "nats": {"type": other.kind, "version": 2, **claims}}
         text = b".".join(_encoded(json.dumps(part).encode()) for part in ({"typ": "JWT", "alg": "ed25519-nkey"}, body))
         return (text + b"." + _encoded(self._pair.sign(text))).decode()
@@ -54,14 +56,13 @@ def _encoded(data):
 
 
 def operator_mode():
-    """A server's settings, and the text of a credentials file that they admit."""
+    """Return a server's settings, and the text of a credentials file that they admit."""
     operator, account, user = map(Key, ("operator", "account", "user"))
     unlimited = dict.fromkeys(("subs", "data", "payload"), -1)
-    trusted = operator.vouch(account, limits=unlimited | {"conn": -1})
-    settings = (
-        f'operator: "{operator.vouch(operator)}"\nresolver: MEMORY\nresolver_preload: {{{account.public}: "{trusted}"}}'
-    )
-    parts = {"NATS USER JWT": account.vouch(user, **unlimited), "USER NKEY SEED": user.seed}
+    trusted = operator.issue_jwt(account, limits=unlimited | {"conn": -1})
+    own = operator.issue_jwt(operator)
+    settings = f'operator: "{own}"\nresolver: MEMORY\nresolver_preload: {{{account.public}: "{trusted}"}}'
+    parts = {"NATS USER JWT": account.issue_jwt(user, **unlimited), "USER NKEY SEED": user.seed}
     return settings, "".join(
         f"-----BEGIN {name}-----\n{text}\n------END {name}------\n\n" for name, text in parts.items()
     )

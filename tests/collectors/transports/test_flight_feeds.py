@@ -1,4 +1,4 @@
-"""The collectors of Avinor, AeroAPI and the FAA, against real replies and local servers that keep their rules."""
+"""These tests run the Avinor, AeroAPI and FAA collectors against real replies and local servers."""
 
 import asyncio
 import json
@@ -12,11 +12,11 @@ from pydantic import ValidationError
 
 from oddwatch_collectors.registry import COLLECTORS
 from oddwatch_collectors.tap import Tap
-from oddwatch_collectors.times import parse_time
+from oddwatch_collectors.times import HOUR_S, MINUTE_S, parse_time
 from oddwatch_collectors.transports.flights import request_budget
 from tests.rig.collecting import collecting
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch
-from tests.rig.feeds import HOUR, MINUTE, AeroApi, Avinor, Faa, stamp
+from tests.rig.feeds import AeroApi, Avinor, Faa, stamp
 from tests.rig.needs import shared
 from tests.rig.programs import eventually
 from tests.rig.web import WebServer
@@ -24,8 +24,8 @@ from tests.rig.web import WebServer
 QUICK = {"page_budget": 10**10, "pages_per_minute": 60_000, "airports": ["ORD"]}
 
 
-class Heard(Tap):
-    """Keeps the objects of each message, and what is remembered."""
+class FeedSink(Tap):
+    """`FeedSink` keeps the objects of each message, and the texts that the collector stores."""
 
     def __init__(self, memos):
         super().__init__()
@@ -47,7 +47,7 @@ class Heard(Tap):
         return {update["flight"]: update for poll in list(self.polls) for update in poll}
 
     def next_poll(self):
-        """One that began after now."""
+        """Wait for a poll that began after this call, and return its objects."""
         start = len(self.polls) + 1
         return eventually(lambda: self.polls[start:])[0]
 
@@ -57,8 +57,8 @@ def collector(server, **settings):
     return COLLECTORS[table["type"]](**table)
 
 
-def heard(server, memos=None, **settings):
-    return collecting(collector(server, **settings), Heard({} if memos is None else memos))
+def polling(server, memos=None, **settings):
+    return collecting(collector(server, **settings), FeedSink({} if memos is None else memos))
 
 
 def replying(server, body):
@@ -68,7 +68,7 @@ def replying(server, body):
 
 def test_avinors_real_board_becomes_its_departures(running):
     server = replying(running(Avinor()), shared("data/formats/flights/avinor-TOS.xml").read_bytes())
-    flights = eventually(running(heard(server, airports=["TOS"])).flights)
+    flights = eventually(running(polling(server, airports=["TOS"])).flights)
     assert {name: (one["carrier"], one["dest"], one["status"], one.get("delay")) for name, one in flights.items()} == {
         "926": ("WF", "ALF", "departed", 0),
         "1356": ("WF", "TRD", "departed", 2),
@@ -84,12 +84,12 @@ def test_avinors_real_board_becomes_its_departures(running):
 
 def test_avinor_is_asked_by_iata_code_for_long_delays_and_early_cancellations(running):
     server = running(Avinor())
-    now = server.now = server.now // 60 * 60 - HOUR
-    late = server.add("OSL", "BGO", "SK1", now - 8 * HOUR, "N", now)
-    server.add("OSL", "BGO", "SK2", now + 20 * HOUR, "C")
+    now = server.now = server.now // 60 * 60 - HOUR_S
+    late = server.add("OSL", "BGO", "SK1", now - 8 * HOUR_S, "N", now)
+    server.add("OSL", "BGO", "SK2", now + 20 * HOUR_S, "C")
     server.add("OSL", "BGO", "SK3", now, "A", now, direction="A")
-    server.add("BGO", "OSL", "DY4", now, "E", now + 50 * MINUTE)
-    sink = running(heard(server, airports=["engm", "OSL", "BGO", "TRF"]))
+    server.add("BGO", "OSL", "DY4", now, "E", now + 50 * MINUTE_S)
+    sink = running(polling(server, airports=["engm", "OSL", "BGO", "TRF"]))
     eventually(lambda: len(sink.flights()) == 3 and sink.detail)
     assert {name: (one["origin"], one["status"], one.get("delay")) for name, one in sink.flights().items()} == {
         "1": ("OSL", "scheduled", None),
@@ -100,14 +100,14 @@ def test_avinor_is_asked_by_iata_code_for_long_delays_and_early_cancellations(ru
     assert "1 of 3 targets fail, such as TRF: the reply lists no departures" in sink.detail
     # The board has stood still for an hour, and so has the time of its updates.
     assert {one["seen"] for one in sink.flights().values()} == {stamp(now)}
-    late["code"], server.now = "D", now + 100 * HOUR
+    late["code"], server.now = "D", now + 100 * HOUR_S
     server.add("OSL", "BGO", "SK5", server.now)
     assert parse_time(eventually(lambda: sink.flights().get("5"))["seen"]) <= 1000 * time.time()
 
 
 def test_a_flight_with_a_bad_time_is_counted_and_costs_no_other(running):
     board = shared("data/formats/flights/avinor-TOS.xml").read_bytes().replace(b"2026-10-29T16:45:00Z", b"soon")
-    sink = running(heard(replying(running(Avinor()), board), airports=["TOS"], interval="1h"))
+    sink = running(polling(replying(running(Avinor()), board), airports=["TOS"], interval="1h"))
     assert len(eventually(sink.flights)) == 7
     assert sink.tally.snapshot()["samples"] == [
         {"reason": "bad_time", "detail": "TOS: a time of 'WF936' cannot be read"}
@@ -118,7 +118,7 @@ def test_a_flight_with_a_bad_time_is_counted_and_costs_no_other(running):
 def test_xml_that_is_broken_foreign_or_has_entities_is_refused(running, tmp_path, kind, root):
     server, other = running(kind()), running(WebServer())
     (tmp_path / "private").write_text("private")
-    sink = running(heard(replying(server, b""), airports=["OSL"]))
+    sink = running(polling(replying(server, b""), airports=["OSL"]))
     for body, complaint in [
         (f'<!DOCTYPE a [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><{root}>&b;</{root}>', "declares entities"),
         ("<html><body>Maintenance</body></html>", f"holds 'html', not {root}"),
@@ -137,7 +137,7 @@ def test_xml_that_is_broken_foreign_or_has_entities_is_refused(running, tmp_path
 def test_the_faas_real_status_gives_its_programmes_and_no_harmless_closure(running):
     status = shared("data/formats/flights/faa-nas-status.xml").read_bytes()
     server = replying(running(Faa()), status)
-    sink = running(heard(server))
+    sink = running(polling(server))
     assert {note["airport"]: note["text"] for note in sink.next_poll()} == {
         "SFO": "FAA ground delay programme for inbound flights (low ceilings): "
         "on average 41 minutes, at most 1 hour and 40 minutes",
@@ -151,34 +151,34 @@ def test_the_faas_real_status_gives_its_programmes_and_no_harmless_closure(runni
 
 def test_a_ground_stop_is_one_note_across_a_restart_until_it_disappears(running):
     server, memos = running(Faa()), {}
-    start = server.now = server.now - 5 * HOUR
+    start = server.now = server.now - 5 * HOUR_S
     server.stops = {"ORD": "snow", "JFK": "wind"}
-    with heard(server, memos, airports=["KORD"]) as sink:
+    with polling(server, memos, airports=["KORD"]) as sink:
         [first] = sink.next_poll()
     assert first["text"] == "FAA ground stop of inbound flights (snow): until 4:15 pm CST"
-    assert stamp(start) == first["time"] < stamp(start + 10 * MINUTE) < first["until"] < stamp(start + HOUR)
-    server.now += HOUR
-    with heard(server, memos, airports=["ORD"]) as sink:
+    assert stamp(start) == first["time"] < stamp(start + 10 * MINUTE_S) < first["until"] < stamp(start + HOUR_S)
+    server.now += HOUR_S
+    with polling(server, memos, airports=["ORD"]) as sink:
         [again] = sink.next_poll()
         assert again | {"until": first["until"]} == first
         assert again["until"] > stamp(server.now)
-        server.now, server.stops = server.now - MINUTE, {}
+        server.now, server.stops = server.now - MINUTE_S, {}
         eventually(lambda: "older than the one before" in sink.detail)
-        server.now += 2 * MINUTE
+        server.now += 2 * MINUTE_S
         eventually(lambda: [first | {"until": stamp(server.now)}] in sink.polls and sink.polls[-1] == [])
         assert sink.state == "connected"
 
 
-def hub(server, count=40):
+def busy_airport(server, count=40):
     for number in range(count):
-        server.add("KORD", number, time.time() - 5 * HOUR + number * MINUTE)
+        server.add("KORD", number, time.time() - 5 * HOUR_S + number * MINUTE_S)
     return server
 
 
 def test_aeroapi_is_read_page_by_page_at_its_rate_and_take_offs_are_paid_for_once(running):
-    server, now = hub(running(AeroApi(gap=0.04))), time.time()
-    server.add("KORD", 100, now - 4 * HOUR, left=now - 3 * HOUR)
-    sink = running(heard(server, **QUICK | {"pages_per_minute": 1200}))
+    server, now = busy_airport(running(AeroApi(gap=0.04))), time.time()
+    server.add("KORD", 100, now - 4 * HOUR_S, left=now - 3 * HOUR_S)
+    sink = running(polling(server, **QUICK | {"pages_per_minute": 1200}))
     eventually(lambda: len(server.seen) >= 12)
     assert {seen.status for seen in server.seen} == {200}
     assert len(sink.flights()) == 41
@@ -187,15 +187,15 @@ def test_aeroapi_is_read_page_by_page_at_its_rate_and_take_offs_are_paid_for_onc
     assert "pages are left" in sink.detail
     assert all(parse_qs(urlsplit(seen.path).query)["type"] == ["Airline"] for seen in server.seen)
     assert not any("Authorization" in seen.headers for seen in server.seen)
-    server.flights["KORD"][0] |= {"actual_off": stamp(now - 5 * MINUTE), "departure_delay": 17_400}
+    server.flights["KORD"][0] |= {"actual_off": stamp(now - 5 * MINUTE_S), "departure_delay": 17_400}
     assert eventually(lambda: sink.flights()["0"]["delay"]) == 290
 
 
 def test_each_kind_of_aeroapi_row(running):
-    server, due = running(AeroApi()), time.time() // 60 * 60 - 3 * HOUR
+    server, due = running(AeroApi()), time.time() // 60 * 60 - 3 * HOUR_S
     server.add("KORD", 1, due, departure_delay=4200, registration="N12", arrival_delay=4000)
     server.add("KORD", 2, due, actual_out=stamp(due + 600), departure_delay=600)
-    server.add("KORD", 3, due, left=due + 120, actual_in=stamp(due + HOUR), arrival_delay=-300)
+    server.add("KORD", 3, due, left=due + 120, actual_in=stamp(due + HOUR_S), arrival_delay=-300)
     server.add("KORD", 4, due, cancelled=True)
     server.add("KORD", 5, due, left=due + 60, cancelled=True)
     server.add("KORD", 6, due, scheduled_out=None, destination=None, operator_iata=None, departure_delay=None)[
@@ -204,12 +204,12 @@ def test_each_kind_of_aeroapi_row(running):
     server.add("KORD", 7, due, position_only=True)
     server.add("KORD", 8, due, scheduled_out="never")
     server.add("KORD", 9, due, departure_delay="long")
-    sink = running(heard(server, **QUICK, interval="1h"))
+    sink = running(polling(server, **QUICK, interval="1h"))
     eventually(lambda: sink.state == "connected")
-    usual = {"origin": "ORD", "time": stamp(due), "dest": "DEN", "carrier": "ZZ"}.items()
-    told = {name: dict(one.items() - usual - {("flight", name)}) for name, one in sink.flights().items()}
-    assert all(one.pop("seen") > stamp(due + 2 * HOUR) for one in told.values())
-    assert told == {
+    common = {"origin": "ORD", "time": stamp(due), "dest": "DEN", "carrier": "ZZ"}.items()
+    differences = {name: dict(one.items() - common - {("flight", name)}) for name, one in sink.flights().items()}
+    assert all(one.pop("seen") > stamp(due + 2 * HOUR_S) for one in differences.values())
+    assert differences == {
         "1": {"status": "scheduled", "delay": 70, "tail": "N12"},
         "2": {"status": "departed", "delay": 10},
         "3": {"status": "arrived", "delay": 2, "arrival_delay": -5},
@@ -221,14 +221,14 @@ def test_each_kind_of_aeroapi_row(running):
 
 
 def test_a_refused_page_is_asked_for_again_later_and_a_bad_airport_costs_no_other(running):
-    server, asked = hub(running(AeroApi())), []
+    server, asked = busy_airport(running(AeroApi())), []
 
     def judge(_):
         asked.append(time.monotonic())
         return {3: (429, b"{}"), 4: (503, b"")}.get(len(asked))
 
     server.judge = judge
-    sink = running(heard(server, **QUICK | {"airports": ["ZZZZ", "KORD"], "pages_per_minute": 6000}, interval="1h"))
+    sink = running(polling(server, **QUICK | {"airports": ["ZZZZ", "KORD"], "pages_per_minute": 6000}, interval="1h"))
     eventually(lambda: sink.state == "connected")
     assert sink.detail.startswith("1 of 2 airports fail, such as ZZZZ: HTTP status 400;")
     assert len(sink.flights()) == 40
@@ -239,8 +239,8 @@ def test_a_refused_page_is_asked_for_again_later_and_a_bad_airport_costs_no_othe
 
 
 def test_a_wrong_key_ends_the_round_and_is_named_but_not_shown(running):
-    server = hub(running(AeroApi()))
-    sink = running(heard(server, **QUICK | {"airports": ["ORD", "DEN"]}, token="wrong-secret", interval="1h"))
+    server = busy_airport(running(AeroApi()))
+    sink = running(polling(server, **QUICK | {"airports": ["ORD", "DEN"]}, token="wrong-secret", interval="1h"))
     eventually(lambda: sink.state == "disconnected")
     assert sink.detail.startswith("ORD: HTTP status 401; the token is wrong, or its tier lacks this;")
     assert len(server.seen) == 1
@@ -257,16 +257,16 @@ def test_a_wrong_key_ends_the_round_and_is_named_but_not_shown(running):
 )
 def test_a_page_that_makes_no_sense_is_not_followed(running, reply, complaint, pages):
     server = replying(running(AeroApi()), json.dumps(reply).encode())
-    sink = running(heard(server, **QUICK, interval="1h"))
+    sink = running(polling(server, **QUICK, interval="1h"))
     eventually(lambda: complaint in sink.detail)
     assert len(server.seen) == pages
 
 
 def test_rounds_are_spread_over_the_month_and_a_restart_hurries_none(running, monkeypatch):
-    server, memos = hub(running(AeroApi())), {}
-    monkeypatch.setattr(request_budget.RequestBudget, "renewal", lambda _: round(1000 * (time.time() + 30 * HOUR)))
+    server, memos = busy_airport(running(AeroApi())), {}
+    monkeypatch.setattr(request_budget.RequestBudget, "renewal", lambda _: round(1000 * (time.time() + 30 * HOUR_S)))
     for state in ("connected", "starting"):
-        with heard(server, memos, **QUICK | {"page_budget": 40}) as sink:
+        with polling(server, memos, **QUICK | {"page_budget": 40}) as sink:
             eventually(lambda: sink.detail.startswith("36 "))
             time.sleep(0.2)
         assert sink.state == state
@@ -276,7 +276,7 @@ def test_rounds_are_spread_over_the_month_and_a_restart_hurries_none(running, mo
 
 def test_each_month_has_its_own_count_whichever_way_the_clock_goes(monkeypatch):
     async def spent_in(*months):
-        allowance, counts = request_budget.RequestBudget(Heard({}), 2), []
+        allowance, counts = request_budget.RequestBudget(FeedSink({}), 2), []
         for month in months:
             monkeypatch.setattr(request_budget, "now_ms", lambda month=month: parse_time(month))
             counts.append(allowance.left())
@@ -295,14 +295,14 @@ def test_no_page_is_asked_for_that_cannot_be_counted(running):
         def __setitem__(self, *_):
             pass
 
-    server = hub(running(AeroApi()))
-    sink = running(heard(server, Full(), **QUICK))
+    server = busy_airport(running(AeroApi()))
+    sink = running(polling(server, Full(), **QUICK))
     eventually(lambda: "cannot be stored" in sink.detail)
     assert not server.seen
 
 
 def test_a_kill_in_the_middle_of_a_page_does_not_overspend(running, daemon):
-    server, held, killed = hub(running(AeroApi()), 200), threading.Event(), threading.Event()
+    server, held, killed = busy_airport(running(AeroApi()), 200), threading.Event(), threading.Event()
 
     def hold_the_third(_):
         if len(server.seen) == 2 and not held.is_set():

@@ -1,4 +1,4 @@
-"""GPU nodes in front of the daemon: posted, scraped, through Prometheus and through the agent."""
+"""These tests send GPU readings to a daemon: posted, scraped, through Prometheus and through the agent."""
 
 import pytest
 
@@ -41,10 +41,10 @@ def names(live):
 
 
 def test_tap_recognises_the_exporter_and_its_config_finds_the_fault(exporter, daemon):
-    heard = oddwatch("tap", f"{exporter.url}/metrics", "--for", "1s").stdout
-    assert "dcgm-exporter" in heard
-    assert 'preset = "dcgm"' in heard
-    live = daemon(heard.replace('step = "30s"', 'step = "1s"'))
+    printed = oddwatch("tap", f"{exporter.url}/metrics", "--for", "1s").stdout
+    assert "dcgm-exporter" in printed
+    assert 'preset = "dcgm"' in printed
+    live = daemon(printed.replace('step = "30s"', 'step = "1s"'))
     assert eventually(lambda: names(live)) == [["gpu03"]]
     assert not any("ENERGY" in sensor for sensor in live.status()["sensors"])
 
@@ -63,10 +63,10 @@ def test_the_agent_pages_for_a_lost_gpu_and_for_a_command_that_hangs(broker, dae
     live = daemon(QUICK + mqtt(broker))
     live.wait_connected()
     lost = "echo 'index, temperature.gpu'; echo '0, 40'; echo '1, [GPU is lost]'"
-    for node, script in {"a": lost, "b": "exec sleep 60"}.items():
+    for node, script, timeout in [("a", lost, "2s"), ("b", "exec sleep 60", "0.2s")]:
         (tool := tmp_path / f"smi-{node}").write_text(f"#!/bin/sh\n{script}\n")
         tool.chmod(0o755)
-        flags = "--interval", "3s", "--timeout", "2s", "--sysfs", tmp_path, "--nvidia-smi", tool, "--node", node
+        flags = "--interval", "1s", "--timeout", timeout, "--sysfs", tmp_path, "--nvidia-smi", tool, "--node", node
         running(Program(tmp_path / node, [ODDWATCH, "agent", "--broker", broker.url, *flags], port=0))
     expected = {
         "a: GPU 1 is lost to its driver: drain the node and reboot it.",

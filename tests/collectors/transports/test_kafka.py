@@ -1,4 +1,4 @@
-"""What a broker of Kafka's protocol holds is scored once, whatever befalls the daemon."""
+"""These tests check that each message on a mock Kafka broker is scored once, through kills, restores and rebalances."""
 
 import json
 import resource
@@ -9,21 +9,30 @@ from itertools import count
 import pytest
 
 from oddwatch_collectors.tap import Tap
-from oddwatch_collectors.transports.kafka import client
+from oddwatch_collectors.transports.kafka import client, consumer
 from tests.rig.buses import START, Certificates, bus, payloads, repeating, row, stored, tapped, tapping, temperature
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch, patched
-from tests.rig.kafka import Front, MockKafka
+from tests.rig.kafka import KafkaProxy, MockKafka
 from tests.rig.messages import collectors
 from tests.rig.programs import eventually, free_port
 
-PATIENT = FLEET.replace("0.3", "600")
-"""Only the next step closes one, so that the time for a restart changes nothing."""
-SESSION_MS = 4000
-"""The mock lets nearly a whole session pass at each rebalance."""
-BRIEF = f"from oddwatch_collectors.transports import kafka_client\nkafka_client._SESSION_MS = {SESSION_MS}\n"
+LONG_GRACE = FLEET.replace("0.3", "600")
+"""With this config only the next step closes a step, so the time that a restart takes changes nothing."""
+COMMIT_INTERVAL_S = 0.1
+SHORT_WAITS = [
+    # The mock lets nearly a whole session pass at each rebalance.
+    (client, "_SESSION_MS", 2500),
+    (client, "_HEARTBEAT_MS", 200),
+    (consumer, "_COMMIT_INTERVAL_S", COMMIT_INTERVAL_S),
+    (consumer, "_PROBE_INTERVAL_S", 0.3),
+]
+SHORTEN_WAITS = "".join(
+    f"import {module.__name__}\n{module.__name__}.{name} = {value}\n" for module, name, value in SHORT_WAITS
+)
+"""This code shortens the same waits in a daemon."""
 HANG = """
 import os, time
-from oddwatch.store.state import State
+from oddwatch.store.state.database import State
 append = State.append
 def wait(name):
     while os.path.exists(name):
@@ -33,14 +42,17 @@ def hang(*arguments):
     late = os.path.exists("after")
     wait("before")
     result = append(*arguments)
-    wait("after" * late)
+    if late:
+        wait("after")
     return result
 State.append = hang
 """
 
 
 @pytest.fixture
-def kafka(tmp_path, running):
+def kafka(tmp_path, running, monkeypatch):
+    for module, name, value in SHORT_WAITS:
+        monkeypatch.setattr(module, name, value)
     return running(MockKafka(tmp_path / "kafka"))
 
 
@@ -49,7 +61,7 @@ def steps(numbers, nodes=20):
 
 
 def assert_scored_once(live, total, nodes=20):
-    """All but the last step, which stays open. A reading that came twice would be counted as dropped."""
+    """Check every step but the last, which stays open. A reading that came twice would be counted as dropped."""
     eventually(lambda: len(live.get("streams/cluster/times")) >= total - 1)
     assert stored(live) == [[temperature(step)] * nodes for step in range(total - 1)]
     assert (live.status()["scoring"]["dropped"], collectors(live, "dropped")) == ({}, [{}])
@@ -57,7 +69,7 @@ def assert_scored_once(live, total, nodes=20):
 
 def test_kills_in_mid_stream_lose_nothing_and_count_nothing_twice(kafka, daemon):
     kafka.send([(0, row(0, -5))])
-    live = daemon(PATIENT + bus(kafka, ["hpc"]))
+    live = daemon(LONG_GRACE + bus(kafka, ["hpc"]))
     live.wait_connected()
     numbers = count()
     for _ in range(2):
@@ -71,13 +83,16 @@ def test_kills_in_mid_stream_lose_nothing_and_count_nothing_twice(kafka, daemon)
 
 def test_a_kill_beside_the_journals_commit_repeats_only_what_it_lacks(kafka, daemon, tmp_path):
     kafka.send(steps([0]))
-    live = daemon(PATIENT + bus(kafka, ["hpc"], group="watch", start="earliest"), env=patched(tmp_path, BRIEF + HANG))
+    live = daemon(
+        LONG_GRACE + bus(kafka, ["hpc"], group="watch", start="earliest"),
+        env=patched(tmp_path, SHORTEN_WAITS + HANG, after_imports=True),
+    )
     eventually(lambda: kafka.committed("watch") == 20)
     for moment, step, offsets, again in (("before", 1, 20, 20), ("after", 3, 41, 0)):
         (live.folder / moment).touch()
         kafka.send([(0, "\n".join(text for _, text in steps([step])))])
         eventually((live.folder / "hanging").exists)
-        time.sleep(1.5)  # In which a commit would be due.
+        time.sleep(5 * COMMIT_INTERVAL_S)  # Several commits would be due in this time.
         assert kafka.committed("watch") == offsets
         live.kill()
         for name in (moment, "hanging"):
@@ -99,28 +114,28 @@ def test_a_backlog_is_read_in_the_order_of_its_times_and_at_them(kafka, daemon):
                 for node in range(partition, 20, 4)
             ]
             kafka.send(messages, compression=compression)
-    live = daemon(PATIENT + bus(kafka, ["hp?"], format="influx", start="earliest"))
+    live = daemon(LONG_GRACE + bus(kafka, ["hp?"], format="influx", start="earliest"))
     assert_scored_once(live, 30)
     assert live.get("streams/cluster/times")[0] == START * 1000
 
 
-def test_a_full_disk_moves_no_offset_until_it_is_mended(kafka, daemon):
+def test_a_full_disk_moves_no_offset_until_there_is_room(kafka, daemon):
     kafka.send(steps([0]))
-    live = daemon(PATIENT + bus(kafka, ["hpc"], start="earliest"))
+    live = daemon(LONG_GRACE + bus(kafka, ["hpc"], start="earliest"))
     eventually(lambda: collectors(live, "sent") == [20])
-    for numbers, mended in (([1], False), ([2], True)):
+    for numbers, freed in (([1], False), ([2], True)):
         # What has reached the scoring is in the journal.
         eventually(lambda total=20 * numbers[0]: live.status()["scoring"]["received"] == total)
         before = collectors(live, "sent")[0]
         resource.prlimit(live.process.pid, resource.RLIMIT_FSIZE, (4000, resource.RLIM_INFINITY))
         kafka.send([(0, "\n".join(text for _, text in steps(numbers)))])
         eventually(lambda sent=before: collectors(live, "sent") == [sent + 20] and collectors(live, "errors") != [0])
-        if mended:
+        if freed:
             resource.prlimit(live.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
             live.stop()
         live.kill()
         live.start().wait_connected()
-        eventually(lambda again=not mended: collectors(live, "sent") == [20 * again])
+        eventually(lambda again=not freed: collectors(live, "sent") == [20 if again else 0])
     kafka.send(steps([3]))
     eventually(lambda: collectors(live, "sent") == [20])
     assert live.status()["scoring"]["dropped"] == {}
@@ -129,7 +144,10 @@ def test_a_full_disk_moves_no_offset_until_it_is_mended(kafka, daemon):
 
 def test_a_restored_store_reads_again_what_it_lacks(kafka, daemon, tmp_path):
     kafka.send(steps([0]))
-    live = daemon(PATIENT + bus(kafka, ["hpc"], group="watch", start="earliest"), env=patched(tmp_path, BRIEF))
+    live = daemon(
+        LONG_GRACE + bus(kafka, ["hpc"], group="watch", start="earliest"),
+        env=patched(tmp_path, SHORTEN_WAITS, after_imports=True),
+    )
     eventually(lambda: kafka.committed("watch") == 20)
     oddwatch("backup", live.folder / "copy", "--config", live.config)
     kafka.send(steps([1, 2]))
@@ -142,20 +160,20 @@ def test_a_restored_store_reads_again_what_it_lacks(kafka, daemon, tmp_path):
     assert_scored_once(live, 3)
 
 
-def test_a_rebalance_loses_nothing_and_gives_no_member_a_message_twice(kafka, running, monkeypatch):
-    """The mock takes no commit during a rebalance, so the new member repeats the other's last second or two."""
-    monkeypatch.setattr(client, "_SESSION_MS", SESSION_MS)
+def test_a_rebalance_loses_nothing_and_gives_no_member_a_message_twice(kafka, running):
+    """The mock takes no commit during a rebalance, so the new member repeats the other's last messages."""
+
     kafka.send([(0, "0")])
-    sent, front = ["0"], running(Front(kafka))
+    sent, proxy = ["0"], running(KafkaProxy(kafka))
 
     def send():
         new = [str(number) for number in range(len(sent), len(sent) + 8)]
         kafka.send([(int(text) % 4, text) for text in new])
         sent.extend(new)
 
-    first = running(tapping("kafka", front.url, ["hpc"], group="watch", start="earliest"))
+    first = running(tapping("kafka", proxy.url, ["hpc"], group="watch", start="earliest"))
     eventually(lambda: kafka.committed("watch") == 1)
-    second = running(tapping("kafka", front.url, ["hpc"], group="watch", start="earliest"))
+    second = running(tapping("kafka", proxy.url, ["hpc"], group="watch", start="earliest"))
     eventually(lambda: send() or len(payloads(second)) > 20)
     eventually(lambda: kafka.committed("watch") == len(sent))
     assert {*payloads(first), *payloads(second)} == {*sent}
@@ -166,29 +184,29 @@ def test_a_rebalance_loses_nothing_and_gives_no_member_a_message_twice(kafka, ru
 
 @pytest.mark.parametrize("length", [2, 9], ids=["shorter", "longer"])
 def test_a_topic_that_was_recreated_is_read_from_its_start(length, kafka, tmp_path, running):
-    other, front = running(MockKafka(tmp_path / "other")), running(Front(kafka))
+    other, proxy = running(MockKafka(tmp_path / "other")), running(KafkaProxy(kafka))
     old, new = [f"old {n}" for n in range(5)], [f"new {n}" for n in range(length)]
     kafka.send([(0, text) for text in old])
     other.send([(0, text) for text in new])
-    tap = running(tapping("kafka", front.url, ["hpc"], start="earliest"))
+    tap = running(tapping("kafka", proxy.url, ["hpc"], start="earliest"))
     eventually(lambda: payloads(tap) == old)
-    front.broker = None
+    proxy.broker = None
     eventually(lambda: (tap.state, "broker" in tap.detail) == ("disconnected", True))
-    front.broker = other
+    proxy.broker = other
     eventually(lambda: len(payloads(tap)) >= 5 + length and tap.state == "connected")
     assert (payloads(tap), tap.tally.snapshot()["errors"]) == (old + new, 1)
 
 
 def test_what_the_broker_deleted_unread_is_counted(kafka, running):
-    front = running(Front(kafka))
+    proxy = running(KafkaProxy(kafka))
     kafka.send([(0, "first")])
-    tap = running(tapping("kafka", front.url, ["hpc"], start="earliest"))
+    tap = running(tapping("kafka", proxy.url, ["hpc"], start="earliest"))
     eventually(lambda: payloads(tap))
-    front.broker = None
+    proxy.broker = None
     eventually(lambda: tap.state == "disconnected")
     # The mock keeps 5 MiB of a partition.
     kafka.send([*((0, "x" * 900_000) for _ in range(10)), (0, None), (0, "last")])
-    front.broker = kafka
+    proxy.broker = kafka
     eventually(lambda: payloads(tap)[-1] == "last")
     dropped = tap.tally.snapshot()["dropped"]
     assert dropped == {"expired": 12 - len(payloads(tap)), "no_readings": 1}
@@ -196,7 +214,7 @@ def test_what_the_broker_deleted_unread_is_counted(kafka, running):
 
 
 def test_a_missing_topic_is_named_and_read_whole_once_it_is_there(kafka, running, monkeypatch):
-    class Marked(Tap):
+    class BookmarkTap(Tap):
         bookmark = ""
 
         async def deliver(self, decoder, messages, bookmark=None):
@@ -205,7 +223,7 @@ def test_a_missing_topic_is_named_and_read_whole_once_it_is_there(kafka, running
 
     monkeypatch.setattr(client, "_METADATA_MS", 500)
     kafka.send([(0, "past")])
-    tap = running(tapping("kafka", kafka.url, ["hpc", "cray-*"], Marked()))
+    tap = running(tapping("kafka", kafka.url, ["hpc", "cray-*"], BookmarkTap()))
     eventually(
         lambda: (tap.state, tap.detail) == ("disconnected", "no topic matches 'cray-*', or access to it is denied")
     )
@@ -219,18 +237,18 @@ def test_a_missing_topic_is_named_and_read_whole_once_it_is_there(kafka, running
 @pytest.mark.parametrize("mechanism", [None, "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"])
 def test_tls_and_sasl(mechanism, kafka, tmp_path, running):
     files = Certificates(tmp_path)
-    front = running(Front(kafka, files.context(server=True), mechanism))
+    proxy = running(KafkaProxy(kafka, files.context(server=True), mechanism))
     kafka.send([(0, "hello")])
     (tmp_path / "password").write_text("s3cret\n")
     keys = {"ca_file": files.ca, "cert_file": files.client, "start": "earliest"}
     keys |= {"username": "ada", "password_file": tmp_path / "password", "sasl": mechanism} if mechanism else {}
-    tap = running(tapping("kafka", front.url, ["hpc"], **keys))
+    tap = running(tapping("kafka", proxy.url, ["hpc"], **keys))
     assert eventually(lambda: payloads(tap)) == ["hello"]
 
 
 def test_a_connection_that_fails_says_why(kafka, tmp_path, running):
-    secure = running(Front(kafka, Certificates(tmp_path).context(server=True)))
-    plain, scram = (running(Front(kafka, mechanism=name)).url for name in ("PLAIN", "SCRAM-SHA-512"))
+    secure = running(KafkaProxy(kafka, Certificates(tmp_path).context(server=True)))
+    plain, scram = (running(KafkaProxy(kafka, mechanism=name)).url for name in ("PLAIN", "SCRAM-SHA-512"))
     wrong = {"username": "ada", "password": "hunter2"}
     for url, keys, why in [
         (plain, wrong, "refused the login"),

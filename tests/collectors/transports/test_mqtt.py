@@ -1,4 +1,4 @@
-"""A real broker in front of the daemon."""
+"""These tests feed a daemon through a real MQTT broker, and compare its alerts with those of `oddwatch score`."""
 
 import json
 import subprocess
@@ -8,6 +8,7 @@ import trustme
 
 from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, alerts_in, mqtt, oddwatch, score
 from tests.rig.flights import one_day
+from tests.rig.forking import popen
 from tests.rig.messages import reading
 from tests.rig.needs import ROOT, program, recording
 from tests.rig.programs import Mosquitto, Prometheus, eventually, free_port
@@ -17,8 +18,10 @@ def test_a_recording_through_a_restarting_broker_gives_the_alerts_of_score(broke
     path = recording("quanah-2018-09-26")
     live = daemon(FLEET.replace("0.3", "3") + mqtt(broker))
     live.wait_connected()
-    with live.listening() as messages:
-        publisher = subprocess.Popen([ODDWATCH, "publish", path, "--broker", broker.url, "--speed", "3000"])
+    with live.listening() as messages, (tmp_path / "publish.log").open("w") as log:
+        publisher = popen(
+            [ODDWATCH, "publish", path, "--broker", broker.url, "--speed", "3000"], stdout=log, stderr=log
+        )
         live.wait_for_steps(4)
         broker.stop()
         eventually(lambda: live.status()["collectors"][1]["state"] == "disconnected")
@@ -40,7 +43,7 @@ def test_a_recording_through_a_restarting_broker_gives_the_alerts_of_score(broke
         'oddwatch_entropy_bits use base unit "bytes" instead of "bits"'
     ]
 
-    config = (ROOT / "deploy/prometheus.yml").read_text().replace("9750", str(live.port)).replace("15s", "1s")
+    config = (ROOT / "deploy/prometheus.yml").read_text().replace("9750", str(live.port)).replace("15s", "300ms")
     prometheus = running(
         Prometheus(tmp_path / "prometheus", config.replace("- oddwatch.", f"- {ROOT}/deploy/oddwatch."))
     )

@@ -1,4 +1,4 @@
-"""What a real broker hands over is scored once it is acknowledged, and at a sound time."""
+"""These tests check that no acknowledged MQTT message is lost, and that a backlog gets sensible times."""
 
 import json
 import resource
@@ -24,11 +24,15 @@ def route(request, broker, running):
     return broker if request.param == "5" else running(OldBroker(broker))
 
 
-def history(live, node):
-    """The node's temperature in each stored step that has one."""
-    times = live.get("streams/cluster/times")
-    frames = [live.get("streams/cluster/frame", time=at) for at in times]
-    return [frame["values"][frame["names"].index(node)][0] for frame in frames if node in frame["names"]]
+def histories(live):
+    """Return each node's temperatures in the stored steps."""
+    found = {node: [] for node in NODES}
+    for at in live.get("streams/cluster/times"):
+        frame = live.get("streams/cluster/frame", time=at)
+        for node, (value,) in zip(frame["names"], frame["values"], strict=True):
+            if value is not None:
+                found[node].append(value)
+    return found
 
 
 def test_a_kill_before_the_journal_and_a_full_queue_lose_nothing(broker, route, daemon, tmp_path):
@@ -56,9 +60,9 @@ def test_more_than_can_be_held_waits_at_the_broker(broker, daemon):
     live = daemon(FLEET + mqtt(broker))
     live.wait_connected()
     live.stop()
-    broker.publish(*((topic, text + " " * 1_000_000) for topic, text in map(reading, map(str, range(100)))))
+    broker.publish(*((topic, text + " " * 1_000_000) for topic, text in map(reading, map(str, range(50)))))
     live.start()
-    eventually(lambda: collectors(live, "sent") == [100])
+    eventually(lambda: collectors(live, "sent") == [50])
     assert collectors(live, "errors") == [0]
 
 
@@ -94,18 +98,17 @@ def test_filters_that_overlap_bring_a_message_once(broker, route, daemon):
 
 @pytest.mark.parametrize("form", UNTIMED)
 def test_a_backlog_without_times_is_spread_over_the_time_away(form, broker, daemon):
-    live = daemon(FLEET.replace('"5m"', '"0.2s"') + mqtt(broker, f'topics = ["hpc/#"]\nformat = "{form}"'))
+    live = daemon(FLEET.replace('"5m"', '"0.1s"') + mqtt(broker, f'topics = ["hpc/#"]\nformat = "{form}"'))
     live.wait_connected()
     live.kill()
     values = list(range(40, 48))
     for value in values:
         broker.publish(*(UNTIMED[form](node, value) for node in NODES))
-        time.sleep(0.4)
+        time.sleep(0.2)
     live.start()
     # On a slow start, the time away is so long that each node has a step of its own, and the last stay open.
-    eventually(lambda: all(values[-2] in history(live, node) for node in NODES))
-    for node in NODES:
-        assert [value for value in history(live, node) if value is not None][:7] == values[:7]
+    eventually(lambda: all(values[-2] in history for history in histories(live).values()))
+    assert [history[:7] for history in histories(live).values()] == [values[:7]] * len(NODES)
     assert collectors(live, "dropped") == [{}]
 
 

@@ -1,4 +1,4 @@
-"""A real broker's access rules, and brokers from before MQTT 5."""
+"""These tests meet a real broker's access rules, and brokers from before MQTT 5."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ from tests.rig.programs import Mosquitto, OldBroker, Program, eventually
 
 @pytest.fixture
 def guarded(tmp_path, running):
-    """Lets anyone use `hpc/#`, and nothing else."""
+    """Start a broker that lets anyone use `hpc/#`, and nothing else."""
     (tmp_path / "acl").write_text("topic readwrite hpc/#\n")
     return running(Mosquitto(tmp_path / "broker", f"allow_anonymous true\nacl_file {tmp_path}/acl"))
 
@@ -35,7 +35,7 @@ def test_a_denied_publish_is_an_error(guarded, rows, running, tmp_path):
     eventually(lambda: lasting.log.count("Not authorized") > 1)
 
 
-def test_a_denied_notice_is_not_counted_as_sent(guarded, daemon):
+def test_a_denied_notification_is_not_counted_as_sent(guarded, daemon):
     live = daemon(f'{FLEET}[[notifier]]\ntype = "mqtt"\nurl = "{guarded.url}"\n')
     live.feed(ill_fleet(14).rows())
     eventually(lambda: "Not authorized" in live.log)

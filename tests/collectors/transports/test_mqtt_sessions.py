@@ -1,4 +1,4 @@
-"""Each collector's session on a real broker, through edits of the config, upgrades and restores."""
+"""These tests follow each collector's session on a real broker through edits of the config, upgrades and restores."""
 
 import shutil
 import signal
@@ -108,10 +108,10 @@ def test_an_identity_follows_the_machine_and_not_the_order(tmp_path, monkeypatch
     state = State(tmp_path / "state.db")
 
     def identities(*settings):
-        given = {str(n): MqttCollector(type="mqtt", **one) for n, one in enumerate(settings)}
-        seats = CollectorIds("cluster", given, state)
-        seats.save()
-        return list(map(seats.identity, given))
+        configured = {str(n): MqttCollector(type="mqtt", **one) for n, one in enumerate(settings)}
+        ids = CollectorIds("cluster", configured, state)
+        ids.save()
+        return list(map(ids.identity, configured))
 
     here = {"url": "mqtt://a", "topics": ["hpc/#"]}
     there, lines = here | {"url": "mqtt://b"}, here | {"format": "influx"}
@@ -123,7 +123,7 @@ def test_an_identity_follows_the_machine_and_not_the_order(tmp_path, monkeypatch
     assert not set(identities(here, there, lines)) & set(first)
 
 
-def test_two_that_share_a_client_id_are_told_so(broker, daemon):
+def test_two_collectors_that_share_a_client_id_report_it(broker, daemon):
     live = daemon(FLEET + mqtt(broker, 'topics = ["hpc/#"]\nclient_id = "shared"') * 2)
     eventually(lambda: all("client_id 'shared'" in detail for detail in collectors(live, "detail")))
     assert "each evicts the other" in live.log

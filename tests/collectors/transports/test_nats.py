@@ -1,4 +1,4 @@
-"""What a real NATS server passes on is scored or counted, and what it refuses is said."""
+"""These tests check that each message from a real NATS server is scored or counted, and each refusal is reported."""
 
 import signal
 import time
@@ -40,7 +40,7 @@ def test_a_kill_loses_only_what_is_published_meanwhile(nats, daemon):
     assert collectors(live, "sensors") == [{"temp_socket0": "°C"}]
 
 
-def test_it_returns_after_the_server_and_passes_over_a_dead_one(nats, running):
+def test_the_collector_reconnects_and_passes_over_a_dead_server(nats, running):
     server = nats()
     tap = running(tapping("nats", f"nats://127.0.0.1:{free_port()},127.0.0.1:{server.port}", ["hpc.*"]))
     eventually(lambda: tap.state == "connected")
@@ -64,7 +64,7 @@ def test_a_queue_group_shares_the_messages(nats, running):
 
 
 def test_a_slow_consumer_counts_what_it_drops_and_says_when_the_server_does(nats, daemon):
-    server = nats('max_pending: 2MB\nwrite_deadline: "1s"')
+    server = nats('max_pending: 2MB\nwrite_deadline: "300ms"')
     live = daemon(FLEET + bus(server, ["hpc.>"]), server="max_queue = 1024")
     live.wait_connected()
     server.publish(row(node, 0) for node in range(2000))

@@ -1,4 +1,4 @@
-"""Controllers and exporters that redirect, page, fail in part, dawdle or refuse the login."""
+"""These tests poll local controllers and exporters that redirect, page, fail in part, are slow or refuse the login."""
 
 import json
 import threading
@@ -14,11 +14,13 @@ from oddwatch_collectors.transports.http.scrape import ScrapeCollector
 from tests.rig.collecting import collecting
 from tests.rig.programs import Serving, eventually
 
+pytestmark = pytest.mark.slow
+
 CHASSIS = "/redfish/v1/Chassis"
 
 
 class Site(Serving, ThreadingHTTPServer):
-    """Each page is a resource, a status, a status with a body and headers, or a function that gives one."""
+    """`Site` serves pages. Each is a resource, a status, a status with a body and headers, or a function for one."""
 
     def __init__(self, pages):
         self.pages, self.asked = pages, []
@@ -45,8 +47,8 @@ class Page(BaseHTTPRequestHandler):
         pass
 
 
-class Polls(Tap):
-    """Keeps the readings of each poll."""
+class PollSink(Tap):
+    """`PollSink` keeps the readings of each poll."""
 
     def __init__(self):
         super().__init__(step=0.1)
@@ -61,11 +63,11 @@ class Polls(Tap):
         super().report(state, detail)
         self.reports += 1
 
-    def shows(self, readings):
+    def wait_for_poll(self, readings):
         start = len(self.polls)
         eventually(lambda: readings in self.polls[start:])
 
-    def goes_on(self, polls=5):
+    def wait_for_reports(self, polls=5):
         start = self.reports
         eventually(lambda: self.reports >= start + polls)
 
@@ -76,7 +78,7 @@ class Polls(Tap):
 def polled(site, kind=RedfishCollector, **settings):
     name = "redfish" if kind is RedfishCollector else "scrape"
     collector = kind(type=name, targets={"n1": site.url}, username="me", password="sesame", **settings)
-    return collecting(collector, Polls())
+    return collecting(collector, PollSink())
 
 
 def links(*paths, **more):
@@ -88,7 +90,7 @@ def moved(location):
 
 
 def thermal(*degrees):
-    """A chassis for each, whose sensors are all called Temp."""
+    """Return the pages of a controller with a chassis for each reading, whose sensors are all called Temp."""
     pages = {CHASSIS: links(*(f"{CHASSIS}/{n}" for n in range(len(degrees))))}
     for n, reading in enumerate(degrees):
         pages[f"{CHASSIS}/{n}"] = {"Thermal": {"@odata.id": f"{CHASSIS}/{n}/Thermal"}}
@@ -114,7 +116,7 @@ def test_a_redirect_is_followed_only_within_the_controller(running):
     elsewhere = [f"{site.url}/new", other.url, site.url.replace("127.0.0.1", "localhost") + "/far", f"{CHASSIS}/3"]
     site.pages |= {f"{CHASSIS}/{n}": moved(location) for n, location in enumerate(elsewhere)}
     with polled(site) as sink:
-        sink.shows({"Temp": 30, "Temp 2": 70})
+        sink.wait_for_poll({"Temp": 30, "Temp 2": 70})
         eventually(lambda: "a redirect to another host or port" in sink.detail)
     assert other.asked == []
     assert {login for path, login in site.asked if path in ("/new", "/far")} == {"Basic bWU6c2VzYW1l"}
@@ -134,18 +136,18 @@ def test_every_page_of_a_collection_is_read(running):
 
 @pytest.mark.parametrize("fault", [503, 404, (200, "<html>", {}), "hangs", "unlisted"], ids=str)
 def test_a_chassis_that_drops_out_costs_no_other_and_swaps_no_names(running, fault):
-    site, mended = running(Site(thermal(30, 70))), threading.Event()
-    with polled(site, timeout=2) as sink:
-        sink.shows({"Temp": 30, "Temp 2": 70})
-        page = {"hangs": lambda: mended.wait(60) and 503, "unlisted": 404}.get(str(fault), fault)
+    site, recovered = running(Site(thermal(30, 70))), threading.Event()
+    with polled(site, timeout=1) as sink:
+        sink.wait_for_poll({"Temp": 30, "Temp 2": 70})
+        page = {"hangs": lambda: recovered.wait(60) and 503, "unlisted": 404}.get(str(fault), fault)
         site.pages |= {f"{CHASSIS}/0": page, f"{CHASSIS}/0/Thermal": page}
         if fault == "unlisted":
             site.pages[CHASSIS] = links(f"{CHASSIS}/1")
-        sink.shows({"Temp 2": 70})
+        sink.wait_for_poll({"Temp 2": 70})
         eventually(lambda: sink.state == "connected" and ("Chassis/0" in sink.detail) == (fault != "unlisted"))
-        sink.goes_on()
+        sink.wait_for_reports()
         site.pages |= thermal(31, 70)
-        mended.set()
+        recovered.set()
         eventually(lambda: ("Temp", 31) in sink.series() and not sink.detail)
     assert sink.series() == {("Temp", 30), ("Temp", 31), ("Temp 2", 70)}
 
@@ -153,41 +155,41 @@ def test_a_chassis_that_drops_out_costs_no_other_and_swaps_no_names(running, fau
 def test_a_chassis_that_fails_from_the_start_is_read_once_it_works(running):
     site = running(Site(thermal(30, 70) | {f"{CHASSIS}/1": 503}))
     with polled(site) as sink:
-        sink.shows({"Temp": 30})
+        sink.wait_for_poll({"Temp": 30})
         site.pages |= thermal(30, 70)
         eventually(lambda: ("Temp 2", 70) in sink.series() and not sink.detail)
 
 
 def test_discovery_and_reading_may_outlast_a_poll(running):
     def slowly(page):
-        return lambda: time.sleep(0.05) or page
+        return lambda: time.sleep(0.025) or page
 
     site = running(Site({path: slowly(page) for path, page in sensors(30).items()}))
-    with polled(site, timeout=1) as sink:
+    with polled(site, timeout=0.5) as sink:
         eventually(lambda: sum("T29" in poll for poll in sink.polls) >= 2)
     assert sink.series() == {(f"T{n}", n) for n in range(30)}
     assert [path for path, _ in site.asked].count(CHASSIS) == 1
 
 
 def test_a_refused_login_is_not_tried_at_every_poll(running, monkeypatch):
-    assert redfish.LOGIN_PAUSES[1] > 900
-    monkeypatch.setattr(redfish, "LOGIN_PAUSES", (0.2, 3600))
+    assert redfish.LOGIN_PAUSES_S[1] > 900
+    monkeypatch.setattr(redfish, "LOGIN_PAUSES_S", (0.2, 3600))
     site = running(Site(thermal(30, 70)))
     with polled(site) as sink:
-        sink.shows({"Temp": 30, "Temp 2": 70})
+        sink.wait_for_poll({"Temp": 30, "Temp 2": 70})
         refused = []
         site.pages["*"] = lambda: refused.append(1) or 401
         eventually(lambda: "401" in sink.detail and "60 min" in sink.detail)
-        sink.goes_on(10)
+        sink.wait_for_reports(10)
         assert (sink.state, len(refused)) == ("disconnected", 2)
 
 
 def test_a_login_refused_once_or_for_one_resource_stops_nothing_for_long(running, monkeypatch):
-    monkeypatch.setattr(redfish, "LOGIN_PAUSES", (0.2, 3600))
+    monkeypatch.setattr(redfish, "LOGIN_PAUSES_S", (0.2, 3600))
     answers, pages = iter([401]), thermal(30, 70)
     site = running(Site(pages | {CHASSIS: lambda: next(answers, pages[CHASSIS]), f"{CHASSIS}/0": 401}))
     with polled(site) as sink:
-        sink.shows({"Temp": 70})
+        sink.wait_for_poll({"Temp": 70})
         eventually(lambda: sink.state == "connected" and "Chassis/0': HTTP status 401" in sink.detail)
 
 
@@ -204,7 +206,7 @@ def test_ipmi_up_0_is_a_failing_source(running, ipmi, dcmi, state, failing):
     text = f'ipmi_up{{collector="dcmi"}} {dcmi}\nipmi_up{{collector="ipmi"}} {ipmi}\n'
     site = running(Site({"/metrics": (200, text + 'ipmi_fan_speed_rpm{name="Fan"} 9\n' * ipmi, {})}))
     with polled(site, ScrapeCollector, preset="ipmi") as sink:
-        sink.goes_on(2)
+        sink.wait_for_reports(2)
         assert (sink.state, sink.detail.partition("ipmi_up is 0 for ")[2].partition(":")[0]) == (state, failing)
     assert sink.series() == ({("Fan", 9)} if ipmi else set())
 
@@ -212,5 +214,5 @@ def test_ipmi_up_0_is_a_failing_source(running, ipmi, dcmi, state, failing):
 def test_an_exporter_may_answer_in_openmetrics(running):
     page = 200, "pump_rpm 9 1700000000.5\n", {"content-type": "application/openmetrics-text; version=1.0.0"}
     with polled(running(Site({"/metrics": page})), ScrapeCollector) as sink:
-        sink.shows({"pump_rpm": 9})
+        sink.wait_for_poll({"pump_rpm": 9})
     assert sink.times == {1_700_000_000_500}

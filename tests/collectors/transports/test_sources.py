@@ -1,4 +1,4 @@
-"""Real programs, and a server of real controllers' replies, in front of the daemon."""
+"""These tests feed a daemon from real programs, and from a server of real controllers' replies."""
 
 import gzip
 import json
@@ -120,7 +120,7 @@ def test_influx_write_routes(daemon):
 
 
 def controller(model):
-    """Answers for the DMTF's mockup with the old model, the new or both, or with a vendor's replies."""
+    """Return a handler for the DMTF's mockup with the old model, the new or both, or for a vendor's replies."""
     folder, root = shared("data/formats/redfish"), "/redfish/v1"
     pages = {
         f"{root}/{p.parent.relative_to(folder / 'dmtf')}": json.loads(p.read_text())
@@ -208,14 +208,14 @@ def test_tap_guesses_the_format_and_prints_a_config_that_loads(broker, exporter,
             broker.publish(("site/x", lines), ("site/y", "what\nurl = 1"))
 
     threading.Thread(target=chatter, daemon=True).start()
-    heard = oddwatch("tap", broker.url.replace("//", "//me:hunter2@"), "--for", "2s").stdout
+    printed = oddwatch("tap", broker.url.replace("//", "//me:hunter2@"), "--for", "2s").stdout
     done.set()
     for part in ("3 nodes", "ambient", "20 °C to 22 °C", "Not read (malformed)", 'format = "influx"', '["site/#"]'):
-        assert part in heard
-    assert "hunter2" not in heard
+        assert part in printed
+    assert "hunter2" not in printed
     scraped = oddwatch("tap", f"{exporter.url}/metrics", "--for", "1s").stdout
     assert "4,200 RPM" in scraped
-    for config in (heard, scraped, oddwatch("tap", shared("data/formats/grafana-export.csv")).stdout):
+    for config in (printed, scraped, oddwatch("tap", shared("data/formats/grafana-export.csv")).stdout):
         (tmp_path / "c.toml").write_text(config)
         assert "is valid" in oddwatch("check", "--config", tmp_path / "c.toml").stdout
     assert "cannot read from" in oddwatch("tap", f"mqtt://127.0.0.1:{free_port()}", status=2).stderr
