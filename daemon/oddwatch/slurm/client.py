@@ -1,4 +1,4 @@
-"""What either way of reaching Slurm provides."""
+"""This module defines the interface to Slurm that both its commands and its REST API are used through."""
 
 from typing import Protocol
 
@@ -6,7 +6,7 @@ from oddwatch.model.slurm import SlurmJob, SlurmNode
 
 
 class SlurmError(Exception):
-    """Its message holds no secret. `in_doubt` is whether a change may have been made all the same."""
+    """`SlurmError` reports a failed request, with no secret in it. `in_doubt` says that a change may have been made."""
 
     def __init__(self, message: str, *, in_doubt: bool = False) -> None:
         super().__init__(message)
@@ -14,18 +14,18 @@ class SlurmError(Exception):
 
 
 class SlurmClient(Protocol):
-    """Each method raises SlurmError."""
+    """A `SlurmClient` reads and changes Slurm's nodes. Each method raises `SlurmError` if Slurm fails."""
 
     def describe(self) -> str: ...
 
     async def nodes(self) -> dict[str, SlurmNode]:
-        """Never empty."""
+        """Return every node by its name. The result is never empty."""
 
     async def jobs(self) -> dict[str, SlurmJob]:
-        """Those that are running."""
+        """Return the running jobs by their ids."""
 
     async def comments(self) -> dict[str, str]:
-        """Of every node."""
+        """Return every node's comment, by the node's name."""
 
     async def drain(self, node: str, reason: str) -> None: ...
 

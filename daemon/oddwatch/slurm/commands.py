@@ -1,4 +1,4 @@
-"""Slurm through its own commands, found on PATH. No shell is involved."""
+"""This module talks to Slurm by running sinfo, squeue and scontrol from PATH, with no shell."""
 
 import asyncio
 import os
@@ -11,13 +11,14 @@ from oddwatch.slurm import parse_text
 from oddwatch.slurm.client import SlurmError
 from oddwatch_collectors.times import format_duration
 
-_UNANSWERED = ("timed out", "zero bytes", "receive failure")
-"""What Slurm says when a request was sent and no reply came."""
+_NO_REPLY_PHRASES = ("timed out", "zero bytes", "receive failure")
+"""Slurm's commands print one of these when a request was sent and no reply came."""
+_MAX_MESSAGE_CHARACTERS = 300
 
 
 async def run(command: Sequence[str], seconds: float, variables: Mapping[str, str] = {}) -> str:
-    """What it printed. Raises SlurmError."""
-    # Such as SQUEUE_USERS, which would hide the jobs of others.
+    """Run a command for at most `seconds`, and return its standard output. Raise `SlurmError` if it fails."""
+    # A variable such as SQUEUE_USERS would hide other users' jobs, so those are not inherited.
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("SINFO_", "SQUEUE_"))}
     try:
         result = await asyncio.to_thread(
@@ -33,14 +34,16 @@ async def run(command: Sequence[str], seconds: float, variables: Mapping[str, st
     except (OSError, ValueError) as error:
         raise SlurmError(f"cannot run {command[0]}: {getattr(error, 'strerror', error)}") from None
     if result.returncode:
-        said = " ".join((result.stderr or result.stdout).decode(errors="replace").split())[-300:]
-        in_doubt = result.returncode < 0 or any(words in said.lower() for words in _UNANSWERED)
-        raise SlurmError(f"{command[0]} failed: {said or f'status {result.returncode}'}", in_doubt=in_doubt)
+        message = " ".join((result.stderr or result.stdout).decode(errors="replace").split())[-_MAX_MESSAGE_CHARACTERS:]
+        in_doubt = result.returncode < 0 or any(words in message.lower() for words in _NO_REPLY_PHRASES)
+        raise SlurmError(f"{command[0]} failed: {message or f'status {result.returncode}'}", in_doubt=in_doubt)
     return result.stdout.decode(errors="replace")
 
 
 @dataclass(frozen=True)
 class Commands:
+    """`Commands` is the `SlurmClient` that runs Slurm's commands, each with a timeout in seconds."""
+
     timeout: float
 
     def describe(self) -> str:
@@ -63,7 +66,7 @@ class Commands:
         await run(["scontrol", "update", f"nodename={node}", "state=drain", f"reason={reason}"], self.timeout)
 
     async def comment(self, node: str, text: str) -> None:
-        await run(["scontrol", "update", f"nodename={node}", f"comment={parse_text}"], self.timeout)
+        await run(["scontrol", "update", f"nodename={node}", f"comment={text}"], self.timeout)
 
     async def close(self) -> None:
-        """Commands keep no connection."""
+        """Do nothing, since commands keep no connection."""

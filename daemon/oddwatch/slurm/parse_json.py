@@ -1,4 +1,7 @@
-"""Read slurmrestd's JSON. Its versions differ in the types of a few fields, so each is taken by its type."""
+"""This module parses slurmrestd's JSON replies into nodes, jobs and comments.
+
+The versions of the API differ in the types of a few fields, so each of those is read according to its type.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -7,11 +10,12 @@ import msgspec
 
 from oddwatch.model.slurm import SlurmJob, SlurmNode
 from oddwatch.slurm.client import SlurmError
-from oddwatch.slurm.parse_text import hosts, listed, said
+from oddwatch.slurm.parse_text import MAX_JOB_NAME_CHARACTERS, comma_list, expand_nodes, text_or_empty
 from oddwatch_collectors.times import from_epoch
 
 _NO_VALUE = 0xFFFFFFFE
-_SPELLED = {"maint": "maintenance", "no_respond": "not_responding", "power_up": "powering_up"}
+"""This is Slurm's NO_VAL, which stands for a number that is not set."""
+_FLAG_SPELLINGS = {"maint": "maintenance", "no_respond": "not_responding", "power_up": "powering_up"}
 
 
 class _Number(msgspec.Struct):
@@ -53,7 +57,7 @@ class _Reply(msgspec.Struct):
 
 
 def read_reply(body: bytes) -> _Reply:
-    """Raises SlurmError, also for the errors that come with status 200."""
+    """Return a decoded reply. Raise `SlurmError` if it is malformed or lists an error, even with status 200."""
     try:
         # Names of jobs are bytes to Slurm, and need not be UTF-8.
         reply = msgspec.json.decode(body.decode(errors="replace"), type=_Reply)
@@ -70,7 +74,7 @@ def read_nodes(body: bytes) -> dict[str, SlurmNode]:
     return {
         node.name: SlurmNode(
             _flags(node.state) + _flags(node.state_flags),
-            said(node.reason or ""),
+            text_or_empty(node.reason or ""),
             tuple(sorted(_words(node.partitions))),
             _words(node.features),
         )
@@ -79,10 +83,11 @@ def read_nodes(body: bytes) -> dict[str, SlurmNode]:
 
 
 def read_comments(body: bytes) -> dict[str, str]:
-    return {node.name: said(node.comment or "") for node in _nodes(body)}
+    return {node.name: text_or_empty(node.comment or "") for node in _nodes(body)}
 
 
 def read_jobs(body: bytes) -> dict[str, SlurmJob]:
+    """Return the running jobs of a reply, by id."""
     if (jobs := read_reply(body).jobs) is None:
         raise SlurmError("slurmrestd's reply has no list of jobs")
     return {str(job.job_id): _job(job) for job in jobs if job.nodes and "running" in _flags(job.job_state)}
@@ -95,29 +100,31 @@ def _nodes(body: bytes) -> list[_Node]:
 
 
 def _job(job: _Job) -> SlurmJob:
-    array, task, started = _number(job.array_job_id), _number(job.array_task_id), None
+    array, task = _number(job.array_job_id), _number(job.array_task_id)
+    started = None
     with suppress(ValueError):
         started = from_epoch(_number(job.start_time) or 0) or None
     return SlurmJob(
         str(job.job_id),
-        hosts(job.nodes or ""),
+        expand_nodes(job.nodes or ""),
         started,
         job.user_name or ("" if job.user_id is None else f"uid {job.user_id}"),
         job.partition or "",
-        (job.name or "")[:200],
+        (job.name or "")[:MAX_JOB_NAME_CHARACTERS],
         f"{array}_{task}" if array and task is not None else "",
     )
 
 
-def _words(given: Words) -> tuple[str, ...]:
-    return listed(",".join(given) if isinstance(given, list) else given or "")
+def _words(field: Words) -> tuple[str, ...]:
+    return comma_list(",".join(field) if isinstance(field, list) else field or "")
 
 
-def _flags(given: Words) -> tuple[str, ...]:
-    words = given if isinstance(given, list) else (given or "").split("+")
-    return tuple(_SPELLED.get(word, word) for word in map(str.lower, words) if word)
+def _flags(field: Words) -> tuple[str, ...]:
+    words = field if isinstance(field, list) else (field or "").split("+")
+    return tuple(_FLAG_SPELLINGS.get(word, word) for word in map(str.lower, words) if word)
 
 
-def _number(given: Number) -> int | None:
-    number = (given.number if given.set else None) if isinstance(given, _Number) else given
-    return None if number == _NO_VALUE else number
+def _number(field: Number) -> int | None:
+    if isinstance(field, _Number):
+        field = field.number if field.set else None
+    return None if field == _NO_VALUE else field

@@ -1,4 +1,4 @@
-"""Slurm through slurmrestd, in the newest version of its API that is known here and there."""
+"""This module talks to Slurm through slurmrestd, in the newest version of the API that both sides know."""
 
 import asyncio
 import base64
@@ -17,7 +17,9 @@ from oddwatch_collectors.http_client import FetchError, fetch, site
 from oddwatch_collectors.settings import read_secret
 
 _VERSIONS = range(45, 36, -1)
+"""These are the API versions v0.0.N that are tried, the newest first."""
 _WRITABLE_FROM = 39
+"""This version, of Slurm 23.02, is the first that can change a node."""
 _HINTS = {
     401: "the token is missing or was refused",
     511: "the token has expired, or was refused",
@@ -26,10 +28,14 @@ _HINTS = {
 
 
 class Rest:
+    """`Rest` is the `SlurmClient` that uses slurmrestd. A URL that ends in `/slurm/v0.0.N` fixes the version."""
+
     def __init__(self, settings: SlurmSettings, url: str) -> None:
         self._settings, self._tls = settings, settings.tls_context()
         named = re.fullmatch(r"(.*?)(?:/slurm(?:/v0\.0\.(\d+))?)?/*", url, re.DOTALL)
-        self._base, self._versions = (named[1], [int(named[2])] if named[2] else _VERSIONS) if named else (url, [])
+        assert named, "the pattern matches any text"
+        self._base = named[1]
+        self._versions = [int(named[2])] if named[2] else _VERSIONS
         self._version: int | None = None
         self._client: httpx.AsyncClient | None = None
 
@@ -46,12 +52,12 @@ class Rest:
         return await asyncio.to_thread(parse_json.read_comments, await self._get("nodes"))
 
     async def drain(self, node: str, reason: str) -> None:
-        if commands := self._stand_in():
+        if commands := self._fallback():
             return await commands.drain(node, reason)
         return await self._update(node, {"state": ["DRAIN"], "reason": reason})
 
     async def comment(self, node: str, text: str) -> None:
-        if commands := self._stand_in():
+        if commands := self._fallback():
             return await commands.comment(node, text)
         return await self._update(node, {"comment": text})
 
@@ -60,12 +66,12 @@ class Rest:
             self._client = None
             await client.aclose()
 
-    def _stand_in(self) -> Commands | None:
-        """The API of Slurm 22.05 cannot change a node."""
+    def _fallback(self) -> Commands | None:
+        """Return the commands to use for a change if the API is too old to make it, or else None."""
         return Commands(self._settings.timeout) if self._version and self._version < _WRITABLE_FROM else None
 
     async def _get(self, path: str) -> bytes:
-        """An upgrade of Slurm may take the version in use away."""
+        """Return a resource. Other versions are tried after a 404, since an upgrade may remove the one in use."""
         for version in dict.fromkeys(filter(None, [self._version, *self._versions])):
             try:
                 body = await self._request("GET", version, path)
@@ -95,7 +101,10 @@ class Rest:
             raise FetchError("no answer in time") from None
 
     def _credentials(self) -> dict[str, str]:
-        """Read for each request, since tokens expire and are replaced. The file may be what `scontrol token` prints."""
+        """Return the login headers. The token is read for each request, since tokens expire and are replaced.
+
+        The token file may hold what `scontrol token` prints.
+        """
         try:
             token = (read_secret(self._settings.token, self._settings.token_file) or "").strip()
         except ValueError as error:
@@ -106,7 +115,7 @@ class Rest:
 
 
 def _owner(token: str) -> str:
-    """A token of Slurm's own names its user."""
+    """Return the user that a JWT names, or an empty string."""
     try:
         claims = msgspec.json.decode(base64.urlsafe_b64decode(token.split(".")[1] + "=="), type=dict[str, object])
     except (IndexError, ValueError, msgspec.DecodeError):
