@@ -1,7 +1,11 @@
-"""What a detector says about one step."""
+"""This module defines a `Finding`, which is what one rule reports of one subject at one step, and a `RuleResult`, which
+holds all that a rule reports at that step.
+
+Detectors make both, and the `alerts` package turns findings that last into incidents.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -10,11 +14,12 @@ import msgspec
 
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending
+from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
 
 Kind = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape", "disruption"]
 HEALTH = ("limit", "degraded", "outlier")
-"""The kinds that tell of a node's own illness, the plainest explanation first."""
+"""These kinds report a fault in the node itself. The kind that explains a fault most plainly comes first."""
 RuleName = Literal[
     "hot_part",
     "warm_inlet",
@@ -45,17 +50,19 @@ Severity = Literal["info", "warning", "critical"]
 RANK: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
 WEAK = 0.6
-"""Findings down to this share of the threshold are reported, which gives alerts their hysteresis."""
+"""Rules report findings down to this fraction of their threshold, which gives alerts their hysteresis. The value is a
+judgement: a lower one means less flapping and later recoveries.
+"""
 STREAM = "the stream"
-"""The subject of a finding about the stream as a whole."""
+"""A finding about the stream as a whole has this subject."""
 INPUT = "the stream's input"
-"""That of one about what is lost on the way in."""
+"""A finding about input that is lost before it reaches a step has this subject."""
 
 UNKNOWN_PART = "?"
-"""The part of a finding from an earlier release, which kept one finding for all the parts of a node."""
+"""A finding from an earlier release has this part, since that release kept one finding for all the parts of a node."""
 
 Key = tuple[str, str, str]
-"""A finding's identity from step to step: its rule, its subject, and its part with any cause and episode."""
+"""A key identifies a finding from step to step: by its rule, its subject, and its part with any cause and episode."""
 
 
 def finding_id(key: Key) -> str:
@@ -70,84 +77,111 @@ def finding_id(key: Key) -> str:
     version=2,
 )
 class Finding(msgspec.Struct, frozen=True, kw_only=True):
+    """A finding is one rule's report, at one step, that something is wrong with one part of one subject.
+
+    A rule repeats the finding at every step at which the fault shows. An alert fires once the finding has lasted for
+    its `wait`.
+    """
+
     rule: str
     kind: Kind
     subject: str
-    """An entity, or a scope such as a rack."""
+    """The subject is an entity, or a scope such as a rack."""
     summary: str
+    """The summary is the sentence that an operator reads."""
     part: str = ""
-    """The part of the subject that is at fault, such as `gpu3` or `fan2_rpm`. It is empty for the whole subject."""
+    """This names the part of the subject that is at fault, such as `gpu3`. It is empty for the whole subject."""
     episode: str = ""
-    """Tells one occurrence of a fault from the next, where each is news: two outages, or a GPU that fails again."""
+    """The episode tells apart occurrences of a fault that each deserve a notification, such as two outages."""
     entities: tuple[str, ...] = ()
+    """The finding blames these entities."""
     nodes: tuple[str, ...] = ()
-    """The nodes that an outage or a shift covers. Such a finding blames none of them, so it has no `entities`."""
+    """An outage or a shift covers these nodes. Such a finding blames none of them, so it has no `entities`."""
     sensors: tuple[str, ...] = ()
     severity: Severity = "warning"
     labels: dict[str, str] = {}
-    """The group and rack of a finding that names no entity."""
+    """The labels give the group and rack of a finding that names no entity."""
     strength: float = 1.0
-    """In multiples of the rule's threshold. Under 1 it keeps an alert firing, but starts none."""
+    """The strength is in multiples of the rule's threshold. Under 1, it keeps an alert firing but starts none."""
     wait: Wait = Wait(0)
-    """How long it must last to fire."""
+    """The finding must last for this long to fire."""
     wait_to_join: Wait | None = None
-    """Less is enough where an incident next door bears it out."""
+    """This shorter wait is enough where a neighbour's incident supports the finding."""
     period: float = 0.0
-    """Seconds until the rule can look again, where that is more than a step."""
+    """The rule can look again after this many seconds. The value matters only if it is longer than a step."""
     sensor_kind: str = "other"
     excess: float = 0.0
-    """The reading less what was expected, in the first sensor's unit."""
+    """The excess is the reading less what was expected, in the first sensor's unit."""
     reading: float | None = None
     expected: float | None = None
-    """The two figures of the summary, where it sets one against the other."""
+    """`reading` and `expected` are the two figures in a summary that sets one against the other."""
     load: float = 0.0
-    """How hard the part was worked when it showed, for a fault that an idle node hides."""
+    """The load says how hard the part was worked when the fault showed. It is set for faults that idleness hides."""
     unlike_peers: bool = False
-    """Whether it would be an outlier, were it no change."""
+    """This is true if the reading differs from its peers' too, and not only from the node's own past."""
     lasting: bool = False
-    """Never becomes the baseline by itself, like a stopped fan."""
+    """This is true for a fault that never becomes the baseline by itself, such as a stopped fan."""
     broken: bool = False
-    """A part of this node alone has failed, so that no job should start on it."""
+    """This is true if a part of this node alone has failed, so that no job should start on the node."""
     cause: str = ""
-    """What the part itself says is wrong. Nodes then share an incident only if they say the same."""
+    """The cause is what the part itself reports to be wrong. Nodes share an incident only if their causes are equal."""
     began: int | None = None
-    """When a shift was first seen."""
+    """A shift was first seen at this time, in milliseconds since the epoch."""
     held_since: int | None = None
-    """When the wider event began that explains this finding, if one does."""
+    """If a wider event explains and inhibits this finding, it began at this time, in milliseconds since the epoch."""
     held_by: Key | None = None
-    """The shift that explains this finding, if one does."""
+    """If a shift explains and inhibits this finding, this is the shift's key."""
 
     @property
     def key(self) -> Key:
+        """Return the key that identifies this finding from step to step."""
         aspect = f"{self.part} {self.cause} {self.episode}".strip() if self.cause or self.episode else self.part
         return self.rule, self.subject, aspect
 
     @property
     def badness(self) -> float:
-        """A number that rises as this finding gets worse. It is comparable only for one sensor and rule."""
+        """Return a number that rises as this finding gets worse. It is comparable only for one sensor and rule."""
         if self.reading is not None:
             return self.reading * math.copysign(1, self.excess)
         return len(self.nodes) or self.strength
 
 
+def first_sensor_column(sensors: Sequence[Sensor], names: Sequence[str]) -> int | None:
+    """Return the column, among `sensors`, of the first of a finding's sensor `names`, or None if there is none."""
+    if not names:
+        return None
+    return next((column for column, sensor in enumerate(sensors) if sensor.name == names[0]), None)
+
+
 @dataclass(frozen=True, slots=True)
 class RuleResult:
+    """A result holds one rule's findings at one step, and answers questions about earlier findings that it omits.
+
+    An earlier finding that is neither clear nor hidden stays as it was, since missing data never means healthy.
+    """
+
     rule: str
     findings: list[Finding]
     is_clear: Callable[[Finding], bool]
-    """Whether this step had the data to show that an earlier finding, not repeated now, has passed."""
+    """This returns whether the step had the data to show that an earlier finding, not repeated now, has passed."""
     is_hidden: Callable[[Finding], bool] = lambda _: False
-    """Whether the data is there and shows no fault, but under too light a load to prove it gone."""
+    """This returns whether the data is there and shows no fault, but under too light a load to prove the fault gone."""
     unrecovered: Callable[[Finding], Ending | None] = lambda _: None
-    """How a finding that has cleared ends, if the readings still show its fault. None means that it has recovered."""
+    """This returns how a cleared finding ends if the readings still show its fault, or None if it has recovered."""
 
-    def settled(self, watched: list[Finding]) -> "RuleResult":
-        """The same about these findings, as plain data that can leave the process."""
-        own = [finding for finding in watched if finding.rule == self.rule]
-        clear, hidden = (frozenset(f.key for f in filter(test, own)) for test in (self.is_clear, self.is_hidden))
-        endings = {finding.key: self.unrecovered(finding) for finding in own if finding.key in clear | hidden}
-        answers = partial(_is_among, clear), partial(_is_among, hidden), partial(_ending_among, endings)
-        return RuleResult(self.rule, self.findings, *answers)
+    def settled(self, open_findings: list[Finding]) -> "RuleResult":
+        """Return a copy that can be sent to another process, with the answers for `open_findings` worked out now."""
+        of_rule = [finding for finding in open_findings if finding.rule == self.rule]
+        clear = frozenset(finding.key for finding in of_rule if self.is_clear(finding))
+        hidden = frozenset(finding.key for finding in of_rule if self.is_hidden(finding))
+        endings = {finding.key: self.unrecovered(finding) for finding in of_rule if finding.key in clear | hidden}
+        return RuleResult(
+            self.rule,
+            self.findings,
+            is_clear=partial(_is_among, clear),
+            is_hidden=partial(_is_among, hidden),
+            unrecovered=partial(_ending_among, endings),
+        )
 
 
 def _is_among(keys: frozenset[Key], finding: Finding) -> bool:

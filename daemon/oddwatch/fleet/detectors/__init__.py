@@ -1,39 +1,40 @@
-"""Detectors: small rules, each named for its physical reason. The alert manager adds persistence."""
+"""This package holds the rules that find faults in a fleet, one detector class for each, and lists them in the order in
+which they run.
+
+To add a rule, write a file here with a subclass of `StreamDetector` or `GroupDetector`, and add a line to `_DETECTORS`.
+The class carries the rule's name, description, advice and margins. Like all that a checkpoint holds, the class is
+declared with `@stored`. `weak_gpu.py` and `narrow_link.py` are short examples.
+"""
+
+from pkgutil import resolve_name
 
 from oddwatch.fleet.detectors.base import GroupDetector, StreamDetector
-from oddwatch.fleet.detectors.entropy_shift import EntropyShift
-from oddwatch.fleet.detectors.fallback import FallbackOutlier
-from oddwatch.fleet.detectors.fans import OddCooling, OddFan
-from oddwatch.fleet.detectors.fleet_shift import FleetShift
-from oddwatch.fleet.detectors.gpu_error import GpuError
-from oddwatch.fleet.detectors.hot_part import HotPart
-from oddwatch.fleet.detectors.limit import Limit
-from oddwatch.fleet.detectors.lost_part import LostPart
-from oddwatch.fleet.detectors.narrow_link import NarrowLink
-from oddwatch.fleet.detectors.sensor_fault import SensorFault
-from oddwatch.fleet.detectors.shape import ShapeChange
-from oddwatch.fleet.detectors.silent import Silent
-from oddwatch.fleet.detectors.slow_clock import SlowClock
-from oddwatch.fleet.detectors.stopped_fan import StoppedFan
-from oddwatch.fleet.detectors.stuck import FrozenController, StuckSensor
-from oddwatch.fleet.detectors.warm_inlet import WarmInlet
-from oddwatch.fleet.detectors.weak_gpu import WeakGpu
 
-STREAM_DETECTORS: list[type[StreamDetector]] = [Silent, SensorFault, Limit, GpuError]
-GROUP_DETECTORS: list[type[GroupDetector]] = [
-    FleetShift,
-    EntropyShift,
-    HotPart,
-    WarmInlet,
-    OddFan,
-    OddCooling,
-    StoppedFan,
-    WeakGpu,
-    SlowClock,
-    NarrowLink,
-    LostPart,
-    StuckSensor,
-    FrozenController,
-    FallbackOutlier,
-    ShapeChange,
-]
+_DETECTORS = (
+    # These judge each node by itself, at every step.
+    "silent:Silent",
+    "sensor_fault:SensorFault",
+    "limit:Limit",
+    "gpu_error:GpuError",
+    # These judge nodes within their peer group, at most once a minute.
+    "fleet_shift:FleetShift",
+    "entropy_shift:EntropyShift",
+    "hot_part:HotPart",
+    "warm_inlet:WarmInlet",
+    "fans:OddFan",
+    "fans:OddCooling",
+    "stopped_fan:StoppedFan",
+    "weak_gpu:WeakGpu",
+    "slow_clock:SlowClock",
+    "narrow_link:NarrowLink",
+    "lost_part:LostPart",
+    "stuck_sensor:StuckSensor",
+    "frozen_controller:FrozenController",
+    "fallback:FallbackOutlier",
+    "shape:ShapeChange",
+)
+"""Each line names a module of this package and a class in it. The order of the lines is the order of the findings."""
+
+_CLASSES = [resolve_name(f"{__name__}.{line}") for line in _DETECTORS]
+STREAM_DETECTORS: list[type[StreamDetector]] = [cls for cls in _CLASSES if issubclass(cls, StreamDetector)]
+GROUP_DETECTORS: list[type[GroupDetector]] = [cls for cls in _CLASSES if issubclass(cls, GroupDetector)]

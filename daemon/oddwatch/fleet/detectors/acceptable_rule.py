@@ -1,4 +1,4 @@
-"""The form of a rule that has no baseline to reset, and so remembers what an operator has accepted."""
+"""This module holds the base class for rules that have no baseline to reset when an operator accepts a finding."""
 
 import numpy as np
 
@@ -8,14 +8,17 @@ from oddwatch_scoring.arrays import Ints, Mask, regrid
 
 
 class AcceptableRule(GroupDetector):
+    """An `AcceptableRule` remembers the readings that an operator has accepted, so that a subclass can skip them."""
+
     def __init__(self) -> None:
-        self.excused = np.empty((0, 0), bool)
+        self.accepted = np.empty((0, 0), bool)
+        """This mask of nodes by sensors marks what an operator has accepted."""
 
     def realign(self, rows: Ints, columns: Ints) -> None:
-        self.excused = regrid(self.excused, False, rows, columns)
+        self.accepted = regrid(self.accepted, False, rows, columns)
 
     def accept(self, finding: Finding, cells: Mask) -> None:
-        self.excused |= cells
+        self.accepted |= cells
 
     def revoke(self, finding: Finding, cells: Mask) -> None:
-        self.excused &= ~cells
+        self.accepted &= ~cells

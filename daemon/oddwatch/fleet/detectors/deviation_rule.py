@@ -1,4 +1,8 @@
-"""The form of a rule that finds a reading too far from what is expected of it."""
+"""This module holds the base class of the rules that find a reading too far from what a model expects of it.
+
+A subclass names its model and sets its margins. `DeviationRule` tests each reading against the node's peers, its recent
+past and its last day, and words the findings.
+"""
 
 import math
 from collections import defaultdict
@@ -8,196 +12,257 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from oddwatch.fleet.detectors.base import GroupDetector, GroupView, clear_where
+from oddwatch.fleet.detectors.recovery import has_not_come_back, is_like_peers
 from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.fleet.sensors.causes import Columns
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
 from oddwatch.model.finding import WEAK, Finding, RuleResult, Severity
 from oddwatch.model.phrases import quoted, still_reads
-from oddwatch.model.sensor import Sensor
+from oddwatch.model.sensor import Direction, Sensor
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Mask, kernel
 
-USUAL_WAIT, SHORT_WAIT = Wait(15 * MINUTE_S, 3), Wait(10 * MINUTE_S, 2)
-UNMOVED = 1 / 3
-"""A reading that has come back by less than this share of its departure has not recovered."""
+# The waits and the numbers below are tuned.
+NORMAL_WAIT = Wait(seconds=15 * MINUTE_S, samples=3)
+SHORT_WAIT = Wait(seconds=10 * MINUTE_S, samples=2)
+CLEAR_STRENGTH = 1.5
+"""A deviation of this many times its threshold is clear, and may have a shorter wait."""
+_MAX_TOLERANCE_SIGMAS = 2
+"""A model whose tolerance is wider than this many peer sigmas cannot show that a fault has passed."""
 
 
 class Margin(NamedTuple):
-    """A departure must pass both: so many spreads, and a size that matters to an operator."""
+    """A deviation counts only if it is both rare, at `sigmas`, and large enough to matter, at `size`."""
 
-    z: float
+    sigmas: float
     size: float
+    """The size is in the model's unit, which is degrees Celsius or a natural logarithm."""
 
 
-NEVER = Margin(1, math.inf)
+def celsius_margin(*, sigmas: float, celsius: float) -> Margin:
+    """Return the margin for a temperature that is off by so many degrees."""
+    return Margin(sigmas, celsius)
+
+
+def ratio_margin(*, sigmas: float, factor: float) -> Margin:
+    """Return the margin for a reading that is `factor` times what a `RatioRule` expects."""
+    return Margin(sigmas, abs(math.log(factor)))
+
+
+_NEVER = Margin(sigmas=1, size=math.inf)
 
 
 class Margins(NamedTuple):
-    """For one direction."""
+    """`Margins` holds a rule's margin for each of the three tests, in one direction. A test without one never fires."""
 
-    from_peers: Margin = NEVER
-    from_recent: Margin = NEVER
-    from_long: Margin = NEVER
+    vs_peers: Margin = _NEVER
+    vs_recent: Margin = _NEVER
+    vs_day: Margin = _NEVER
 
 
 @dataclass(frozen=True, slots=True)
 class Deviation:
+    """A `Deviation` describes one reading that is off, so that a rule can choose its severity, wait and words."""
+
     row: int
-    index: int
-    sensors: list[Sensor]
+    target: int
+    """The target is the reading's column in the `Comparison`."""
     reading: float
     expected: float
-    own: bool
-    """Whether it is a change from the node's own past, and not only a difference from its peers."""
+    """`reading` and `expected` are in the sensor's unit."""
+    is_change: bool
+    """This is true if the reading differs from the node's own past, and not only from its peers."""
     strength: float
-    slow: bool
-    """Whether only the long memory shows it, and not by much."""
-    stale: bool
-    """Whether the reading only repeats the last, while the load has moved."""
+    is_slow_drift: bool
+    """This is true if only the test against the last day shows the deviation, and not clearly."""
+    is_stale: bool
+    """This is true if the reading only repeats the last one, although the load has moved."""
 
 
 class DeviationRule(GroupDetector):
-    """A change from the node's own past is `degraded`. A difference from its peers alone is an `outlier`."""
+    """A `DeviationRule` reports a change from the node's own past as `degraded`, and a difference from its peers alone
+    as an `outlier`.
+
+    The public methods other than `judge` are hooks with defaults, which a subclass may override.
+    """
 
     kinds = ("degraded", "outlier")
     above: ClassVar[Margins] = Margins()
+    """These margins apply to a reading that is too high."""
     below: ClassVar[Margins] = Margins()
+    """These margins apply to a reading that is too low."""
 
-    def comparison(self, view: GroupView) -> Comparison | None:
-        comparison: Comparison | None = getattr(view.expected, self.model)
-        return comparison
-
-    def because(self, view: GroupView, departure: Deviation) -> str:
-        """The causes that the expectation allowed for, such as ` at 310 W`."""
+    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+        """Return the end of the summary, which names the causes that the model allowed for, such as `, given 310 W`."""
         return ""
 
     def in_units(self, sensor: Sensor, value: float) -> float:
+        """Convert a value from the model's unit to the sensor's."""
         return value
 
-    def slack(self, view: GroupView, seen: Comparison) -> Floats:
-        return seen.slack
+    def tolerance(self, view: GroupView, comparison: Comparison) -> Floats:
+        """Return how much of each deviation to ignore before the margins apply, in the model's unit."""
+        return comparison.tolerance
 
-    def effort(self, seen: Comparison, row: int, index: int) -> float:
-        """For a fault that shows only under load: how hard the part is worked, in degrees."""
+    def load(self, comparison: Comparison, row: int, target: int) -> float:
+        """Return how hard the part is worked, in degrees, if the rule's faults show only under load."""
         return 0.0
 
-    def hides(self, seen: Comparison, row: int, index: int, finding: Finding) -> bool:
-        """Whether a fault that is not found now may be there all the same."""
+    def may_be_hidden(self, comparison: Comparison, row: int, target: int, finding: Finding) -> bool:
+        """Return whether an earlier finding's fault may still be there, although it is not found now."""
         return False
 
-    def is_still_off(self, seen: Comparison, row: int, index: int, sensor: Sensor, finding: Finding) -> bool:
-        """Whether a reading that has not come back is still wrong. Otherwise its work has grown to explain it."""
-        reading, excess = float(seen.readings[row, index]), float(seen.excess[row, index])
-        over_peers = self.in_units(sensor, reading) - self.in_units(sensor, reading - excess)
-        # The excess is NaN where there are too few peers to explain anything.
-        return not over_peers * finding.excess < finding.excess**2 / 2
+    def is_still_wrong(self, comparison: Comparison, row: int, target: int, sensor: Sensor, finding: Finding) -> bool:
+        """Return whether a reading that has not come back is still wrong, and is not explained by more work."""
+        reading = float(comparison.readings[row, target])
+        like_nodes = reading - float(comparison.vs_peers[row, target])
+        return not is_like_peers(finding, self.in_units(sensor, reading) - self.in_units(sensor, like_nodes))
 
-    def weigh(self, seen: Comparison, strengths: Floats) -> None:
-        """Change, in place, the strengths against the peers, the recent past and the long past."""
+    def adjust_strengths(self, comparison: Comparison, strengths: Floats) -> None:
+        """Change the strengths in place. They are indexed by test (peers, recent past, last day), target and node."""
 
-    def severity(self, departure: Deviation) -> Severity:
+    def severity(self, deviation: Deviation) -> Severity:
         return "warning"
 
-    def wait(self, departure: Deviation) -> Wait:
-        return USUAL_WAIT
+    def wait(self, deviation: Deviation) -> Wait:
+        """Return how long the deviation must last to fire."""
+        return NORMAL_WAIT
 
     def judge(self, view: GroupView) -> RuleResult:
-        heard = view.beat.fresh & ~np.isnan(view.beat.values)
-        if (seen := self.comparison(view)) is None:
-            return RuleResult(self.rule, [], clear_where(view, heard))
-        strengths = self._strengths(view, seen)
-        rows = np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK).tolist()
+        has_reported = clear_where(view, view.beat.fresh & ~np.isnan(view.beat.values))
+        comparison: Comparison | None = getattr(view.expected, self.model)
+        if comparison is None:
+            return RuleResult(self.rule, [], has_reported)
+        strengths = self._strengths(view, comparison)
         findings = [
-            self._finding(view, seen, row, strengths[..., row], targets)
-            for row in rows
-            for targets in _targets_by_part(view, seen, strengths[..., row])
+            self._finding(view, comparison, row, strengths[..., row], targets)
+            for row in np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK).tolist()
+            for targets in _targets_by_part(view, comparison, strengths[..., row])
         ]
-        target_of = {view.sensors[c].name: index for index, columns in enumerate(seen.targets) for c in columns}
-        is_heard = clear_where(view, heard)
+        target_of = {view.sensors[c].name: target for target, columns in enumerate(comparison.targets) for c in columns}
 
         def is_hidden(finding: Finding) -> bool:
-            """An idle node hides bad cooling, which the next job would bring back as a new page."""
-            if (index := target_of.get(finding.sensors[0])) is None or not is_heard(finding):
+            # An idle node hides bad cooling, which the next job would bring back as a new page.
+            target = target_of.get(finding.sensors[0])
+            if target is None or not has_reported(finding):
                 return False
-            cell = view.entities[finding.subject], index
-            sure = seen.fresh[cell] and seen.slack[cell] <= 2 * seen.spread[cell]
-            # A bank is judged by the fans that turn, which says nothing of one that has stopped.
-            stopped = finding.sensor_kind == "fan" and (view.beat.values[cell[0], seen.targets[index]] == 0).any()
-            return bool(stopped) or not sure or self.hides(seen, *cell, finding)
+            return self._is_hidden(view, comparison, target, finding)
+
+        def is_clear(finding: Finding) -> bool:
+            return has_reported(finding) and not is_hidden(finding)
 
         def unrecovered(finding: Finding) -> Ending | None:
-            """A baseline that is learned anew, or peers that follow, make a fault look normal."""
-            if (index := target_of.get(finding.sensors[0])) is None or finding.reading is None:
+            # A baseline that is learned anew, or peers that follow, make a fault look normal.
+            target = target_of.get(finding.sensors[0])
+            if target is None or finding.reading is None:
                 return None
-            row, sensor = view.entities[finding.subject], view.sensors[seen.targets[index][0]]
-            reading = self.in_units(sensor, float(seen.readings[row, index]))
-            unmoved = (finding.reading - reading) * finding.excess < UNMOVED * finding.excess**2
-            still_off = unmoved and self.is_still_off(seen, row, index, sensor, finding)
-            return not_recovered(still_reads(sensor, reading)) if still_off else None
+            row, sensor = view.entities[finding.subject], view.sensors[comparison.targets[target][0]]
+            reading = self.in_units(sensor, float(comparison.readings[row, target]))
+            if has_not_come_back(finding, reading) and self.is_still_wrong(comparison, row, target, sensor, finding):
+                return not_recovered(still_reads(sensor, reading))
+            return None
 
-        return RuleResult(self.rule, findings, lambda f: is_heard(f) and not is_hidden(f), is_hidden, unrecovered)
+        return RuleResult(self.rule, findings, is_clear, is_hidden, unrecovered)
 
-    def _strengths(self, view: GroupView, seen: Comparison) -> Floats:
-        """In multiples of the threshold, by test, target and entity."""
-        sensors = [view.sensors[columns[0]] for columns in seen.targets]
-        # A margin has been turned so that it rises with heat.
-        bad = ["high" if s.role == "margin" and s.bad == "low" else s.bad for s in sensors]
-        sides = np.array([(way in ("high", "both"), way in ("low", "both")) for way in bad])
-        strengths, slack = np.zeros((3, *seen.readings.T.shape)), np.where(seen.fresh, self.slack(view, seen), np.inf)
+    def _is_hidden(self, view: GroupView, comparison: Comparison, target: int, finding: Finding) -> bool:
+        row = view.entities[finding.subject]
+        # A bank is judged by the fans that turn, which says nothing of a fan that has stopped.
+        if finding.sensor_kind == "fan" and (view.beat.values[row, comparison.targets[target]] == 0).any():
+            return True
+        is_precise = comparison.tolerance[row, target] <= _MAX_TOLERANCE_SIGMAS * comparison.peer_sigma[row, target]
+        if not (comparison.fresh[row, target] and is_precise):
+            return True
+        return self.may_be_hidden(comparison, row, target, finding)
+
+    def _strengths(self, view: GroupView, comparison: Comparison) -> Floats:
+        """Return each deviation in multiples of its threshold, by test, target and node."""
+        directions = [_bad_direction(view.sensors[columns[0]]) for columns in comparison.targets]
+        bad_sides = np.array([(bad in ("high", "both"), bad in ("low", "both")) for bad in directions])
+        strengths = np.zeros((3, *comparison.readings.T.shape))
+        tolerance = np.where(comparison.fresh, self.tolerance(view, comparison), np.inf)
         tests = (
-            ("outlier", seen.excess, seen.spread),
-            ("degraded", seen.change, seen.wobble),
-            ("degraded", seen.drift, seen.sway),
+            ("outlier", comparison.vs_peers, comparison.peer_sigma),
+            ("degraded", comparison.vs_recent, comparison.recent_sigma),
+            ("degraded", comparison.vs_day, comparison.day_sigma),
         )
-        for found, (kind, deviation, spread), above, below in zip(
-            strengths, tests, self.above, self.below, strict=True
-        ):
+        for test, (kind, deviations, sigmas) in enumerate(tests):
             if kind in view.kinds:
-                tables = np.asfortranarray(deviation).T, np.asfortranarray(spread).T, np.asfortranarray(slack).T
-                _measure(found, *tables, sides, np.array([above, below], np.float64))
-        self.weigh(seen, strengths)
+                tables = np.asfortranarray(deviations).T, np.asfortranarray(sigmas).T, np.asfortranarray(tolerance).T
+                margins = np.array([self.above[test], self.below[test]], np.float64)
+                _measure(strengths[test], *tables, bad_sides, margins)
+        self.adjust_strengths(comparison, strengths)
         return strengths
 
-    def _finding(self, view: GroupView, seen: Comparison, row: int, strengths: Floats, targets: list[int]) -> Finding:
-        """Return the finding for one part of a node, whose targets are these. The strongest of them is quoted."""
-        found = strengths.max(axis=0)
-        index, entity = max(targets, key=found.__getitem__), view.entities.names[row]
-        peers, recent, long = strengths[:, index]
-        change = (seen.change if recent >= long else seen.drift)[row, index]
-        # A baseline that has learned a fault can point the other way than the peers do, and the peers are then right.
-        own = bool(max(recent, long) >= WEAK and not (peers >= WEAK and change * seen.excess[row, index] < 0))
-        sensors = [view.sensors[c] for c in seen.targets[index] if not np.isnan(view.beat.values[row, c])]
-        deviation = change if own else seen.excess[row, index]
-        reading, due = (self.in_units(sensors[0], float(seen.readings[row, index] - gap)) for gap in (0, deviation))
-        slow = bool(max(peers, recent) < 1 and long < 1.5)
-        departure = Deviation(
-            row, index, sensors, reading, due, own, float(found[index]), slow, bool(seen.stale[row, index])
-        )
-        because, shown = self.because(view, departure), sensors[0].show(due)
-        contrast = f"where {shown} is expected from its own baseline" if own else f"while like nodes read {shown}"
-        others = [c for other in targets if other != index and found[other] >= 1 for c in seen.targets[other]]
-        words, figure = quoted(sensors, reading, float(view.beat.latest[row, seen.targets[index][0]]), due)
+    def _finding(
+        self, view: GroupView, comparison: Comparison, row: int, strengths: Floats, targets: list[int]
+    ) -> Finding:
+        """Return the finding for the part of a node that has these targets. The summary quotes the strongest target."""
+        strongest = strengths.max(axis=0)
+        target = max(targets, key=strongest.__getitem__)
+        columns, entity = comparison.targets[target], view.entities.names[row]
+        sensors = [view.sensors[c] for c in columns if not np.isnan(view.beat.values[row, c])]
+        deviation = self._deviation(comparison, row, target, sensors[0], strengths[:, target])
+        shown = sensors[0].show(deviation.expected)
+        if deviation.is_change:
+            contrast = f"where {shown} is expected from its own baseline"
+        else:
+            contrast = f"while like nodes read {shown}"
+        also_off = [other for other in targets if other != target and strongest[other] >= 1]
+        others = [view.sensors[column] for other in also_off for column in comparison.targets[other]]
+        words, figure = quoted(sensors, deviation.reading, float(view.beat.latest[row, columns[0]]), deviation.expected)
         return Finding(
             rule=self.rule,
-            kind="degraded" if own else "outlier",
+            kind="degraded" if deviation.is_change else "outlier",
             subject=entity,
-            part=_part(view, seen.targets[index]),
+            part=_part(view, columns),
             entities=(entity,),
-            sensors=(*(sensor.name for sensor in sensors), *(view.sensors[column].name for column in others)),
-            summary=f"{entity}: {words}, {contrast}{because}.",
-            severity=self.severity(departure),
-            strength=departure.strength,
-            wait=self.wait(departure),
-            wait_to_join=None if slow else SHORT_WAIT,
-            period=float(np.nan_to_num(view.beat.period[row, seen.targets[index][0]])),
+            sensors=tuple(sensor.name for sensor in (*sensors, *others)),
+            summary=f"{entity}: {words}, {contrast}{self.causes_clause(view, deviation)}.",
+            severity=self.severity(deviation),
+            strength=deviation.strength,
+            wait=self.wait(deviation),
+            wait_to_join=None if deviation.is_slow_drift else SHORT_WAIT,
+            period=float(np.nan_to_num(view.beat.period[row, columns[0]])),
             sensor_kind="temperature" if sensors[0].role == "margin" else sensors[0].kind,
-            excess=reading - due,
+            excess=deviation.reading - deviation.expected,
             reading=figure,
-            expected=due,
-            unlike_peers=bool(peers >= WEAK),
-            load=self.effort(seen, row, index),
+            expected=deviation.expected,
+            unlike_peers=bool(strengths[0, target] >= WEAK),
+            load=self.load(comparison, row, target),
         )
+
+    def _deviation(self, comparison: Comparison, row: int, target: int, sensor: Sensor, strengths: Floats) -> Deviation:
+        """Describe one reading's deviation, given its strength in each of the three tests."""
+        peers, recent, day = strengths
+        vs_peers = comparison.vs_peers[row, target]
+        vs_past = (comparison.vs_recent if recent >= day else comparison.vs_day)[row, target]
+        # A baseline that has learned a fault can point the other way than the peers do, and the peers are then right.
+        peers_disagree = peers >= WEAK and vs_past * vs_peers < 0
+        is_change = bool(max(recent, day) >= WEAK and not peers_disagree)
+        reading = comparison.readings[row, target]
+        return Deviation(
+            row=row,
+            target=target,
+            reading=self.in_units(sensor, float(reading)),
+            expected=self.in_units(sensor, float(reading - (vs_past if is_change else vs_peers))),
+            is_change=is_change,
+            strength=float(strengths.max()),
+            is_slow_drift=bool(max(peers, recent) < 1 and day < CLEAR_STRENGTH),
+            is_stale=bool(comparison.stale[row, target]),
+        )
+
+
+class RatioRule(DeviationRule):
+    """A `RatioRule` is a `DeviationRule` whose model works in natural logarithms, so that its margins are ratios."""
+
+    def in_units(self, sensor: Sensor, value: float) -> float:
+        return math.exp(value)
+
+
+def _bad_direction(sensor: Sensor) -> Direction:
+    """Return the bad direction in the model's unit. The model negates a falling thermal margin, to rise with heat."""
+    return "high" if sensor.role == "margin" and sensor.bad == "low" else sensor.bad
 
 
 def _part(view: GroupView, columns: Columns) -> str:
@@ -206,37 +271,25 @@ def _part(view: GroupView, columns: Columns) -> str:
     return first.component if len(columns) == 1 else f"bank of {first.name}"
 
 
-def _targets_by_part(view: GroupView, seen: Comparison, strengths: Floats) -> list[list[int]]:
+def _targets_by_part(view: GroupView, comparison: Comparison, strengths: Floats) -> list[list[int]]:
     """Return the targets on which one node is off, gathered by their part."""
     parts: dict[str, list[int]] = defaultdict(list)
-    for index in np.flatnonzero(strengths.max(axis=0) >= WEAK).tolist():
-        parts[_part(view, seen.targets[index])].append(index)
+    for target in np.flatnonzero(strengths.max(axis=0) >= WEAK).tolist():
+        parts[_part(view, comparison.targets[target])].append(target)
     return list(parts.values())
-
-
-class RatioRule(DeviationRule):
-    """For an expectation that is kept in logarithms."""
-
-    def in_units(self, sensor: Sensor, value: float) -> float:
-        return math.exp(value)
-
-
-def by_factor(z: float, factor: float) -> Margin:
-    return Margin(z, abs(math.log(factor)))
 
 
 @kernel
 def _measure(
-    found: Floats,
-    deviation: Floats,
-    spread: Floats,
-    slack: Floats,
-    sides: Mask,
-    margins: Floats,
+    strengths: Floats, deviations: Floats, sigmas: Floats, tolerance: Floats, bad_sides: Mask, margins: Floats
 ) -> None:
-    """`sides` and `margins` are for above and below."""
-    for column in range(found.shape[0]):
-        for row in range(found.shape[1]):
-            off, side = abs(deviation[column, row]) - slack[column, row], 0 if deviation[column, row] > 0 else 1
-            if off > 0 and sides[column, side]:
-                found[column, row] = off / max(margins[side, 1], margins[side, 0] * spread[column, row])
+    """Fill `strengths`, which is targets by nodes, with each deviation in multiples of its threshold.
+
+    In `bad_sides` and `margins`, side 0 is above what is expected and side 1 is below.
+    """
+    for target in range(strengths.shape[0]):
+        for row in range(strengths.shape[1]):
+            off = abs(deviations[target, row]) - tolerance[target, row]
+            side = 0 if deviations[target, row] > 0 else 1
+            if off > 0 and bad_sides[target, side]:
+                strengths[target, row] = off / max(margins[side, 1], margins[side, 0] * sigmas[target, row])

@@ -1,59 +1,71 @@
-"""Part of a group can move and leave the median alone, but not the entropy."""
+"""This module holds the rule `widening`, which finds a change in how varied a sensor is across a peer group.
+
+Part of a group can move and leave the median alone, but such a move still changes the entropy.
+"""
 
 import numpy as np
 
 from oddwatch.fleet.detectors.base import GroupDetector, GroupView
-from oddwatch.fleet.detectors.shift_tracker import NEW_NORMAL, ShiftTracker, covered
+from oddwatch.fleet.detectors.fleet_shift import FleetShift
+from oddwatch.fleet.detectors.shift_tracker import NEW_BASELINE_AFTER, ShiftedLevel, ShiftTracker, well_reported
 from oddwatch.model.ending import NEW_BASELINE
 from oddwatch.model.finding import Finding, RuleResult
 from oddwatch.model.sensor import LOADS, with_role
 from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Mask
 
-_LEAST_BITS = 1.25
-_MIN_NODES = 30
 
-
-@stored("widening", "series rebased")
+@stored("widening", "series=tracker rebased")
 class EntropyShift(GroupDetector):
-    rule, kinds = "widening", ("fleet_shift",)
+    """`EntropyShift` follows each sensor's entropy, and reports the largest shift as info."""
+
+    rule = "widening"
+    kinds = ("fleet_shift",)
+    description = "A sensor has become much more or less varied across a peer group."
+    advice = FleetShift.advice
+
+    # These values are judgements. The rule never pages, so they trade only sensitivity against clutter.
+    MIN_SHIFT_BITS = 1.25
+    MIN_NODES = 30
 
     def __init__(self) -> None:
-        self.series = ShiftTracker()
+        self.tracker = ShiftTracker()
         self.rebased = False
-        """Whether the last change has lasted until it was taken as usual."""
+        """This is true if the last change lasted until it became the baseline."""
 
     def accept(self, finding: Finding, cells: Mask) -> None:
-        self.series.accept("", finding.sensors)
+        self.tracker.accept("", finding.sensors)
 
     def judge(self, view: GroupView) -> RuleResult | None:
         if view.round is None:
             return None
         names = [sensor.name for sensor in view.sensors]
-        counts = covered(view, view.beat.values, view.beat.period) & ~with_role(view.sensors, *LOADS)
-        bits = np.where(
-            counts & (len(view.entities) >= _MIN_NODES), [view.entropy.get(n, np.nan) for n in names], np.nan
-        )
-        least = np.full(len(names), _LEAST_BITS)
-        moves = self.series.update(view, [""], bits[None], least, np.zeros(len(names), bool))
-        self.rebased &= not moves
-        for move in moves:
-            if NEW_NORMAL.is_over(view.watched - move.shift.began, move.shift.steps):
-                self.series.settle("", names[move.column], move.level)
+        judged = well_reported(view, view.beat.values, view.beat.period) & ~with_role(view.sensors, *LOADS)
+        judged &= len(view.entities) >= self.MIN_NODES
+        bits = np.where(judged, [view.entropy.get(name, np.nan) for name in names], np.nan)
+        thresholds = np.full(len(names), self.MIN_SHIFT_BITS)
+        shifted = self.tracker.update(view, [""], bits[None], thresholds, needs_drift_test=np.zeros(len(names), bool))
+        findings = []
+        if shifted:
+            self.rebased = False
+            findings.append(self._finding(view, max(shifted, key=lambda moved: abs(moved.excess)), view.round))
+        for moved in shifted:
+            if NEW_BASELINE_AFTER.is_over(view.watched - moved.shift.began, moved.shift.steps):
+                self.tracker.close("", names[moved.column], moved.level)
                 self.rebased = True
-        findings = [
-            Finding(
-                rule=self.rule,
-                kind="fleet_shift",
-                subject=f"the spread of {view.title}",
-                labels={"group": view.name},
-                sensors=(names[move.column],),
-                summary=f"Across {view.title}, {names[move.column]} has become {'more' if move.excess > 0 else 'less'} "
-                f"varied: its entropy went from {move.shift.reference:.1f} to {move.level:.1f} bits.",
-                severity="info",
-                period=view.round,
-            )
-            for move in sorted(moves, key=lambda move: -abs(move.excess))[:1]
-        ]
         ending = NEW_BASELINE if self.rebased else None
         return RuleResult(self.rule, findings, lambda f: f.labels["group"] == view.name, unrecovered=lambda _: ending)
+
+    def _finding(self, view: GroupView, moved: ShiftedLevel, period: float) -> Finding:
+        name = view.sensors[moved.column].name
+        return Finding(
+            rule=self.rule,
+            kind="fleet_shift",
+            subject=f"the spread of {view.title}",
+            labels={"group": view.name},
+            sensors=(name,),
+            summary=f"Across {view.title}, {name} has become {'more' if moved.excess > 0 else 'less'} "
+            f"varied: its entropy went from {moved.shift.baseline:.1f} to {moved.level:.1f} bits.",
+            severity="info",
+            period=period,
+        )

@@ -1,4 +1,7 @@
-"""Tell a GPU that works from one that has stopped. An exporter goes on repeating a dead GPU's last readings."""
+"""This module tells a GPU that works from one that has stopped, for the rule `gpu_error`.
+
+That takes care, because an exporter goes on repeating a dead GPU's last readings.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -11,32 +14,36 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
 
-_ENERGY, _GAUGES, _STILL, _UNREAD = range(4)
-_UNREAD_SECONDS = 10 * MINUTE_S
-"""A GPU that has sent nothing for this long has stopped. A shorter gap may be its polling interval."""
+_STATE_COLUMNS = 4
+_UNREAD_S = 10 * MINUTE_S
+"""A GPU that has sent nothing for this long has stopped. The value is a judgement: a shorter gap may be a poll's."""
 
 
 class Activity(NamedTuple):
-    """What one step shows of one GPU. Each array has a row for each node."""
+    """An `Activity` holds what one step shows of one GPU slot. Each array has an element for each node."""
 
     answers: Mask
-    """It has sent a reading other than an error."""
+    """The GPU has sent a reading other than an error in this step."""
     works: Mask
-    """Its readings have moved."""
+    """The GPU's readings have moved in this step."""
     known: Mask
-    """It had sent a reading by which to judge that before this step."""
+    """Before this step, the GPU had sent a reading by which movement can be judged."""
     still: Floats
-    """The seconds for which it is known not to have worked. They are infinite if it has never sent such a reading."""
+    """The GPU is known not to have worked for so many seconds, which are infinite if it never sent such a reading."""
 
 
 @stored("gpu_activity", "cells")
 class GpuActivity:
-    """A GPU works while it counts energy. One that has no such counter works while its heat or power changes."""
+    """`GpuActivity` follows every GPU's signs of work from step to step.
+
+    A GPU works while its energy counter moves. A GPU that has no such counter works while its heat or power changes.
+    """
 
     def __init__(self) -> None:
         self.cells: dict[str, Floats] = {}
-        """By GPU, a row for each node: its last energy, a checksum of its last gauges, the seconds from its last
-        movement to its last reading, and the seconds since that reading."""
+        """Each GPU's table has a row for each node. The columns are the last energy, a checksum of the last gauges, the
+        seconds from the last movement to the last reading, and the seconds since that reading.
+        """
 
     def realign(self, rows: Ints) -> None:
         self.cells = {name: regrid(cells, np.nan, rows) for name, cells in self.cells.items()}
@@ -47,25 +54,27 @@ class GpuActivity:
         for column, sensor in enumerate(view.sensors):
             if sensor.part.family == "gpu" and sensor.role != "error":
                 columns[str(sensor.part)].append(column)
-        blank = np.full((len(view.entities), 4), np.nan, order="F")
+        blank = np.full((len(view.entities), _STATE_COLUMNS), np.nan, order="F")
         self.cells = {gpu: self.cells[gpu] if gpu in self.cells else blank.copy() for gpu in columns}
-        return {gpu: _follow(self.cells[gpu], view, own) for gpu, own in columns.items()}
+        return {gpu: _update_gpu(self.cells[gpu], view, of_gpu) for gpu, of_gpu in columns.items()}
 
 
-def _follow(cells: Floats, view: StreamView, columns: list[int]) -> Activity:
+def _update_gpu(cells: Floats, view: StreamView, columns: list[int]) -> Activity:
+    """Bring one GPU's table up to this step, and return the GPU's activity. `columns` are its sensors."""
     last_energy, last_gauges, still, unread = cells.T
     values, sensors = view.screened.values, view.sensors
     energy = _checksum(values[:, [c for c in columns if _is_energy(sensors[c])]])
     gauges = _checksum(values[:, [c for c in columns if sensors[c].role in (*HEATED, "power")]])
-    known, read = ~np.isnan(still), ~np.isnan(energy) | ~np.isnan(gauges)
-    # NaN is greater than nothing, so a first reading and a missing one are no movement.
+    known = ~np.isnan(still)
+    read = ~np.isnan(energy) | ~np.isnan(gauges)
+    # Any comparison with NaN is false, so a first reading and a missing one are no movement.
     works = np.where(np.isnan(last_energy), np.abs(gauges - last_gauges) > 0, np.abs(energy - last_energy) > 0)
     unread += view.seconds
     still[read] = np.where(works, 0, filled(still + unread))[read]
     unread[read] = 0
     np.copyto(last_energy, energy, where=~np.isnan(energy))
     np.copyto(last_gauges, gauges, where=~np.isnan(gauges))
-    stopped_for = np.where(np.isnan(still), np.inf, still + np.where(unread >= _UNREAD_SECONDS, unread, 0))
+    stopped_for = np.where(np.isnan(still), np.inf, still + np.where(unread >= _UNREAD_S, unread, 0))
     answers = np.asarray(~np.isnan(values[:, columns]).all(axis=1))
     return Activity(answers, works, known, stopped_for)
 

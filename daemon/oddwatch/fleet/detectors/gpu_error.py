@@ -1,15 +1,20 @@
-"""Error codes, flags and counters. Each is a rule, and none is ever scored."""
+"""This module holds the rule `gpu_error`, which reports a GPU's error codes (XIDs), flags and counters.
+
+Such sensors are checked against the tables in `gpu_faults.py`, and never scored statistically. The module's own work is
+to decide when a fault is new, for how long it pages, and when it has passed.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView
 from oddwatch.fleet.detectors.gpu_activity import Activity, GpuActivity
-from oddwatch.fleet.detectors.gpu_faults import RULES, XIDS, Count, Flag, GpuFault, Rule, Throttle
+from oddwatch.fleet.detectors.gpu_faults import CHECKS, XIDS, Check, Count, Flag, GpuFault, Throttle
 from oddwatch.model.clock import JITTER, Wait
 from oddwatch.model.finding import RANK, Finding, RuleResult, Severity
 from oddwatch.model.sensor import Sensor
@@ -17,35 +22,37 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S, format_duration, format_time
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
 
-_LAST, _GAP, _LEVEL, _SHOWN, _AGE, _ONSET, _STAGE, _ACCEPTED, _FIELDS = range(9)
-_NEW, _STOPPED, _OLD, _WORKS_AGAIN = range(4)
-"""The stages of a code: it has just appeared, its GPU has stopped, it was there before the GPU was first seen, and
-its GPU has worked since it stopped or the code was old."""
+_LAST, _GAP, _LEVEL, _SHOWN, _AGE, _ONSET, _STAGE, _ACCEPTED, _STATE_COLUMNS = range(9)
+"""Each check on each sensor has a table with a row for each node, and these columns:
 
-_PAGES_FOR = {Flag: DAY_S, Count: 2 * HOUR_S, Throttle: 20 * MINUTE_S}
-_XID_PAGES_FOR, _XID_SHOWS_FOR = 2 * HOUR_S, DAY_S
-"""The exporter repeats the last code until it is restarted, so these times apply while the GPU works."""
-_STOPPED_AFTER, _STOPPED_AGAIN_AFTER = Wait(2 * MINUTE_S, 1), Wait(30 * MINUTE_S, 3)
-"""A GPU under a fatal code has stopped if its readings stand still for this long. One that has been seen to work under
-that code is given longer, since an idle GPU's readings may repeat for some minutes."""
-_OLD_CODE_STEPS = 2
-"""Under a code of unknown age, so many steps without movement are enough, since the GPU may be long dead."""
-_WITHDRAWN = Wait(10 * MINUTE_S, 3)
-"""A code or flag that a GPU has not sent for this long, while it sent its other readings, has cleared."""
-_MEMORY = Wait(10 * MINUTE_S, 4)
-_THROTTLED = 2 * MINUTE_S
-"""Within that memory. One sample vouches for a minute at most."""
-_CODES = [XIDS.get(code) for code in range(max(XIDS) + 2)]
-_GRADES = np.array([RANK[fault.severity] if fault else 0 for fault in _CODES])
-_STOPS = np.array([bool(fault and fault.stops) for fault in _CODES])
+`_LAST` is the last reading, and `_GAP` the seconds for which the GPU has answered without one. `_LEVEL` is a fading sum
+of a counter's rises. `_SHOWN` is the code or the sum that the summary quotes. `_AGE` is the seconds since the fault was
+found, or NaN if there is none. `_ONSET` is the time at which an XID appeared, and `_STAGE` is its stage. `_ACCEPTED` is
+1 if an operator has accepted the fault.
+"""
+_NEW, _STOPPED, _OLD, _WORKS_AGAIN = range(4)
+"""An XID is in one of these stages: it has just appeared; its GPU has stopped; it was there before the GPU was first
+seen, or has paged for its time; or its GPU has worked since being stopped or old.
+"""
+_XID_CHECK = "NoneType"
+"""This name of the check on XIDs is part of the keys in checkpoints, so it must never change."""
+_XID_STRENGTH, _OTHER_STRENGTH = 2000, 1000
+"""These strengths put a GPU's own errors before a node's other findings, and an XID first of all."""
+_NANOSECONDS_PER_SECOND = 1e9
+
+_FAULT_BY_CODE = [XIDS.get(code) for code in range(max(XIDS) + 2)]
+_RANK_BY_CODE = np.array([RANK[fault.severity] if fault else 0 for fault in _FAULT_BY_CODE])
+_STOPS_BY_CODE = np.array([bool(fault and fault.stops) for fault in _FAULT_BY_CODE])
 
 
 @dataclass(frozen=True, slots=True)
-class _Sign:
+class _Symptom:
+    """A `_Symptom` is one sensor's report of one fault."""
+
     sensor: Sensor
     fault: GpuFault
-    evidence: str
-    age: float
+    detail: str
+    age_seconds: float
     pages: bool
     episode: str = ""
     throttles: bool = False
@@ -57,13 +64,35 @@ class _Sign:
 
 @stored("gpu_error", "cells activity", version=2)
 class GpuError(StreamDetector):
-    rule, kinds = "gpu_error", ("degraded",)
+    """`GpuError` raises one finding for each fault of each GPU, however many sensors report the fault."""
+
+    rule = "gpu_error"
+    kinds = ("degraded",)
+    description = "A GPU reports an error code (XID), a failure flag, a rising error counter or lasting throttling."
+    advice = "Read the kernel's log for this GPU, and save `nvidia-bug-report.sh` or AMD's log before a reset."
+
+    # These times are judgements, checked on simulated GPUs only. They trade a missed fault against a stale page.
+    PAGES_FOR_S: ClassVar = {Flag: DAY_S, Count: 2 * HOUR_S, Throttle: 20 * MINUTE_S}
+    XID_PAGES_FOR_S = 2 * HOUR_S
+    XID_SHOWS_FOR_S = DAY_S
+    """The exporter repeats the last XID until it is restarted, so an XID on a working GPU ends by these two times."""
+    STOPPED_AFTER = Wait(seconds=2 * MINUTE_S, samples=1)
+    """A GPU with a critical XID has stopped if its readings stand still for this long."""
+    STOPPED_AGAIN_AFTER = Wait(seconds=30 * MINUTE_S, samples=3)
+    """A GPU that has worked under that XID is given longer, since an idle GPU's readings may repeat for minutes."""
+    OLD_XID_STEPS = 2
+    """Under an XID of unknown age, so many steps without movement are enough, since the GPU may be long dead."""
+    WITHDRAWN_AFTER = Wait(seconds=10 * MINUTE_S, samples=3)
+    """An XID or a flag has cleared if the GPU has sent its other readings without it for this long."""
+    COUNTER_MEMORY = Wait(seconds=10 * MINUTE_S, samples=4)
+    """The sum of a counter's rises fades with this time constant."""
+    MIN_THROTTLED_S = 2 * MINUTE_S
+    """Throttling is a fault once it sums to this much within `COUNTER_MEMORY`."""
+    MAX_THROTTLED_PER_SAMPLE_S = MINUTE_S
 
     def __init__(self) -> None:
         self.cells: dict[str, Floats] = {}
-        """By sensor and rule, a row for each entity: the last reading, the seconds without one, a fading sum of
-        rises, the code or sum that was found, and the seconds since then, which are NaN while nothing is. Then come
-        the time at which a code appeared, its stage, and 1 if a person has accepted what was found."""
+        """This holds the table of each check on each sensor, by the names of the two."""
         self.activity = GpuActivity()
 
     def realign(self, rows: Ints, columns: Ints) -> None:
@@ -71,42 +100,45 @@ class GpuError(StreamDetector):
         self.activity.realign(rows)
 
     def accept(self, finding: Finding, row: Mask) -> None:
-        for _, cells in self._cells_of(finding):
-            cells[row, _ACCEPTED], cells[row, _LEVEL] = 1, 0
+        for _, cells in self._tables_of(finding):
+            cells[row, _ACCEPTED] = 1
+            cells[row, _LEVEL] = 0
 
     def repair(self, finding: Finding, row: Mask) -> None:
-        """A flag that is still set is news again. So is an XID that is still shown, but only if its GPU is dead."""
-        for rule, cells in self._cells_of(finding):
-            if rule.startswith("Flag"):
+        """Forget the finding. A flag that is still set pages again, and so does a stopping XID on a GPU that is
+        dead.
+        """
+        for check_name, cells in self._tables_of(finding):
+            if check_name.startswith(Flag.stored_name):
                 cells[row, _LAST] = np.nan
-            stops = row & _STOPS[_code_index(cells[:, _SHOWN])] & rule.startswith("NoneType")
+            stops = row & _STOPS_BY_CODE[_code_index(cells[:, _SHOWN])] & check_name.startswith(_XID_CHECK)
             cells[stops, _STAGE] = _OLD
-            cells[row & ~stops, _ACCEPTED], cells[row, _LEVEL] = 1, 0
+            cells[row & ~stops, _ACCEPTED] = 1
+            cells[row, _LEVEL] = 0
 
     def revoke(self, finding: Finding, row: Mask) -> None:
-        for _, cells in self._cells_of(finding):
-            cells[row, _ACCEPTED], cells[row, _STAGE] = 0, _NEW
+        for _, cells in self._tables_of(finding):
+            cells[row, _ACCEPTED] = 0
+            cells[row, _STAGE] = _NEW
 
     def judge(self, view: StreamView) -> RuleResult:
         earlier, self.cells = self.cells, {}
-        signs: dict[tuple[int, str, str], list[_Sign]] = defaultdict(list)
-        watched = [(c, s) for c, s in enumerate(view.sensors) if s.role == "error" and s.bad != "none"]
-        activities = self.activity.update(view) if watched else {}
-        nobody = np.zeros(len(view.entities), bool)
-        unknown = Activity(view.screened.heard, nobody, nobody, np.full(len(nobody), np.inf))
-        for column, sensor in watched:
+        symptoms: dict[tuple[int, str, str], list[_Symptom]] = defaultdict(list)
+        error_sensors = [(c, s) for c, s in enumerate(view.sensors) if s.role == "error" and s.bad != "none"]
+        activities = self.activity.update(view) if error_sensors else {}
+        none = np.zeros(len(view.entities), bool)
+        unknown = Activity(answers=view.screened.reported, works=none, known=none, still=np.full(len(none), np.inf))
+        for column, sensor in error_sensors:
             values, activity = view.screened.values[:, column], activities.get(sensor.component, unknown)
-            rules: list[Rule | None] = [None] if sensor.field.startswith("xid") else [*RULES.get(sensor.field, ())]
-            for number, rule in enumerate(rules):
-                name = f"{sensor.name} {rule.stored_name if rule else 'NoneType'}{number}"
-                cells = earlier[name] if name in earlier else np.full((len(values), _FIELDS), np.nan, order="F")
+            for name, check in _checks(sensor):
+                cells = earlier[name] if name in earlier else np.full((len(values), _STATE_COLUMNS), np.nan, order="F")
                 self.cells[name] = cells
-                _follow(cells, sensor, rule, values, activity, view)
-                for row, sign in _signs(cells, sensor, rule):
-                    signs[row, sensor.component, sign.fault.what].append(sign)
+                _update(cells, sensor, check, values, activity, view)
+                for row, symptom in _symptoms(cells, sensor, check):
+                    symptoms[row, sensor.component, symptom.fault.what].append(symptom)
 
         def is_clear(finding: Finding) -> bool:
-            """A fault has passed only on a GPU that works, or by a reading of its own where that cannot be told."""
+            # A fault has passed only on a GPU that works. Where that is unknown, a reading of the sensor is enough.
             if finding.subject not in view.entities:
                 return False
             row, activity = view.entities[finding.subject], activities.get(finding.part, unknown)
@@ -115,113 +147,149 @@ class GpuError(StreamDetector):
             columns = [column for column, sensor in enumerate(view.sensors) if sensor.name in finding.sensors]
             return not np.isnan(view.screened.values[row, columns]).all()
 
-        findings = [_finding(view.entities.names[row], own) for (row, _, _), own in signs.items()]
+        findings = [_finding(view.entities.names[row], of_fault) for (row, _, _), of_fault in symptoms.items()]
         return RuleResult(self.rule, findings, is_clear)
 
-    def _cells_of(self, finding: Finding) -> Iterator[tuple[str, Floats]]:
-        """Yield the name of each rule on a finding's sensors, with its cells."""
+    def _tables_of(self, finding: Finding) -> Iterator[tuple[str, Floats]]:
+        """Yield the name and the table of each check on a finding's sensors."""
         for name, cells in self.cells.items():
-            sensor, _, rule = name.rpartition(" ")
+            sensor, _, check_name = name.rpartition(" ")
             if sensor in finding.sensors:
-                yield rule, cells
+                yield check_name, cells
 
 
-def _follow(cells: Floats, sensor: Sensor, rule: Rule | None, values: Floats, gpu: Activity, view: StreamView) -> None:
-    """Bring the cells of one sensor and rule up to this step. `rule` is None for XIDs."""
-    last, gap, level, shown, age, _, _, accepted = cells.T
-    read, seconds = ~np.isnan(values), view.seconds
-    gap[:], age[:] = filled(gap) + seconds * (read | gpu.answers), age + seconds
-    withdrawn = ~read & (gap >= _WITHDRAWN.at(seconds))
-    if isinstance(rule, Flag):
-        new = read & rule.is_set(values) & ~(~np.isnan(last) & rule.is_set(last))
+def _checks(sensor: Sensor) -> Iterator[tuple[str, Check | None]]:
+    """Yield each check on a sensor, after the name of its table. Throughout this module, None is the check on XIDs."""
+    if sensor.field.startswith("xid"):
+        yield f"{sensor.name} {_XID_CHECK}0", None
+        return
+    for number, check in enumerate(CHECKS.get(sensor.field, ())):
+        yield f"{sensor.name} {check.stored_name}{number}", check
+
+
+def _update(
+    cells: Floats, sensor: Sensor, check: Check | None, values: Floats, gpu: Activity, view: StreamView
+) -> None:
+    """Bring the table of one check on one sensor up to this step."""
+    last, gap, _, _, age, _, _, accepted = cells.T
+    read = ~np.isnan(values)
+    gap[:] = filled(gap) + view.seconds * (read | gpu.answers)
+    age += view.seconds
+    withdrawn = ~read & (gap >= GpuError.WITHDRAWN_AFTER.at(view.seconds))
+    if check is None:
+        new = _update_xid(cells, sensor, values, gpu, view)
+        if sensor.field == "xid":
+            age[(values == 0) | withdrawn] = np.nan
+        last[withdrawn] = np.nan
+    elif isinstance(check, Flag):
+        was_set = ~np.isnan(last) & check.is_set(last)
+        new = read & check.is_set(values) & ~was_set
         age[new] = 0
-        age[(read & ~rule.is_set(values)) | withdrawn] = np.nan
-    elif rule is None:
-        new = _follow_code(cells, sensor, values, gpu, view)
-        age[(sensor.field == "xid") & ((values == 0) | withdrawn)] = np.nan
+        age[(read & ~check.is_set(values)) | withdrawn] = np.nan
+        last[withdrawn] = np.nan
     else:
-        # A counter that has fallen was reset, or its card swapped, and counts on from there.
-        rise = np.fmax(values - last, 0)
-        if isinstance(rule, Throttle):
-            rise = np.minimum(read * rule.is_set(values) * gap if rule.is_set else rise / 1e9, MINUTE_S)
-        level[:] = filled(level) * np.exp(-seconds / _MEMORY.at(seconds)) + rise
-        new = (rise > 0) & (level >= (rule.enough if isinstance(rule, Count) else _THROTTLED))
-        shown[:] = np.where(np.isnan(age), level, shown + rise)
-        age[new] = 0
-        age[age >= _PAGES_FOR[type(rule)]] = np.nan
-        withdrawn[:] = False
+        new = _update_counter(cells, check, values, view.seconds)
     accepted[new] = 0
-    last[read], last[withdrawn], gap[read] = values[read], np.nan, 0
+    last[read] = values[read]
+    gap[read] = 0
 
 
-def _follow_code(cells: Floats, sensor: Sensor, values: Floats, gpu: Activity, view: StreamView) -> Mask:
-    """Follow each node's XID through its stages, and return the nodes on which it is news."""
+def _update_counter(cells: Floats, check: Count | Throttle, values: Floats, seconds: float) -> Mask:
+    """Add each node's new errors or throttled seconds to its fading sum, and return the nodes that have a new fault."""
+    last, gap, level, shown, age, _, _, _ = cells.T
+    # A counter that has fallen was reset, or its card was swapped, and counts on from there.
+    rise = np.fmax(values - last, 0)
+    if isinstance(check, Count):
+        threshold = check.min_rise
+    else:
+        threshold = GpuError.MIN_THROTTLED_S
+        throttled = (~np.isnan(values) & check.is_set(values)) * gap if check.is_set else rise / _NANOSECONDS_PER_SECOND
+        rise = np.minimum(throttled, GpuError.MAX_THROTTLED_PER_SAMPLE_S)
+    level[:] = filled(level) * np.exp(-seconds / GpuError.COUNTER_MEMORY.at(seconds)) + rise
+    new: Mask = (rise > 0) & (level >= threshold)
+    shown[:] = np.where(np.isnan(age), level, shown + rise)
+    age[new] = 0
+    age[age >= GpuError.PAGES_FOR_S[type(check)]] = np.nan
+    return new
+
+
+def _update_xid(cells: Floats, sensor: Sensor, values: Floats, gpu: Activity, view: StreamView) -> Mask:
+    """Record each node's new XID, and return the nodes that have one, or whose GPU has stopped again."""
     last, _, _, shown, age, onset, stage, _ = cells.T
-    code, new = _codes(sensor, values, last)
-    # A clean-up's code follows many a fatal one, and does not undo it.
-    in_force = ~np.isnan(age) & ((stage == _STOPPED) | ((age < _XID_PAGES_FOR) & ~(stage >= _OLD)))
-    new &= (_grade(code) > 0) & ((_grade(code) >= _grade(shown)) | ~in_force)
+    code, new = _read_codes(sensor, values, last)
+    # A lesser code, such as that of a clean-up, follows many a critical code and does not replace it.
+    in_force = ~np.isnan(age) & ((stage == _STOPPED) | ((age < GpuError.XID_PAGES_FOR_S) & ~(stage >= _OLD)))
+    new &= (_rank(code) > 0) & ((_rank(code) >= _rank(shown)) | ~in_force)
     onset[new & ~(in_force & (code == shown))] = view.time
-    age[new], shown[new] = 0, code[new]
-    stops, fatal = _STOPS[_code_index(shown)], _grade(shown) == RANK["critical"]
+    age[new] = 0
+    shown[new] = code[new]
     was_there = ~gpu.known & np.isnan(last) & (sensor.field == "xid")
-    stage[new] = np.where(stops & was_there, _OLD, _NEW)[new]
+    stage[new] = np.where(_STOPS_BY_CODE[_code_index(shown)] & was_there, _OLD, _NEW)[new]
+    return new | _advance_stages(cells, gpu, view)
 
+
+def _advance_stages(cells: Floats, gpu: Activity, view: StreamView) -> Mask:
+    """Move each node's XID through its stages, and return the nodes whose GPU has stopped after working again."""
+    _, _, _, shown, age, onset, stage, _ = cells.T
+    stops, critical = _STOPS_BY_CODE[_code_index(shown)], _rank(shown) == RANK["critical"]
     stage[gpu.works & ((stage == _STOPPED) | (stage == _OLD))] = _WORKS_AGAIN
-    stage[stops & (age >= _XID_PAGES_FOR) & ~(stage > _NEW)] = _OLD
-    long_enough = np.where(
-        stage == _WORKS_AGAIN, _STOPPED_AGAIN_AFTER.at(view.seconds), _STOPPED_AFTER.at(view.seconds)
-    )
-    long_enough[stage == _OLD] = min(_STOPPED_AFTER.at(view.seconds), _OLD_CODE_STEPS * max(view.seconds, 1))
-    stopped = fatal & ~np.isnan(age) & (gpu.still >= JITTER * long_enough) & (stops | np.isfinite(gpu.still))
-    again = stopped & (stage == _WORKS_AGAIN)
-    stage[stopped], onset[again] = _STOPPED, view.time
-    age[(age >= _XID_SHOWS_FOR) & ~stops & (stage != _STOPPED)] = np.nan
-    news: Mask = new | again
-    return news
+    stage[stops & (age >= GpuError.XID_PAGES_FOR_S) & ~(stage > _NEW)] = _OLD
+
+    stopped_after = GpuError.STOPPED_AFTER.at(view.seconds)
+    min_still = np.where(stage == _WORKS_AGAIN, GpuError.STOPPED_AGAIN_AFTER.at(view.seconds), stopped_after)
+    min_still[stage == _OLD] = min(stopped_after, GpuError.OLD_XID_STEPS * max(view.seconds, 1))
+    stopped = critical & ~np.isnan(age) & (gpu.still >= JITTER * min_still) & (stops | np.isfinite(gpu.still))
+    stopped_again: Mask = stopped & (stage == _WORKS_AGAIN)
+    stage[stopped] = _STOPPED
+    onset[stopped_again] = view.time
+    age[(age >= GpuError.XID_SHOWS_FOR_S) & ~stops & (stage != _STOPPED)] = np.nan
+    return stopped_again
 
 
-def _codes(sensor: Sensor, values: Floats, last: Floats) -> tuple[Floats, Mask]:
-    """Each node's code, and whether it is new. It is the reading, or else the reading counts the code in its name."""
+def _read_codes(sensor: Sensor, values: Floats, last: Floats) -> tuple[Floats, Mask]:
+    """Return each node's XID, and whether it is new. A sensor either reads the code, or counts the code in its name."""
     if sensor.field == "xid":
         return values, ~np.isnan(values) & (values != last)
     return np.full(len(values), float(re.findall(r"xid(\d+)", sensor.name.lower())[-1])), values > filled(last)
 
 
 def _code_index(codes: Floats) -> Ints:
-    return filled(codes).clip(0, len(_CODES) - 1).astype(np.int64)
+    return filled(codes).clip(0, len(_FAULT_BY_CODE) - 1).astype(np.int64)
 
 
-def _grade(codes: Floats) -> Ints:
-    grades: Ints = _GRADES[_code_index(codes)]
-    return grades
+def _rank(codes: Floats) -> Ints:
+    """Return the rank of each XID's severity, which is 0 for a code that needs no action."""
+    ranks: Ints = _RANK_BY_CODE[_code_index(codes)]
+    return ranks
 
 
-def _signs(cells: Floats, sensor: Sensor, rule: Rule | None) -> Iterator[tuple[int, _Sign]]:
+def _symptoms(cells: Floats, sensor: Sensor, check: Check | None) -> Iterator[tuple[int, _Symptom]]:
+    """Yield the row and the symptom of each node on which this check shows a fault that has not been accepted."""
     for row in np.flatnonzero(~np.isnan(cells[:, _AGE]) & (cells[:, _ACCEPTED] != 1)).tolist():
         shown, age, onset, stage = cells[row, [_SHOWN, _AGE, _ONSET, _STAGE]].tolist()
-        if rule is not None:
-            evidence = f" (new {rule.noun}: {round(shown):,})" if isinstance(rule, Count) else ""
-            pages = age < _PAGES_FOR[type(rule)] or rule.fault.severity == "critical"
-            yield row, _Sign(sensor, rule.fault, evidence, age, pages, throttles=isinstance(rule, Throttle))
+        if check is not None:
+            detail = f" (new {check.noun}: {round(shown):,})" if isinstance(check, Count) else ""
+            pages = age < GpuError.PAGES_FOR_S[type(check)] or check.fault.severity == "critical"
+            yield row, _Symptom(sensor, check.fault, detail, age, pages, throttles=isinstance(check, Throttle))
             continue
         fault = XIDS[int(shown)]
-        # A code that stops a GPU says nothing of one that works.
+        # An XID that stops a GPU is no fault on a GPU that has not been seen to stand still.
         if not (fault.stops and stage >= _OLD):
             episode = format_time(int(onset)) if fault.stops and not np.isnan(onset) else ""
-            pages = stage == _STOPPED or age < _XID_PAGES_FOR
-            yield row, _Sign(sensor, fault, f" (XID {int(shown)})", age, pages, episode)
+            pages = stage == _STOPPED or age < GpuError.XID_PAGES_FOR_S
+            yield row, _Symptom(sensor, fault, f" (XID {int(shown)})", age, pages, episode)
 
 
-def _finding(entity: str, signs: list[_Sign]) -> Finding:
-    """Return the finding for one fault of one GPU, of which several sensors may tell. An XID says the most."""
-    signs.sort(key=lambda sign: (-RANK[sign.severity], not sign.sensor.field.startswith("xid"), -sign.age))
-    first = signs[0]
-    told = f"{_name(first.sensor)} {first.fault.what}{first.evidence}"
+def _finding(entity: str, symptoms: list[_Symptom]) -> Finding:
+    """Return the finding for one fault of one GPU. The summary quotes the worst symptom, and prefers an XID."""
+    symptoms.sort(key=lambda s: (-RANK[s.severity], not s.sensor.field.startswith("xid"), -s.age_seconds))
+    first = symptoms[0]
+    what = f"{_gpu_name(first.sensor)} {first.fault.what}{first.detail}"
     if first.pages:
-        summary = f"{told}: {first.fault.action}"
+        summary = f"{what}: {first.fault.action}"
     else:
-        summary = f"{told}, as first reported {format_duration(first.age)} ago; that has not cleared, and pages no more"
+        age = format_duration(first.age_seconds)
+        summary = f"{what}, as first reported {age} ago; that has not cleared, and pages no more"
     return Finding(
         rule=GpuError.rule,
         kind="degraded",
@@ -229,11 +297,10 @@ def _finding(entity: str, signs: list[_Sign]) -> Finding:
         part=first.sensor.component,
         episode=first.episode,
         entities=(entity,),
-        sensors=tuple(dict.fromkeys(sign.sensor.name for sign in signs)),
+        sensors=tuple(dict.fromkeys(symptom.sensor.name for symptom in symptoms)),
         summary=f"{entity}: {summary}.",
         severity=first.severity,
-        # Among a node's faults an XID comes first.
-        strength=2000 if first.sensor.field.startswith("xid") else 1000,
+        strength=_XID_STRENGTH if first.sensor.field.startswith("xid") else _OTHER_STRENGTH,
         sensor_kind="load" if first.throttles else "error",
         cause=first.fault.what,
         lasting=True,
@@ -241,7 +308,7 @@ def _finding(entity: str, signs: list[_Sign]) -> Finding:
     )
 
 
-def _name(sensor: Sensor) -> str:
+def _gpu_name(sensor: Sensor) -> str:
     if sensor.part.family != "gpu":
         return sensor.name
     return "a GPU" if sensor.part.number is None else f"GPU {sensor.part.number}"

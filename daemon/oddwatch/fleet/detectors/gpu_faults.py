@@ -1,4 +1,7 @@
-"""What each of a GPU's error codes, flags and counters means, and what to do about it."""
+"""This module tabulates what each of a GPU's error codes (XIDs), flags and counters means, and what to do about it.
+
+The rule `gpu_error` applies these tables to the readings.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,13 +23,15 @@ _LINK = "run the vendor's diagnostics on its links"
 
 @dataclass(frozen=True, slots=True)
 class GpuFault:
+    """A `GpuFault` gives the words and the severity for one thing that can go wrong with a GPU."""
+
     what: str
-    """Follows the GPU's name."""
+    """These words follow the GPU's name in the summary."""
     action: str
     severity: Severity = "warning"
-    """A critical one leaves the GPU unfit for jobs."""
+    """A critical fault leaves the GPU unfit for jobs."""
     stops: bool = False
-    """Whether a GPU does no work at all after it, so that one which works has got over it."""
+    """This is true if a GPU does no work at all after the fault, so that a GPU which works has recovered from it."""
 
 
 def _fatal(what: str, action: str = _RESET) -> GpuFault:
@@ -71,12 +76,14 @@ XIDS: dict[int, GpuFault] = {
     171: _DOUBLE_BIT,
     172: _DOUBLE_BIT,
 }
-"""From NVIDIA's catalogue. The others are a program's own fault (13, 31, 43), clean-up (45), or need nothing."""
+"""The codes are from NVIDIA's XID catalogue. Those left out are a program's own fault (13, 31, 43), are clean-up (45),
+or need no action.
+"""
 
 
 @dataclass(frozen=True, slots=True)
 class Flag:
-    """A state, which lasts for as long as it is reported."""
+    """A `Flag` checks a state, whose fault lasts for as long as the state is reported."""
 
     stored_name: ClassVar[str] = "Flag"
     """This name is part of the keys in checkpoints, so it must never change."""
@@ -86,25 +93,26 @@ class Flag:
 
 @dataclass(frozen=True, slots=True)
 class Count:
-    """A counter, of which only a rise is news."""
+    """A `Count` checks a counter, of which only a rise is a fault."""
 
     stored_name: ClassVar[str] = "Count"
     """This name is part of the keys in checkpoints, so it must never change."""
     fault: GpuFault
     noun: str
-    enough: float = 1
-    """Within about ten minutes. Links retry now and then by design."""
+    """The summary calls what is counted by this plural noun."""
+    min_rise: float = 1
+    """The counter must rise by this much within about ten minutes. Links retry now and then by design."""
 
 
 @dataclass(frozen=True, slots=True)
 class Throttle:
-    """The clocks are held down. A moment of that is no fault."""
+    """A `Throttle` checks for how long the clocks are held down, since a moment of throttling is no fault."""
 
     stored_name: ClassVar[str] = "Throttle"
     """This name is part of the keys in checkpoints, so it must never change."""
     fault: GpuFault
     is_set: Callable[[Floats], Mask] | None = None
-    """None for a counter of nanoseconds."""
+    """This tests whether a reading shows throttling. It is None for a counter of throttled nanoseconds."""
 
 
 def _has_bits(mask: int) -> Callable[[Floats], Mask]:
@@ -114,29 +122,36 @@ def _has_bits(mask: int) -> Callable[[Floats], Mask]:
 _HOT = GpuFault("is throttling its clocks because it is too hot", _COOLING)
 _BRAKED = GpuFault("is held back by its power brake or a hardware slowdown", _POWER)
 _THERMAL_BITS, _BRAKE_BITS = 0x20 | 0x40, 0x8 | 0x80
-"""The power cap, 0x4, is normal under load."""
+"""These are NVML's throttle reasons: software and hardware thermal slowdown, and hardware slowdown and power brake. The
+power cap, 0x4, is normal under load.
+"""
+_DCGM_HEALTH_FAIL = 20
+"""DCGM gives this result for a health check that has failed."""
+# These two values, and each `min_rise` below, are judgements that no real GPU has tested.
+_THROTTLED_PERCENT = 10
+_THROTTLE_EVENTS = 4
 
-Rule = Flag | Count | Throttle
-RULES: dict[str, list[Rule]] = {
+Check = Flag | Count | Throttle
+CHECKS: dict[str, list[Check]] = {
     "remap_failure": [Flag(_REMAP_FAILED)],
     "remap_pending": [Flag(XIDS[63])],
     "uncorrectable_rows": [Count(GpuFault("has remapped memory after an uncorrectable error", _RESET_LATER), "rows")],
     "correctable_rows": [Count(GpuFault("has remapped memory after repeated corrected errors", _RESET_LATER), "rows")],
     "double_bit": [Count(_DOUBLE_BIT, "errors")],
-    "single_bit": [Count(XIDS[92], "errors", 1000)],
-    "pcie_replays": [Count(GpuFault("is retrying transfers over PCIe", _RESEAT), "replays", 8)],
-    "nvlink_crc": [Count(GpuFault("is receiving corrupt data over NVLink", _LINK), "CRC errors", 100)],
-    "nvlink_replays": [Count(GpuFault("is retrying transfers over NVLink", _LINK), "replays", 8)],
+    "single_bit": [Count(XIDS[92], "errors", min_rise=1000)],
+    "pcie_replays": [Count(GpuFault("is retrying transfers over PCIe", _RESEAT), "replays", min_rise=8)],
+    "nvlink_crc": [Count(GpuFault("is receiving corrupt data over NVLink", _LINK), "CRC errors", min_rise=100)],
+    "nvlink_replays": [Count(GpuFault("is retrying transfers over NVLink", _LINK), "replays", min_rise=8)],
     "nvlink_recoveries": [Count(GpuFault("has had to recover an NVLink", _LINK), "recoveries")],
     "throttle_reasons": [Throttle(_HOT, _has_bits(_THERMAL_BITS)), Throttle(_BRAKED, _has_bits(_BRAKE_BITS))],
     "thermal_nanoseconds": [Throttle(_HOT)],
-    "thermal_percent": [Throttle(_HOT, lambda values: values >= 10)],
-    # These count within a window of minutes, so a single event shows for as long.
-    "thermal_events": [Throttle(_HOT, lambda values: values >= 4)],
-    "brake_events": [Throttle(_BRAKED, lambda values: values >= 4)],
+    "thermal_percent": [Throttle(_HOT, lambda values: values >= _THROTTLED_PERCENT)],
+    # These two fields count events within a window of minutes, so a single event shows for that long.
+    "thermal_events": [Throttle(_HOT, lambda values: values >= _THROTTLE_EVENTS)],
+    "brake_events": [Throttle(_BRAKED, lambda values: values >= _THROTTLE_EVENTS)],
     "healthy": [Flag(_fatal("is marked unhealthy by its exporter"), lambda values: values == 0)],
     "health_status": [
-        Flag(GpuFault("fails a health check of DCGM", "run `dcgmi health`"), lambda values: values >= 20)
+        Flag(GpuFault("fails a health check of DCGM", "run `dcgmi health`"), lambda values: values >= _DCGM_HEALTH_FAIL)
     ],
     "lost": [Flag(_fatal("is lost to its driver", "drain the node and reboot it"))],
     "needs_reset": [Flag(_fatal("asks to be reset"))],
@@ -144,4 +159,4 @@ RULES: dict[str, list[Rule]] = {
     "smi_failed": [Flag(GpuFault("or its driver has failed, since nvidia-smi lists none", "see the kernel's log"))],
     "": [Count(GpuFault("has counted new errors", "see the node's logs"), "errors")],
 }
-"""By the sensor's field. The last is for a sensor that the config gives the role `error`."""
+"""The checks are listed by `Sensor.field`. The last entry is for any sensor that the config gives the role `error`."""

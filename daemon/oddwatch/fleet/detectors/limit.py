@@ -1,4 +1,7 @@
-"""A reading beyond a fixed limit."""
+"""This module holds the rule `limit`, which finds a reading beyond one of its sensor's fixed limits.
+
+The limits themselves come from the config, or from the defaults in `fleet.sensors.table`.
+"""
 
 import math
 
@@ -7,68 +10,85 @@ import numpy as np
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView, clear_where
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
-from oddwatch.model.finding import WEAK, Finding, Key, RuleResult, Severity
+from oddwatch.model.finding import WEAK, Finding, Key, RuleResult, Severity, first_sensor_column
 from oddwatch.model.phrases import still_reads
+from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
-
-_HYSTERESIS = 0.03
-"""An alert stays until the reading is this share of the limit inside it."""
 
 
 @stored("limit")
 class Limit(StreamDetector):
-    rule, kinds = "limit", ("limit",)
+    """`Limit` checks every reading at every step, and reports the worst sensor of each part."""
+
+    rule = "limit"
+    kinds = ("limit",)
+    description = "A reading is beyond a fixed warning or critical limit."
+    advice = "Look at the node now: take its load off, and check its cooling."
+
+    # These two values are judgements, which trade flapping against delay.
+    HYSTERESIS_FRACTION = 0.03
+    """An alert stays until the reading is inside the limit by this fraction of the limit."""
+    WARNING_WAIT = Wait(seconds=2 * MINUTE_S, samples=2)
+    """A warning limit must be passed for this long. A critical limit fires at once."""
 
     def judge(self, view: StreamView) -> RuleResult:
         values = view.screened.values
         high = np.array([min(sensor.warning_above, sensor.critical_above) for sensor in view.sensors])
         low = np.array([max(sensor.warning_below, sensor.critical_below) for sensor in view.sensors])
-        near = (values >= high * (1 - np.sign(high) * _HYSTERESIS)) | (values <= low * (1 + np.sign(low) * _HYSTERESIS))
+        near_high = values >= high * (1 - np.sign(high) * self.HYSTERESIS_FRACTION)
+        near_low = values <= low * (1 + np.sign(low) * self.HYSTERESIS_FRACTION)
         strongest: dict[Key, Finding] = {}
-        for row, column in np.argwhere(near).tolist():
-            finding = _finding(view, row, column)
-            strongest[finding.key] = max(strongest.get(finding.key, finding), finding, key=lambda one: one.strength)
+        for row, column in np.argwhere(near_high | near_low).tolist():
+            finding = self._finding(view, row, column)
+            if finding.key not in strongest or finding.strength > strongest[finding.key].strength:
+                strongest[finding.key] = finding
 
         def unrecovered(finding: Finding) -> Ending | None:
-            """A new config may have moved the limit, and not the reading."""
-            column = next((c for c, sensor in enumerate(view.sensors) if sensor.name == finding.sensors[0]), None)
+            # A new config may have moved the limit, while the reading has not moved.
+            column = first_sensor_column(view.sensors, finding.sensors)
             if column is None or finding.reading is None:
                 return None
-            value, limit = float(values[view.entities[finding.subject], column]), finding.reading - finding.excess
-            beyond = (value - limit) * math.copysign(1, finding.excess) >= 0
-            return not_recovered(still_reads(view.sensors[column], value)) if beyond else None
+            value = float(values[view.entities[finding.subject], column])
+            limit = finding.reading - finding.excess
+            is_beyond = (value - limit) * math.copysign(1, finding.excess) >= 0
+            return not_recovered(still_reads(view.sensors[column], value)) if is_beyond else None
 
-        return RuleResult(
-            self.rule, [*strongest.values()], clear_where(view, ~np.isnan(values)), unrecovered=unrecovered
+        is_clear = clear_where(view, ~np.isnan(values))
+        return RuleResult(self.rule, list(strongest.values()), is_clear, unrecovered=unrecovered)
+
+    def _finding(self, view: StreamView, row: int, column: int) -> Finding:
+        entity, sensor = view.entities.names[row], view.sensors[column]
+        value = float(view.screened.values[row, column])
+        severity, limit, strength = _worst_limit_passed(sensor, value)
+        is_low = value <= max(sensor.warning_below, sensor.critical_below)
+        return Finding(
+            rule=self.rule,
+            kind="limit",
+            subject=entity,
+            part=sensor.component,
+            entities=(entity,),
+            sensors=(sensor.name,),
+            summary=f"{entity}: {sensor.name} reads {sensor.show(value)}, against a {severity} limit of "
+            f"{sensor.show(limit)}.",
+            severity=severity,
+            strength=strength,
+            wait=Wait(0) if severity == "critical" else self.WARNING_WAIT,
+            wait_to_join=Wait(0),
+            sensor_kind=sensor.kind,
+            excess=math.copysign(value - limit, -1 if is_low else 1),
+            reading=value,
         )
 
 
-def _finding(view: StreamView, row: int, column: int) -> Finding:
-    entity, sensor, value = (view.entities.names[row], view.sensors[column], float(view.screened.values[row, column]))
-    limits: list[tuple[Severity, float, bool, float]] = [
-        ("critical", sensor.critical_above, value >= sensor.critical_above, 2),
-        ("critical", sensor.critical_below, value <= sensor.critical_below, 2),
-        ("warning", sensor.warning_above, value >= sensor.warning_above, 1),
-        ("warning", sensor.warning_below, value <= sensor.warning_below, 1),
-        ("warning", value, True, WEAK),
-    ]
-    severity, limit, _, strength = next(entry for entry in limits if entry[2])
-    is_low = value <= max(sensor.warning_below, sensor.critical_below)
-    return Finding(
-        rule=Limit.rule,
-        kind="limit",
-        subject=entity,
-        part=sensor.component,
-        entities=(entity,),
-        sensors=(sensor.name,),
-        summary=f"{entity}: {sensor.name} reads {sensor.show(value)}, against a {severity} limit of "
-        f"{sensor.show(limit)}.",
-        severity=severity,
-        strength=strength,
-        wait=Wait(0) if severity == "critical" else Wait(2 * MINUTE_S, 2),
-        wait_to_join=Wait(0),
-        sensor_kind=sensor.kind,
-        excess=math.copysign(value - limit, -1 if is_low else 1),
-        reading=value,
-    )
+def _worst_limit_passed(sensor: Sensor, value: float) -> tuple[Severity, float, float]:
+    """Return the severity, the limit and the finding's strength. A value that is only near a limit is weak."""
+    if value >= sensor.critical_above:
+        return "critical", sensor.critical_above, 2
+    if value <= sensor.critical_below:
+        return "critical", sensor.critical_below, 2
+    if value >= sensor.warning_above:
+        return "warning", sensor.warning_above, 1
+    if value <= sensor.warning_below:
+        return "warning", sensor.warning_below, 1
+    return "warning", value, WEAK

@@ -1,4 +1,6 @@
-"""A GPU whose PCIe link has fewer lanes than it had, or than the same slot has in like nodes."""
+"""This module holds the rule `narrow_link`, which finds a GPU whose PCIe link has fewer lanes than it had, or than the
+same slot has in like nodes.
+"""
 
 import numpy as np
 
@@ -11,60 +13,69 @@ from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, regrid
 from oddwatch_scoring.robust import column_quantile
 
-_WAIT = Wait(5 * MINUTE_S, 2)
-_BY_DESIGN = 0.2
-"""A slot that is narrow in this share of the nodes was built so."""
 
-
-@stored("narrow_link", "widest excused")
+@stored("narrow_link", "widest excused=accepted")
 class NarrowLink(AcceptableRule):
-    """A link may narrow to save power, so it is judged only while its GPU works."""
+    """`NarrowLink` judges a link only while its GPU works, since an idle link may narrow to save power."""
 
-    rule, kinds = "narrow_link", ("degraded",)
+    rule = "narrow_link"
+    kinds = ("degraded",)
+    description = "A working GPU has at most half the PCIe lanes that it had, or that its peers have."
+    advice = "Compare LnkSta with LnkCap in `lspci -vv`, and reseat the GPU and its riser."
+
+    NARROW_FRACTION = 0.5
+    """A link with at most this fraction of its normal lanes is narrow. GPU links lose lanes by halves, as 16 to 8."""
+    BY_DESIGN_FRACTION = 0.2
+    """A slot that is narrow in this fraction of the nodes was built so. This value and the wait are judgements."""
+    WAIT = Wait(seconds=5 * MINUTE_S, samples=2)
 
     def __init__(self) -> None:
         super().__init__()
         self.widest: dict[str, Floats] = {}
+        """By sensor name, this holds the most lanes that each node has reported."""
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         super().realign(rows, columns)
         self.widest = {name: regrid(widest, np.nan, rows) for name, widest in self.widest.items()}
 
     def judge(self, view: GroupView) -> RuleResult | None:
-        earlier, self.widest, findings = self.widest, {}, []
+        earlier, self.widest = self.widest, {}
         links = [(c, s) for c, s in enumerate(view.sensors) if s.field == "link_width" and s.bad != "none"]
         if not links:
             return None
+        findings = []
         judged = np.zeros_like(view.beat.fresh)
         for column, sensor in links:
-            width = view.beat.values[:, column]
-            widest = self.widest[sensor.name] = np.fmax(earlier.get(sensor.name, width), width)
-            usual = np.fmax(widest, column_quantile(widest[:, None], _BY_DESIGN)[0])
-            narrow = (width > 0) & (width <= usual / 2)
-            judged[:, column] = view.beat.fresh[:, column] & (_working(view, column) | ~narrow)
-            self.excused[:, column] &= narrow | ~judged[:, column]
-            for row in np.flatnonzero(narrow & judged[:, column] & ~self.excused[:, column]).tolist():
-                entity = view.entities.names[row]
-                finding = Finding(
-                    rule=self.rule,
-                    kind="degraded",
-                    subject=entity,
-                    part=sensor.component,
-                    entities=(entity,),
-                    sensors=(sensor.name,),
-                    summary=f"{entity}: GPU {sensor.part.number or 0} works over {width[row]:.0f} PCIe lanes, where "
-                    f"{usual[row]:.0f} are usual: reseat the GPU and check its riser.",
-                    wait=_WAIT,
-                    period=float(np.nan_to_num(view.beat.period[row, column])),
-                    lasting=True,
-                )
-                findings.append(finding)
-        is_heard = clear_where(view, view.beat.fresh)
-        return RuleResult(self.rule, findings, clear_where(view, judged), is_heard)
+            lanes = view.beat.values[:, column]
+            widest = self.widest[sensor.name] = np.fmax(earlier.get(sensor.name, lanes), lanes)
+            normal = np.fmax(widest, column_quantile(widest[:, None], self.BY_DESIGN_FRACTION)[0])
+            narrow = (lanes > 0) & (lanes <= self.NARROW_FRACTION * normal)
+            judged[:, column] = view.beat.fresh[:, column] & (_is_working(view, column) | ~narrow)
+            self.accepted[:, column] &= narrow | ~judged[:, column]
+            for row in np.flatnonzero(narrow & judged[:, column] & ~self.accepted[:, column]).tolist():
+                findings.append(self._finding(view, row, column, normal[row]))
+        return RuleResult(self.rule, findings, clear_where(view, judged), is_hidden=clear_where(view, view.beat.fresh))
+
+    def _finding(self, view: GroupView, row: int, column: int, normal_lanes: float) -> Finding:
+        entity, sensor = view.entities.names[row], view.sensors[column]
+        lanes = view.beat.values[row, column]
+        return Finding(
+            rule=self.rule,
+            kind="degraded",
+            subject=entity,
+            part=sensor.component,
+            entities=(entity,),
+            sensors=(sensor.name,),
+            summary=f"{entity}: GPU {sensor.part.number or 0} works over {lanes:.0f} PCIe lanes, where "
+            f"{normal_lanes:.0f} are usual: reseat the GPU and check its riser.",
+            wait=self.WAIT,
+            period=float(np.nan_to_num(view.beat.period[row, column])),
+            lasting=True,
+        )
 
 
-def _working(view: GroupView, column: int) -> Mask:
-    """All count as working where nothing says otherwise."""
+def _is_working(view: GroupView, column: int) -> Mask:
+    """Return the nodes in which this sensor's GPU works. A GPU without a reading of utilisation counts as working."""
     part = view.sensors[column].part
-    work = [load for _, load in view.wiring.working if view.sensors[load].part == part]
+    work = [load for _, load in view.wiring.gpu_power_and_work if view.sensors[load].part == part]
     return np.asarray(~(view.beat.values[:, work] <= 0).any(axis=1))

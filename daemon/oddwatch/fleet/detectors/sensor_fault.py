@@ -1,9 +1,11 @@
-"""Readings that cannot be true."""
+"""This module holds the rule `sensor_fault`, which reports the readings that `fleet.sensors.validation` has found to be
+impossible.
+"""
 
 import numpy as np
 
-from oddwatch.fleet.detectors.base import StreamDetector, StreamView, by_part, clear_where
-from oddwatch.fleet.detectors.outage import Outages, left_behind
+from oddwatch.fleet.detectors.base import StreamDetector, StreamView, clear_where, split_by_part
+from oddwatch.fleet.detectors.outage import Outages, unrecovered_outage
 from oddwatch.model.clock import Wait
 from oddwatch.model.finding import STREAM, Finding, RuleResult
 from oddwatch.model.phrases import listed
@@ -11,36 +13,45 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Ints
 
-_WAIT = Wait(10 * MINUTE_S, 3)
-"""Controllers report nonsense for some minutes while a node boots."""
 
-
-@stored("sensor_fault", "outage")
+@stored("sensor_fault", "outage=outages")
 class SensorFault(StreamDetector):
-    rule, kinds = "sensor_fault", ("sensor_fault",)
+    """`SensorFault` raises a finding for each affected part, or one finding if many nodes are affected at once."""
+
+    rule = "sensor_fault"
+    kinds = ("sensor_fault",)
+    description = "A sensor reports a value that cannot be true."
+    advice = "Reset the management controller. If many nodes have it, check the collector and its units."
+
+    WAIT = Wait(seconds=10 * MINUTE_S, samples=3)
+    """Controllers report nonsense for some minutes while a node boots. The length of the wait is a judgement."""
 
     def __init__(self) -> None:
-        self.outage = Outages()
+        self.outages = Outages()
 
     def realign(self, rows: Ints, columns: Ints) -> None:
-        self.outage.realign(rows)
+        self.outages.realign(rows)
 
     def judge(self, view: StreamView) -> RuleResult:
-        screened, outage = view.screened, self.outage
-        read, findings = ~np.isnan(screened.raw), []
-        if screened.impossible.any() or outage.run.any():
-            faulty = np.asarray(screened.impossible.any(axis=1))
-            outage.update(view.time, view.seconds, faulty | (outage.crowd & ~screened.heard), len(read))
-            for row in np.flatnonzero(faulty & ~outage.crowd).tolist():
-                findings += by_part(view, _finding(view, np.array([row])), np.flatnonzero(screened.impossible[row]))
-            findings += [_finding(view, rows[faulty[rows]], name) for name, rows in outage.each() if faulty[rows].any()]
-            read &= ~screened.impossible
-        node_is_clear = clear_where(view, read)
+        readings, outages = view.screened, self.outages
+        valid = ~np.isnan(readings.raw)
+        findings = []
+        if readings.impossible.any() or outages.affected_steps.any():
+            faulty = np.asarray(readings.impossible.any(axis=1))
+            outages.update(view.time, view.seconds, faulty | (outages.in_outage & ~readings.reported), len(valid))
+            for row in np.flatnonzero(faulty & ~outages.in_outage).tolist():
+                finding = _finding(view, np.array([row]))
+                findings += split_by_part(view, finding, np.flatnonzero(readings.impossible[row]))
+            for episode, rows in outages.episodes():
+                if faulty[rows].any():
+                    findings.append(_finding(view, rows[faulty[rows]], episode))
+            valid &= ~readings.impossible
+        node_is_clear = clear_where(view, valid)
         return RuleResult(
             self.rule,
             findings,
-            lambda finding: node_is_clear(finding) if finding.entities else outage.is_over(finding),
-            unrecovered=lambda finding: left_behind(finding, view.entities, outage.run > 0),
+            is_clear=lambda finding: node_is_clear(finding) if finding.entities else outages.is_over(finding),
+            unrecovered=lambda finding: unrecovered_outage(finding, view.entities, outages.affected_steps > 0),
         )
 
 
@@ -68,5 +79,5 @@ def _finding(view: StreamView, rows: Ints, episode: str = "") -> Finding:
         nodes=tuple(view.entities.names[row] for row in rows) if episode else (),
         sensors=tuple(names),
         summary=summary,
-        wait=_WAIT,
+        wait=SensorFault.WAIT,
     )

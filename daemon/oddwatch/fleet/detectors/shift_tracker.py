@@ -1,4 +1,9 @@
-"""One statistic of each sensor in each scope, such as a rack, over the last hours; and the shifts now open in it."""
+"""This module follows one statistic of each sensor over the last hours, and notices when the statistic shifts to a new
+level.
+
+The rule `fleet_shift` uses it for medians, and the rule `widening` for entropies. A *scope* is a rack, or the empty
+string for the whole group.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -17,118 +22,156 @@ from oddwatch_scoring.drift import has_drifted
 from oddwatch_scoring.response import MIN_PEERS
 from oddwatch_scoring.robust import column_quantile
 
-NEW_NORMAL = Wait(HOUR_S, 12)
-"""For a shift that pages no one."""
-_WINDOW, _WARM = 48, 4
-"""In rounds."""
+# These values are tuned.
+NEW_BASELINE_AFTER = Wait(seconds=HOUR_S, samples=12)
+"""A shift that pages no one becomes the baseline after this long."""
+_HISTORY_UPDATES = 48
+"""The baseline is the median of so many earlier slow updates and the latest, which is about four hours."""
+_WARM_UP_UPDATES = 4
+_MIN_REPORTING_FRACTION = 0.7
+"""A statistic counts only while this fraction of the nodes that have the sensor report it."""
+_NOISE_FACTOR = 4
+"""A shift must be this many times the median change from one slow update to the next."""
+_CLOSING_FRACTION = 0.5
+"""A shift closes once the level is back within this fraction of the shift's threshold."""
 
 
-def covered(view: GroupView, values: Floats, period: Floats) -> Mask:
-    """The sensors that enough of the usual nodes report. A median over others would move although no node had.
+def well_reported(view: GroupView, values: Floats, period: Floats) -> Mask:
+    """Return the scored sensors that enough of their nodes report. A median of fewer could move although no node had.
 
-    Entities are on the first axis, and sensors on the last.
+    `values` and `period` have nodes on the first axis and sensors on the last.
     """
-    read, usual = (len(table) - np.isnan(table).sum(axis=0) for table in (values, period))
-    enough: Mask = (read >= np.maximum(MIN_PEERS, 0.7 * usual)) & ~with_role(view.sensors, *INERT)
-    return enough
+    reporting = len(values) - np.isnan(values).sum(axis=0)
+    fitted = len(period) - np.isnan(period).sum(axis=0)
+    enough = reporting >= np.maximum(MIN_PEERS, _MIN_REPORTING_FRACTION * fitted)
+    scored: Mask = enough & ~with_role(view.sensors, *INERT)
+    return scored
 
 
-@stored("shift", "reference least since began steps", version=2)
-class Shift(msgspec.Struct):
-    reference: float
-    least: float
+@stored("shift", "reference=baseline least=threshold since began steps", version=2)
+class OpenShift(msgspec.Struct):
+    """An `OpenShift` records a statistic that has left its baseline and has not yet returned."""
+
+    baseline: float
+    threshold: float
+    """The statistic had to move by this much, in its own unit."""
     since: int
+    """The shift was first seen at this time, in milliseconds since the epoch."""
     began: float
-    """The same moment, in watched seconds."""
+    """This is the same moment, in seconds for which the stream had been observed."""
     steps: int = 0
+    """The shift has been seen so many times."""
 
 
-class Move(NamedTuple):
+class ShiftedLevel(NamedTuple):
+    """A `ShiftedLevel` gives the present level of a statistic that has an open shift."""
+
     scope: str
     column: int
     level: float
-    shift: Shift
+    shift: OpenShift
 
     @property
     def excess(self) -> float:
-        return self.level - self.shift.reference
+        return self.level - self.shift.baseline
 
 
 @stored("series", "scopes sensors history shifts cadence", version=2)
 class ShiftTracker:
+    """`ShiftTracker` keeps the history of one statistic by scope and sensor, and the shifts that are open in it."""
+
     def __init__(self) -> None:
         self.scopes, self.sensors = NameIndex(), NameIndex()
         self.history = np.empty((0, 0, 0))
-        """By scope, sensor and round."""
-        self.shifts: dict[tuple[str, str], Shift] = {}
+        """The history is indexed by scope, sensor and slow update."""
+        self.shifts: dict[tuple[str, str], OpenShift] = {}
         self.cadence = Periodic(SLOW_INTERVAL_S)
         self._levels = np.empty((0, 0))
-        self._reference: Floats | None = None
+        self._cached_baseline: Floats | None = None
 
-    def update(self, view: GroupView, scopes: list[str], levels: Floats, least: Floats, tested: Mask) -> list[Move]:
-        """`tested` marks the sensors whose shifts must pass a test for drift, since they can page by themselves."""
+    def update(
+        self, view: GroupView, scopes: list[str], levels: Floats, thresholds: Floats, needs_drift_test: Mask
+    ) -> list[ShiftedLevel]:
+        """Record the present `levels`, which are scopes by sensors, and return those that have an open shift.
+
+        `thresholds` gives each sensor's least shift. `needs_drift_test` marks the sensors whose shifts can page by
+        themselves, and so must also pass a Page-Hinkley test.
+        """
         sensors = [sensor.name for sensor in view.sensors]
         if (scopes, sensors) != (self.scopes.names, self.sensors.names):
             self.history = regrid(self.history, np.nan, self.scopes.become(scopes), self.sensors.become(sensors))
             self.shifts = {k: s for k, s in self.shifts.items() if k[0] in self.scopes and k[1] in self.sensors}
-            self._reference = None
-        self._levels, reference = levels, self._usual()
-        for row, column in np.argwhere(np.abs(levels - reference) >= least).tolist():
+            self._cached_baseline = None
+        self._levels = levels
+        baseline = self._baseline()
+        for row, column in np.argwhere(np.abs(levels - baseline) >= thresholds).tolist():
             key = scopes[row], sensors[column]
-            if key not in self.shifts and (found := self._test(row, column, least[column], tested[column])):
-                self.shifts[key] = Shift(float(reference[row, column]), found, view.time, view.watched)
+            if key in self.shifts:
+                continue
+            if threshold := self._threshold_if_shifted(row, column, thresholds[column], needs_drift_test[column]):
+                self.shifts[key] = OpenShift(float(baseline[row, column]), threshold, view.time, view.watched)
         if self.cadence.due(view.watched) is not None:
-            self.history, self._reference = np.dstack((self.history[..., -_WINDOW:], levels)), None
-        moves = []
+            self.history = np.dstack((self.history[..., -_HISTORY_UPDATES:], levels))
+            self._cached_baseline = None
+        shifted = []
         for (scope, sensor), shift in list(self.shifts.items()):
             level = float(self.levels(scope)[self.sensors[sensor]])
-            if abs(level - shift.reference) < shift.least / 2:
-                self.settle(scope, sensor, shift.reference)
+            if abs(level - shift.baseline) < _CLOSING_FRACTION * shift.threshold:
+                self.close(scope, sensor, shift.baseline)
             elif not np.isnan(level):
                 shift.steps += 1
-                moves.append(Move(scope, self.sensors[sensor], level, shift))
-        return moves
+                shifted.append(ShiftedLevel(scope, self.sensors[sensor], level, shift))
+        return shifted
 
     def levels(self, scope: str) -> Floats:
+        """Return each sensor's level in this scope at the last update."""
         levels: Floats = self._levels[self.scopes[scope]]
         return levels
 
-    def unsteady(self, scope: str, share: float) -> Mask:
-        """The sensors that have shifted, or are off their usual level by this share."""
-        usual = self._usual()[self.scopes[scope]]
-        moved: Mask = np.abs(self.levels(scope) - usual) > share * np.abs(usual)
+    def unsteady(self, scope: str, fraction: float) -> Mask:
+        """Return the sensors that have an open shift in this scope, or are off their baseline by this fraction."""
+        baseline = self._baseline()[self.scopes[scope]]
+        moved: Mask = np.abs(self.levels(scope) - baseline) > fraction * np.abs(baseline)
         moved |= [(scope, sensor) in self.shifts for sensor in self.sensors.names]
         return moved
 
     def accept(self, scope: str, sensors: Iterable[str]) -> None:
-        """Take the present levels of these sensors as usual."""
+        """Close these sensors' shifts and forget their history, so that their next levels become the baseline."""
         for sensor in sensors:
             if (scope, sensor) in self.shifts:
-                self.settle(scope, sensor, np.nan)
+                self.close(scope, sensor, np.nan)
 
     def restore(self, scope: str, sensor: str, level: float) -> None:
-        """Take an earlier level as usual again, so that a shift from it is found anew."""
+        """Make an earlier level the baseline again, so that a shift from that level is found anew."""
         if scope in self.scopes and sensor in self.sensors:
-            self.settle(scope, sensor, level)
+            self.close(scope, sensor, level)
 
-    def settle(self, scope: str, sensor: str, level: float) -> None:
-        """Close a shift. Its rounds are overwritten, or the way back would look like another."""
+    def close(self, scope: str, sensor: str, level: float) -> None:
+        """Close a shift, and overwrite its history with `level`. Otherwise the way back would look like another
+        shift.
+        """
         self.shifts.pop((scope, sensor), None)
         self.history[self.scopes[scope], self.sensors[sensor]] = level
-        if self._reference is not None:
-            self._reference[self.scopes[scope], self.sensors[sensor]] = level
+        if self._cached_baseline is not None:
+            self._cached_baseline[self.scopes[scope], self.sensors[sensor]] = level
 
-    def _usual(self) -> Floats:
-        if self._reference is None:
-            scopes, sensors, rounds = self.history.shape
-            self._reference = column_quantile(self.history.reshape(scopes * sensors, rounds).T).reshape(scopes, sensors)
-        return self._reference
+    def _baseline(self) -> Floats:
+        if self._cached_baseline is None:
+            scopes, sensors, updates = self.history.shape
+            self._cached_baseline = column_quantile(self.history.reshape(scopes * sensors, updates).T).reshape(
+                scopes, sensors
+            )
+        return self._cached_baseline
 
-    def _test(self, row: int, column: int, least: float, tested: bool) -> float | None:
-        """The least shift that stands out from the series' own unrest, if the present level is such a one."""
+    def _threshold_if_shifted(self, row: int, column: int, threshold: float, needs_drift_test: bool) -> float | None:
+        """Return the threshold, raised to stand out from the series' own noise, if the level passes it, or else
+        None.
+        """
         past = self.history[row, column][~np.isnan(self.history[row, column])]
-        if len(past) < _WARM:
+        if len(past) < _WARM_UP_UPDATES:
             return None
-        least = max(least, 4 * float(np.median(np.abs(np.diff(past)))))
-        series = (np.append(past, self._levels[row, column]) - self._usual()[row, column]) / least
-        return float(least) if abs(series[-1]) >= 1 and (not tested or has_drifted(series)) else None
+        threshold = max(threshold, _NOISE_FACTOR * float(np.median(np.abs(np.diff(past)))))
+        series = (np.append(past, self._levels[row, column]) - self._baseline()[row, column]) / threshold
+        if abs(series[-1]) >= 1 and (not needs_drift_test or has_drifted(series)):
+            return float(threshold)
+        return None

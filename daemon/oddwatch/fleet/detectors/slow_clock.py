@@ -1,7 +1,7 @@
-"""A busy GPU whose clock is lower than its power explains."""
+"""This module holds the rule `slow_clock`, which finds a busy GPU whose clock is lower than its power explains."""
 
 from oddwatch.fleet.detectors.base import GroupView
-from oddwatch.fleet.detectors.deviation_rule import Deviation, Margins, RatioRule, by_factor
+from oddwatch.fleet.detectors.deviation_rule import Deviation, Margins, RatioRule, ratio_margin
 from oddwatch.model.clock import Wait
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
@@ -9,12 +9,20 @@ from oddwatch_collectors.times import MINUTE_S
 
 @stored("slow_clock")
 class SlowClock(RatioRule):
-    rule, model = "slow_clock", "clock"
-    below = Margins(from_peers=by_factor(5, 0.78))
+    """`SlowClock` compares each busy GPU's clock with that of its peers at the same power."""
 
-    def because(self, view: GroupView, departure: Deviation) -> str:
-        power = view.wiring.clocked[departure.index].power
-        return f", given that it is busy and draws {view.sensors[power].show(view.beat.values[departure.row, power])}"
+    rule = "slow_clock"
+    description = "A busy GPU's clock is well under that of its peers at the same power."
+    advice = "Check the GPU's throttle reasons with `nvidia-smi -q`, and whether its job has set the clocks."
+    model = "clock"
 
-    def wait(self, departure: Deviation) -> Wait:
-        return Wait(20 * MINUTE_S, 3)
+    # The margin and the wait are judgements, checked on simulated GPUs.
+    below = Margins(vs_peers=ratio_margin(sigmas=5, factor=0.78))
+    WAIT = Wait(seconds=20 * MINUTE_S, samples=3)
+
+    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+        power = view.wiring.clocked_gpus[deviation.target].power
+        return f", given that it is busy and draws {view.sensors[power].show(view.beat.values[deviation.row, power])}"
+
+    def wait(self, deviation: Deviation) -> Wait:
+        return self.WAIT

@@ -1,7 +1,17 @@
-"""A node that is given warmer air or coolant than the others: exhaust that comes round, or a blocked aisle."""
+"""This module holds the rule `warm_inlet`, which finds a node that is given warm air or coolant, as by exhaust that
+recirculates or a blocked aisle.
+"""
 
 from oddwatch.fleet.detectors.base import GroupView
-from oddwatch.fleet.detectors.deviation_rule import SHORT_WAIT, USUAL_WAIT, Deviation, DeviationRule, Margin, Margins
+from oddwatch.fleet.detectors.deviation_rule import (
+    CLEAR_STRENGTH,
+    NORMAL_WAIT,
+    SHORT_WAIT,
+    Deviation,
+    DeviationRule,
+    Margins,
+    celsius_margin,
+)
 from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.model.clock import Wait
 from oddwatch.model.finding import Finding
@@ -11,15 +21,26 @@ from oddwatch.model.stored import stored
 
 @stored("warm_inlet")
 class WarmInlet(DeviationRule):
-    rule, model = "warm_inlet", "inlet"
-    above = Margins(from_peers=Margin(5, 13), from_recent=Margin(5, 4.5), from_long=Margin(5, 5.5))
+    """`WarmInlet` compares each inlet temperature with the peers' and with the node's own past."""
 
-    def because(self, view: GroupView, departure: Deviation) -> str:
-        return " and the room's movement" if departure.own else ""
+    rule = "warm_inlet"
+    description = "A node's inlet air or coolant is warmer than it was, or far warmer than its peers'."
+    advice = "Check what reaches it: blanking panels, floor tiles and doors, or the supply of coolant."
+    model = "inlet"
 
-    def is_still_off(self, seen: Comparison, row: int, index: int, sensor: Sensor, finding: Finding) -> bool:
-        """No work explains warm air, so an inlet that has not cooled is as wrong as it was."""
+    # The margins are tuned.
+    above = Margins(
+        vs_peers=celsius_margin(sigmas=5, celsius=13),
+        vs_recent=celsius_margin(sigmas=5, celsius=4.5),
+        vs_day=celsius_margin(sigmas=5, celsius=5.5),
+    )
+
+    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+        return " and the room's movement" if deviation.is_change else ""
+
+    def is_still_wrong(self, comparison: Comparison, row: int, target: int, sensor: Sensor, finding: Finding) -> bool:
+        """Return True: no work explains warm air, so an inlet that has not cooled is as wrong as it was."""
         return True
 
-    def wait(self, departure: Deviation) -> Wait:
-        return SHORT_WAIT if departure.strength >= 1.5 else USUAL_WAIT
+    def wait(self, deviation: Deviation) -> Wait:
+        return SHORT_WAIT if deviation.strength >= CLEAR_STRENGTH else NORMAL_WAIT

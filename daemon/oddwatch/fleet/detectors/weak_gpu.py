@@ -1,7 +1,9 @@
-"""A GPU that draws too little for its work: it is capped, braked, or stuck at a low clock."""
+"""This module holds the rule `weak_gpu`, which finds a GPU that is capped, braked or stuck at a low clock by its low
+power.
+"""
 
 from oddwatch.fleet.detectors.base import GroupView
-from oddwatch.fleet.detectors.deviation_rule import Deviation, Margins, RatioRule, by_factor
+from oddwatch.fleet.detectors.deviation_rule import Deviation, Margins, RatioRule, ratio_margin
 from oddwatch.model.clock import Wait
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
@@ -9,13 +11,23 @@ from oddwatch_collectors.times import MINUTE_S
 
 @stored("weak_gpu")
 class WeakGpu(RatioRule):
-    rule, model = "weak_gpu", "draw"
-    below = Margins(from_peers=by_factor(6, 0.78))
-    """What it drew for the last job says nothing of this one."""
+    """`WeakGpu` compares each GPU's power with that of its peers at the same utilisation.
 
-    def because(self, view: GroupView, departure: Deviation) -> str:
-        work = view.wiring.working[departure.index][1]
-        return f", given {view.sensors[work].name} at {view.sensors[work].show(view.beat.values[departure.row, work])}"
+    The GPU's own past is not used, since what it drew for the last job says nothing of the present job.
+    """
 
-    def wait(self, departure: Deviation) -> Wait:
-        return Wait(20 * MINUTE_S, 3)
+    rule = "weak_gpu"
+    description = "A GPU draws far less power than its peers do for the same work."
+    advice = "Check the GPU's power limit and its throttle reasons with `nvidia-smi -q`, and its power cables."
+    model = "draw"
+
+    # The margin and the wait are tuned, on simulated GPUs.
+    below = Margins(vs_peers=ratio_margin(sigmas=6, factor=0.78))
+    WAIT = Wait(seconds=20 * MINUTE_S, samples=3)
+
+    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+        _, work = view.wiring.gpu_power_and_work[deviation.target]
+        return f", given {view.sensors[work].name} at {view.sensors[work].show(view.beat.values[deviation.row, work])}"
+
+    def wait(self, deviation: Deviation) -> Wait:
+        return self.WAIT

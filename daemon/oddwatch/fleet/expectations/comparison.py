@@ -1,4 +1,9 @@
-"""What every expectation shares: a reading is set against like nodes, and against the node's own past."""
+"""This module holds `Expectation`, the base class of the physical models, and the data that goes in and comes out.
+
+A model is given a `ModelContext` and makes an `Estimate` of some readings from their causes. `Expectation.compare` sets
+what is left over against the node's peers, its recent past and its last day, and returns a `Comparison`. A *target* is
+a sensor, or a bank of fans, that a model estimates.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,231 +19,272 @@ from oddwatch_scoring.baselines import Baselines, Work
 from oddwatch_scoring.response import MIN_PEERS, Response
 from oddwatch_scoring.robust import column_middle, column_quantile, column_quantiles, thinned
 
-FIELDS = "targets usual accepted movement replaced"
-_SETTLED = 3
+STORED_FIELDS = "targets usual=baselines accepted movement replaced"
+"""Every subclass of `Expectation` stores these fields."""
+_IQR_PER_SIGMA = 1.35
+"""A normal distribution's interquartile range is so many standard deviations."""
+
+# The values below are tuned.
+_SETTLED_SIGMAS = 3
+"""A node has settled if its recent change of load moves the reading by less than so many `min_sigma`."""
+_JOB_SIGMA_FRACTION = 0.75
+"""Unless a model knows better, jobs at one load differ by this fraction of the peer sigma."""
+_MAX_JOB_SIGMAS = 3
+"""The difference between jobs widens the day sigma to at most so many `min_sigma`."""
+_DAY_OVERRULES_SIGMAS, _PEERS_OVERRULE_SIGMAS = 3, 4
+"""Beyond so many sigmas, the last day or the peers overrule the recent past as the source of an expected value."""
 
 BaselineChange = Literal["rebase", "accept", "revoke"]
-"""To rebase is to take the next reading as the node's own normal. To accept is to take it as normal beside the node's
-peers too, and to revoke is to undo that."""
+"""To rebase is to make the next reading the node's own baseline. To accept is to treat that reading as normal beside
+the node's peers too, and to revoke is to undo an acceptance.
+"""
 
 
 @dataclass(frozen=True, slots=True)
 class ModelContext:
+    """A `ModelContext` holds what the models are shown of one peer group in one run."""
+
     seconds: float
-    """Since the last beat."""
+    """The stream has been observed for this many seconds since the last run."""
     beat: ModelInput
     periods: Floats
-    """By sensor: the usual seconds between its readings."""
+    """This gives the typical seconds between each sensor's readings."""
     wiring: SensorCauses
     held: Mask
-    """The entities under a degraded alert, which learn nothing."""
+    """This marks the nodes under a degraded alert, whose baselines learn nothing."""
 
     def total(self, columns: Columns) -> Floats:
-        """NaN where any is missing."""
+        """Return each node's sum of these sensors, which is NaN if any of them is missing."""
         total: Floats = self.beat.values[:, columns].sum(axis=1)
         return total
 
-    def level(self, columns: Columns) -> Floats:
-        """The mean of like sensors, which one that is missing does not move."""
+    def mean(self, columns: Columns) -> Floats:
+        """Return each node's mean of these like sensors, corrected so that a missing sensor does not move the mean."""
         values = self.beat.values[:, columns]
         if len(columns) < 2 or not np.isnan(values).any():
-            level: Floats = values.sum(axis=1) / max(len(columns), 1)
-            return level
-        usual = filled(column_quantile(thinned(values)))
-        return float(usual.mean()) + row_mean(values - usual)
+            mean: Floats = values.sum(axis=1) / max(len(columns), 1)
+            return mean
+        medians = filled(column_quantile(thinned(values)))
+        return float(medians.mean()) + row_mean(values - medians)
 
-    def name(self, *columns: Columns) -> str:
-        """What a fit is kept under, so that it is never read with other sensors."""
+    def key(self, *columns: Columns) -> str:
+        """Return the key for state that was learned from these sensors, so that it is never used with other sensors."""
         return " | ".join(", ".join(self.wiring.sensors[column].name for column in part) for part in columns)
 
 
 @dataclass(slots=True)
 class Estimate:
-    """Arrays are entities by targets, in degrees or as natural logarithms."""
+    """An `Estimate` says what a model expects of its targets.
+
+    Its arrays are nodes by targets, in the model's unit, which is degrees Celsius or a natural logarithm.
+    """
 
     targets: Sequence[Columns]
-    """The sensors that each target stands for."""
-    names: list[str]
+    """Each target stands for these sensors."""
+    keys: list[str]
+    """Each target's baselines are kept under this key, which lists the target's own sensors first."""
     readings: Floats
     expected: Floats
     fresh: Mask
-    spread: Floats | None = None
-    """By default, that of the entities now."""
-    slack: Floats | float = 0.0
-    """What the model cannot vouch for, as at a load that it has hardly seen."""
+    peer_sigma: Floats | None = None
+    """Like nodes stray from the expected value by this standard deviation. None asks for it to be measured now."""
+    tolerance: Floats | float = 0.0
+    """The model may be wrong by this much, as at a load that it has hardly seen."""
     load: Floats | float = 0.0
     slopes: Floats | None = None
-    """By target: what a unit of load does to the reading."""
-    unrest: Floats | float = 0.0
-    """How far the load has lately moved."""
-    jobs: Floats | None = None
-    """How much one job differs from another at the same load. By default, most of the spread."""
+    """One unit of load raises each target by this much."""
+    load_swing: Floats | float = 0.0
+    """The load has lately moved by this much."""
+    job_sigma: Floats | None = None
+    """One job differs from another at the same load by this much. None stands for most of the peer sigma."""
     revised: Floats | None = None
-    """By how much a new fit has raised what is expected."""
+    """A new fit in this run has raised the expected value by this much."""
     stale: Mask | bool = False
-    """Readings that may be old ones, and teach nothing."""
+    """This marks readings that may be old ones, from which nothing is learned."""
 
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
+    """A `Comparison` says how far each reading is from three references, after allowing for the reading's causes.
+
+    Its arrays are nodes by targets, in the model's unit. Each sigma is the standard deviation of the field before it.
+    """
+
     targets: Sequence[Columns]
     readings: Floats
     fresh: Mask
-    excess: Floats
-    """Over what like nodes read. NaN with too few of them."""
-    spread: Floats
-    change: Floats
-    """Over what this node has read in its present work. NaN until that is known."""
-    wobble: Floats
-    drift: Floats
-    """Over what it has read in the last day."""
-    sway: Floats
-    slack: Floats
+    vs_peers: Floats
+    """The reading exceeds that of like nodes by this much. It is NaN with too few peers."""
+    peer_sigma: Floats
+    vs_recent: Floats
+    """The reading exceeds the node's own in its present work by this much. It is NaN until that has been learned."""
+    recent_sigma: Floats
+    vs_day: Floats
+    """The reading exceeds the node's own over the last day by this much."""
+    day_sigma: Floats
+    tolerance: Floats
     stale: Mask
     expected: Floats
-    """From the node's recent past, unless that has learned a fault which its peers or its longer past still show."""
-    common: Floats
-    """By target: how far the group as a whole is from the model."""
+    """This value follows the node's recent past, unless that has learned a fault which the other references show."""
+    group_offset: Floats
+    """By target, the group's median exceeds the model by this much."""
 
 
 class Expectation:
-    floor: ClassVar[float]
-    """The least spread worth believing."""
+    """An `Expectation` is one physical model with each node's baselines for it. A subclass implements `estimate`."""
+
+    min_sigma: ClassVar[float]
+    """No smaller standard deviation than this is believed. It is in the model's unit."""
 
     def __init__(self) -> None:
         self.targets = NameIndex()
-        self.usual = Baselines(self.floor)
+        self.baselines = Baselines(self.min_sigma)
         self.accepted = np.empty((0, 0), np.float32)
-        """An excess that an operator has called normal. NaN asks for the next one."""
+        """This holds each excess over the peers that an operator has accepted. NaN is replaced by the next excess."""
         self.replaced: dict[tuple[str, str], Floats] = {}
-        """By entity and target: the baseline that an acceptance has replaced, so that the acceptance can be undone."""
+        """By node and target, this keeps the baseline that an acceptance replaced, so that it can be restored."""
         self.movement = np.empty(0)
-        """By target: what is taken off every reading, as the group's. It stands while too few report to show it."""
+        """By target, the whole group has moved by this much. The value is kept while too few nodes report."""
         self.fits: dict[str, Response] = {}
-        self._earlier: dict[str, Response] = {}
+        self._earlier_fits: dict[str, Response] = {}
 
-    def fit(self, name: str, new: Callable[[], Response]) -> Response:
-        """One that no estimate asks for is dropped."""
-        self.fits[name] = self._earlier.get(name) or new()
-        return self.fits[name]
+    def fit(self, key: str, new: Callable[[], Response]) -> Response:
+        """Return the regression with this key, or a new one. A regression that a run does not ask for is dropped."""
+        self.fits[key] = self._earlier_fits.get(key) or new()
+        return self.fits[key]
 
-    def estimate(self, scene: ModelContext) -> Estimate | None:
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        """Return what the model expects, or None if the group lacks the sensors for it."""
         raise NotImplementedError
 
-    def net(self, deviation: Floats, scene: ModelContext) -> Floats:
-        """What is left of each deviation once the node's other readings have explained what they can."""
+    def net(self, deviation: Floats, context: ModelContext) -> Floats:
+        """Return what is left of each deviation once the node's other readings have explained what they can."""
         return deviation
 
     def realign(self, rows: Ints, columns: Ints | None = None) -> None:
+        """Rearrange the state after nodes have come or gone, or targets, whose old positions `columns` then gives."""
         columns = np.arange(len(self.targets)) if columns is None else columns
-        self.usual.realign(rows, columns)
+        self.baselines.realign(rows, columns)
         self.movement = regrid(self.movement, np.nan, columns)
         self.accepted = regrid(self.accepted, 0, rows, columns)
 
     def forget(self, rows: Mask) -> None:
-        """Take whatever these entities read next as their own normal."""
-        self.usual.forget(rows)
+        """Forget these nodes' baselines, so that whatever they read next becomes their baseline."""
+        self.baselines.forget(rows)
 
     def change_baseline(self, change: BaselineChange, row: int, entity: str, sensors: Sequence[str]) -> None:
-        for index in self._targets_of(sensors):
-            key, cells = (entity, self.targets.names[index]), self.usual.cells
+        """Apply the change to one node's baselines for the targets that stand for any of these sensors."""
+        cells = self.baselines.cells
+        for target, target_key in enumerate(self.targets.names):
+            own_sensors, _, _ = target_key.partition(" | ")
+            if not any(f", {sensor}, " in f", {own_sensors}, " for sensor in sensors):
+                continue
             if change == "revoke":
-                cells[row, index], self.accepted[row, index] = self.replaced.pop(key, cells[row, index]), 0
+                cells[row, target] = self.replaced.pop((entity, target_key), cells[row, target])
+                self.accepted[row, target] = 0
                 continue
             if change == "accept":
-                self.replaced[key], self.accepted[row, index] = cells[row, index].copy(), np.nan
-            cells[row, index] = 0
+                self.replaced[entity, target_key] = cells[row, target].copy()
+                self.accepted[row, target] = np.nan
+            cells[row, target] = 0
 
-    def _targets_of(self, sensors: Sequence[str]) -> list[int]:
-        """Return the targets that stand for any of these sensors. A target's name lists its sensors first."""
-        listed = (f", {name.partition(' | ')[0]}, " for name in self.targets.names)
-        return [index for index, own in enumerate(listed) if any(f", {sensor}, " in own for sensor in sensors)]
-
-    def compare(self, scene: ModelContext) -> Comparison | None:
-        self._earlier, self.fits = self.fits, {}
-        estimate = self.estimate(scene)
-        names = estimate.names if estimate else []
-        if names != self.targets.names:
-            self.realign(np.arange(len(self.accepted)), self.targets.become(names))
+    def compare(self, context: ModelContext) -> Comparison | None:
+        """Compare this run's readings with the three references, and learn from them. Without targets, return None."""
+        self._earlier_fits, self.fits = self.fits, {}
+        estimate = self.estimate(context)
+        keys = estimate.keys if estimate else []
+        if keys != self.targets.names:
+            self.realign(np.arange(len(self.accepted)), self.targets.become(keys))
         if estimate is None:
             return None
-        left = estimate.readings - estimate.expected
-        enough = (~np.isnan(left)).sum(axis=0) >= MIN_PEERS
-        low, middle, high = column_quantiles(thinned(left), [0.25, 0.5, 0.75])
-        common = np.where(enough, middle, 0)
-        spread = np.maximum((high - low) / 1.35, self.floor) if estimate.spread is None else estimate.spread
-        excess = self.net(left - np.where(enough, middle, np.nan), scene)
+        residual = estimate.readings - estimate.expected
+        fresh = estimate.fresh & ~np.isnan(residual)
+        zero = np.zeros_like(residual)
 
-        zero = np.zeros_like(left)
-        load, slack, fresh = zero + estimate.load, zero + estimate.slack, estimate.fresh & ~np.isnan(left)
-        work = Work(
-            load,
-            zero + estimate.unrest,
-            np.zeros(len(names)) if estimate.slopes is None else estimate.slopes,
-        )
+        # First comes the comparison with the peers.
+        has_peers = (~np.isnan(residual)).sum(axis=0) >= MIN_PEERS
+        low, median, high = column_quantiles(thinned(residual), [0.25, 0.5, 0.75])
+        group_offset = np.where(has_peers, median, 0)
+        peer_sigma = estimate.peer_sigma
+        if peer_sigma is None:
+            peer_sigma = np.maximum((high - low) / _IQR_PER_SIGMA, self.min_sigma)
+        vs_peers = self.net(residual - np.where(has_peers, median, np.nan), context)
+
+        # Then come the comparisons with the node's own past, less the movement of the whole group.
+        slopes = np.zeros(len(keys)) if estimate.slopes is None else estimate.slopes
+        load_swing = zero + estimate.load_swing
+        work = Work(zero + estimate.load, load_swing, slopes)
         if estimate.revised is not None:
-            self.usual.revise(-estimate.revised)
-        usual = self.usual.predict(work)
-        before = np.where(
-            np.isnan(self.movement) | (enough & np.isnan(usual.recent).all(axis=0)), common, self.movement
-        )
-        self.movement = _movement(left - usual.recent, before)
-        left = left - self.movement
-        change, drift = self.net(left - usual.recent, scene), left - usual.long
-        settled = work.slopes * work.unrest < _SETTLED * self.floor
-        drift = self.net(drift - _movement(np.where(settled, drift, np.nan), 0 * common), scene)
-        periods = np.fmax(scene.periods[[columns[0] for columns in estimate.targets]], scene.seconds)
-        self.usual.learn(
-            periods, work, np.where(fresh & np.logical_not(estimate.stale), left, np.nan), change, drift, scene.held
-        )
-        sway = np.maximum(
-            usual.sway, np.minimum(0.75 * spread if estimate.jobs is None else estimate.jobs, 3 * self.floor)
-        )
+            self.baselines.revise(-estimate.revised)
+        past = self.baselines.predict(work)
+        starts_afresh = np.isnan(self.movement) | (has_peers & np.isnan(past.recent).all(axis=0))
+        self.movement = _group_movement(residual - past.recent, np.where(starts_afresh, group_offset, self.movement))
+        residual = residual - self.movement
+        vs_recent = self.net(residual - past.recent, context)
+        vs_day = residual - past.long
+        settled = slopes * load_swing < _SETTLED_SIGMAS * self.min_sigma
+        vs_day = self.net(vs_day - _group_movement(np.where(settled, vs_day, np.nan), 0 * group_offset), context)
+
+        periods = np.fmax(context.periods[[columns[0] for columns in estimate.targets]], context.seconds)
+        to_learn = np.where(fresh & np.logical_not(estimate.stale), residual, np.nan)
+        self.baselines.learn(periods, work, to_learn, vs_recent, vs_day, context.held)
+        job_sigma = _JOB_SIGMA_FRACTION * peer_sigma if estimate.job_sigma is None else estimate.job_sigma
+        day_sigma = np.maximum(past.sway, np.minimum(job_sigma, _MAX_JOB_SIGMAS * self.min_sigma))
         return Comparison(
             targets=estimate.targets,
             readings=estimate.readings,
             fresh=fresh,
-            excess=self._beyond_accepted(excess, fresh),
-            spread=zero + spread,
-            change=change,
-            wobble=usual.wobble,
-            drift=drift,
-            sway=sway,
-            slack=slack,
+            vs_peers=self._beyond_accepted(vs_peers, fresh),
+            peer_sigma=zero + peer_sigma,
+            vs_recent=vs_recent,
+            recent_sigma=past.wobble,
+            vs_day=vs_day,
+            day_sigma=day_sigma,
+            tolerance=zero + estimate.tolerance,
             stale=fresh & estimate.stale,
-            expected=estimate.readings - _telling(excess, spread, change, drift, sway),
-            common=common,
+            expected=estimate.readings - _deviation_to_show(vs_peers, peer_sigma, vs_recent, vs_day, day_sigma),
+            group_offset=group_offset,
         )
 
-    def _beyond_accepted(self, excess: Floats, fresh: Mask) -> Floats:
+    def _beyond_accepted(self, vs_peers: Floats, fresh: Mask) -> Floats:
+        """Return each excess over the peers, less the part of it that an operator has accepted."""
         if not self.accepted.any():
-            return excess
-        self.accepted = np.where(np.isnan(self.accepted) & fresh, excess, self.accepted).astype(np.float32)
-        beyond: Floats = excess - np.clip(excess, np.minimum(self.accepted, 0), np.maximum(self.accepted, 0))
+            return vs_peers
+        self.accepted = np.where(np.isnan(self.accepted) & fresh, vs_peers, self.accepted).astype(np.float32)
+        beyond: Floats = vs_peers - np.clip(vs_peers, np.minimum(self.accepted, 0), np.maximum(self.accepted, 0))
         return beyond
 
 
-def _telling(excess: Floats, spread: Floats, change: Floats, drift: Floats, sway: Floats) -> Floats:
-    own = np.where(np.abs(drift) > np.maximum(np.abs(change), 3 * sway), drift, change)
-    return np.where(np.isnan(own) | (np.abs(excess) > np.maximum(np.abs(own), 4 * spread)), excess, own)
+def _deviation_to_show(
+    vs_peers: Floats, peer_sigma: Floats, vs_recent: Floats, vs_day: Floats, day_sigma: Floats
+) -> Floats:
+    """Return the deviation from the recent past, or from another reference where that is larger and significant."""
+    day_overrules = np.abs(vs_day) > np.maximum(np.abs(vs_recent), _DAY_OVERRULES_SIGMAS * day_sigma)
+    vs_past = np.where(day_overrules, vs_day, vs_recent)
+    peers_overrule = np.abs(vs_peers) > np.maximum(np.abs(vs_past), _PEERS_OVERRULE_SIGMAS * peer_sigma)
+    return np.where(np.isnan(vs_past) | peers_overrule, vs_peers, vs_past)
 
 
-def _movement(changes: Floats, otherwise: Floats) -> Floats:
-    """How far the group as a whole has moved. It is taken from the nodes' changes, which differ less than they do."""
+def _group_movement(changes: Floats, otherwise: Floats) -> Floats:
+    """Return how far the whole group has moved in each target, or `otherwise` where too few nodes show that.
+
+    The movement is taken from the nodes' changes, which differ less than the nodes' readings do.
+    """
     changes = thinned(changes)
     return np.where((~np.isnan(changes)).sum(axis=0) >= MIN_PEERS, column_middle(changes), otherwise)
 
 
-def table(columns: list[Floats]) -> Floats:
-    """Columns side by side, in the order that is quickest for thousands of entities."""
+def stack_columns(columns: Sequence[Floats]) -> Floats:
+    """Return the columns side by side, in column-major order, which is quickest for thousands of nodes."""
     return np.array(columns).T
 
 
-def or_median(values: Floats) -> Floats:
-    """A node that lacks a minor cause is taken to be like its peers in that."""
+def fill_with_median(values: Floats) -> Floats:
+    """Return the values with their median in place of each NaN. A node that lacks a minor cause is like its peers."""
     missing = np.isnan(values)
     return np.where(missing, filled(column_quantile(thinned(values[:, None])))[0], values) if missing.any() else values
 
 
 def logarithm(values: Floats) -> Floats:
+    """Return the natural logarithm of each value, or NaN for a value that is not positive."""
     return np.log(np.where(values > 0, values, np.nan))

@@ -1,4 +1,4 @@
-"""All that is expected of one peer group."""
+"""This module runs all the models of one peer group, and gathers their results for the detectors and the dashboard."""
 
 from dataclasses import dataclass
 
@@ -10,28 +10,34 @@ from oddwatch.fleet.expectations.gpu_clock import GpuClock
 from oddwatch.fleet.expectations.gpu_power import GpuPower
 from oddwatch.fleet.expectations.heat import Heat, heat_sign
 from oddwatch.fleet.expectations.inlet import Inlet
-from oddwatch.fleet.expectations.relations import Related, Relations
+from oddwatch.fleet.expectations.relations import RelationResult, Relations
 from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
+
+_FLOAT32_LIMIT = 1e38
 
 
 @dataclass(frozen=True, slots=True)
 class Expected:
-    """Each is None where the group lacks the sensors for it, and `related` also between its rounds."""
+    """`Expected` holds each model's result for one run. A result is None if the group lacks that model's sensors."""
 
     heat: Comparison | None
     inlet: Comparison | None
     fan_balance: Comparison | None
     fan_speed: Comparison | None
     draw: Comparison | None
+    """This is the result for the GPUs' power."""
     clock: Comparison | None
-    related: Related | None
+    relations: RelationResult | None
+    """This is the result for sensors whose causes are not known. It is also None between slow updates."""
     values: Floats
-    """Entities by sensors, in the sensors' own units; NaN where nothing is expected."""
+    """These are the expected readings as nodes by sensors, in the sensors' units, or NaN where nothing is expected."""
 
 
 @stored("expectations", "models relations values")
 class Expectations:
+    """`Expectations` owns a peer group's models. Their names are keys in checkpoints, and fields of `Expected`."""
+
     def __init__(self) -> None:
         self.models: dict[str, Expectation] = {
             "heat": Heat(),
@@ -43,7 +49,7 @@ class Expectations:
         }
         self.relations = Relations()
         self.values = np.empty((0, 0), np.float32)
-        """Those of the last beat."""
+        """These are the expected readings of the last run, as nodes by sensors."""
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         for model in self.models.values():
@@ -52,6 +58,7 @@ class Expectations:
         self.values = regrid(self.values, np.nan, rows, columns)
 
     def forget(self, rows: Mask) -> None:
+        """Forget these nodes' baselines in every model."""
         for model in self.models.values():
             model.forget(rows)
         self.relations.forget(rows)
@@ -65,25 +72,29 @@ class Expectations:
         else:
             self.models[model].change_baseline(change, row, entity, list(sensors))
 
-    def compare(self, watched: float, scene: ModelContext, steps: Floats) -> Expected:
-        found = {name: model.compare(scene) for name, model in self.models.items()}
-        related = self.relations.compare(watched, scene, steps)
-        values = self._in_units(scene, found, related)
-        self.values = values.clip(-1e38, 1e38).astype(np.float32)
-        return Expected(**found, related=related, values=values)
+    def compare(self, observed_seconds: float, context: ModelContext, resolution: Floats) -> Expected:
+        """Run every model once, and return the results. `resolution` gives each sensor's, in the sensor's unit."""
+        comparisons = {name: model.compare(context) for name, model in self.models.items()}
+        relations = self.relations.compare(observed_seconds, context, resolution)
+        values = self._in_units(context, comparisons, relations)
+        self.values = values.clip(-_FLOAT32_LIMIT, _FLOAT32_LIMIT).astype(np.float32)
+        return Expected(**comparisons, relations=relations, values=values)
 
-    def _in_units(self, scene: ModelContext, found: dict[str, Comparison | None], related: Related | None) -> Floats:
-        values, sensors = scene.beat.values, scene.wiring.sensors
-        due = np.full(values.shape, np.nan, order="F")
-        columns = scene.wiring.unexplained
-        due[:, columns] = (related.residuals.expected if related else self.values)[:, columns]
-        for comparison in filter(None, (found["heat"], found["inlet"])):
+    def _in_units(
+        self, context: ModelContext, comparisons: dict[str, Comparison | None], relations: RelationResult | None
+    ) -> Floats:
+        """Return the expected reading of every sensor, converted from its model's unit to its own."""
+        values, sensors = context.beat.values, context.wiring.sensors
+        expected = np.full(values.shape, np.nan, order="F")
+        columns = context.wiring.unexplained
+        expected[:, columns] = (relations.residuals.expected if relations else self.values)[:, columns]
+        for comparison in filter(None, (comparisons["heat"], comparisons["inlet"])):
             columns = [column for (column,) in comparison.targets]
-            due[:, columns] = comparison.expected * [heat_sign(sensors[column]) for column in columns]
-        for comparison in filter(None, (found["draw"], found["clock"], found["fan_balance"])):
-            due[:, [column for (column,) in comparison.targets]] = np.exp(comparison.expected)
-        if speed := found["fan_speed"]:
+            expected[:, columns] = comparison.expected * [heat_sign(sensors[column]) for column in columns]
+        for comparison in filter(None, (comparisons["draw"], comparisons["clock"], comparisons["fan_balance"])):
+            expected[:, [column for (column,) in comparison.targets]] = np.exp(comparison.expected)
+        if speed := comparisons["fan_speed"]:
             for index, bank in enumerate(speed.targets):
                 factor = np.exp(filled(speed.expected[:, index] - speed.readings[:, index]))[:, None]
-                due[:, bank] = factor * (due[:, bank] if len(bank) > 1 else values[:, bank])
-        return due
+                expected[:, bank] = factor * (expected[:, bank] if len(bank) > 1 else values[:, bank])
+        return expected

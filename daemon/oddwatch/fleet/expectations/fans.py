@@ -1,118 +1,155 @@
-"""How fast fans should turn: each beside the others of its bank, and the bank for the heat that it answers."""
+"""This module models how fast fans should turn: each fan from the others of its bank, and each bank from the heat that
+it answers.
+
+Both models work in natural logarithms of the speed. The rules `odd_fan` and `odd_cooling` use them.
+"""
 
 import numpy as np
 
 from oddwatch.fleet.expectations.comparison import (
-    FIELDS,
+    STORED_FIELDS,
     Estimate,
     Expectation,
     ModelContext,
+    fill_with_median,
     logarithm,
-    or_median,
-    table,
+    stack_columns,
 )
 from oddwatch.fleet.expectations.heat import heat_sign
-from oddwatch.fleet.sensors.causes import Bank
+from oddwatch.fleet.sensors.causes import FanBank
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, filled, kernel, regrid
 from oddwatch_scoring.response import MIN_PEERS, Response
 from oddwatch_scoring.robust import column_quantile, thinned
 
-_SETTLING = 8 * MINUTE_S
+# All the values in this module are tuned.
+_SETTLING_S = 8 * MINUTE_S
+"""After a bank changes speed, the tolerance for its fans fades with this time constant."""
+_STEADY_SIGMAS = 2
+"""A change of a bank's speed by less than so many `min_sigma` adds no tolerance."""
 
 
-def _asked(scene: ModelContext, bank: Bank) -> tuple[Floats, Floats]:
-    """How each fan differs from its bank by design, as a rear rotor does, and what speed is asked of the bank."""
-    speeds = logarithm(scene.beat.values[:, bank.columns])
-    usual = column_quantile(thinned(speeds))
-    offsets = usual - filled(usual).sum() / max(np.isfinite(usual).sum(), 1)
+def _bank_speed(context: ModelContext, bank: FanBank) -> tuple[Floats, Floats]:
+    """Return each fan's offset from its bank by design, as of a rear rotor, and each node's speed for the whole
+    bank.
+    """
+    speeds = logarithm(context.beat.values[:, bank.columns])
+    medians = column_quantile(thinned(speeds))
+    offsets = medians - filled(medians).sum() / max(np.isfinite(medians).sum(), 1)
     speeds -= offsets
     return offsets, _upper_middle(np.asfortranarray(speeds).T)
 
 
 @kernel
 def _upper_middle(columns: Floats) -> Floats:
-    """Of each entity's readings: the upper, since a fan that fails is slow."""
+    """Return each node's median speed, from fans by nodes. Of two middle speeds it is the upper, as a bad fan is
+    slow.
+    """
     middle, ranked = np.full(columns.shape[1], np.nan), np.empty(len(columns))
     for row in range(columns.shape[1]):
         count = 0
         for column in range(len(columns)):
-            speed, place = columns[column, row], count
+            speed = columns[column, row]
             if not np.isnan(speed):
+                # This is one step of an insertion sort.
+                place = count
                 while place and ranked[place - 1] > speed:
-                    ranked[place], place = ranked[place - 1], place - 1
-                ranked[place], count = speed, count + 1
+                    ranked[place] = ranked[place - 1]
+                    place -= 1
+                ranked[place] = speed
+                count += 1
         if count:
             middle[row] = ranked[count // 2]
     return middle
 
 
-@stored("fan_balance", f"{FIELDS} motion")
+@stored("fan_balance", f"{STORED_FIELDS} motion=lagged_speeds")
 class FanBalance(Expectation):
-    floor = 0.015
+    """`FanBalance` expects each fan to turn at its bank's speed, plus the offset that this fan has in every node."""
+
+    min_sigma = 0.015
 
     def __init__(self) -> None:
         super().__init__()
-        self.motion: dict[str, Floats] = {}
-        """By bank: each entity's speed over the last minutes."""
+        self.lagged_speeds: dict[str, Floats] = {}
+        """By bank, this holds each node's speed over the last minutes."""
 
     def realign(self, rows: Ints, columns: Ints | None = None) -> None:
         super().realign(rows, columns)
-        self.motion = {name: regrid(motion, np.nan, rows) for name, motion in self.motion.items()}
+        self.lagged_speeds = {key: regrid(speeds, np.nan, rows) for key, speeds in self.lagged_speeds.items()}
 
-    def estimate(self, scene: ModelContext) -> Estimate | None:
-        earlier, self.motion, expected, slack = self.motion, {}, [], []
-        banks = [bank for bank in scene.wiring.banks if len(bank.columns) > 1]
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        earlier, self.lagged_speeds = self.lagged_speeds, {}
+        banks = [bank for bank in context.wiring.banks if len(bank.columns) > 1]
+        if not banks:
+            return None
+        expected, tolerance = [], []
         for bank in banks:
-            offsets, asked = _asked(scene, bank)
-            before = earlier.get(scene.name(bank.columns), asked)
-            lagged = np.where(
-                np.isnan(asked), before, asked + filled(before - asked) * np.exp(-scene.seconds / _SETTLING)
-            )
-            self.motion[scene.name(bank.columns)] = lagged
+            key = context.key(bank.columns)
+            offsets, speed = _bank_speed(context, bank)
+            before = earlier.get(key, speed)
+            lagged = speed + filled(before - speed) * np.exp(-context.seconds / _SETTLING_S)
+            self.lagged_speeds[key] = np.where(np.isnan(speed), before, lagged)
             # A controller reads its fans one after another, so they disagree while their speed is changing.
-            moved = np.fmax(np.abs(asked - lagged) - 2 * self.floor, 0)
-            expected += [asked + offset for offset in offsets]
-            slack += [moved] * len(offsets)
-        if not (columns := [column for bank in banks for column in bank.columns]):
-            return None
-        names, targets = [scene.name((column,)) for column in columns], [(column,) for column in columns]
-        speeds, fresh = logarithm(scene.beat.values[:, columns]), scene.beat.fresh[:, columns]
-        return Estimate(targets, names, speeds, table(expected), fresh, slack=table(slack))
+            moved = np.fmax(np.abs(speed - lagged) - _STEADY_SIGMAS * self.min_sigma, 0)
+            expected += [speed + offset for offset in offsets]
+            tolerance += [moved] * len(offsets)
+        columns = [column for bank in banks for column in bank.columns]
+        return Estimate(
+            targets=[(column,) for column in columns],
+            keys=[context.key((column,)) for column in columns],
+            readings=logarithm(context.beat.values[:, columns]),
+            expected=stack_columns(expected),
+            fresh=context.beat.fresh[:, columns],
+            tolerance=stack_columns(tolerance),
+        )
 
 
-@stored("fan_speed", f"{FIELDS} fits")
+@stored("fan_speed", f"{STORED_FIELDS} fits")
 class FanSpeed(Expectation):
-    floor = 0.03
+    """`FanSpeed` fits each bank's speed, across the group, to the hottest part that it cools, the power and the
+    inlet.
+    """
 
-    def estimate(self, scene: ModelContext) -> Estimate | None:
-        if not (banks := scene.wiring.banks):
+    min_sigma = 0.03
+
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        banks = context.wiring.banks
+        if not banks:
             return None
-        names, found = [scene.name(bank.columns, bank.cools, bank.drivers, bank.inlets) for bank in banks], []
-        for name, bank in zip(names, banks, strict=True):
-            hottest, power = _hottest(scene, bank), or_median(scene.total(bank.drivers))
-            speed = _asked(scene, bank)[1]
-            causes = table([hottest, power, or_median(scene.level(bank.inlets))])
-            fit = self.fit(name, lambda: Response(1.0, self.floor, tail=0.7, rising=True))
-            fit.learn(scene.seconds, speed, hottest, causes)
-            due = fit.predict(hottest, causes)
-            found.append((speed, due.expected, due.spread, _unlike_load(power)))
-        speeds, expected, spread, slack = (table(list(column)) for column in zip(*found, strict=True))
-        fresh = np.column_stack([scene.beat.fresh[:, bank.columns].any(axis=1) for bank in banks])
-        return Estimate([bank.columns for bank in banks], names, speeds, expected, fresh, spread, slack)
+        keys = [context.key(bank.columns, bank.cools, bank.drivers, bank.inlets) for bank in banks]
+        by_bank = []
+        for key, bank in zip(keys, banks, strict=True):
+            hottest, power = _hottest(context, bank), fill_with_median(context.total(bank.drivers))
+            _, speed = _bank_speed(context, bank)
+            causes = stack_columns([hottest, power, fill_with_median(context.mean(bank.inlets))])
+            fit = self.fit(key, lambda: Response(effect=1.0, floor=self.min_sigma, tail=0.7, rising=True))
+            fit.learn(context.seconds, speed, hottest, causes)
+            prediction = fit.predict(hottest, causes)
+            by_bank.append((speed, prediction.expected, prediction.spread, _rare_load_tolerance(power)))
+        speeds, expected, peer_sigma, tolerance = map(stack_columns, zip(*by_bank, strict=True))
+        fresh = np.column_stack([context.beat.fresh[:, bank.columns].any(axis=1) for bank in banks])
+        return Estimate([bank.columns for bank in banks], keys, speeds, expected, fresh, peer_sigma, tolerance)
 
 
-def _hottest(scene: ModelContext, bank: Bank) -> Floats:
-    sensors = scene.wiring.sensors
+def _hottest(context: ModelContext, bank: FanBank) -> Floats:
+    """Return each node's highest temperature among the parts that the bank cools. Margins serve if there is no
+    other.
+    """
+    sensors = context.wiring.sensors
     columns = [column for column in bank.cools if sensors[column].role != "margin"] or list(bank.cools)
     if not columns:
-        return np.zeros(len(scene.held))
+        return np.zeros(len(context.held))
     signs = [heat_sign(sensors[column]) for column in columns]
-    return or_median(np.fmax.reduce(scene.beat.values[:, columns] * signs, axis=1))
+    return fill_with_median(np.fmax.reduce(context.beat.values[:, columns] * signs, axis=1))
 
 
-def _unlike_load(power: Floats) -> Floats:
-    """The one busy node of an idle fleet has no peers to say how fast its fans should turn, nor the one idle node."""
+def _rare_load_tolerance(power: Floats) -> Floats:
+    """Return the logarithm of the factor by which each node's power lies outside the range that enough peers cover.
+
+    The one busy node of an idle fleet has no peers to say how fast its fans should turn, and nor has the one idle node
+    of a busy fleet.
+    """
     ranked, few = np.sort(power), min(MIN_PEERS, (len(power) + 1) // 2)
     return filled(np.abs(logarithm(power) - logarithm(np.clip(power, ranked[few - 1], ranked[-few]))))

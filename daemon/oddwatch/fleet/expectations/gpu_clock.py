@@ -1,36 +1,55 @@
-"""How fast each busy GPU's clock should run."""
+"""This module models how fast each busy GPU's clock should run, for the rule `slow_clock`."""
 
 import numpy as np
 
-from oddwatch.fleet.expectations.comparison import FIELDS, Estimate, Expectation, ModelContext, logarithm, table
+from oddwatch.fleet.expectations.comparison import (
+    STORED_FIELDS,
+    Estimate,
+    Expectation,
+    ModelContext,
+    logarithm,
+    stack_columns,
+)
 from oddwatch.model.stored import stored
 from oddwatch_scoring.response import Response
 
-_BUSY = 80.0
-"""In percent. A GPU with less to do lowers its clock to save power."""
-_NEAR_THE_CAP, _CAPPED = 0.9, 0.2
-"""From this share of the most power seen, a heavier program may cost this much more of the clock than its peers'."""
+# The values in this module are judgements, checked on simulated GPUs.
+_BUSY_PERCENT = 80.0
+"""A GPU with less utilisation than this lowers its clock to save power, and is not judged."""
+_NEAR_CAP_FRACTION = 0.9
+"""A GPU is near its power cap from this fraction of the most power that the group has shown."""
+_NEAR_CAP_TOLERANCE = 0.2
+"""Near the cap, a heavier program may lower the logarithm of the clock by this much more than its peers' do."""
 
 
-@stored("gpu_clock", f"{FIELDS} fits")
+@stored("gpu_clock", f"{STORED_FIELDS} fits")
 class GpuClock(Expectation):
-    """A GPU gives up speed to stay under its power cap. One that is slow at a low power has no such excuse."""
+    """`GpuClock` fits the logarithm of the clock to the power, across the group.
 
-    floor = 0.02
+    A GPU gives up speed to stay under its power cap, but nothing explains a slow clock at a low power.
+    """
 
-    def estimate(self, scene: ModelContext) -> Estimate | None:
-        if not (gpus := scene.wiring.clocked):
+    min_sigma = 0.02
+
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        gpus = context.wiring.clocked_gpus
+        if not gpus:
             return None
-        values, names, found = scene.beat.values, [scene.name(gpu) for gpu in gpus], []
-        for name, gpu in zip(names, gpus, strict=True):
+        values = context.beat.values
+        keys = [context.key(gpu) for gpu in gpus]
+        by_gpu = []
+        for key, gpu in zip(keys, gpus, strict=True):
             power, work = values[:, gpu.power], values[:, gpu.work]
-            busy = work >= (_BUSY if scene.wiring.sensors[gpu.work].unit == "%" else _BUSY / 100)
+            busy = work >= (_BUSY_PERCENT if context.wiring.sensors[gpu.work].unit == "%" else _BUSY_PERCENT / 100)
             clock = np.where(busy, logarithm(values[:, gpu.clock]), np.nan)
-            fit = self.fit(name, lambda: Response(0.5, self.floor))
-            fit.learn(scene.seconds, -clock, power, power[:, None])
-            due, most = fit.predict(power, power[:, None]), fit.curve[0, -1] if len(fit.curve) else 0
-            found.append((clock, -due.expected, due.spread, _CAPPED * (power >= _NEAR_THE_CAP * most)))
-        clocks, expected, spread, slack = (table(list(column)) for column in zip(*found, strict=True))
+            # The clock is negated, because `Response` lets a cause only raise a reading.
+            fit = self.fit(key, lambda: Response(effect=0.5, floor=self.min_sigma))
+            fit.learn(context.seconds, -clock, power, power[:, None])
+            prediction = fit.predict(power, power[:, None])
+            most_power = fit.curve[0, -1] if len(fit.curve) else 0
+            tolerance = np.where(power >= _NEAR_CAP_FRACTION * most_power, _NEAR_CAP_TOLERANCE, 0.0)
+            by_gpu.append((clock, -prediction.expected, prediction.spread, tolerance))
+        clocks, expected, peer_sigma, tolerance = map(stack_columns, zip(*by_gpu, strict=True))
         columns = [gpu.clock for gpu in gpus]
-        fresh = scene.beat.fresh[:, columns]
-        return Estimate([(column,) for column in columns], names, clocks, expected, fresh, spread, slack)
+        fresh = context.beat.fresh[:, columns]
+        return Estimate([(column,) for column in columns], keys, clocks, expected, fresh, peer_sigma, tolerance)

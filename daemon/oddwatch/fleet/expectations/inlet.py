@@ -1,18 +1,27 @@
-"""How warm the air or coolant that each node is given should be: as for its peers."""
+"""This module models the temperature of the air or coolant that enters each node, for the rule `warm_inlet`."""
 
 import numpy as np
 
-from oddwatch.fleet.expectations.comparison import FIELDS, Estimate, Expectation, ModelContext
+from oddwatch.fleet.expectations.comparison import STORED_FIELDS, Estimate, Expectation, ModelContext
 from oddwatch.model.stored import stored
 
 
-@stored("inlet", FIELDS)
+@stored("inlet", STORED_FIELDS)
 class Inlet(Expectation):
-    floor = 0.7
+    """`Inlet` knows no causes, so it estimates zero and leaves the comparison to the peers and the node's own past."""
 
-    def estimate(self, scene: ModelContext) -> Estimate | None:
-        if not (columns := scene.wiring.inlets):
+    min_sigma = 0.7
+    """This value is in degrees Celsius, and is tuned."""
+
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        columns = context.wiring.inlets
+        if not columns:
             return None
-        readings, names = scene.beat.values[:, columns], [scene.name((column,)) for column in columns]
-        targets = [(column,) for column in columns]
-        return Estimate(targets, names, readings, np.zeros_like(readings), scene.beat.fresh[:, columns])
+        readings = context.beat.values[:, columns]
+        return Estimate(
+            targets=[(column,) for column in columns],
+            keys=[context.key((column,)) for column in columns],
+            readings=readings,
+            expected=np.zeros_like(readings),
+            fresh=context.beat.fresh[:, columns],
+        )

@@ -1,51 +1,67 @@
-"""Which sensors are the causes of which: what heats each part, what cools it, and what air it is given."""
+"""This module works out, from the sensors' roles and parts, which sensors are the causes of which.
+
+It says what heats each part, what cools the part, and what air or coolant the part is given. The models in
+`fleet.expectations` fit each reading to those causes.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from oddwatch.fleet.sensors.names import Name
+from oddwatch.fleet.sensors.names import SensorName
 from oddwatch.model.sensor import COOLING, HEATED, Part, Sensor
 
 Columns = tuple[int, ...]
 
-_MAIN_FAMILIES = ("", "cpu", "gpu", "coolant")
-"""Parts whose heat follows the node's power. A drive's or a network card's follows traffic that we do not see."""
+_POWER_HEATED_FAMILIES = ("", "cpu", "gpu", "coolant")
+"""The heat of these parts follows the node's power. A drive's or a network card's follows traffic that is not seen."""
 
 
 @dataclass(frozen=True, slots=True)
-class Heated:
+class HeatedPart:
+    """A `HeatedPart` gives the column of one temperature sensor, and the columns of its causes."""
+
     column: int
     drivers: Columns
-    """Their sum is the power, or failing that the work, that heats it."""
-    elsewhere: Columns
-    """Metered parts whose power is within that sum, and does not heat this one."""
+    """The sum of these sensors is the power, or failing that the work, that heats the part."""
+    metered_elsewhere: Columns
+    """These sensors meter power that is within that sum, but heats other parts."""
     shared: bool
-    """Whether the drivers also heat other parts like it, in shares that are not known."""
+    """This is true if the drivers also heat other like parts, in shares that are not known."""
     preheat: Columns
+    """These sensors meter the node's power, which warms the air before it reaches the part."""
     inlets: Columns
     cooling: Columns
-    main: bool
+    """These are the fans or pumps that cool the part."""
+    follows_power: bool
+    """This is false for a part, such as a drive or memory, that traffic can warm without showing in the drivers."""
 
 
 @dataclass(frozen=True, slots=True)
-class Bank:
-    """Fans that one controller drives together."""
+class FanBank:
+    """A `FanBank` gives the columns of fans or pumps that one controller drives together, and those of their causes."""
 
     columns: Columns
     cools: Columns
+    """These are the temperatures that the bank answers."""
     drivers: Columns
     inlets: Columns
 
 
-class Clocked(NamedTuple):
+class ClockedGpu(NamedTuple):
+    """A `ClockedGpu` gives the columns of one GPU's clock, power and utilisation."""
+
     clock: int
     power: int
     work: int
 
 
 class SensorCauses:
-    """Of one peer group. `usable` marks the sensors that enough of it reports to serve as causes."""
+    """`SensorCauses` holds the causes for one peer group.
+
+    `present` marks the sensors that any node of the group has reported, and `usable` those that enough nodes report to
+    serve as causes.
+    """
 
     def __init__(self, sensors: list[Sensor], present: list[bool], usable: list[bool]) -> None:
         self.sensors, self.present, self.usable = sensors, present, usable
@@ -54,46 +70,53 @@ class SensorCauses:
         hot = [column for column, s in enumerate(sensors) if s.role in HEATED and present[column]]
         self.heated = [heated for heated in map(self._heated, hot) if heated.drivers]
         self.pools = self._pools()
-        """Places in `heated` of parts that share one reading of power."""
+        """Each pool lists the positions, in `heated`, of like parts that share one reading of power."""
         modelled = {heated.column for heated in self.heated}
         self.unexplained = [c for c in hot if c not in modelled]
+        """No physical model covers these sensors: temperatures without a driver, and sensors of unknown role."""
         self.unexplained += [column for column, s in enumerate(sensors) if s.role == "other" and present[column]]
-        self.working = self._working()
-        """Each GPU's power, with its utilisation."""
-        self.clocked = [
-            Clocked(clock, power, work)
-            for power, work in self.working
+        self.gpu_power_and_work = self._gpu_power_and_work()
+        """This pairs the column of each GPU's power with that of its utilisation."""
+        self.clocked_gpus = [
+            ClockedGpu(clock, power, work)
+            for power, work in self.gpu_power_and_work
             for clock in self._find("clock", sensors[power].part.board, "gpu")
             if sensors[clock].part == sensors[power].part
         ]
 
     def _find(self, role: str, board: str, family: str | None = None) -> list[int]:
+        """Return the usable sensors with this role on a board. Of the loads, only those that measure work count."""
         found = [
             column
             for column, s in enumerate(self.sensors)
             if self.usable[column] and s.role == role and s.part.board == board and family in (None, s.part.family)
         ]
-        return [c for c in found if role != "load" or Name.parse(self.sensors[c].name).is_work]
+        return [c for c in found if role != "load" or SensorName.parse(self.sensors[c].name).is_work]
 
     def _by_number(self, role: str, part: Part) -> dict[int | None, int]:
-        """One sensor for each part of the family: the one with the plainest name."""
+        """Return one sensor with this role for each part of the family: the sensor with the shortest name."""
         columns = sorted(self._find(role, part.board, part.family), key=lambda c: -len(self.sensors[c].name))
         return {self.sensors[column].part.number: column for column in columns}
 
     def _numbers(self, part: Part) -> list[int]:
+        """Return the numbers of the parts in this part's family that have a temperature sensor."""
         alike = (s.part for s, here in zip(self.sensors, self.present, strict=True) if here and s.role in HEATED)
         numbers = {other.number for other in alike if (other.family, other.board) == (part.family, part.board)}
         return sorted(number for number in numbers if number is not None)
 
-    def _own(self, role: str, part: Part) -> Columns:
+    def _on_part(self, role: str, part: Part) -> Columns:
+        """Return the sensor with this role that belongs to this part alone, if there is one."""
         found, numbers = self._by_number(role, part), self._numbers(part)
         metered = sorted(number for number in found if number is not None)
         if part.number in numbers and len(metered) == len(numbers):
-            # A controller counts sockets from 1, and the kernel from 0.
+            # Parts are paired by their order, since a controller counts sockets from 1 and the kernel from 0.
             return (found[metered[numbers.index(part.number)]],)
-        return (found[part.number],) if part.number in found and (part.number is not None or not numbers) else ()
+        if part.number in found and (part.number is not None or not numbers):
+            return (found[part.number],)
+        return ()
 
     def _family_power(self, part: Part) -> Columns:
+        """Return the sensors whose sum is the power of all the parts in this part's family."""
         found = self._by_number("power", part)
         return (found[None],) if None in found else tuple(sorted(found.values()))
 
@@ -101,35 +124,46 @@ class SensorCauses:
         return self._family_power(Part("", None, board)) or self._family_power(Part("psu", None, board))
 
     def _drivers(self, part: Part) -> tuple[Columns, Columns, bool]:
-        """The nearest measure of what heats a part, what to take from it, and whether others share it."""
+        """Return the nearest measure of what heats a part, what to subtract from it, and whether other parts share
+        it.
+        """
         node = self._node_power(part.board)
+        gpus = self._family_power(Part("gpu", None, part.board))
         if part.family in ("", "coolant"):
-            cpus, gpus = (self._family_power(Part(family, None, part.board)) for family in ("cpu", "gpu"))
-            return node or cpus + gpus, (), not part.family
-        if own := self._own("power", part) or (self._own("load", part) if part.family == "gpu" else ()):
-            return own, (), False
-        if family := self._family_power(part):
-            return family, (), True
-        return node, self._family_power(Part("gpu", None, part.board)) if node and part.family == "cpu" else (), True
+            cpus = self._family_power(Part("cpu", None, part.board))
+            return node or (cpus + gpus), (), not part.family
+        if own_power := self._on_part("power", part):
+            return own_power, (), False
+        if part.family == "gpu" and (own_load := self._on_part("load", part)):
+            return own_load, (), False
+        if family_power := self._family_power(part):
+            return family_power, (), True
+        if node and part.family == "cpu":
+            return node, gpus, True
+        return node, (), True
 
     def _inlets(self, part: Part) -> Columns:
-        liquid = self._find("inlet", part.board, "coolant") if part.family in _MAIN_FAMILIES else []
+        """Return the inlets that feed a part: its board's coolant, or else its board's air, or else the chassis's
+        air.
+        """
+        liquid = self._find("inlet", part.board, "coolant") if part.family in _POWER_HEATED_FAMILIES else []
         return tuple(liquid or self._find("inlet", part.board, "") or self._find("inlet", "", ""))
 
-    def _heated(self, column: int) -> Heated:
+    def _heated(self, column: int) -> HeatedPart:
         sensor = self.sensors[column]
-        part, (drivers, elsewhere, shared) = sensor.part, self._drivers(sensor.part)
+        part = sensor.part
+        drivers, elsewhere, shared = self._drivers(part)
         node = self._node_power(part.board) or self._family_power(part)
         banks = [bank.columns for bank in self.banks if column in bank.cools]
-        return Heated(
+        return HeatedPart(
             column=column,
             drivers=drivers,
-            elsewhere=elsewhere,
+            metered_elsewhere=elsewhere,
             shared=shared and sensor.role != "outlet",
             preheat=node if node != drivers or elsewhere else (),
             inlets=self._inlets(part),
             cooling=min(banks, key=lambda bank: self.sensors[bank[0]].part != part, default=()),
-            main=(part.family in _MAIN_FAMILIES or not shared) and sensor.field != "memory_temp",
+            follows_power=(part.family in _POWER_HEATED_FAMILIES or not shared) and sensor.field != "memory_temp",
         )
 
     def _pools(self) -> list[list[int]]:
@@ -139,13 +173,13 @@ class SensorCauses:
                 sharing[heated.drivers, self.sensors[heated.column].part.family].append(index)
         return [pool for pool in sharing.values() if len(pool) > 1]
 
-    def _banks(self) -> list[Bank]:
+    def _banks(self) -> list[FanBank]:
         members = defaultdict(list)
         for column, sensor in enumerate(self.sensors):
             if sensor.role in COOLING and self.present[column]:
                 # The fan of a GPU or a power supply answers that part alone.
-                own = sensor.part if sensor.part.family in ("gpu", "psu") else Part(board=sensor.part.board)
-                members[own, sensor.role, sensor.unit].append(column)
+                owner = sensor.part if sensor.part.family in ("gpu", "psu") else Part(board=sensor.part.board)
+                members[owner, sensor.role, sensor.unit].append(column)
         banks = []
         for (part, _, _), columns in members.items():
             cools = [
@@ -154,10 +188,10 @@ class SensorCauses:
                 if self.present[column] and s.role in HEATED and s.part.board == part.board
                 if s.part == part or not part.family
             ]
-            banks.append(Bank(tuple(columns), tuple(cools), self._drivers(part)[0], self._inlets(part)))
+            banks.append(FanBank(tuple(columns), tuple(cools), self._drivers(part)[0], self._inlets(part)))
         return banks
 
-    def _working(self) -> list[tuple[int, int]]:
+    def _gpu_power_and_work(self) -> list[tuple[int, int]]:
         pairs = []
         for board in sorted({sensor.part.board for sensor in self.sensors}):
             power, work = (self._by_number(role, Part("gpu", None, board)) for role in ("power", "load"))

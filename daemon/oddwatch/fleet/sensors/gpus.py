@@ -1,4 +1,6 @@
-"""The fields of GPU exporters and drivers that are known by name, since their words alone would mislead."""
+"""This module recognises the fields of GPU exporters and drivers by their whole names, since their words alone would
+mislead.
+"""
 
 import re
 from typing import NamedTuple
@@ -7,13 +9,15 @@ from oddwatch.model.sensor import Role
 
 
 class GpuField(NamedTuple):
+    """A `GpuField` says what a recognised field is. A role or a unit of None is left to the words of the name."""
+
     key: str
+    """The key becomes `Sensor.field`, by which the GPU rules find the sensor."""
     role: Role | None = None
-    """None leaves it to the name's words."""
     unit: str | None = None
 
 
-_ERRORS = {
+_ERROR_PATTERNS = {
     "xid_count": r"xid_errors_count_xid\d+",
     "xid": r"xid(_errors?)?$",
     "remap_failure": r"remap_failure|remapped_rows_failure",
@@ -40,7 +44,7 @@ _ERRORS = {
     "smi_failed": r"gpu_smi_failed$",
 }
 _FIELDS = [
-    *((re.compile(f"(^|_)({pattern})"), GpuField(key, "error", "")) for key, pattern in _ERRORS.items()),
+    *((re.compile(f"(^|_)({pattern})"), GpuField(key, "error", "")) for key, pattern in _ERROR_PATTERNS.items()),
     (
         re.compile(r"(?<!app_)(?<!max_)sm_clock$|clocks_(current_)?sm$|gpu_clock_system"),
         GpuField("clock", "clock", "MHz"),
@@ -53,10 +57,10 @@ _FIELDS = [
         GpuField("reading"),
     ),
 ]
-_INDEX = re.compile(r"_(gpu|nvidia)?\d+(?=_|$)|(?<=^gpu)\d+")
+_GPU_INDEX = re.compile(r"_(gpu|nvidia)?\d+(?=_|$)|(?<=^gpu)\d+")
 
 
 def gpu_field(name: str) -> GpuField | None:
-    """Of a sensor that is a GPU's."""
-    plain = _INDEX.sub("", re.sub(r"[^a-z0-9]+", "_", name.lower())).removesuffix("_gauge")
+    """Return the known field that a GPU's sensor name stands for, whatever the GPU's index, or None."""
+    plain = _GPU_INDEX.sub("", re.sub(r"[^a-z0-9]+", "_", name.lower())).removesuffix("_gauge")
     return next((field for pattern, field in _FIELDS if pattern.search(plain)), None)

@@ -1,4 +1,7 @@
-"""What a sensor's name and unit say about it, in the spellings of the common vendors and exporters."""
+"""This module reads a sensor's role, part and unit from its name, in the spellings of the common vendors and exporters.
+
+`SensorTable` starts from what is read here, and lets the values and the config overrule it.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,8 +20,8 @@ _RESPELLED = [
         (r"^\d\d(\.\d)?[-_ ](?=[a-z])", ""),  # HPE numbers its sensors: 02-CPU 1.
         (r"(?<![a-z])(p[/_]s|power[\W_]?supply)(?![a-z])", "psu"),
         (r"(?<![a-z])(front[\W_]?panel|fnt[\W_]?pnl|fp)(?![a-z])", "inlet"),
-        (r"system[\W_]?board", ""),  # Dell's prefix for what belongs to the whole node.
-        (r"^\W*system[\W_]level$", "power"),  # Dell's, up to its eleventh generation.
+        (r"system[\W_]?board", ""),  # Dell puts this before what belongs to the whole node.
+        (r"^\W*system[\W_]level$", "power"),  # Dell's servers use this up to their eleventh generation.
         (r"^t[\W_]?(?=(in|out)(let)?$|amb|supply|return|[cg]pu)", "temp "),
         (r"^card(?=\d)", "gpu"),
         (r"(?<![a-z])t[\W_]?limit", "headroom"),
@@ -33,7 +36,7 @@ _RESPELLED = [
 ]
 
 _FAMILIES = {
-    # The first that fits wins: a GPU's memory is the GPU's, and a CPU's DIMM or regulator is not the CPU.
+    # The first family that fits wins: a GPU's memory is the GPU's, and a CPU's DIMM or regulator is not the CPU.
     "gpu": _words("gpu gpus nvidia dcgm amdgpu nvml rocm sxm oam accel accelerator xpu npu"),
     "psu": _words("psu ps"),
     "vr": _words("vr vrm vrd vreg vdd vddq vcore mosfet"),
@@ -75,16 +78,17 @@ _BAD |= {"fan": "both", "flow": "low", "error": "high", "other": "both"}
 
 
 @dataclass(frozen=True, slots=True)
-class Name:
-    """A name, taken apart."""
+class SensorName:
+    """A `SensorName` is a sensor's name taken apart into its words, its part and its unit."""
 
     words: frozenset[str]
     part: Part
     unit: str | None
-    """As the source states it, or as the name ends."""
+    """The unit is the one that the source states, or else the one that the name ends in."""
 
     @classmethod
-    def parse(cls, name: str, unit: str | None = None) -> "Name":
+    def parse(cls, name: str, unit: str | None = None) -> "SensorName":
+        """Return the name taken apart. `unit` is the unit that the source states, if it states one."""
         for pattern, spelling in _RESPELLED:
             name = pattern.sub(spelling, name)
         tokens = [token.lower() for token in _TOKEN.findall(name)]
@@ -93,24 +97,26 @@ class Name:
 
     @property
     def is_bound(self) -> bool:
-        """`temp_max` may be a limit, or the day's highest reading. Only its values can tell."""
+        """Return whether the name has a word such as `max`. Only the values tell if that is a limit or a recent
+        peak.
+        """
         return bool(self.words & _BOUND)
 
     @property
     def is_work(self) -> bool:
-        """Whether it says how busy its part is, and not how full or how fast."""
+        """Return whether the name says how busy its part is, and not how full or how fast."""
         return bool(self.words & _WORK) and not self.words & (
             _FAMILIES["memory"] | _words("enc dec copy pipe umc mma vcn jpeg")
         )
 
     @property
     def is_bare_part(self) -> bool:
-        """HPE and others name a temperature by its part alone."""
+        """Return whether the name gives only a part, which is how HPE and others name a temperature."""
         return bool(self.part.family) and self.unit is None and self.role() == "other" and not self.words & _VOLTAGE
 
     @property
-    def is_untold(self) -> bool:
-        """Whether it says nothing that is known here, or is of a temperature that could be the node's inlet."""
+    def leaves_role_open(self) -> bool:
+        """Return whether the name says nothing that is known here, or is of a temperature that could be the inlet."""
         if self.part.family == "board":
             return self.role() == "temperature" and bool(self.words & _INLET)
         if self.part.family or self.words & (_TROUBLE | _VOLTAGE | _NOT_CELSIUS):
@@ -118,31 +124,45 @@ class Name:
         return self.role() == "temperature" or (self.role() == "other" and not self.unit)
 
     def role(self) -> Role:
+        """Return the role that the name and the unit suggest. The first test that fits decides."""
         words, unit = self.words, self.unit
-        heat = unit == "°C" or (unit is None and bool(words & _HEAT))
-        for role, fits in (
-            ("other", words & _TROUBLE or (words & _NOT_CELSIUS and not words & _FAN)),
-            ("margin", words & _MARGIN and (heat or not words & (_POWER | _VOLTAGE))),
-            ("limit", words & _LIMIT),
-            ("state", words & _STATE and unit in (None, "")),
-            ("counter", words & _COUNTER and unit != "W" and "rate" not in words),
-            (self._place(), heat),
-            ("flow", words & _FLOW and not words & _POWER),
-            ("clock", unit == "Hz" and self.part.family == "cpu"),
-            (_ROLE_OF_UNIT.get(unit or ""), unit in _ROLE_OF_UNIT),
-            ("other", words & _VOLTAGE),
-            ("fan", words & {"rpm", "tach"}),
-            ("power", words & _POWER and not words & {"current", "curr", "amps"} - self._now()),
-            ("fan", words & _FAN),
-            ("clock", words & _CLOCK and self.part.family == "cpu"),
-            ("load", words & _LOAD),
-            (self._place(), unit is None and self._names_a_place()),
-        ):
-            if fits:
-                return role  # type: ignore[return-value]
+        is_heat = unit == "°C" or (unit is None and bool(words & _HEAT))
+        if words & _TROUBLE or (words & _NOT_CELSIUS and not words & _FAN):
+            return "other"
+        if words & _MARGIN and (is_heat or not words & (_POWER | _VOLTAGE)):
+            return "margin"
+        if words & _LIMIT:
+            return "limit"
+        if words & _STATE and not unit:
+            return "state"
+        if words & _COUNTER and unit != "W" and "rate" not in words:
+            return "counter"
+        if is_heat:
+            return self._temperature_role()
+        if words & _FLOW and not words & _POWER:
+            return "flow"
+        if unit == "Hz" and self.part.family == "cpu":
+            return "clock"
+        if unit is not None and unit in _ROLE_OF_UNIT:
+            return _ROLE_OF_UNIT[unit]
+        if words & _VOLTAGE:
+            return "other"
+        if words & {"rpm", "tach"}:
+            return "fan"
+        if words & _POWER and not self._is_amperage():
+            return "power"
+        if words & _FAN:
+            return "fan"
+        if words & _CLOCK and self.part.family == "cpu":
+            return "clock"
+        if words & _LOAD:
+            return "load"
+        if unit is None and self._names_a_place():
+            return self._temperature_role()
         return "other"
 
     def unit_for(self, role: Role) -> str:
+        """Return the stated unit, or else the unit that a sensor with this name and role most likely has."""
         if self.unit is not None:
             return self.unit
         if role in ("temperature", "inlet", "outlet", "margin") or (role == "limit" and self.words & _HEAT):
@@ -154,16 +174,21 @@ class Name:
         return "W" if role == "power" else ""
 
     def bad_for(self, role: Role) -> Direction:
+        """Return the direction in which a reading is bad, for a sensor with this name and role."""
         if role in ("power", "clock") and self.part.family == "gpu":
             return "low"
         return "high" if role == "other" and self.words & _TROUBLE else _BAD.get(role, "none")
 
-    def _now(self) -> frozenset[str]:
-        """In `current_power`, current is no amperage."""
-        return frozenset() if self.words & {"amps", "input", "output", "in", "out"} else _words("current")
+    def _is_amperage(self) -> bool:
+        """Return whether the name is of an electric current. In `current_power`, current only means the present."""
+        if self.words & {"curr", "amps"}:
+            return True
+        return "current" in self.words and bool(self.words & {"input", "output", "in", "out"})
 
-    def _place(self) -> Role:
-        """The air that enters a power supply or a GPU is that part's, and not the room's."""
+    def _temperature_role(self) -> Role:
+        """Return the role of a temperature. The air that enters a power supply or a GPU is that part's, and no
+        inlet.
+        """
         liquid = self.part.family == "coolant"
         if self.part.family and not liquid:
             return "temperature"
@@ -172,6 +197,7 @@ class Name:
         return "inlet" if self.words & _INLET or (liquid and self.words & {"in", "cold"}) else "temperature"
 
     def _names_a_place(self) -> bool:
+        """Return whether the name gives only an inlet or an outlet, as `Ambient` does, which implies a temperature."""
         rest = self.words - _BOUND - _FAMILIES["coolant"] - _words("mean avg average median sys system air front")
         liquid = self.part.family == "coolant"
         places = _INLET | _OUTLET | {"in", "out"} if liquid else (_INLET | _OUTLET) - {"supply", "room", "return"}
@@ -179,7 +205,10 @@ class Name:
 
 
 def _board(tokens: list[str]) -> tuple[str, list[str]]:
-    """A board is named before its part, though perhaps after a measurement. The B1 of `DIMM B1` is a slot."""
+    """Return the board that the tokens name, if any, and the tokens after it.
+
+    A board is named before its part, though perhaps after a measurement. The B1 of `DIMM B1` is a slot and no board.
+    """
     for index, token in enumerate(tokens[:-2]):
         if token in _BOARDS and tokens[index + 1].isdecimal():
             return token + tokens[index + 1], tokens[index + 2 :]

@@ -1,4 +1,6 @@
-"""Fans that report percent under the same name as others report RPM."""
+"""This module separates fans that report percent from fans that report RPM under the same sensor name, so that the two
+are never compared.
+"""
 
 from dataclasses import replace
 
@@ -9,21 +11,30 @@ from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Mask
 
 PERCENT_SUFFIX = "_percent"
+_MAX_PERCENT = 100
 
 
 @stored("percent_fans", "percent")
 class PercentFans:
-    """Moves fans that report percent out of a column in which other nodes report RPM."""
+    """`PercentFans` remembers which nodes report their fans in percent, and moves those readings to sensors of their
+    own.
+    """
 
     def __init__(self) -> None:
         self.percent: dict[str, bool] = {}
-        """By entity, once its fans have turned. A node that has ever reported over 100 is in RPM."""
+        """This says whether each node whose fans have turned is in percent. A node that ever read over 100 is in
+        RPM.
+        """
 
     def split(self, step: Step, fans: Mask) -> Step:
+        """Return the step with readings in percent moved to sensors whose names end in `PERCENT_SUFFIX`.
+
+        `fans` marks the sensors that are taken to be in RPM. If every node is in percent, only the units change.
+        """
         if not fans.any():
             return step
         fastest = np.fmax.reduce(step.values.T[fans], axis=0, initial=0)
-        slow = (fastest > 0) & (fastest <= 100)
+        slow = (fastest > 0) & (fastest <= _MAX_PERCENT)
         if len(self.percent) < len(step.entities) or slow.any() or any(self.percent.values()):
             for row in np.flatnonzero(fastest).tolist():
                 entity = step.entities[row]

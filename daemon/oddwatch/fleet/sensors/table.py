@@ -1,4 +1,7 @@
-"""The one table that says what a sensor is. All else asks it, and knows no names."""
+"""This module decides what each sensor is: its role, part, unit, valid range and limits.
+
+The rest of the fleet code goes by the `Sensor` records made here, and not by the words in sensor names.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,8 +10,8 @@ import numpy as np
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.sensors.gpus import GpuField, gpu_field
-from oddwatch.fleet.sensors.infer_roles import CAUSES, infer_roles
-from oddwatch.fleet.sensors.names import Name
+from oddwatch.fleet.sensors.infer_roles import CAUSE_ROLES, infer_roles
+from oddwatch.fleet.sensors.names import SensorName
 from oddwatch.fleet.sensors.value_stats import ValueStats
 from oddwatch.model.clock import Periodic
 from oddwatch.model.sensor import KIND_OF_ROLE, Part, Role, Sensor, SensorKind
@@ -17,131 +20,159 @@ from oddwatch_collectors.relabel import matches
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints
 
-# Controllers report -128, -127 and 255 for a temperature that they cannot read.
-_DEGREES = {"valid_min": -110.0, "valid_max": 150.0}
-_VALID: dict[Role, dict[str, float]] = {
-    "temperature": _DEGREES,
-    "outlet": _DEGREES,
-    "margin": _DEGREES,
+_VALID_CELSIUS = {"valid_min": -110.0, "valid_max": 150.0}
+"""Controllers report -128, -127 and 255 for a temperature that they cannot read, and this range leaves those out."""
+_VALID_RANGES: dict[Role, dict[str, float]] = {
+    "temperature": _VALID_CELSIUS,
+    "outlet": _VALID_CELSIUS,
+    "margin": _VALID_CELSIUS,
     "inlet": {"valid_min": -60, "valid_max": 100},
     "fan": {"valid_min": 0, "valid_max": 60_000},
 }
-_LIMITS: dict[Role, dict[str, float]] = {
+"""The ranges are in °C and RPM. They are judgements, set wide so that no true reading is dropped."""
+_DEFAULT_LIMITS_CELSIUS: dict[Role, dict[str, float]] = {
     "temperature": {"warning_above": 95, "critical_above": 100},
     "outlet": {"warning_above": 95, "critical_above": 100},
     "inlet": {"warning_above": 35, "critical_above": 42},
 }
+"""These limits are judgements that are meant to suit most servers. The config can replace them."""
 _ROLE_OF_KIND: dict[SensorKind, Role] = {"ambient": "inlet", "temperature": "temperature", "fan": "fan", "load": "load"}
+_CACHE_ENTRIES_PER_SENSOR = 8
 
 
-@stored("sensor_table", "habits cadence guessed")
+@stored("sensor_table", "habits=value_stats cadence guessed")
 class SensorTable:
-    """Config overrules a sensor's values, and they settle what its name and unit leave open."""
+    """`SensorTable` describes a stream's sensors. The config overrules the values, which settle what a name leaves
+    open.
+    """
 
     def __init__(self, stream: FleetStream) -> None:
         self._stream = stream
         self._described: dict[tuple[str, str | None, frozenset[str], Role | None], tuple[Sensor, bool]] = {}
-        self.habits, self.cadence = ValueStats(), Periodic(MINUTE_S)
+        self.value_stats = ValueStats()
+        self.cadence = Periodic(MINUTE_S)
+        """The caller asks this timer when `learn` is due."""
         self.guessed: dict[str, Role] = {}
-        """A guess is kept, since a fleet that is all idle or all ill no longer shows what led to it."""
+        """These roles were inferred. They are kept, since a fleet that is all idle or all faulty no longer shows
+        them.
+        """
 
     def realign(self, columns: Ints) -> None:
-        if not np.array_equal(columns, np.arange(len(self.habits.low))):
-            self.habits.realign(columns)
+        if not np.array_equal(columns, np.arange(len(self.value_stats.low))):
+            self.value_stats.realign(columns)
             self.cadence.last = None
 
     def learn(self, values: Floats, names: list[str], units: dict[str, str]) -> list[Sensor]:
-        """Returns the sensors as they are known after a step with these values."""
-        self.habits.note(values)
+        """Learn from a step's values, which are nodes by `names`, and return the sensors as they are now known."""
+        self.value_stats.update(values)
         if self.guessed:
             # A name that arrives late, as a slowly polled one may, is better than a guess.
-            named = CAUSES & {self.describe(name, units.get(name)).role for name in names}
-            self.guessed = {name: role for name in names if (role := self.guessed.get(name)) and role not in named}
+            named = CAUSE_ROLES & {self.describe(name, units.get(name)).role for name in names}
+            still_present = [name for name in names if name in self.guessed]
+            self.guessed = {name: self.guessed[name] for name in still_present if self.guessed[name] not in named}
         entries = self._entries(names, units)
         sensors = [sensor for sensor, _ in entries]
-        if found := infer_roles(self.habits.previous, sensors, [untold for _, untold in entries]):
-            self.guessed |= found
-        return self.sensors(names, units) if found else sensors
+        inferred = infer_roles(self.value_stats.previous, sensors, [is_open for _, is_open in entries])
+        if not inferred:
+            return sensors
+        self.guessed |= inferred
+        return self.sensors(names, units)
 
     def sensors(self, names: list[str], units: dict[str, str]) -> list[Sensor]:
-        """`names` are the columns whose habits have been noted."""
+        """Return the sensors as they are now known. `names` must be the columns that `learn` is given."""
         return [sensor for sensor, _ in self._entries(names, units)]
 
-    def describe(self, name: str, unit: str | None = None, habits: frozenset[str] = frozenset()) -> Sensor:
-        return self._entry(name, unit, habits, None)[0]
+    def describe(self, name: str, unit: str | None = None, traits: frozenset[str] = frozenset()) -> Sensor:
+        """Return the sensor as the config, its name and unit, and any `traits` of its values describe it, with no
+        guess.
+        """
+        return self._entry(name, unit, traits, None)[0]
 
     def _entries(self, names: list[str], units: dict[str, str]) -> list[tuple[Sensor, bool]]:
-        habits = zip(names, self.habits.each(), strict=True)
-        return [self._entry(name, units.get(name), own, self.guessed.get(name)) for name, own in habits]
+        named_traits = zip(names, self.value_stats.traits(), strict=True)
+        return [self._entry(name, units.get(name), traits, self.guessed.get(name)) for name, traits in named_traits]
 
-    def _entry(self, name: str, unit: str | None, habits: frozenset[str], guessed: Role | None) -> tuple[Sensor, bool]:
-        """With whether its role is still open to a guess."""
-        key = name, unit, habits, guessed
+    def _entry(self, name: str, unit: str | None, traits: frozenset[str], guessed: Role | None) -> tuple[Sensor, bool]:
+        """Return the sensor, and whether its role is still open to a guess. The results are cached."""
+        key = name, unit, traits, guessed
         if key not in self._described:
-            if len(self._described) > 8 * self._stream.max_sensors:
+            if len(self._described) > _CACHE_ENTRIES_PER_SENSOR * self._stream.max_sensors:
                 self._described.clear()
-            sensor, parsed = self._decide(name, unit, habits), Name.parse(name, unit)
-            untold = sensor.source == "name" and parsed.is_untold and sensor.role == parsed.role()
-            if untold and guessed:
-                sensor = self._guessed(sensor, parsed, guessed)
-            self._described[key] = sensor, untold and not guessed
+            sensor, parsed = self._decide(name, unit, traits), SensorName.parse(name, unit)
+            is_open = sensor.source == "name" and parsed.leaves_role_open and sensor.role == parsed.role()
+            if is_open and guessed:
+                sensor = self._with_guess(sensor, parsed, guessed)
+            self._described[key] = sensor, is_open and not guessed
         return self._described[key]
 
-    def _guessed(self, sensor: Sensor, name: Name, role: Role) -> Sensor:
-        """It brings no limits and no valid range with it, so that a wrong guess pages for none and drops nothing."""
+    def _with_guess(self, sensor: Sensor, name: SensorName, role: Role) -> Sensor:
+        """Return the sensor in an inferred role. It gets no limits or valid range, so a wrong guess passes no limit and
+        drops no reading.
+        """
         decided = {"part": Part(board=name.part.board), "unit": name.unit_for(role), "bad": name.bad_for(role)}
-        kept: dict[str, Any] = {key: decided[key] for key in decided.keys() - self._given(sensor.name).keys()}
+        kept: dict[str, Any] = {key: decided[key] for key in decided.keys() - self._configured(sensor.name).keys()}
         return replace(sensor, role=role, kind=KIND_OF_ROLE[role], source="values", **kept)
 
-    def _given(self, text: str) -> dict[str, Any]:
-        given: dict[str, Any] = {}
+    def _configured(self, text: str) -> dict[str, Any]:
+        """Return the config's settings for the sensor with this name. A later pattern overrules an earlier one."""
+        configured: dict[str, Any] = {}
         for pattern, settings in self._stream.sensor.items():
             if matches(text, [pattern]):
-                given |= settings.model_dump(exclude_none=True)
-        return given
+                configured |= settings.model_dump(exclude_none=True)
+        return configured
 
-    def _decide(self, text: str, unit: str | None, habits: frozenset[str]) -> Sensor:
-        given = self._given(text)
-        name = Name.parse(text, given.get("unit", unit))
-        known = gpu_field(text) if name.part.family == "gpu" else None
-        if known and known.unit is not None and name.unit is None:
-            name = replace(name, unit=known.unit)
-        named = _by_field(name, known) if known else name.role()
-        kind, role = given.pop("kind", None), named if known and not name.is_bound else _by_values(name, named, habits)
-        decided: dict[str, Any] = {"source": "config" if kind or "role" in given else "name"}
+    def _decide(self, text: str, unit: str | None, traits: frozenset[str]) -> Sensor:
+        """Return the sensor that the config, the name and the traits of the values give, in that order of
+        precedence.
+        """
+        configured = self._configured(text)
+        name = SensorName.parse(text, configured.get("unit", unit))
+        field = gpu_field(text) if name.part.family == "gpu" else None
+        if field and field.unit is not None and name.unit is None:
+            name = replace(name, unit=field.unit)
+
+        named_role = _by_field(name, field) if field else name.role()
+        role = named_role if field and not name.is_bound else _by_values(name, named_role, traits)
+        decided: dict[str, Any] = {"source": "name" if role == named_role else "values"}
+        kind = configured.pop("kind", None)
+        if kind or "role" in configured:
+            decided["source"] = "config"
         if kind and (kind == "other" or KIND_OF_ROLE.get(role) != kind):
             role = _ROLE_OF_KIND.get(kind, "other")
-        role = given.pop("role", role)
-        if role != named and decided["source"] == "name":
-            decided["source"] = "values"
-        if known and role == named:
-            decided["field"] = known.key
-        part = _part(given.pop("part")) if "part" in given else name.part
+        role = configured.pop("role", role)
+        if field and role == named_role:
+            decided["field"] = field.key
+
+        part = _parse_part(configured.pop("part")) if "part" in configured else name.part
         name = replace(name, part=part)
-        # Intel counts a margin up from below zero, and NVIDIA counts it down.
-        decided["bad"] = "high" if role == "margin" and "negative" in habits else name.bad_for(role)
-        decided |= {"unit": name.unit_for(role), **_VALID.get(role, {})}
+        # Intel counts a thermal margin up from below zero, and NVIDIA counts it down.
+        decided["bad"] = "high" if role == "margin" and "negative" in traits else name.bad_for(role)
+        decided["unit"] = name.unit_for(role)
+        decided |= _VALID_RANGES.get(role, {})
+        has_own_limits = "warning_above" in configured or "critical_above" in configured
         # Warm-water cooling runs at what would be an emergency in air.
-        own_limits = given.keys() & {"warning_above", "critical_above"} or part.family == "coolant"
-        if self._stream.default_limits and not own_limits:
-            decided |= _LIMITS.get(role, {})
-        return Sensor(name=text, kind=KIND_OF_ROLE.get(role, "other"), role=role, part=part, **decided | given)
+        if self._stream.default_limits and not has_own_limits and part.family != "coolant":
+            decided |= _DEFAULT_LIMITS_CELSIUS.get(role, {})
+        return Sensor(name=text, kind=KIND_OF_ROLE.get(role, "other"), role=role, part=part, **decided | configured)
 
 
-def _part(text: str) -> Part:
-    part = Name.parse(text).part
+def _parse_part(text: str) -> Part:
+    part = SensorName.parse(text).part
     return part if part.family else Part(text)
 
 
-def _by_field(name: Name, known: GpuField) -> Role:
-    """An exporter has hundreds of fields. One that says nothing known of health must not page."""
+def _by_field(name: SensorName, known: GpuField) -> Role:
+    """Return the role of a GPU exporter's field. Of its hundreds of fields, an unknown one is a state and never
+    pages.
+    """
     role = known.role or name.role()
     return "state" if role == "other" else role
 
 
-def _by_values(name: Name, role: Role, habits: frozenset[str]) -> Role:
-    if name.is_bound and "moves" not in habits:
+def _by_values(name: SensorName, role: Role, traits: frozenset[str]) -> Role:
+    """Return the role that the traits of the values give a sensor, or else `role`, which is what its name gives."""
+    if name.is_bound and "moves" not in traits:
         return "limit"
-    if role in ("other", "load") and "counts" in habits and name.bad_for(role) != "high":
+    if role in ("other", "load") and "counts" in traits and name.bad_for(role) != "high":
         return "counter"
-    return "temperature" if name.is_bare_part and "warm" in habits and name.bad_for(role) != "high" else role
+    return "temperature" if name.is_bare_part and "warm" in traits and name.bad_for(role) != "high" else role

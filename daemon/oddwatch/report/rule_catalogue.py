@@ -1,0 +1,80 @@
+"""This module lists every rule that can raise a finding, with what the rule finds and what an operator should check.
+
+The incident pages take their advice from here, and the rule names in notifiers and silences are checked against this
+list. A detector describes itself on its class, so only the rules that have no detector are written out here.
+"""
+
+from dataclasses import dataclass
+
+from oddwatch.fleet.detectors import GROUP_DETECTORS, STREAM_DETECTORS
+from oddwatch.fleet.detectors.base import Detector
+from oddwatch.fleet.detectors.silent import Silent
+from oddwatch.fleet.detectors.straggler import Stragglers
+from oddwatch.model.finding import Kind
+
+
+@dataclass(frozen=True, slots=True)
+class RuleInfo:
+    """A `RuleInfo` describes one rule for operators."""
+
+    name: str
+    kinds: tuple[Kind, ...]
+    """The rule's findings are of these kinds."""
+    description: str
+    """This sentence says what the rule finds."""
+    advice: str
+    """The advice says what to check when the rule fires."""
+
+
+_DISRUPTION_ADVICE = "See the airport's board and its notes, and whether the airports that it serves follow."
+_RULES_WITHOUT_DETECTOR = (
+    # `alerts.input_loss` raises this rule.
+    RuleInfo(
+        name="loss",
+        kinds=("silent",),
+        description="A stream keeps losing input before scoring it, or has quarantined input that stopped the daemon.",
+        advice=Silent.advice,
+    ),
+    # `fleet.slurm_policy` raises this rule.
+    RuleInfo(
+        name="breaker",
+        kinds=("limit",),
+        description="Oddwatch has stopped acting on Slurm, because it reached its cap on actions.",
+        advice="See why so many nodes were to be drained, and then run `oddwatch actions reset`.",
+    ),
+    # The `records` package raises these two rules.
+    RuleInfo(
+        name="disruption",
+        kinds=("disruption",),
+        description="Far more of an airport's or a carrier's flights are late or cancelled than in its baseline.",
+        advice=_DISRUPTION_ADVICE,
+    ),
+    RuleInfo(
+        name="foreseen",
+        kinds=("disruption",),
+        description="Unusually many of an airport's or a carrier's coming flights are already cancelled.",
+        advice=_DISRUPTION_ADVICE,
+    ),
+)
+_ADVICE_BY_KIND = {
+    "outlier": "Compare the sensor with its neighbours', and check that the node is in the right peer group.",
+    "degraded": "Ask what changed on the node when this began: its hardware, firmware, place or work.",
+}
+"""This advice is for evidence whose rule is not known. Every other kind has a rule of the same name."""
+
+
+def all_rules() -> dict[str, RuleInfo]:
+    """Return every rule by its name: first the detectors, in the order of their list, and then the other rules."""
+    detectors: list[type[Detector]] = [*STREAM_DETECTORS, *GROUP_DETECTORS, Stragglers]
+    described = [RuleInfo(cls.rule, cls.kinds, cls.description, cls.advice) for cls in detectors]
+    return {rule.name: rule for rule in (*described, *_RULES_WITHOUT_DETECTOR)}
+
+
+def advice(rule: str, kind: str) -> str:
+    """Return what an operator should check for a finding.
+
+    The finding's kind decides where its rule is not known, as in an incident that an earlier release stored.
+    """
+    rules = all_rules()
+    known = rules.get(rule) or rules.get(kind)
+    return known.advice if known else _ADVICE_BY_KIND[kind]
