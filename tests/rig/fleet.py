@@ -1,4 +1,4 @@
-"""Small made-up fleets for tests to tamper with."""
+"""This module gives tests small simulated fleets to tamper with and score."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ FANS = ["fan1_rpm", "fan2_rpm", "fan3_rpm", "fan4_rpm"]
 
 
 class Fleet:
-    """A healthy cluster's readings as a (step, node, sensor) array, which `at` gives views of."""
+    """A `Fleet` holds a healthy cluster's readings in `cube`, an array of steps by nodes by sensors."""
 
     def __init__(self, steps=40, nodes=80, seed=3):
         cluster = SimulatedCluster(nodes, seed, faults=False)
@@ -30,7 +30,7 @@ class Fleet:
                 self.cube[step] = np.where(np.isnan(self.cube[step]), self.cube[other], self.cube[step])
 
     def at(self, nodes=None, sensors=None, start=0, stop=None):
-        """An index into `cube`."""
+        """Return an index into `cube` for these nodes, sensors and steps. None stands for all."""
         rows = [self.nodes.index(n) for n in np.atleast_1d(self.nodes if nodes is None else nodes)]
         columns = [self.sensors.index(s) for s in np.atleast_1d(self.sensors if sensors is None else sensors)]
         return np.ix_(range(len(self.cube))[start:stop], rows, columns)
@@ -43,7 +43,7 @@ class Fleet:
             yield Step(time, names, sorted(self.sensors), values[np.ix_(rows, order)], self.labels, {}, {})
 
     def rows(self):
-        """Each step as objects of the json format."""
+        """Return each step as a list of objects in the json input format."""
         return [
             [
                 {
@@ -56,22 +56,23 @@ class Fleet:
             for step in self.steps()
         ]
 
-    def outcomes(self, **settings):
-        engine = FleetScorer(FleetStream(name="cluster", **settings))
-        outcomes = [engine.score(step) for step in self.steps()]
+    def outcomes(self, *, frames=True, **settings):
+        scorer = FleetScorer(FleetStream(name="cluster", **settings), frames=frames)
+        outcomes = [scorer.score(step) for step in self.steps()]
         assert not any(outcome.errors for outcome in outcomes), [o.errors for o in outcomes if o.errors]
         return outcomes
 
     def events(self, **settings):
-        """Those that would page."""
-        return [event for outcome in self.outcomes(**settings) for event in outcome.events if event.severity != "info"]
+        """Score the fleet, and return the events that would page."""
+        outcomes = self.outcomes(frames=False, **settings)
+        return [event for outcome in outcomes for event in outcome.events if event.severity != "info"]
 
     def step_of(self, event):
         return [format_time(time) for time in self.times].index(event.time)
 
 
 def ill_fleet(steps=16, node="compute-1-5", start=8, stop=None):
-    """One fan stops."""
+    """Return a fleet of 24 nodes in which one node's fan stops from the step `start` to the step `stop`."""
     fleet = Fleet(steps, 24)
     fleet.nodes[fleet.nodes.index("compute-1-5")] = node
     fleet.cube[fleet.at(node, "fan2_rpm", start, stop)] = 0

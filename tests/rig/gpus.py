@@ -1,4 +1,4 @@
-"""A made-up cluster of GPU nodes, as dcgm-exporter and AMD's exporter would show it."""
+"""This module gives tests a simulated cluster of GPU nodes, as dcgm-exporter would show it."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from oddwatch.config.fleet import FleetStream
 from oddwatch.kinds import FleetKind
 from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
+from oddwatch_collectors.times import MINUTE_S, SECOND_MS
 
 START = 1_772_438_400_000
 H100 = {"model": "NVIDIA H100 80GB HBM3", "idle": 70, "cap": 700, "clock": 1980, "rise": 0.055}
@@ -13,7 +14,11 @@ A100 = {"model": "NVIDIA A100-SXM4-80GB", "idle": 60, "cap": 400, "clock": 1410,
 
 
 class GpuCluster:
-    """Jobs of all weights come and go. `tamper(minute, fields)` may change the readings, which are by node and GPU."""
+    """A `GpuCluster` runs jobs of all weights, and feeds its scrapes to a pipeline.
+
+    A `tamper(minute, fields)` function may change the readings, which are arrays of nodes by GPUs under each field's
+    name.
+    """
 
     def __init__(self, nodes=12, gpus=4, step=30, seed=1, cards=(H100,), busy=0.7, **settings):
         self.names, self.step, self.busy = [f"gpu{n:02d}" for n in range(1, nodes + 1)], step, busy
@@ -30,6 +35,7 @@ class GpuCluster:
         self.events = []
 
     def fields(self):
+        """Advance the simulation by one step, and return the readings by field."""
         random, card, zero = self.random, self.card, np.zeros(self.shape)
         for node in np.flatnonzero(self.ends <= self.seconds):
             used = np.arange(self.shape[1]) < random.choice([2, 99, 99]) * (random.random() < self.busy)
@@ -70,16 +76,18 @@ class GpuCluster:
         return device | profile
 
     def scrapes(self, tamper=lambda minute, fields: None, stamped=True):
-        """The next step: a page for each node."""
-        minute, stamp = self.seconds / 60, f" {START + 1000 * self.seconds}" * stamped
+        """Return the next step as each node's page of metrics."""
+        minute = self.seconds / MINUTE_S
+        stamp = f" {START + SECOND_MS * self.seconds}" if stamped else ""
         fields, pages = self.fields(), []
         tamper(minute, fields)
         tables = {_metric(name): values.tolist() for name, values in fields.items()}
         for node, host in enumerate(self.names):
+            job = f',hpc_job="{self.job[node]}"'
             labels = [
                 f'gpu="{gpu}",UUID="GPU-{node:08x}-69c4-b61d-e0bc-{gpu:012x}",pci_bus_id="00000000:5{gpu}:00.0",'
                 f'device="nvidia{gpu}",modelName="{self.cards[node]["model"]}",Hostname="{host}",'
-                f'DCGM_FI_DRIVER_VERSION="580.105.08"' + f',hpc_job="{self.job[node]}"' * bool(self.weight[node, gpu])
+                f'DCGM_FI_DRIVER_VERSION="580.105.08"{job if self.weight[node, gpu] else ""}'
                 for gpu in range(self.shape[1])
             ]
             lines = []
@@ -94,7 +102,7 @@ class GpuCluster:
         return pages
 
     def run(self, until, tamper=lambda minute, fields: None):
-        while self.seconds / 60 < until:
+        while self.seconds / MINUTE_S < until:
             batch = self.decoder.decode([Message(b"".join(self.scrapes(tamper)), 0)], _fail)
             for outcome in self.pipeline.apply(Data(0, batch, True)):
                 assert not outcome.errors, outcome.errors
@@ -107,6 +115,7 @@ class GpuCluster:
 
     @property
     def told(self):
+        """Return the state, the severity and the nodes of each event that would page."""
         return [(event.state, event.severity, event.entities) for event in self.pages]
 
 

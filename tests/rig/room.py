@@ -1,4 +1,4 @@
-"""Rooms in continuous time, to be sampled at any step, tampered with and scored."""
+"""This module gives tests a simulated machine room, which can be sampled at any step, tampered with and scored."""
 
 from dataclasses import replace
 
@@ -9,27 +9,30 @@ from oddwatch.fleet.assembly.assembler import whole_step
 from oddwatch.fleet.scorer import FleetScorer
 from oddwatch.pipeline.inputs import Accept
 from oddwatch_collectors.simulators.room import AIR, InjectedFault, SimulatedRoom
-from oddwatch_collectors.times import parse_time
+from oddwatch_collectors.times import MINUTE_MS, MINUTE_S, parse_time
 
 START = 1_700_006_400_000
 
 
 class Room:
-    """Times are in minutes. `tamper(minute, table)` may change each step's readings, which are by name."""
+    """A `Room` feeds a simulated room to a scorer, and keeps the events that would page. Its times are in minutes."""
 
     def __init__(self, step=300, hardware=None, seed=1, **settings):
         self.step, self.simulated = step, SimulatedRoom(hardware or {AIR: 48}, step, seed)
         self.engine = FleetScorer(FleetStream(name="room", scagnostics_ms=0, **settings), frames=False)
         self.pages = []
 
-    def ail(self, illness, node, start=0, ramp=0, stop=np.inf):
+    def ail(self, fault, node, start=0, ramp=0, stop=np.inf):
+        """Inject a fault into one node or a list of nodes. It grows over `ramp` minutes from `start`."""
         for name in np.atleast_1d(node).tolist():
-            self.simulated.ailments.append(InjectedFault(illness, name, 60 * start, 60 * ramp, 60 * stop))
+            injected = InjectedFault(fault, name, MINUTE_S * start, MINUTE_S * ramp, MINUTE_S * stop)
+            self.simulated.ailments.append(injected)
         return self
 
     def run(self, until, tamper=lambda minute, table: None):
-        while (minute := self.simulated.seconds / 60) < until:
-            table = Table(whole_step(self.simulated.step(START + round(60_000 * minute))))
+        """Score steps up to the minute `until`. `tamper(minute, table)` may change each step's readings."""
+        while (minute := self.simulated.seconds / MINUTE_S) < until:
+            table = Table(whole_step(self.simulated.step(START + round(MINUTE_MS * minute))))
             tamper(minute, table)
             self.score(table.step())
         return self
@@ -44,10 +47,12 @@ class Room:
 
     @property
     def told(self):
+        """Return the state, the kind and the nodes of each event that would page."""
         return [(event.state, event.kind, sorted(event.entities)) for event in self.pages]
 
     @property
     def named(self):
+        """Return the nodes that any page has named."""
         return {entity for event in self.pages for entity in event.entities}
 
     @property
@@ -56,6 +61,8 @@ class Room:
 
 
 class Table:
+    """A `Table` holds one step's readings by sensor name, for a test to change."""
+
     def __init__(self, step):
         self._step, self.nodes = step, step.entities
         self.columns = dict(zip(step.sensors, step.values.T, strict=True))
@@ -66,9 +73,11 @@ class Table:
     def step(self):
         sensors = sorted(self.columns)
         values = np.column_stack([self.columns[name] for name in sensors])
-        heard = ~np.isnan(values).all(axis=1)
-        return replace(self._step, entities=np.array(self.nodes)[heard].tolist(), sensors=sensors, values=values[heard])
+        reported = ~np.isnan(values).all(axis=1)
+        return replace(
+            self._step, entities=np.array(self.nodes)[reported].tolist(), sensors=sensors, values=values[reported]
+        )
 
 
 def minute_of(event):
-    return (parse_time(event.time) - START) / 60_000
+    return (parse_time(event.time) - START) / MINUTE_MS

@@ -1,4 +1,4 @@
-"""Parts are judged by what heats and cools them."""
+"""These tests check that parts are judged by what heats and cools them, in simulated rooms."""
 
 from types import SimpleNamespace
 
@@ -82,16 +82,18 @@ def test_an_accepted_outlier_stays_quiet():
 
 @pytest.mark.slow
 def test_the_demo_names_its_ill_nodes_and_no_others():
-    tour, room = DemoScenario(120, 1), Room()
+    scenario, room = DemoScenario(120, 1), Room()
     for number in range(HEALTHY_STEPS + 130):
-        room.score(whole_step(tour.step(START + round(1000 * STEP) * number)))
-    assert room.named == {ailment.node for ailment in tour.room.ailments}
+        room.score(whole_step(scenario.step(START + round(1000 * STEP) * number)))
+    assert room.named == {fault.node for fault in scenario.room.ailments}
     assert set(room.groups) == {"2cpu-4fan", "4gpu-4fan", "2cpu-liquid"}
 
 
 @pytest.mark.parametrize(("peers", "own_day", "found"), [(0.7, 0.7, True), (0.4, 0.95, False), (0.55, 0.55, False)])
 def test_the_peers_and_a_nodes_own_day_bear_out_together_what_neither_would_alone(peers, own_day, found):
-    seen = SimpleNamespace(**dict.fromkeys(("excess", "spread", "change", "drift"), np.full((1, 1), 5.0)))
+    comparison = SimpleNamespace(
+        **dict.fromkeys(("vs_peers", "peer_sigma", "vs_recent", "vs_day"), np.full((1, 1), 5.0))
+    )
     strengths = np.array([peers, 0, own_day]).reshape(3, 1, 1)
-    HotPart().weigh(seen, strengths)
+    HotPart().adjust_strengths(comparison, strengths)
     assert (strengths.max() >= 1) == found

@@ -1,3 +1,5 @@
+"""These tests check the rules for parts that have stopped, vanished or stuck, and for GPUs that draw too little."""
+
 import numpy as np
 import pytest
 

@@ -1,4 +1,4 @@
-"""Each detector with default settings, on a simulated cluster with one thing wrong."""
+"""These tests run the detectors with default settings on a simulated cluster that has one thing wrong."""
 
 import re
 
@@ -53,10 +53,10 @@ def test_a_fault_is_not_learned_until_it_has_lasted_or_is_accepted():
     assert (fleet.step_of(resolved), resolved.outcome) == (56, "expired")
     assert resolved.summary == f"{NODE} has a new baseline after 2 h 55 min; the reading has not recovered."
 
-    engine, events = FleetScorer(FleetStream(name="cluster")), []
+    scorer, events = FleetScorer(FleetStream(name="cluster")), []
     for number, step in enumerate(fleet.steps()):
-        events += engine.score(step).events + (
-            engine.decide(Accept(0, events[0].id), step.time) if number == 30 else []
+        events += scorer.score(step).events + (
+            scorer.decide(Accept(0, events[0].id), step.time) if number == 30 else []
         )
     assert [event.state for event in events if event.kind == "degraded"] == ["firing", "resolved"]
 
@@ -121,11 +121,11 @@ def test_a_scorers_error_resolves_nothing_and_stops_no_other(monkeypatch):
     fleet = Fleet()
     fleet.cube[fleet.at(NODE, "cpu1_temp", 10, 16)] += 15
     fleet.cube[fleet.at("compute-2-9", None, 25)] = np.nan
-    engine, events = FleetScorer(FleetStream(name="cluster")), []
+    scorer, events = FleetScorer(FleetStream(name="cluster")), []
     for number, step in enumerate(fleet.steps()):
         if number == 16:
             monkeypatch.setattr(HotPart, "judge", lambda *_: 1 / 0)
-        events += (outcome := engine.score(step)).events
+        events += (outcome := scorer.score(step)).events
     assert list(outcome.errors) == ["hot_part"]
     assert brief(events) == [("firing", "degraded", [NODE]), ("firing", "silent", ["compute-2-9"])]
 
@@ -338,8 +338,8 @@ def test_the_ways_of_a_large_fleet_give_the_same_results(monkeypatch):
     def results():
         return [(o.events, o.frame.plots, o.frame.extras, o.frame.cells().tobytes()) for o in ill_fleet().outcomes()]
 
-    usual = results()
+    baseline = results()
     monkeypatch.setattr("oddwatch.fleet.peers.group._TWO_THREADS", 1)
     monkeypatch.setattr("oddwatch_scoring.robust._SELECT_FROM", 1)
-    assert results() == usual
-    assert any(events for events, *_ in usual)
+    assert results() == baseline
+    assert any(events for events, *_ in baseline)

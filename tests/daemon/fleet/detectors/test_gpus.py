@@ -1,4 +1,4 @@
-"""Scrapes of dcgm-exporter, from their text to the alerts."""
+"""These tests follow simulated scrapes of dcgm-exporter from their text to the alerts."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def cluster(step=120, nodes=6, gpus=2, **options):
 
 
 def field(name, value, healthy=0.0, node=2, gpu=1):
-    """`value(minute)` is the reading of one GPU, and `healthy` that of all the others."""
+    """Return a tamper function under which one GPU reads `value(minute)` in this field, and all others `healthy`."""
 
     def tamper(minute, fields):
         fields[name] = np.full_like(fields["GPU_TEMP"], healthy)
@@ -46,10 +46,10 @@ def minute_of(event):
     ],
 )
 def test_an_error_pages_for_its_node_alone_and_says_what_to_do(name, value, severity, words):
-    made = cluster().run(14, field(name, value))
-    assert made.told == [("firing", severity, ["gpu03"])]
-    assert words in made.pages[0].summary
-    assert [finding.broken for finding in made.pipeline.alerts.findings(made.pages[0].id)] == [severity == "critical"]
+    gpus = cluster().run(14, field(name, value))
+    assert gpus.told == [("firing", severity, ["gpu03"])]
+    assert words in gpus.pages[0].summary
+    assert [finding.broken for finding in gpus.pipeline.alerts.findings(gpus.pages[0].id)] == [severity == "critical"]
 
 
 @pytest.mark.parametrize(
@@ -73,34 +73,34 @@ def test_a_code_that_never_clears_stops_paging_and_pages_again_when_it_returns()
     def code(minute):
         return 0 if minute < 10 or 240 <= minute < 270 else 45 if 30 <= minute < 60 else 48
 
-    made = cluster(300).run(290, field("XID_ERRORS", code))
-    assert [(event.state, minute_of(event) // 30) for event in made.pages] == [
+    gpus = cluster(300).run(290, field("XID_ERRORS", code))
+    assert [(event.state, minute_of(event) // 30) for event in gpus.pages] == [
         ("firing", 0),
         ("resolved", 6),
         ("firing", 9),
     ]
-    assert made.pages[1].outcome == "expired"
-    assert any("has not cleared" in event.summary and event.severity == "info" for event in made.events)
+    assert gpus.pages[1].outcome == "expired"
+    assert any("has not cleared" in event.summary and event.severity == "info" for event in gpus.events)
 
 
 def test_a_code_that_is_withdrawn_has_cleared_and_may_return():
-    made = cluster(300).run(70, field("XID_ERRORS", lambda m: np.nan if 10 <= m < 60 else 48, healthy=np.nan))
-    assert [event.state for event in made.pages] == ["firing", "resolved", "firing"]
+    gpus = cluster(300).run(70, field("XID_ERRORS", lambda m: np.nan if 10 <= m < 60 else 48, healthy=np.nan))
+    assert [event.state for event in gpus.pages] == ["firing", "resolved", "firing"]
 
 
 def test_an_accepted_error_stays_resolved():
-    made, failed = cluster(), field("ROW_REMAP_FAILURE", lambda m: 1)
-    (outcome,) = made.run(4, failed).pipeline.apply(Accept(0, made.pages[0].id))
+    gpus, failed = cluster(), field("ROW_REMAP_FAILURE", lambda m: 1)
+    (outcome,) = gpus.run(4, failed).pipeline.apply(Accept(0, gpus.pages[0].id))
     assert [event.state for event in outcome.events] == ["resolved"]
-    assert len(made.run(10, failed).pages) == 1
+    assert len(gpus.run(10, failed).pages) == 1
 
 
 def test_one_code_on_many_nodes_is_one_incident_and_another_code_is_another():
     def tamper(minute, fields):
         fields["XID_ERRORS"][:6, 0], fields["XID_ERRORS"][6, 1] = 119 * (minute >= 4), 79 * (minute >= 4)
 
-    made = cluster(nodes=10).run(8, tamper)
-    assert sorted(len(event.entities) for event in made.pages) == [1, 6]
+    gpus = cluster(nodes=10).run(8, tamper)
+    assert sorted(len(event.entities) for event in gpus.pages) == [1, 6]
 
 
 @pytest.mark.parametrize("blank", [np.nan, 2147483634, 140737488355330])
@@ -109,9 +109,9 @@ def test_a_gpu_whose_last_code_outlives_its_readings_is_lost(blank):
         for name in fields.keys() - {"XID_ERRORS"}:
             fields[name][2, 1] = blank if minute >= 6 else fields[name][2, 1]
 
-    made = cluster().run(20, tamper)
-    assert made.told == [("firing", "warning", ["gpu03"])]
-    assert "gpu1 has sent no reading" in made.pages[0].summary
+    gpus = cluster().run(20, tamper)
+    assert gpus.told == [("firing", "warning", ["gpu03"])]
+    assert "gpu1 has sent no reading" in gpus.pages[0].summary
 
 
 def test_a_card_with_no_thermometer_in_its_memory_is_no_sensor_fault():
@@ -139,10 +139,10 @@ def test_a_slow_or_hot_gpu_is_found_among_jobs(name, change, words):
     def tamper(minute, fields):
         fields[name][2, 1] = change(fields[name][2, 1]) if minute >= 30 else fields[name][2, 1]
 
-    made = cluster(nodes=16, busy=1).run(60, tamper)
-    assert made.told == [("firing", "warning", ["gpu03"])]
-    assert words in made.pages[0].summary
-    assert made.pages[0].sensors == [f"DCGM_FI_DEV_{name}_1_nvidia1"]
+    gpus = cluster(nodes=16, busy=1).run(60, tamper)
+    assert gpus.told == [("firing", "warning", ["gpu03"])]
+    assert words in gpus.pages[0].summary
+    assert gpus.pages[0].sensors == [f"DCGM_FI_DEV_{name}_1_nvidia1"]
 
 
 @pytest.mark.slow
@@ -150,9 +150,9 @@ def test_a_slow_or_hot_gpu_is_found_among_jobs(name, change, words):
     ("options", "groups"), [({"busy": 0.2, "seed": 4}, [20]), ({"cards": (H100, H100, H100, A100), "seed": 7}, [5, 15])]
 )
 def test_jobs_page_no_one_and_each_model_of_gpu_is_a_group(options, groups):
-    made = cluster(300, 20, 4, **options).run(600)
-    assert not made.pages
-    assert sorted(group["nodes"] for group in made.pipeline.decided()[1]) == groups
+    gpus = cluster(300, 20, 4, **options).run(600)
+    assert not gpus.pages
+    assert sorted(group["nodes"] for group in gpus.pipeline.decided()[1]) == groups
 
 
 @pytest.mark.parametrize(
@@ -183,5 +183,5 @@ def test_the_config_turns_a_rule_off_and_makes_any_counter_one():
         field("XID_ERRORS", lambda m: 79)(minute, fields)
         field("OWN", lambda m: m, node=4)(minute, fields)
 
-    made = cluster(sensor={"*XID*": {"bad": "none"}, "*OWN*": {"role": "error"}}).run(6, tamper)
-    assert made.told == [("firing", "warning", ["gpu05"])]
+    gpus = cluster(sensor={"*XID*": {"bad": "none"}, "*OWN*": {"role": "error"}}).run(6, tamper)
+    assert gpus.told == [("firing", "warning", ["gpu05"])]

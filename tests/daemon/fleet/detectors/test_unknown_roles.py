@@ -1,9 +1,10 @@
-"""Drives with a latency and a throughput, which wander with the work."""
+"""This test checks the rule `unexplained` on drives whose latency and throughput wander with the work."""
 
 import numpy as np
 import pytest
 
 from oddwatch.model.step import Step
+from oddwatch_collectors.times import MINUTE_MS
 from tests.rig.room import START, Room
 
 DRIVES = [f"drive{number:03}" for number in range(120)]
@@ -26,5 +27,5 @@ def test_only_what_is_large_and_lasting_pages(sensors):
     latency[:, 3] *= 6
     latency[100:, 90] *= 5
     for minute, values in enumerate(np.stack((latency.round(1), (3e7 * work).round()), axis=2)):
-        room.score(Step(START + 60_000 * minute, DRIVES, sensors, values, {}, {}, {}))
-    assert [told[::2] for told in room.told] == [("firing", ["drive003"]), ("firing", ["drive090"])]
+        room.score(Step(START + MINUTE_MS * minute, DRIVES, sensors, values, {}, {}, {}))
+    assert [(state, nodes) for state, _, nodes in room.told] == [("firing", ["drive003"]), ("firing", ["drive090"])]

@@ -1,4 +1,6 @@
-"""Roles that no name gives are found from how the nodes differ, and only where the nodes show them."""
+"""These tests check that roles which no name gives are inferred from how the nodes differ, and only where that
+shows.
+"""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ ROLES = ["temperature", "temperature", "inlet", "fan", "fan", "power"]
 
 
 def servers(seed=0, count=40, busy=None):
-    """Two sockets, an inlet, two fans and the power."""
+    """Return made-up readings of two sockets, an inlet, two fans and the power, with a row for each node."""
     random = np.random.default_rng(seed)
     work = random.uniform(0, 1, count) if busy is None else np.full(count, busy)
     inlet, fans = random.normal(20, 1.5, count), random.normal(6000, 500, count) + 2000 * work

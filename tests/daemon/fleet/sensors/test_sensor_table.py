@@ -1,4 +1,4 @@
-"""What sensors are taken for. The names are as their vendors' controllers and exporters spell them."""
+"""These tests check each sensor's role, part and causes. The names are spelled as vendors and exporters spell them."""
 
 import numpy as np
 import pytest
@@ -144,8 +144,8 @@ def test_config_overrules():
 
 def drivers(*names):
     sensors = [table().describe(name) for name in names]
-    wiring = SensorCauses(sensors, [True] * len(names), [True] * len(names))
-    return {names[part.column]: ([names[column] for column in part.drivers], part.shared) for part in wiring.heated}
+    causes = SensorCauses(sensors, [True] * len(names), [True] * len(names))
+    return {names[part.column]: ([names[column] for column in part.drivers], part.shared) for part in causes.heated}
 
 
 def test_a_part_is_driven_by_the_nearest_measure_of_its_power():
