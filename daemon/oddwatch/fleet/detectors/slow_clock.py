@@ -22,7 +22,8 @@ class SlowClock(RatioRule):
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
         power = view.wiring.clocked_gpus[deviation.target].power
-        return f", given that it is busy and draws {view.sensors[power].show(view.beat.values[deviation.row, power])}"
+        watts = view.beat.values[deviation.row, power]
+        return f", given that it is busy and draws {view.sensors[power].show(watts)}"
 
     def wait(self, deviation: Deviation) -> Wait:
         return self.WAIT

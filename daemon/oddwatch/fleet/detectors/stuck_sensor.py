@@ -76,7 +76,7 @@ class StuckSensor(GroupDetector):
 
     def _finding(self, view: GroupView, row: int, column: int) -> Finding:
         entity, sensor = view.entities.names[row], view.sensors[column]
-        still = view.beat.still[row]
+        reading, still = view.beat.values[row, column], view.beat.still[row]
         other_parts_move = (still[with_role(view.sensors, *HEATED)] < still[column] / 2).any()
         return Finding(
             rule=self.rule,
@@ -85,7 +85,7 @@ class StuckSensor(GroupDetector):
             entities=(entity,),
             part=sensor.name,
             sensors=(sensor.name,),
-            summary=f"{entity}: {sensor.name} is stuck: it has read {sensor.show(view.beat.values[row, column])} for "
+            summary=f"{entity}: {sensor.name} is stuck: it has read {sensor.show(reading)} for "
             f"{format_duration(still[column])}, while it should have ranged from "
             f"{sensor.show(float(self.low[row, column]))} to {sensor.show(float(self.high[row, column]))}.",
             wait=self.WAIT if other_parts_move else self.ALL_STILL_WAIT,

@@ -27,7 +27,8 @@ class WeakGpu(RatioRule):
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
         _, work = view.wiring.gpu_power_and_work[deviation.target]
-        return f", given {view.sensors[work].name} at {view.sensors[work].show(view.beat.values[deviation.row, work])}"
+        sensor = view.sensors[work]
+        return f", given {sensor.name} at {sensor.show(view.beat.values[deviation.row, work])}"
 
     def wait(self, deviation: Deviation) -> Wait:
         return self.WAIT
