@@ -27,6 +27,7 @@ def test_jobs_on_some_parts_pauses_reboots_a_drain_and_a_job_on_every_node_are_n
 
 
 @KINDS
+@pytest.mark.slow
 def test_a_node_that_was_ill_from_the_start(hardware):
     node = f"{hardware.prefix}-1-7"
     room = Room(300, {hardware: 48}).ail("heatsink", node).run(240)

@@ -20,6 +20,7 @@ def test_a_fan_that_never_turned_is_dead_unless_its_bay_is_often_empty():
     assert len(room.run(120, bays).pages) == 1
 
 
+@pytest.mark.slow
 def test_a_cards_fan_may_rest_while_it_is_idle_and_cool_but_not_while_it_works():
     def cards(minute, table):
         warm = table.columns["gpu0_temp"]
@@ -52,12 +53,14 @@ def test_a_stuck_sensor():
 
 
 @pytest.mark.parametrize("step", [30, 300])
+@pytest.mark.slow
 def test_a_frozen_controller(step):
     room = Room(step, {AIR: 24}).ail("frozen", NODE, 30).run(110)
     assert room.told == [("firing", "sensor_fault", [NODE])]
     assert "seems frozen" in room.pages[0].summary
 
 
+@pytest.mark.slow
 def test_a_gpu_that_draws_too_little_for_its_work():
     room = Room(300, {GPU: 48}).ail("capped", GPU_NODE, 30).run(240)
     assert (room.told, room.pages[0].sensors) == ([("firing", "outlier", [GPU_NODE])], ["gpu0_power"])

@@ -151,6 +151,7 @@ def test_one_rack_shifts():
     assert (event.kind, event.entities, event.labels["rack"]) == ("fleet_shift", [], "2")
 
 
+@pytest.mark.slow
 def test_a_job_on_the_whole_fleet_pages_no_one():
     fleet = Fleet()
     for sensor, change in (("cpu1_temp", 14), ("cpu2_temp", 10), ("power", 100), *((fan, 350) for fan in FANS)):
@@ -276,6 +277,7 @@ def test_fans_in_percent_and_rpm_are_never_pooled():
     assert fleet.events() == []
 
 
+@pytest.mark.slow
 def test_a_flat_sensor_that_moves_by_a_degree_raises_nothing():
     fleet = Fleet()
     fleet.cube[:] = fleet.cube[0, 0]
@@ -293,6 +295,7 @@ def test_a_tiny_fleet_has_defined_results(nodes, sensors):
     assert np.isfinite([*(plot.outlying for plot in frame.plots), *frame.entropy.values(), *frame.z.ravel()]).all()
 
 
+@pytest.mark.slow
 def test_sensors_that_come_and_go():
     fleet = Fleet()
     fleet.cube[fleet.at(None, "power", 0, 10)] = fleet.cube[fleet.at(None, "fan4_rpm", 25)] = np.nan
@@ -317,6 +320,7 @@ def test_gpu_nodes_are_not_judged_against_cpu_nodes(by, tmp_path):
     assert {plot.group for plot in fleet.outcomes(**settings)[-1].frame.plots} == {"gpu", "other"}
 
 
+@pytest.mark.slow
 def test_persist_for_outwaits_a_brief_fault():
     fleet = Fleet()
     fleet.cube[fleet.at(NODE, "cpu1_temp", 20, 25)] += 15

@@ -106,6 +106,7 @@ def test_a_name_that_arrives_late_replaces_the_guess():
     assert [sensors[2].role, sensors[5].role, sensors[6].role] == ["temperature", "power", "inlet"]
 
 
+@pytest.mark.slow
 def test_a_room_of_unnamed_sensors_pages_for_its_ill_node_and_for_no_job():
     def rename(minute, table):
         table.columns = {f"s{place}": table.columns[name] for place, name in enumerate(sorted(table.columns))}
