@@ -1,3 +1,5 @@
+"""These tests check how a config file is read, how its mistakes are reported, and that the manual agrees with it."""
+
 import re
 
 import pytest
@@ -12,6 +14,7 @@ from tests.rig.daemon import FLEET, FLIGHTS, oddwatch
 from tests.rig.needs import ROOT
 
 MQTT = '[[stream.collector]]\ntype = "mqtt"\nurl = "mqtt://127.0.0.1"\ntopics = ["hpc/#"]\n'
+WEBHOOK = '[[notifier]]\ntype = "webhook"\nurl = "http://127.0.0.1:1"\n'
 RECORDS = '[[stream]]\nname = "s"\nkind = "records"\ncategories = ["depot"]\nnumbers = ["hours"]\n'
 
 
@@ -49,6 +52,8 @@ def test_check_lists_every_error_with_its_key(tmp_path):
         (FLEET + 'name_pattern = "("', "stream[0].name_pattern: not a regular expression"),
         (FLEET + 'inventory = "c.toml"', "stream[0].inventory: "),
         (FLEET + '[[notifier]]\ntype = "webhook"\nurl = "x"', "notifier[0].url: expected a URL"),
+        (FLEET + '[[notifier]]\ntype = "pigeon"', "type: must be one of 'alertmanager', 'webhook', 'apprise', 'mqtt'"),
+        (FLEET + WEBHOOK + 'rules = ["limit", "hot"]', "notifier[0].rules[1]: must be 'hot_part', "),
         (FLEET + '[[notifier]]\ntype = "apprise"\nurls = ["x"]', "Apprise cannot use URL number 1"),
         ('[server]\nlisten = "0.0.0.0:9750"\n' + FLEET, "set [server.tokens], or allow_unauthenticated"),
         ('[server.tokens]\nadmin = "short"\n' + FLEET, "server.tokens: the admin token must be 16 or more"),

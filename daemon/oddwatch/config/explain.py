@@ -1,4 +1,4 @@
-"""Say what is wrong with settings, key by key."""
+"""This module turns pydantic's validation errors into one plain line for each wrong key of a config."""
 
 import difflib
 from collections.abc import Iterator
@@ -14,30 +14,39 @@ _PLAIN_WORDS = {
     "model_attributes_type": "must be a table",
     "string_pattern_mismatch": "must be up to 64 letters, digits, dots, dashes or underscores",
 }
+_MIN_SIMILARITY = 0.7
+"""A known key is suggested for an unknown one if difflib rates them at least this alike. The value is a judgement."""
 
 
 def explain(model: type[BaseModel], error: ValidationError, document: Any) -> list[str]:
-    """A line for each mistake, with its key. No line quotes a value, since that might be a secret."""
-    lines: dict[str, str] = {}
+    """Return a line for each mistake in `document`, with its key. No line quotes a value, which might be a secret."""
+    messages: dict[str, str] = {}
     for detail in error.errors():
         key = _key(detail, document)
         message = _message(model, detail)
         # A value that fits no member of a union is reported once for each member.
-        lines[key] = f"{lines[key]}, or {message}" if key in lines else message
-    return [line for key, text in lines.items() for line in (f"{key}: {text}" if key else text).splitlines()]
+        messages[key] = f"{messages[key]}, or {message}" if key in messages else message
+    keyed = [f"{key}: {text}" if key else text for key, text in messages.items()]
+    return [line for text in keyed for line in text.splitlines()]
 
 
 def _key(detail: ErrorDetails, document: Any) -> str:
-    """Follow the error's path through the document, passing over the names that pydantic gives to unions."""
-    key, location = "", detail["loc"]
+    """Return the key of an error as a user writes it, such as `stream[0].step`, without pydantic's tags of unions."""
+    key = ""
+    location = detail["loc"]
     for index, part in enumerate(location):
-        last = index == len(location) - 1
+        is_last = index == len(location) - 1
         if isinstance(part, int) and isinstance(document, list):
-            key, document = f"{key}[{part}]", document[part]
+            key += f"[{part}]"
+            document = document[part]
         elif isinstance(document, dict):
-            tag = (part == document.get("type") and not last) or (index == 2 and location[0] == "stream")
-            if not tag and (part in document or (last and detail["type"] == "missing")):
-                key, document = f"{key}.{part}", document.get(part)
+            is_type_tag = part == document.get("type") and not is_last
+            is_kind_tag = index == 2 and location[0] == "stream"
+            if is_type_tag or is_kind_tag:
+                continue
+            if part in document or (is_last and detail["type"] == "missing"):
+                key += f".{part}"
+                document = document.get(part)
     if detail["type"].startswith("union_tag"):
         key += ".kind" if len(location) == 2 and location[0] == "stream" else ".type"
     return key.lstrip(".")
@@ -46,19 +55,19 @@ def _key(detail: ErrorDetails, document: Any) -> str:
 def _message(root: type[BaseModel], detail: ErrorDetails) -> str:
     if detail["type"] == "extra_forbidden":
         known = {name for model in models(root) for name in model.model_fields} - {detail["loc"][-1]}
-        close = difflib.get_close_matches(str(detail["loc"][-1]).lower(), known, 1, 0.7)
-        return "unknown key" + (f"; did you mean {close[0]}?" if close else "")
+        close = difflib.get_close_matches(str(detail["loc"][-1]).lower(), known, n=1, cutoff=_MIN_SIMILARITY)
+        return f"unknown key; did you mean {close[0]}?" if close else "unknown key"
     if detail["type"] == "union_tag_invalid":
         return f"must be one of {detail['ctx']['expected_tags']}"
     if detail["type"] == "union_tag_not_found":
         return "is required"
-    return _PLAIN_WORDS.get(detail["type"]) or detail["msg"].removeprefix("Value error, ").replace(
-        "Input should", "must"
-    )
+    if detail["type"] in _PLAIN_WORDS:
+        return _PLAIN_WORDS[detail["type"]]
+    return detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
 
 
 def models(annotation: Any) -> Iterator[type[BaseModel]]:
-    """Every model that a type holds, at any depth."""
+    """Yield every pydantic model that a type holds, at any depth."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
         for field in annotation.model_fields.values():

@@ -1,4 +1,4 @@
-"""Read a config file, and say everything that is wrong with it."""
+"""This module reads a TOML config file into a `Config`, or raises an error that lists every mistake in the file."""
 
 import logging
 import tomllib
@@ -15,8 +15,8 @@ from oddwatch_collectors.files.containers.text import Text
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    guessed = f"{path} is not UTF-8, so it is read as Windows-1252"
-    text = "".join(Text(path, None, lambda _: logging.getLogger("oddwatch.input").warning(guessed)).lines())
+    encoding_warning = f"{path} is not UTF-8, so it is read as Windows-1252"
+    text = "".join(Text(path, None, lambda _: logging.getLogger("oddwatch.input").warning(encoding_warning)).lines())
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -26,16 +26,22 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def load_state_dir(path: Path) -> Path:
-    """Only that key, so that a backup needs no access to the secrets that the rest may name."""
+    """Return the config's `server.state_dir`.
+
+    No other key is validated, so a backup needs no access to the secret files that the config may name.
+    """
     server = _read_toml(path).get("server")
-    given = {"state_dir": server["state_dir"]} if isinstance(server, dict) and "state_dir" in server else {}
+    table = {}
+    if isinstance(server, dict) and "state_dir" in server:
+        table["state_dir"] = server["state_dir"]
     try:
-        return Server.model_validate(given, context={"folder": path.parent}).state_dir
+        return Server.model_validate(table, context={"folder": path.parent}).state_dir
     except ValidationError:
         raise InputError(f"{path}: server.state_dir: must be a path") from None
 
 
 def load_config(path: Path) -> Config:
+    """Return the validated config, or raise InputError with a line for each mistake."""
     document = _read_toml(path)
     try:
         return Config.model_validate(document, context={"folder": path.parent})

@@ -1,51 +1,48 @@
-"""The whole configuration."""
+"""`Config` is the model of a whole config file: the server, the streams, the notifiers and Ray."""
 
 from collections import Counter
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Field, model_validator
 
-from oddwatch.config.fleet import FleetStream
-from oddwatch.config.notifiers import AnyNotifier
+from oddwatch.config.any_stream import TaggedStream
 from oddwatch.config.ray import RaySettings
-from oddwatch.config.records import RecordStream
 from oddwatch.config.server import Server
+from oddwatch.notify.receivers.registry import AnyNotifier
 from oddwatch_collectors.settings import Settings
 
+# <old names>
+from oddwatch.config.any_stream import AnyStream as AnyStream  # isort: skip
 
-def _kind(stream: Any) -> Any:
-    return (
-        stream.get("kind", "records" if "preset" in stream else "fleet")
-        if isinstance(stream, dict)
-        else getattr(stream, "kind", "fleet")
-    )
-
-
-AnyStream = FleetStream | RecordStream
-_TaggedStream = Annotated[
-    Annotated[FleetStream, Tag("fleet")] | Annotated[RecordStream, Tag("records")], Discriminator(_kind)
-]
+# </old names>
 
 
 class Config(Settings):
+    """These are the top-level tables of the config file."""
+
     server: Server = Field(default_factory=dict, validate_default=True)
-    stream: list[_TaggedStream] = Field(min_length=1)
+    """The `[server]` table holds the daemon's own settings, such as its address and its state directory."""
+    stream: list[TaggedStream] = Field(min_length=1)
+    """Each `[[stream]]` table describes one fleet or one stream of records. At least one is required."""
     notifier: list[AnyNotifier] = []
+    """Each `[[notifier]]` table names a place that alerts are sent to, and chooses which alerts go there."""
     ray: RaySettings | None = None
+    """If the `[ray]` table is present, peer groups are scored by Ray's actors instead of in the daemon's process."""
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
+        """Require that streams and notifiers have unique names, and that notifiers name only streams that exist."""
         streams = [stream.name for stream in self.stream]
-        problems = [
-            f"{count} {what}s are named {name!r}; give each a name of its own"
-            for what, names in (("stream", streams), ("notifier", [n.title for n in self.notifier]))
-            for name, count in Counter(names).items()
-            if count > 1
-        ]
+        notifiers = [notifier.title for notifier in self.notifier]
+        problems = []
+        for table, names in (("stream", streams), ("notifier", notifiers)):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    problems.append(f"{count} {table}s are named {name!r}; give each a name of its own")
         for number, notifier in enumerate(self.notifier):
-            problems += [
-                f"notifier[{number}].streams: no stream is named {s!r}" for s in notifier.streams if s not in streams
-            ]
+            for name in notifier.streams:
+                if name not in streams:
+                    problems.append(f"notifier[{number}].streams: no stream is named {name!r}")
         if problems:
             raise ValueError("\n".join(problems))
         return self

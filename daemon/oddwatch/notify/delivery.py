@@ -1,4 +1,4 @@
-"""The receivers of the present config, and the tasks that send each its notices."""
+"""`Delivery` builds the receivers of the present config, runs a sender task for each, and swaps them on a reload."""
 
 import asyncio
 import logging
@@ -8,148 +8,180 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from oddwatch.config.notifiers import Notifier
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import Linker, Receiver
-from oddwatch.notify.receiver_identity import Candidate, ReceiverRecord, assign_queues, load_receivers, save_receivers
-from oddwatch.notify.receivers.registry import make_receivers
+from oddwatch.notify.receiver_identity import (
+    ReceiverCandidate,
+    ReceiverRecord,
+    assign_queues,
+    load_receivers,
+    save_receivers,
+)
 from oddwatch.notify.router import AlertRouter
 from oddwatch.notify.sender import ReceiverQueue
 from oddwatch.store.state.database import State
 
 log = logging.getLogger("oddwatch")
 
-_RESTART_SECONDS = 30
+# These times are judgements. The last three trade a quick reload or stop against fewer notifications sent twice.
+_RESTART_INTERVAL_S = 30
 """A task that has died is started again, but no sooner than this after its last start."""
-_CANCEL_SECONDS = 0.5
-_FLUSH_SECONDS, _FLUSH_POLL_SECONDS = 0.5, 0.05
+_CANCEL_TIMEOUT_S = 0.5
+_FLUSH_TIMEOUT_S = 0.5
+_FLUSH_POLL_S = 0.05
 
 
 @dataclass(eq=False)
 class Route:
-    """One receiver, with its queue and its task."""
+    """A route is one receiver with its notifier, its queue and its sender task."""
 
     name: str
-    """Its place in the config, such as `apprise/2`. The status, the metrics and the log call it so."""
+    """The status, the metrics and the log use this name, which is the position in the config, such as `apprise/2`."""
     notifier: Notifier
     receiver: Receiver
-    lane: ReceiverQueue
+    queue: ReceiverQueue
     task: asyncio.Task[None] | None = None
-    started: float = 0.0
+    started_at: float = 0.0
+    """This is the monotonic time at which the task was last started."""
 
     @property
     def has_died(self) -> bool:
+        """Return whether the task has ended without being cancelled."""
         return self.task is not None and self.task.done() and not self.task.cancelling()
 
     @property
     def is_up(self) -> bool:
-        """Whether its task runs, and its last attempt did not fail."""
-        return not (self.has_died or self.lane.error or self.lane.rejected)
+        """Return whether the task is alive and its last attempt did not fail."""
+        return not (self.has_died or self.queue.error or self.queue.rejection)
 
     def sends_like(self, other: "Route") -> bool:
-        return self.receiver.address == other.receiver.address and _settings(self.notifier) == _settings(other.notifier)
+        """Return whether another route has the same address and the same settings for sending."""
+        return self.receiver.address == other.receiver.address and _sending_settings(
+            self.notifier
+        ) == _sending_settings(other.notifier)
 
     def status(self) -> dict[str, Any]:
+        """Return the receiver's entry in the API's status."""
         return {
             "name": self.name,
             "up": self.is_up,
-            "waiting": len(self.lane.waiting),
-            "oldest_seconds": round(self.lane.oldest_seconds, 3),
-            "error": "its delivery task has stopped" if self.has_died else self.lane.error or self.lane.rejected,
-        } | self.lane.tally.snapshot()
+            "waiting": len(self.queue.waiting),
+            "oldest_seconds": round(self.queue.oldest_seconds, 3),
+            "error": "its delivery task has stopped" if self.has_died else self.queue.error or self.queue.rejection,
+        } | self.queue.counters.snapshot()
+
+    # <old names>
+    lane = property(lambda self: self.queue)
+    # </old names>
 
 
 class DeliveryPlan(NamedTuple):
+    """A plan holds the routes of a new config before they are started, and the records of receivers to store."""
+
     routes: dict[str, Route]
-    roster: list[ReceiverRecord]
+    """This maps the name of each queue to its route."""
+    records: list[ReceiverRecord]
 
 
 class Delivery:
-    """It is used on the event loop, except for `plan`."""
+    """`Delivery` owns the sender tasks. Its methods are called on the event loop, except for `plan`."""
 
-    def __init__(self, state: State, hub: AlertRouter, link: Linker) -> None:
-        self._state, self._hub, self._link = state, hub, link
-        self._roster = load_receivers(state)
+    def __init__(self, state: State, router: AlertRouter, link: Linker) -> None:
+        self._state = state
+        self._router = router
+        self._link = link
+        self._records = load_receivers(state)
         self.routes: dict[str, Route] = {}
-        """By the name of the queue."""
+        """This maps the name of each queue to its route."""
 
     @property
     def problem(self) -> str | None:
-        """Why this daemon cannot deliver. Anyone may read it, so it names no receiver."""
+        """Return why the daemon cannot deliver, or None. The text needs no token to read, so it names no receiver."""
         dead = sum(route.has_died for route in self.routes.values())
         return f"delivery to {dead} of {len(self.routes)} receivers has stopped" if dead else None
 
     def plan(self, notifiers: Sequence[Notifier]) -> DeliveryPlan:
-        """Build the receivers of a config and find their queues, without changing what runs. It blocks."""
+        """Build the receivers of a config and find their queues, without changing what runs. This call blocks."""
         built = []
         for notifier in notifiers:
-            receivers = make_receivers(notifier, self._link)
+            receivers = notifier.named_receivers(self._link)
             for name, receiver in receivers.items():
-                new = Candidate(name, notifier, receiver.address, self._state.identity, only_one=len(receivers) == 1)
-                built.append((new, notifier, receiver))
-        outbox, told = self._hub.outbox, {entry.queue for entry in self._roster if self._hub.told(entry.queue)}
-        roster = assign_queues([new for new, _, _ in built], self._roster, outbox.waiting().keys(), told)
+                candidate = ReceiverCandidate(
+                    name, notifier, receiver.address, self._state.identity, only_one=len(receivers) == 1
+                )
+                built.append((candidate, notifier, receiver))
+        outbox = self._router.outbox
+        notified = {record.queue for record in self._records if self._router.last_sent(record.queue)}
+        records = assign_queues(
+            [candidate for candidate, _, _ in built], self._records, outbox.waiting().keys(), notified
+        )
         routes = {
-            new.entry.queue: Route(new.name, notifier, receiver, outbox.lane(new.entry.queue))
-            for new, notifier, receiver in built
+            candidate.record.queue: Route(candidate.name, notifier, receiver, outbox.queue(candidate.record.queue))
+            for candidate, notifier, receiver in built
         }
-        return DeliveryPlan(routes, roster)
+        return DeliveryPlan(routes, records)
 
     async def switch(self, plan: DeliveryPlan) -> None:
-        """Put a plan in force, or raise and leave the present one."""
+        """Put a plan in force, or raise and leave the present plan in force."""
         try:
-            await asyncio.to_thread(self._route, plan)
+            await asyncio.to_thread(self._apply, plan)
         except Exception:
-            await asyncio.to_thread(self._route, DeliveryPlan(self.routes, self._roster))
+            await asyncio.to_thread(self._apply, DeliveryPlan(self.routes, self._records))
             raise
-        # Cancelling a request could send its notice twice, so a receiver that works and is unchanged keeps its task.
+        # Cancelling a request could send a notification twice, so a working, unchanged receiver keeps its task.
         ending = dict(self.routes)
-        for queue, new in plan.routes.items():
-            if (old := ending.get(queue)) and old.is_up and old.sends_like(new):
-                new.receiver, new.task, new.started = old.receiver, old.task, old.started
-                del ending[queue]
+        for name, new in plan.routes.items():
+            if (old := ending.get(name)) and old.is_up and old.sends_like(new):
+                new.receiver = old.receiver
+                new.task = old.task
+                new.started_at = old.started_at
+                del ending[name]
         await _cancel(list(ending.values()))
-        self.routes, self._roster = plan
-        for queue, route in self.routes.items():
-            route.lane.tally.name = f"notifier {route.name}"
+        self.routes, self._records = plan
+        for name, route in self.routes.items():
+            route.queue.counters.name = f"notifier {route.name}"
             if route.task is None:
-                self._start(queue, route)
-        for queue, count in self._hub.outbox.waiting().items():
-            if queue not in self.routes:
-                log.warning("%d notices are kept for a receiver that is not in the config, once %s", count, queue)
+                self._start(name, route)
+        for name, count in self._router.outbox.waiting().items():
+            if name not in self.routes:
+                log.warning("%d notifications are kept for the receiver %s, which has left the config", count, name)
 
     def restart_dead(self) -> None:
-        for queue, route in self.routes.items():
-            if route.has_died and time.monotonic() - route.started >= _RESTART_SECONDS:
-                self._start(queue, route)
+        """Start each task that has died again, unless it was started only a short time ago."""
+        for name, route in self.routes.items():
+            if route.has_died and time.monotonic() - route.started_at >= _RESTART_INTERVAL_S:
+                self._start(name, route)
 
     async def stop(self) -> None:
-        """Give the receivers that work a moment to take what waits, and then close their connections."""
-        for _ in range(round(_FLUSH_SECONDS / _FLUSH_POLL_SECONDS)):
-            if any(route.lane.waiting and not route.lane.error for route in self.routes.values()):
-                await asyncio.sleep(_FLUSH_POLL_SECONDS)
+        """Give the working receivers a moment to accept what is queued, and then close all connections."""
+        for _ in range(round(_FLUSH_TIMEOUT_S / _FLUSH_POLL_S)):
+            if any(route.queue.waiting and not route.queue.error for route in self.routes.values()):
+                await asyncio.sleep(_FLUSH_POLL_S)
         await _cancel(list(self.routes.values()))
 
-    def _route(self, plan: DeliveryPlan) -> None:
-        save_receivers(self._state, plan.roster)
-        self._hub.route({queue: route.notifier for queue, route in plan.routes.items()})
+    def _apply(self, plan: DeliveryPlan) -> None:
+        """Store the plan's records of receivers, and give the router the plan's routes."""
+        save_receivers(self._state, plan.records)
+        self._router.set_routes({name: route.notifier for name, route in plan.routes.items()})
 
-    def _start(self, queue: str, route: Route) -> None:
-        route.lane.rejected, route.started = None, time.monotonic()
+    def _start(self, name: str, route: Route) -> None:
+        route.queue.rejection = None
+        route.started_at = time.monotonic()
         route.task = asyncio.create_task(
-            self._hub.outbox.deliver(queue, route.receiver, partial(self._hub.told, queue))
+            self._router.outbox.deliver(name, route.receiver, partial(self._router.last_sent, name))
         )
-        route.task.add_done_callback(partial(_report_death, route.lane))
+        route.task.add_done_callback(partial(_report_death, route.queue))
 
 
-def _settings(notifier: Notifier) -> dict[str, Any]:
+def _sending_settings(notifier: Notifier) -> dict[str, Any]:
     """Return the settings that affect how one of the notifier's receivers sends."""
     return notifier.model_dump(exclude={"name", "streams", "kinds", "min_severity", "urls", "urls_file"})
 
 
-def _report_death(lane: ReceiverQueue, task: asyncio.Task[None]) -> None:
+def _report_death(queue: ReceiverQueue, task: asyncio.Task[None]) -> None:
     if not task.cancelling():
         cause = "CancelledError" if task.cancelled() else type(task.exception()).__name__
-        lane.tally.error(f"its delivery task stopped with {cause}, and will be started again")
+        queue.counters.error(f"its delivery task stopped with {cause}, and will be started again")
 
 
 async def _cancel(routes: list[Route]) -> None:
@@ -157,4 +189,4 @@ async def _cancel(routes: list[Route]) -> None:
     for task in tasks:
         task.cancel()
     if tasks:
-        await asyncio.wait(tasks, timeout=_CANCEL_SECONDS)
+        await asyncio.wait(tasks, timeout=_CANCEL_TIMEOUT_S)

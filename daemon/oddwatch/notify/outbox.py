@@ -1,4 +1,4 @@
-"""A durable queue of notices for each receiver."""
+"""`Outbox` keeps a durable queue of notifications for each receiver. The router fills it, and senders empty it."""
 
 import itertools
 from collections.abc import Callable
@@ -9,48 +9,58 @@ from oddwatch.model.event import AlertEvent
 from oddwatch.notify.receiver import Notification, Receiver
 from oddwatch.notify.sender import QueuedNotification, ReceiverQueue, Sender
 from oddwatch.store.database import Statement
+from oddwatch.store.state import outbox as outbox_table
 from oddwatch.store.state.database import State
 
 MAX_WAITING = 100_000
+"""A queue holds at most this many notifications. The bound is a judgement, which trades memory for a longer outage."""
 
 
 class Outbox:
-    """A notice is deleted only after it has been sent: a duplicate is better than a loss."""
+    """`Outbox` holds the queues in memory and in the store.
+
+    A notification is deleted only after it has been sent, since a duplicate is better than a loss.
+    """
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._lanes: dict[str, ReceiverQueue] = {}
-        last = 0
-        for last, name, blob in state.database.rows("SELECT number, lane, notice FROM outbox ORDER BY number"):
-            self.lane(name).waiting.append(QueuedNotification(last, msgspec.json.decode(blob, type=Notification)))
-            self.lane(name).tally.count(received=1)
-        self._numbers = itertools.count(last + 1)
+        self._queues: dict[str, ReceiverQueue] = {}
+        last_number = 0
+        for last_number, name, blob in outbox_table.load(state.database):
+            queue = self.queue(name)
+            queue.waiting.append(QueuedNotification(last_number, msgspec.json.decode(blob, type=Notification)))
+            queue.counters.count(received=1)
+        self._numbers = itertools.count(last_number + 1)
 
-    def lane(self, name: str) -> ReceiverQueue:
-        return self._lanes.get(name) or self._lanes.setdefault(name, ReceiverQueue(name))
+    def queue(self, name: str) -> ReceiverQueue:
+        """Return the queue of this name, which is created if it is new."""
+        return self._queues.get(name) or self._queues.setdefault(name, ReceiverQueue(name))
 
     def waiting(self) -> dict[str, int]:
-        """Return how many notices each queue holds, if any. Those of a receiver that has left the config are kept."""
-        return {name: len(lane.waiting) for name, lane in self._lanes.copy().items() if lane.waiting}
+        """Return the length of each queue that is not empty, even if its receiver has left the config."""
+        return {name: len(queue.waiting) for name, queue in self._queues.copy().items() if queue.waiting}
 
-    def put(self, notices: list[tuple[str, Notification]], together_with: list[Statement]) -> None:
-        numbered = []
-        for name, notice in notices:
-            lane = self.lane(name)
-            lane.tally.count(received=1)
-            if len(lane.waiting) >= MAX_WAITING:
-                lane.tally.drop("queue_full", f"{MAX_WAITING:,} notices are already waiting")
-            else:
-                numbered.append((next(self._numbers), name, notice))
-        rows = [("INSERT INTO outbox VALUES (?, ?, ?)", (n, name, msgspec.json.encode(o))) for n, name, o in numbered]
-        self._state.write([*together_with, *rows])
-        for number, name, notice in numbered:
-            self.lane(name).waiting.append(QueuedNotification(number, notice))
-            self.lane(name).wake()
+    def put(self, notifications: list[tuple[str, Notification]], together_with: list[Statement]) -> None:
+        """Add each notification to the queue that is named with it, in one transaction with `together_with`."""
+        accepted = []
+        statements = list(together_with)
+        for name, notification in notifications:
+            queue = self.queue(name)
+            queue.counters.count(received=1)
+            if len(queue.waiting) >= MAX_WAITING:
+                queue.counters.drop("queue_full", f"{MAX_WAITING:,} notifications are already waiting")
+                continue
+            number = next(self._numbers)
+            accepted.append((queue, QueuedNotification(number, notification)))
+            statements.append(outbox_table.insert(number, name, msgspec.json.encode(notification)))
+        self._state.write(statements)
+        for queue, queued in accepted:
+            queue.waiting.append(queued)
+            queue.wake()
 
     async def deliver(self, name: str, receiver: Receiver, firing: Callable[[], list[AlertEvent]]) -> None:
-        """Send a queue's notices until this is cancelled, and then close the receiver's connection."""
+        """Send a queue's notifications until the task is cancelled, and then close the receiver's connection."""
         try:
-            await Sender(self.lane(name), receiver, self._state).run(firing)
+            await Sender(self.queue(name), receiver, self._state).run(firing)
         finally:
             await receiver.close()

@@ -1,4 +1,7 @@
-"""What every place that notices go to has in common."""
+"""This module defines `Receiver`, the interface of a place that notifications go to, and the errors of a delivery.
+
+The class of the error tells `Sender` whether to retry the notification, to skip it for now, or to drop it.
+"""
 
 from collections.abc import Callable, Set
 
@@ -7,36 +10,44 @@ import msgspec
 from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import Severity
 
+Linker = Callable[[AlertEvent], str]
+"""A linker returns the full URL of an alert on the dashboard."""
+
 
 class Notification(msgspec.Struct, omit_defaults=True):
+    """A notification is an alert event on its way to one receiver. The outbox stores it as JSON."""
+
     event: AlertEvent
     previous: Severity | None = None
-    """What this receiver was last told of the alert."""
+    """This is the severity that the receiver was last sent for the alert, if it was sent any."""
     settled: set[str] = set()
-    """Where a receiver has several targets: those that have taken it, or rejected it for good."""
+    """If the receiver has several targets, these have accepted the notification or have rejected it permanently."""
 
 
 class DeliveryError(Exception):
-    """The receiver is down, or its settings are wrong, so any other notice would fail too. Holds no secret."""
+    """The receiver is down or its settings are wrong, so any other notification would fail too.
 
-    wait = 0.0
-    """The seconds that the receiver asked for before the next try."""
+    The message of this error and of its subclasses is logged and shown in the status, so it must hold no secret.
+    """
+
+    retry_after_s = 0.0
+    """The receiver has asked for a pause of this many seconds before the next try."""
 
 
 class AmbiguousFailure(DeliveryError):
-    """The receiver is up, and does not say whether this notice is to blame."""
+    """The receiver is up, and its reply does not say whether this notification is the cause of the failure."""
 
 
 class PermanentFailure(DeliveryError):
-    """This notice is to blame, so it is not tried again."""
+    """This notification is the cause of the failure, so it is not tried again."""
 
 
 class TooLarge(PermanentFailure):
-    pass
+    """The receiver has rejected the message for its size."""
 
 
 class PartialFailure(DeliveryError):
-    """Some of a receiver's targets are done with the notice, and these are not."""
+    """Some of the receiver's targets are done with the notification, and those in `targets` still need it."""
 
     def __init__(self, message: str, targets: Set[str]) -> None:
         super().__init__(message)
@@ -44,22 +55,22 @@ class PartialFailure(DeliveryError):
 
 
 class Receiver:
-    """One place that notices go to, in order."""
+    """A receiver is one address that notifications are sent to, in order. Each type of notifier has a subclass."""
 
     address: str
-    """The URL by which it is known again after the config has changed. It may hold secrets."""
-    refresh_interval: float | None = None
+    """The receiver is recognised by this URL after the config has changed. The URL may hold secrets."""
+    refresh_interval_s: float | None = None
+    """If this is set, `refresh` is called at this interval, in seconds."""
 
-    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
-        """Leaves out the targets that are down, as named by `PartialFailure`. Raises DeliveryError."""
+    async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
+        """Send one notification, or raise `DeliveryError`.
+
+        A receiver with several targets leaves out those in `down`, which an earlier `PartialFailure` has named.
+        """
         raise NotImplementedError
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
-        """For a receiver that forgets an alert unless it is told again."""
+        """Send the firing alerts again, if this receiver forgets an alert that is not repeated."""
 
     async def close(self) -> None:
-        """Close the connection that is kept between notices, if there is one."""
-
-
-Linker = Callable[[AlertEvent], str]
-"""Gives the full address of an alert on the dashboard."""
+        """Close the connection that is kept between notifications, if there is one."""

@@ -1,4 +1,8 @@
-"""The firing alerts of all streams, what operators have said about them, and who has been told."""
+"""`AlertRouter` holds the firing alerts of all streams, with their silences and acknowledgements.
+
+Streams publish their alert events to the router. It stores each event, queues the notifications that are due to each
+receiver, and broadcasts the change to websocket clients.
+"""
 
 import logging
 import secrets
@@ -11,9 +15,9 @@ from msgspec.structs import replace
 from oddwatch.alerts.new_findings import claims_of
 from oddwatch.alerts.silences import Matcher, Silence, SilenceIndex, mute
 from oddwatch.alerts.timeline import TimelineEntry, entries_for
-from oddwatch.config.notifiers import Notifier
 from oddwatch.model.event import AlertEvent
 from oddwatch.notify.firing_alert import Acknowledgement, Alert
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.outbox import Outbox
 from oddwatch.notify.receiver import Notification
 from oddwatch.notify.receiver_updates import notifications_for
@@ -27,125 +31,142 @@ from oddwatch_collectors.times import LATEST, format_time, now_ms, parse_time
 log = logging.getLogger("oddwatch.alerts")
 
 MAX_SILENCES = 1000
+"""This bounds the work of matching each finding against the silences. The value is a judgement."""
 
 
 class AlertRouter:
-    """Safe to use from several threads. Each change is one transaction with the notices that it causes.
+    """`AlertRouter` stores each change in one transaction with its notifications. Any thread may call it.
 
-    What a stream announces takes effect even if the store cannot be written. What a person asks for is stored first,
-    and raises PassingError and changes nothing if it cannot be.
+    An event that a stream publishes takes effect even if the store cannot be written. A change that a person asks for
+    is stored first; if that fails, `TransientError` is raised and nothing changes.
     """
 
-    def __init__(self, state: State, tell_clients: Callable[[str, dict[str, Any]], None]) -> None:
-        """`tell_clients` takes a stream and a websocket message."""
+    def __init__(self, state: State, broadcast: Callable[[str, dict[str, Any]], None]) -> None:
+        """Load the stored alerts, silences and queues. `broadcast` takes a stream's name and a websocket message."""
         self.outbox = Outbox(state)
         self.stream_times: dict[str, int] = {}
-        """The time of each stream's last step, at which a person's act enters a timeline."""
-        self._state, self._tell_clients = state, tell_clients
+        """This maps each stream to the time of its last step, which dates a person's action in a timeline."""
+        self._state = state
+        self._broadcast = broadcast
         self._lock = threading.RLock()
         self._routes: dict[str, Notifier] = {}
-        self._held: set[str] = set()
-        self._silences = {
-            one.id: one for one in map(Silence.model_validate_json, stored_alerts.silences(state.database))
+        self._held_streams: set[str] = set()
+        silences = map(Silence.model_validate_json, stored_alerts.silences(state.database))
+        self._silences = {silence.id: silence for silence in silences}
+        self._active_silences = {
+            silence.id: silence for silence in self._silences.values() if silence.is_active(now_ms())
         }
-        self._active = {one.id: one for one in self._silences.values() if one.is_active(now_ms())}
-        self._index = SilenceIndex(self._active.values())
+        self._index = SilenceIndex(self._active_silences.values())
         self._next_change = 0
-        """The time before which no silence starts or ends."""
+        """No silence starts or ends before this time, which is in milliseconds since the epoch."""
         self._alerts: dict[str, Alert] = {}
         self._statuses: dict[str, dict[str, Any]] = {}
-        """The status of each alert as clients were last told it."""
+        """This maps each alert's id to the status that was last broadcast."""
         for blob, started in stored_alerts.firing(state.database):
-            alert = Alert.decode(blob)
-            if started is not None and not alert.event.started:
-                alert.event = replace(alert.event, started=format_time(started))
+            alert = Alert.decode(blob, started)
             alert.muted = self._index.muted(alert.event, alert.findings)
-            self._alerts[alert.event.id], self._statuses[alert.event.id] = alert, alert.status()
+            self._alerts[alert.event.id] = alert
+            self._statuses[alert.event.id] = alert.status()
 
-    def route(self, routes: dict[str, Notifier]) -> None:
+    def set_routes(self, routes: dict[str, Notifier]) -> None:
+        """Replace the notifier of each queue, and send new receivers the alerts that are firing."""
         with self._lock:
             self._routes = routes
-            self._review(list(self._alerts.values()))
+            self._reevaluate(list(self._alerts.values()))
 
     def hold(self, stream: str, held: bool) -> None:
-        """While a stream is held, its alerts are recorded but not sent."""
+        """Hold or release a stream. While a stream is held, its alerts are recorded and only their endings are sent."""
         if held:
-            self._held.add(stream)
+            self._held_streams.add(stream)
             return
         with self._lock:
-            self._held.discard(stream)
-            self._review(self.alerts(stream))
+            self._held_streams.discard(stream)
+            self._reevaluate(self.alerts(stream))
 
     def is_held(self, stream: str) -> bool:
-        return stream in self._held
+        return stream in self._held_streams
 
     def alerts(self, stream: str | None = None) -> list[Alert]:
-        """Takes no lock, so that the event loop never waits for the disk."""
+        """Return the firing alerts of one stream or of all.
+
+        No lock is taken, so the event loop never waits for the disk.
+        """
         return [alert for alert in list(self._alerts.values()) if stream in (None, alert.event.stream)]
 
-    def find(self, alert: str) -> Alert | None:
-        return self._alerts.get(alert)
+    def find(self, alert_id: str) -> Alert | None:
+        return self._alerts.get(alert_id)
 
-    def told(self, lane: str) -> list[AlertEvent]:
-        """Return the events that are firing as far as one receiver knows."""
+    def last_sent(self, queue: str) -> list[AlertEvent]:
+        """Return the events that are firing as far as the receiver of this queue knows."""
         with self._lock:
-            alerts = [alert for alert in self._alerts.values() if lane in alert.told]
-            added = [addition.event for alert in alerts for addition in alert.additions.get(lane, ())]
-            return [alert.told[lane] for alert in alerts] + added
+            alerts = [alert for alert in self._alerts.values() if queue in alert.last_sent]
+            added = [addition.event for alert in alerts for addition in alert.additions.get(queue, ())]
+            return [alert.last_sent[queue] for alert in alerts] + added
 
     def publish(self, events: list[AlertEvent], together_with: list[Statement]) -> None:
+        """Store a stream's events in one transaction with `together_with`, and queue their notifications."""
         with self._lock:
-            statements, notices, announced = list(together_with), [], []
+            statements = list(together_with)
+            notifications = []
+            announced = []
             for event in events:
-                before = known.event if (known := self._alerts.get(event.id)) else None
+                before = self._alerts[event.id].event if event.id in self._alerts else None
                 if before is None or not event.quiet:
-                    announced.append(event := replace(event, quiet=False))
-                statements += incidents.note(event, before, now_ms())
-                time = max(parse_time(event.time), self.stream_times.get(event.stream, 0) if event.quiet else 0)
-                statements += [timeline.append(event.id, time, *entry) for entry in entries_for(event, before)]
+                    event = replace(event, quiet=False)
+                    announced.append(event)
+                statements += self._incident_statements(event, before)
                 alert = self._alerts.setdefault(event.id, Alert(event))
                 alert.event = replace(event, quiet=False)
                 alert.muted = self._index.muted(event, alert.findings)
-                notices += self._settle(alert, statements)
-            self.outbox.put(notices, statements)
+                notifications += self._evaluate(alert, statements)
+            self.outbox.put(notifications, statements)
             for event in announced:
                 log.info("%s: %s %s %s: %s", event.stream, event.state, event.severity, event.kind, event.summary)
-                self._tell_clients(event.stream, {"type": "alert"} | event.record())
-            self._tell_status(filter(None, map(self._alerts.get, {event.id: None for event in events})))
+                self._broadcast(event.stream, {"type": "alert"} | event.record())
+            alert_ids = dict.fromkeys(event.id for event in events)
+            self._broadcast_statuses(self._alerts[alert_id] for alert_id in alert_ids if alert_id in self._alerts)
 
     def withdraw(self, events: list[AlertEvent], reason: str) -> None:
-        """End alerts that no engine will ever resolve."""
+        """Resolve alerts that no pipeline will ever resolve. `reason` completes a sentence after "because"."""
         summary = f"This alert was withdrawn because {reason}."
-        self.publish([replace(one.bare(), state="resolved", outcome="removed", summary=summary) for one in events], [])
+        endings = [replace(event.bare(), state="resolved", outcome="removed", summary=summary) for event in events]
+        self.publish(endings, [])
 
     def acknowledge(self, alert_id: str, by: str, comment: str, seen: int | None = None) -> Alert | None:
-        """Stop the notices about the findings that an alert has now. Saying the same again changes nothing."""
+        """Stop notifications about an alert's present findings, and return the alert, or None if it is not firing.
+
+        `seen` is the time of the event that the person has read; `UnseenFindings` is raised if the alert has grown
+        since. Repeating an acknowledgement changes nothing.
+        """
         with self._lock:
             if (alert := self._alerts.get(alert_id)) is None:
                 return None
             alert.require_seen(seen)
             last = alert.acknowledged if alert.status()["acknowledged"] else None
             if last is None or by not in ("", last.by) or comment not in ("", last.comment):
-                note = Acknowledgement(by, comment, format_time(now_ms()))
-                changed = replace(alert, acknowledged=note, seen=claims_of(alert.findings))
-                self._change(changed, TimelineEntry("acknowledged", "Acknowledged.", by, comment, now_ms()))
+                acknowledgement = Acknowledgement(by, comment, format_time(now_ms()))
+                changed = replace(alert, acknowledged=acknowledgement, seen=claims_of(alert.findings))
+                self._replace_alert(changed, TimelineEntry("acknowledged", "Acknowledged.", by, comment, now_ms()))
             return self._alerts[alert_id]
 
     def unacknowledge(self, alert_id: str, by: str, comment: str) -> Alert | None:
+        """Take back an alert's acknowledgement, and return the alert, or None if it is not firing."""
         with self._lock:
             if (alert := self._alerts.get(alert_id)) and alert.acknowledged:
                 entry = TimelineEntry("unacknowledged", "The acknowledgement was taken back.", by, comment, now_ms())
-                self._change(replace(alert, acknowledged=None, seen=None), entry)
+                self._replace_alert(replace(alert, acknowledged=None, seen=None), entry)
             return self._alerts.get(alert_id)
 
-    def entry(self, stream: str, incident: str, entry: TimelineEntry) -> Statement:
-        """Return the statement that adds a person's act to an incident's timeline."""
+    def timeline_statement(self, stream: str, incident: str, entry: TimelineEntry) -> Statement:
+        """Return the statement that adds a person's action to an incident's timeline."""
         return timeline.append(incident, self.stream_times.get(stream, 0), *entry, after_last=True)
 
     def silences(self) -> list[Silence]:
+        """Return the active and the future silences, in the order in which they end."""
         return sorted(self._silences.copy().values(), key=lambda silence: silence.period[1])
 
     def add_silence(self, matchers: list[Matcher], start: int, end: int, by: str, comment: str) -> Silence:
+        """Store and return a new silence. `start` and `end` are in milliseconds since the epoch."""
         silence = Silence(
             id=secrets.token_hex(6),
             matchers=matchers,
@@ -161,15 +182,16 @@ class AlertRouter:
             self._silences[silence.id] = silence
             is_active = silence.is_active(now_ms())
             self._next_change = min(self._next_change, end if is_active else start)
-            self._review(self._start(silence) if is_active else [])
+            self._reevaluate(self._start_silence(silence) if is_active else [])
         return silence
 
     def remove_silence(self, silence_id: str, by: str = "", comment: str = "") -> bool:
+        """End a silence now, and return whether it existed."""
         with self._lock:
             if silence_id not in self._silences:
                 return False
             self._state.require([stored_alerts.delete_silence(silence_id)])
-            self._end([self._silences[silence_id]], [], TimelineEntry("unsilenced", "", by, comment, now_ms()))
+            self._end_silences([self._silences[silence_id]], [], TimelineEntry("unsilenced", "", by, comment, now_ms()))
             return True
 
     def tick(self) -> None:
@@ -177,74 +199,96 @@ class AlertRouter:
         with self._lock:
             if (now := now_ms()) < self._next_change:
                 return
-            starting = [one for one in self._silences.values() if one.is_active(now) and one.id not in self._active]
+            starting = [
+                silence
+                for silence in self._silences.values()
+                if silence.is_active(now) and silence.id not in self._active_silences
+            ]
             # One silence may follow on from another, so none ends before the next has begun.
-            self._review([alert for silence in starting for alert in self._start(silence)])
-            over = [silence for silence in self._silences.values() if silence.period[1] <= now]
-            self._end(
-                over,
-                [stored_alerts.delete_silence(one.id) for one in over],
-                TimelineEntry("unsilenced", "", recorded=now),
-            )
+            self._reevaluate([alert for silence in starting for alert in self._start_silence(silence)])
+            expired = [silence for silence in self._silences.values() if silence.period[1] <= now]
+            deletions = [stored_alerts.delete_silence(silence.id) for silence in expired]
+            self._end_silences(expired, deletions, TimelineEntry("unsilenced", "", recorded=now))
             changes = (time for silence in self._silences.values() for time in silence.period if time > now)
             self._next_change = min(changes, default=LATEST)
 
-    def _start(self, silence: Silence) -> list[Alert]:
-        """Put a silence in force, and return the alerts of which it mutes more than was muted."""
-        self._active[silence.id] = silence
-        self._index.add(silence)
-        return [
-            alert
-            for alert in self._alerts.values()
-            if sum(mute(alert.muted, silence, alert.event, finding) for finding in alert.findings)
-        ]
+    # <old names>
+    entry = timeline_statement
+    # </old names>
 
-    def _end(self, silences: list[Silence], statements: list[Statement], entry: TimelineEntry) -> None:
-        ended, freed = {silence.id for silence in silences}, []
+    def _incident_statements(self, event: AlertEvent, before: AlertEvent | None) -> list[Statement]:
+        """Return the statements that record an event in its incident and in the incident's timeline."""
+        # A quiet event may keep the time of the last announced one, so its entries are dated by the stream's last step.
+        time = max(parse_time(event.time), self.stream_times.get(event.stream, 0) if event.quiet else 0)
+        entries = [timeline.append(event.id, time, *entry) for entry in entries_for(event, before)]
+        return incidents.record_event(event, before, now_ms()) + entries
+
+    def _start_silence(self, silence: Silence) -> list[Alert]:
+        """Put a silence in force, and return the alerts in which it mutes something that was not muted."""
+        self._active_silences[silence.id] = silence
+        self._index.add(silence)
+        affected = []
+        for alert in self._alerts.values():
+            # `mute` changes the alert, so it must be called for every finding.
+            newly_muted = [mute(alert.muted, silence, alert.event, finding) for finding in alert.findings]
+            if any(newly_muted):
+                affected.append(alert)
+        return affected
+
+    def _end_silences(self, silences: list[Silence], statements: list[Statement], entry: TimelineEntry) -> None:
+        """Remove silences, add `entry` to the timelines of the alerts that they muted, and send what is due now."""
+        ended = {silence.id for silence in silences}
+        freed = []
         for silence in silences:
             del self._silences[silence.id]
-            if self._active.pop(silence.id, None):
+            if self._active_silences.pop(silence.id, None):
                 self._index.remove(silence)
         for alert in self._alerts.values():
             if names := sorted(ended.intersection(alert.silenced_by)):
                 alert.muted = self._index.muted(alert.event, alert.findings)
-                said = entry._replace(summary=f"The silence {', '.join(names)} has ended.")
-                statements.append(self.entry(alert.event.stream, alert.event.id, said))
+                ending = entry._replace(summary=f"The silence {', '.join(names)} has ended.")
+                statements.append(self.timeline_statement(alert.event.stream, alert.event.id, ending))
                 freed.append(alert)
-        self._review(freed, statements)
+        self._reevaluate(freed, statements)
 
-    def _change(self, alert: Alert, entry: TimelineEntry) -> None:
+    def _replace_alert(self, alert: Alert, entry: TimelineEntry) -> None:
         """Store an alert as a person has changed it, and only then put it in the place of the old one."""
         event = alert.event
-        self._state.require([stored_alerts.save(event.id, alert.encode()), self.entry(event.stream, event.id, entry)])
+        self._state.require(
+            [stored_alerts.save(event.id, alert.encode()), self.timeline_statement(event.stream, event.id, entry)]
+        )
         self._alerts[event.id] = alert
-        self._review([alert])
+        self._reevaluate([alert])
 
-    def _review(self, alerts: list[Alert], together_with: Iterable[Statement] = ()) -> None:
+    def _reevaluate(self, alerts: list[Alert], together_with: Iterable[Statement] = ()) -> None:
+        """Store these alerts, queue the notifications that are due for them, and broadcast their statuses."""
         statements = list(together_with)
-        self.outbox.put([notice for alert in alerts for notice in self._settle(alert, statements)], statements)
-        self._tell_status(alerts)
+        notifications = []
+        for alert in alerts:
+            notifications += self._evaluate(alert, statements)
+        self.outbox.put(notifications, statements)
+        self._broadcast_statuses(alerts)
 
-    def _tell_status(self, alerts: Iterable[Alert]) -> None:
+    def _broadcast_statuses(self, alerts: Iterable[Alert]) -> None:
         for alert in alerts:
             if (status := alert.status()) != self._statuses.get(alert.event.id):
                 self._statuses[alert.event.id] = status
-                self._tell_clients(alert.event.stream, {"type": "status", "id": alert.event.id} | status)
+                self._broadcast(alert.event.stream, {"type": "status", "id": alert.event.id} | status)
 
-    def _settle(self, alert: Alert, statements: list[Statement]) -> list[tuple[str, Notification]]:
-        """Return the notices that are due for an alert, and add the statements that store it."""
+    def _evaluate(self, alert: Alert, statements: list[Statement]) -> list[tuple[str, Notification]]:
+        """Return the notifications that are due for an alert, and add the statements that store it to `statements`."""
         event = alert.event
-        notices = notifications_for(alert, self._routes, held=event.stream in self._held)
+        notifications = notifications_for(alert, self._routes, held=event.stream in self._held_streams)
         if event.state == "resolved":
             del self._alerts[event.id]
             self._statuses.pop(event.id, None)
             statements.append(stored_alerts.delete(event.id))
-            return notices
+            return notifications
         in_force = sorted({name for nodes in alert.muted.values() for name in nodes.values()})
-        for silence in (self._active[name] for name in in_force if name not in alert.silenced_by):
+        for silence in (self._active_silences[name] for name in in_force if name not in alert.silenced_by):
             summary = f"Silenced until {silence.ends_at}. {silence.covers}"
             entry = TimelineEntry("silenced", summary, silence.created_by, silence.comment, now_ms())
-            statements.append(self.entry(event.stream, event.id, entry))
+            statements.append(self.timeline_statement(event.stream, event.id, entry))
         alert.silenced_by = in_force
         statements.append(stored_alerts.save(event.id, alert.encode()))
-        return notices
+        return notifications

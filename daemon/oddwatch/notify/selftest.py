@@ -1,27 +1,47 @@
-"""Send one made-up alert straight to receivers, to show that they work."""
+"""This module sends a made-up alert straight to receivers, past routes and queues, for `oddwatch test-alert`."""
 
 import asyncio
 import secrets
 from collections.abc import Sequence
 
-from oddwatch.config.notifiers import Notifier
-from oddwatch.config.root import Config
+from oddwatch.config.server import Server
 from oddwatch.model.event import AlertEvent
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import DeliveryError, Notification, Receiver
-from oddwatch.notify.receivers.registry import make_receivers
 from oddwatch_collectors.times import format_time, now_ms
 
 
-async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[str, str | None]:
-    """By lane: what went wrong, or None."""
-    now, summary = format_time(now_ms()), "This is a test of Oddwatch's notifications, and nothing is wrong."
-    event = AlertEvent(
+async def send_test_alert(notifiers: Sequence[Notifier], stream: str, server: Server) -> dict[str, str | None]:
+    """Send a test alert of `stream` to every receiver at once, and return each receiver's error message or None."""
+    event = _test_event(stream)
+    dashboard = f"{server.external_url or server.address()}/"
+    receivers: dict[str, Receiver] = {}
+    for notifier in notifiers:
+        receivers |= notifier.named_receivers(lambda _: dashboard)
+    errors = await asyncio.gather(*(_send(receiver, event) for receiver in receivers.values()))
+    return dict(zip(receivers, errors, strict=True))
+
+
+async def _send(receiver: Receiver, event: AlertEvent) -> str | None:
+    try:
+        await receiver.send(Notification(event))
+    except DeliveryError as error:
+        return str(error)
+    finally:
+        await receiver.close()
+    return None
+
+
+def _test_event(stream: str) -> AlertEvent:
+    now = format_time(now_ms())
+    summary = "This is a test of Oddwatch's notifications, and nothing is wrong."
+    return AlertEvent(
         id=f"test-{secrets.token_hex(4)}",
         time=now,
         state="firing",
         severity="warning",
         kind="outlier",
-        stream=config.stream[0].name,
+        stream=stream,
         entities=["test-node"],
         sensors=[],
         summary=summary,
@@ -36,15 +56,13 @@ async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[s
         link="",
     )
 
-    async def attempt(receiver: Receiver) -> str | None:
-        try:
-            await receiver.send(Notification(event))
-        except DeliveryError as error:
-            return str(error)
-        finally:
-            await receiver.close()
-        return None
 
-    address = f"{config.server.external_url or config.server.address()}/"
-    lanes = {name: receiver for one in notifiers for name, receiver in make_receivers(one, lambda _: address).items()}
-    return dict(zip(lanes, await asyncio.gather(*map(attempt, lanes.values())), strict=True))
+# <old names>
+from oddwatch.config.root import Config  # noqa: E402
+
+
+async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[str, str | None]:
+    return await send_test_alert(notifiers, config.stream[0].name, config.server)
+
+
+# </old names>

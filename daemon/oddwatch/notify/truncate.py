@@ -1,4 +1,4 @@
-"""Cut a large incident down to what its receiver takes."""
+"""This module shortens the lists in the message of a large incident until the message fits its receiver's limit."""
 
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable
@@ -10,45 +10,61 @@ import msgspec
 from oddwatch.model.event import AlertEvent
 from oddwatch.notify.receiver import Linker, PermanentFailure, TooLarge
 
-MAX_RECORD = 64 << 10
-_ORDINARY = 4096
-"""A message of up to so many bytes is not rejected for its size, unless the receiver says so."""
+# Both sizes are judgements. Larger ones name more nodes, and smaller ones suit more receivers.
+MAX_JSON_BYTES = 64 << 10
+"""A webhook or a broker is first sent an event's JSON at no more than this size."""
+_ALWAYS_ACCEPTED_BYTES = 4096
+"""The rejection of a message of up to this size is not blamed on its size, unless the receiver says so."""
 
-Writer = Callable[[int], bytes]
-"""Gives a message whose lists each hold at most so many items."""
+Renderer = Callable[[int], bytes]
+"""A renderer returns a message in which each list holds at most the given number of items."""
 
 
-def fitted(write: Writer, room: int) -> bytes:
-    """The fullest message that fits, or else the shortest."""
-    if len(whole := write(room)) <= room:
+def truncated(render: Renderer, max_bytes: int) -> bytes:
+    """Return the fullest message that fits in `max_bytes`, or the shortest message if none fits."""
+    # An item takes at least a byte, so this call shortens no list of a message that fits.
+    whole = render(max_bytes)
+    if len(whole) <= max_bytes:
         return whole
-    return write(max(bisect_right(range(1, room), room, key=lambda most: len(write(most))), 1))
+    max_items = bisect_right(range(1, max_bytes), max_bytes, key=lambda items: len(render(items)))
+    return render(max(max_items, 1))
 
 
-async def send_fitted(write: Writer, room: int, send: Callable[[bytes], Awaitable[None]]) -> None:
-    """Few receivers tell their limit, so a message that is rejected is halved until it is taken."""
-    message = fitted(write, room)
+async def send_truncated(render: Renderer, max_bytes: int, send: Callable[[bytes], Awaitable[None]]) -> None:
+    """Send a message, and halve it each time that it is rejected, since few receivers state their limit."""
+    message = truncated(render, max_bytes)
     while True:
         try:
             return await send(message)
         except PermanentFailure as error:
-            size, message = len(message), fitted(write, len(message) // 2)
-            if len(message) >= size or (size <= _ORDINARY and not isinstance(error, TooLarge)):
+            size = len(message)
+            message = truncated(render, size // 2)
+            may_be_too_large = size > _ALWAYS_ACCEPTED_BYTES or isinstance(error, TooLarge)
+            if len(message) >= size or not may_be_too_large:
                 raise
 
 
-def record_of(event: AlertEvent, link: Linker) -> Writer:
-    """The event as JSON, with its address."""
-    return partial(_record, event, link(event))
+def json_renderer(event: AlertEvent, link: Linker) -> Renderer:
+    """Return a renderer of the event as JSON, with its `url` on the dashboard and a count of what was `omitted`."""
+    return partial(_render_json, event, link(event))
 
 
-def _record(event: AlertEvent, url: str, most: int) -> bytes:
+def _render_json(event: AlertEvent, url: str, max_items: int) -> bytes:
     record: dict[str, Any] = event.record() | {"url": url}
-    omitted = {name: len(record[name]) - most for name in ("entities", "nodes", "sensors", "details", "jobs")}
-    if omitted := {name: count for name, count in omitted.items() if count > 0}:
-        record |= {name: record[name][:most] for name in omitted} | {"omitted": omitted}
+    omitted = {}
+    for name in ("entities", "nodes", "sensors", "details", "jobs"):
+        if len(record[name]) > max_items:
+            omitted[name] = len(record[name]) - max_items
+            record[name] = record[name][:max_items]
+    if omitted:
+        record["omitted"] = omitted
         kept = [*record["entities"], *record["nodes"]]
         for name in ("racks", "states"):
             record[name] = {node: record[name][node] for node in kept if node in record[name]}
-        record["jobs"] = [job | {"entities": job["entities"][:most]} for job in record["jobs"]]
+        record["jobs"] = [job | {"entities": job["entities"][:max_items]} for job in record["jobs"]]
     return msgspec.json.encode(record)
+
+
+# <old names>
+fitted, record_of = truncated, json_renderer
+# </old names>

@@ -1,4 +1,4 @@
-"""The state directory: held by one process at a time, and safe to copy while it runs."""
+"""`Store` locks the state directory and opens its two databases. `back_up` copies them, even while a daemon runs."""
 
 import fcntl
 import os
@@ -10,56 +10,70 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from oddwatch.store.database import copy_database, inspect, read_only, require_sqlite, unopened
-from oddwatch.store.history import frames
-from oddwatch.store.state import database
+from oddwatch.store.database import copy_database, inspect, open_error, read_only, require_sqlite
+from oddwatch.store.history import schema as history_schema
+from oddwatch.store.history.frames import History
+from oddwatch.store.state import schema as state_schema
+from oddwatch.store.state.database import State
 from oddwatch.store.state.quarantine import MARK_SUFFIX
 from oddwatch_collectors.errors import InputError
 
-STATE_FILE, HISTORY_FILE = "state.db", "history.db"
-FORMATS = {STATE_FILE: len(database.MIGRATIONS), HISTORY_FILE: len(frames.MIGRATIONS)}
-"""The newest of each file."""
+STATE_FILE = "state.db"
+HISTORY_FILE = "history.db"
+FORMATS = {STATE_FILE: len(state_schema.MIGRATIONS), HISTORY_FILE: len(history_schema.MIGRATIONS)}
+"""This maps each file to its newest format."""
+_MAX_CHECKED_HISTORY_BYTES = 256 << 20
+"""A larger history is not checked at the start, which could take minutes; damage shows when that part is read. The
+value is a judgement."""
 
 
 class Store:
+    """`Store` is the open state directory, with `state` and `history`. Only one process can have it open."""
+
     def __init__(self, folder: Path, on_upgrade: Callable[[], None] = lambda: None) -> None:
+        """Open or create the store. `on_upgrade` is called first if a file must be migrated, which may be slow."""
         require_sqlite()
-        with ExitStack() as held:
+        with ExitStack() as cleanup:
             try:
                 folder.mkdir(parents=True, exist_ok=True, mode=0o750)
                 _require_writable(folder, folder)
-                held.enter_context(hold(folder))
+                cleanup.enter_context(lock_directory(folder))
                 for path in files_in(folder):
                     _require_writable(path, folder)
-                # Reading all of a large history would take minutes; damage deep inside shows when that part is read.
-                large = (folder / HISTORY_FILE).exists() and (folder / HISTORY_FILE).stat().st_size > 256 << 20
+                history = folder / HISTORY_FILE
+                large = history.exists() and history.stat().st_size > _MAX_CHECKED_HISTORY_BYTES
                 outdated = [
                     0 < inspect(folder / name, newest, thorough=name == STATE_FILE or not large) < newest
                     for name, newest in FORMATS.items()
                 ]
                 if any(outdated):
                     on_upgrade()
-                self.state = database.State(folder / STATE_FILE)
-                self.history = frames.History(folder / HISTORY_FILE)
+                self.state = State(folder / STATE_FILE)
+                self.history = History(history)
             except OSError as error:
                 raise InputError(f"cannot use the state directory {folder}: {error.strerror}") from None
             except sqlite3.Error as error:
-                raise unopened(folder, error) from None
-            self._held = held.pop_all()
+                raise open_error(folder, error) from None
+            self._cleanup = cleanup.pop_all()
 
     @property
     def error(self) -> str | None:
+        """Return why the last write to either database failed, or None."""
         return self.state.error or self.history.error
 
     def size(self) -> int:
-        paths = (Path(f"{part.database.path}{end}") for part in (self.state, self.history) for end in ("", "-wal"))
+        """Return the bytes that both databases and their write-ahead logs take on disk."""
+        paths = (
+            Path(f"{part.database.path}{suffix}") for part in (self.state, self.history) for suffix in ("", "-wal")
+        )
         return sum(path.stat().st_size for path in paths if path.exists())
 
     def close(self) -> None:
+        """Try once more to write what waits in memory, close both databases, and unlock the directory."""
         self.state.write()
         self.state.database.close()
         self.history.database.close()
-        self._held.close()
+        self._cleanup.close()
 
 
 def back_up(folder: Path, target: Path) -> None:
@@ -72,7 +86,7 @@ def back_up(folder: Path, target: Path) -> None:
         if any(target.iterdir()):
             raise InputError(f"{target} is not empty")
         with tempfile.TemporaryDirectory(prefix="partial-", dir=target) as scratch:
-            # State first: history that is ahead of it is rewritten, but history that is behind would have a gap.
+            # The state is copied first. History that is ahead of the state is rewritten, but if behind it has a gap.
             for name in FORMATS:
                 copy_database(read_only(folder / name), Path(scratch, name))
             move_in(Path(scratch), target)
@@ -81,7 +95,7 @@ def back_up(folder: Path, target: Path) -> None:
 
 
 def move_in(scratch: Path, folder: Path) -> None:
-    """The state last, since it is what makes a directory a store."""
+    """Move both databases from `scratch` to `folder`. `state.db` goes last, since it makes a directory a store."""
     for name in reversed(FORMATS):
         (scratch / name).rename(folder / name)
     descriptor = os.open(folder, os.O_RDONLY)
@@ -92,7 +106,8 @@ def move_in(scratch: Path, folder: Path) -> None:
 
 
 @contextmanager
-def hold(folder: Path) -> Iterator[None]:
+def lock_directory(folder: Path) -> Iterator[None]:
+    """Hold an exclusive lock on the state directory, or raise InputError if another process has the lock."""
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         try:
@@ -105,23 +120,28 @@ def hold(folder: Path) -> Iterator[None]:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The databases, and what is kept beside them."""
-    paths = (folder / f"{name}{end}" for name in FORMATS for end in ("", "-wal", "-shm", "-journal"))
+    """Return the store's files that exist in a directory: the databases, SQLite's logs and the crash markers."""
+    paths = (folder / f"{name}{suffix}" for name in FORMATS for suffix in ("", "-wal", "-shm", "-journal"))
     return [path for path in (*paths, *folder.glob(f"*{MARK_SUFFIX}")) if path.exists()]
 
 
 def _require_writable(path: Path, folder: Path) -> None:
-    """SQLite would open it all the same, and later say only that the database is read-only."""
+    """Raise InputError, with the remedy, if a path cannot be written.
+
+    SQLite would open the file anyway, and later say only that the database is read-only.
+    """
     if os.access(path, os.R_OK | os.W_OK | (os.X_OK if path == folder else 0)):
         return
-    found, user, everything = path.stat(), os.geteuid(), shlex.quote(f"{folder.absolute()}/")
+    found = path.stat()
+    user = os.geteuid()
+    quoted_folder = shlex.quote(f"{folder.absolute()}/")
     if os.statvfs(path).f_flag & os.ST_RDONLY:
         cause = "its file system is read-only; under systemd, keep state_dir within the unit's StateDirectory"
     elif found.st_uid == user:
-        cause = f"its mode is {stat.S_IMODE(found.st_mode):o}; run `chmod -R u+rwX {everything}`"
+        cause = f"its mode is {stat.S_IMODE(found.st_mode):o}; run `chmod -R u+rwX {quoted_folder}`"
     else:
         cause = (
             f"it is owned by user {found.st_uid}, and the daemon runs as user {user}; as root, run "
-            f"`chown -R {user}:{os.getegid()} {everything}`, or put a backup in place with `oddwatch restore`"
+            f"`chown -R {user}:{os.getegid()} {quoted_folder}`, or put a backup in place with `oddwatch restore`"
         )
     raise InputError(f"cannot write {path}: {cause}")

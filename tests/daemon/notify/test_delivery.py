@@ -1,4 +1,4 @@
-"""The outbox and its receivers on bad days, without the rest of the daemon."""
+"""These tests run the outbox and its receivers against servers that fail, without the rest of the daemon."""
 
 import asyncio
 import html
@@ -14,14 +14,13 @@ from markdown_it import MarkdownIt
 from paho.mqtt.subscribe import simple
 from pydantic import TypeAdapter
 
-from oddwatch.config.notifiers import AnyNotifier
 from oddwatch.model.event import AlertEvent
 from oddwatch.notify import sender
 from oddwatch.notify.outbox import Outbox
 from oddwatch.notify.receiver import Notification
-from oddwatch.notify.receivers.http_errors import MAX_WAIT, refusal
-from oddwatch.notify.receivers.registry import make_receivers
-from oddwatch.notify.truncate import MAX_RECORD
+from oddwatch.notify.receivers.http_errors import MAX_RETRY_AFTER_S, error_for_reply
+from oddwatch.notify.receivers.registry import AnyNotifier
+from oddwatch.notify.truncate import MAX_JSON_BYTES
 from oddwatch.store.state.database import State
 from tests.rig.mail import MailServer
 from tests.rig.programs import Alertmanager, Mosquitto, eventually, free_port
@@ -31,7 +30,7 @@ LINK = "https://odd-watch.example.org/my_site/#stream=big_iron&node=compute-1-5&
 THOUSANDS = [f"compute-{rack}-{slot}" for rack in range(100) for slot in range(60)]
 
 
-def notice(name, entities=None):
+def notification(name, entities=None):
     entities, time = entities or [name], "2019-03-21T14:00:00Z"
     details = [f"{entity}: cpu1_temp reads 98 °C{', while like nodes read 54 °C' * 9}." for entity in entities[:8]]
     event = AlertEvent(
@@ -55,7 +54,7 @@ def notice(name, entities=None):
 
 
 def receiver_of(**settings):
-    (receiver,) = make_receivers(TypeAdapter(AnyNotifier).validate_python(settings), lambda _: LINK).values()
+    (receiver,) = TypeAdapter(AnyNotifier).validate_python(settings).receivers(lambda _: LINK)
     return receiver
 
 
@@ -63,7 +62,7 @@ def apprise(server, scheme, rest=""):
     return {"type": "apprise", "urls": [server.url.replace("http", scheme) + rest]}
 
 
-def senders(server, path="/hook"):
+def notifiers_for(server, path="/hook"):
     return {"webhook": {"type": "webhook", "url": server.url + path}, "apprise": apprise(server, "json", path)}
 
 
@@ -73,25 +72,25 @@ def subjects(server, channel=None):
 
 
 @pytest.fixture(autouse=True)
-def _hurry(monkeypatch):
-    monkeypatch.setattr(sender, "_FIRST_DELAY", 0.01)
+def _short_delays(monkeypatch):
+    monkeypatch.setattr(sender, "_FIRST_RETRY_S", 0.01)
     monkeypatch.setattr(NotifyBase, "throttle", lambda *_, **__: None)
 
 
 @pytest.fixture
 def delivering(tmp_path):
-    """Queues notices after those that are stored, and gives their lane while it is being emptied."""
+    """Return a context manager that queues notifications after the stored ones, and yields the queue as it empties."""
 
     @contextmanager
-    def deliver(settings, *notices):
+    def deliver(settings, *notifications):
         with closing((state := State(tmp_path / "state.db")).database), asyncio.Runner() as runner:
             outbox, loop = Outbox(state), runner.get_loop()
-            outbox.put([("lane", one) for one in notices], [])
-            task = loop.create_task(outbox.deliver("lane", receiver_of(**settings), list))
+            outbox.put([("queue", each) for each in notifications], [])
+            task = loop.create_task(outbox.deliver("queue", receiver_of(**settings), list))
             thread = threading.Thread(target=loop.run_until_complete, args=(asyncio.wait([task]),))
             thread.start()
             try:
-                yield outbox.lane("lane")
+                yield outbox.queue("queue")
             finally:
                 loop.call_soon_threadsafe(task.cancel)
                 thread.join()
@@ -103,31 +102,31 @@ def delivering(tmp_path):
 def test_a_dead_target_repeats_nothing_blocks_nothing_and_catches_up_after_a_restart(delivering, receiver, dead):
     settings, others = apprise(receiver, "mmost", "/token?channels=aaa,mmm,zzz"), {"aaa", "mmm", "zzz"} - {dead}
     receiver.judge = lambda body: json.loads(body)["channel"] == dead and (404, b"channel is archived")
-    with delivering(settings, *map(notice, "abc")) as lane:
+    with delivering(settings, *map(notification, "abc")) as queue:
         eventually(lambda: sum(seen.status == 404 for seen in receiver.seen) > 3)
-        assert (len(lane.waiting), "channel is archived" in lane.error) == (3, True)
+        assert (len(queue.waiting), "channel is archived" in queue.error) == (3, True)
     assert [subjects(receiver, channel) for channel in others] == [[*"abc"]] * 2
 
     receiver.judge = lambda _: None
-    with delivering(settings, notice("d")) as lane:
-        eventually(lambda: not lane.waiting and not lane.error)
+    with delivering(settings, notification("d")) as queue:
+        eventually(lambda: not queue.waiting and not queue.error)
     assert [subjects(receiver, channel) for channel in (dead, *others)] == [[*"abcd"]] * 3
 
 
 def test_what_waits_for_a_dead_service_in_a_shared_url_is_bounded(delivering, receiver, running, monkeypatch):
-    monkeypatch.setattr(sender, "MAX_PASSED", 2)
+    monkeypatch.setattr(sender, "MAX_SKIPPED", 2)
     dead = running(WebServer(lambda *_: (503, b"")))
     url = ", ".join(server.url.replace("http", "json") for server in (dead, receiver))
-    with delivering({"type": "apprise", "urls": [url]}, *map(notice, "abcde")) as lane:
-        eventually(lambda: len(lane.waiting) == 2 and len(dead.seen) > 3)
-        assert (subjects(receiver), lane.tally.snapshot()["dropped"]) == ([*"abcde"], {"queue_full": 3})
+    with delivering({"type": "apprise", "urls": [url]}, *map(notification, "abcde")) as queue:
+        eventually(lambda: len(queue.waiting) == 2 and len(dead.seen) > 3)
+        assert (subjects(receiver), queue.counters.snapshot()["dropped"]) == ([*"abcde"], {"queue_full": 3})
 
 
 def test_an_outage_of_every_target_drops_nothing(delivering, receiver, monkeypatch):
-    monkeypatch.setattr(sender, "MAX_PASSED", 1)
+    monkeypatch.setattr(sender, "MAX_SKIPPED", 1)
     receiver.judge = lambda _: len(receiver.seen) < 14 and (503, b"")
-    with delivering(apprise(receiver, "mmost", "/token?channels=one,two"), *map(notice, "abc")) as lane:
-        eventually(lambda: not lane.waiting)
+    with delivering(apprise(receiver, "mmost", "/token?channels=one,two"), *map(notification, "abc")) as queue:
+        eventually(lambda: not queue.waiting)
     assert subjects(receiver, "one") == subjects(receiver, "two") == [*"abc"]
 
 
@@ -137,9 +136,9 @@ def test_an_unknown_recipient_or_a_rejected_mail_holds_up_no_other(delivering, r
     server.unknown, server.spam = {"gone"}, b"limit on b "
     recipients = "to=gone@example.org,ops@example.org" if field == "to" else "to=ops@example.org&cc=gone@example.org"
     url = f"mailto://127.0.0.1:{server.port}?from=oddwatch@example.org&{recipients}"
-    with delivering({"type": "apprise", "urls": [url]}, *map(notice, "abc")) as lane:
-        eventually(lambda: not lane.waiting or lane.tally.snapshot()["errors"] > 3)
-        said = json.dumps(lane.tally.snapshot()) + caplog.text
+    with delivering({"type": "apprise", "urls": [url]}, *map(notification, "abc")) as queue:
+        eventually(lambda: not queue.waiting or queue.counters.snapshot()["errors"] > 3)
+        said = json.dumps(queue.counters.snapshot()) + caplog.text
     assert [re.search(rb"limit on (\w)", mail)[1] for mail in server.to("ops")] == [b"a", b"c"]
     assert "550: 'no such user'" in said
     assert field == "to" or "554: 'looks like spam'" in said
@@ -148,39 +147,41 @@ def test_an_unknown_recipient_or_a_rejected_mail_holds_up_no_other(delivering, r
 @pytest.mark.parametrize("scheme", ["json", "mailto"])
 def test_a_service_that_cannot_be_reached_is_named_without_its_address(delivering, scheme):
     url = f"{scheme}://127.0.0.1:{free_port()}/?from=oddwatch@example.org&to=ops@example.org"
-    with delivering({"type": "apprise", "urls": [url]}, notice("a")) as lane:
-        assert re.fullmatch(rf"the {scheme} service: Connection\w*Error", eventually(lambda: lane.error))
+    with delivering({"type": "apprise", "urls": [url]}, notification("a")) as queue:
+        assert re.fullmatch(rf"the {scheme} service: Connection\w*Error", eventually(lambda: queue.error))
 
 
 @pytest.mark.parametrize("kind", ["webhook", "apprise"])
 @pytest.mark.parametrize("status", [400, 403, 500])
 def test_a_rejected_message_is_logged_without_secrets_and_blocks_nothing(delivering, receiver, caplog, kind, status):
-    settings = senders(receiver, "/key%20in/the-path?sig=s3cr3t")[kind]
-    settings |= {"username": "me", "password": "pw"} if kind == "webhook" else {}
-    echo = b"<p>bad words</p> at /key%20in/the-path?sig=s3cr3t (key in)\n" + b"pw bWU6cHc=" * (kind == "webhook")
+    settings = notifiers_for(receiver, "/key%20in/the-path?sig=s3cr3t")[kind]
+    echo = b"<p>bad words</p> at /key%20in/the-path?sig=s3cr3t (key in)\n"
+    if kind == "webhook":
+        settings |= {"username": "me", "password": "pw"}
+        echo += b"pw bWU6cHc="
     receiver.judge = lambda body: b"poison" in body and (status, echo)
-    with delivering(settings, notice("poison"), notice("a"), notice("b")) as lane:
-        eventually(lambda: not lane.waiting)
-    assert (subjects(receiver), lane.tally.snapshot()["dropped"], lane.error) == ([*"ab"], {"rejected": 1}, None)
+    with delivering(settings, notification("poison"), notification("a"), notification("b")) as queue:
+        eventually(lambda: not queue.waiting)
+    assert (subjects(receiver), queue.counters.snapshot()["dropped"], queue.error) == ([*"ab"], {"rejected": 1}, None)
     assert re.search(f"dropped .* alert poison: .*HTTP status {status}: 'bad words at", caplog.text)
     assert not re.search("key|the-path|s3cr3t|pw|bWU6cHc", " ".join(caplog.messages))
 
 
 def test_a_receiver_that_refuses_everything_for_a_while_loses_nothing(delivering, receiver):
     receiver.judge = lambda _: len(receiver.seen) < 8 and (403, b"")
-    with delivering(senders(receiver)["webhook"], *map(notice, "abc")) as lane:
-        eventually(lambda: not lane.waiting)
+    with delivering(notifiers_for(receiver)["webhook"], *map(notification, "abc")) as queue:
+        eventually(lambda: not queue.waiting)
     assert sorted(subjects(receiver)) == [*"abc"]
 
 
-def test_a_receiver_that_is_mended_during_a_pause_gets_an_alerts_events_in_order(delivering, receiver, monkeypatch):
+def test_a_receiver_that_recovers_during_a_pause_gets_an_alerts_events_in_order(delivering, receiver, monkeypatch):
     async def pause(seconds):
         receiver.status = 200 if any(b'"later"' in seen.body for seen in receiver.seen) else 500
 
     monkeypatch.setattr(asyncio, "sleep", pause)
     receiver.status = 500
-    with delivering(senders(receiver)["webhook"], notice("a"), notice("a", ["later"])) as lane:
-        eventually(lambda: not lane.waiting)
+    with delivering(notifiers_for(receiver)["webhook"], notification("a"), notification("a", ["later"])) as queue:
+        eventually(lambda: not queue.waiting)
     assert subjects(receiver) == ["a", "later"]
 
 
@@ -189,16 +190,16 @@ def test_retry_after_sets_the_pause(delivering, receiver, monkeypatch, kind):
     pauses, sleep = [], asyncio.sleep
     monkeypatch.setattr(asyncio, "sleep", lambda seconds: pauses.append(seconds) or sleep(0))
     receiver.headers, receiver.judge = {"Retry-After": "77"}, lambda _: not receiver.seen and (429, b"")
-    with delivering(senders(receiver)[kind], notice("a")) as lane:
-        eventually(lambda: not lane.waiting)
+    with delivering(notifiers_for(receiver)[kind], notification("a")) as queue:
+        eventually(lambda: not queue.waiting)
     assert (pauses, subjects(receiver)) == ([77], ["a"])
 
 
 @pytest.mark.parametrize(
-    ("given", "seconds"),
+    ("header", "seconds"),
     [
-        ("86400", MAX_WAIT),
-        ("9" * 400, MAX_WAIT),
+        ("86400", MAX_RETRY_AFTER_S),
+        ("9" * 400, MAX_RETRY_AFTER_S),
         (formatdate(1090, usegmt=True), 90),
         ("Thursday, 01-Jan-70 00:18:10 GMT", 90),
         ("Thu Jan  1 00:18:10 1970", 90),
@@ -207,14 +208,17 @@ def test_retry_after_sets_the_pause(delivering, receiver, monkeypatch, kind):
         *((junk, 0) for junk in ("", "-5", "nan", "soon")),
     ],
 )
-def test_retry_after_is_seconds_or_a_date_on_the_receivers_clock_and_bounded(given, seconds):
-    assert refusal(503, {"retry-after": given, "date": formatdate(1000, usegmt=True)}, b"", []).wait == seconds
+def test_retry_after_is_seconds_or_a_date_on_the_receivers_clock_and_bounded(header, seconds):
+    assert (
+        error_for_reply(503, {"retry-after": header, "date": formatdate(1000, usegmt=True)}, b"", []).retry_after_s
+        == seconds
+    )
 
 
 @pytest.mark.parametrize("form", ["text", "markdown", "html"])
 def test_a_link_stays_a_link_and_a_name_stays_text(receiver, form):
     name = "# <b>n_1</b> \\[x](http://e.example)"
-    asyncio.run(receiver_of(**apprise(receiver, "json", f"/?format={form}")).send(notice("a", [name])))
+    asyncio.run(receiver_of(**apprise(receiver, "json", f"/?format={form}")).send(notification("a", [name])))
     body = receiver.taken()[0]["message"]
     if form == "text":
         assert body.splitlines()[-1] == LINK
@@ -241,13 +245,13 @@ def test_a_link_stays_a_link_and_a_name_stays_text(receiver, form):
     ids=lambda url: url.partition(":")[0] + url.partition("?")[2],
 )
 def test_a_large_incident_fits_each_chat_service_with_its_link_and_a_count(monkeypatch, url):
-    """What Apprise would send is taken from it at the last step, so nothing leaves the machine."""
+    """The test captures the message at Apprise's last step before the network, so nothing leaves the machine."""
     calls = []
     monkeypatch.setattr(NotifyBase, "_timed_send", lambda service, **call: not calls.append((service, call)))
-    asyncio.run(receiver_of(type="apprise", urls=[url]).send(notice("a", THOUSANDS)))
+    asyncio.run(receiver_of(type="apprise", urls=[url]).send(notification("a", THOUSANDS)))
     ((service, call),) = calls
-    shared = service.overflow_amalgamate_title
-    assert len(call["body"]) + len(call["title"]) * shared <= min(service.body_maxlen, 3000)
+    counted_title = call["title"] if service.overflow_amalgamate_title else ""
+    assert len(call["body"]) + len(counted_title) <= min(service.body_maxlen, 3000)
     text = html.unescape(call["title"] + call["body"])
     assert LINK in text or service.body_maxlen == 160
     named = set(re.findall(r"compute-\d+-\d+", text.replace(LINK, "").replace("\\", "")))
@@ -256,7 +260,7 @@ def test_a_large_incident_fits_each_chat_service_with_its_link_and_a_count(monke
 
 def test_a_chat_service_with_less_room_than_apprise_knows_gets_a_short_message(receiver):
     receiver.judge = lambda body: len(body) > 1000 and (400, b"too long")
-    asyncio.run(receiver_of(**apprise(receiver, "json")).send(notice("a", THOUSANDS)))
+    asyncio.run(receiver_of(**apprise(receiver, "json")).send(notification("a", THOUSANDS)))
     (taken,) = receiver.taken()
     assert taken["message"].endswith(f"of 6000.\n{LINK}")
 
@@ -269,10 +273,10 @@ def assert_shortened(message, limit):
     assert list(record["racks"]) == record["entities"]
 
 
-@pytest.mark.parametrize(("limit", "status"), [(MAX_RECORD, 500), (2000, 413), (10_000, 400)])
+@pytest.mark.parametrize(("limit", "status"), [(MAX_JSON_BYTES, 500), (2000, 413), (10_000, 400)])
 def test_a_large_incident_fits_a_webhook(receiver, limit, status):
     receiver.judge = lambda body: len(body) > limit and (status, b"")
-    asyncio.run(receiver_of(**senders(receiver)["webhook"]).send(notice("a", THOUSANDS)))
+    asyncio.run(receiver_of(**notifiers_for(receiver)["webhook"]).send(notification("a", THOUSANDS)))
     assert_shortened(receiver.seen[-1].body, limit)
 
 
@@ -282,13 +286,13 @@ def test_a_large_incident_fits_a_broker(running, tmp_path):
     reader = {"hostname": "127.0.0.1", "port": broker.port, "qos": 1, "client_id": "reader", "clean_session": False}
     broker.publish(("hello", "hello"), retain=True, qos=0)
     simple(["hello", "alerts"], **reader)
-    asyncio.run(receiver_of(type="mqtt", url=broker.url, topic="alerts").send(notice("a", THOUSANDS)))
+    asyncio.run(receiver_of(type="mqtt", url=broker.url, topic="alerts").send(notification("a", THOUSANDS)))
     assert_shortened(simple("alerts", **reader).payload, 40_000)
 
 
 def test_large_incidents_fit_alertmanager_and_a_proxy_before_it(running, receiver, tmp_path):
     server, proxy = running(Alertmanager(tmp_path / "alertmanager", receiver.url)), running(WebServer())
-    events = [notice(str(n), THOUSANDS[n:]).event for n in range(70)]
+    events = [notification(str(n), THOUSANDS[n:]).event for n in range(70)]
     proxy.judge = lambda body: len(body) > 20_000 and (413, b"")
     for url in (server.url, proxy.url):
         asyncio.run(receiver_of(type="alertmanager", urls=[url]).refresh(events))

@@ -1,7 +1,7 @@
-"""Whatever happens to a fleet and whatever people do, every fault is told, and none is falsely called recovered.
+"""This test checks that every fault is notified and none is falsely called recovered, under random faults and actions.
 
 The model below shares no code with the daemon's routing. It goes by what was done to the readings, by the findings that
-the engine holds, and by the notices in the outbox.
+the pipeline holds, and by the notifications in the outbox.
 """
 
 import random
@@ -16,7 +16,7 @@ from oddwatch_collectors.times import parse_time
 from tests.rig.paging import STEP, Paging, notifier, racks
 
 NODES = racks(3, 24)
-FRAIL = ["compute-1-3", "compute-1-4", "compute-2-9", "compute-3-20"]
+FAULT_PRONE = ["compute-1-3", "compute-1-4", "compute-2-9", "compute-3-20"]
 FAULTS = [
     {"fan2_rpm": 0},
     {"fan1_rpm": 0},
@@ -45,8 +45,8 @@ ROUTES = {
     "fans": {"rules": ["stopped_fan", "odd_fan", "silent"]},
     "alertmanager": {"type": "alertmanager"},
 }
-FOUND_WITHIN, MISSED_WITHIN = 5, 10
-"""The steps within which a stopped fan or a passed limit has a firing finding, and within which a silent node has.
+FAULT_STEPS, SILENCE_STEPS = 5, 10
+"""A stopped fan or a passed limit has a firing finding within the first number of steps, and a silent node the second.
 The wait for a silent node grows to nine steps in a fleet where long gaps are common."""
 
 
@@ -56,13 +56,13 @@ class Model:
         self.paging = Paging(folder, NODES, self.some_routes(), seed).run(12)
         self.checked = dict.fromkeys(ROUTES, 0)
         self.lasted, self.accepted = {}, set()
-        self.counts = {"told": 0, "muted": 0, "recovered": 0}
+        self.counts = {"notified": 0, "muted": 0, "recovered": 0}
 
     def some_routes(self):
         return {name: notifier(**route) for name, route in ROUTES.items() if self.random.random() < 0.8}
 
     def fault(self):
-        self.paging.run(0, {self.random.choice(FRAIL): self.random.choice(FAULTS)})
+        self.paging.run(0, {self.random.choice(FAULT_PRONE): self.random.choice(FAULTS)})
 
     def outage(self):
         rack = self.random.choice("12")
@@ -73,7 +73,7 @@ class Model:
         self.paging.run(0, {n: {"inlet_temp": degrees} for n in NODES if self.paging.faults.get(n, {}) is not None})
 
     def recover(self):
-        self.paging.heal(0, *self.random.choice([FRAIL[:1], FRAIL[1:], NODES[:24], NODES]))
+        self.paging.heal(0, *self.random.choice([FAULT_PRONE[:1], FAULT_PRONE[1:], NODES[:24], NODES]))
 
     def silence(self):
         matchers = self.random.choice(SILENCES)
@@ -82,11 +82,11 @@ class Model:
     def end_silence(self):
         for name in self.random.sample(list(self.silences), min(2, len(self.silences))):
             del self.silences[name]
-            assert self.paging.hub.remove_silence(name)
+            assert self.paging.router.remove_silence(name)
 
     def acknowledge(self):
         for alert in self.paging.alerts[:1]:
-            self.paging.hub.acknowledge(alert.event.id, "ann", str(self.random.random()))
+            self.paging.router.acknowledge(alert.event.id, "ann", str(self.random.random()))
             self.acknowledged |= {
                 (alert.event.id, node, sensor, finding.rule == "limit", finding.severity)
                 for finding in alert.findings
@@ -108,7 +108,7 @@ class Model:
 
     def reload(self):
         self.paging.routes = self.some_routes()
-        self.paging.hub.route(self.paging.routes)
+        self.paging.router.set_routes(self.paging.routes)
 
     def restart(self):
         self.paging.restart()
@@ -127,25 +127,25 @@ class Model:
     def check(self):
         paging = self.paging
         findings = [(alert, one) for alert in paging.alerts for one in alert.findings if one.severity != "info"]
-        engine = paging.pipeline.alerts.conditions.active.values()
+        conditions = paging.pipeline.alerts.conditions.active.values()
         assert {
-            (c.finding.rule, c.finding.subject, c.severity) for c in engine if c.firing and c.severity != "info"
+            (c.finding.rule, c.finding.subject, c.severity) for c in conditions if c.firing and c.severity != "info"
         } == {(one.rule, one.subject, one.severity) for _, one in findings if not one.held_by}
         found = {(node, sensor) for _, one in findings for node in one.nodes for sensor in one.sensors or [""]}
-        due = {key for key, steps in self.lasted.items() if steps >= (FOUND_WITHIN if key[1] else MISSED_WITHIN)}
+        due = {key for key, steps in self.lasted.items() if steps >= (FAULT_STEPS if key[1] else SILENCE_STEPS)}
         assert due <= found | self.accepted
-        for lane in ROUTES:
-            sent = paging.sent(lane)
+        for queue in ROUTES:
+            sent = paging.sent(queue)
             for alert, finding in findings:
-                if lane in paging.routes and fits(ROUTES[lane], finding):
-                    self.check_told(sent, alert, finding)
-            for event in sent[self.checked[lane] :]:
-                # A receiver that a reload has brought back may hear of an earlier ending, under its own time.
+                if queue in paging.routes and fits(ROUTES[queue], finding):
+                    self.check_notified(sent, alert, finding)
+            for event in sent[self.checked[queue] :]:
+                # A receiver that a reload has brought back may be sent an earlier ending, under its own time.
                 if event.outcome == "recovered" and parse_time(event.time) == paging.time:
                     self.check_recovered(event)
-            self.checked[lane] = len(sent)
+            self.checked[queue] = len(sent)
 
-    def check_told(self, sent, alert, finding):
+    def check_notified(self, sent, alert, finding):
         own = [event for event in sent if event.id == alert.event.id and "finding" not in event.labels]
         ends = [place for place, event in enumerate(own) if event.state == "resolved"]
         own = own[ends[-1] + 1 :] if ends else own
@@ -153,13 +153,13 @@ class Model:
             if self.is_muted(finding, node) or self.is_acknowledged(alert, finding, node):
                 self.counts["muted"] += 1
             else:
-                assert any(tells(event, finding, node) for event in own), (finding, node, own)
-                self.counts["told"] += 1
+                assert any(describes(event, finding, node) for event in own), (finding, node, own)
+                self.counts["notified"] += 1
 
     def check_recovered(self, event):
         faults = {node: self.paging.faults.get(node, {}) for node in event.nodes}
         if event.kind == "silent":
-            # A node of an outage may have come back and gone again, and one report may be late without notice.
+            # A node of an outage may have come back and gone again, and one report may be late without an alert.
             outage_steps = (self.paging.time - parse_time(event.started)) // STEP
             assert all(self.lasted.get((node, ""), 0) <= (0 if event.entities else outage_steps) for node in faults), (
                 event
@@ -203,8 +203,8 @@ def fits(route, finding):
     )
 
 
-def tells(event, finding, node):
-    """Return whether a notice tells of a finding on a node, or of a wider alert that explains it."""
+def describes(event, finding, node):
+    """Return whether a notification describes a finding on a node, or a wider alert that explains the finding."""
     if finding.held_by or finding.kind == "fleet_shift":
         if finding.rule == "limit":
             return "limit" in event.rules
@@ -217,7 +217,7 @@ def tells(event, finding, node):
     )
 
 
-ACTS = {
+ACTION_WEIGHTS = {
     Model.step: 50,
     Model.fault: 12,
     Model.outage: 1.5,
@@ -237,7 +237,7 @@ ACTS = {
 @pytest.mark.parametrize("seed", [*range(4), 16, 40, 116])
 def test_every_finding_is_told_and_nothing_is_falsely_called_recovered(seed, tmp_path):
     model = Model(tmp_path, seed)
-    for act in model.random.choices(list(ACTS), list(ACTS.values()), k=250):
-        act(model)
+    for action in model.random.choices(list(ACTION_WEIGHTS), list(ACTION_WEIGHTS.values()), k=250):
+        action(model)
         model.check()
-    assert model.counts["told"] and model.counts["muted"]
+    assert model.counts["notified"] and model.counts["muted"]

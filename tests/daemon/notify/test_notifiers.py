@@ -1,3 +1,5 @@
+"""These tests follow alerts from a running daemon to real receivers: Alertmanager, a webhook, MQTT and Apprise."""
+
 import json
 import time
 
@@ -97,7 +99,7 @@ def test_a_receiver_that_is_down_loses_nothing_and_delays_no_other(daemon, recei
     assert "key-in-the-path" not in live.log + json.dumps(live.get("status"))
 
 
-def test_routing_and_a_rejected_notice(daemon, receiver):
+def test_routing_and_a_rejected_notification(daemon, receiver):
     routes = {
         "all": "",
         "silent": 'kinds = ["silent"]',

@@ -1,4 +1,4 @@
-"""Which queue a receiver has, whether it is being emptied, and over how many connections."""
+"""These tests check which queue a receiver gets, that its task is kept running, and that it reuses its connection."""
 
 import asyncio
 import json
@@ -9,14 +9,13 @@ import pytest
 from pydantic import TypeAdapter
 
 from oddwatch.api.service import ready
-from oddwatch.config.notifiers import AnyNotifier
 from oddwatch.config.root import Config
 from oddwatch.notify import delivery
-from oddwatch.notify.receiver_identity import Candidate, assign_queues
-from oddwatch.notify.receivers.registry import make_receivers
+from oddwatch.notify.receiver_identity import ReceiverCandidate, assign_queues
+from oddwatch.notify.receivers.registry import AnyNotifier
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.store.directory import Store
-from tests.daemon.notify.test_delivery import notice, receiver_of
+from tests.daemon.notify.test_delivery import notification, receiver_of
 from tests.rig.daemon import FLEET
 from tests.rig.fleet import ill_fleet
 from tests.rig.programs import eventually
@@ -34,16 +33,18 @@ def hook(path, name=None):
 
 
 def queues(*configs, waiting=frozenset()):
-    """Return the queues of the last config's receivers, when all have been told of an alert."""
-    roster = []
+    """Return the queues of the last config's receivers, given that all have been sent an alert."""
+    records = []
     for config in configs:
         candidates = []
         for notifier in TypeAdapter(list[AnyNotifier]).validate_python(config):
-            receivers = make_receivers(notifier, str)
+            receivers = notifier.named_receivers(str)
             for name, receiver in receivers.items():
-                candidates.append(Candidate(name, notifier, receiver.address, "salt", only_one=len(receivers) == 1))
-        roster = assign_queues(candidates, roster, waiting, {entry.queue for entry in roster})
-    return [candidate.entry.queue for candidate in candidates]
+                candidates.append(
+                    ReceiverCandidate(name, notifier, receiver.address, "salt", only_one=len(receivers) == 1)
+                )
+        records = assign_queues(candidates, records, waiting, {record.queue for record in records})
+    return [candidate.record.queue for candidate in candidates]
 
 
 @pytest.mark.parametrize(
@@ -111,13 +112,13 @@ def test_a_dead_delivery_task_shows_and_is_started_again(receiver, tmp_path, mon
         await daemon.start()
         route = daemon.delivery.routes["webhook"]
         monkeypatch.setattr(route.receiver, "send", leak_a_cancellation)
-        daemon.hub.outbox.put([("webhook", notice("a"))], [])
+        daemon.hub.outbox.put([("webhook", notification("a"))], [])
         await until(lambda: not route.is_up)
         reply = await ready(daemon)
         assert (reply.status_code, reply.body) == (503, b"Not ready: delivery to 1 of 1 receivers has stopped.\n")
 
         monkeypatch.undo()
-        monkeypatch.setattr(delivery, "_RESTART_SECONDS", 0)
+        monkeypatch.setattr(delivery, "_RESTART_INTERVAL_S", 0)
         await until(receiver.taken)
         assert (await ready(daemon)).status_code == 200
         await daemon.stop()
@@ -127,7 +128,7 @@ def test_a_dead_delivery_task_shows_and_is_started_again(receiver, tmp_path, mon
 
 
 @pytest.mark.parametrize("kind", ["webhook", "alertmanager"])
-def test_notices_share_a_connection_until_the_token_file_changes(running, tmp_path, kind):
+def test_notifications_share_a_connection_until_the_token_file_changes(running, tmp_path, kind):
     server, token = running(WebServer(keep_alive=True)), tmp_path / "token"
     where = {"url": server.url} if kind == "webhook" else {"urls": [server.url]}
 
@@ -136,7 +137,7 @@ def test_notices_share_a_connection_until_the_token_file_changes(running, tmp_pa
         receiver = receiver_of(type=kind, token_file=token, **where)
         for text in ("old", "old", "old", "new", "new"):
             token.write_text(text)
-            await receiver.send(notice("a"))
+            await receiver.send(notification("a"))
         await receiver.close()
         await until(lambda: len(server.closed) == len(server.opened))
 
@@ -149,11 +150,11 @@ def test_mqtt_keeps_its_connection_and_makes_another_when_the_broker_has_restart
     async def send():
         receiver = receiver_of(type="mqtt", url=broker.url)
         for name in "abc":
-            await receiver.send(notice(name))
+            await receiver.send(notification(name))
         assert broker.log.count("New client connected") == 1
         broker.kill()
         broker.start()
-        await receiver.send(notice("d"))
+        await receiver.send(notification("d"))
         await receiver.close()
 
     asyncio.run(send())

@@ -1,10 +1,11 @@
-"""The incidents of state format 2 gain a peak, an outcome and a timeline from what was stored of them."""
+"""This test checks that incidents of state format 2 gain a peak, an outcome and a timeline in the upgrade."""
 
 import json
 
 from oddwatch.store.database import Database
 from oddwatch.store.state import incidents, timeline
-from oddwatch.store.state.database import MIGRATIONS, State
+from oddwatch.store.state.database import State
+from oddwatch.store.state.schema import MIGRATIONS
 from oddwatch_collectors.times import format_time
 
 

@@ -1,4 +1,4 @@
-"""What the journal and history write comes back as it was."""
+"""These tests check that the codecs of the journal and the checkpoints return exactly what they were given."""
 
 import numpy as np
 import pytest
@@ -16,13 +16,13 @@ TIMES = st.integers(0, 1) | st.integers(-(2**63), 2**63 - 1)
 
 @given(st.lists(st.tuples(TIMES, CODES, CODES, VALUES | st.integers(-40_000, 40_000)), max_size=20))
 def test_readings_keep_every_bit(rows):
-    own = np.array(rows, READING)
-    assert readings.unpack(bytes(readings.pack(own)), len(own)).tobytes() == own.tobytes()
+    original = np.array(rows, READING)
+    assert readings.unpack(bytes(readings.pack(original)), len(original)).tobytes() == original.tobytes()
 
 
-def test_a_usual_reading_takes_three_bytes():
-    own = np.array([(10**12, 0, sensor, 40 + sensor) for sensor in range(100)], READING)
-    assert len(readings.pack(own)) == 8 + 3 * 100
+def test_a_typical_reading_takes_three_bytes():
+    original = np.array([(10**12, 0, sensor, 40 + sensor) for sensor in range(100)], READING)
+    assert len(readings.pack(original)) == 8 + 3 * 100
 
 
 @pytest.mark.parametrize(("cut", "count"), [(1, 3), (0, 2), (0, 4), (0, 10**12)])

@@ -1,4 +1,4 @@
-"""The store's files: restoring them, their owner, and the SQLite that opens them."""
+"""These tests check backing up and restoring the store, the owner of its files, and the SQLite that it needs."""
 
 import ast
 import contextlib
@@ -28,18 +28,18 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def memo(folder):
+def stored_marker(folder):
     with contextlib.closing(Store(folder)) as store:
-        return store.state.memo("which")
+        return store.state.kv.get("which")
 
 
 @pytest.fixture
 def backup(tmp_path):
-    """Of the store in `state`, which has changed since."""
+    """Return a backup of the store in `state`, which has changed since the backup was made."""
     with contextlib.closing(Store(tmp_path / "state")) as store:
-        store.state.remember("which", "backed up")
+        store.state.kv.set("which", "backed up")
         back_up(tmp_path / "state", tmp_path / "backup")
-        store.state.remember("which", "replaced")
+        store.state.kv.set("which", "replaced")
     return tmp_path / "backup"
 
 
@@ -56,9 +56,9 @@ def test_a_restore_waits_for_the_daemon_and_keeps_the_store_that_it_replaces(dae
 
     live.kill()
     assert (state / "state.db-wal").stat().st_size
-    said = oddwatch(*command).stdout
+    output = oddwatch(*command).stdout
     (kept,) = state.glob("replaced-*")
-    assert str(kept) in said
+    assert str(kept) in output
     assert {path.name for path in state.iterdir()} == {"state.db", "history.db", kept.name}
     assert live.start().get("alerts") == firing != []
     assert contents(tmp_path / "copy") == saved
@@ -95,7 +95,7 @@ def test_a_bad_backup_is_refused_and_changes_nothing(backup, tmp_path, name, har
 @pytest.mark.parametrize("left", ["a store", "an empty directory", "no directory"])
 def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, tmp_path, left):
     real, link = tmp_path / "private/oddwatch", tmp_path / "oddwatch"
-    shutil.copytree(tmp_path / "state", real, ignore=lambda _, names: names * (left != "a store"))
+    shutil.copytree(tmp_path / "state", real, ignore=lambda _, names: [] if left == "a store" else names)
     link.symlink_to("private/oddwatch")
     if left == "no directory":
         real.rmdir()
@@ -103,7 +103,7 @@ def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, t
     kept = restore(backup, link)
     assert {(path.stat().st_uid, path.stat().st_gid) for path in (real, *real.iterdir())} == {(DYNAMIC_USER,) * 2}
     assert all(path.stat().st_mode & 0o607 == 0o600 for path in real.iterdir())
-    assert (link.is_symlink(), memo(link), kept and memo(kept)) == (
+    assert (link.is_symlink(), stored_marker(link), kept and stored_marker(kept)) == (
         True,
         "backed up",
         "replaced" if left == "a store" else None,

@@ -1,4 +1,4 @@
-"""The stored format is the declared records."""
+"""These tests check that all pipeline state is declared for storing, and that the declared format stays readable."""
 
 import json
 from dataclasses import fields, is_dataclass
@@ -15,8 +15,9 @@ from oddwatch.model.stored import RECORDS
 from oddwatch.pipeline.inputs import Data
 from oddwatch.store.codec import messagepack
 from oddwatch.store.migrate.alert_ids import migrate_alert_ids
-from oddwatch_collectors.simulators.flights import HOUR, SimulatedFlights
+from oddwatch_collectors.simulators.flights import SimulatedFlights
 from oddwatch_collectors.simulators.room import AIR, GPU, InjectedFault, SimulatedRoom
+from oddwatch_collectors.times import HOUR_MS
 from tests.rig.room import START, Room
 
 DECLARED = Path(__file__).parents[1] / "stored/records.json"
@@ -34,12 +35,14 @@ def undeclared(value):
     if (record := stored.BY_CLASS.get(type(value))) is None:
         return set()
     if isinstance(value, msgspec.Struct):
-        own = value.__struct_fields__
+        attributes = value.__struct_fields__
     else:
-        own = [field.name for field in fields(value)] if is_dataclass(value) else vars(value)
-    # One that is never filled need not be saved.
+        attributes = [field.name for field in fields(value)] if is_dataclass(value) else vars(value)
+    # An attribute that is never filled need not be saved.
     left = {
-        f"{record.tag}.{n}" for n in own if n[0] != "_" and n not in record.fields.values() and getattr(value, n) != {}
+        f"{record.tag}.{n}"
+        for n in attributes
+        if n[0] != "_" and n not in record.fields.values() and getattr(value, n) != {}
     }
     return left | undeclared([getattr(value, name) for name in record.fields.values()])
 
@@ -52,13 +55,13 @@ def mixed_room():
 
 def test_all_state_is_declared():
     fleet, flights = (kind_of(s).pipeline() for s in (FleetStream(name="s"), RecordStream(name="s", preset="flights")))
-    for pipeline, batches in ((fleet, mixed_room()), (flights, [SimulatedFlights().step(18 * HOUR)])):
+    for pipeline, batches in ((fleet, mixed_room()), (flights, [SimulatedFlights().step(18 * HOUR_MS)])):
         assert [outcome for batch in batches for outcome in pipeline.apply(Data(0, batch, True))]
         assert undeclared(pipeline) == set()
 
 
 @pytest.mark.slow
-def test_a_restart_between_two_beats_changes_nothing():
+def test_a_restart_between_two_steps_changes_nothing():
     kind = kind_of(FleetStream(name="s"))
     steady, restored, events = kind.pipeline(), kind.pipeline(), 0
     for batch in mixed_room():
@@ -90,9 +93,9 @@ def test_a_record_from_a_later_release_is_refused():
 
 @pytest.mark.parametrize("replayed", [25, 40], ids=["before the new rules fire", "after"])
 def test_an_alert_that_an_earlier_release_announced_keeps_its_id(replayed):
-    told = msgspec.structs.replace(Room().ail("fan_slow", "compute-1-7", 30).run(40).pages[0], id="earlier")
-    told = msgspec.structs.replace(told.bare(), rules=[])
+    published = msgspec.structs.replace(Room().ail("fan_slow", "compute-1-7", 30).run(40).pages[0], id="earlier")
+    published = msgspec.structs.replace(published.bare(), rules=[])
     room = Room().ail("fan_slow", "compute-1-7", 30, stop=90).run(replayed + 5)
     room.pages.clear()
-    migrate_alert_ids(room.engine.alerts, [told])
+    migrate_alert_ids(room.engine.alerts, [published])
     assert [(event.id, event.state) for event in room.run(130).pages] == [("earlier", "resolved")]

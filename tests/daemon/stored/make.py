@@ -1,4 +1,4 @@
-"""Write the store of the present format as a fixture: python -m tests.daemon.stored.make
+"""This script writes a store of the present format as a fixture: python -m tests.daemon.stored.make
 
 Run it once for each new format. The fixture of a released format is never made again.
 """
@@ -9,8 +9,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from oddwatch.store.history import frames
-from oddwatch.store.state import database
+from oddwatch.store.directory import FORMATS, HISTORY_FILE, STATE_FILE
 from oddwatch_collectors.times import format_time
 from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, Oddwatch, webhook
 from tests.rig.fleet import START, ill_fleet
@@ -38,7 +37,7 @@ def fleet():
 
 
 def holds(now, before):
-    """Whether an answer holds all that it did. A later release may add fields."""
+    """Return whether an answer holds all that it did before. A later release may add fields."""
     if isinstance(before, dict):
         return all(key in now and holds(now[key], value) for key, value in before.items())
     if isinstance(before, list):
@@ -47,7 +46,7 @@ def holds(now, before):
 
 
 def main():
-    target = Path(__file__).parent / f"format-{len(database.MIGRATIONS)}-{len(frames.MIGRATIONS)}"
+    target = Path(__file__).parent / f"format-{FORMATS[STATE_FILE]}-{FORMATS[HISTORY_FILE]}"
     target.mkdir()
     with tempfile.TemporaryDirectory() as scratch, WebServer() as receiver:
         receiver.status = 503

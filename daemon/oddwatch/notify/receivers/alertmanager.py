@@ -1,63 +1,96 @@
-"""Send alerts to every replica of Prometheus Alertmanager, through its v2 API."""
+"""This module is the `alertmanager` notifier, which posts alerts to every replica of Alertmanager's v2 API."""
 
 import time
 from collections.abc import Set
 from contextlib import suppress
+from typing import Literal
 
 import msgspec
+from pydantic import Field
 
-from oddwatch.config.notifiers import AlertmanagerNotifier
 from oddwatch.model.event import AlertEvent
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import Linker, Notification, PermanentFailure, Receiver, TooLarge
 from oddwatch.notify.receivers.http import Endpoint
-from oddwatch.notify.truncate import Writer, fitted, send_fitted
-from oddwatch_collectors.times import format_time, now_ms, parse_time
+from oddwatch.notify.truncate import Renderer, send_truncated, truncated
+from oddwatch_collectors.http_client import HttpUrl, WebLogin
+from oddwatch_collectors.settings import Duration
+from oddwatch_collectors.times import MINUTE_S, SECOND_MS, format_time, now_ms, parse_time
 
-_RESOLVED_SECONDS = 300
-_LIFETIME = 4
-"""In resend intervals, as in Prometheus: a few lost requests do not resolve an alert."""
-_ALERT_BYTES = 4096
-"""Alertmanager takes more, but its templates hand the annotations of a whole group on to chat and pagers."""
-_BATCH = 64
+_LIFETIME_INTERVALS = 4
+"""A firing alert lasts this many resend intervals, as in Prometheus, so a few lost requests do not resolve it."""
+# The next three values are judgements.
+_RESEND_RESOLVED_S = 5 * MINUTE_S
+"""A resolved alert is sent with the firing ones for this long, in case Alertmanager has lost its ending."""
+_MAX_ALERT_BYTES = 4096
+"""Alertmanager accepts larger alerts, but its templates pass the annotations of a whole group to chat and pagers."""
+_MAX_ALERTS_PER_REQUEST = 64
 
 
-def receivers(settings: AlertmanagerNotifier, link: Linker) -> list[Receiver]:
-    return [_Replica(settings, url.get_secret_value(), link) for url in settings.urls]
+class AlertmanagerNotifier(Notifier, WebLogin):
+    """This notifier sends alerts to Prometheus Alertmanager, which routes them onward."""
+
+    type: Literal["alertmanager"]
+    """The type `alertmanager` selects this notifier."""
+    urls: list[HttpUrl] = Field(min_length=1)
+    """This lists the URL of every replica of Alertmanager. Each replica is sent every alert."""
+    labels: dict[str, str] = {}
+    """These labels are added to every alert. They do not replace a label that the alert has of its own."""
+    resend: Duration = MINUTE_S
+    """Firing alerts are sent again at this interval. Alertmanager ends an alert after four intervals without it."""
+
+    pages_until_resolved = True
+
+    def receivers(self, link: Linker) -> list[Receiver]:
+        return [_Replica(self, url.get_secret_value(), link) for url in self.urls]
 
 
 class _Replica(Receiver):
+    """This receiver is one replica of Alertmanager."""
+
     def __init__(self, settings: AlertmanagerNotifier, url: str, link: Linker) -> None:
-        self._settings, self._link = settings, link
+        self._settings = settings
+        self._link = link
         self.address = url.rstrip("/").removesuffix("/api/v2/alerts")
         self._endpoint = Endpoint(settings, f"{self.address}/api/v2/alerts")
-        self._resolved: dict[bytes, tuple[float, Writer]] = {}
-        self.refresh_interval = settings.resend
+        self._resolved: dict[bytes, tuple[float, Renderer]] = {}
+        """This maps the labels of each recently resolved alert to the monotonic time of its ending, and the alert."""
+        self.refresh_interval_s = settings.resend
 
-    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
-        event = notice.event
+    async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
+        event = notification.event
         alerts = []
-        if notice.previous and notice.previous != event.severity:
+        if notification.previous and notification.previous != event.severity:
             # Labels are an alert's identity, so a new severity is a new alert and the old one must end.
-            alerts.append(self._alert(msgspec.structs.replace(event, severity=notice.previous, state="resolved")))
-        await self._post([*alerts, self._alert(event)])
+            alerts.append(
+                self._prepare(msgspec.structs.replace(event, severity=notification.previous, state="resolved"))
+            )
+        await self._post([*alerts, self._prepare(event)])
 
     async def refresh(self, firing: list[AlertEvent]) -> None:
-        alerts = [self._alert(event) for event in firing]
-        self._resolved = {k: v for k, v in self._resolved.items() if time.monotonic() - v[0] < _RESOLVED_SECONDS}
-        if alerts := alerts + [alert for _, alert in self._resolved.values()]:
+        alerts = [self._prepare(event) for event in firing]
+        for labels, (resolved_at, alert) in list(self._resolved.items()):
+            if time.monotonic() - resolved_at < _RESEND_RESOLVED_S:
+                alerts.append(alert)
+            else:
+                del self._resolved[labels]
+        if alerts:
             await self._post(alerts)
 
     async def close(self) -> None:
         await self._endpoint.close()
 
-    async def _post(self, alerts: list[Writer]) -> None:
-        """In parts, if they are many or a proxy finds them too large. A rejection of one part stops no other."""
+    async def _post(self, alerts: list[Renderer]) -> None:
+        """Post the alerts, in several requests if they are many or a proxy finds them too large.
+
+        The rejection of one request does not stop the others.
+        """
         send = self._endpoint.post
         if len(alerts) == 1:
-            return await send_fitted(lambda most: b"[%b]" % alerts[0](most), _ALERT_BYTES, send)
-        if len(alerts) <= _BATCH:
+            return await send_truncated(lambda max_items: b"[%b]" % alerts[0](max_items), _MAX_ALERT_BYTES, send)
+        if len(alerts) <= _MAX_ALERTS_PER_REQUEST:
             with suppress(TooLarge):
-                return await send(b"[%b]" % b",".join(fitted(alert, _ALERT_BYTES) for alert in alerts))
+                return await send(b"[%b]" % b",".join(truncated(alert, _MAX_ALERT_BYTES) for alert in alerts))
         half = len(alerts) // 2
         try:
             await self._post(alerts[:half])
@@ -66,39 +99,46 @@ class _Replica(Receiver):
             raise
         return await self._post(alerts[half:])
 
-    def _alert(self, event: AlertEvent) -> Writer:
-        """Nothing in the labels is particular to one daemon, so that a pair of them page once."""
+    def _prepare(self, event: AlertEvent) -> Renderer:
+        """Return the renderer of an event as an Alertmanager alert, and remember a resolved one for `refresh`.
+
+        No label is particular to one daemon, so a pair of daemons pages once.
+        """
         now = now_ms()
         name = "Oddwatch" + event.kind.title().replace("_", "")
         labels = {"alertname": name, "stream": event.stream, "kind": event.kind, "severity": event.severity}
-        lifetime = round(_LIFETIME * self._settings.resend * 1000) if event.state == "firing" else 0
+        lifetime_ms = round(_LIFETIME_INTERVALS * self._settings.resend * SECOND_MS) if event.state == "firing" else 0
         fixed = {
             "labels": self._settings.labels | event.labels | labels,
             # Alertmanager rejects an alert that ends before it starts, as one from a fast clock would.
             "startsAt": format_time(min(parse_time(event.started or event.since), now - 1)),
-            "endsAt": format_time(now + lifetime),
+            "endsAt": format_time(now + lifetime_ms),
             "generatorURL": self._link(event),
         }
 
-        def alert(most: int) -> bytes:
+        def render(max_items: int) -> bytes:
             annotations = {
                 "summary": event.summary,
-                "description": _listed(event.details, most, "\n"),
-                "entities": _listed(event.entities, most, ", "),
-                "sensors": _listed(event.sensors, most, ", "),
+                "description": _listed(event.details, max_items, "\n"),
+                "entities": _listed(event.entities, max_items, ", "),
+                "sensors": _listed(event.sensors, max_items, ", "),
                 "id": event.id,
             }
-            annotations |= {"outcome": event.outcome} if event.outcome else {}
+            if event.outcome:
+                annotations["outcome"] = event.outcome
             for key, phrases in (("jobs", event.job_phrases()), ("states", event.state_phrases())):
-                annotations |= {key: _listed(phrases, most, ", ")} if phrases else {}
+                if phrases:
+                    annotations[key] = _listed(phrases, max_items, ", ")
             return msgspec.json.encode(fixed | {"annotations": annotations})
 
         identity = msgspec.json.encode(fixed["labels"], order="sorted")
         self._resolved.pop(identity, None)
         if event.state == "resolved":
-            self._resolved[identity] = time.monotonic(), alert
-        return alert
+            self._resolved[identity] = time.monotonic(), render
+        return render
 
 
-def _listed(items: list[str], most: int, separator: str) -> str:
-    return separator.join(items if len(items) <= most else [*items[:most], f"and {len(items) - most} more"])
+def _listed(items: list[str], max_items: int, separator: str) -> str:
+    return separator.join(
+        items if len(items) <= max_items else [*items[:max_items], f"and {len(items) - max_items} more"]
+    )

@@ -1,42 +1,58 @@
-"""Publish each alert event to an MQTT topic."""
+"""This module is the `mqtt` notifier, which publishes each alert event to a topic as JSON."""
 
 from collections.abc import Set
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from typing import Annotated, Literal
 
 import aiomqtt
+from pydantic import AfterValidator
 
-from oddwatch.config.notifiers import MqttNotifier
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import AmbiguousFailure, DeliveryError, Linker, Notification, Receiver, TooLarge
-from oddwatch.notify.truncate import MAX_RECORD, record_of, send_fitted
+from oddwatch.notify.truncate import MAX_JSON_BYTES, json_renderer, send_truncated
 from oddwatch_collectors.settings import digest_files
+from oddwatch_collectors.transports.mqtt.broker import Broker, plain_topic
 from oddwatch_collectors.transports.mqtt.client import Client
 
-_PROBE_SECONDS = 2
+# Both values are judgements.
+_PROBE_TIMEOUT_S = 2
+"""A kept connection is replaced if the broker does not answer within this time."""
 _SMALL_BYTES = 2048
-"""A broker may answer a message that is too large only by hanging up, so any failure of a larger one counts as that."""
+"""A message above this size is retried shorter after any failure, since a broker may refuse one by just hanging up."""
 
 
-def receivers(settings: MqttNotifier, link: Linker) -> list[Receiver]:
-    return [_Topic(settings, link)]
+class MqttNotifier(Notifier, Broker):
+    """This notifier publishes each alert event to an MQTT broker as JSON."""
+
+    type: Literal["mqtt"]
+    """The type `mqtt` selects this notifier."""
+    topic: Annotated[str, AfterValidator(plain_topic)] = "oddwatch/alerts/{stream}"
+    """Events are published to this topic, in which `{stream}`, `{kind}` and `{severity}` are filled in."""
+
+    def receivers(self, link: Linker) -> list[Receiver]:
+        return [_MqttReceiver(self, link)]
 
 
-class _Topic(Receiver):
+class _MqttReceiver(Receiver):
     def __init__(self, settings: MqttNotifier, link: Linker) -> None:
-        self._settings, self._link = settings, link
+        self._settings = settings
+        self._link = link
         self.address = f"{settings.url.get_secret_value().rstrip('/')}/{settings.topic}"
         self._connection = AsyncExitStack()
         self._client: Client | None = None
-        self._digests: list[bytes | None] = []
+        self._credential_digests: list[bytes | None] = []
 
-    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
-        topic, event = self._settings.topic, notice.event
+    async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
+        topic = self._settings.topic
+        event = notification.event
         for name in ("stream", "kind", "severity"):
             topic = topic.replace(f"{{{name}}}", getattr(event, name))
         try:
-            await send_fitted(record_of(event, self._link), MAX_RECORD, partial(self._publish, topic))
-        except TooLarge as guess:
-            raise AmbiguousFailure(str(guess)) from None
+            await send_truncated(json_renderer(event, self._link), MAX_JSON_BYTES, partial(self._publish, topic))
+        except TooLarge as error:
+            # The size was only a guess at the cause, and the shortest message has failed too.
+            raise AmbiguousFailure(str(error)) from None
 
     async def close(self) -> None:
         self._client = None
@@ -44,19 +60,28 @@ class _Topic(Receiver):
             await self._connection.aclose()
 
     async def _publish(self, topic: str, message: bytes) -> None:
-        failure = DeliveryError
+        error_class = DeliveryError
         try:
             client = await self._connected_client()
-            failure = TooLarge if len(message) > _SMALL_BYTES else AmbiguousFailure
+            error_class = TooLarge if len(message) > _SMALL_BYTES else AmbiguousFailure
             await client.publish(topic, message, qos=self._settings.qos)
         except (aiomqtt.MqttError, OSError, ValueError) as error:
             await self.close()
-            raise failure(str(error)) from None
+            raise error_class(str(error)) from None
 
     async def _connected_client(self) -> Client:
-        """A kept connection is tested first: a dead one would lose a message at QoS 0, and look like a refusal at 1."""
+        """Return a connected client, which is new if a credential file has changed or the kept connection is dead.
+
+        The kept connection is probed because a dead one would lose a message at QoS 0, and look like a rejection at QoS
+        1.
+        """
         digests = digest_files(self._settings.credential_files())
-        if self._client is None or digests != self._digests or not await self._client.answers(_PROBE_SECONDS):
+        if (
+            self._client is None
+            or digests != self._credential_digests
+            or not await self._client.answers(_PROBE_TIMEOUT_S)
+        ):
             await self.close()
-            self._client, self._digests = await self._connection.enter_async_context(self._settings.client()), digests
+            self._client = await self._connection.enter_async_context(self._settings.client())
+            self._credential_digests = digests
         return self._client

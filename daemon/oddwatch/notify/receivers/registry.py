@@ -1,22 +1,30 @@
-"""From a notifier's settings to its receivers."""
+"""This module lists every type of notifier that a config may name.
 
-from collections.abc import Callable
-from typing import Any
+To add a type, write one module in this package with a subclass of `Notifier` and a subclass of `Receiver`, as in
+`webhook.py`, and add one line to `_TYPES`.
+"""
 
-from oddwatch.config.notifiers import Notifier
-from oddwatch.notify.receiver import Linker, Receiver
-from oddwatch.notify.receivers import alertmanager, mqtt, webhook
-from oddwatch.notify.receivers.apprise import send
+from functools import reduce
+from operator import or_
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Annotated
 
-_RECEIVERS: dict[str, Callable[[Any, Linker], list[Receiver]]] = {
-    "alertmanager": alertmanager.receivers,
-    "apprise": send.receivers,
-    "mqtt": mqtt.receivers,
-    "webhook": webhook.receivers,
-}
+from pydantic import Field
 
+from oddwatch.notify.notifier import Notifier
 
-def make_receivers(notifier: Notifier, link: Linker) -> dict[str, Receiver]:
-    """Return the receivers by their places. Each gets a queue of its own, so one that is down delays no other."""
-    receivers = _RECEIVERS[notifier.type](notifier, link)
-    return {f"{notifier.title}/{n + 1}" if n else notifier.title: receiver for n, receiver in enumerate(receivers)}
+_TYPES = [
+    "alertmanager:AlertmanagerNotifier",
+    "webhook:WebhookNotifier",
+    "apprise.notifier:AppriseNotifier",
+    "mqtt:MqttNotifier",
+]
+"""Each entry is a module of this package and the settings class in that module."""
+
+NOTIFIERS: list[type[Notifier]] = [resolve_name(f"{__package__}.{entry}") for entry in _TYPES]
+
+if TYPE_CHECKING:
+    AnyNotifier = Notifier
+else:
+    # pydantic validates a table as the member of this union that the table's `type` key names.
+    AnyNotifier = Annotated[reduce(or_, NOTIFIERS), Field(discriminator="type")]

@@ -1,24 +1,35 @@
-"""POST each alert event as JSON."""
+"""This module is the `webhook` notifier, which posts each alert event to a URL as JSON."""
 
 from collections.abc import Set
+from typing import Literal
 
-from oddwatch.config.notifiers import WebhookNotifier
+from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import Linker, Notification, Receiver
 from oddwatch.notify.receivers.http import Endpoint
-from oddwatch.notify.truncate import MAX_RECORD, record_of, send_fitted
+from oddwatch.notify.truncate import MAX_JSON_BYTES, json_renderer, send_truncated
+from oddwatch_collectors.http_client import HttpUrl, WebLogin
 
 
-def receivers(settings: WebhookNotifier, link: Linker) -> list[Receiver]:
-    return [_Webhook(settings, link)]
+class WebhookNotifier(Notifier, WebLogin):
+    """This notifier posts each alert event to a URL as JSON."""
+
+    type: Literal["webhook"]
+    """The type `webhook` selects this notifier."""
+    url: HttpUrl
+    """Each event is posted to this URL."""
+
+    def receivers(self, link: Linker) -> list[Receiver]:
+        return [_WebhookReceiver(self, link)]
 
 
-class _Webhook(Receiver):
+class _WebhookReceiver(Receiver):
     def __init__(self, settings: WebhookNotifier, link: Linker) -> None:
-        self.address, self._link = settings.url.get_secret_value(), link
+        self.address = settings.url.get_secret_value()
+        self._link = link
         self._endpoint = Endpoint(settings, self.address)
 
-    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
-        await send_fitted(record_of(notice.event, self._link), MAX_RECORD, self._endpoint.post)
+    async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
+        await send_truncated(json_renderer(notification.event, self._link), MAX_JSON_BYTES, self._endpoint.post)
 
     async def close(self) -> None:
         await self._endpoint.close()

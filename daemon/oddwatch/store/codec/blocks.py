@@ -1,7 +1,8 @@
-"""A frame's arrays as history keeps them: in blocks of entities, each compressed by itself.
+"""This module compresses a frame's arrays for history, in blocks of entities that can each be read alone.
 
-A block is one zstd frame. Where Ray's actors have compressed their own groups' rows, it is a MessagePack array of
-fragments: zstd frames that start with their rows' places in the block, a byte for each.
+A block is one zstd frame. If Ray's actors have compressed the rows of their own peer groups, a block is instead a
+MessagePack array of fragments. A fragment is a zstd frame that starts with one byte for the position of each of its
+rows.
 """
 
 from collections import defaultdict
@@ -15,65 +16,75 @@ from oddwatch.model.frame import Frame
 from oddwatch_scoring.arrays import Ints
 
 BLOCK = 256
-ZSTD = b"\x28\xb5\x2f\xfd"
-"""What a zstd frame starts with."""
+"""A block holds this many entities, so that a row's position in its block fits in one byte."""
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+"""Every zstd frame starts with these bytes."""
+ROUNDING_MASK = 0xFFFFFC00
+"""This clears the last ten bits of a float32. That leaves four digits, and the zeroed bits compress away."""
 
 Cells = NDArray[np.float32]
+"""Cells are indexed by array, entity and sensor."""
 Planes = NDArray[np.uint8]
-"""The four bytes of each cell, apart. Joining them costs more than decompressing, so take the wanted rows first."""
+"""Planes are cells with a first axis for their four bytes. Joining them is slow, so select rows first."""
 
 
 def compress(data: bytes) -> bytes:
     return bytes(cramjam.zstd.compress(data, level=1))
 
 
-def squeeze(cells: Cells, places: bytes = b"") -> bytes:
-    """Like bytes of each float are put together first, which halves the size."""
-    return compress(places + np.ascontiguousarray(cells, "<f4").view(np.uint8).reshape(-1, 4).T.tobytes())
+def compress_cells(cells: Cells, positions: bytes = b"") -> bytes:
+    """Compress cells, after the prefix `positions`. Like bytes of the floats are grouped, which halves the size."""
+    return compress(positions + np.ascontiguousarray(cells, "<f4").view(np.uint8).reshape(-1, 4).T.tobytes())
 
 
 def blocks_of(frame: Frame) -> dict[int, bytes]:
+    """Return a frame's compressed blocks by their numbers."""
     if frame.fragments:
         blocks = defaultdict(list)
-        for own in frame.fragments:
-            for number, fragment in own.items():
+        for of_group in frame.fragments:
+            for number, fragment in of_group.items():
                 blocks[number].append(fragment)
         return {number: msgspec.msgpack.encode(blocks[number]) for number in sorted(blocks)}
     cells = _rounded(frame.cells())
-    return {at // BLOCK: squeeze(cells[:, at : at + BLOCK]) for at in range(0, len(frame.entities), BLOCK)}
+    return {at // BLOCK: compress_cells(cells[:, at : at + BLOCK]) for at in range(0, len(frame.entities), BLOCK)}
 
 
 def fragments_of(cells: Cells, rows: Ints) -> dict[int, bytes]:
-    """By block. `cells` are these rows of a frame's, in order."""
+    """Return a compressed fragment for each block that `rows` fall in. `cells` are those rows of a frame, in order."""
     numbers, starts = np.unique(rows // BLOCK, return_index=True)
-    places = np.split((rows % BLOCK).astype(np.uint8), starts[1:])
-    own = zip(numbers.tolist(), np.split(_rounded(cells), starts[1:], axis=1), places, strict=True)
-    return {number: squeeze(part, where.tobytes()) for number, part, where in own}
+    positions = np.split((rows % BLOCK).astype(np.uint8), starts[1:])
+    fragments = zip(numbers.tolist(), np.split(_rounded(cells), starts[1:], axis=1), positions, strict=True)
+    return {number: compress_cells(part, where.tobytes()) for number, part, where in fragments}
 
 
 def _rounded(cells: Cells) -> Cells:
-    """In place. Four digits are plenty for an estimate, and the zeroed bits compress away."""
-    cells[1:].view(np.uint32)[:] &= 0xFFFFFC00
+    """Round every array but the readings, in place, to four digits, which is plenty for an estimate."""
+    cells[1:].view(np.uint32)[:] &= ROUNDING_MASK
     return cells
 
 
 def expand(blob: bytes, sensors: int) -> Cells:
+    """Return the cells of a frame's block."""
     return join_planes(planes_of(blob, sensors))
 
 
 def planes_of(blob: bytes, sensors: int, arrays: int = len(Frame.ARRAYS)) -> Planes:
-    if blob.startswith(ZSTD):
-        return _expanded(blob).reshape(4, arrays, -1, sensors)
-    planes, rows = np.empty((4, arrays, BLOCK, sensors), np.uint8), 0
-    for fragment in map(_expanded, msgspec.msgpack.decode(blob)):
+    """Decompress a block of either form, without joining the bytes of its floats."""
+    if blob.startswith(ZSTD_MAGIC):
+        return _decompress(blob).reshape(4, arrays, -1, sensors)
+    planes = np.empty((4, arrays, BLOCK, sensors), np.uint8)
+    rows = 0
+    for fragment in map(_decompress, msgspec.msgpack.decode(blob)):
         count = len(fragment) // (1 + 4 * arrays * sensors)
-        planes[:, :, fragment[:count]], rows = fragment[count:].reshape(4, arrays, count, sensors), rows + count
+        planes[:, :, fragment[:count]] = fragment[count:].reshape(4, arrays, count, sensors)
+        rows += count
     return planes[:, :, :rows]
 
 
 def join_planes(planes: Planes) -> Cells:
+    """Return the floats whose bytes the planes hold."""
     return np.stack(list(planes), axis=-1).view("<f4")[..., 0]
 
 
-def _expanded(blob: bytes) -> NDArray[np.uint8]:
+def _decompress(blob: bytes) -> NDArray[np.uint8]:
     return np.frombuffer(bytes(cramjam.zstd.decompress(blob)), np.uint8)

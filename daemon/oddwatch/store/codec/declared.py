@@ -1,4 +1,8 @@
-"""Every record that can be stored. The daemon's classes declare their own; the other packages know of no store."""
+"""This module completes `RECORDS`, the registry of the classes that a checkpoint or a journal may hold.
+
+The daemon's classes declare themselves with `@stored` when the pipelines are imported here. The classes of the
+collectors and scoring packages are declared below, since those packages know nothing of the store.
+"""
 
 from oddwatch.fleet import pipeline as fleet_pipeline
 from oddwatch.model.stored import RECORDS, stored
@@ -19,7 +23,7 @@ stored("record_batch", "rows names")(RecordBatch)
 stored("note_batch", "notes until")(NoteBatch)
 
 stored("counts", "contexts cells ring used evictions")(Counts)
-# One whose settings have left the config is read into a stand-in, which `resume` discards.
+# A QCAT that has left the config is loaded into a placeholder, which the pipeline's `resume` discards.
 stored("qcat", "counts names", make=lambda fields, owner: Qcat(vary=["unused"]))(Qcat)
 stored("entropy", "width half_life bits bins counts", make=lambda fields, owner: StreamingEntropy(fields["width"]))(
     StreamingEntropy

@@ -1,4 +1,8 @@
-"""Records and notes in `history.db`. A step's records are one compressed row."""
+"""This module stores and queries the records and the notes of a records stream in `history.db`.
+
+The records of one step are one compressed row. A note is a short text about a time and a place, such as a weather
+report.
+"""
 
 import hashlib
 import zlib
@@ -16,27 +20,36 @@ from oddwatch_scoring.arrays import Ints
 
 
 def add_records(stream: str, number: int, batch: RecordBatch, now: int, places: Ints | None = None) -> list[Statement]:
-    """With `places`, these are no further records, but stand in for those at each step and row."""
-    # Column by column, with like bytes together, compresses to a quarter of the size of rows.
+    """Return the statements that store a step's records.
+
+    With `places`, the records are corrections: each replaces the earlier record at the step and the row that `places`
+    gives.
+    """
+    # Stored column by column with like bytes together, records compress to a quarter of their size as rows.
     planes = batch.rows.view(np.uint8).reshape(batch.size(), -1).T.tobytes()
-    blob = zlib.compress(
-        messagepack.dump([batch.rows[:0], batch.names, planes, *([] if places is None else [places])]), 1
-    )
+    content: list[Any] = [batch.rows[:0], batch.names, planes]
+    if places is not None:
+        content.append(places)
+    blob = zlib.compress(messagepack.dump(content), 1)
     size = batch.size() if places is None else 0
     return [("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?)", (stream, number, now, size, blob))]
 
 
 def records_after(
-    database: Database, stream: str, number: int, most: int
+    database: Database, stream: str, number: int, max_records: int
 ) -> Iterator[tuple[int, RecordBatch, Ints | None]]:
-    """The steps after a number, oldest first; of a long history, the latest that hold `most` records."""
+    """Yield the number, the records and any `places` of each step after `number`, oldest first.
+
+    Of a long history, only the latest steps are yielded, which hold at most `max_records`, but at least one step.
+    """
     with database.reading() as reader:
         sizes = reader.execute(
             "SELECT number, size FROM records WHERE stream = ? AND number > ? ORDER BY number DESC", (stream, number)
         ).fetchall()
         if not sizes:
             return
-        first = sizes[max(int(np.searchsorted(np.cumsum([size for _, size in sizes]), most, "right")) - 1, 0)][0]
+        steps_that_fit = int(np.searchsorted(np.cumsum([size for _, size in sizes]), max_records, "right"))
+        first, _ = sizes[max(steps_that_fit - 1, 0)]
         for step, blob in reader.execute(
             "SELECT number, batch FROM records WHERE stream = ? AND number >= ? ORDER BY number", (stream, first)
         ):
@@ -46,12 +59,13 @@ def records_after(
 
 
 def first_step(database: Database, stream: str) -> int | None:
+    """Return the number of a stream's oldest stored step, or None if there is none."""
     first: int | None = database.rows("SELECT min(number) FROM records WHERE stream = ?", stream)[0][0]
     return first
 
 
 def add_note(stream: str, time: int, day: int, place: str, text: str, now: int) -> list[Statement]:
-    """The same note twice is one note."""
+    """Return the statements that store a note and index its words. A note that is added twice is stored once."""
     key = int.from_bytes(hashlib.sha256(repr((stream, time, place, text)).encode()).digest()[:8], signed=True)
     return [
         ("INSERT OR IGNORE INTO notes VALUES (?, ?, ?, ?, ?, ?, ?)", (key, stream, now, time, day, place, text)),
@@ -63,14 +77,15 @@ _MATCHING = """SELECT * FROM notes WHERE stream = ?1 AND day BETWEEN ?2 AND ?3 A
                AND (?5 IS NULL OR EXISTS (SELECT 1 FROM words WHERE note = id AND stem = ?5))
                ORDER BY time DESC LIMIT ?6"""
 _TAGGED_NOTES = 10_000
-Place = tuple[str | None, str | None]
-"""Its two names, or None for every place."""
+"""Tags are counted over this many of the latest notes, which bounds the query's time. The value is a judgement."""
+PlaceNames = tuple[str | None, str | None]
+"""A place is given by its two names, such as an airport's two codes. None stands for every place."""
 
 
 def notes(
-    database: Database, stream: str, days: tuple[int, int], place: Place, tag: str | None, limit: int
+    database: Database, stream: str, days: tuple[int, int], place: PlaceNames, tag: str | None, limit: int
 ) -> list[dict[str, Any]]:
-    """The latest first. A note about no place is about every place."""
+    """Return the notes of these days and this place, latest first. A note without a place matches every place."""
     rows = database.rows(
         f"SELECT time, day, place, text FROM ({_MATCHING})", stream, *days, place[0], tag, limit, place[1]
     )
@@ -79,8 +94,8 @@ def notes(
     ]
 
 
-def tags(database: Database, stream: str, days: tuple[int, int], place: Place, limit: int) -> list[dict[str, Any]]:
-    """The commonest stems of the latest 10,000 notes, each with a word for it and its count on each day."""
+def tags(database: Database, stream: str, days: tuple[int, int], place: PlaceNames, limit: int) -> list[dict[str, Any]]:
+    """Return the commonest word stems in the latest notes, each with its shortest word and its count on each day."""
     rows = database.rows(
         f"SELECT stem, min(word), day, count(*) FROM ({_MATCHING}) JOIN words ON note = id GROUP BY stem, day",
         *(stream, *days, place[0], None, _TAGGED_NOTES, place[1]),
@@ -88,5 +103,12 @@ def tags(database: Database, stream: str, days: tuple[int, int], place: Place, l
     found: dict[str, dict[str, Any]] = {}
     for stem, word, day, count in rows:
         tag = found.setdefault(stem, {"stem": stem, "word": word, "count": 0, "days": {}})
-        tag["word"], tag["count"], tag["days"][day] = min(tag["word"], word, key=len), tag["count"] + count, count
+        tag["word"] = min(tag["word"], word, key=len)
+        tag["count"] += count
+        tag["days"][day] = count
     return sorted(found.values(), key=lambda tag: -tag["count"])[:limit]
+
+
+# <old names>
+Place = PlaceNames
+# </old names>

@@ -1,1 +1,1 @@
-"""This package opens what earlier releases stored."""
+"""This package upgrades what earlier releases stored: their tables, their checkpoints and their firing alerts."""

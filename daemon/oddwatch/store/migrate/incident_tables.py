@@ -1,4 +1,4 @@
-"""The SQL that made the tables of incidents, and filled them from what an earlier format had stored."""
+"""This module holds the SQL that creates the incident tables of `state.db` and fills them from an earlier format."""
 
 TO_FORMAT_2 = """
     CREATE INDEX events_by_incident ON events (json_extract(event, '$.id'));
@@ -30,7 +30,7 @@ TO_FORMAT_2 = """
     INSERT OR IGNORE INTO members
         SELECT value, json_extract(event, '$.id') FROM events, json_each(event, '$.entities')
 """
-"""The incidents are made from the events."""
+"""Format 2 adds the tables of incidents, and fills them from the stored events."""
 
 TO_FORMAT_3 = """
     DROP TRIGGER incident_ends;
@@ -104,8 +104,8 @@ TO_FORMAT_3 = """
     DROP TABLE entries;
     DROP TABLE past
 """
-"""Evidence is keyed by finding, and each incident gains a peak, an outcome and a timeline.
+"""Format 3 keys the evidence by finding, and gives each incident a peak, an outcome and a timeline.
 
-They come from the events that retention has left, the acknowledgement of a firing alert, and the mark of a repair. The
+These come from the events that retention has left, the acknowledgement of a firing alert, and the mark of a repair. The
 outcome is what the last event said, which an earlier release did not always have the readings to say.
 """

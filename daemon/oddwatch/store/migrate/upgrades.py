@@ -1,4 +1,7 @@
-"""From each released version of a record to the next. These know stored names only, and no class."""
+"""This module upgrades the records in a checkpoint from each released version to the next, as they are loaded.
+
+The upgrade steps use only stored tags and field names, so renaming a class or an attribute does not affect them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,18 +10,28 @@ from typing import Any
 
 import numpy as np
 
+from oddwatch_collectors.times import SECOND_MS
+
 Fields = dict[str, Any]
+
+_DEFAULT_INTERVAL_S = 60.0
+"""A checkpoint of version 1 that has seen no gap between steps is assumed to have this interval."""
 
 
 @dataclass(frozen=True, slots=True)
-class Saved:
+class SavedRecord:
+    """A saved record is a decoded record that has not yet been upgraded or turned into an object."""
+
     tag: str
     version: int
     fields: Fields
 
 
-def upgraded(saved: Saved, version: int) -> Fields:
-    """A record is upgraded before those within it, so it may bring them up too where they need its fields."""
+def upgraded(saved: SavedRecord, version: int) -> Fields:
+    """Return a record's fields at `version`, or raise ValueError if the record is from a later release.
+
+    A record is upgraded before the records within it, so a step may upgrade those too where it needs their fields.
+    """
     if saved.version > version:
         raise ValueError(f"a {saved.tag} of version {saved.version} is from a later Oddwatch")
     fields = saved.fields
@@ -28,14 +41,14 @@ def upgraded(saved: Saved, version: int) -> Fields:
 
 
 def _fleet_engine_1(old: Fields) -> Fields:
-    """Version 1 counted in steps, and its baselines knew no causes. They are dropped, to be learned from history."""
-    gaps = [gap / 1000 for gap in old["gaps"]]
-    interval = median(gaps) if gaps else 60.0
-    clock = Saved("clock", 1, {"time": old["time"], "count": old["count"], "gaps": gaps})
+    """Version 1 counted in steps, and its baselines had no causes, so they are dropped and relearned from history."""
+    gaps = [gap / SECOND_MS for gap in old["gaps"]]
+    interval = median(gaps) if gaps else _DEFAULT_INTERVAL_S
+    clock = SavedRecord("clock", 1, {"time": old["time"], "count": old["count"], "gaps": gaps})
     layout = {name: old[name] for name in ("entities", "columns", "reported", "units", "last_heard", "last_read")}
     silent, faulty = (old["detectors"][name].fields for name in ("silent", "sensor_fault"))
     detectors = {
-        "silent": Saved(
+        "silent": SavedRecord(
             "silent",
             2,
             {
@@ -44,49 +57,56 @@ def _fleet_engine_1(old: Fields) -> Fields:
                 "quiet": interval * silent["outage"].fields["run"],
             },
         ),
-        "sensor_fault": Saved("sensor_fault", 1, {"outage": _outage_1(faulty["outage"].fields, interval)}),
+        "sensor_fault": SavedRecord("sensor_fault", 1, {"outage": _outage_1(faulty["outage"].fields, interval)}),
     }
     observer = {
         "clock": clock,
-        "layout": Saved("layout", 1, layout),
+        "layout": SavedRecord("layout", 1, layout),
         "percent_fans": old["percent_fans"],
         "entropy": old["entropy"],
         "detectors": detectors,
     }
-    return {"observer": Saved("observer", 1, observer), "alerts": old["alerts"], "unlearned": True}
+    return {"observer": SavedRecord("observer", 1, observer), "alerts": old["alerts"], "unlearned": True}
 
 
-def _outage_1(old: Fields, interval: float) -> Saved:
-    return Saved("outage", 2, old | {"lasted": old["run"].astype(np.float64) * interval})
+def _outage_1(old: Fields, interval: float) -> SavedRecord:
+    """Version 1 measured an outage in steps, which become seconds."""
+    return SavedRecord("outage", 2, old | {"lasted": old["run"].astype(np.float64) * interval})
 
 
 def _alert_manager_1(old: Fields) -> Fields:
-    """Conditions were keyed by kind. One that fires is left to a rule that can see it pass; one that is pending is
-    found again.
+    """Version 1 keyed conditions by kind instead of by rule.
+
+    A firing condition goes to a rule that can see it end. A pending condition is dropped, and will be found again.
     """
-    step, active, keys = old["conditions"].fields["step"], {}, {}
+    step = old["conditions"].fields["step"]
+    active, keys = {}, {}
     for key, condition in old["conditions"].fields["active"].items():
         if condition.fields["firing"]:
             finding = condition.fields["finding"].fields
             rule = _rule_1(finding)
             keys[key] = rule, finding["subject"]
-            fields = {"finding": Saved("finding", 2, finding | {"rule": rule}), "began": 0.0, "calm": 0}
-            active[keys[key]] = Saved("condition", 2, condition.fields | fields)
-    incidents = {
-        name: Saved(
-            "incident", 2, i.fields | {"began": 0.0, "members": [keys[k] for k in i.fields["members"] if k in keys]}
-        )
-        for name, i in old["incidents"].items()
-    }
-    conditions = Saved("conditions", 2, {"active": active, "clock": Saved("clock", 1, {"count": step})})
+            fields = {"finding": SavedRecord("finding", 2, finding | {"rule": rule}), "began": 0.0, "calm": 0}
+            active[keys[key]] = SavedRecord("condition", 2, condition.fields | fields)
+    incidents = {name: _rekeyed(incident, keys, began=0.0) for name, incident in old["incidents"].items()}
+    conditions = SavedRecord("conditions", 2, {"active": active, "clock": SavedRecord("clock", 1, {"count": step})})
     return {"conditions": conditions, "incidents": incidents, "provisional": True}
 
 
+def _rekeyed(incident: SavedRecord, new_keys: dict[Any, Any], **added: Any) -> SavedRecord:
+    """Return an incident with the new keys of its members. A member that has no new key is dropped."""
+    members = [new_keys[key] for key in incident.fields["members"] if key in new_keys]
+    return SavedRecord("incident", 2, incident.fields | added | {"members": members})
+
+
 def _rule_1(finding: Fields) -> str:
+    """Return the rule that now reports what a finding of version 1 did."""
     if finding["kind"] not in ("degraded", "outlier"):
         return str(finding["kind"])
     if finding["sensor_kind"] == "fan":
-        return "stopped_fan" if finding["lasting"] else "odd_cooling" if len(finding["sensors"]) > 1 else "odd_fan"
+        if finding["lasting"]:
+            return "stopped_fan"
+        return "odd_cooling" if len(finding["sensors"]) > 1 else "odd_fan"
     return {"temperature": "hot_part", "ambient": "warm_inlet"}.get(finding["sensor_kind"], "unexplained")
 
 
@@ -96,7 +116,8 @@ def _alert_manager_2(old: Fields) -> Fields:
     Such a finding gets the part `?`, until its rule reports it again part by part. The journal is replayed by rules
     that may open an incident at another step, so the state is provisional until the announced ids are adopted.
     """
-    conditions, active, keys = old["conditions"].fields, {}, {}
+    conditions = old["conditions"].fields
+    active, keys = {}, {}
     for key, condition in conditions["active"].items():
         finding = condition.fields["finding"].fields
         is_outage = "stopped reporting together" in finding["summary"]
@@ -104,37 +125,33 @@ def _alert_manager_2(old: Fields) -> Fields:
         part = "?" if is_outage or (has_parts and key[0] not in ("straggler", "breaker", "frozen_controller")) else ""
         keys[key] = *key, f"{part} {finding.get('cause', '')}".strip()
         fields = {
-            "finding": Saved("finding", 2, finding | {"part": part}),
+            "finding": SavedRecord("finding", 2, finding | {"part": part}),
             "raised": condition.fields["since"] if condition.fields["firing"] else 0,
             "shown_gone": condition.fields["calm"] > 0,
         }
-        active[keys[key]] = Saved("condition", 2, condition.fields | fields)
+        active[keys[key]] = SavedRecord("condition", 2, condition.fields | fields)
     cleared = {(*key, ""): when for key, when in conditions.get("cleared", {}).items()}
-    incidents = {
-        name: Saved(
-            "incident", 2, one.fields | {"members": [keys[key] for key in one.fields["members"] if key in keys]}
-        )
-        for name, one in old["incidents"].items()
-    }
-    upgraded_conditions = Saved("conditions", 2, conditions | {"active": active, "cleared": cleared})
+    incidents = {name: _rekeyed(incident, keys) for name, incident in old["incidents"].items()}
+    upgraded_conditions = SavedRecord("conditions", 2, conditions | {"active": active, "cleared": cleared})
     return {"conditions": upgraded_conditions, "incidents": incidents, "provisional": True}
 
 
 def _outage_2(old: Fields) -> Fields:
-    """Version 2 knew only one crowd. It becomes an outage whose start is not known."""
+    """Version 2 knew only one set of silent nodes. That set becomes an outage whose start is not known."""
     return old | {"began": np.where(old["crowd"], 0.0, np.nan)}
 
 
 def _gpu_error_1(old: Fields) -> Fields:
-    """Each cell gains three fields, which start as unknown."""
-    wider = {name: np.pad(own, ((0, 0), (0, 3)), constant_values=np.nan) for name, own in old["cells"].items()}
+    """Version 2 has three more fields in each cell, which start as unknown."""
+    wider = {name: np.pad(cells, ((0, 0), (0, 3)), constant_values=np.nan) for name, cells in old["cells"].items()}
     return {"cells": wider}
 
 
 def _assembler_1(old: Fields) -> Fields:
-    clocks = Saved("clocks", 1, {"cells": old["clocks"], "count": old["count"]})
+    """Version 2 makes records of the nodes' clocks and of each open window."""
+    clocks = SavedRecord("clocks", 1, {"cells": old["clocks"], "count": old["count"]})
     windows = {
-        number: Saved("window", 1, {"parts": parts, "opened": old["opened"][number], "begun": parts[0][1]})
+        number: SavedRecord("window", 1, {"parts": parts, "opened": old["opened"][number], "begun": parts[0][1]})
         for number, parts in old["windows"].items()
     }
     return old | {"clocks": clocks, "windows": windows}
@@ -148,3 +165,4 @@ _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("outage", 2): _outage_2,
     ("gpu_error", 1): _gpu_error_1,
 }
+"""This maps a tag and a version to the function that returns the fields of the next version."""

@@ -1,56 +1,64 @@
-"""What stands for the readings of many steps: their mean, least and most, and the mean of what was expected.
+"""This module summarises the readings of many steps by their mean, minimum and maximum, and their mean expectation.
 
-A digest is an array of `PARTS` by entities by sensors. That of a period is the sum of those of its steps.
+The statistics are an array of `PARTS` by entities by sensors. Those of a period are made by `add` from those of its
+steps. Rollup buckets store them, and the dashboard's trend charts show them.
 """
 
 import numpy as np
 
-from oddwatch.store.codec.blocks import Cells
+from oddwatch.store.codec.blocks import ROUNDING_MASK, Cells
 from oddwatch_scoring.arrays import Floats
 
 PARTS = 6
-COUNT, TOTAL, EXPECTED_COUNT, EXPECTED_TOTAL, LEAST, MOST = range(PARTS)
-_COUNTS, _TOTALS = slice(COUNT, LEAST, 2), slice(TOTAL, LEAST, 2)
+COUNT, TOTAL, EXPECTED_COUNT, EXPECTED_TOTAL, MIN, MAX = range(PARTS)
+_COUNTS, _TOTALS = slice(COUNT, MIN, 2), slice(TOTAL, MIN, 2)
+_MAX_FLOAT32 = 3e38
+_HALF_LAST_PLACE = 0x200
+"""Adding this to a float's bits before `ROUNDING_MASK` rounds to the nearest value instead of toward zero."""
 
 
 def empty(*shape: int) -> Floats:
-    digest = np.zeros((PARTS, *shape))
-    digest[LEAST:] = np.nan
-    return digest
+    """Return the statistics of no steps, for `shape` entities by sensors."""
+    stats = np.zeros((PARTS, *shape))
+    stats[MIN:] = np.nan
+    return stats
 
 
 def of_step(values: Cells, expected: Cells) -> Floats:
-    digest = np.zeros((PARTS, *values.shape))
-    for count, total, given in (COUNT, TOTAL, values), (EXPECTED_COUNT, EXPECTED_TOTAL, expected):
-        digest[count] = known = np.isfinite(given)
-        np.copyto(digest[total], given, where=known)
-    digest[LEAST:] = values
-    return digest
+    """Return the statistics of one step."""
+    stats = np.zeros((PARTS, *values.shape))
+    for count, total, cells in (COUNT, TOTAL, values), (EXPECTED_COUNT, EXPECTED_TOTAL, expected):
+        stats[count] = known = np.isfinite(cells)
+        np.copyto(stats[total], cells, where=known)
+    stats[MIN:] = values
+    return stats
 
 
-def add(digest: Floats, other: Floats) -> None:
-    digest[:LEAST] += other[:LEAST]
-    np.fmin(digest[LEAST], other[LEAST], out=digest[LEAST])
-    np.fmax(digest[MOST], other[MOST], out=digest[MOST])
+def add(stats: Floats, other: Floats) -> None:
+    """Merge `other` into `stats`, in place."""
+    stats[:MIN] += other[:MIN]
+    np.fmin(stats[MIN], other[MIN], out=stats[MIN])
+    np.fmax(stats[MAX], other[MAX], out=stats[MAX])
 
 
-def lines(digest: Floats) -> dict[str, Floats]:
-    """NaN where there was no reading."""
-    mean, expected = digest[_TOTALS] / np.where(digest[_COUNTS] > 0, digest[_COUNTS], np.nan)
-    least, most = digest[LEAST], digest[MOST]
-    return {"mean": mean.clip(least, most), "min": least, "max": most, "expected": expected}
+def lines(stats: Floats) -> dict[str, Floats]:
+    """Return a chart's `mean`, `min`, `max` and `expected`, each of which is NaN where there was no value."""
+    mean, expected = stats[_TOTALS] / np.where(stats[_COUNTS] > 0, stats[_COUNTS], np.nan)
+    lowest, highest = stats[MIN], stats[MAX]
+    return {"mean": mean.clip(lowest, highest), "min": lowest, "max": highest, "expected": expected}
 
 
-def pack(digest: Floats) -> Cells:
-    """Means take the place of totals. Four digits are plenty for them, and the zeroed bits compress away."""
-    means = (digest[_TOTALS] / np.maximum(digest[_COUNTS], 1)).clip(-3e38, 3e38).astype(np.float32)
-    cells = np.empty(digest.shape, np.float32)
-    cells[_COUNTS], cells[LEAST:] = digest[_COUNTS], digest[LEAST:]
-    cells[_TOTALS] = ((means.view(np.uint32) + 0x200) & 0xFFFFFC00).view(np.float32)
+def pack(stats: Floats) -> Cells:
+    """Return the statistics as cells to store, with means of four digits in place of totals."""
+    means = (stats[_TOTALS] / np.maximum(stats[_COUNTS], 1)).clip(-_MAX_FLOAT32, _MAX_FLOAT32).astype(np.float32)
+    cells = np.empty(stats.shape, np.float32)
+    cells[_COUNTS], cells[MIN:] = stats[_COUNTS], stats[MIN:]
+    cells[_TOTALS] = ((means.view(np.uint32) + _HALF_LAST_PLACE) & ROUNDING_MASK).view(np.float32)
     return cells
 
 
 def unpack(cells: Cells) -> Floats:
-    digest = cells.astype(np.float64)
-    digest[_TOTALS] *= digest[_COUNTS]
-    return digest
+    """Return the statistics that `pack` stored."""
+    stats = cells.astype(np.float64)
+    stats[_TOTALS] *= stats[_COUNTS]
+    return stats

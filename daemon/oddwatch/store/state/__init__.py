@@ -1,1 +1,1 @@
-"""This package holds the tables of `state.db`, which must all change in one transaction."""
+"""This package holds the tables of `state.db`, which share a file so that one transaction can change several."""

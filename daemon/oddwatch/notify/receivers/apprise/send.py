@@ -1,79 +1,82 @@
-"""Chat and mail, through Apprise."""
+"""This module sends a notification to the services of one Apprise URL, and sums up their results as one error."""
 
 import asyncio
 from collections.abc import Set
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
-from oddwatch.config.notifiers import AppriseNotifier
+from apprise import Apprise, AppriseAsset, NotifyBase, NotifyFormat
+
 from oddwatch.notify.receiver import DeliveryError, Linker, Notification, PartialFailure, PermanentFailure, Receiver
-from oddwatch.notify.receivers.apprise.message import ChatMessage, level_of, word
-from oddwatch.notify.receivers.apprise.targets import Attempt
+from oddwatch.notify.receivers.apprise.message import ChatMessage, compose_message, level_of
+from oddwatch.notify.receivers.apprise.targets import SendAttempt
 
-if TYPE_CHECKING:
-    from apprise import NotifyBase, NotifyFormat
-
-_ROOMS = 3000, 500
-"""In bytes: the most for any service, which is what a block holds in Slack; and for a message that was rejected."""
-_SEAM = 16
-"""For what a service puts between a title and the body."""
-_KINDS = {"resolved": "success", "critical": "failure", "warning": "warning", "info": "info"}
-
-
-def receivers(settings: AppriseNotifier, link: Linker) -> list[Receiver]:
-    return [_Address(url, link) for url in settings.addresses()]
+_MAX_MESSAGE_BYTES = 3000
+"""No service is sent a longer message. This is what a block holds in Slack."""
+_SHORT_MESSAGE_BYTES = 500
+"""A target that rejects a message is sent one of this size, in case the length was the reason. It is a judgement."""
+_TITLE_SEPARATOR_BYTES = 16
+"""This much is reserved for the markup that a service puts between the title and the body."""
+_NOTIFY_TYPES = {"resolved": "success", "critical": "failure", "warning": "warning", "info": "info"}
 
 
 @dataclass
-class _Address(Receiver):
-    """It may hold several services, and each of those several targets."""
+class AppriseReceiver(Receiver):
+    """This receiver is one Apprise URL, which may hold several services, each with several targets."""
 
     address: str
     link: Linker
 
-    async def send(self, notice: Notification, down: Set[str] = frozenset()) -> None:
-        attempts = await asyncio.to_thread(self._try_all, notice, down)
+    async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
+        attempts = await asyncio.to_thread(self._send_to_all, notification, down)
         failed = {target: error for attempt in attempts for target, error in attempt.failed.items()}
-        notice.settled |= {target for target, error in failed.items() if isinstance(error, PermanentFailure)}
-        missed = {*failed, *(target for attempt in attempts for target in attempt.skipped)} - notice.settled
+        skipped = {target for attempt in attempts for target in attempt.skipped}
+        notification.settled |= {target for target, error in failed.items() if isinstance(error, PermanentFailure)}
         reasons = "; ".join(dict.fromkeys(map(str, failed.values()))) or "all its targets are down"
-        said = f"the {self.address.partition(':')[0]} service: {reasons}"
-        if missed:
-            kinds = {type(error) for error in failed.values()}
-            kind = kinds.pop() if len(kinds) == 1 else DeliveryError
-            error = PartialFailure(said, missed) if notice.settled else kind(said)
-            error.wait = max((one.wait for one in failed.values()), default=0)
+        message = f"the {self.address.partition(':')[0]} service: {reasons}"
+        if pending := (failed.keys() | skipped) - notification.settled:
+            classes = {type(error) for error in failed.values()}
+            error_class = classes.pop() if len(classes) == 1 else DeliveryError
+            error = PartialFailure(message, pending) if notification.settled else error_class(message)
+            error.retry_after_s = max((failure.retry_after_s for failure in failed.values()), default=0)
             raise error
         if failed:
-            raise PermanentFailure(said)
+            raise PermanentFailure(message)
 
-    def _try_all(self, notice: Notification, down: Set[str]) -> list[Attempt]:
-        from apprise import Apprise, AppriseAsset
-
-        # With neither, Apprise stays on this thread, and leaves the time limit to the outbox.
+    def _send_to_all(self, notification: Notification, down: Set[str]) -> list[SendAttempt]:
+        # With these two options Apprise stays on this thread, and leaves the timeout to `Sender`.
         services = Apprise(self.address, asset=AppriseAsset(async_mode=False, service_timeout=0))
-        return [self._try(service, notice, down) for service in services]
+        return [self._send_to(service, notification, down) for service in services]
 
-    def _try(self, service: "NotifyBase", notice: Notification, down: Set[str]) -> Attempt:
-        attempt, event = Attempt(self.address, service, notice.settled, down), notice.event
-        form, sent = service.resolve_format("text"), None
-        for room in _ROOMS:
+    def _send_to(self, service: NotifyBase, notification: Notification, down: Set[str]) -> SendAttempt:
+        """Send the full message through one service, and then a short one to the targets that rejected it."""
+        event = notification.event
+        attempt = SendAttempt(self.address, service, notification.settled, down)
+        body_format = service.resolve_format("text")
+        previous = None
+        for max_bytes in (_MAX_MESSAGE_BYTES, _SHORT_MESSAGE_BYTES):
             if service.overflow_mode != "split":
-                room = min(room, service.body_maxlen)
-            longest_title = service.title_maxlen if _has_title(service) else room // 3
-            message = word(event, self.link(event), form.value, longest_title, partial(_fits, service, form, room))
-            if sent is None or (message != sent and attempt.reopen_rejected()):
-                attempt.send(sent := message, form, _KINDS[level_of(event)])
+                max_bytes = min(max_bytes, service.body_maxlen)
+            max_title = service.title_maxlen if _has_separate_title(service) else max_bytes // 3
+            fits = partial(_fits, service, body_format, max_bytes)
+            message = compose_message(event, self.link(event), body_format.value, max_title, fits)
+            if previous is None or (message != previous and attempt.reopen_rejected()):
+                attempt.send(message, body_format, _NOTIFY_TYPES[level_of(event)])
+                previous = message
         return attempt
 
 
-def _has_title(service: "NotifyBase") -> bool:
-    """Apart from the body, with room of its own."""
+def _has_separate_title(service: NotifyBase) -> bool:
+    """Return whether the service has a title that does not count toward the limit of the body."""
     return service.title_maxlen > 0 and not service.overflow_amalgamate_title
 
 
-def _fits(service: "NotifyBase", form: "NotifyFormat", room: int, message: ChatMessage) -> bool:
-    """Unless its URL asks, Apprise cuts nothing, and the service rejects what is too long."""
-    text = message.body if _has_title(service) else message.title + " " * _SEAM + message.body
-    return len(service.dialect_convert(text, form).encode()) <= room
+def _fits(service: NotifyBase, body_format: NotifyFormat, max_bytes: int, message: ChatMessage) -> bool:
+    """Return whether a message is short enough once it is in the service's own markup.
+
+    Apprise truncates nothing unless the URL asks for that, and a service rejects a message that is too long.
+    """
+    text = message.body
+    if not _has_separate_title(service):
+        text = message.title + " " * _TITLE_SEPARATOR_BYTES + text
+    return len(service.dialect_convert(text, body_format).encode()) <= max_bytes
