@@ -79,6 +79,19 @@ def test_a_service_that_inherits_its_requests_reports_too(receiver, monkeypatch)
     assert [(type(reply), str(reply)) for reply in replies] == [(DeliveryError, "HTTP status 503")]
 
 
+def statements_of(module):
+    """Yield each statement of a module or its classes, after the class's name if it is a plain method or a property."""
+    for outer in module.body:
+        if not isinstance(outer, ast.ClassDef):
+            yield None, outer
+            continue
+        for inner in outer.body:
+            is_plain = isinstance(inner, ast.FunctionDef) and set(map(ast.unparse, inner.decorator_list)) <= {
+                "property"
+            }
+            yield outer.name if is_plain else None, inner
+
+
 @pytest.mark.slow
 def test_every_plugin_makes_its_requests_where_a_subclass_can_redirect_them():
     """A request is redirected if a method or a property of a class makes it through the global name `requests`."""
@@ -87,19 +100,12 @@ def test_every_plugin_makes_its_requests_where_a_subclass_can_redirect_them():
     owners = set()
     for path in (Path(apprise.__file__).parent / "plugins").rglob("*.py"):
         tree = ast.parse(path.read_text())
-        in_methods = {
-            node: owner.name
-            for owner in tree.body
-            if isinstance(owner, ast.ClassDef)
-            for method in owner.body
-            if isinstance(method, ast.FunctionDef) and set(map(ast.unparse, method.decorator_list)) <= {"property"}
-            for node in ast.walk(method)
-        }
-        for node in ast.walk(tree):
-            assert not (isinstance(node, ast.ImportFrom) and node.module == "requests"), path
-            is_use = isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "requests"
-            if is_use and node.attr not in sends_nothing:
-                assert node.attr in redirected and node in in_methods, (path, node.lineno)
-                owners.add(in_methods[node])
+        for owner, statement in statements_of(tree):
+            for node in ast.walk(statement):
+                assert not (isinstance(node, ast.ImportFrom) and node.module == "requests"), path
+                is_use = isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "requests"
+                if is_use and node.attr not in sends_nothing:
+                    assert owner and node.attr in redirected, (path, node.lineno)
+                    owners.add(owner)
     assert len(owners) > 100
     assert {name for name in owners if not name.startswith("Notify")} == {"GoogleOAuth"}

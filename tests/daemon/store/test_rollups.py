@@ -100,6 +100,7 @@ def steps(count, step=MINUTE_MS, start=MIDNIGHT):
     [(step, MIDNIGHT - 3 * MINUTE_MS) for step in (5000, MINUTE_MS, 16 * MINUTE_MS, HOUR_MS, DAY_MS, 31 * DAY_MS)]
     + [(MINUTE_MS, -HOUR_MS)],
 )
+@pytest.mark.slow
 def test_a_trend_is_the_same_before_the_rollups_are_built_after_and_once_the_steps_are_gone(site, step, start):
     site.add(steps(100, step, start))
     site.check()
@@ -175,6 +176,7 @@ def test_a_step_that_is_stored_again_after_a_restart_takes_the_place_of_the_firs
 
 
 @pytest.mark.parametrize("ahead", [25 * MINUTE_MS, 400 * DAY_MS])
+@pytest.mark.slow
 def test_the_rollups_follow_steps_that_are_redated(site, ahead):
     site.add([*steps(65), *steps(130, start=MIDNIGHT + 65 * MINUTE_MS + ahead)])
     site.build()
@@ -221,6 +223,7 @@ def test_a_damaged_step_holds_up_no_other(site, caplog):
     assert "cannot roll up" in caplog.text
 
 
+@pytest.mark.slow
 def test_within_the_size_limit_steps_go_first_but_not_all_of_them(site):
     nodes, most = [f"n{number:03}" for number in range(100)], 1 << 20
     for day in range(4):
@@ -252,6 +255,7 @@ def warm():
     return SimpleNamespace(times=fleet.times, frames=[item.frame for item in fleet.outcomes(scagnostics_ms=0)])
 
 
+@pytest.mark.slow
 def test_health_from_the_store_is_that_of_the_report_at_every_level(site, warm):
     report = Health()
     for frame in warm.frames:
@@ -271,6 +275,7 @@ def test_health_from_the_store_is_that_of_the_report_at_every_level(site, warm):
         assert all(node["reason"].startswith(f"{node['sensor']} read ") for node in nodes)
 
 
+@pytest.mark.slow
 def test_health_keeps_to_its_period(site, warm):
     for frame in warm.frames:
         site.history.add("s", frame, 0)
@@ -280,6 +285,7 @@ def test_health_keeps_to_its_period(site, warm):
         assert any((n["entity"], n["sensor"]) == ("compute-1-9", "cpu2_temp") for n in nodes) == expected
 
 
+@pytest.mark.slow
 def test_a_stored_sensor_keeps_its_bad_direction(site, warm):
     """A margin that grows is good news, and its kind alone does not say so."""
     for frame in warm.frames:

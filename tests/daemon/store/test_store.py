@@ -2,12 +2,12 @@
 
 import ast
 import contextlib
+import multiprocessing
 import os
 import re
 import shutil
 import sqlite3
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from tests.rig.fleet import ill_fleet
 from tests.rig.needs import ROOT
 
 DYNAMIC_USER = 61_234
+STORE_SOURCE = ROOT / "daemon/oddwatch/store"
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
 
 
@@ -31,6 +32,28 @@ def contents(folder):
 def stored_marker(folder):
     with contextlib.closing(Store(folder)) as store:
         return store.state.kv.get("which")
+
+
+def error_for_service(folder):
+    """Open the store as the service's user, in a child process, and return the error's message or an empty string."""
+    context = multiprocessing.get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+
+    def open_store():
+        os.setgid(DYNAMIC_USER)
+        os.setuid(DYNAMIC_USER)
+        try:
+            Store(folder).close()
+        except InputError as error:
+            writer.send(str(error))
+        else:
+            writer.send("")
+
+    child = context.Process(target=open_store)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    return reader.recv()
 
 
 @pytest.fixture
@@ -113,24 +136,17 @@ def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, t
 @as_root
 @pytest.mark.parametrize("name", ["state.db", "history.db-wal", "."])
 def test_a_store_that_root_copied_back_is_refused_with_a_cure_that_works(backup, running, name):
-    # Not in the test's own folder, which is closed to other users.
+    # The test's own folder is closed to other users, so the store is copied elsewhere.
     folder = shutil.copytree(backup, Path(running(tempfile.TemporaryDirectory())), dirs_exist_ok=True)
-    script = (
-        "import os, pathlib; from oddwatch.store.directory import Store\n"
-        f"os.setgid({DYNAMIC_USER}); os.setuid({DYNAMIC_USER}); Store(pathlib.Path({str(folder)!r}))"
-    )
-
-    def start():
-        return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
 
     (folder / name).touch()
     for path in {folder, *folder.iterdir()} - {folder / name}:
         os.chown(path, DYNAMIC_USER, DYNAMIC_USER)
-    refusal = start().splitlines()[-1]
+    refusal = error_for_service(folder)
     assert f"owned by user 0, and the daemon runs as user {DYNAMIC_USER}" in refusal
     assert "oddwatch restore" in refusal
     subprocess.run(re.search("`(chown .*?)`", refusal)[1], shell=True, check=True)
-    assert start() == ""
+    assert error_for_service(folder) == ""
 
 
 def test_too_old_an_sqlite_is_named_before_the_store_is_touched(backup, tmp_path, monkeypatch):
@@ -158,10 +174,16 @@ LATER_SQL = {
 }
 
 
+def test_no_sql_is_written_outside_the_store():
+    sql = re.compile(r"\bSELECT .* FROM\b|\bINSERT (OR \w+ )?INTO\b|\bUPDATE \S+ SET\b|\bDELETE FROM\b")
+    outside = [path for path in (ROOT / "daemon").rglob("*.py") if not path.is_relative_to(STORE_SOURCE)]
+    assert [path for path in outside if sql.search(path.read_text())] == []
+
+
 def test_no_statement_needs_more_than_the_oldest_sqlite():
     statements = [
         node.value
-        for path in (ROOT / "daemon").rglob("*.py")
+        for path in STORE_SOURCE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Constant)
         and re.search(r"\b(SELECT|INSERT|UPDATE|DELETE|CREATE|ALTER|PRAGMA|VACUUM|FROM|WHERE)\b", str(node.value))

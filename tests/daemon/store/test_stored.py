@@ -53,6 +53,7 @@ def mixed_room():
     return [room.step(START + 20_000 * number) for number in range(80)]
 
 
+@pytest.mark.slow
 def test_all_state_is_declared():
     fleet, flights = (kind_of(s).pipeline() for s in (FleetStream(name="s"), RecordStream(name="s", preset="flights")))
     for pipeline, batches in ((fleet, mixed_room()), (flights, [SimulatedFlights().step(18 * HOUR_MS)])):
