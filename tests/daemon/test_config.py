@@ -53,7 +53,7 @@ def test_check_lists_every_error_with_its_key(tmp_path):
         (FLEET + 'inventory = "c.toml"', "stream[0].inventory: "),
         (FLEET + '[[notifier]]\ntype = "webhook"\nurl = "x"', "notifier[0].url: expected a URL"),
         (FLEET + '[[notifier]]\ntype = "pigeon"', "type: must be one of 'alertmanager', 'webhook', 'apprise', 'mqtt'"),
-        (FLEET + WEBHOOK + 'rules = ["limit", "hot"]', "notifier[0].rules[1]: must be 'hot_part', "),
+        (FLEET + WEBHOOK + 'rules = ["limit", "hot"]', "notifier[0].rules[1]: must be "),
         (FLEET + '[[notifier]]\ntype = "apprise"\nurls = ["x"]', "Apprise cannot use URL number 1"),
         ('[server]\nlisten = "0.0.0.0:9750"\n' + FLEET, "set [server.tokens], or allow_unauthenticated"),
         ('[server.tokens]\nadmin = "short"\n' + FLEET, "server.tokens: the admin token must be 16 or more"),

@@ -3,29 +3,13 @@
 Each type of notifier is a subclass in `oddwatch.notify.receivers`, which adds its own keys and builds its receivers.
 """
 
-from typing import Annotated, ClassVar, get_args
-
-from pydantic import BeforeValidator
+from typing import ClassVar
 
 from oddwatch.config.stream import Name
 from oddwatch.model.event import Evidence
-from oddwatch.model.finding import RANK, Kind, Severity
+from oddwatch.model.finding import RANK, Kind, RuleName, Severity
 from oddwatch.notify.receiver import Linker, Receiver
 from oddwatch_collectors.settings import Settings
-
-
-def _rule_names() -> list[str]:
-    """Return the names that the `rules` key may hold."""
-    from oddwatch.model.finding import RuleName
-
-    return list(get_args(RuleName))
-
-
-def _check_rule_name(name: object) -> object:
-    names = _rule_names()
-    if name not in names:
-        raise ValueError(f"must be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
-    return name
 
 
 class Notifier(Settings):
@@ -43,7 +27,7 @@ class Notifier(Settings):
     """Only findings of these streams are sent. An empty list means every stream."""
     kinds: list[Kind] = []
     """Only findings of these kinds are sent. An empty list means every kind."""
-    rules: list[Annotated[str, BeforeValidator(_check_rule_name)]] = []
+    rules: list[RuleName] = []
     """Only findings of these rules are sent. An empty list means every rule."""
     min_severity: Severity = "warning"
     """Only findings of this severity or a higher one are sent."""
