@@ -1,6 +1,6 @@
 """`QcatRegistry` holds the QCATs of a records stream, and the surprisal that each gives to every stored record.
 
-A QCAT (query conditional attribute) scores how surprising some attributes of a record are, given others. The API's
+A QCAT scores how surprising some attributes of a record are, given others. The API's
 routes for records use the registry.
 """
 

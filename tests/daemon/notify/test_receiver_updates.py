@@ -7,9 +7,10 @@ import pytest
 from oddwatch.model.errors import TransientError
 from oddwatch.model.phrases import quoted
 from oddwatch.model.sensor import Sensor
-from oddwatch.notify.firing_alert import UnseenFindings
+from oddwatch.notify.firing_alert import Alert, UnseenFindings
 from oddwatch.pipeline.inputs import Stall
 from oddwatch_collectors.times import parse_time
+from tests.daemon.notify.test_delivery import notification as made_up
 from tests.rig.bad_days import Days
 from tests.rig.paging import Paging, notifier, racks
 
@@ -201,6 +202,14 @@ def test_alertmanager_gets_new_labels_for_a_new_fault_and_every_alert_there_ends
     assert (added.kind, added.labels["finding"]) == ("limit", "limit cpu1")
     states = {str(event.labels): event.state for event in site.heal(12).sent("manager")}
     assert list(states.values()) == ["resolved", "resolved"]
+
+
+def test_the_findings_of_an_earlier_releases_alert_are_derived_once_for_each_event():
+    alert = Alert(made_up("a").event)
+    assert alert.findings is alert.findings
+    alert.event = made_up("a", ["a", "b"]).event
+    assert [finding.entity for finding in alert.paging] == ["a", "b"]
+    assert Alert.decode(alert.encode(), None) == alert
 
 
 def test_a_change_that_cannot_be_stored_is_refused_and_not_made(paging):

@@ -48,12 +48,12 @@ def _blocks(
     times = np.sort(times_of(segments))
     for slab in reader.slabs():
         shape = slab.stop - slab.start, len(reader.sensors)
-        readings, departures = summary_stats.empty(*shape), health_score.empty(*shape)
+        readings, health = summary_stats.empty(*shape), health_score.empty(*shape)
         for segment in segments:
             summary_stats.add(readings, reader.summary_stats(segment, slab))
-            health_score.add(departures, reader.health_stats(segment, slab))
+            health_score.add(health, reader.health_stats(segment, slab))
             pause()
-        for part, cells in ("digest", summary_stats.pack(readings)), ("strain", health_score.pack(departures, times)):
+        for part, cells in ("digest", summary_stats.pack(readings)), ("strain", health_score.pack(health, times)):
             size = ENTITIES_PER_BLOCK[part]
             for at in range(0, shape[0], size):
                 yield part, (slab.start + at) // size, compress_cells(cells[:, at : at + size])

@@ -1,6 +1,6 @@
 """This module holds the SQL of the `qcats` table: the QCATs that were saved through the API, and the active one.
 
-A QCAT (query conditional attribute) scores how surprising some attributes of a record are, given others.
+A QCAT scores how surprising some attributes of a record are, given others.
 """
 
 from oddwatch.store.database import Database, Statement
