@@ -1,13 +1,13 @@
-"""The store's files: restoring them, their owner, and the SQLite that opens them."""
+"""These tests check backing up and restoring the store, the owner of its files, and the SQLite that it needs."""
 
 import ast
 import contextlib
+import multiprocessing
 import os
 import re
 import shutil
 import sqlite3
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from tests.rig.fleet import ill_fleet
 from tests.rig.needs import ROOT
 
 DYNAMIC_USER = 61_234
+STORE_SOURCE = ROOT / "daemon/oddwatch/store"
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
 
 
@@ -28,18 +29,40 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def memo(folder):
+def stored_marker(folder):
     with contextlib.closing(Store(folder)) as store:
-        return store.state.memo("which")
+        return store.state.kv.get("which")
+
+
+def error_for_service(folder):
+    """Open the store as the service's user, in a child process, and return the error's message or an empty string."""
+    context = multiprocessing.get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+
+    def open_store():
+        os.setgid(DYNAMIC_USER)
+        os.setuid(DYNAMIC_USER)
+        try:
+            Store(folder).close()
+        except InputError as error:
+            writer.send(str(error))
+        else:
+            writer.send("")
+
+    child = context.Process(target=open_store)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    return reader.recv()
 
 
 @pytest.fixture
 def backup(tmp_path):
-    """Of the store in `state`, which has changed since."""
+    """Return a backup of the store in `state`, which has changed since the backup was made."""
     with contextlib.closing(Store(tmp_path / "state")) as store:
-        store.state.remember("which", "backed up")
+        store.state.kv.set("which", "backed up")
         back_up(tmp_path / "state", tmp_path / "backup")
-        store.state.remember("which", "replaced")
+        store.state.kv.set("which", "replaced")
     return tmp_path / "backup"
 
 
@@ -56,9 +79,9 @@ def test_a_restore_waits_for_the_daemon_and_keeps_the_store_that_it_replaces(dae
 
     live.kill()
     assert (state / "state.db-wal").stat().st_size
-    said = oddwatch(*command).stdout
+    output = oddwatch(*command).stdout
     (kept,) = state.glob("replaced-*")
-    assert str(kept) in said
+    assert str(kept) in output
     assert {path.name for path in state.iterdir()} == {"state.db", "history.db", kept.name}
     assert live.start().get("alerts") == firing != []
     assert contents(tmp_path / "copy") == saved
@@ -95,7 +118,7 @@ def test_a_bad_backup_is_refused_and_changes_nothing(backup, tmp_path, name, har
 @pytest.mark.parametrize("left", ["a store", "an empty directory", "no directory"])
 def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, tmp_path, left):
     real, link = tmp_path / "private/oddwatch", tmp_path / "oddwatch"
-    shutil.copytree(tmp_path / "state", real, ignore=lambda _, names: names * (left != "a store"))
+    shutil.copytree(tmp_path / "state", real, ignore=lambda _, names: [] if left == "a store" else names)
     link.symlink_to("private/oddwatch")
     if left == "no directory":
         real.rmdir()
@@ -103,7 +126,7 @@ def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, t
     kept = restore(backup, link)
     assert {(path.stat().st_uid, path.stat().st_gid) for path in (real, *real.iterdir())} == {(DYNAMIC_USER,) * 2}
     assert all(path.stat().st_mode & 0o607 == 0o600 for path in real.iterdir())
-    assert (link.is_symlink(), memo(link), kept and memo(kept)) == (
+    assert (link.is_symlink(), stored_marker(link), kept and stored_marker(kept)) == (
         True,
         "backed up",
         "replaced" if left == "a store" else None,
@@ -113,24 +136,17 @@ def test_a_restored_store_belongs_to_the_service_also_behind_a_symlink(backup, t
 @as_root
 @pytest.mark.parametrize("name", ["state.db", "history.db-wal", "."])
 def test_a_store_that_root_copied_back_is_refused_with_a_cure_that_works(backup, running, name):
-    # Not in the test's own folder, which is closed to other users.
+    # The test's own folder is closed to other users, so the store is copied elsewhere.
     folder = shutil.copytree(backup, Path(running(tempfile.TemporaryDirectory())), dirs_exist_ok=True)
-    script = (
-        "import os, pathlib; from oddwatch.store.directory import Store\n"
-        f"os.setgid({DYNAMIC_USER}); os.setuid({DYNAMIC_USER}); Store(pathlib.Path({str(folder)!r}))"
-    )
-
-    def start():
-        return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
 
     (folder / name).touch()
     for path in {folder, *folder.iterdir()} - {folder / name}:
         os.chown(path, DYNAMIC_USER, DYNAMIC_USER)
-    refusal = start().splitlines()[-1]
+    refusal = error_for_service(folder)
     assert f"owned by user 0, and the daemon runs as user {DYNAMIC_USER}" in refusal
     assert "oddwatch restore" in refusal
     subprocess.run(re.search("`(chown .*?)`", refusal)[1], shell=True, check=True)
-    assert start() == ""
+    assert error_for_service(folder) == ""
 
 
 def test_too_old_an_sqlite_is_named_before_the_store_is_touched(backup, tmp_path, monkeypatch):
@@ -158,10 +174,16 @@ LATER_SQL = {
 }
 
 
+def test_no_sql_is_written_outside_the_store():
+    sql = re.compile(r"\bSELECT .* FROM\b|\bINSERT (OR \w+ )?INTO\b|\bUPDATE \S+ SET\b|\bDELETE FROM\b")
+    outside = [path for path in (ROOT / "daemon").rglob("*.py") if not path.is_relative_to(STORE_SOURCE)]
+    assert [path for path in outside if sql.search(path.read_text())] == []
+
+
 def test_no_statement_needs_more_than_the_oldest_sqlite():
     statements = [
         node.value
-        for path in (ROOT / "daemon").rglob("*.py")
+        for path in STORE_SOURCE.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Constant)
         and re.search(r"\b(SELECT|INSERT|UPDATE|DELETE|CREATE|ALTER|PRAGMA|VACUUM|FROM|WHERE)\b", str(node.value))
