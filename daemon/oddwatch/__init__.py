@@ -1,4 +1,4 @@
-"""The Oddwatch daemon and its commands."""
+"""This package is the Oddwatch daemon and its commands, which score streams of readings and raise alerts."""
 
 from importlib.metadata import version
 

@@ -1,4 +1,8 @@
-"""What differs between the kinds of stream: how each reads its input, and what scores it."""
+"""This module holds all that differs between the two kinds of stream, a fleet and a stream of records.
+
+`FleetKind` and `RecordKind` have the same members, so the runtime and the commands need not ask which they have. Both
+are also the `Reader` through which a collector decodes messages and opens files.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -6,12 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeVar
 
+from oddwatch.analytics.qcat_registry import QcatRegistry
 from oddwatch.config.fleet import FleetStream
 from oddwatch.config.records import RecordStream
 from oddwatch.config.root import AnyStream
+from oddwatch.config.slurm import SlurmSettings
 from oddwatch.fleet.pipeline import FleetPipeline
-from oddwatch.jit.precompile import precompile
 from oddwatch.records.pipeline import RecordPipeline
+from oddwatch.store.directory import Store
 from oddwatch_collectors.collector import Decoder
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.options import FileOptions
@@ -30,8 +36,12 @@ _Maker = TypeVar("_Maker")
 
 @dataclass
 class FleetKind:
+    """`FleetKind` describes a stream of sensor readings from nodes. `progress` is given the count of values read."""
+
     takes: ClassVar[Literal["readings"]] = "readings"
     topic: ClassVar = "hpc/readings"
+    """`oddwatch publish` uses this MQTT topic by default."""
+    preset: ClassVar[None] = None
 
     stream: FleetStream
     progress: Callable[[int], None] = lambda _: None
@@ -44,31 +54,59 @@ class FleetKind:
     def rules(self) -> Rules:
         return self.stream.rules
 
+    @property
+    def max_sensors(self) -> int:
+        return self.stream.max_sensors
+
+    @property
+    def catch_up_s(self) -> float | None:
+        """Return the longest time for which a backlog holds notifications, in seconds."""
+        return self.stream.catch_up
+
+    @property
+    def slurm(self) -> SlurmSettings | None:
+        return self.stream.slurm
+
+    @property
+    def shardable_stream(self) -> FleetStream | None:
+        """Return the settings with which Ray's actors can score the stream's peer groups."""
+        return self.stream
+
     def decoder(self, format_name: str, rules: Rules | None = None) -> Decoder:
+        """Return a new decoder that also keeps the labels which place a node. Raise InputError for a wrong format."""
         _choose(DECODERS, format_name, "a fleet")
         rules = rules or self.rules
         labels = sorted({*rules.labels, *self.stream.placing_labels()})
         return ReadingDecoder(format_name, rules.model_copy(update={"labels": labels}))
 
     def encode(self, step: Any) -> Iterator[tuple[str, bytes]]:
+        """Yield a step's readings as JSON messages, each with its node."""
         return encode_rows(step)
 
     def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Recording:
+        """Read files as steps. Their length is inferred from the files, unless the config sets it."""
         step = self.stream.step if "step" in self.stream.model_fields_set else None
         return Recording(paths, options, step=step, rules=self.rules, warn=warn, progress=self.progress)
 
     def pipeline(self, *, frames: bool = True, records: bool = True) -> FleetPipeline:
+        """Return a new pipeline. Without `frames` it gives only alerts; `records` means nothing for a fleet."""
         return FleetPipeline(self.stream, frames=frames)
 
-    @staticmethod
-    def warm() -> None:
-        """Compile or load the kernels of a fleet with the default settings."""
-        precompile(FleetStream(name="warm"))
+    def qcat_registry(self, store: Store) -> QcatRegistry | None:
+        """Return None, since QCATs score records and a fleet has none."""
+        return None
 
 
 @dataclass
 class RecordKind:
+    """`RecordKind` describes a stream of records, such as flights. `progress` is given the count of values read."""
+
     rules: ClassVar = Rules()
+    # Records have no sensors, no nodes in Slurm and no peer groups, and their backlogs hold no notifications.
+    max_sensors: ClassVar[int] = 0
+    slurm: ClassVar[None] = None
+    shardable_stream: ClassVar[None] = None
+    catch_up_s: ClassVar[None] = None
 
     stream: RecordStream
     progress: Callable[[int], None] = lambda _: None
@@ -78,7 +116,12 @@ class RecordKind:
         return self.stream.preset or "records"
 
     @property
+    def preset(self) -> str | None:
+        return self.stream.preset
+
+    @property
     def topic(self) -> str:
+        """Return the MQTT topic that `oddwatch publish` uses by default."""
         return f"{self.takes}/records"
 
     @cached_property
@@ -90,6 +133,7 @@ class RecordKind:
         return self.stream.step
 
     def decoder(self, format_name: str, rules: Rules | None = None) -> Decoder:
+        """Return a new decoder of records or of notes. Raise InputError for any other format."""
         decoders: dict[str, Callable[[Schema], Decoder]] = {
             "json": JsonRecords,
             "csv": CsvRecords,
@@ -98,17 +142,20 @@ class RecordKind:
         return _choose(decoders, format_name, "records")(self.schema)
 
     def encode(self, step: Any) -> Iterator[tuple[str, bytes]]:
+        """Yield a step's records as JSON messages, each with the value of its first category."""
         return encode_records(self.schema, step)
 
     def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> RecordRecording:
+        """Read files of records as steps of the configured length."""
         return RecordRecording(paths, self.schema, options, step=self.stream.step, warn=warn, progress=self.progress)
 
     def pipeline(self, *, frames: bool = True, records: bool = True) -> RecordPipeline:
+        """Return a new pipeline. With neither `frames` nor `records` it gives only alerts, which is quicker."""
         return RecordPipeline(self.stream, frames=frames, records=records)
 
-    @staticmethod
-    def warm() -> None:
-        precompile(RecordStream(name="warm", preset="flights"))
+    def qcat_registry(self, store: Store) -> QcatRegistry | None:
+        """Return a new registry of the stream's QCATs, with those that are in the store."""
+        return QcatRegistry(self.stream, store)
 
 
 def _known_code(place: str) -> str:
@@ -122,4 +169,5 @@ def _choose(decoders: Mapping[str, _Maker], name: str, what: str) -> _Maker:
 
 
 def kind_of(stream: AnyStream, progress: Callable[[int], None] = lambda _: None) -> FleetKind | RecordKind:
+    """Return the kind for a stream's settings. While it reads files, it gives `progress` the count of values read."""
     return FleetKind(stream, progress) if isinstance(stream, FleetStream) else RecordKind(stream, progress)

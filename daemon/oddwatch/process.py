@@ -1,4 +1,7 @@
-"""The daemon as a process: its socket, its signals and its word to systemd."""
+"""This module runs the daemon as a process: it opens the socket, serves HTTP, handles signals and reports to systemd.
+
+`oddwatch run` calls `listen` and `serve`. This module imports little, so the socket answers while the rest loads.
+"""
 
 from __future__ import annotations
 
@@ -32,18 +35,27 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("oddwatch")
 
-_PASSING = {errno.EADDRINUSE, errno.EADDRNOTAVAIL, socket.EAI_AGAIN, socket.EAI_NONAME}
-"""The port is busy, or the network is not up: the address is not yet assigned, or its name not yet known."""
-_ABANDON_SECONDS = 1.5
+_TRANSIENT_ERRNOS = {errno.EADDRINUSE, errno.EADDRNOTAVAIL, socket.EAI_AGAIN, socket.EAI_NONAME}
+"""A later try may succeed after these errors: the port is busy, or the address or its name is not yet there."""
+_CANCEL_TIMEOUT_S = 1.5
+"""A stop waits this long for an unfinished start to give up."""
+_MIN_STUCK_S = 2
+"""However short the watchdog's interval, a stream is not stuck before this. An idle loop turns once a second."""
+
+Configure = Callable[[Callable[[str], None]], "Config"]
+"""This function makes the config, and may report its progress to the function that it is given."""
 
 
 class _Server(uvicorn.Server):
+    """This server leaves signals to the daemon. uvicorn does not document the method, so its version is bounded."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
 
 
 def listen(address: str) -> socket.socket:
+    """Open a listening socket on `host:port`. Raise TransientError if a later try may succeed, or else InputError."""
     host, port = split_address(address)
     try:
         return socket.create_server(
@@ -51,7 +63,7 @@ def listen(address: str) -> socket.socket:
         )
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
-        refusal = TransientError if error.errno in _PASSING else InputError
+        refusal = TransientError if error.errno in _TRANSIENT_ERRNOS else InputError
         raise refusal(f"cannot listen on {address}: {reason}") from None
 
 
@@ -61,20 +73,23 @@ def serve(
     reread: Callable[[], Config] | None = None,
     on_ready: Callable[[str], None] = lambda _: None,
 ) -> None:
-    """Run until SIGTERM or SIGINT. Threads that hang on a dead peer may be left, so exit the process after."""
+    """Run the daemon until SIGTERM or SIGINT. SIGHUP reloads the config from `reread`, or without that also stops.
+
+    `on_ready` is given the daemon's URL. Threads that hang on a dead peer may be left, so exit the process afterwards.
+    """
     launch(config.server, lambda _: config, listener, reread=reread, on_ready=on_ready)
 
 
 def launch(
     server: Server,
-    configure: Callable[[Callable[[str], None]], Config],
+    configure: Configure,
     listener: socket.socket,
     *,
     reread: Callable[[], Config] | None = None,
     on_advance: Callable[[str], None] = lambda _: None,
     on_ready: Callable[[str], None] = lambda _: None,
 ) -> None:
-    """As `serve`, for a config that takes time to make. `configure` is given a function to say how far it is."""
+    """Do as `serve` does, for a config that takes time to make. `on_advance` is given each stage of the start."""
     configure_logs(server.log_level, server.log_format)
     with ExitStack() as opened:
         process = _Process(Startup(server, on_advance), listener, opened)
@@ -82,7 +97,7 @@ def launch(
 
 
 class _Process:
-    """The socket is served first. All that is slow, imports included, then happens in a thread behind it."""
+    """`_Process` is the ASGI app. It serves a small app while threads do the slow imports and start the daemon."""
 
     def __init__(self, startup: Startup, listener: socket.socket, opened: ExitStack) -> None:
         self._startup, self._listener, self._opened = startup, listener, opened
@@ -94,59 +109,64 @@ class _Process:
         await self._app(scope, receive, send)
 
     async def run(
-        self,
-        configure: Callable[[Callable[[str], None]], Config],
-        reread: Callable[[], Config] | None,
-        on_ready: Callable[[str], None],
+        self, configure: Configure, reread: Callable[[], Config] | None, on_ready: Callable[[str], None]
     ) -> None:
-        loop, stopping, hangup = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+        """Serve and start the daemon, and stop both at a signal or a failure, which is then raised."""
+        loop = asyncio.get_running_loop()
+        stopping, hangup = asyncio.Event(), asyncio.Event()
         loop.add_signal_handler(signal.SIGTERM, stopping.set)
         loop.add_signal_handler(signal.SIGINT, stopping.set)
         loop.add_signal_handler(signal.SIGHUP, hangup.set if reread else stopping.set)
         server = _web_server(self, self._startup.server)
-        serving, starting = (
-            asyncio.create_task(server.serve([self._listener])),
-            loop.create_task(self._start(configure)),
-        )
+        serving = asyncio.create_task(server.serve([self._listener]))
+        starting = asyncio.create_task(self._start(configure))
 
-        async def live() -> None:
+        async def supervise() -> None:
             daemon = await asyncio.shield(starting)
             log.info("ready on %s", daemon.address)
             systemd.notify("READY=1", f"STATUS=Serving {daemon.address}")
             on_ready(daemon.address)
-            await asyncio.gather(_feed_watchdog(daemon), *([_reload_on(hangup, daemon, reread)] if reread else []))
+            loops = [_feed_watchdog(daemon)]
+            if reread:
+                loops.append(_reload_on(hangup, daemon, reread))
+            await asyncio.gather(*loops)
             await stopping.wait()
 
-        living = asyncio.create_task(live())
-        await asyncio.wait([living, serving, asyncio.create_task(stopping.wait())], return_when=asyncio.FIRST_COMPLETED)
+        supervising = asyncio.create_task(supervise())
+        signalled = asyncio.create_task(stopping.wait())
+        await asyncio.wait([supervising, serving, signalled], return_when=asyncio.FIRST_COMPLETED)
         systemd.notify("STOPPING=1")
-        failed = living.done() and living.exception()
-        living.cancel()
-        server.should_exit = self._startup.abandoned = True
-        # A start gives up at its next word of progress, and first ends its children.
+        failure = supervising.exception() if supervising.done() else None
+        supervising.cancel()
+        server.should_exit = True
+        # A start gives up when it next reports its progress, and first ends its child processes.
+        self._startup.cancelled = True
         with suppress(Exception):
-            await asyncio.wait_for(starting, _ABANDON_SECONDS)
-        await asyncio.gather(serving, *([self._daemon.stop()] if self._daemon else []))
-        if failed:
-            raise failed
+            await asyncio.wait_for(starting, _CANCEL_TIMEOUT_S)
+        if self._daemon:
+            await asyncio.gather(serving, self._daemon.stop())
+        else:
+            await serving
+        if failure:
+            raise failure
         log.info("stopped")
 
-    async def _start(self, configure: Callable[[Callable[[str], None]], Config]) -> Daemon:
-        tell = self._startup.tell
-        tell("loading the program")
-        config = await asyncio.to_thread(configure, tell)
-        # With the API comes all the rest, so the imports below cost nothing.
+    async def _start(self, configure: Configure) -> Daemon:
+        progress = self._startup.report
+        progress("loading the program")
+        config = await asyncio.to_thread(configure, progress)
+        # Importing the API imports all the rest, so the imports below cost nothing.
         await asyncio.to_thread(import_module, "oddwatch.api.app")
         from oddwatch.api.app import make_app
         from oddwatch.runtime.daemon import Daemon
         from oddwatch.store.directory import Store
 
-        tell("opening the store")
-        store = await asyncio.to_thread(Store, config.server.state_dir, lambda: tell("upgrading the store"))
+        progress("opening the store")
+        store = await asyncio.to_thread(Store, config.server.state_dir, lambda: progress("upgrading the store"))
         self._opened.callback(store.close)
         daemon = self._daemon = Daemon(config, store, config.server.address(self._listener.getsockname()[1]))
         app = await asyncio.to_thread(make_app, daemon, self._requests)
-        await daemon.start(tell)
+        await daemon.start(progress)
         self._app = app
         return daemon
 
@@ -172,9 +192,9 @@ def _web_server(app: ASGIApp, server: Server) -> uvicorn.Server:
 
 
 async def _feed_watchdog(daemon: Daemon) -> None:
-    """Only while every stream's scoring loop comes round, so that a hung one gets the daemon restarted."""
+    """Feed systemd's watchdog only while every stream makes progress, so that a hung one gets the daemon restarted."""
     while seconds := systemd.watchdog_seconds():
-        if stuck := daemon.stuck(max(seconds / 2, 2)):
+        if stuck := daemon.stuck(max(seconds / 2, _MIN_STUCK_S)):
             log.error("scoring of %s makes no progress", ", ".join(stuck))
         else:
             systemd.notify("WATCHDOG=1")
@@ -182,6 +202,7 @@ async def _feed_watchdog(daemon: Daemon) -> None:
 
 
 async def _reload_on(hangup: asyncio.Event, daemon: Daemon, reread: Callable[[], Config]) -> None:
+    """Reload the config at each SIGHUP. If the new one is refused, the old one stays in force."""
     while await hangup.wait():
         hangup.clear()
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")

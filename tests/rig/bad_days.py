@@ -1,4 +1,4 @@
-"""A fleet's readings through the stream's own parts, on a clock that the test moves."""
+"""This module plays a small fleet's readings through a pipeline, on a clock that the test moves."""
 
 import numpy as np
 
@@ -7,19 +7,21 @@ from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.pipeline.inputs import Data, GraceElapsed
 from oddwatch.store.codec import messagepack
 from oddwatch_collectors.batch import BatchBuilder
+from oddwatch_collectors.times import MINUTE_MS
 
-T0, MINUTE = 1_700_000_040_000, 60_000
+T0 = 1_700_000_040_000
+MINUTE = MINUTE_MS  # An old name.
 NODES = [f"compute-{1 + n // 10}-{1 + n % 10}" for n in range(20)]
 LEVELS = {"cpu1_temp": (55, 1), "inlet_temp": (20, 0.3), "fan1_rpm": (9000, 40)}
 
 
 def readings(minute, nodes=NODES, sensors=LEVELS, hot=(), ahead=0):
-    """The same for the same minute, whatever time they bear."""
+    """Return one minute's readings as tuples. They are dated `ahead` minutes later, which changes no value."""
     noise = np.random.default_rng(minute).normal(size=(len(NODES) + 1, len(LEVELS)))
     return [
-        (T0 + (minute + ahead) * MINUTE, node, sensor, round(level + spread * own + 46 * is_hot, 1))
+        (T0 + (minute + ahead) * MINUTE_MS, node, sensor, round(level + spread * deviation + 46 * is_hot, 1))
         for node in nodes
-        for (sensor, (level, spread)), own in zip(
+        for (sensor, (level, spread)), deviation in zip(
             LEVELS.items(), noise[NODES.index(node) if node in NODES else -1].tolist(), strict=True
         )
         for is_hot in [node in hot and sensor == "cpu1_temp"]
@@ -35,7 +37,7 @@ def batch(given):
 
 
 class Days:
-    """`now` is in minutes. Quiet is told when it would be due."""
+    """`Days` drives a pipeline as the daemon does, and applies `GraceElapsed` when due. `now` is in minutes."""
 
     def __init__(self, **settings):
         self.settings = {"name": "c", "step": 60, "scagnostics_ms": 0} | settings
@@ -46,15 +48,15 @@ class Days:
         assert not any(outcome.errors for outcome in self.outcomes[-3:])
 
     def wait(self, until):
-        patience = self.pipeline.patience(T0 + round(self.now * MINUTE))
-        if patience is not None and self.now + patience / 60 <= until:
-            self.apply(GraceElapsed(T0 + round(self.now * MINUTE + 1000 * patience)))
+        timeout = self.pipeline.grace_timeout(T0 + round(self.now * MINUTE_MS))
+        if timeout is not None and self.now + timeout / 60 <= until:
+            self.apply(GraceElapsed(T0 + round(self.now * MINUTE_MS + 1000 * timeout)))
         self.now = until
 
     def send(self, given, after=0.1):
-        """So many seconds after the last."""
+        """Apply readings that arrive `after` seconds from now."""
         self.wait(self.now + after / 60)
-        self.apply(Data(T0 + round(self.now * MINUTE), batch(given)))
+        self.apply(Data(T0 + round(self.now * MINUTE_MS), batch(given)))
 
     def live(self, minutes, **how):
         for minute in minutes:
@@ -70,8 +72,8 @@ class Days:
 
     @property
     def steps(self):
-        """Each step's minute, and how many readings it had."""
-        return [((o.frame.time - T0) // MINUTE, o.scored) for o in self.outcomes if o.frame]
+        """Return each step's minute, and how many readings it had."""
+        return [((o.frame.time - T0) // MINUTE_MS, o.scored) for o in self.outcomes if o.frame]
 
     @property
     def late(self):

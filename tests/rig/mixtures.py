@@ -1,22 +1,22 @@
-"""Bad days in a seeded random mixture, played to a running daemon."""
+"""This module plays a seeded random mixture of outages, clock jumps, repeats, churn and restarts to a daemon."""
 
 import random
 import signal
 import time
 from collections import Counter
 
-from oddwatch_collectors.times import parse_time
-from tests.rig.bad_days import LEVELS, MINUTE, NODES, T0, readings
+from oddwatch_collectors.times import MINUTE_MS, parse_time
+from tests.rig.bad_days import LEVELS, NODES, T0, readings
 from tests.rig.programs import eventually
 
 CONFIG = '[[stream]]\nname = "cluster"\nstep = "1m"\ngrace = 0.5\nscagnostics_ms = 0\nstall_after = "1h"\n'
 
 
 class Sender:
-    """Sends `bad_days.readings` as if their first minute had been so many minutes ago."""
+    """`Sender` posts `bad_days.readings` to a daemon, as if their first minute had been `ago` minutes ago."""
 
     def __init__(self, live, ago):
-        self.live, self.start = live, (round(time.time()) // 60 - ago) * MINUTE
+        self.live, self.start = live, (round(time.time()) // 60 - ago) * MINUTE_MS
         self.acknowledged = 0
 
     def send(self, given):
@@ -29,19 +29,19 @@ class Sender:
         return self
 
     def counts(self):
-        """An empty request is answered only once those before it have been scored."""
+        """Return the scoring's counters, after empty requests, which are answered once all before them is scored."""
         self.send([])
         self.send([])
         return self.live.status()["scoring"]
 
     def wait_for(self, minute):
-        eventually(lambda: parse_time(self.live.status()["time"] or "2000") == self.start + minute * MINUTE)
+        eventually(lambda: parse_time(self.live.status()["time"] or "2000") == self.start + minute * MINUTE_MS)
 
     def minutes(self):
-        return [(at - self.start) // MINUTE for at in self.live.get("streams/cluster/times")]
+        return [(at - self.start) // MINUTE_MS for at in self.live.get("streams/cluster/times")]
 
     def history(self, node):
-        """As readings."""
+        """Return a node's stored values, in the form of `bad_days.readings`."""
         points = self.live.get("streams/cluster/series", entity=node, limit=2000)
         return {
             (parse_time(point["time"]) - self.start + T0, node, sensor, round(value, 1))
@@ -52,7 +52,7 @@ class Sender:
 
 
 class Mixture(Sender):
-    """A healthy fleet throughout. Each spell has several troubles at once."""
+    """`Mixture` sends a fleet that is healthy throughout, in episodes that each have several troubles at once."""
 
     def __init__(self, live, seed):
         super().__init__(live, 600)
@@ -60,10 +60,10 @@ class Mixture(Sender):
         self.troubles = []
         self.duplicates = self._before = 0
 
-    def play(self, spells):
+    def play(self, episodes):
         self.calm(10)
-        for _ in range(spells):
-            self._spell(set(self.dice.sample(["outage", "jump", "duplicates", "reordering", "churn"], 3)))
+        for _ in range(episodes):
+            self._episode(set(self.dice.sample(["outage", "jump", "duplicates", "reordering", "churn"], 3)))
             self.counts()
             eventually(lambda: not self.live.status()["catching_up"])
             self.calm(6)
@@ -72,8 +72,8 @@ class Mixture(Sender):
         for _ in range(minutes):
             self.send(self._next(**how))
 
-    def close_books(self):
-        """All that this run of the stream acknowledged has reached it. Returns its counts."""
+    def _check_received(self):
+        """Check that the scoring has received all that this run of the stream acknowledged, and return its counters."""
         counts = self.counts()
         assert counts["received"] - self._before == self.acknowledged
         self.dropped.update(counts["dropped"])
@@ -84,7 +84,7 @@ class Mixture(Sender):
         self.minute += 1
         return readings(self.minute - 1, [*NODES, *jobs], ahead=ahead, **how)
 
-    def _spell(self, troubles):
+    def _episode(self, troubles):
         dice = self.dice
         self.troubles.append(sorted(troubles))
         ahead = dice.choice([30, 1440, 525_600]) * ("jump" in troubles)
@@ -107,7 +107,7 @@ class Mixture(Sender):
                 dice.choice([self._kill, self._reload])()
 
     def _ragged(self, kept):
-        """Each sender, of a node or of a shard of the series, sends its own in order and at its own pace."""
+        """Split readings among senders, by node or by series, each of which sends in order and at its own pace."""
         shards = {(node, sensor): self.dice.randrange(4) for node in NODES for sensor in LEVELS}
         by_node, queues = self.dice.random() < 0.5, {}
         for reading in kept:
@@ -120,35 +120,35 @@ class Mixture(Sender):
         return requests
 
     def _kill(self):
-        self.close_books()
+        self._check_received()
         self.live.kill()
         self.live.start()
-        self._open_books("kill")
+        self._restart_counting("kill")
 
     def _reload(self):
-        self.close_books()
+        self._check_received()
         reloads = self.live.log.count("reloaded")
         self.live.configure(CONFIG + f"max_entities = {1000 + reloads}\n")
         self.live.process.send_signal(signal.SIGHUP)
         eventually(lambda: self.live.log.count("reloaded") > reloads)
-        self._open_books("reload")
+        self._restart_counting("reload")
 
-    def _open_books(self, after):
+    def _restart_counting(self, after):
         self.troubles[-1].append(after)
         self._before, self.acknowledged = self.counts()["received"], 0
 
 
-def check_bad_days(live, seed, spells=6):
-    """Returns the share of the fleet's readings that are in history, at their true time."""
+def check_bad_days(live, seed, episodes=6):
+    """Play a mixture, check the alerts and counts, and return the fraction of readings stored at their true time."""
     days = Mixture(live, seed)
-    days.play(spells)
+    days.play(episodes)
     days.calm(40)
     days.wait_for(days.minute - 1)
     assert [alert["summary"] for alert in live.get("alerts") if alert["severity"] != "info"] == [], days.troubles
 
     days.calm(3, hot=NODES[7:8])
     days.wait_for(days.minute - 1)
-    counts = days.close_books()
+    counts = days._check_received()
     assert [alert["entities"] for alert in live.get("alerts") if alert["severity"] != "info"] == [NODES[7:8]]
     assert counts["received"] == counts["sent"] + sum(counts["dropped"].values()), days.troubles
     assert counts["errors"] == 0

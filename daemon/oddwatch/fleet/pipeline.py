@@ -1,4 +1,7 @@
-"""A fleet stream from batches to outcomes."""
+"""`FleetPipeline` is the pipeline of a fleet. It assembles readings into steps, and has the fleet scorer score each.
+
+On the way it joins the names that one node goes by, and aligns the sensors that nodes number differently.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -30,10 +33,20 @@ from oddwatch.pipeline.inputs import (
     Undo,
 )
 from oddwatch.pipeline.outcome import Outcome, isolate_failure
+from oddwatch.pipeline.protocol import SlurmSnapshot
+from oddwatch_collectors.times import SECOND_MS
+
+_SENSOR_IDS_PER_SENSOR = 4
+"""The map of sensor ids is bounded at this multiple of `max_sensors`. The value is a judgement."""
 
 
-@stored("fleet_pipeline", "assembler aliases numbering engine")
+@stored("fleet_pipeline", "assembler aliases numbering=sensor_ids engine")
 class FleetPipeline:
+    """`FleetPipeline` implements `Pipeline`, which documents its methods. Without `frames` it gives only alerts."""
+
+    last_update = 0
+    """A fleet has no live feed, so only its steps show that it is alive."""
+
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
         self._stream = stream
         self.assembler = Assembler(
@@ -41,12 +54,12 @@ class FleetPipeline:
         )
         self.engine = FleetScorer(stream, frames=frames)
         layout = self.engine.observer.layout
-        self.aliases, self.numbering = Aliases(layout), SensorIdMap(layout, 4 * stream.max_sensors)
+        self.aliases = Aliases(layout)
+        self.sensor_ids = SensorIdMap(layout, _SENSOR_IDS_PER_SENSOR * stream.max_sensors)
         self._faults: tuple[int | None, list[NodeFault]] = None, []
 
     @property
     def faults(self) -> tuple[int | None, list[NodeFault]]:
-        """Those of the last step, with its time, where actions are asked for. Other threads may read this."""
         return self._faults
 
     @property
@@ -61,23 +74,23 @@ class FleetPipeline:
     def time(self) -> int | None:
         return self.engine.time
 
-    def move_to(self, host: GroupExecutor[Any]) -> None:
-        """Have the peer groups scored there. After any state is loaded, and before all else."""
-        self.engine.observer.groups.move_to(host)
+    def move_to(self, executor: GroupExecutor[Any]) -> None:
+        self.engine.observer.groups.move_to(executor)
 
-    def apply(self, given: Input) -> Iterator[Outcome]:
+    def apply(self, item: Input) -> Iterator[Outcome]:
         slurm, scheduling = self._stream.slurm, self.engine.scheduling
-        for outcome in self._apply(given):
+        for outcome in self._apply(item):
             outcome.updates = scheduling.annotate(outcome.updates)
             if slurm and slurm.action != "none":
                 self._faults = self.engine.time, scheduling.faults()
             yield outcome
 
-    def _apply(self, given: Input) -> Iterator[Outcome]:
-        engine, steps = self.engine, list[Step]()
-        if isinstance(given, Data):
-            self.numbering.note(given.batch)
-        match given:
+    def _apply(self, item: Input) -> Iterator[Outcome]:
+        engine = self.engine
+        steps: list[Step] = []
+        if isinstance(item, Data):
+            self.sensor_ids.note(item.batch)
+        match item:
             case Data(batch=batch, whole_step=True):
                 if engine.time is None or batch.middle_time() > engine.time:
                     steps = [whole_step(batch)]
@@ -87,57 +100,73 @@ class FleetPipeline:
                 else:
                     yield Outcome(dropped={"late": batch.size()})
             case Data():
-                steps = self.assembler.add(given.batch, given.now)
+                steps = self.assembler.add(item.batch, item.now)
             case GraceElapsed():
-                steps = self.assembler.close_quiet(given.now)
+                steps = self.assembler.close_quiet(item.now)
             case Stall():
-                yield Outcome(updates=engine.stall(self._next_time(given.now), given.seconds))
+                yield Outcome(updates=engine.stall(self._next_time(item.now), item.seconds))
             case Accept():
-                yield Outcome(updates=engine.decide(given, engine.time or given.now))
+                yield Outcome(updates=engine.decide(item, engine.time or item.now))
             case Undo():
-                yield Outcome(updates=engine.undo(given.decision, engine.time or given.now))
+                yield Outcome(updates=engine.undo(item.decision, engine.time or item.now))
             case SlurmUpdate():
-                yield Outcome(updates=engine.follow(given))
+                yield Outcome(updates=engine.follow(item))
             case Lost():
-                engine.loss.note(given.counts)
+                engine.loss.note(item.counts)
             case Quarantine():
-                waiting, events = self.assembler.abandon(), engine.alarm(self._next_time(given.now))
-                yield Outcome(updates=events, abandoned=[waiting] if waiting else [])
-        late, rewind, dropped = self.assembler.take_late(), self.assembler.take_rewind(), self.assembler.take_dropped()
+                abandoned = self.assembler.abandon()
+                events = engine.alarm(self._next_time(item.now))
+                yield Outcome(updates=events, abandoned=[abandoned] if abandoned else [])
+        yield from self._score_closed(steps)
+
+    def _score_closed(self, steps: list[Step]) -> Iterator[Outcome]:
+        """Score the steps that an input has closed, and then pass on what the assembler could not put into a step."""
+        late = self.assembler.take_late()
+        rewind = self.assembler.take_rewind()
+        dropped = self.assembler.take_dropped()
         yield from map(self._score, steps)
-        late = late and engine.observer.screen_late(self.numbering.rename(self.aliases.rename(late)), dropped)
+        if late:
+            late = self.engine.observer.screen_late(self.sensor_ids.rename(self.aliases.rename(late)), dropped)
         if rewind or dropped:
             yield Outcome(dropped=dropped, rewind=rewind)
-        # A step at a time, as with those that are scored, so that a long backlog does not look like a hang.
-        for _, readings in by_window(late.readings, self.assembler.width) if late else ():
-            yield Outcome(late=late and replace(late, readings=readings))
+        if late:
+            # Late readings also go a step at a time, so that a long backlog does not look like a hang.
+            for _, readings in by_window(late.readings, self.assembler.width):
+                yield Outcome(late=replace(late, readings=readings))
 
     def _score(self, step: Step) -> Outcome:
-        """A step that fails takes no other with it."""
+        """Score one step. An error drops that step's readings, and leaves the other steps to be scored."""
         errors: dict[str, Exception] = {}
         with isolate_failure(errors, "engine"):
             dropped: Counter[str] = Counter()
-            outcome = self.engine.score(self.numbering.align(self.aliases.join(step, dropped)))
+            outcome = self.engine.score(self.sensor_ids.align(self.aliases.join(step, dropped)))
             outcome.dropped |= +dropped
             return outcome
         return Outcome(errors=errors, dropped={"failed": count_readings(step.values)})
 
     def _next_time(self, now: int) -> int:
-        """On the data's clock, so that the events of an old recording stay in time order."""
-        return now if self.engine.time is None else self.engine.time + round(1000 * self.engine.interval)
+        """Return the next step's time on the data's clock, so that the events of an old recording stay in order."""
+        return now if self.engine.time is None else self.engine.time + round(SECOND_MS * self.engine.interval)
 
-    def waiting(self) -> int:
+    def open_readings(self) -> int:
         return self.assembler.waiting
 
-    def is_waiting(self) -> bool:
+    def awaits_laggards(self) -> bool:
         return self.assembler.is_waiting
 
     def names(self) -> tuple[set[str], set[str]]:
         layout = self.engine.observer.layout
         return {*layout.entities.names, *self.assembler.entities}, {*layout.columns.names, *self.assembler.sensors}
 
-    def patience(self, now: int) -> float | None:
+    def grace_timeout(self, now: int) -> float | None:
         return self.assembler.patience(now)
+
+    def allowed_silence(self) -> float | None:
+        return None
+
+    def slurm_snapshot(self) -> SlurmSnapshot:
+        slurm = self.engine.observer.schedule
+        return SlurmSnapshot(slurm.nodes, slurm.jobs, slurm.halted)
 
     def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         return self.engine.observer.sensors, self.engine.observer.groups.records()

@@ -1,1 +1,1 @@
-"""Have the kernels that a stream needs compiled before its first step."""
+"""This package compiles or loads the Numba kernels that a stream needs, so that its first step need not wait."""

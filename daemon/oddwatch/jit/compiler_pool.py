@@ -1,4 +1,7 @@
-"""Child processes that compile. Numba compiles one kernel at a time in a process, and mostly holds the GIL."""
+"""`CompilerPool` compiles kernels into the disk cache in parallel, in child processes.
+
+Threads would not help: Numba compiles one kernel at a time in a process, and mostly holds the GIL.
+"""
 
 import logging
 import math
@@ -15,26 +18,27 @@ from oddwatch.jit.cache_misses import CacheMiss
 
 log = logging.getLogger("oddwatch.kernels")
 
+# These are estimates of the memory that a compiling child takes, and of what the parent may yet load.
 _CHILD_BYTES = 300 << 20
-_GROWTH = 150 << 20
-"""What the parent may yet load."""
+_PARENT_GROWTH_BYTES = 150 << 20
 
 
 def room_for_children(max_memory: int | None) -> int:
-    """One for each core that the process may use, as far as its memory goes."""
+    """Return how many children may run: one for each core that the process may use, as far as its memory allows."""
     cores = min([len(os.sched_getaffinity(0)), *map(math.ceil, cpu_quotas())])
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    own = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss + _GROWTH
-    return max(min(cores, (min([max_memory or machine, *cgroup_limits()]) - own) // _CHILD_BYTES), 0)
+    parent = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss + _PARENT_GROWTH_BYTES
+    free = min([max_memory or machine, *cgroup_limits()]) - parent
+    return max(min(cores, free // _CHILD_BYTES), 0)
 
 
 class _Child(NamedTuple):
     process: subprocess.Popen[bytes]
-    line: Connection
+    pipe: Connection
 
 
 class CompilerPool:
-    """A child is started only when there is a kernel for it. One that fails is not replaced."""
+    """`CompilerPool` starts a child only when it has a kernel for it. A child that fails is not replaced."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -42,7 +46,7 @@ class CompilerPool:
         self._busy: dict[CacheMiss, _Child] = {}
 
     def offer(self, kernel: CacheMiss) -> None:
-        """Have it compiled, if a child is free and none is at it."""
+        """Give the kernel to a free child. Do nothing if all are busy, or one already has this kernel."""
         if kernel in self._busy or len(self._busy) >= self.size:
             return
         try:
@@ -53,16 +57,16 @@ class CompilerPool:
             return
         # A child that has died shows when its answer is read.
         with suppress(OSError):
-            child.line.send(tuple(kernel))
+            child.pipe.send(tuple(kernel))
 
     def finished(self, seconds: float) -> set[CacheMiss]:
-        """The kernels that children have done or died over, as soon as there is one."""
-        answered = wait([child.line for child in self._busy.values()], seconds)
-        kernels = {kernel for kernel, child in self._busy.items() if child.line in answered}
+        """Wait up to `seconds` for an answer, and return the kernels whose children have finished or died."""
+        answered = wait([child.pipe for child in self._busy.values()], seconds)
+        kernels = {kernel for kernel, child in self._busy.items() if child.pipe in answered}
         for kernel in kernels:
             child = self._busy.pop(kernel)
             try:
-                child.line.recv_bytes()
+                child.pipe.recv_bytes()
                 self._idle.append(child)
             except (EOFError, OSError):
                 log.warning("the process that compiled %s.%s has ended early", kernel.module, kernel.name)
@@ -71,6 +75,7 @@ class CompilerPool:
         return kernels
 
     def close(self) -> None:
+        """Kill every child, even in the middle of a compilation."""
         for child in (*self._idle, *self._busy.values()):
             _end(child)
 
@@ -80,7 +85,7 @@ def _start() -> _Child:
     with theirs:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "oddwatch.jit.compiler_process", str(theirs.fileno())],
-            # It must find the same source files, since the cache goes by their paths.
+            # The child must find the same source files, since the cache goes by their paths.
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
@@ -96,4 +101,4 @@ def _start() -> _Child:
 def _end(child: _Child) -> None:
     child.process.kill()
     child.process.wait()
-    child.line.close()
+    child.pipe.close()

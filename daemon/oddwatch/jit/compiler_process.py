@@ -1,4 +1,4 @@
-"""A child process: it compiles the kernels that it is sent into the cache, and answers each with a byte."""
+"""This module is the child process of `CompilerPool`, which compiles the kernels that it is sent into the cache."""
 
 import os
 import pickle
@@ -10,7 +10,9 @@ from queue import SimpleQueue
 
 
 def main() -> None:
-    parent, requests = Connection(int(sys.argv[1])), SimpleQueue[bytes]()
+    """Read requests from the pipe whose descriptor is the first argument, and answer each with one byte."""
+    parent = Connection(int(sys.argv[1]))
+    requests = SimpleQueue[bytes]()
     threading.Thread(target=_listen, args=(parent, requests), daemon=True).start()
     from oddwatch.jit import cache
 
@@ -22,7 +24,7 @@ def main() -> None:
 
 
 def _listen(parent: Connection, requests: SimpleQueue[bytes]) -> None:
-    """In a thread, so that the child ends with its parent also in mid-compile."""
+    """Read requests in a thread of their own, so that the child ends with its parent even while it compiles."""
     try:
         while True:
             requests.put(parent.recv_bytes())

@@ -1,4 +1,8 @@
-"""Run the jobs, and have children compile whatever they find missing from the cache."""
+"""`precompile` loads the kernels that some streams need, and has child processes compile those that the cache lacks.
+
+It finds the kernels by running small workloads. A workload is interrupted at the first missing kernel, and is run
+again once a child has compiled that kernel.
+"""
 
 import logging
 import time
@@ -12,71 +16,73 @@ from oddwatch.config.root import AnyStream
 from oddwatch.jit import cache, cache_misses
 from oddwatch.jit.cache_misses import CacheMiss
 from oddwatch.jit.compiler_pool import CompilerPool, room_for_children
-from oddwatch.jit.workloads import Job, Use, workloads_for
+from oddwatch.jit.workloads import Use, Workload, workloads_for
 from oddwatch_scoring import tree
 
 log = logging.getLogger("oddwatch.kernels")
 
 COMPILING = "compiling kernels"
-_POLL_SECONDS = 0.1
-_TURN_SECONDS = 120
-"""Another process that has compiled for so long may have been suspended, and is no longer waited for."""
+_POLL_S = 0.1
+_LOCK_TIMEOUT_S = 120
+"""Another process that has compiled for this long may have been suspended, and is no longer waited for."""
 
-Tell = Callable[[str], object]
+ReportProgress = Callable[[str], object]
+"""This callback is given a few words on the current stage. It may raise to cancel the work."""
 
 
 def precompile(
-    *streams: AnyStream, use: Use | None = None, tell: Tell = lambda _: None, max_memory: int | None = None
+    *streams: AnyStream, use: Use | None = None, tell: ReportProgress = lambda _: None, max_memory: int | None = None
 ) -> None:
-    """Load the kernels that these streams need into this process. With a full cache, that starts no child.
+    """Load the kernels that these streams need into this process. With a full cache, no child process is started.
 
-    While there is compiling, `tell` hears how far it is several times a second, and may raise to give it up.
+    While kernels are compiled, the callback is called several times a second. `max_memory` is in bytes.
     """
     cache.protect()
-    jobs = list(dict.fromkeys(job for stream in streams for job in workloads_for(stream, use or Use())))
+    cache_misses.listen()
+    workloads = list(dict.fromkeys(workload for stream in streams for workload in workloads_for(stream, use or Use())))
     kernel: Any = tree.spanning_tree
     if (folder := kernel.stats.cache_path) is None:
         log.warning("no cache directory is writable, so each start compiles the kernels; set NUMBA_CACHE_DIR to one")
-        _compile(jobs, CompilerPool(0), tell)
-    elif any(_missing(job) for job in jobs):
-        with _turn(Path(folder), tell), closing(CompilerPool(room_for_children(max_memory))) as pool:
-            _compile(jobs, pool, tell)
+        _compile(workloads, CompilerPool(0), tell)
+    elif any(_first_miss(workload) for workload in workloads):
+        with _compile_lock(Path(folder), tell), closing(CompilerPool(room_for_children(max_memory))) as pool:
+            _compile(workloads, pool, tell)
 
 
-def _missing(job: Job, *, compiling: bool = False) -> CacheMiss | None:
-    return cache_misses.run(partial(job[0], *job[1:]), compiling=compiling)
+def _first_miss(workload: Workload, *, compiling: bool = False) -> CacheMiss | None:
+    return cache_misses.run_workload(partial(workload[0], *workload[1:]), compiling=compiling)
 
 
 @contextmanager
-def _turn(folder: Path, tell: Tell) -> Iterator[None]:
-    """Processes that start together would each take every core, for the same work."""
-    deadline = time.monotonic() + _TURN_SECONDS
+def _compile_lock(folder: Path, tell: ReportProgress) -> Iterator[None]:
+    """Let one process compile at a time, since several would each take every core for the same work."""
+    deadline = time.monotonic() + _LOCK_TIMEOUT_S
     while True:
         with cache.locked(folder / "compiling.lock", wait=False) as ours:
             if ours or time.monotonic() > deadline:
                 yield
                 return
         tell(f"{COMPILING}, in another process")
-        time.sleep(_POLL_SECONDS)
+        time.sleep(_POLL_S)
 
 
-def _compile(jobs: list[Job], pool: CompilerPool, tell: Tell) -> None:
-    """A job is run again whenever the kernel that it stopped at is there, until it gets to its end."""
-    waiting: dict[Job, CacheMiss | None] = dict.fromkeys(jobs)
+def _compile(workloads: list[Workload], pool: CompilerPool, tell: ReportProgress) -> None:
+    """Run each workload again whenever the kernel that it stopped at has been compiled, until it reaches its end."""
+    waiting: dict[Workload, CacheMiss | None] = dict.fromkeys(workloads)
     tried: set[CacheMiss] = set()
     while waiting:
-        for job, kernel in list(waiting.items()):
-            tell(f"{COMPILING}, {len(jobs) - len(waiting)} of {len(jobs)} parts done")
+        for workload, kernel in list(waiting.items()):
+            tell(f"{COMPILING}, {len(workloads) - len(waiting)} of {len(workloads)} parts done")
             if kernel is None or kernel in tried:
-                kernel = _missing(job)
+                kernel = _first_miss(workload)
             if kernel is None:
-                del waiting[job]
+                del waiting[workload]
             elif kernel in tried or not pool.size:
-                # No child can do it, or one has failed to, or has found the disk full.
-                _missing(job, compiling=True)
-                del waiting[job]
+                # There is no child, or one has failed or found the disk full, so this process compiles the kernel.
+                _first_miss(workload, compiling=True)
+                del waiting[workload]
             else:
-                waiting[job] = kernel
+                waiting[workload] = kernel
                 pool.offer(kernel)
         if waiting:
-            tried |= pool.finished(_POLL_SECONDS)
+            tried |= pool.finished(_POLL_S)

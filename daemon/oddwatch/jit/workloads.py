@@ -1,4 +1,7 @@
-"""Small runs on made-up data, which between them call every kernel that a stream will, with the same types."""
+"""This module defines the workloads of `precompile`, which are small runs on made-up data.
+
+Between them, a stream's workloads call every kernel that the stream will, with the same types of arguments.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,51 +24,59 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.formats import ReadingDecoder
 from oddwatch_collectors.formats.series.template_kernels import cut
 from oddwatch_collectors.relabel import Rules
-from oddwatch_collectors.simulators.flights import HOUR, SimulatedFlights, as_updates
+from oddwatch_collectors.simulators.flights import SimulatedFlights, as_updates
 from oddwatch_collectors.simulators.room import AIR, SimulatedRoom
+from oddwatch_collectors.times import HOUR_MS
 from oddwatch_scoring import Qcat, outliagnostics, scagnostics, tree
 from oddwatch_scoring.drift import has_drifted
 from oddwatch_scoring.robust import thinned
 
 SAMPLES = {"influx": b"m,host=a value=1", "prometheus": b'm{host="a"} 1', "remote_write": b"\x02\x04\n\0"}
-"""A message in each format that has kernels."""
+"""This table has a message in each format that is decoded by kernels."""
 
-Job = tuple[Callable[..., object], *tuple[Any, ...]]
-"""A function and its arguments, which are hashable so that streams can share a job."""
+Workload = tuple[Callable[..., object], *tuple[Any, ...]]
+"""A workload is a function and its arguments, which are hashable so that streams can share a workload."""
 
 
 @dataclass(frozen=True)
 class Use:
-    """What is asked of a stream. The daemon asks for all of it."""
+    """`Use` says what will be asked of a stream, and so which kernels it needs. The daemon asks for everything."""
 
     frames: bool = True
     records: bool = True
     updates: bool = True
     """Flights may come as updates."""
     served: bool = True
-    """It has collectors and answers queries, and no later step may be kept waiting."""
+    """The stream has collectors and answers queries, and no later step may wait for a compilation."""
 
 
-def workloads_for(stream: AnyStream, use: Use) -> list[Job]:
-    """A job's kernels are compiled in turn, so the slow ones have jobs of their own, and those come first."""
+def workloads_for(stream: AnyStream, use: Use) -> list[Workload]:
+    """Return the workloads that a stream needs.
+
+    One workload's kernels are compiled in turn, so the slow kernels have workloads of their own, which come first.
+    """
     fleet = isinstance(stream, FleetStream)
     detectors = tuple(stream.detectors) if isinstance(stream, FleetStream) else ()
     flights = isinstance(stream, RecordStream) and stream.preset is not None
-    engine, shapes = fleet or use.frames, stream.scagnostics_ms > 0
+    fleet_scorer = fleet or use.frames
+    shapes = stream.scagnostics_ms > 0
     trees = use.frames or not {"outlier", "degraded"}.isdisjoint(detectors)
-    formats = {"prometheus" if one.type == "scrape" else getattr(one, "format", "") for one in stream.collector}
+    formats = {
+        "prometheus" if collector.type == "scrape" else getattr(collector, "format", "")
+        for collector in stream.collector
+    }
     # With no collector, the readings can only be posted.
     formats = formats or set(SAMPLES)
-    wanted: list[tuple[bool, Job]] = [
-        (engine and shapes, (_shapes,)),
+    wanted: list[tuple[bool, Workload]] = [
+        (fleet_scorer and shapes, (_shapes,)),
         (trees, (_outliers,)),
         (trees, (_tree,)),
         (fleet, (_fleet_step, detectors, shapes, use.frames)),
-        # Sensors with no role take another way.
+        # Sensors without a role go through other kernels.
         (fleet and use.served, (_fleet_step, detectors, shapes, use.frames, "other")),
         (fleet and use.served, (_assemble,)),
         (fleet and use.served, (_journal,)),
-        (fleet and use.served, (_deal,)),
+        (fleet and use.served, (_split_rows,)),
         (flights and use.updates, (_updates,)),
         (flights and use.updates, (live_disruption.warm,)),
         *((fleet and use.served and name in formats, (_decode, name)) for name in SAMPLES),
@@ -73,11 +84,11 @@ def workloads_for(stream: AnyStream, use: Use) -> list[Job]:
         (not fleet and (use.records or use.frames), (_qcat,)),
         (not fleet, (_records_step, shapes, use.frames)),
         (not fleet and use.served, (aggregate.warm,)),
-        (engine and use.served, (_thin,)),
-        # No kernel, but a slow import.
+        (fleet_scorer and use.served, (_thin,)),
+        # This workload has no kernel, but a slow import.
         ("fleet_shift" in detectors and use.served, (has_drifted, ())),
     ]
-    return [job for needed, job in wanted if needed]
+    return [workload for needed, workload in wanted if needed]
 
 
 def _shapes() -> None:
@@ -89,7 +100,7 @@ def _outliers() -> None:
 
 
 def _tree() -> None:
-    """The later half of `_outliers`."""
+    """Call the later kernels of `_outliers`, so that another child can compile them at the same time."""
     links = tree.spanning_tree(np.eye(4), 2.0)
     tree.leave_one_out(np.eye(4), *links, np.ones(4, np.int64), 2.0, 0)
 
@@ -108,7 +119,7 @@ def _cut() -> None:
 
 def _fleet_step(detectors: tuple[DetectorName, ...], shapes: bool, frames: bool, kind: Any = None) -> None:
     sensor = {"*": SensorSettings(kind=kind)} if kind else {}
-    stream = FleetStream(name="warm", detectors=list(detectors), scagnostics_ms=float(shapes), sensor=sensor)
+    stream = FleetStream(name="precompile", detectors=list(detectors), scagnostics_ms=float(shapes), sensor=sensor)
     list(FleetPipeline(stream, frames=frames).apply(Data(0, SimulatedRoom({AIR: 60}, 60).step(0), True)))
 
 
@@ -118,7 +129,7 @@ def _assemble() -> None:
     assembler.close_quiet(0)
 
 
-def _deal() -> None:
+def _split_rows() -> None:
     for kind in (np.float64, np.float32, bool):
         split_rows(np.zeros((2, 2), kind), [np.arange(2)])
 
@@ -132,11 +143,11 @@ def _qcat() -> None:
 
 
 def _records_step(shapes: bool, frames: bool) -> None:
-    stream = RecordStream(name="warm", preset="flights", scagnostics_ms=float(shapes))
-    step = SimulatedFlights().step(18 * HOUR)
+    stream = RecordStream(name="precompile", preset="flights", scagnostics_ms=float(shapes))
+    step = SimulatedFlights().step(18 * HOUR_MS)
     list(RecordPipeline(stream, frames=frames, records=False).apply(Data(0, step, True)))
 
 
 def _updates() -> None:
-    pipeline = RecordPipeline(RecordStream(name="warm", preset="flights"), frames=False, records=False)
-    list(pipeline.apply(Data(0, as_updates(SimulatedFlights().step(18 * HOUR), np.random.default_rng(0)), True)))
+    pipeline = RecordPipeline(RecordStream(name="precompile", preset="flights"), frames=False, records=False)
+    list(pipeline.apply(Data(0, as_updates(SimulatedFlights().step(18 * HOUR_MS), np.random.default_rng(0)), True)))

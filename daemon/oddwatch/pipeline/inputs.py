@@ -1,51 +1,61 @@
-"""All that can change a stream's state. The same inputs in the same order give the same outcomes."""
+"""This module defines the inputs, which are all that can change a stream's state, and are what its journal stores.
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+Each input has `now`, the daemon's time when the input was made, in milliseconds since the epoch.
+"""
+
+from typing import TYPE_CHECKING, Any, Protocol
 
 import msgspec
 
-from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.model.ending import Ending, Resolution
 from oddwatch.model.frame import Frame
-from oddwatch.model.sensor import Sensor
 from oddwatch.model.slurm import SlurmJob, SlurmNode
 from oddwatch.model.stored import stored
-from oddwatch.pipeline.outcome import Outcome
+
+if TYPE_CHECKING:
+    from oddwatch.pipeline.protocol import Pipeline as Pipeline  # An old name.
 
 
 @stored("data", "now batch whole_step")
 class Data(msgspec.Struct):
+    """`Data` carries a batch of readings, of records or of notes."""
+
     now: int
     batch: Any
     whole_step: bool = False
+    """A whole step, such as one from a file, is scored as it is and does not go through the assembler."""
 
 
 @stored("quiet", "now")
 class GraceElapsed(msgspec.Struct):
-    """Nothing has arrived for the grace period."""
+    """`GraceElapsed` says that nothing has arrived for the grace period, so that open steps may be closed."""
 
     now: int
 
 
 @stored("stall", "now seconds")
 class Stall(msgspec.Struct):
+    """`Stall` says that the stream has had no step for `seconds`, which raises an alert for the whole stream."""
+
     now: int
     seconds: float
 
 
 @stored("accept", "now alert repaired by comment seen")
 class Accept(msgspec.Struct):
+    """`Accept` says that a person has accepted an alert as normal, or has marked it as repaired."""
+
     now: int
     alert: str
     repaired: bool = False
-    """Then nothing is taken as normal, and a fault that is still there is found anew."""
+    """After a repair nothing is accepted as normal, and a fault that is still there is found anew."""
     by: str = ""
     comment: str = ""
     seen: int | None = None
-    """The time of the event that the person has read. A finding that has said something new since then fires on."""
+    """The person has read the event of this time. A finding that has reported something new since then fires on."""
 
     def ending(self) -> Ending:
+        """Return the ending that this decision gives to the alert's findings."""
         outcome: Resolution = "repaired" if self.repaired else "accepted"
         what = "was marked as repaired" if self.repaired else "was accepted as normal"
         return Ending(outcome, what, by=self.by, comment=self.comment, recorded=self.now)
@@ -53,7 +63,7 @@ class Accept(msgspec.Struct):
 
 @stored("undo", "now decision")
 class Undo(msgspec.Struct):
-    """A person takes back an acceptance or a repair."""
+    """`Undo` says that a person has withdrawn the acceptance or repair whose id is `decision`."""
 
     now: int
     decision: str
@@ -61,7 +71,7 @@ class Undo(msgspec.Struct):
 
 @stored("lost", "now counts")
 class Lost(msgspec.Struct):
-    """What any component of the stream has dropped since the last of these, by reason."""
+    """`Lost` counts, by reason, the readings that the stream has dropped since they were last reported."""
 
     now: int
     counts: dict[str, int]
@@ -69,74 +79,43 @@ class Lost(msgspec.Struct):
 
 @stored("abandon", "now")
 class Quarantine(msgspec.Struct):
-    """Stands in the journal for an input that stopped the daemon. The cause may be in the steps that it closed."""
+    """`Quarantine` replaces an input that crashed the daemon.
+
+    The pipeline gives up its open steps, since the cause may be in a step that the input closed.
+    """
 
     now: int
 
 
 @stored("scheduled", "now since nodes jobs halted")
 class SlurmUpdate(msgspec.Struct):
-    """What has changed in Slurm, with None for what has gone."""
+    """`SlurmUpdate` holds the nodes and jobs that have changed in Slurm, with None for one that has gone."""
 
     now: int
     since: int
-    """Steps that are older than this are of the past, of which Slurm says nothing."""
+    """Slurm's present state does not apply to steps that are older than this time."""
     nodes: dict[str, SlurmNode | None]
     jobs: dict[str, SlurmJob | None]
     halted: str = ""
-    """Why a cap has stopped the actions, if one has."""
+    """This says why a cap has stopped the actions on nodes, and is empty if none has."""
 
 
 Input = Data | GraceElapsed | Stall | Accept | Undo | Lost | Quarantine | SlurmUpdate
 
 
-@stored("inserted", "before given")
+@stored("inserted", "before given=input")
 class Inserted(msgspec.Struct):
-    """Stands in the journal for an input that was applied just before an earlier one."""
+    """`Inserted` journals an input that was applied out of turn, just before the input numbered `before`."""
 
     before: int
-    given: Input
+    input: Input
 
 
 class FrameHistory(Protocol):
-    """A stream's stored frames."""
+    """`FrameHistory` gives a resuming pipeline its stream's stored frames, from which it can relearn baselines."""
 
-    def times(self, start: int, end: int) -> list[int]: ...
+    def times(self, start: int, end: int) -> list[int]:
+        """Return the times of the stored steps between `start` and `end`, in milliseconds since the epoch."""
 
-    def frame(self, time: int) -> Frame | None: ...
-
-
-class Pipeline(Protocol):
-    @property
-    def alerts(self) -> IncidentTracker: ...
-
-    @property
-    def interval(self) -> float:
-        """The usual seconds between steps."""
-
-    @property
-    def time(self) -> int | None:
-        """Of the last step."""
-
-    def apply(self, given: Input) -> Iterator[Outcome]: ...
-
-    def patience(self, now: int) -> float | None:
-        """Seconds of quiet after which a `GraceElapsed` input is due, or None if it would do nothing."""
-
-    def waiting(self) -> int:
-        """The readings or records that are in open steps."""
-
-    def is_waiting(self) -> bool:
-        """Whether steps are held open for senders that lag."""
-
-    def names(self) -> tuple[set[str], set[str]]:
-        """The entities and sensors whose product its memory grows with."""
-
-    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
-        """What each sensor was taken for, and the peer groups."""
-
-    def warnings(self) -> list[str]:
-        """Of settings that do not fit the entities heard so far."""
-
-    def resume(self, past: FrameHistory | None = None) -> Outcome:
-        """Bring restored state into line with the present configuration, and with this release."""
+    def frame(self, time: int) -> Frame | None:
+        """Return the last frame at or before this time, if there is one."""

@@ -1,4 +1,4 @@
-"""What came of one input to an engine."""
+"""An `Outcome` is what a pipeline returns for an input: a frame, alert events, counts, and the errors of scorers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,26 +20,32 @@ from oddwatch_scoring.arrays import Ints
 
 @dataclass(frozen=True, slots=True)
 class ScoredRecords:
+    """`ScoredRecords` holds one step's records, with the surprisal that each QCAT and their combination gave them."""
+
     number: int
-    """Of the step, counted from the stream's first."""
+    """The step has this number, counted from the stream's first."""
     batch: RecordBatch
     scores: dict[str, Scores]
     combined: Scores
 
     def records(self, rows: Ints | None = None) -> list[dict[str, Any]]:
-        """What `score --emit records` prints."""
+        """Return the chosen rows, or all, with their surprisals in bits, as `score --emit records` prints them."""
         rows = np.arange(self.batch.size()) if rows is None else rows
-        each = {name: scores.surprisal[rows].round(4).tolist() for name, scores in self.scores.items()}
-        combined = zip(
-            self.combined.surprisal[rows].round(4).tolist(), self.combined.warming_up[rows].tolist(), strict=True
-        )
+        by_qcat = {name: scores.surprisal[rows].round(4).tolist() for name, scores in self.scores.items()}
+        combined = self.combined.surprisal[rows].round(4).tolist()
+        warming_up = self.combined.warming_up[rows].tolist()
         return [
-            record
-            | {"surprisal": bits, "warming_up": warming, "surprisals": {name: own[row] for name, own in each.items()}}
-            for row, (record, (bits, warming)) in enumerate(zip(self.batch.take(rows).records(), combined, strict=True))
+            {
+                **record,
+                "surprisal": combined[row],
+                "warming_up": warming_up[row],
+                "surprisals": {name: bits[row] for name, bits in by_qcat.items()},
+            }
+            for row, record in enumerate(self.batch.take(rows).records())
         ]
 
     def most_surprising(self, count: int) -> list[dict[str, Any]]:
+        """Return up to `count` records, the highest surprisal first, leaving out those whose model is warming up."""
         bits = np.where(self.combined.warming_up, np.nan, self.combined.surprisal)
         rows = np.argsort(-bits, kind="stable")[:count]
         return self.records(rows[~np.isnan(bits[rows])])
@@ -47,42 +53,50 @@ class ScoredRecords:
 
 @dataclass(frozen=True, slots=True)
 class Corrections:
-    """Later word of records that have been counted. It takes their place in history, and is not scored."""
+    """`Corrections` holds newer versions of counted records. They replace the old in history, and are not scored."""
 
     number: int
-    """Stored as a step of their own."""
+    """The corrections are stored as a step of their own, with this number."""
     batch: RecordBatch
     places: Ints
-    """For each: the number of the step that counted it, and its row there."""
+    """For each record, this has the number of the step that counted it, and its row there."""
 
 
 @dataclass
 class Outcome:
+    """An `Outcome` is one result of an input. An input that closes several steps has an outcome for each."""
+
     records: ScoredRecords | None = None
     corrections: Corrections | None = None
     notes: NoteBatch | None = None
     frame: Frame | None = None
     updates: list[AlertEvent] = field(default_factory=list)
-    """Every change of an incident, in order, the quiet ones among them."""
+    """This lists every change of an incident in order, including the quiet ones."""
     errors: dict[str, Exception] = field(default_factory=dict)
-    """By scorer. The alerts of one that failed stay as they were."""
+    """This has the error of each scorer that failed, by its name. Such a scorer's alerts stay as they were."""
     scored: int = 0
+    """This many readings or records were scored."""
     dropped: dict[str, int] = field(default_factory=dict)
-    """Readings, by reason."""
+    """This counts the dropped readings or records by reason."""
     late: Batch | None = None
-    """Of one step, too late to score, and not yet counted: history may have room for them."""
+    """These readings of one step came too late to score. They are not yet counted, as history may still take them."""
     abandoned: list[Columns] = field(default_factory=list)
+    """These open steps were given up at a `Quarantine`, and are kept for the operator."""
     rewind: Rewind | None = None
 
     @property
     def events(self) -> list[AlertEvent]:
-        """The updates that are printed and listed."""
+        """Return the updates that are printed and listed, which are those that are not quiet."""
         return [event for event in self.updates if not event.quiet]
 
 
 @contextmanager
 def isolate_failure(errors: dict[str, Exception], scorer: str) -> Iterator[None]:
-    """Note a scorer's failure, and go on without it. A lack of memory is no scorer's own, and is for the journal."""
+    """Catch a scorer's error and put it into `errors`, so that the other scorers go on.
+
+    Nothing is logged here, since a pipeline does no I/O. The error keeps its traceback for the caller to log.
+    A MemoryError is no one scorer's fault, and is raised: the daemon then stops, and its journal counts a crash.
+    """
     try:
         yield
     except MemoryError:

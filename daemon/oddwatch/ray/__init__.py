@@ -1,1 +1,4 @@
-"""Peer groups that are scored by Ray's actors. Only `cluster` imports Ray, and only when it connects."""
+"""This package scores a fleet's peer groups in Ray's actors, and builds rollups in Ray's tasks.
+
+Only `cluster` imports Ray, and only when it connects.
+"""

@@ -1,4 +1,4 @@
-"""A peer group that lives in a shard, as the daemon holds it: a checkpoint, and a journal of the calls since."""
+"""`RemoteGroup` is the daemon's handle on a peer group that lives in a shard: a checkpoint, and the calls since."""
 
 from collections.abc import Callable
 from itertools import count
@@ -16,20 +16,26 @@ _NUMBERS = count()
 
 
 class RemoteGroup(RemoteRecord):
-    """Calls wait in the journal until the group is next scored or saved. All of it makes the group anew anywhere."""
+    """`RemoteGroup` is a `GroupHandle` whose calls are sent only when the group is next scored or saved.
 
-    def __init__(self, name: str, entities: list[str], journal: list[ShardCall], save_all: Callable[[], None]) -> None:
-        self.number, self.name, self.entities = next(_NUMBERS), name, NameIndex(entities)
-        self.journal, self._save_all = journal, save_all
+    The first call loads the checkpoint, so the whole list rebuilds the group in any shard.
+    """
+
+    def __init__(self, name: str, entities: list[str], calls: list[ShardCall], save_all: Callable[[], None]) -> None:
+        self.number = next(_NUMBERS)
+        self.name = name
+        self.entities = NameIndex(entities)
+        self.calls, self._save_all = calls, save_all
         self.sent = 0
-        """How much of the journal its shard has had."""
+        """The group's shard has had this many of the calls."""
         self.saved = 1
-        """How much of it is the checkpoint."""
+        """This many of the calls only restore the checkpoint."""
         self._racks: list[str | None] = [None] * len(entities)
         self._sensors = 0
 
     def realign(self, name: str, entities: list[str], racks: list[str | None], columns: Ints) -> None:
-        self.name, self.entities.names, self._racks, self._sensors = name, entities, racks, len(columns)
+        self.name, self.entities.names, self._racks = name, entities, racks
+        self._sensors = len(columns)
         self.call("realign", name, entities, racks, columns)
 
     def change_baseline(self, change: BaselineChange, finding: Finding, sensors: list[str]) -> None:
@@ -39,15 +45,17 @@ class RemoteGroup(RemoteRecord):
         self.call("forget", rows)
 
     def call(self, method: str, *arguments: object) -> None:
-        self.journal.append(ShardCall(method, pack(arguments)))
+        """Add a call of one of `PeerGroup`'s methods, to be sent later."""
+        self.calls.append(ShardCall(method, pack(arguments)))
 
     def restart_from(self, checkpoint: Packed) -> None:
-        """As after any load, realigning builds what is not stored."""
-        self.journal = [ShardCall("load", checkpoint)]
+        """Replace the calls by a new checkpoint, and by the `realign` that rebuilds what a checkpoint does not hold."""
+        self.calls = [ShardCall("load", checkpoint)]
         self.call("realign", self.name, self.entities.names, self._racks, np.arange(self._sensors))
-        self.sent = self.saved = len(self.journal)
+        self.sent = self.saved = len(self.calls)
 
     def dumped(self) -> memoryview:
-        if len(self.journal) > self.saved:
+        """Return the group's present state for the stream's checkpoint, asking the shards for it if it has changed."""
+        if len(self.calls) > self.saved:
             self._save_all()
-        return self.journal[0].packed.data
+        return self.calls[0].packed.data

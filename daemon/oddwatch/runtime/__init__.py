@@ -1,1 +1,1 @@
-"""The running daemon: threads, queues, clocks and signals around the engine."""
+"""This package runs the pipelines inside the daemon, and adds the threads, queues, clocks and I/O that they lack."""

@@ -1,4 +1,4 @@
-"""How far a start has got, for the probes, the page, systemd and the log."""
+"""`Startup` tracks how far the daemon's start has got, for the readiness probe, the page, systemd and the log."""
 
 import logging
 from collections.abc import Callable
@@ -8,9 +8,9 @@ from oddwatch.runtime import systemd
 
 log = logging.getLogger("oddwatch")
 
-_SLOW = "compiling", "upgrading"
-_PATIENCE_SECONDS = 600
-"""systemd is asked for so long at each advance, so that it ends a start that hangs but not one that is slow."""
+_SLOW_STAGES = "compiling", "upgrading"
+_STAGE_TIMEOUT_S = 600
+"""Each stage extends systemd's timeout by this much, so that systemd ends a start that hangs but not a slow one."""
 
 
 class StartupCancelled(Exception):
@@ -18,25 +18,29 @@ class StartupCancelled(Exception):
 
 
 class Startup:
-    """Stands in for the daemon until that is ready. `tell` may be called from any thread."""
+    """`Startup` answers the API in place of the daemon until the daemon is ready."""
 
     def __init__(self, server: Server, on_advance: Callable[[str], None]) -> None:
         self.server, self.tokens = server, server.tokens.by_scope()
         self.doing = "opening the socket"
-        self.abandoned = False
+        self.cancelled = False
         self._on_advance = on_advance
 
     @property
     def unready(self) -> str:
+        """Return the sentence with which the API refuses a request for now."""
         return f"the daemon is starting: {self.doing}"
 
-    def tell(self, doing: str) -> None:
-        """Anyone may read this, so it names no stream and no file."""
-        if self.abandoned:
+    def report(self, doing: str) -> None:
+        """Publish the current stage, from any thread. Raise StartupCancelled if the daemon has been told to stop.
+
+        Anyone may read the text without a token, so it must name no stream and no file.
+        """
+        if self.cancelled:
             raise StartupCancelled
         if doing != self.doing:
             self.doing = doing
             # The other stages are short, and a start that fails in one should say nothing but why.
-            log.log(logging.INFO if doing.startswith(_SLOW) else logging.DEBUG, "starting: %s", doing)
-            systemd.notify(f"STATUS=Starting: {doing}", f"EXTEND_TIMEOUT_USEC={_PATIENCE_SECONDS * 10**6}")
+            log.log(logging.INFO if doing.startswith(_SLOW_STAGES) else logging.DEBUG, "starting: %s", doing)
+            systemd.notify(f"STATUS=Starting: {doing}", f"EXTEND_TIMEOUT_USEC={_STAGE_TIMEOUT_S * 10**6}")
             self._on_advance(doing)

@@ -1,4 +1,4 @@
-"""The sd_notify protocol: one datagram for each message to the service manager."""
+"""This module implements systemd's sd_notify protocol, by which the daemon reports its state and feeds the watchdog."""
 
 import logging
 import os
@@ -8,6 +8,7 @@ log = logging.getLogger("oddwatch")
 
 
 def notify(*assignments: str) -> None:
+    """Send assignments such as `READY=1` to systemd in one datagram. Do nothing if systemd is not listening."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if address[:1] not in ("/", "@"):
         return
@@ -20,7 +21,7 @@ def notify(*assignments: str) -> None:
 
 
 def watchdog_seconds() -> float | None:
-    """How long systemd waits for a sign of life, if it is watching this process."""
+    """Return how many seconds systemd's watchdog waits for a message, or None if it does not watch this process."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     if not microseconds.isdecimal() or os.environ.get("WATCHDOG_PID", str(os.getpid())) != str(os.getpid()):
         return None

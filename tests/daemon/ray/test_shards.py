@@ -1,7 +1,10 @@
-"""Shards give what one process gives, whatever becomes of their actors. These actors live in the test's process."""
+"""These tests check that shards give what one process gives, whatever becomes of their actors, which are faked."""
 
 import random
+import traceback
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -9,7 +12,7 @@ from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.detectors.stopped_fan import StoppedFan
 from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.pipeline.inputs import Accept, Data
-from oddwatch.ray import pool
+from oddwatch.ray import cluster, pool
 from oddwatch.ray.actor import Shard, ShardError
 from oddwatch.store.codec import messagepack
 from oddwatch.store.codec.blocks import BLOCK, blocks_of, expand
@@ -21,26 +24,26 @@ STREAM = FleetStream(name="s", max_group=700, scagnostics_ms=2)
 
 
 class Flaky:
-    """Dies at some calls, before or after it has done the work, and stays away for a few more."""
+    """`Flaky` is an actor in the test's process that dies at some calls, and stays down for a few more."""
 
     def __init__(self, seed, deaths):
         self.random, self.deaths = random.Random(seed), deaths
-        self.where, self.problem, self.lives, self.away = "", "", 0, 0
+        self.where, self.problem, self.generations, self.away = "", "", 0, 0
 
-    def life(self):
+    def generation(self):
         self.away -= 1
         if not self.where and self.away < 0:
-            self.shard, self.where, self.lives = Shard(), "here", self.lives + 1
-            self.shard.begin(self.lives, STREAM, True)
-        return self.lives if self.where else None
+            self.shard, self.where, self.generations = Shard(), "here", self.generations + 1
+            self.shard.begin(self.generations, STREAM, True)
+        return self.generations if self.where else None
 
     def ask(self, calls):
         def reply(_):
-            given = self.shard.run(self.lives, calls)
+            answer = self.shard.run(self.generations, calls)
             if self.random.random() < self.deaths:
                 self.where, self.away = "", self.random.randrange(4)
                 raise ShardError("died")
-            return given
+            return answer
 
         return reply
 
@@ -53,7 +56,7 @@ def on_shards(pipeline, deaths=0.0):
 
 @cache
 def inputs():
-    """Kinds of hardware are found, a group is split, and faults come, go and are accepted."""
+    """Return steps in which kinds of hardware are found, a group is split, and faults come and go."""
     room = SimulatedRoom({AIR: 72, GPU: 16}, 180)
     room.ailments = [
         InjectedFault("fan_stop", "compute-1-3", 1800, 0, 4000),
@@ -65,43 +68,43 @@ def inputs():
 
 
 def kept(frame):
-    """Its cells as they come back from history."""
+    """Return a frame's cells as they would come back from history."""
     return {number: expand(blob, len(frame.sensors)).tobytes() for number, blob in blocks_of(frame).items()}
 
 
 def results(pipeline, between=lambda pipeline, number: pipeline):
-    told = []
-    for number, given in enumerate(inputs()):
+    collected = []
+    for number, data in enumerate(inputs()):
         pipeline = between(pipeline, number)
         accepted = [Accept(0, alert) for alert in list(pipeline.alerts.incidents)[:1] if number == 45]
-        for outcome in (outcome for own in (*accepted, given) for outcome in pipeline.apply(own)):
+        for outcome in (outcome for item in (*accepted, data) for outcome in pipeline.apply(item)):
             frame = outcome.frame and (outcome.frame.summary(), outcome.frame.cells().tobytes(), kept(outcome.frame))
-            told.append((outcome.events, {scorer: repr(error) for scorer, error in outcome.errors.items()}, frame))
-    return told
+            collected.append((outcome.events, {scorer: repr(error) for scorer, error in outcome.errors.items()}, frame))
+    return collected
 
 
 @cache
 def in_one_process():
-    told = results(FleetPipeline(STREAM))
-    states = [event.state for events, *_ in told for event in events]
+    collected = results(FleetPipeline(STREAM))
+    states = [event.state for events, *_ in collected for event in events]
     assert states.count("firing") >= 3 and states.count("resolved") >= 3
-    assert len(told[-1][2][0]["quantiles"]) >= 3
-    return told
+    assert len(collected[-1][2][0]["quantiles"]) >= 3
+    return collected
 
 
 @pytest.mark.parametrize(("deaths", "replay_seconds"), [(0, 5), (0.1, 5), (0.5, 0)])
 def test_shards_give_the_same_alerts_and_frames(deaths, replay_seconds, monkeypatch):
-    monkeypatch.setattr(pool, "_REPLAY_SECONDS", replay_seconds)
+    monkeypatch.setattr(pool, "_MAX_REPLAY_S", replay_seconds)
     shards = on_shards(pipeline := FleetPipeline(STREAM), deaths)
     assert results(pipeline) == in_one_process()
     assert all(shard["nodes"] and bool(shard["losses"]) == bool(deaths) for shard in shards.status())
 
 
 def test_the_shards_compress_the_rows_of_a_fleet_that_fills_several_blocks():
-    given = Data(0, SimulatedRoom({AIR: 2 * BLOCK + 30}, 180).step(START), True)
+    data = Data(0, SimulatedRoom({AIR: 2 * BLOCK + 30}, 180).step(START), True)
     here, there = FleetPipeline(STREAM), FleetPipeline(STREAM)
     on_shards(there)
-    (ours,), (theirs,) = (list(pipeline.apply(given)) for pipeline in (here, there))
+    (ours,), (theirs,) = (list(pipeline.apply(data)) for pipeline in (here, there))
     assert len(theirs.frame.fragments) > 1 and not ours.frame.fragments
     assert kept(theirs.frame) == kept(ours.frame) and len(kept(ours.frame)) == 3
 
@@ -125,3 +128,12 @@ def test_a_rule_that_fails_in_a_shard_is_reported_as_in_one_process(monkeypatch)
     on_shards(there)
     (ours,), (theirs,) = (list(pipeline.apply(inputs()[0])) for pipeline in (here, there))
     assert repr(ours.errors) == repr(theirs.errors) == "{'stopped_fan': ZeroDivisionError('division by zero')}"
+    for errors in (ours.errors, theirs.errors):
+        assert "1 / 0" in "".join(traceback.format_exception(errors["stopped_fan"]))
+
+
+def test_ray_still_reads_the_undocumented_variables_that_the_daemon_sets():
+    folder = Path(find_spec("ray").origin).parent / "_private"
+    source = (folder / "ray_constants.py").read_text() + (folder / "auto_init_hook.py").read_text()
+    names = {*cluster._RAY_DEFAULTS, "RAY_ENABLE_AUTO_CONNECT", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"}
+    assert [name for name in names - {"RAY_USAGE_STATS_ENABLED"} if name not in source] == []

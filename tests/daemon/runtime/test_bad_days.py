@@ -1,4 +1,4 @@
-"""Backlogs, wrong clocks, floods of names and inputs that stop the daemon."""
+"""These tests give a running daemon backlogs, wrong clocks, floods of names, and inputs that crash it."""
 
 import contextlib
 import json
@@ -10,14 +10,14 @@ import pytest
 from oddwatch.cgroups import cgroup_limits
 from oddwatch.runtime.retention import Retention
 from oddwatch.store.directory import Store
+from oddwatch_collectors.times import DAY_MS, DAY_S, MINUTE_MS
 from tests.rig.bad_days import NODES, readings
-from tests.rig.daemon import ODDWATCH, hanging, webhook
+from tests.rig.daemon import ODDWATCH, hanging, patched, webhook
 from tests.rig.fleet import Fleet
 from tests.rig.mixtures import CONFIG, Sender, check_bad_days
 from tests.rig.programs import eventually
 
-DAY = 86_400_000
-PATIENT = CONFIG.replace("0.5", "3")
+LONG_GRACE = CONFIG.replace("0.5", "3")
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -26,11 +26,11 @@ def test_bad_days_in_a_random_mixture(daemon, seed):
 
 
 def test_a_ragged_backlog_is_scored_whole_and_pages_only_for_what_still_holds(daemon, receiver):
-    live = daemon(PATIENT + webhook(receiver))
+    live = daemon(LONG_GRACE + webhook(receiver))
     sender = Sender(live, 70).steps(range(15))
     for node in NODES:
         hot = {minute: NODES[1:2] * (20 <= minute < 24) + NODES[15:16] * (minute >= 50) for minute in range(15, 71)}
-        sender.send([reading for minute, own in hot.items() for reading in readings(minute, [node], hot=own)])
+        sender.send([reading for minute, ill in hot.items() for reading in readings(minute, [node], hot=ill)])
     sender.wait_for(70)
     assert sender.counts()["sent"] == sender.acknowledged
     assert [event["entities"] for event in eventually(receiver.taken)] == [NODES[15:16]]
@@ -71,20 +71,20 @@ def test_a_jump_of_the_daemons_own_clock_neither_empties_history_nor_keeps_it_fo
     now, retention = first.time, Retention(store)
 
     def kept(at, elapsed):
-        retention.prune(at, elapsed, 30 * 86_400, 1 << 30)
+        retention.prune(at, elapsed, 30 * DAY_S, 1 << 30)
         return store.history.times("s", 0, 2**62, 10)
 
     store.history.add("s", first, now)
     assert kept(now, 0) == [first.time]
-    store.history.add("s", second, now + 365 * DAY)
-    assert kept(now + 365 * DAY, 60_000) == [first.time, second.time]
+    store.history.add("s", second, now + 365 * DAY_MS)
+    assert kept(now + 365 * DAY_MS, MINUTE_MS) == [first.time, second.time]
     retention = Retention(store)
-    assert kept(now + 365 * DAY, 0) == kept(now + 120_000, 60_000) == [first.time, second.time]
-    assert kept(now + 31 * DAY, 31 * DAY) == []
+    assert kept(now + 365 * DAY_MS, 0) == kept(now + 2 * MINUTE_MS, MINUTE_MS) == [first.time, second.time]
+    assert kept(now + 31 * DAY_MS, 31 * DAY_MS) == []
 
     # After a long stop, the new time is believed within a day.
-    store.history.add("s", first, now + 31 * DAY)
-    assert [kept(now + day * DAY, DAY * (day > 90)) for day in (90, 91, 92)] == [[first.time], [first.time], []]
+    store.history.add("s", first, now + 31 * DAY_MS)
+    assert [kept(now + day * DAY_MS, DAY_MS * (day > 90)) for day in (90, 91, 92)] == [[first.time], [first.time], []]
     store.close()
 
 
@@ -119,26 +119,27 @@ def test_the_cgroups_limit_is_found(tmp_path, membership, files):
     assert min(cgroup_limits(tmp_path)) == 900
 
 
-FRAIL = """
+CRASHING = """
 import os, sys
 from oddwatch.cli import main
-from oddwatch.engine import assembler, fleet
+from oddwatch.fleet.assembly.assembler import Assembler
+from oddwatch.fleet.scorer import FleetScorer
 
-def frail(method):
-    def call(self, given, *rest):
-        if "poison" in given.entities:
+def crashing(method):
+    def call(self, batch, *rest):
+        if "poison" in batch.entities:
             {failure}
-        return method(self, given, *rest)
+        return method(self, batch, *rest)
     return call
 
-{method} = frail({method})
+{method} = crashing({method})
 main()
 """
 
 
 @pytest.mark.parametrize(
     ("method", "failure"),
-    [("assembler.Assembler.add", "os.kill(os.getpid(), 9)"), ("fleet.FleetEngine.score", "raise MemoryError")],
+    [("Assembler.add", "os.kill(os.getpid(), 9)"), ("FleetScorer.score", "raise MemoryError")],
     ids=["as it is filed", "as its step closes"],
 )
 def test_an_input_that_has_stopped_the_daemon_twice_is_set_aside_kept_and_reported(daemon, method, failure):
@@ -146,7 +147,7 @@ def test_an_input_that_has_stopped_the_daemon_twice_is_set_aside_kept_and_report
     sender = Sender(live, 2000).steps(range(5))
     live.stop()
     assert live.command[0] == ODDWATCH
-    live.command[:1] = [sys.executable, "-c", FRAIL.format(method=method, failure=failure)]
+    live.command[:1] = [sys.executable, "-c", CRASHING.format(method=method, failure=failure)]
     live.start()
     with contextlib.suppress(httpx.TransportError):
         sender.send(readings(5, [*NODES, "poison"]))
@@ -166,6 +167,23 @@ def test_an_input_that_has_stopped_the_daemon_twice_is_set_aside_kept_and_report
     counts = sender.counts()
     assert (counts["dropped"], counts["received"]) == ({"set_aside": len(kept)}, counts["sent"] + len(kept))
     assert [alert["entities"] for alert in live.get("alerts")] == [NODES[:1]]
+
+
+FAILING_RULE = """
+from oddwatch.fleet.detectors.stopped_fan import StoppedFan
+def broken_rule(*arguments):
+    return 1 / 0
+StoppedFan.judge = broken_rule
+"""
+
+
+def test_a_scorer_that_fails_at_every_step_logs_its_traceback_once(daemon, tmp_path):
+    live = daemon(CONFIG, env=patched(tmp_path, FAILING_RULE))
+    sender = Sender(live, 2000).steps(range(5))
+    sender.wait_for(4)
+    assert sender.counts()["errors"] == 5
+    assert live.status()["failing"] == ["stopped_fan"]
+    assert live.log.count("Traceback") == live.log.count("in broken_rule") == 1
 
 
 @pytest.mark.parametrize("loss", ["a slow clock", "max_entities", "junk"])

@@ -1,3 +1,5 @@
+"""These tests check that kills, restarts, a full disk and a damaged store lose nothing that was acknowledged."""
+
 import contextlib
 import hashlib
 import json
@@ -19,7 +21,8 @@ from oddwatch.pipeline.inputs import Data
 from oddwatch.store.codec import messagepack
 from oddwatch.store.history.frames import History
 from oddwatch_collectors.simulators.cluster import SimulatedCluster
-from oddwatch_collectors.simulators.flights import HOUR, SimulatedFlights
+from oddwatch_collectors.simulators.flights import SimulatedFlights
+from oddwatch_collectors.times import HOUR_MS
 from tests.daemon.stored import make
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch, webhook
 from tests.rig.fleet import START, STEP, Fleet, ill_fleet
@@ -36,7 +39,7 @@ def eventful_rows():
 
 
 def history(live):
-    """But for the skew, which goes by the times of arrival, and so shows a restart."""
+    """Return the events, alerts and frames. The skew is left out, since it goes by arrival and so shows a restart."""
     frames = [live.get("streams/cluster/frame", time=time) | {"skew": {}} for time in live.get("streams/cluster/times")]
     return live.get("alerts/events"), live.get("alerts"), frames
 
@@ -46,7 +49,7 @@ def digests(folder):
 
 
 def test_twenty_kills_change_no_alert_and_no_history(daemon, receiver):
-    # With so long a grace, a step closes only when the next one comes, whenever that is.
+    # With so long a grace, a step closes only when the next finding comes, whenever that is.
     config = FLEET.replace("0.3", "3600")
     bodies = [rows[start : start + 20] for rows in eventful_rows() for start in range(0, len(rows), 20)]
     unbroken = daemon(config, "unbroken")
@@ -107,14 +110,14 @@ def test_a_pipeline_restored_at_every_step_does_as_one_that_never_was(kind):
         batches = [source.step(START + STEP * number) for number in range(70)]
     else:
         stream, source = RecordStream(name="s", preset="flights"), SimulatedFlights()
-        batches = [source.step((13 + number) * HOUR) for number in range(180)][-60:]
+        batches = [source.step((13 + number) * HOUR_MS) for number in range(180)][-60:]
     steady, restored, events = kind_of(stream).pipeline(), kind_of(stream).pipeline(), 0
     for batch in batches:
         restored = messagepack.load(messagepack.dump(restored), kind_of(stream).pipeline())
         assert restored.resume().events == []
-        given = Data(0, batch)
+        data = Data(0, batch)
         for ours, theirs in zip(
-            restored.apply(messagepack.load(messagepack.dump(given))), steady.apply(given), strict=True
+            restored.apply(messagepack.load(messagepack.dump(data))), steady.apply(data), strict=True
         ):
             assert (ours.events, ours.errors) == (theirs.events, {})
             assert encode(ours.frame and ours.frame.summary()) == encode(theirs.frame and theirs.frame.summary())
@@ -202,4 +205,4 @@ def test_a_store_of_each_released_format_opens_whole(folder, daemon, receiver, t
     assert (kept["entities"], new["entities"]) == (["compute-1-5"], ["compute-1-20"])
     assert (kept["id"], kept["acknowledged"]) == (firing["id"], firing["acknowledged"])
     assert [event["id"] for event in live.get("alerts/events")].count(firing["id"]) == 1
-    assert "stopped_fan" in [one["rule"] for one in live.get(f"incidents/{firing['id']}")["evidence"]]
+    assert "stopped_fan" in [finding["rule"] for finding in live.get(f"incidents/{firing['id']}")["evidence"]]

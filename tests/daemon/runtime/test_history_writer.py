@@ -1,4 +1,4 @@
-"""Frames reach history beside the scoring."""
+"""These tests check that `HistoryWriter` stores frames in its own thread, and how it reports a failure."""
 
 import threading
 from contextlib import closing
@@ -30,23 +30,23 @@ def history(tmp_path):
         yield store.history
 
 
-def test_the_caller_goes_on_until_it_settles(history, frame, monkeypatch):
+def test_the_caller_goes_on_until_it_flushes(history, frame, monkeypatch):
     disk, add = threading.Event(), history.add
     monkeypatch.setattr(history, "add", lambda *arguments: disk.wait(60) and add(*arguments))
-    keeper = HistoryWriter(history, "c", Counters("c"))
-    keeper.keep(frame, overwrite=True)
-    assert keeper.count == 0
+    writer = HistoryWriter(history, "c", Counters("c"))
+    writer.write(frame, overwrite=True)
+    assert writer.count == 0
     disk.set()
-    keeper.settle()
-    assert keeper.count == 1 and history.times("c", 0, 2**62, 9) == [frame.time]
+    writer.flush()
+    assert writer.count == 1 and history.times("c", 0, 2**62, 9) == [frame.time]
 
 
 @pytest.mark.parametrize("overwrite", [True, False])
 def test_a_stored_step_is_replaced_only_if_that_is_asked(history, frame, overwrite):
-    keeper = HistoryWriter(history, "c", Counters("c"))
-    keeper.keep(frame, overwrite=overwrite)
-    keeper.keep(replace(frame, heard=3), overwrite=overwrite)
-    keeper.settle()
+    writer = HistoryWriter(history, "c", Counters("c"))
+    writer.write(frame, overwrite=overwrite)
+    writer.write(replace(frame, heard=3), overwrite=overwrite)
+    writer.flush()
     assert history.frame("c", frame.time).heard == (3 if overwrite else 8)
 
 
@@ -57,9 +57,9 @@ def test_a_failure_is_counted_but_a_lack_of_memory_is_the_callers(history, frame
         raise errors.pop()
 
     monkeypatch.setattr(history, "add", fail)
-    keeper = HistoryWriter(history, "c", tally := Counters("c"))
-    keeper.keep(frame, overwrite=True)
-    keeper.keep(frame, overwrite=True)
+    writer = HistoryWriter(history, "c", counters := Counters("c"))
+    writer.write(frame, overwrite=True)
+    writer.write(frame, overwrite=True)
     with pytest.raises(MemoryError):
-        keeper.settle()
-    assert tally.snapshot()["errors"] == 1
+        writer.flush()
+    assert counters.snapshot()["errors"] == 1

@@ -1,4 +1,4 @@
-"""The journal runs ahead of the scoring."""
+"""These tests check the journal and its writer, which run ahead of the scoring."""
 
 import threading
 from concurrent.futures import Future
@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.pipeline import FleetPipeline
-from oddwatch.pipeline.inputs import Data, GraceElapsed, Lost
-from oddwatch.runtime.ingest.queue import IngestQueue, Ready
+from oddwatch.pipeline.inputs import Data, GraceElapsed, Inserted, Lost
+from oddwatch.runtime.ingest.queue import IngestQueue, QueueItem
 from oddwatch.runtime.stream.journal import Journal
 from oddwatch.runtime.stream.journal_writer import JournalWriter
 from oddwatch.store.codec import messagepack
@@ -29,54 +29,57 @@ def state(tmp_path):
         yield store.state
 
 
-def journal(state):
+def stored_numbers(state):
     return [number for number, _ in state.journal("c")]
 
 
-def apply(ledger, number):
-    with ledger.applying(number):
+def apply(journal, number):
+    with journal.applying(number):
         pass
 
 
 def test_senders_are_answered_ahead_of_the_scoring_but_not_without_end(state):
-    inbox = IngestQueue(1 << 20)
-    clerk = JournalWriter(inbox, Journal(state, "c", "fleet"), 400, lambda given: given, dict)
-    (thread := threading.Thread(target=clerk.run, daemon=True)).start()
+    queue = IngestQueue(1 << 20)
+    writer = JournalWriter(queue, Journal(state, "c", "fleet"), 400, dict)
+    (thread := threading.Thread(target=writer.run, daemon=True)).start()
 
     def send():
-        inbox.put(Ready(GraceElapsed(0), stored := Future()), 0)
+        queue.put(QueueItem(GraceElapsed(0), stored := Future()))
         return stored
 
     assert send().result(60) and send().result(60)
-    third, since = send(), clerk.beat
-    eventually(lambda: clerk.beat > since)
-    assert not third.done() and journal(state) == [1, 2]
-    clerk.when_idle(lambda: pytest.fail("inputs wait"))
-    clerk.done()
+    third, since = send(), writer.heartbeat
+    eventually(lambda: writer.heartbeat > since)
+    assert not third.done() and stored_numbers(state) == [1, 2]
+    writer.when_idle(lambda: pytest.fail("inputs wait"))
+    writer.mark_scored()
     assert third.result(60)
     last = send()
-    inbox.close()
+    queue.close()
     thread.join(60)
-    assert last.result(0) and clerk.finished and [entry.number for entry in clerk.wait(0)] == [2, 3, 4]
+    assert last.result(0) and writer.finished and [entry.number for entry in writer.unscored(0)] == [2, 3, 4]
 
 
-def test_a_checkpoint_leaves_what_has_not_been_scored_in_the_journal(state):
-    ledger = Journal(state, "c", "fleet")
-    ledger.append([GraceElapsed(0)] * 3)
-    apply(ledger, 1)
-    ledger.save(PIPELINE)
-    assert (state.checkpoint("c")[0], journal(state)) == (1, [2, 3])
+def test_a_checkpoint_leaves_what_has_not_been_scored_in_the_stored_numbers(state):
+    journal = Journal(state, "c", "fleet")
+    journal.append([GraceElapsed(0)] * 3)
+    apply(journal, 1)
+    journal.checkpoint(PIPELINE)
+    assert (state.checkpoint("c")[0], stored_numbers(state)) == (1, [2, 3])
 
 
 @pytest.mark.parametrize("saved", [1, 2])
 def test_an_inserted_input_is_replayed_in_its_place_and_once(state, saved):
-    ledger = Journal(state, "c", "fleet")
-    ledger.append([GraceElapsed(1), GraceElapsed(2), GraceElapsed(3)])
-    ledger.insert(2, lost := Lost(0, {"late": 1}))
-    assert ledger.append([GraceElapsed(5)]) == (5, True)
-    apply(ledger, saved)
-    ledger.save(PIPELINE)
-    unsaved = [(2, lost), (2, GraceElapsed(2))] * (saved < 2) + [(3, GraceElapsed(3)), (5, GraceElapsed(5))]
+    journal = Journal(state, "c", "fleet")
+    journal.append([GraceElapsed(1), GraceElapsed(2), GraceElapsed(3)])
+    lost = Lost(0, {"late": 1})
+    journal.append([Inserted(2, lost)], only_if_stored=True)
+    assert journal.append([GraceElapsed(5)]) == (5, True)
+    apply(journal, saved)
+    journal.checkpoint(PIPELINE)
+    unsaved = [(3, GraceElapsed(3)), (5, GraceElapsed(5))]
+    if saved < 2:
+        unsaved = [(2, lost), (2, GraceElapsed(2)), *unsaved]
     assert list(Journal(state, "c", "fleet").unapplied()) == unsaved
 
 
@@ -92,18 +95,18 @@ def test_a_checkpoint_too_large_for_one_value_is_whole(state, monkeypatch):
 
 
 def test_a_memo_waits_until_a_checkpoint_has_all_that_the_journal_missed(state, monkeypatch):
-    ledger = Journal(state, "c", "fleet")
-    ledger.append([GraceElapsed(0)], [("offset", "1")])
+    journal = Journal(state, "c", "fleet")
+    journal.append([GraceElapsed(0)], [("offset", "1")])
     with monkeypatch.context() as patch:
         patch.setattr(state, "try_write", lambda statements: False)
-        assert ledger.append([GraceElapsed(0)], [("offset", "2")]) == (2, False)
-    ledger.append([GraceElapsed(0)], [("offset", "3")])
+        assert journal.append([GraceElapsed(0)], [("offset", "2")]) == (2, False)
+    journal.append([GraceElapsed(0)], [("offset", "3")])
     for number, due, memo in ((1, False, "1"), (2, True, "3")):
-        apply(ledger, number)
-        assert ledger.due == due
-        ledger.save(PIPELINE)
+        apply(journal, number)
+        assert journal.is_checkpoint_due == due
+        journal.checkpoint(PIPELINE)
         assert state.memo("offset") == memo
-    assert journal(state) == [3] and not ledger.due
+    assert stored_numbers(state) == [3] and not journal.is_checkpoint_due
 
 
 @given(st.integers(0, 2**42), st.sampled_from([0, 255, 256, 2**16, 2**32, 2**44]), st.sampled_from([1, 300, 70_000]))

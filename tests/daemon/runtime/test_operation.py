@@ -1,3 +1,6 @@
+"""These tests run the daemon as an operator does: under systemd, with reloads, websocket clients and sample configs."""
+
+import asyncio
 import errno
 import json
 import resource
@@ -11,49 +14,51 @@ from unittest.mock import Mock
 import httpx
 import numpy as np
 import pytest
+import uvicorn
 
+from oddwatch.config.server import Server
 from oddwatch.model.errors import TransientError
-from oddwatch.process import listen
+from oddwatch.process import _web_server, listen
 from oddwatch.runtime.stream.broadcast import MAX_MESSAGES, Subscription
 from oddwatch.runtime.stream.encoded_frame import EncodedFrame
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.times import now_ms
+from oddwatch_collectors.times import HOUR_MS, HOUR_S, now_ms
 from tests.rig.daemon import FLEET, ODDWATCH, hanging, oddwatch, score, webhook
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.needs import ROOT, program
 from tests.rig.programs import Mosquitto, eventually
 
 
-def test_systemd_hears_ready_watchdog_reloading_and_stopping(daemon, systemd):
-    live, heard = daemon(FLEET, env=systemd[0]), systemd[1]
-    eventually(lambda: heard.count("WATCHDOG=1") >= 3)
+def test_systemd_is_sent_ready_watchdog_reloading_and_stopping(daemon, systemd):
+    live, sent = daemon(FLEET, env=systemd[0]), systemd[1]
+    eventually(lambda: sent.count("WATCHDOG=1") >= 3)
     live.process.send_signal(signal.SIGHUP)
-    eventually(lambda: heard.count("READY=1") == 2)
+    eventually(lambda: sent.count("READY=1") == 2)
     assert live.stop() == 0
-    eventually(lambda: "STOPPING=1" in heard)
-    ready = heard.index("READY=1")
-    assert "STATUS=Starting: opening the store" in heard
-    assert all(word.startswith(("STATUS=Starting: ", "EXTEND_TIMEOUT_USEC=")) for word in heard[:ready])
-    later = [word for word in heard[ready:] if word.endswith("=1") and word != "WATCHDOG=1"]
+    eventually(lambda: "STOPPING=1" in sent)
+    ready = sent.index("READY=1")
+    assert "STATUS=Starting: opening the store" in sent
+    assert all(word.startswith(("STATUS=Starting: ", "EXTEND_TIMEOUT_USEC=")) for word in sent[:ready])
+    later = [word for word in sent[ready:] if word.endswith("=1") and word != "WATCHDOG=1"]
     assert later == ["READY=1", "RELOADING=1", "READY=1", "STOPPING=1"]
 
 
 def test_the_watchdog_starves_while_scoring_hangs_and_ingest_answers_503(daemon, systemd, tmp_path):
     live = daemon(FLEET, server='max_queue = "40KiB"', env=systemd[0] | hanging(tmp_path))
-    rows, heard = Fleet(40, 24).rows(), systemd[1]
+    rows, sent = Fleet(40, 24).rows(), systemd[1]
     (live.folder / "hang").touch()
     live.ingest(rows[0])
     eventually(lambda: "makes no progress" in live.log)
-    fed = heard.count("WATCHDOG=1")
+    fed = sent.count("WATCHDOG=1")
     with ThreadPoolExecutor(30) as pool:
         replies = [pool.submit(live.ingest, step) for step in rows[1:31]]
         eventually(lambda: live.metric("oddwatch_component_dropped_total", reason="overload"))
         eventually(lambda: live.log.count("makes no progress") > 3)
-        assert heard.count("WATCHDOG=1") == fed
+        assert sent.count("WATCHDOG=1") == fed
         (live.folder / "hang").unlink()
     assert {reply.result().status_code for reply in replies} == {200, 503}
     live.ingest(rows[-1]).raise_for_status()
-    eventually(lambda: live.status()["time"] == rows[-1][0]["time"] and heard.count("WATCHDOG=1") > fed)
+    eventually(lambda: live.status()["time"] == rows[-1][0]["time"] and sent.count("WATCHDOG=1") > fed)
 
 
 def test_a_reload_keeps_the_state_and_a_bad_one_changes_nothing(daemon, receiver):
@@ -103,10 +108,10 @@ def test_a_collector_that_stops_is_one_alert_for_the_stream(daemon):
 
 
 def test_old_data_shows_its_lag_and_a_slow_clock_its_skew(daemon):
-    live, then = daemon(FLEET), (now_ms() - 27 * 3_600_000) // 300_000 * 300 + 100
+    live, then = daemon(FLEET), (now_ms() - 27 * HOUR_MS) // 300_000 * 300 + 100
     live.feed([[{"time": then - 49 * (n == 0), "node": f"n{n}", "temp": 40} for n in range(5)]])
     assert live.status()["skew"] == {"n0": -49}
-    assert live.metric("oddwatch_lag_seconds") == pytest.approx(27 * 3600, abs=600)
+    assert live.metric("oddwatch_lag_seconds") == pytest.approx(27 * HOUR_S, abs=600)
 
 
 def test_pending_then_firing_and_the_websockets_two_forms(daemon):
@@ -162,13 +167,28 @@ def test_a_taken_port_is_one_clear_message_and_systemd_tries_again(daemon):
 
 
 @pytest.mark.parametrize(
-    ("code", "passing"), [(errno.EADDRNOTAVAIL, True), (socket.EAI_AGAIN, True), (errno.EACCES, False)]
+    ("code", "transient"), [(errno.EADDRNOTAVAIL, True), (socket.EAI_AGAIN, True), (errno.EACCES, False)]
 )
-def test_an_address_that_is_not_yet_there_is_tried_again(monkeypatch, code, passing):
+def test_an_address_that_is_not_yet_there_is_tried_again(monkeypatch, code, transient):
     monkeypatch.setattr(socket.socket, "bind", Mock(side_effect=OSError(code, "no")))
     with pytest.raises(InputError, match="cannot listen on") as refusal:
         listen("127.0.0.1:0")
-    assert isinstance(refusal.value, TransientError) == passing
+    assert isinstance(refusal.value, TransientError) == transient
+
+
+def test_uvicorn_leaves_the_signals_to_the_daemon(monkeypatch):
+    """This fails if uvicorn moves `capture_signals`, which is not documented and which the daemon overrides."""
+    handlers = []
+
+    async def note_handler(server, sockets):
+        handlers.append(signal.getsignal(signal.SIGTERM))
+
+    monkeypatch.setattr(uvicorn.Server, "_serve", note_handler)
+    server = _web_server(Mock(), Server())
+    with asyncio.Runner() as runner:
+        runner.run(server.serve())
+    assert "capture_signals" in vars(uvicorn.Server)
+    assert handlers == [signal.getsignal(signal.SIGTERM)]
 
 
 def test_a_disk_that_is_full_at_the_start_is_tried_again(tmp_path):

@@ -1,4 +1,4 @@
-"""Reloads that fail, and changes that a full disk cannot take."""
+"""These tests check reloads that fail, and changes that a full disk cannot store."""
 
 import resource
 import signal
@@ -10,12 +10,12 @@ from tests.rig.fleet import ill_fleet
 from tests.rig.programs import eventually
 
 FAILING_REPLAY = """
-from oddwatch.runtime.stream import StreamWorker
-def recover(worker, plain=StreamWorker.recover):
-    plain(worker)
-    if worker.stream.fence == 9:
+from oddwatch.runtime.stream.recovery import StreamRecovery
+def replay(recovery, plain=StreamRecovery.replay):
+    plain(recovery)
+    if recovery._parts.stream.fence == 9:
         raise RuntimeError("out of the blue")
-StreamWorker.recover = recover
+StreamRecovery.replay = replay
 """
 
 
@@ -37,7 +37,7 @@ def limit_files(live, size):
     resource.prlimit(live.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
 
-def told(receiver):
+def notified(receiver):
     return [(event["id"], event["state"]) for event in receiver.taken()]
 
 
@@ -50,7 +50,7 @@ def test_a_reload_that_fails_late_leaves_everything_running(daemon, receiver, tm
         database.execute("UPDATE checkpoints SET state = substr(state, 1, 50) WHERE stream = 'old'")
     assert "is damaged" in reload(live, FLEET + "fence = 3\n" + old)
     live.feed(rows[5:12])
-    ((alert, _),) = eventually(lambda: told(receiver))
+    ((alert, _),) = eventually(lambda: notified(receiver))
 
     assert reload(live, FLEET + "fence = 9\n") == "RuntimeError: out of the blue"
     assert live.is_up() and live.metric("oddwatch_notifier_up") == 1
@@ -59,7 +59,7 @@ def test_a_reload_that_fails_late_leaves_everything_running(daemon, receiver, tm
     assert [one["id"] for one in live.start().get("alerts")] == [alert]
     assert reload(live, FLEET + "fence = 9\n")
     live.feed(rows[12:])
-    eventually(lambda: told(receiver) == [(alert, "firing"), (alert, "resolved")])
+    eventually(lambda: notified(receiver) == [(alert, "firing"), (alert, "resolved")])
 
 
 def test_a_reload_on_a_full_disk_loses_nothing(daemon, receiver, tmp_path):
@@ -78,7 +78,7 @@ def test_a_reload_on_a_full_disk_loses_nothing(daemon, receiver, tmp_path):
     limit_files(live, resource.RLIM_INFINITY)
     assert reload(live, config) is None
     receiver.status = 200
-    eventually(lambda: told(receiver) == [(alert["id"], "firing")])
+    eventually(lambda: notified(receiver) == [(alert["id"], "firing")])
     live.feed(rows[14:15])
     assert [one["id"] for one in live.get("alerts")] == [alert["id"]]
     assert set(live.get("streams/cluster/frame")["labels"]["rack"]) == {"7"}

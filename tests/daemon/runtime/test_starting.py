@@ -1,4 +1,4 @@
-"""What a start shows and does while it compiles."""
+"""These tests check what a start shows and does while it has kernels to compile."""
 
 import json
 import os
@@ -32,7 +32,7 @@ def cold(tmp_path, running):
 
 
 def customised(folder, code):
-    """The environment in which each process first runs the code, with the children noted in the file `children`."""
+    """Return an environment in which each process first runs the code, and each child adds a dot to `children`."""
     noting = "import sys\nchild = 'oddwatch.jit.compiler_process' in sys.orig_argv\n"
     noting += "child and open('children', 'a').write('.')\n"
     return patched(folder, noting + code)
@@ -113,7 +113,7 @@ def test_two_daemons_fill_one_cache_together(tmp_path, running):
         assert "WARNING" not in live.log
 
 
-def test_a_cache_that_a_power_cut_left_empty_files_in_is_mended(tmp_path, running):
+def test_a_cache_that_a_power_cut_left_empty_files_in_is_rebuilt(tmp_path, running):
     env = cache_without(tmp_path)
     emptied = [*tmp_path.glob("kernels/*/robust._thin*.nbi"), *tmp_path.glob("kernels/*/polling._poll*.nbc")]
     for path in emptied:
@@ -123,21 +123,22 @@ def test_a_cache_that_a_power_cut_left_empty_files_in_is_mended(tmp_path, runnin
 
 
 def test_a_format_that_was_left_out_is_compiled_at_its_first_use_with_the_watchdog_fed(cold, systemd):
-    unheard = f'[[stream.collector]]\ntype = "mqtt"\nurl = "mqtt://127.0.0.1:{free_port()}"\ntopics = ["a"]\n'
-    live = cold("line_scanner.", env=systemd[0], config=FLEET + unheard)
+    unreachable = f'[[stream.collector]]\ntype = "mqtt"\nurl = "mqtt://127.0.0.1:{free_port()}"\ntopics = ["a"]\n'
+    live = cold("influx.", env=systemd[0], config=FLEET + unreachable)
     live.wait_ready()
     assert "compiling" not in live.log
     live.ingest("node,host=n1 temp=40", format="influx").raise_for_status()
     live.wait_for_steps(1)
-    assert re.search(r"compiling \S+line_scanner\S+ for its first use", live.log)
+    assert re.search(r"compiling \S+scan\.influx\S+ for its first use", live.log)
     assert "makes no progress" not in live.log
 
 
 def test_a_scoring_loop_that_compiles_for_longer_than_the_watchdog_waits_is_not_stuck(cold, systemd, tmp_path):
     slow = (
         "import numba, time\nfrom oddwatch.fleet.scorer import FleetScorer\nscore = FleetScorer.score\n"
+        "def kernel():\n    return 1\nkernel.__module__ = 'oddwatch.made_up'\n"
         "def compiling(engine, step):\n    end = time.monotonic() + 4 * (len(step.entities) == 1)\n"
-        "    while time.monotonic() < end:\n        numba.njit(lambda: 1)()\n"
+        "    while time.monotonic() < end:\n        numba.njit(kernel)()\n"
         "    return score(engine, step)\n"
         "FleetScorer.score = compiling\n"
     )

@@ -1,4 +1,7 @@
-"""Know each collector again after the config has changed, and tell it from its twin in a copy of the store."""
+"""`CollectorIds` gives each collector an identity that survives edits of the config, such as for an MQTT session.
+
+The identity also depends on the machine and the state directory, so that a copy of the store takes over no session.
+"""
 
 import hashlib
 import socket
@@ -6,6 +9,7 @@ import threading
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -13,12 +17,19 @@ from oddwatch.store.state.database import State
 from oddwatch_collectors.collector import Collector
 
 _MAX_KEPT = 64
-_BY_POSITION = "@"
-"""Marks the key of a collector from before there were seats, when its name was its identity."""
+"""This bounds the records of removed collectors that are stored, and the predecessors of each collector."""
+_LEGACY_PREFIX = "@"
+"""This prefix marks a key from an earlier release, in which a collector's name was its identity."""
+
+
+class _Likeness(NamedTuple):
+    same_source: bool
+    shared_subjects_fraction: float
+    same_settings: bool
 
 
 class CollectorRecord(msgspec.Struct):
-    """What a collector last looked like. The key stays the same through every edit."""
+    """A `CollectorRecord` is the stored description of a collector. Its key stays the same through every edit."""
 
     type: str
     source: str
@@ -27,96 +38,112 @@ class CollectorRecord(msgspec.Struct):
     key: str = ""
     predecessors: list[str] = []
 
-    def likeness(self, other: "CollectorRecord") -> tuple[bool, float, bool] | None:
+    def likeness(self, other: "CollectorRecord") -> _Likeness | None:
+        """Return a value that sorts higher for a closer match, or None if the two cannot be the same collector."""
         shared = len(self.subjects & other.subjects) / max(len(self.subjects | other.subjects), 1)
         if self.type != other.type or not (shared or self.source == other.source):
             return None
-        return self.source == other.source, shared, self.settings == other.settings
+        return _Likeness(self.source == other.source, shared, self.settings == other.settings)
 
 
 class CollectorIds:
-    """The seats of one stream's collectors, by name. Blocks on the disk."""
+    """`CollectorIds` has the identities and stored texts of one stream's collectors, by name. It blocks on the disk."""
 
     def __init__(self, stream: str, collectors: dict[str, Collector], state: State) -> None:
         self._stream, self._state = stream, state
-        self._place = _machine(), str(state.database.path.resolve().parent)
+        self._location = _machine(), str(state.database.path.resolve().parent)
         self._lock = threading.Lock()
-        self._seats = {
-            name: CollectorRecord(one.type, one.describe(), one.subjects(), _digest(one.model_dump_json()))
-            for name, one in collectors.items()
+        self._records = {
+            name: CollectorRecord(
+                collector.type, collector.describe(), collector.subjects(), _digest(collector.model_dump_json())
+            )
+            for name, collector in collectors.items()
         }
         saved = state.memo(f"{stream}/collectors")
-        self._vacant = msgspec.json.decode(saved or "[]", type=list[CollectorRecord])
+        self._unused = msgspec.json.decode(saved or "[]", type=list[CollectorRecord])
         if saved is None and stream in state.kinds():
-            for name, seat in self._seats.items():
-                seat.predecessors = [_BY_POSITION + name]
-        self._reclaim()
-        self._seat_newcomers()
-        self._bequeath()
+            for name, record in self._records.items():
+                record.predecessors = [_LEGACY_PREFIX + name]
+        self._match_earlier_records()
+        self._assign_new_keys()
+        self._reassign_sessions()
 
     def identity(self, name: str) -> str:
-        return self._spell(self._seats[name].key)
+        """Return the id under which the collector of this name presents itself to its source."""
+        return self._identity_of(self._records[name].key)
 
     def predecessors(self, name: str) -> list[str]:
-        return list(map(self._spell, self._seats[name].predecessors))
+        """Return the identities, no longer in use, under which the collector's source may still keep a session."""
+        return list(map(self._identity_of, self._records[name].predecessors))
 
     def retire(self, name: str, identity: str) -> None:
+        """Remove an identity from the collector's predecessors, and store the change."""
         with self._lock:
-            seat = self._seats[name]
-            seat.predecessors = [key for key in seat.predecessors if self._spell(key) != identity]
+            record = self._records[name]
+            record.predecessors = [key for key in record.predecessors if self._identity_of(key) != identity]
             self.save()
 
     def memo_name(self, name: str, subject: str) -> str:
-        return f"{self._stream}/{self._seats[name].key}/{subject}"
+        """Return the key under which the store keeps the collector's text on this subject."""
+        return f"{self._stream}/{self._records[name].key}/{subject}"
 
     def recall(self, name: str, subject: str) -> str | None:
+        """Return the collector's stored text on this subject, if there is one."""
         return self._state.memo(self.memo_name(name, subject))
 
     def remember(self, name: str, subject: str, text: str) -> None:
-        # On a full disk each would wait in memory, and crowd out the alerts that do.
+        """Store a collector's text, except on a full disk, where it would compete with alerts to wait in memory."""
         if self._state.error is None:
             self._state.remember(self.memo_name(name, subject), text)
 
-    def _spell(self, key: str) -> str:
-        if key.startswith(_BY_POSITION):
+    def _identity_of(self, key: str) -> str:
+        if key.startswith(_LEGACY_PREFIX):
             return f"oddwatch-{self._state.identity}-{self._stream}-{key[1:]}"
-        return f"oddwatch-{self._state.identity}-{self._stream}-{_digest(*self._place, key)}"
+        return f"oddwatch-{self._state.identity}-{self._stream}-{_digest(*self._location, key)}"
 
-    def _reclaim(self) -> None:
-        """The most alike are paired first."""
-        pairs = [
-            (alike, new, old) for new in self._seats.values() for old in self._vacant if (alike := new.likeness(old))
-        ]
+    def _match_earlier_records(self) -> None:
+        """Give each collector the key of the stored record that it most resembles, the closest pairs first."""
+        pairs = []
+        for new in self._records.values():
+            for old in self._unused:
+                if likeness := new.likeness(old):
+                    pairs.append((likeness, new, old))
         for _, new, old in sorted(pairs, key=lambda pair: pair[0], reverse=True):
-            if not new.key and old in self._vacant:
+            if not new.key and old in self._unused:
                 new.key, new.predecessors = old.key, old.predecessors
-                self._vacant.remove(old)
+                self._unused.remove(old)
 
-    def _seat_newcomers(self) -> None:
-        """A key follows from the settings, so that a backup from before the collector was added gives the same one."""
-        taken = {key for seat in (*self._seats.values(), *self._vacant) for key in (seat.key, *seat.predecessors)}
-        for seat in self._seats.values():
-            keys = (_digest(seat.type, seat.source, *sorted(seat.subjects), str(twin)) for twin in count())
-            seat.key = seat.key or next(key for key in keys if key not in taken)
-            taken.add(seat.key)
+    def _assign_new_keys(self) -> None:
+        """Derive a new collector's key from its settings, so that a backup from before it gives the same key."""
+        records = [*self._records.values(), *self._unused]
+        in_use = {key for record in records for key in (record.key, *record.predecessors)}
+        for record in self._records.values():
+            if not record.key:
+                keys = (_digest(record.type, record.source, *sorted(record.subjects), str(n)) for n in count())
+                record.key = next(key for key in keys if key not in in_use)
+                in_use.add(record.key)
 
-    def _bequeath(self) -> None:
-        """What a removed collector left at its source can be cleared only by another that can log in there."""
-        for old in list(self._vacant):
-            heirs = [(alike, new) for new in self._seats.values() if (alike := new.likeness(old)) and alike[0]]
-            if heirs:
-                heir = max(heirs, key=lambda pair: pair[0])[1]
-                heir.predecessors = [*heir.predecessors, *old.predecessors, old.key][-_MAX_KEPT:]
-                self._vacant.remove(old)
+    def _reassign_sessions(self) -> None:
+        """Pass each removed collector's identities to one with the same source, which can log in and clear them."""
+        for old in list(self._unused):
+            candidates = []
+            for new in self._records.values():
+                likeness = new.likeness(old)
+                if likeness and likeness.same_source:
+                    candidates.append((likeness, new))
+            if candidates:
+                _, successor = max(candidates, key=lambda pair: pair[0])
+                successor.predecessors = [*successor.predecessors, *old.predecessors, old.key][-_MAX_KEPT:]
+                self._unused.remove(old)
 
     def save(self) -> None:
-        """Store the seats. Until then a config that is refused has left no trace."""
-        text = msgspec.json.encode([*self._seats.values(), *self._vacant[:_MAX_KEPT]], order="deterministic").decode()
+        """Store the records. Until this is called, a config that is refused leaves no trace."""
+        text = msgspec.json.encode([*self._records.values(), *self._unused[:_MAX_KEPT]], order="deterministic").decode()
         self._state.remember(f"{self._stream}/collectors", text)
 
 
 def _machine() -> str:
-    """A cloned machine may keep its id, and two machines may have one name."""
+    """Return the host name with the machine id, since a clone may keep its id and two machines may share a name."""
     with suppress(OSError):
         return f"{socket.gethostname()} {Path('/etc/machine-id').read_bytes().strip().hex()}"
     return socket.gethostname()

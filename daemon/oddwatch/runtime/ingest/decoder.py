@@ -1,74 +1,106 @@
-"""Turn the messages that wait in an inbox into inputs, many at a time."""
+"""This module turns a submission, which is whatever a collector or an HTTP request hands over, into batches.
+
+The decode worker calls `decode_submission` in its thread, for every source.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import Protocol
 
 import numpy as np
 
-from oddwatch.pipeline.inputs import Data, Lost
-from oddwatch.runtime.ingest.queue import Item, Parcel, Producer, Raw, Ready
+from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.batch import Batch
-from oddwatch_collectors.collector import Columns, Decoder, Message
-from oddwatch_collectors.decode_limits import decode
+from oddwatch_collectors.collector import Columns, Decoder, Message, Reader
+from oddwatch_collectors.counters import Counters
+from oddwatch_collectors.decode_limits import DecodeReport, decode
+from oddwatch_collectors.times import SECOND_MS
 
 
-def decoded(items: list[Item]) -> list[Ready]:
-    entries: list[Ready] = []
-    for _, run in groupby(items, lambda item: isinstance(item, Raw) and item.decoder):
-        group = list(run)
-        if raw := [item for item in group if isinstance(item, Raw)]:
-            for messages in _by_step([item.message for item in raw], raw[0].intake):
-                batches = _batches(raw[0].decoder, messages, raw[0].intake)
-                entries += [Ready(Data(messages[-1].arrived, batch)) for batch in batches]
-        for item in group:
-            if not isinstance(item, Raw):
-                entries += _unpacked(item) if isinstance(item, Parcel) else [item]
-    return entries
+class Submitter(Protocol):
+    """A `Submitter` is the sink that messages came through. It counts what became of them."""
+
+    tally: Counters
+    reader: Reader
+
+    def count_batch(self, batch: Columns) -> None:
+        """Count the readings of a batch as received and passed on."""
 
 
-def _unpacked(parcel: Parcel) -> list[Ready]:
-    """The journal is written in order, so the last entry answers for all."""
-    entries = [
-        Ready(Data(parcel.now, batch))
-        for messages in _by_step(parcel.messages, parcel.intake)
-        for batch in _batches(parcel.decoder, messages, parcel.intake)
-    ]
-    if not entries and parcel.memo:
-        # A memo needs an input to be written with, and the loss of nothing changes nothing.
-        entries = [Ready(Lost(parcel.now, {}))]
-    if not entries:
-        parcel.stored.set_result(True)
-    return entries[:-1] + [entry._replace(stored=parcel.stored, memo=parcel.memo) for entry in entries[-1:]]
+@dataclass(slots=True)
+class Submission:
+    """A `Submission` holds messages of one source, or a batch that the source has made itself."""
+
+    sink: Submitter
+    decoder: Decoder | None = None
+    messages: list[Message] = field(default_factory=list)
+    data: Data | None = None
+    """A replayed file or a simulator gives this ready batch instead of messages."""
+    now: int | None = None
+    """The inputs bear this time, in milliseconds since the epoch. The default is the arrival of their messages."""
+    report: DecodeReport | None = None
+    """Only an HTTP request has a report, from which its sender learns what was refused."""
+    reserved_bytes: int = 0
+
+    # The last input that comes of the submission carries these fields into its `QueueItem`.
+    stored: Future[bool] | None = None
+    applied: Future[None] | None = None
+    memo: tuple[str, str] | None = None
+    only_if_stored: bool = False
+
+    # The decode worker notes here what it has admitted of the last input, for the answer to a request.
+    accepted: int = 0
+    refused: int = 0
+    refusal: str = ""
+
+    @property
+    def is_request(self) -> bool:
+        """Return whether an HTTP client waits for the answer, and so can be told of a failure or of overload."""
+        return self.report is not None
 
 
-def _by_step(messages: list[Message], intake: Producer) -> Iterator[list[Message]]:
-    """Some decoders give all that has no time in one call the last message's arrival."""
-    width = round(intake.reader.step * 1000)
-    return (list(run) for _, run in groupby(messages, lambda message: (message.arrived // width, message.unplaced)))
+def decode_submission(submission: Submission) -> Iterator[Data]:
+    """Yield the submission's readings as inputs, in order. A decoder's error is raised only for an HTTP request."""
+    if submission.data is not None:
+        yield submission.data
+    elif submission.decoder is not None:
+        for messages in _split_by_step(submission.messages, submission.sink.reader.step):
+            for batch in _decode(submission.decoder, messages, submission):
+                yield Data(submission.now or messages[-1].arrived, batch)
 
 
-def _batches(decoder: Decoder, messages: list[Message], intake: Producer) -> list[Columns]:
+def _split_by_step(messages: list[Message], step_s: float) -> Iterator[list[Message]]:
+    """Split messages by the step of their arrival, since a decoder may date a whole call by its last message."""
+    step_ms = round(step_s * SECOND_MS)
+    for _, run in groupby(messages, lambda message: (message.arrived // step_ms, message.unplaced)):
+        yield list(run)
+
+
+def _decode(decoder: Decoder, messages: list[Message], submission: Submission) -> list[Columns]:
+    counters = submission.sink.tally
     try:
-        batch = decode(decoder, messages, intake.tally)
+        batch = decode(decoder, messages, counters, submission.report)
     except Exception as error:
+        if submission.is_request:
+            raise
         # A flaw in a decoder must cost only the message that found it.
         if len(messages) > 1:
-            return [batch for message in messages for batch in _batches(decoder, [message], intake)]
-        intake.tally.refuse("malformed", f"the decoder failed with {type(error).__name__}")
+            return [batch for message in messages for batch in _decode(decoder, [message], submission)]
+        counters.refuse("malformed", f"the decoder failed with {type(error).__name__}")
         return []
     if messages[-1].unplaced and isinstance(batch, Batch):
-        batch = _without_unplaced(batch, messages[-1].arrived, intake)
-    intake.delivered(batch)
+        batch = _keep_last_undated(batch, messages[-1].arrived, counters)
     return [batch]
 
 
-def _without_unplaced(batch: Batch, arrived: int, intake: Producer) -> Batch:
-    """Of readings whose time is unknown, only a series' last may stand for the present."""
+def _keep_last_undated(batch: Batch, arrived: int, counters: Counters) -> Batch:
+    """Drop readings whose time is unknown, except the last of each series, which may stand for the present."""
     readings = batch.readings
     undated = np.flatnonzero((readings["time"] == arrived) & ~np.isnan(readings["value"]))[::-1]
     series = readings["entity"][undated].astype(np.int64) * len(batch.sensors) + readings["sensor"][undated]
     earlier = np.delete(undated, np.unique(series, return_index=True)[1])
     if len(earlier):
-        intake.tally.refuse("unplaced", "readings without times, more than fit into the time away", len(earlier))
+        counters.refuse("unplaced", "readings without times, more than fit into the time away", len(earlier))
     return replace(batch, readings=np.delete(readings, earlier))

@@ -1,31 +1,39 @@
-"""One collector's way into its stream, and its state for the API."""
+"""A sink is the way from one source of readings into its stream, and it keeps that source's state and counters.
+
+Each collector has a `CollectorSink`, and the HTTP routes of a stream share one `HttpSink`. All of them pass what they
+receive to the stream's decode worker.
+"""
 
 import asyncio
 import logging
 import time
 from collections import Counter
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 from oddwatch.config.stream import Stream
 from oddwatch.pipeline.inputs import Data
 from oddwatch.runtime.ingest.collector_ids import CollectorIds
-from oddwatch.runtime.ingest.queue import IngestQueue, Item, Parcel, Raw, Ready
-from oddwatch.store.state.database import State
+from oddwatch.runtime.ingest.decode_worker import DecodeWorker
+from oddwatch.runtime.ingest.decoder import Submission
 from oddwatch_collectors.collector import BOOKMARK, Collector, CollectorState, Columns, Decoder, Message, Reader
 from oddwatch_collectors.counters import Counters
+from oddwatch_collectors.decode_limits import DecodeReport
 from oddwatch_collectors.source_stats import SourceStats
-from oddwatch_collectors.times import now_ms
+from oddwatch_collectors.times import MINUTE_S, now_ms
 from oddwatch_collectors.transports.mqtt.broker import back_off
 
 log = logging.getLogger("oddwatch.input")
 
-READING_BYTES = 24
-_WARM_SECONDS = 300
+_BACKFILL_TIMEOUT_S = 5 * MINUTE_S
+"""A collector may read past data for this long. The value is a judgement, since live readings wait meanwhile."""
 
 
 class CollectorSink:
-    """`collector` is None for the HTTP routes, which every stream has."""
+    """`CollectorSink` implements the collectors' `Sink` protocol and runs its collector. It is used on the event loop.
+
+    `collector` is None only for the `HttpSink`.
+    """
 
     def __init__(
         self,
@@ -33,78 +41,88 @@ class CollectorSink:
         name: str,
         collector: Collector | None,
         reader: Reader,
-        inbox: IngestQueue,
-        identities: CollectorIds,
+        decode_worker: DecodeWorker,
+        ids: CollectorIds,
     ) -> None:
         self.name = name
         self.collector = collector
         self.reader = reader
-        self.identity = identities.identity(name) if collector else ""
-        self.predecessors = identities.predecessors(name) if collector else []
+        self.identity = ids.identity(name) if collector else ""
+        self.predecessors = ids.predecessors(name) if collector else []
         self.tally = Counters(f"{stream}/{name}")
         self.state: CollectorState = "starting" if collector else "connected"
         self.detail = ""
         self.latest: int | None = None
-        self.changed = -float("inf")
+        self.connection_changed = -float("inf")
+        """The collector last gained or lost its connection at this time, by `time.monotonic`."""
         self._decoders: dict[str, Decoder] = {}
-        self._census = SourceStats()
-        self._inbox = inbox
-        self._identities = identities
+        self._stats = SourceStats()
+        self._decode_worker = decode_worker
+        self._ids = ids
 
     def decoder(self, format_name: str) -> Decoder:
+        """Return this source's decoder for a format. The decoder is kept, since it remembers the series it has seen."""
         if format_name not in self._decoders:
             self._decoders[format_name] = self.reader.decoder(format_name)
         return self._decoders[format_name]
 
     def report(self, state: CollectorState, detail: str = "") -> None:
+        """Record the state of the collector's connection, and log a change."""
         if state == "disconnected":
             self.tally.error(f"{self._describe()}: {detail}; will retry")
         elif state != self.state:
             log.info("%s: %s: %s", self.tally.name, self._describe(), state)
         if state != self.state and "connected" in (state, self.state):
-            self.changed = time.monotonic()
+            self.connection_changed = time.monotonic()
         self.state, self.detail = state, detail
 
     def offer(self, decoder: Decoder, message: Message) -> None:
-        if not self._inbox.put(Raw(message, decoder, self), len(message.payload)):
+        """Pass on a message without waiting. If the queue is full, the message is dropped and counted."""
+        if not self._decode_worker.offer(self, decoder, message):
             self.tally.refuse("overload", "messages come faster than they can be scored")
 
     async def deliver(self, decoder: Decoder, messages: list[Message], bookmark: str | None = None) -> bool:
-        stored, size = Future[bool](), sum(len(message.payload) + 200 for message in messages)
-        memo = (self._identities.memo_name(self.name, BOOKMARK), bookmark) if bookmark else None
-        await self._put(Parcel(messages, decoder, self, now_ms(), stored, memo), size)
+        """Wait until the messages and their bookmark are journalled, and return whether they are on disk."""
+        stored = Future[bool]()
+        memo = (self._ids.memo_name(self.name, BOOKMARK), bookmark) if bookmark else None
+        await self._decode_worker.submit(Submission(self, decoder, messages, now=now_ms(), stored=stored, memo=memo))
         return await asyncio.shield(asyncio.wrap_future(stored))
 
     async def send(self, batch: Columns, *, whole_step: bool = False) -> None:
+        """Pass on a batch that needs no decoding, and wait until it has been through the pipeline."""
         applied = Future[None]()
-        await self._put(Ready(Data(now_ms(), batch, whole_step), applied=applied), batch.size() * READING_BYTES)
-        self.delivered(batch)
+        await self._decode_worker.submit(Submission(self, data=Data(now_ms(), batch, whole_step), applied=applied))
         await asyncio.shield(asyncio.wrap_future(applied))
 
     async def recall(self, subject: str) -> str | None:
-        return await asyncio.to_thread(self._identities.recall, self.name, subject)
+        """Return the text that the collector last stored under this subject, if any."""
+        return await asyncio.to_thread(self._ids.recall, self.name, subject)
 
     async def remember(self, subject: str, text: str) -> None:
-        await asyncio.to_thread(self._identities.remember, self.name, subject, text)
+        """Store a short text for the collector under this subject, unless the disk is full."""
+        await asyncio.to_thread(self._ids.remember, self.name, subject, text)
 
     async def retire(self, identity: str) -> None:
+        """Forget an earlier identity, under which the collector's source no longer keeps anything."""
         self.predecessors.remove(identity)
-        await asyncio.to_thread(self._identities.retire, self.name, identity)
+        await asyncio.to_thread(self._ids.retire, self.name, identity)
 
-    def delivered(self, batch: Columns) -> None:
+    def count_batch(self, batch: Columns) -> None:
+        """Count the readings of a batch as received and passed on, and note their nodes and sensors for the status."""
         self.tally.count(received=batch.size(), sent=batch.size())
-        self._census.note(batch)
+        self._stats.note(batch)
 
-    async def warm(self) -> None:
+    async def read_past_data(self) -> None:
+        """Let the collector send past data. A failure or a timeout is counted, and does not stop the stream."""
         try:
             if self.collector:
-                async with asyncio.timeout(_WARM_SECONDS):
+                async with asyncio.timeout(_BACKFILL_TIMEOUT_S):
                     await self.collector.warm(self)
         except Exception as error:
-            self.tally.error(f"warming up ended early with {type(error).__name__}")
+            self.tally.error(f"reading past data ended early with {type(error).__name__}")
 
     async def run(self) -> None:
-        """A collector that fails for a reason of its own is started again, and takes nothing else down."""
+        """Run the collector until it ends or is cancelled. If it raises an error, start it again after a delay."""
         delays = back_off(1)
         while self.collector and self.state != "finished":
             try:
@@ -116,30 +134,59 @@ class CollectorSink:
         return None
 
     def status(self) -> dict[str, Any]:
+        """Return this source's entry in the `collectors` list of the stream's status."""
         kind = self.collector.type if self.collector else "http"
         state = {"name": self.name, "type": kind, "source": self._describe(), "state": self.state}
-        return state | {"detail": self.detail} | self._census.snapshot() | self.tally.snapshot()
-
-    async def _put(self, item: Item, size: int) -> None:
-        while not self._inbox.put(item, size):  # noqa: ASYNC110 - the other side is a thread.
-            await asyncio.sleep(0.05)
+        return state | {"detail": self.detail} | self._stats.snapshot() | self.tally.snapshot()
 
     def _describe(self) -> str:
         return self.collector.describe() if self.collector else "HTTP ingest"
 
 
-def make_sinks(
-    stream: Stream, reader: Reader, inbox: IngestQueue, state: State
-) -> tuple[list[CollectorSink], CollectorIds]:
-    """Return the intakes, with that of the HTTP routes first, and their identities, which are yet to be saved."""
+class IngestResult(NamedTuple):
+    """An `IngestResult` says what became of the readings that were decoded from an HTTP request."""
+
+    accepted: int
+    refused: int
+    """These readings were refused because their new names would not fit into memory."""
+    why: str
+    """This sentence explains the refusal to the sender."""
+    durable: bool
+    """This is False if the readings will be scored but could not be written to disk."""
+    applied: Future[None]
+    """This future is set once the readings have been through the pipeline."""
+
+
+class HttpSink(CollectorSink):
+    """`HttpSink` is the sink that all the HTTP ingest routes of a stream share."""
+
+    def __init__(self, stream: str, reader: Reader, decode_worker: DecodeWorker, ids: CollectorIds) -> None:
+        super().__init__(stream, "http", None, reader, decode_worker, ids)
+
+    async def ingest(
+        self, decoder: Decoder, message: Message, report: DecodeReport, *, only_if_stored: bool = False
+    ) -> IngestResult:
+        """Decode a request's body, and return once its readings are in the journal.
+
+        The decoder lists what it cannot read in `report`. Raise OverloadError if the queue has no room.
+        """
+        stored, applied = Future[bool](), Future[None]()
+        request = Submission(
+            self, decoder, [message], report=report, stored=stored, applied=applied, only_if_stored=only_if_stored
+        )
+        self._decode_worker.submit_request(request)
+        durable = await asyncio.shield(asyncio.wrap_future(stored))
+        return IngestResult(request.accepted, request.refused, request.refusal, durable, applied)
+
+    take = ingest  # An old name.
+
+
+def name_collectors(stream: Stream) -> dict[str, Collector]:
+    """Return a stream's collectors by name. A name is the type, numbered from the second on: `mqtt`, `mqtt-2`."""
     collectors: dict[str, Collector] = {}
     seen: Counter[str] = Counter()
     for collector in stream.collector:
         seen[collector.type] += 1
-        collectors[collector.type + (f"-{seen[collector.type]}" if seen[collector.type] > 1 else "")] = collector
-    identities = CollectorIds(stream.name, collectors, state)
-    intakes = [
-        CollectorSink(stream.name, name, collector, reader, inbox, identities)
-        for name, collector in [("http", None), *collectors.items()]
-    ]
-    return intakes, identities
+        number = seen[collector.type]
+        collectors[collector.type if number == 1 else f"{collector.type}-{number}"] = collector
+    return collectors

@@ -1,36 +1,49 @@
-"""Whether a stream is working through a backlog, so that only what still holds at its end should page."""
+"""`Backlog` decides whether a stream is catching up on old steps, as it does after an outage.
+
+The dispatcher holds notifications meanwhile, so that only the alerts that still fire at the end page anyone.
+"""
 
 from oddwatch.fleet.assembly.catch_up import BACKLOG_REACH
+from oddwatch_collectors.times import MINUTE_S, SECOND_MS
 
-_LEAST_LAG = 60.0
-_BUSY = 5
-"""In grace periods: a little longer than a step waits for a sender that lags."""
+# These values are judgements. They trade a page that comes late against a page for a fault that is long over.
+_CURRENT_STEPS = 3
+_CURRENT_LAG_S = MINUTE_S
+"""A step is of the present if its lag is within `_CURRENT_STEPS` intervals, or within this time."""
+_BUSY_GRACE_PERIODS = 5
+"""A busy backlog may stand still for this long, which is a little longer than a step waits for a lagging sender."""
 
 
 class Backlog:
-    """It is, while its steps are old and it is gaining on the present. Times are in seconds."""
+    """A `Backlog` is on while a stream's steps are old and it gains on the present, for `longest_s` at most.
 
-    def __init__(self, grace: float, longest: float) -> None:
-        self._grace, self._longest = grace, longest
-        self._live = False
+    All times are in seconds, and `now` is by a monotonic clock.
+    """
+
+    def __init__(self, grace_s: float, longest_s: float) -> None:
+        self._grace_s, self._longest_s = grace_s, longest_s
+        self._was_live = False
         self._began: float | None = None
-        self._gained = self._lag = 0.0
+        self._last_gain = 0.0
+        self._lag_at_gain = 0.0
 
     @property
     def is_on(self) -> bool:
         return self._began is not None
 
     def note(self, lag: float, interval: float, now: float) -> None:
-        """A step is about to be told. One of the present ends nothing here, since its events are yet to come."""
-        current = lag <= max(3 * interval, _LEAST_LAG)
-        if not self.is_on and not current and (self._live or lag <= BACKLOG_REACH / 1000):
-            self._began, self._lag = now, float("inf")
-        if current or lag < self._lag - interval / 2:
-            self._gained, self._lag = -float("inf") if current else now, lag
-        self._live = current or (self._live and self.is_on)
+        """Record the lag of a step whose events are about to be published. Only `review` ends a backlog, after them."""
+        current = lag <= max(_CURRENT_STEPS * interval, _CURRENT_LAG_S)
+        if not self.is_on and not current and (self._was_live or lag <= BACKLOG_REACH / SECOND_MS):
+            self._began = now
+            self._lag_at_gain = float("inf")
+        if current or lag < self._lag_at_gain - interval / 2:
+            self._last_gain = -float("inf") if current else now
+            self._lag_at_gain = lag
+        self._was_live = current or (self._was_live and self.is_on)
 
     def review(self, now: float, *, busy: bool) -> None:
-        """`busy` is whether more of it is known to be on the way."""
-        stopped = now - self._gained > self._grace * (_BUSY if busy else 1)
-        if self._began is not None and (stopped or now - self._began > self._longest):
+        """End the backlog if it has stopped gaining or has lasted too long. `busy` means that more is on its way."""
+        stopped = now - self._last_gain > self._grace_s * (_BUSY_GRACE_PERIODS if busy else 1)
+        if self._began is not None and (stopped or now - self._began > self._longest_s):
             self._began = None

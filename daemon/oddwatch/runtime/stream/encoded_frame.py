@@ -1,4 +1,4 @@
-"""A frame as clients receive it, encoded once however many ask."""
+"""`EncodedFrame` turns a frame into the JSON or binary message that clients receive, once however many ask."""
 
 import threading
 from typing import Any
@@ -9,8 +9,15 @@ import numpy as np
 from oddwatch.model.frame import Frame
 from oddwatch_scoring.arrays import Floats
 
+_HEAD_BYTES = 4096
+"""A frame's size includes this allowance for all but its arrays."""
+_VALUE_DIGITS, _EXPECTED_DIGITS = 7, 4
+"""JSON has this many significant digits: all that a float32 holds for a reading, and fewer for an expectation."""
+
 
 class EncodedFrame:
+    """An `EncodedFrame` keeps each encoding of its frame once it is made, and may be used from any thread."""
+
     def __init__(self, stream: str, frame: Frame) -> None:
         self.stream = stream
         self.frame = frame
@@ -19,9 +26,11 @@ class EncodedFrame:
 
     @property
     def size(self) -> int:
-        return 4 * len(Frame.ARRAYS) * self.frame.values.size + 4096
+        """Estimate the bytes of the binary message, without encoding it."""
+        return 4 * len(Frame.ARRAYS) * self.frame.values.size + _HEAD_BYTES
 
     def encode(self, *, binary: bool) -> bytes:
+        """Return the frame as JSON, or in the binary form, which has the arrays as float32."""
         with self._lock:
             if binary not in self._encoded:
                 self._encoded[binary] = self._binary() if binary else self._json()
@@ -32,13 +41,13 @@ class EncodedFrame:
 
     def _json(self) -> bytes:
         arrays = {
-            "values": significant(self.frame.values, 7).tolist(),
-            "expected": significant(self.frame.expected, 4).tolist(),
+            "values": significant(self.frame.values, _VALUE_DIGITS).tolist(),
+            "expected": significant(self.frame.expected, _EXPECTED_DIGITS).tolist(),
         }
         return msgspec.json.encode(self._head() | arrays | {"z": self.frame.z.astype(float).round(2).tolist()})
 
     def _binary(self) -> bytes:
-        """The head's length as a little-endian uint32, the head as JSON, then the arrays as float32."""
+        """Return the head's length as a little-endian uint32, the head as JSON, and then the arrays as float32."""
         head = msgspec.json.encode(self._head() | {"arrays": Frame.ARRAYS})
         head += b" " * (-len(head) % 4)
         arrays = (np.ascontiguousarray(getattr(self.frame, name), "<f4").reshape(-1).data for name in Frame.ARRAYS)
@@ -46,7 +55,7 @@ class EncodedFrame:
 
 
 def significant(array: Any, digits: int) -> Floats:
-    """Round, since a float32 written as a float64 grows a tail of noise."""
+    """Round to so many significant digits, since a float32 that is written as a float64 grows a tail of noise."""
     values = array.astype(float)
     scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.fmax(np.abs(values), 1e-9))), 0, 15)
     rounded: Floats = np.rint(values * scale) / scale

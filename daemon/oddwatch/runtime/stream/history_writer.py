@@ -1,4 +1,4 @@
-"""Write a stream's frames to history in a thread, so that in a backlog the next step does not wait for the disk."""
+"""`HistoryWriter` stores a stream's frames in a thread, so that in a backlog no step waits for the disk."""
 
 import logging
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,21 +12,22 @@ log = logging.getLogger("oddwatch.stream")
 
 
 class HistoryWriter:
-    """One frame at most is on its way. After a crash the replay stores it, so `settle` before a checkpoint."""
+    """`HistoryWriter` writes one frame at a time. A replay restores a lost one, so call `flush` before a checkpoint."""
 
-    def __init__(self, history: History, stream: str, tally: Counters) -> None:
-        self._history, self._stream, self._tally = history, stream, tally
-        self._writer = ThreadPoolExecutor(1, f"keep {stream}")
+    def __init__(self, history: History, stream: str, counters: Counters) -> None:
+        self._history, self._stream, self._counters = history, stream, counters
+        self._writer = ThreadPoolExecutor(1, f"history {stream}")
         self._writing: Future[None] | None = None
         self.count = 0
-        """Of the frames that have been dealt with."""
+        """This many frames have been stored, skipped or lost to an error."""
 
-    def keep(self, frame: Frame, *, overwrite: bool) -> None:
-        self.settle()
+    def write(self, frame: Frame, *, overwrite: bool) -> None:
+        """Wait for the previous frame, and start storing this one. Only `overwrite` replaces a stored step."""
+        self.flush()
         self._writing = self._writer.submit(self._write, frame, overwrite)
 
-    def settle(self) -> None:
-        """Wait until history has every frame. Raises MemoryError if the last met with one."""
+    def flush(self) -> None:
+        """Wait until history has every frame. Raise MemoryError if storing the last frame ran out of memory."""
         if writing := self._writing:
             self._writing = None
             writing.result()
@@ -39,5 +40,5 @@ class HistoryWriter:
             raise
         except Exception as error:
             log.debug("%s: storing a step failed", self._stream, exc_info=True)
-            self._tally.error(f"storing a step failed with {error!r}")
+            self._counters.error(f"storing a step failed with {error!r}")
         self.count += 1

@@ -1,12 +1,16 @@
-"""Make a pipeline durable: a journal of its inputs, and a checkpoint of its state now and then."""
+"""`Journal` makes a pipeline durable. It stores every input before it is scored, and now and then a checkpoint.
+
+After a restart, the last checkpoint and the inputs that follow it give the pipeline its state again.
+"""
 
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from oddwatch.pipeline.inputs import Data, Input, Inserted, Pipeline, Quarantine
+from oddwatch.pipeline.inputs import Data, Input, Inserted, Quarantine
+from oddwatch.pipeline.protocol import Pipeline
 from oddwatch.store.codec import messagepack
 from oddwatch.store.database import Statement, damaged
 from oddwatch.store.state import quarantine
@@ -14,131 +18,144 @@ from oddwatch.store.state.database import State
 
 log = logging.getLogger("oddwatch.stream")
 
-_REPLAY_SECONDS, _TIMES_A_CHECKPOINT = 3.0, 40
-"""A checkpoint is taken once replaying the journal would take this long, and so many times as long as a checkpoint."""
-_JOURNAL_BYTES, _TIMES_ITS_SIZE = 64 << 20, 3
-"""It is also taken once the journal is larger than both this and so many times the last checkpoint."""
-_ATTEMPTS = 2
+# These limits are judgements. Lower ones shorten a restart, and spend more time and disk writes on checkpoints.
+_MAX_REPLAY_S = 3.0
+_REPLAY_TO_CHECKPOINT_RATIO = 40
+"""A checkpoint is due once a replay would take `_MAX_REPLAY_S`, and this many times as long as a checkpoint takes."""
+_MAX_JOURNAL_BYTES = 64 << 20
+_JOURNAL_TO_CHECKPOINT_RATIO = 3
+"""A checkpoint is also due once the journal exceeds `_MAX_JOURNAL_BYTES`, and this many times the last checkpoint."""
+_MAX_CRASHES = 2
+"""An input is quarantined after the daemon has died on it this often. One crash may have had another cause."""
 
 
 class Journal:
-    """One thread may append while another applies and saves."""
+    """`Journal` numbers one stream's inputs. One thread may append while another applies and takes checkpoints."""
 
     def __init__(self, state: State, stream: str, kind: str) -> None:
         self._state, self._stream, self._kind = state, stream, kind
-        self.mark = quarantine.CrashMarker(state.database.path.with_name(stream + quarantine.MARK_SUFFIX))
-        self.set_aside = 0
-        """The readings of the input that this start has set aside."""
-        self._number = self._applied = 0
-        """The last input that was given a number, and the last that the pipeline has had."""
+        self.crash_marker = quarantine.CrashMarker(state.database.path.with_name(stream + quarantine.MARK_SUFFIX))
+        self.quarantined_readings = 0
+        """The input that this start has quarantined, if any, had this many readings."""
+        self.is_saved = False
+        """This says whether the last checkpoint reached the disk."""
+        self._last_number = 0
+        self._last_applied = 0
         self._unsaved_bytes = self._checkpoint_bytes = 0
         self._unsaved_seconds = self._checkpoint_seconds = 0.0
         self._gap = 0
-        """The last input that is neither in the journal nor in the checkpoint, if there is one."""
+        """This is the number of the last input that is in neither the journal nor the checkpoint, or else 0."""
         self._withheld: dict[str, Statement] = {}
-        """After a gap, a memo would vouch for inputs that are only in memory. It waits for a checkpoint."""
+        """After a gap, a memo would vouch for inputs that are only in memory, so it waits here for a checkpoint."""
         self._writing = threading.Lock()
 
     def restore(self, pipeline: Pipeline) -> None:
+        """Fill a new pipeline from the stream's checkpoint, if there is one. Raise InputError if that is damaged."""
         if saved := self._state.checkpoint(self._stream):
-            self._number, blob = saved
+            self._last_number, blob = saved
             self._load(blob, pipeline)
 
     def unapplied(self) -> Iterator[tuple[int, Input]]:
-        """In the order in which they were applied. One that was inserted has the number of the next."""
-        inputs, inserted = dict[int, Input](), dict[int, Input]()
+        """Yield the inputs after the checkpoint with their numbers, in the order in which they were applied.
+
+        An inserted input has the number of the input that it precedes. An input that has crashed the daemon too often
+        is replaced by a `Quarantine`.
+        """
+        inputs: dict[int, Input] = {}
+        inserted: dict[int, Input] = {}
         for number, blob in self._state.journal(self._stream):
-            self._number = number
+            self._last_number = number
             self._unsaved_bytes += len(blob)
-            if isinstance(given := self._load(blob, None), Inserted):
-                inserted[given.before] = given.given
+            loaded = self._load(blob, None)
+            if isinstance(loaded, Inserted):
+                inserted[loaded.before] = loaded.input
             else:
-                inputs[number] = given
-        for number, given in inputs.items():
+                inputs[number] = loaded
+        for number, item in inputs.items():
             if number in inserted:
                 yield number, inserted[number]
-            yield number, self._set_aside(number, given) if self._attempts(number) >= _ATTEMPTS else given
-        # Inputs that a full disk kept out of the journal were announced all the same.
-        self._number = max(self._number, self._state.announced(self._stream)[0])
+            yield number, self._quarantine(number, item) if self._crashes(number) >= _MAX_CRASHES else item
+        # Inputs that a full disk kept out of the journal were published all the same, so their numbers are used up.
+        self._last_number = max(self._last_number, self._state.announced(self._stream)[0])
 
-    def replayed(self) -> None:
-        self._applied = self._number
+    def mark_replayed(self) -> None:
+        """Record that the pipeline has had every input from `unapplied`."""
+        self._last_applied = self._last_number
 
-    def append(self, inputs: list[Input], memos: Iterable[tuple[str, str]] = ()) -> tuple[int, bool]:
-        """Return the first input's number, and whether all are on disk."""
-        blobs = [messagepack.dump(given) for given in inputs]
-        new = {name: State.memorise(name, text) for name, text in memos}
+    def append(
+        self, inputs: Sequence[Input | Inserted], memos: Iterable[tuple[str, str]] = (), *, only_if_stored: bool = False
+    ) -> tuple[int, bool]:
+        """Write inputs and memos in one transaction. Return the first input's number, and whether all are on disk.
+
+        If the write fails, the inputs keep their numbers and are to be applied in memory, and a checkpoint makes up
+        for them later. With `only_if_stored`, a failed write leaves no trace instead.
+        """
+        blobs = [messagepack.dump(item) for item in inputs]
+        statements = {name: State.memorise(name, text) for name, text in memos}
         with self._writing:
-            first, self._number = self._number + 1, self._number + len(inputs)
+            first = self._last_number + 1
+            together_with = [] if self._gap else list(statements.values())
+            stored = self._state.append(self._stream, list(enumerate(blobs, first)), together_with)
+            if only_if_stored and not stored:
+                return first, False
+            self._last_number += len(blobs)
             self._unsaved_bytes += sum(map(len, blobs))
-            stored = self._state.append(
-                self._stream, list(enumerate(blobs, first)), [] if self._gap else [*new.values()]
-            )
-            self._gap = self._gap if stored else self._number
+            if not stored:
+                self._gap = self._last_number
             if self._gap:
-                self._withheld |= new
+                self._withheld |= statements
         return first, stored
-
-    def try_append(self, given: Input) -> int | None:
-        """Return the input's number, or None if it is not on disk. The caller must then not apply it."""
-        blob = messagepack.dump(given)
-        with self._writing:
-            if not self._state.append(self._stream, [(self._number + 1, blob)]):
-                return None
-            self._number += 1
-            self._unsaved_bytes += len(blob)
-            return self._number
-
-    def insert(self, before: int, given: Input) -> None:
-        """For the thread that applies. No sender was promised this input, so a failed write leaves no gap."""
-        blob = messagepack.dump(Inserted(before, given))
-        with self._writing:
-            self._number += 1
-            self._unsaved_bytes += len(blob)
-            self._state.append(self._stream, [(self._number, blob)])
 
     @contextmanager
     def applying(self, number: int) -> Iterator[None]:
-        """If the process ends within this, or an error leaves it, the next start knows the input as a suspect."""
-        self.mark.set(number, self._attempts(number) + 1)
+        """Mark an input as being applied. If the process dies or an error leaves the block, a crash is counted."""
+        self.crash_marker.set(number, self._crashes(number) + 1)
         yield
-        self.mark.set()
-        self._applied = number
+        self.crash_marker.set()
+        self._last_applied = number
 
-    def spent(self, seconds: float) -> None:
+    def add_replay_time(self, seconds: float) -> None:
+        """Count time that was spent on scoring, which a replay would have to spend again."""
         self._unsaved_seconds += seconds
 
     @property
-    def due(self) -> bool:
-        slow = self._unsaved_seconds > max(_REPLAY_SECONDS, _TIMES_A_CHECKPOINT * self._checkpoint_seconds)
-        large = self._unsaved_bytes > max(_JOURNAL_BYTES, _TIMES_ITS_SIZE * self._checkpoint_bytes)
-        return slow or large or (0 < self._gap <= self._applied and self._state.error is None)
+    def is_checkpoint_due(self) -> bool:
+        """Return whether a replay would be too slow, the journal is too large, or a gap in it can now be closed."""
+        slow = self._unsaved_seconds > max(_MAX_REPLAY_S, _REPLAY_TO_CHECKPOINT_RATIO * self._checkpoint_seconds)
+        large = self._unsaved_bytes > max(_MAX_JOURNAL_BYTES, _JOURNAL_TO_CHECKPOINT_RATIO * self._checkpoint_bytes)
+        return slow or large or (0 < self._gap <= self._last_applied and self._state.error is None)
 
-    def save(self, pipeline: Pipeline) -> bool:
-        """Take a checkpoint, between inputs. Returns whether it is on disk, with all that waited to be written."""
-        began, parts = time.monotonic(), messagepack.parts(pipeline)
+    def checkpoint(self, pipeline: Pipeline) -> None:
+        """Store the pipeline's state and delete the inputs that it covers. Call this only between inputs."""
+        began = time.monotonic()
+        parts = messagepack.parts(pipeline)
         with self._writing:
-            mended = self._gap <= self._applied
-            memos = [*self._withheld.values()] if mended else []
-            stored = self._state.save_checkpoint(self._stream, self._kind, self._applied, parts, memos)
-            if stored and mended:
-                self._gap, self._withheld = 0, {}
-            self._unsaved_bytes, self._checkpoint_bytes = 0, sum(map(len, parts))
-        self._unsaved_seconds, self._checkpoint_seconds = 0.0, time.monotonic() - began
-        return stored
+            closes_gap = self._gap <= self._last_applied
+            memos = list(self._withheld.values()) if closes_gap else []
+            self.is_saved = self._state.save_checkpoint(self._stream, self._kind, self._last_applied, parts, memos)
+            if self.is_saved and closes_gap:
+                self._gap = 0
+                self._withheld = {}
+            self._unsaved_bytes = 0
+            self._checkpoint_bytes = sum(map(len, parts))
+        self._unsaved_seconds = 0.0
+        self._checkpoint_seconds = time.monotonic() - began
 
-    def _attempts(self, number: int) -> int:
-        return self.mark.found[1] if number == self.mark.found[0] else 0
+    def _crashes(self, number: int) -> int:
+        marked_number, crashes = self.crash_marker.found
+        return crashes if number == marked_number else 0
 
-    def _set_aside(self, number: int, given: Input) -> Input:
+    def _quarantine(self, number: int, item: Input) -> Input:
+        """Replace an input in the journal by a `Quarantine`, and keep its readings where an operator can get them."""
         log.error("%s: input %d has stopped the daemon twice, and is set aside", self._stream, number)
-        stand_in, kept = Quarantine(given.now), []
-        if isinstance(given, Data):
-            self.set_aside = given.batch.size()
-            kept.append(quarantine.keep(self._stream, str(number), given.batch, given.now))
-        self._state.append(self._stream, [(number, messagepack.dump(stand_in))], kept)
-        self.mark.found = 0, 0
-        return stand_in
+        replacement = Quarantine(item.now)
+        kept = []
+        if isinstance(item, Data):
+            self.quarantined_readings = item.batch.size()
+            kept.append(quarantine.keep(self._stream, str(number), item.batch, item.now))
+        self._state.append(self._stream, [(number, messagepack.dump(replacement))], kept)
+        self.crash_marker.found = 0, 0
+        return replacement
 
     def _load(self, blob: bytes, blank: Pipeline | None) -> Input | Inserted:
         try:

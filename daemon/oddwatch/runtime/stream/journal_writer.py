@@ -1,4 +1,8 @@
-"""A stream's thread that decodes and journals its inputs, so that senders are answered while a step is scored."""
+"""`JournalWriter` is the thread that moves inputs from a stream's queue into its journal, and answers their senders.
+
+It runs ahead of the scoring loop, so that a sender does not wait while a step is scored. Inputs that wait together
+share one commit.
+"""
 
 import threading
 import time
@@ -8,16 +12,18 @@ from concurrent.futures import Future
 from itertools import groupby
 from typing import NamedTuple
 
-from oddwatch.pipeline.inputs import Data, Input, Lost
-from oddwatch.runtime.ingest.decoder import decoded
-from oddwatch.runtime.ingest.queue import IngestQueue, Ready
-from oddwatch.runtime.ingest.sinks import READING_BYTES
+from oddwatch.pipeline.inputs import GraceElapsed, Input, Lost, Stall
+from oddwatch.runtime.ingest.queue import IngestQueue, QueueItem, input_bytes
 from oddwatch.runtime.stream.journal import Journal
 from oddwatch_collectors.times import now_ms
 
+_ROOM_POLL_S = 0.2
+_IDLE_POLL_S = 1.0
+"""The thread renews its heartbeat this often while it waits for the scoring, and while it waits for inputs."""
+
 
 class JournalEntry(NamedTuple):
-    """An input that is in the journal, and waits to be scored."""
+    """A `JournalEntry` is an input that is in the journal and waits to be scored."""
 
     number: int
     input: Input
@@ -26,103 +32,96 @@ class JournalEntry(NamedTuple):
 
 
 class JournalWriter:
-    """It is ahead of the scoring by `most_bytes` at most. Then it waits, and so do the senders."""
+    """`JournalWriter` stops once `max_ahead_bytes` of inputs wait to be scored. The queue then fills, and senders wait.
+
+    `losses` returns what has been dropped before the journal since its last call. That is journalled as an input too.
+    """
 
     def __init__(
-        self,
-        inbox: IngestQueue,
-        ledger: Journal,
-        most_bytes: int,
-        admit: Callable[[Input], Input],
-        losses: Callable[[], dict[str, int]],
+        self, queue: IngestQueue, journal: Journal, max_ahead_bytes: int, losses: Callable[[], dict[str, int]]
     ) -> None:
-        self._inbox, self._ledger, self._most, self._admit, self._losses = inbox, ledger, most_bytes, admit, losses
-        self._entered: deque[JournalEntry] = deque()
+        self._queue, self._journal, self._max_ahead_bytes, self._losses = queue, journal, max_ahead_bytes, losses
+        self._unscored: deque[JournalEntry] = deque()
         self._changed = threading.Condition()
-        self._entering = threading.Lock()
+        self._writing = threading.Lock()
+        """This lock is held while items have left the queue but are not yet among the unscored entries."""
         self.bytes = 0
-        self.beat = self.arrived = time.monotonic()
-        """When its loop last came round, and when that last found an input."""
+        """The entries that wait to be scored have this size."""
+        self.heartbeat = time.monotonic()
+        """The thread's loop last turned at this time, by `time.monotonic`."""
+        self.last_arrival = self.heartbeat
+        """The thread last found an input from outside the stream at this time."""
         self.finished = False
-        """All that the closed inbox held has been entered."""
+        """This becomes True when the queue is closed and all that it held has been journalled."""
+
+    def reset(self) -> None:
+        """Prepare for `run`, for the first time or after the writer has finished."""
+        self.finished = False
+        self.heartbeat = self.last_arrival = time.monotonic()
 
     def run(self) -> None:
+        """Journal what is queued until the queue is closed and empty."""
         while not self.finished:
             with self._changed:
-                room = self._changed.wait_for(lambda: self.bytes < self._most or self._inbox.closed, 0.2)
-            closed = self._inbox.closed
-            if room:
-                self._inbox.wait(1.0)
-                self._take_in()
-            self.beat = time.monotonic()
-            if closed and room:
+                has_room = self._changed.wait_for(self._has_room, _ROOM_POLL_S)
+            drained = self._queue.drained
+            if has_room:
+                self._queue.wait(_IDLE_POLL_S)
+                self._write_queued()
+            self.heartbeat = time.monotonic()
+            if drained and has_room:
                 with self._changed:
                     self.finished = True
                     self._changed.notify_all()
 
-    def wait(self, seconds: float) -> list[JournalEntry]:
-        """What has been entered, as soon as there is some. It counts as waiting until it is `done`."""
+    def unscored(self, timeout_s: float) -> list[JournalEntry]:
+        """Wait for entries, and return all of them. Each is returned again until `mark_scored` has removed it."""
         with self._changed:
-            self._changed.wait_for(lambda: self._entered or self.finished, seconds)
-            return list(self._entered)
+            self._changed.wait_for(lambda: self._unscored or self.finished, timeout_s)
+            return list(self._unscored)
 
-    def done(self) -> None:
-        """With the earliest input."""
+    def mark_scored(self) -> None:
+        """Remove the oldest entry, which makes room for more."""
         with self._changed:
-            self.bytes -= self._entered.popleft().bytes
+            self.bytes -= self._unscored.popleft().bytes
             self._changed.notify_all()
 
-    def enter(self, given: Input) -> None:
-        """For the scoring thread."""
-        with self._entering:
-            self._enter([Ready(given)])
-
-    def when_idle(self, act: Callable[[], Input | None]) -> None:
-        """For the scoring thread: act only if every input so far has been scored, and enter what that gives."""
-        if self._entering.acquire(blocking=False):
+    def when_idle(self, action: Callable[[], None]) -> None:
+        """Call `action` if every queued input has been scored. Nothing is journalled while the action runs."""
+        if self._writing.acquire(blocking=False):
             try:
-                if not self._entered and not self._inbox.bytes and (given := act()):
-                    self._enter([Ready(given)])
+                if not self._unscored and self._queue.is_empty:
+                    action()
             finally:
-                self._entering.release()
+                self._writing.release()
 
-    def _take_in(self) -> None:
-        with self._entering:
-            entries = decoded(items := self._inbox.take())
-            self.arrived = time.monotonic() if items else self.arrived
+    def _has_room(self) -> bool:
+        return self.bytes < self._max_ahead_bytes or self._queue.closed
+
+    def _write_queued(self) -> None:
+        with self._writing:
+            items = self._queue.pop_all()
+            if any(not isinstance(item.input, GraceElapsed | Stall) for item in items):
+                self.last_arrival = time.monotonic()
             if lost := self._losses():
-                entries.insert(0, Ready(Lost(now_ms(), lost)))
-            if entries:
-                self._enter(entries)
+                items.insert(0, QueueItem(Lost(now_ms(), lost)))
+            for only_if_stored, run in groupby(items, lambda item: item.only_if_stored):
+                self._commit(list(run), only_if_stored=only_if_stored)
 
-    def _enter(self, entries: list[Ready]) -> None:
-        admitted = [entry if entry.admitted else entry._replace(input=self._admit(entry.input)) for entry in entries]
-        for only_if_stored, run in groupby(admitted, lambda entry: entry.only_if_stored):
-            if only_if_stored:
-                for entry in run:
-                    self._enter_or_drop(entry)
-            else:
-                batch = list(run)
-                memos = [entry.memo for entry in batch if entry.memo]
-                self._pass_on(batch, *self._ledger.append([entry.input for entry in batch], memos))
-
-    def _enter_or_drop(self, entry: Ready) -> None:
-        if (number := self._ledger.try_append(entry.input)) is not None:
-            self._pass_on([entry], number, True)
-            return
-        if entry.stored:
-            entry.stored.set_result(False)
-        if entry.applied:
-            entry.applied.set_result(None)
-
-    def _pass_on(self, entries: list[Ready], first: int, stored: bool) -> None:
-        """Give journalled inputs to the scoring, and answer their senders."""
-        with self._changed:
-            for number, entry in enumerate(entries, first):
-                size = 200 + (READING_BYTES * entry.input.batch.size() if isinstance(entry.input, Data) else 0)
-                self._entered.append(JournalEntry(number, entry.input, entry.applied, size))
-                self.bytes += size
-            self._changed.notify_all()
-        for entry in entries:
-            if entry.stored:
-                entry.stored.set_result(stored)
+    def _commit(self, items: list[QueueItem], *, only_if_stored: bool) -> None:
+        """Write the items in one transaction, pass them to the scoring loop, and answer their senders."""
+        memos = [item.memo for item in items if item.memo]
+        first, stored = self._journal.append([item.input for item in items], memos, only_if_stored=only_if_stored)
+        dropped = only_if_stored and not stored
+        if not dropped:
+            with self._changed:
+                for number, item in enumerate(items, first):
+                    entry = JournalEntry(number, item.input, item.applied, input_bytes(item.input))
+                    self._unscored.append(entry)
+                    self.bytes += entry.bytes
+                self._changed.notify_all()
+        for item in items:
+            if item.stored:
+                item.stored.set_result(stored)
+            if item.applied and dropped:
+                item.applied.set_result(None)
