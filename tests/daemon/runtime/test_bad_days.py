@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import sys
 
 import httpx
 import pytest
@@ -12,7 +11,7 @@ from oddwatch.runtime.retention import Retention
 from oddwatch.store.directory import Store
 from oddwatch_collectors.times import DAY_MS, DAY_S, MINUTE_MS
 from tests.rig.bad_days import NODES, readings
-from tests.rig.daemon import ODDWATCH, hanging, patched, webhook
+from tests.rig.daemon import hanging, patched, webhook
 from tests.rig.fleet import Fleet
 from tests.rig.mixtures import CONFIG, Sender, check_bad_days
 from tests.rig.programs import eventually
@@ -120,8 +119,7 @@ def test_the_cgroups_limit_is_found(tmp_path, membership, files):
 
 
 CRASHING = """
-import os, sys
-from oddwatch.cli import main
+import os
 from oddwatch.fleet.assembly.assembler import Assembler
 from oddwatch.fleet.scorer import FleetScorer
 
@@ -133,7 +131,6 @@ def crashing(method):
     return call
 
 {method} = crashing({method})
-main()
 """
 
 
@@ -142,12 +139,10 @@ main()
     [("Assembler.add", "os.kill(os.getpid(), 9)"), ("FleetScorer.score", "raise MemoryError")],
     ids=["as it is filed", "as its step closes"],
 )
-def test_an_input_that_has_stopped_the_daemon_twice_is_set_aside_kept_and_reported(daemon, method, failure):
-    live = daemon(CONFIG)
+def test_an_input_that_has_stopped_the_daemon_twice_is_set_aside_kept_and_reported(daemon, tmp_path, method, failure):
+    live = daemon(CONFIG, env=patched(tmp_path, CRASHING.format(method=method, failure=failure), after_imports=True))
     sender = Sender(live, 2000).steps(range(5))
     live.stop()
-    assert live.command[0] == ODDWATCH
-    live.command[:1] = [sys.executable, "-c", CRASHING.format(method=method, failure=failure)]
     live.start()
     with contextlib.suppress(httpx.TransportError):
         sender.send(readings(5, [*NODES, "poison"]))
@@ -178,7 +173,7 @@ StoppedFan.judge = broken_rule
 
 
 def test_a_scorer_that_fails_at_every_step_logs_its_traceback_once(daemon, tmp_path):
-    live = daemon(CONFIG, env=patched(tmp_path, FAILING_RULE))
+    live = daemon(CONFIG, env=patched(tmp_path, FAILING_RULE, after_imports=True))
     sender = Sender(live, 2000).steps(range(5))
     sender.wait_for(4)
     assert sender.counts()["errors"] == 5

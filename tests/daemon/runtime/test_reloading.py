@@ -43,7 +43,7 @@ def notified(receiver):
 
 def test_a_reload_that_fails_late_leaves_everything_running(daemon, receiver, tmp_path):
     old, hook, rows = FLEET.replace("cluster", "old"), webhook(receiver), ill_fleet(24, stop=14).rows()
-    live = daemon(FLEET + old + hook, env=patched(tmp_path, FAILING_REPLAY))
+    live = daemon(FLEET + old + hook, env=patched(tmp_path, FAILING_REPLAY, after_imports=True))
     live.feed(rows[:5])
     assert reload(live, FLEET + hook) is None
     with closing(sqlite3.connect(live.folder / "state/state.db", timeout=60)) as database, database:
