@@ -103,6 +103,7 @@ def test_sigterm_in_the_middle_of_a_large_request_loses_none_of_it(daemon):
     assert eventually(lambda: len(live.get("streams/cluster/times")) == 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fleet", "records"])
 def test_a_pipeline_restored_at_every_step_does_as_one_that_never_was(kind):
     if kind == "fleet":
@@ -175,6 +176,7 @@ def test_with_a_full_disk_it_keeps_alerting_says_so_and_recovers(daemon, receive
     assert len(receiver.taken()) == 1
 
 
+@pytest.mark.slow
 def test_retention_by_age_and_by_size(tmp_path):
     store = History(tmp_path / "history.db")
     for number, outcome in enumerate(Fleet(100, 300).outcomes(scagnostics_ms=0)):
