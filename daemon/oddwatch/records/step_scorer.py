@@ -45,7 +45,7 @@ class RecordStepScorer:
         self, stream: RecordStream, identity: Identity, alerts: IncidentTracker, *, frames: bool, records: bool
     ) -> None:
         self._stream, self._identity = stream, identity
-        self.makes_frames, self._scores_records = frames, records
+        self._makes_frames, self._scores_records = frames, records
         self._dtype = stream.record_schema().empty().rows.dtype
         self.alerts = alerts
         self.loss = InputLoss(stream.name)
@@ -69,6 +69,10 @@ class RecordStepScorer:
     @property
     def interval(self) -> float:
         return self._stream.step
+
+    @property
+    def makes_frames(self) -> bool:
+        return self._makes_frames
 
     def new_watch(self, column: str) -> DisruptionDetector:
         """Return a new detector of disruptions for one column, such as the origin airport."""
@@ -134,7 +138,7 @@ class RecordStepScorer:
         combined = combine_scores(list(scores.values()), stream.combine)
         number = self.step_count - 1 if outcome.corrections else self.step_count
         outcome.records = ScoredRecords(number, step, scores, combined)
-        if self.makes_frames and shown and self.time is not None:
+        if self._makes_frames and shown and self.time is not None:
             with isolate_failure(outcome.errors, "scores"):
                 scored = self.frame_scorer.score(figures(stream, self.time, shown.take()))
                 outcome.errors |= scored.errors

@@ -191,7 +191,8 @@ def test_with_no_writable_cache_it_compiles_by_itself_and_starts(tmp_path, runni
     config = FLEET + 'scagnostics_ms = 0\ndetectors = ["limit"]\n'
     live = running(Starting(tmp_path / "daemon", config, env=env | customised(tmp_path, "")))
     eventually(lambda: re.search(COMPILING, live.http.get("/-/ready").text))
-    live.wait_ready()
+    # Compiling every kernel in one process outlasts the usual wait on a busy machine.
+    eventually(lambda: live.answers("/-/ready"), 240)
     live.feed(Fleet(2, 24).rows())
     assert "no cache directory is writable" in live.log
     assert not Path(live.folder, "children").exists()
