@@ -1,18 +1,24 @@
-"""Prometheus metrics, read off the current state at each scrape, so that what has departed leaves."""
+"""This module serves /metrics for Prometheus, and holds the name and the help text of every metric.
+
+Each scrape reads the daemon's present state, so the series of a node or a stream that has gone disappear with it.
+"""
 
 import time
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, product
 from math import nan
-from typing import get_args
+from typing import Any, get_args
 
+from fastapi import Request, Response
+from fastapi.responses import PlainTextResponse
 from msgspec import json
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from oddwatch import __version__
+from oddwatch.api.replies import make_router
 from oddwatch.model.finding import RANK, Kind
 from oddwatch.model.frame import Frame
 from oddwatch.model.slurm import Standing
@@ -20,70 +26,87 @@ from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.slurm_poller import SlurmPoller
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.counters import Counters
+from oddwatch_collectors.times import SECOND_MS
 from oddwatch_scoring.shape import MEASURES
 
-_TOP_ENTITIES = 5
-_MAX_PAIRS = 300
+router = make_router("service")
+
+# These limits keep the number of series from growing with the fleet.
+_MAX_LABELLED_ENTITIES = 5
+_MAX_SENSOR_PAIRS = 300
 
 METRICS = {
-    "outlying_score": "The share of a plot's spanning tree that lies in edges over the fence.",
-    "outlying_influence": "The change in a plot's score without the entity, for its five strongest outliers.",
-    "scagnostic": "One of the nine measures of the shape of a pair of sensors, from 0 to 1.",
-    "entropy_bits": "The entropy of a sensor's recent readings across the fleet.",
-    "qcat_entropy": "A QCAT's entropy in bits: over all contexts by their size, and for the 20 largest.",
-    "qcat_uncertainty": "A QCAT's entropy over the most that its letters allow, from 0 to 1.",
-    "qcat_surprisal": "The mean and the maximum surprisal of the last step's records, in bits.",
-    "qcat_contexts": "The contexts that a QCAT counts.",
+    "outlying_score": "The share of a scatterplot's spanning tree that lies in unusually long edges, from 0 to 1.",
+    "outlying_influence": "The change in a scatterplot's score without an entity, for its five strongest outliers.",
+    "scagnostic": "One of nine measures of the shape of the scatterplot of two sensors, from 0 to 1.",
+    "entropy_bits": "The entropy of a sensor's recent readings across the fleet, in bits.",
+    "qcat_entropy": "A QCAT's entropy in bits, for its 20 largest contexts and averaged over all contexts by size.",
+    "qcat_uncertainty": "A QCAT's entropy as a share of its greatest possible entropy, from 0 to 1.",
+    "qcat_surprisal": "The mean or the maximum surprisal of the last step's records under a QCAT, in bits.",
+    "qcat_contexts": "The number of contexts for which a QCAT holds counts.",
     "sensor_median": "The median reading of a sensor in a peer group, in the sensor's own unit.",
-    "alerts_firing": "Alerts that are firing, silenced or not.",
-    "alerts_pending": "Findings that have not yet fired.",
-    "alerts_silenced": "Firing alerts that a silence mutes.",
-    "readings_total": "Readings or records that reached the stream.",
-    "steps_total": "Steps scored.",
-    "scoring_seconds_total": "Time spent assembling and scoring steps.",
-    "entities": "Entities heard in the last step.",
-    "last_step_timestamp_seconds": "The time of the last step, on the data's clock.",
-    "lag_seconds": "How old the last step's data was when the step closed.",
-    "clock_skew_seconds": "How far an entity's clock is ahead of the fleet's, for the five furthest off.",
-    "stream_stalled": "Whether no step has closed for too long.",
-    "loop_age_seconds": "How long ago the stream's scoring loop last came round.",
-    "scorers_failing": "Scorers that raised an error in the last step.",
-    "queue_bytes": "Input that waits to be scored.",
-    "collector_up": "Whether a collector has its source.",
-    "shard_up": "Whether a shard is scored by its Ray actor, and not by the daemon in its place.",
-    "shard_nodes": "The nodes in a shard's peer groups.",
-    "shard_cpu_seconds_total": "Processor time of a shard's actors.",
-    "shard_bytes_total": "What was sent to a shard's actors, and received from them.",
-    "shard_losses_total": "Times that a shard's actor died or did not answer.",
-    "ray_task_cpu_seconds_total": "Processor time of the tasks that build the coarse levels of history on Ray.",
-    "ray_task_bytes_total": "What was sent to those tasks, and received from them.",
-    "slurm_up": "Whether Slurm answered the last poll.",
-    "slurm_last_answer_timestamp_seconds": "When Slurm last answered.",
-    "slurm_nodes": "Slurm's nodes, by whether they are in service, resting, failed or taken out.",
-    "slurm_jobs": "Running jobs.",
-    "slurm_actions_total": "Actions on Slurm's nodes, by their outcome.",
-    "slurm_actions_halted": "Whether a cap has stopped the actions.",
-    "component_received_total": "What a component took in.",
-    "component_sent_total": "What a component passed on.",
-    "component_dropped_total": "What a component dropped, by reason.",
-    "component_errors_total": "Failures of a component.",
-    "notifier_up": "Whether a receiver's delivery task runs, and its last attempt did not fail.",
-    "outbox_notices": "Notices that wait for a receiver.",
-    "outbox_oldest_notice_age_seconds": "How long a receiver's oldest notice has waited, since the start at most.",
-    "websocket_clients": "Connected websocket clients.",
-    "websocket_skipped_frames_total": "Frames that a slow client did not get.",
-    "store_writable": "Whether the last writes to the store succeeded.",
-    "store_bytes": "The size of the store's files.",
-    "config_last_reload_successful": "Whether the last reload was accepted.",
-    "build_info": "The version, as a label.",
+    "alerts_firing": "The number of firing alerts by kind and severity, including silenced alerts.",
+    "alerts_pending": "The number of findings that are waiting to fire or are inhibited by a fleet shift.",
+    "alerts_silenced": "The number of firing alerts in which silences mute every finding that pages.",
+    "readings_total": "The number of readings or records that have reached the stream's scoring.",
+    "steps_total": "The number of steps that have been scored and stored.",
+    "scoring_seconds_total": "The time spent assembling and scoring steps, in seconds.",
+    "entities": "The number of entities, such as nodes, that reported in the last step.",
+    "last_step_timestamp_seconds": "The Unix time of the last step, on the clock of the data.",
+    "lag_seconds": "The age of the last step's data when that step closed, in seconds.",
+    "clock_skew_seconds": "The seconds by which an entity's clock is ahead of the fleet's, for the five furthest off.",
+    "stream_stalled": "1 if the stream has gone too long without new data, and otherwise 0.",
+    "loop_age_seconds": "The seconds since the stream's scoring loop or its journal writer last made progress.",
+    "scorers_failing": "The number of scorers that raised an error in the last step.",
+    "queue_bytes": "The size of the input that is waiting to be scored, in bytes.",
+    "collector_up": "1 if a collector is connected to its source or has read all of it, and otherwise 0.",
+    "shard_up": "1 if a shard is scored by its Ray actor, and 0 if the daemon scores it in the actor's place.",
+    "shard_nodes": "The number of nodes in a shard's peer groups.",
+    "shard_cpu_seconds_total": "The CPU time that a shard's Ray actors have used, in seconds.",
+    "shard_bytes_total": "The bytes sent to or received from a shard's Ray actors, by direction.",
+    "shard_losses_total": "The number of times that a shard's Ray actor died or stopped answering.",
+    "ray_task_cpu_seconds_total": "The CPU time of the Ray tasks that build the rollups of history, in seconds.",
+    "ray_task_bytes_total": "The bytes sent to or received from the Ray tasks that build rollups, by direction.",
+    "slurm_up": "1 if Slurm answered the last poll, and otherwise 0.",
+    "slurm_last_answer_timestamp_seconds": "The Unix time at which Slurm last answered.",
+    "slurm_nodes": "The number of Slurm's nodes by standing: in_service, resting, failed or taken_out.",
+    "slurm_jobs": "The number of jobs that are running in Slurm.",
+    "slurm_actions_total": "The number of actions on Slurm's nodes, by action and outcome.",
+    "slurm_actions_halted": "1 if a cap has stopped the actions on Slurm's nodes, and otherwise 0.",
+    "component_received_total": "The number of items, such as readings or requests, that a component has received.",
+    "component_sent_total": "The number of items that a component has passed on.",
+    "component_dropped_total": "The number of items that a component has dropped, by reason.",
+    "component_errors_total": "The number of errors in a component.",
+    "notifier_up": "1 if a receiver's delivery task runs and its last attempt did not fail, and otherwise 0.",
+    "outbox_notices": "The number of notifications that are queued for a receiver.",
+    "outbox_oldest_notice_age_seconds": (
+        "The seconds that a receiver's oldest notification has been queued, counted from the daemon's start at most."
+    ),
+    "websocket_clients": "The number of clients that are connected to the stream's websocket.",
+    "websocket_skipped_frames_total": "The number of frames that were not sent to a websocket client that was slow.",
+    "store_writable": "1 if the last writes to the store succeeded, and otherwise 0.",
+    "store_bytes": "The size of the store's files, in bytes.",
+    "config_last_reload_successful": "0 if the last reload of the config was refused, and otherwise 1.",
+    "build_info": "A constant 1, with the version of Oddwatch as a label.",
 }
+"""The keys are the names of the metrics without the prefix `oddwatch_`, and the values are their help texts."""
 
-Sample = tuple[str, dict[str, str], float]
+_Sample = tuple[str, dict[str, str], float]
+"""A sample has a key of `METRICS`, labels and a value."""
 
 
-class _Metrics(Collector):
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(request: Request) -> Response:
+    """Return the daemon's metrics in Prometheus's text format."""
+    return Response(generate_latest(request.app.state.registry), media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+class _DaemonMetrics(Collector):
+    """prometheus-client calls `collect` at each scrape, to read the metrics from the daemon."""
+
     def __init__(self, daemon: Daemon, requests: Counters) -> None:
-        self._daemon, self._requests = daemon, requests
+        self._daemon = daemon
+        self._requests = requests
 
     def collect(self) -> Iterator[Metric]:
         families = {
@@ -94,54 +117,54 @@ class _Metrics(Collector):
             families[name].add_sample(f"oddwatch_{name}", labels, value)
         yield from families.values()
 
-    def _samples(self) -> Iterator[Sample]:
+    def _samples(self) -> Iterator[_Sample]:
         daemon = self._daemon
         yield "build_info", {"version": __version__}, 1
         yield "config_last_reload_successful", {}, daemon.reload_error is None
         yield "store_writable", {}, daemon.store.error is None
         yield "store_bytes", {}, daemon.store.size()
-        yield from _component({"stream": "", "component": "server"}, self._requests)
-        if errands := daemon.errands:
-            yield "ray_task_cpu_seconds_total", {}, errands.seconds
-            yield "ray_task_bytes_total", {"direction": "sent"}, errands.sent
-            yield "ray_task_bytes_total", {"direction": "received"}, errands.received
+        yield from _component_samples({"stream": "", "component": "server"}, self._requests)
+        if rollup_tasks := daemon.errands:
+            yield "ray_task_cpu_seconds_total", {}, rollup_tasks.seconds
+            yield "ray_task_bytes_total", {"direction": "sent"}, rollup_tasks.sent
+            yield "ray_task_bytes_total", {"direction": "received"}, rollup_tasks.received
         for route in daemon.delivery.routes.values():
             labels = {"notifier": route.name}
             yield "notifier_up", labels, route.is_up
             yield "outbox_notices", labels, len(route.lane.waiting)
             yield "outbox_oldest_notice_age_seconds", labels, route.lane.oldest_seconds
-            yield from _component({"stream": "", "component": f"notifier/{route.name}"}, route.lane.tally)
+            yield from _component_samples({"stream": "", "component": f"notifier/{route.name}"}, route.lane.tally)
         for name, worker in list(daemon.workers.items()):
-            feed, alerts = daemon.feeds[name], daemon.hub.alerts(name)
-            firing = Counter((alert.event.kind, alert.event.severity) for alert in alerts)
-            samples: list[Sample] = [
-                *(
-                    ("alerts_firing", {"kind": k, "severity": s}, firing[k, s])
-                    for k, s in product(get_args(Kind), RANK)
-                ),
-                (
-                    "alerts_silenced",
-                    {},
-                    sum(bool(alert.silenced_by and alert.status()["silenced_by"]) for alert in alerts),
-                ),
-                ("websocket_clients", {}, len(feed.subscriptions)),
-                ("websocket_skipped_frames_total", {}, feed.skipped),
-                *_worker(worker),
-                *(_slurm(scheduler) if (scheduler := daemon.schedulers.get(name)) else ()),
-                *(_frame(worker.latest.frame) if worker.latest else ()),
-            ]
-            yield from ((metric, {"stream": name} | labels, value) for metric, labels, value in samples)
+            for metric, labels, value in _stream_samples(daemon, name, worker):
+                yield metric, {"stream": name} | labels, value
 
 
-def _component(labels: dict[str, str], tally: Counters) -> Iterator[Sample]:
-    counts = tally.snapshot()
+def _stream_samples(daemon: Daemon, name: str, worker: StreamWorker) -> Iterator[_Sample]:
+    """Yield all the samples of one stream, without the label `stream`."""
+    alerts = daemon.hub.alerts(name)
+    firing = Counter((alert.event.kind, alert.event.severity) for alert in alerts)
+    for kind, severity in product(get_args(Kind), RANK):
+        yield "alerts_firing", {"kind": kind, "severity": severity}, firing[kind, severity]
+    yield "alerts_silenced", {}, sum(bool(alert.silenced_by and alert.status()["silenced_by"]) for alert in alerts)
+    broadcaster = daemon.feeds[name]
+    yield "websocket_clients", {}, len(broadcaster.subscriptions)
+    yield "websocket_skipped_frames_total", {}, broadcaster.skipped
+    yield from _worker_samples(worker)
+    if poller := daemon.schedulers.get(name):
+        yield from _slurm_samples(poller)
+    if latest := worker.latest:
+        yield from _frame_samples(latest.frame)
+
+
+def _component_samples(labels: dict[str, str], counters: Counters) -> Iterator[_Sample]:
+    counts = counters.snapshot()
     for name in ("received", "sent", "errors"):
         yield f"component_{name}_total", labels, counts[name]
     for reason, count in counts["dropped"].items():
         yield "component_dropped_total", labels | {"reason": reason}, count
 
 
-def _worker(worker: StreamWorker) -> Iterator[Sample]:
+def _worker_samples(worker: StreamWorker) -> Iterator[_Sample]:
     yield "readings_total", {}, worker.tally.snapshot()["received"]
     yield "steps_total", {}, worker.steps
     yield "scoring_seconds_total", {}, worker.step_seconds
@@ -152,64 +175,77 @@ def _worker(worker: StreamWorker) -> Iterator[Sample]:
     yield "queue_bytes", {}, worker.queued_bytes
     if worker.lag is not None:
         yield "lag_seconds", {}, worker.lag
-    yield from _component({"component": "scoring"}, worker.tally)
-    for intake in worker.intakes:
-        yield "collector_up", {"collector": intake.name}, intake.state in ("connected", "finished")
-        yield from _component({"component": f"collector/{intake.name}"}, intake.tally)
+    yield from _component_samples({"component": "scoring"}, worker.tally)
+    for sink in worker.intakes:
+        yield "collector_up", {"collector": sink.name}, sink.state in ("connected", "finished")
+        yield from _component_samples({"component": f"collector/{sink.name}"}, sink.tally)
     for number, shard in enumerate(worker.shards.status() if worker.shards else (), 1):
         labels = {"shard": str(number)}
-        yield from ((f"shard_{name}", labels, shard[name]) for name in ("up", "nodes"))
-        yield from ((f"shard_{name}_total", labels, shard[name]) for name in ("cpu_seconds", "losses"))
-        for way in ("sent", "received"):
-            yield "shard_bytes_total", labels | {"direction": way}, shard[f"{way}_bytes"]
+        yield "shard_up", labels, shard["up"]
+        yield "shard_nodes", labels, shard["nodes"]
+        yield "shard_cpu_seconds_total", labels, shard["cpu_seconds"]
+        yield "shard_losses_total", labels, shard["losses"]
+        yield "shard_bytes_total", labels | {"direction": "sent"}, shard["sent_bytes"]
+        yield "shard_bytes_total", labels | {"direction": "received"}, shard["received_bytes"]
 
 
-def _slurm(scheduler: SlurmPoller) -> Iterator[Sample]:
-    standings = Counter(node.standing for node in scheduler.nodes_at(None).values())
+def _slurm_samples(poller: SlurmPoller) -> Iterator[_Sample]:
+    standings = Counter(node.standing for node in poller.nodes_at(None).values())
     yield from (("slurm_nodes", {"standing": standing}, standings[standing]) for standing in get_args(Standing))
-    yield "slurm_up", {}, scheduler.state == "connected"
-    yield "slurm_jobs", {}, len(scheduler.jobs_at(None))
-    yield "slurm_actions_halted", {}, bool(scheduler.actor.halted)
-    if scheduler.answered:
-        yield "slurm_last_answer_timestamp_seconds", {}, scheduler.answered / 1000
-    for (action, outcome), count in list(scheduler.actions.counts.items()):
+    yield "slurm_up", {}, poller.state == "connected"
+    yield "slurm_jobs", {}, len(poller.jobs_at(None))
+    yield "slurm_actions_halted", {}, bool(poller.actor.halted)
+    if poller.answered:
+        yield "slurm_last_answer_timestamp_seconds", {}, poller.answered / SECOND_MS
+    for (action, outcome), count in list(poller.actions.counts.items()):
         yield "slurm_actions_total", {"action": action, "outcome": outcome}, count
-    yield from _component({"component": "slurm"}, scheduler.tally)
+    yield from _component_samples({"component": "slurm"}, poller.tally)
 
 
-def _frame(frame: Frame) -> Iterator[Sample]:
+def _frame_samples(frame: Frame) -> Iterator[_Sample]:
     yield "entities", {}, frame.heard
-    yield "last_step_timestamp_seconds", {}, frame.time / 1000
+    yield "last_step_timestamp_seconds", {}, frame.time / SECOND_MS
     for plot in {(plot.group, *plot.sensors): plot for plot in frame.plots}.values():
         labels = {"group": plot.group, "sensors": ",".join(plot.sensors)}
         yield "outlying_score", labels, plot.outlying
-        for entity, influence in list(plot.influence.items())[:_TOP_ENTITIES]:
+        for entity, influence in list(plot.influence.items())[:_MAX_LABELLED_ENTITIES]:
             if influence < 0:
                 yield "outlying_influence", labels | {"entity": entity}, influence
-    shapes = frame.extras.get("scagnostics", {})
-    pairs = ((group, *row) for group, rows in shapes.items() for row in json.decode(json.encode(rows)))
-    for group, x, y, *values in islice(pairs, _MAX_PAIRS):
-        for measure, value in zip(MEASURES, values, strict=True):
-            yield "scagnostic", {"group": group, "x": x, "y": y, "measure": measure}, nan if value is None else value
-    for name, qcat in frame.extras.get("qcats", {}).items():
-        yield "qcat_contexts", {"qcat": name}, qcat["contexts"]
-        for context, own in ({one["context"]: one for one in qcat["busiest"]} | {"": qcat}).items():
-            yield "qcat_entropy", {"qcat": name, "context": context}, own["entropy"]
-            yield "qcat_uncertainty", {"qcat": name, "context": context}, own["uncertainty"]
-        for statistic, key in (("mean", "surprisal"), ("max", "max_surprisal")):
-            if qcat[key] is not None:
-                yield "qcat_surprisal", {"qcat": name, "statistic": statistic}, qcat[key]
+    yield from _scagnostic_samples(frame.extras.get("scagnostics", {}))
+    for name, figures in frame.extras.get("qcats", {}).items():
+        yield from _qcat_samples(name, figures)
     for sensor, bits in frame.entropy.items():
         yield "entropy_bits", {"sensor": sensor}, bits
     for group, sensors in frame.quantiles.items():
         for sensor, quantiles in sensors.items():
             yield "sensor_median", {"group": group, "sensor": sensor}, quantiles[2]
-    for entity, seconds in list(frame.summary()["skew"].items())[:_TOP_ENTITIES]:
+    for entity, seconds in list(frame.summary()["skew"].items())[:_MAX_LABELLED_ENTITIES]:
         yield "clock_skew_seconds", {"entity": entity}, seconds
 
 
+def _scagnostic_samples(rows_by_group: dict[str, object]) -> Iterator[_Sample]:
+    # A group's rows may be JSON text already, which encoding and decoding turns into lists.
+    pairs = ((group, *row) for group, rows in rows_by_group.items() for row in json.decode(json.encode(rows)))
+    for group, x, y, *values in islice(pairs, _MAX_SENSOR_PAIRS):
+        for measure, value in zip(MEASURES, values, strict=True):
+            yield "scagnostic", {"group": group, "x": x, "y": y, "measure": measure}, nan if value is None else value
+
+
+def _qcat_samples(name: str, figures: dict[str, Any]) -> Iterator[_Sample]:
+    yield "qcat_contexts", {"qcat": name}, figures["contexts"]
+    # The figures over all contexts have the empty label.
+    by_context = {entry["context"]: entry for entry in figures["busiest"]} | {"": figures}
+    for context, entry in by_context.items():
+        yield "qcat_entropy", {"qcat": name, "context": context}, entry["entropy"]
+        yield "qcat_uncertainty", {"qcat": name, "context": context}, entry["uncertainty"]
+    for statistic, key in (("mean", "surprisal"), ("max", "max_surprisal")):
+        if figures[key] is not None:
+            yield "qcat_surprisal", {"qcat": name, "statistic": statistic}, figures[key]
+
+
 def make_registry(daemon: Daemon, requests: Counters) -> CollectorRegistry:
+    """Return a registry with the daemon's metrics and the usual metrics of its process."""
     registry = CollectorRegistry()
-    registry.register(_Metrics(daemon, requests))
+    registry.register(_DaemonMetrics(daemon, requests))
     ProcessCollector(namespace="oddwatch", registry=registry)
     return registry

@@ -1,46 +1,48 @@
-"""What every request passes first: the path prefix, Host and Origin, tokens, and limits on its body."""
+"""Every request passes this middleware first, which checks its Host, its Origin, its token and the size of its body.
 
-import base64
-import hashlib
-import hmac
+The middleware also strips a proxy's path prefix, refuses requests until the daemon is ready, and adds security headers.
+"""
+
 import ipaddress
 import socket
-from typing import Protocol
+from typing import NamedTuple, Protocol
 from urllib.parse import urlsplit
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse
+from starlette.status import WS_1008_POLICY_VIOLATION
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
-from oddwatch.api.ingest.otlp_replies import OTLP_PATH, failure
+from oddwatch.api.ingest.otlp_replies import OTLP_PATH, otlp_failure
+from oddwatch.api.tokens import PROBE_PATHS, granted_scope, presented_token, required_scope, scope_of_secret
 from oddwatch.config import server
 from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.errors import quote
 
-COOKIE = "oddwatch"
-INGEST_ENDINGS = ("/ingest", "/write", "/notes", OTLP_PATH)
-_INFLUX = ("/write", "/api/v2/write", "/query")
-_PROBES = ("/-/ready", "/-/healthy", "/ping")
-_OPEN = {"/", "/docs", "/api/v1/session", *_PROBES}
-"""Besides /assets/: the pages' own code, the login and the probes. None of them tells anything of the data."""
-_SMALL_BODY = 256 << 10
-_HEADERS = {
+RETRY_SOON = {"retry-after": "1"}
+
+_MAX_SMALL_BODY_BYTES = 256 << 10
+"""This limit is for the routes that read their body whole. The routes that receive readings use `server.max_body`."""
+_SECURITY_HEADERS = {
     "content-security-policy": "default-src 'self'; img-src 'self' data:; object-src 'none'; base-uri 'none'; "
     "form-action 'self'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
 }
 
-RETRY = {"retry-after": "1"}
 
-Refusal = tuple[int, str, str]
-"""A status, a reason for the metrics, and a sentence."""
+class _Denial(NamedTuple):
+    status: int
+    reason: str
+    """The metrics count the request as dropped for this reason."""
+    detail: str
+    """The caller is sent this sentence."""
 
 
-class Guarded(Protocol):
-    """The daemon, or what stands in for it while it starts."""
+class ServerState(Protocol):
+    """The middleware reads this state from the daemon, or from the daemon's stand-in during start-up."""
 
     tokens: dict[server.Scope, str]
 
@@ -48,57 +50,18 @@ class Guarded(Protocol):
     def server(self) -> server.Server: ...
 
     @property
-    def unready(self) -> str | None: ...
+    def unready(self) -> str | None:
+        """Return why requests cannot be served yet, or None if they can."""
 
 
-def session_value(token: str) -> str:
-    """What the cookie holds. Cookies reach every port of a host, so it is not the token itself."""
-    return hmac.new(token.encode(), b"dashboard session", hashlib.sha256).hexdigest()
+class AccessMiddleware:
+    """`AccessMiddleware` passes a request on to the application, or refuses the request and counts the reason."""
 
-
-def scope_of(daemon: Guarded, secret: str, *, session: bool = False) -> server.Scope | None:
-    for scope, token in daemon.tokens.items():
-        if hmac.compare_digest((session_value(token) if session else token).encode(), secret.encode(errors="replace")):
-            return scope
-    return None
-
-
-def _presented(connection: HTTPConnection) -> str:
-    """A Bearer token, InfluxDB 2's `Token`, or the password of Basic or of `?u=&p=`, as InfluxDB 1's clients send."""
-    # Addresses end up in proxies' logs, so this way is open only to the clients that may know no other.
-    if connection.scope["path"] in _INFLUX and (password := connection.query_params.get("p")):
-        return password
-    scheme, _, secret = connection.headers.get("authorization", "").partition(" ")
-    if scheme.lower() != "basic":
-        return secret.strip()
-    try:
-        return base64.b64decode(secret).decode().partition(":")[2]
-    except ValueError:
-        return ""
-
-
-def granted(daemon: Guarded, connection: HTTPConnection) -> server.Scope | None:
-    if not daemon.tokens:
-        return "admin"
-    return scope_of(daemon, _presented(connection)) or scope_of(
-        daemon, connection.cookies.get(COOKIE, ""), session=True
-    )
-
-
-def needed(method: str, path: str) -> server.Scope | None:
-    if path in _OPEN or path.startswith("/assets/"):
-        return None
-    if path == "/query":
-        return "ingest"
-    if method in ("GET", "HEAD") or (method == "POST" and path.endswith("/preview")):
-        return "read"
-    return "ingest" if method == "POST" and path.endswith(INGEST_ENDINGS) else "admin"
-
-
-class Guard:
-    def __init__(self, app: ASGIApp, daemon: Guarded, tally: Counters) -> None:
-        self._app, self._daemon, self._tally = app, daemon, tally
-        self._machine = socket.gethostname().lower()
+    def __init__(self, app: ASGIApp, daemon: ServerState, requests: Counters) -> None:
+        self._app = app
+        self._daemon = daemon
+        self._requests = requests
+        self._hostname = socket.gethostname().lower()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         prefix = urlsplit(self._daemon.server.external_url or "").path
@@ -109,68 +72,73 @@ class Guard:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
-                for name, value in _HEADERS.items():
+                for name, value in _SECURITY_HEADERS.items():
                     headers.setdefault(name, value)
                 headers.setdefault("cache-control", "no-cache" if "last-modified" in headers else "no-store")
             await send(message)
 
         connection = HTTPConnection(scope)
-        self._tally.count(received=1)
-        refusal = self._foreign(connection) or self._unauthorised(connection) or self._untimely(connection)
-        if refusal is None:
-            self._tally.count(sent=1)
+        self._requests.count(received=1)
+        denial = self._check_site(connection) or self._check_request(connection)
+        if denial is None:
+            self._requests.count(sent=1)
             return await self._app(scope, receive, send_with_headers)
-        status, reason, detail = refusal
-        self._tally.drop(reason, detail if status != 503 else "")
+        self._requests.drop(denial.reason, denial.detail if denial.status != 503 else "")
         if scope["type"] == "websocket":
-            return await WebSocket(scope, receive, send).close(1008)
-        headers = {401: {"www-authenticate": "Bearer"}, 503: RETRY}.get(status)
-        if scope["path"].endswith(OTLP_PATH):
-            # Told to come back each second, an exporter would use up its few tries before the daemon has started.
-            headers = headers if status != 503 else None
-            return await failure(connection, status, detail, headers)(scope, receive, send_with_headers)
-        return await JSONResponse({"detail": detail}, status, headers)(scope, receive, send_with_headers)
+            return await WebSocket(scope, receive, send).close(WS_1008_POLICY_VIOLATION)
+        return await _denial_reply(connection, denial)(scope, receive, send_with_headers)
 
-    def _foreign(self, connection: HTTPConnection) -> Refusal | None:
-        """Another site's page must get nothing, also when it has pointed its own name at this address."""
+    def _check_site(self, connection: HTTPConnection) -> _Denial | None:
+        """Refuse a request from another site's page, even if that site has pointed its own name at this address."""
         settings = self._daemon.server
         sites = [urlsplit(site) for site in filter(None, [settings.external_url, *settings.allowed_origins])]
-        host, origin = connection.headers.get("host", "").lower(), connection.headers.get("origin")
+        host = connection.headers.get("host", "").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-        names = {"", "localhost", self._machine, server.split_address(settings.listen)[0].lower()}
+        names = {"", "localhost", self._hostname, server.split_address(settings.listen)[0].lower()}
         names |= {allowed.lower() for allowed in settings.allowed_hosts} | {site.hostname or "" for site in sites}
-        known = name in names or "*" in names or _is_address(name) or connection.scope["path"] in _PROBES
-        if not known and not scope_of(self._daemon, _presented(connection)):
-            return (403, "host", f"the host name {quote(name)} is not in server.allowed_hosts or server.external_url")
+        is_allowed = name in names or "*" in names or _is_ip_address(name) or connection.scope["path"] in PROBE_PATHS
+        if not is_allowed and not scope_of_secret(self._daemon.tokens, presented_token(connection)):
+            detail = f"the host name {quote(name)} is not in server.allowed_hosts or server.external_url"
+            return _Denial(403, "host", detail)
+        origin = connection.headers.get("origin")
         origins = {f"http://{host}", f"https://{host}", *(f"{site.scheme}://{site.netloc}".lower() for site in sites)}
         if origin is not None and origin.lower() not in origins:
-            return (
-                403,
-                "origin",
-                f"the origin {quote(origin)} is not in server.allowed_origins or server.external_url",
-            )
+            detail = f"the origin {quote(origin)} is not in server.allowed_origins or server.external_url"
+            return _Denial(403, "origin", detail)
         return None
 
-    def _unauthorised(self, connection: HTTPConnection) -> Refusal | None:
-        need = needed(connection.scope.get("method", "GET"), connection.scope["path"])
-        have = granted(self._daemon, connection)
-        if need is None or have in (need, "admin"):
-            return None
-        return 403 if have else 401, "token", f"this needs the {need} token"
-
-    def _untimely(self, connection: HTTPConnection) -> Refusal | None:
+    def _check_request(self, connection: HTTPConnection) -> _Denial | None:
+        """Refuse a request that lacks the right token, comes while the daemon is not ready, or has too large a body."""
         method, path = connection.scope.get("method", "GET"), connection.scope["path"]
-        need = needed(method, path)
-        if need and (why := self._daemon.unready):
-            return 503, "not_ready", why
-        if (need != "ingest" or path == "/query") and method in ("POST", "PUT", "DELETE"):
-            length = connection.headers.get("content-length", "0")
-            if "transfer-encoding" in connection.headers or not length.isdecimal() or int(length) > _SMALL_BODY:
-                return (413, "too_large", f"this route takes a body of stated length, up to {_SMALL_BODY:,} bytes")
+        required = required_scope(method, path)
+        if required:
+            granted = granted_scope(self._daemon.tokens, connection)
+            if granted not in (required, "admin"):
+                return _Denial(403 if granted else 401, "token", f"this needs the {required} token")
+            if why := self._daemon.unready:
+                return _Denial(503, "not_ready", why)
+        receives_readings = required == "ingest" and path != "/query"
+        if not receives_readings and method in ("POST", "PUT", "DELETE") and not _has_small_body(connection):
+            detail = f"this route takes a body of stated length, up to {_MAX_SMALL_BODY_BYTES:,} bytes"
+            return _Denial(413, "too_large", detail)
         return None
 
 
-def _is_address(name: str) -> bool:
+def _denial_reply(connection: HTTPConnection, denial: _Denial) -> ASGIApp:
+    headers = {401: {"www-authenticate": "Bearer"}, 503: RETRY_SOON}.get(denial.status)
+    if connection.scope["path"].endswith(OTLP_PATH):
+        # An exporter that is told to retry each second would use up its few tries before the daemon has started.
+        return otlp_failure(connection, denial.status, denial.detail, headers if denial.status != 503 else None)
+    return JSONResponse({"detail": denial.detail}, denial.status, headers)
+
+
+def _has_small_body(connection: HTTPConnection) -> bool:
+    """Return whether a request states the length of its body, and that length is within the limit."""
+    length = connection.headers.get("content-length", "0")
+    return "transfer-encoding" not in connection.headers and length.isdecimal() and int(length) <= _MAX_SMALL_BODY_BYTES
+
+
+def _is_ip_address(name: str) -> bool:
     try:
         ipaddress.ip_address(name)
     except ValueError:

@@ -1,48 +1,68 @@
-"""Whether one node is healthy now, for prologs and scripts."""
+"""This module has the route that tells a Slurm prolog or a script whether one node is healthy now."""
 
-from typing import Annotated, Literal
+from typing import Annotated, NamedTuple, get_args
 
 import numpy as np
-from fastapi import APIRouter, Query
+from fastapi import Query
 
 from oddwatch.alerts.new_findings import findings_of
-from oddwatch.api.parameters import Json, TheDaemon
+from oddwatch.api.parameters import DaemonDep
+from oddwatch.api.replies import Json, make_router
+from oddwatch.api.schemas.alerts import HealthState, NodeHealthJson
 from oddwatch.fleet.nodes.hostnames import candidates_for, closest
+from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import RANK
 from oddwatch.runtime.daemon import STUCK_SECONDS, Daemon
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.times import format_time
 
-router = APIRouter(prefix="/api/v1", tags=["alerts"])
+router = make_router("alerts", "/api/v1")
 
-Health = Literal["healthy", "unknown", "ill"]
+_BEST_TO_WORST = get_args(HealthState)
+
+
+class _Assessment(NamedTuple):
+    state: HealthState
+    summary: str
 
 
 @router.get("/health")
-def node_health(daemon: TheDaemon, node: Annotated[str, Query(min_length=1, max_length=200)]) -> Json:
-    """`state` is ill under a warning or critical alert, silenced or not; unknown if nothing fresh is known."""
+def node_health(daemon: DaemonDep, node: Annotated[str, Query(min_length=1, max_length=200)]) -> Json[NodeHealthJson]:
+    """Say whether a node is healthy, ill or unknown now.
+
+    If several fleet streams know the node, the worst answer is given.
+    """
     fleets = [worker for worker in daemon.workers.values() if worker.stream.kind == "fleet"]
-    found = [verdict for worker in fleets if (verdict := _judge(daemon, worker, node))]
-    unseen: tuple[Health, str] = "unknown", "no stream has heard of it"
-    state, summary = max(found, key=lambda one: ("healthy", "unknown", "ill").index(one[0]), default=unseen)
+    state, summary = max(
+        filter(None, (_assess(daemon, worker, node) for worker in fleets)),
+        key=lambda assessment: _BEST_TO_WORST.index(assessment.state),
+        default=_Assessment("unknown", "no stream has heard of it"),
+    )
     return Json({"node": node, "state": state, "summary": summary})
 
 
-def _judge(daemon: Daemon, worker: StreamWorker, node: str) -> tuple[Health, str] | None:
-    stream, frame = worker.stream.name, latest.frame if (latest := worker.latest) else None
-    pages = [alert.event for alert in daemon.hub.alerts(stream) if alert.event.severity != "info"]
-    known = frame.entities if frame else [entity for event in pages for entity in event.entities]
-    if (name := node if node in known else closest(node, candidates_for(node, known))) is None:
+def _assess(daemon: Daemon, worker: StreamWorker, node: str) -> _Assessment | None:
+    """Return what one stream knows of a node's health, or None if the stream knows the node by no form of its name."""
+    stream = worker.stream.name
+    frame = latest.frame if (latest := worker.latest) else None
+    paging = [alert.event for alert in daemon.hub.alerts(stream) if alert.event.severity != "info"]
+    entities = frame.entities if frame else [entity for event in paging for entity in event.entities]
+    name = node if node in entities else closest(node, candidates_for(node, entities))
+    if name is None:
         return None
-    if own := [event for event in pages if name in event.entities]:
-        event = max(own, key=lambda event: RANK[event.severity])
-        finding = next(finding for finding in findings_of(event) if finding.entity == name)
-        told = f"as of {format_time(finding.time)}, {finding.summary.removeprefix(f'{name}: ')}"
-        return "ill", f"{event.severity} since {event.started or event.since}, alert {event.id}: {told}"
+    if events := [event for event in paging if name in event.entities]:
+        return _Assessment("ill", _describe_fault(name, max(events, key=lambda event: RANK[event.severity])))
     if frame is None or worker.stalled or stream in daemon.stuck(STUCK_SECONDS) or "engine" in worker.failing:
-        return "unknown", f"the stream {stream} is not being scored"
-    missed = any(one["kind"] == "silent" and name in one["entities"] for one in worker.pending)
-    missed |= any(event.kind in ("silent", "sensor_fault") and not event.entities for event in pages)
-    if missed and np.isnan(frame.values[frame.entities.index(name)]).all():
-        return "unknown", "it has no reading in the latest step"
-    return "healthy", f"no alert as of {format_time(frame.time)}"
+        return _Assessment("unknown", f"the stream {stream} is not being scored")
+    silence_pending = any(finding["kind"] == "silent" and name in finding["entities"] for finding in worker.pending)
+    outage_firing = any(event.kind in ("silent", "sensor_fault") and not event.entities for event in paging)
+    if (silence_pending or outage_firing) and np.isnan(frame.values[frame.entities.index(name)]).all():
+        return _Assessment("unknown", "it has no reading in the latest step")
+    return _Assessment("healthy", f"no alert as of {format_time(frame.time)}")
+
+
+def _describe_fault(node: str, event: AlertEvent) -> str:
+    """Return a sentence that names an alert and quotes its first finding on the node."""
+    finding = next(finding for finding in findings_of(event) if finding.entity == node)
+    detail = f"as of {format_time(finding.time)}, {finding.summary.removeprefix(f'{node}: ')}"
+    return f"{event.severity} since {event.started or event.since}, alert {event.id}: {detail}"

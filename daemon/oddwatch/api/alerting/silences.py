@@ -1,145 +1,85 @@
-"""Silences: made, tried out, listed and ended."""
+"""These routes create, preview, list and end silences, which stop the notifications of matching findings for a time."""
 
-from collections import defaultdict
-from typing import Any, get_args
+from fastapi import HTTPException, Response
+from pydantic import Field
 
-from fastapi import APIRouter, HTTPException, Response
-from pydantic import BaseModel, Field
-
-from oddwatch.alerts.silences import MAX_VALUE, Matcher, Silence, SilenceIndex, node_list
-from oddwatch.api.alerting.alerts import Author, Comment, Remark, firing_alert
-from oddwatch.api.parameters import Json, TheDaemon, moment
-from oddwatch.model.finding import RANK, Kind, RuleName, Severity
-from oddwatch.model.phrases import listed
+from oddwatch.alerts.silences import MAX_VALUE, Matcher, Silence, node_list
+from oddwatch.api.alerting.alerts import find_firing_alert
+from oddwatch.api.alerting.remarks import AuthorParam, CommentParam, Remark
+from oddwatch.api.alerting.silence_coverage import describe_silences
+from oddwatch.api.parameters import DaemonDep, time_or
+from oddwatch.api.replies import Json, make_router
+from oddwatch.api.schemas.silences import SilenceJson, SilencePreviewJson
 from oddwatch.runtime.daemon import Daemon
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.settings import Duration
-from oddwatch_collectors.times import LATEST, format_time, now_ms
+from oddwatch_collectors.times import LATEST, SECOND_MS, format_time, now_ms
 
-router = APIRouter(prefix="/api/v1", tags=["alerts"])
+router = make_router("alerts", "/api/v1")
 
-_EXAMPLES, _MOST_NAMED = 8, 1000
+_EXAMPLE_NODES = 8
+_MAX_NAMED_NODES = 1000
+"""An alert with more nodes than this is silenced by its id, and not by a list of its nodes."""
 
 
-class Period(Remark):
-    starts_at: str | None = Field(None, max_length=64, description="By default, now.")
+class SilencePeriod(Remark):
+    """A silence's period has a start, and either an end or a duration."""
+
+    starts_at: str | None = Field(None, max_length=64, description="By default, the silence starts now.")
     ends_at: str | None = Field(None, max_length=64)
-    duration: Duration | None = Field(None, description="Seconds, or text like `2h`, in place of `ends_at`.")
+    duration: Duration | None = Field(None, description="Give seconds, or text such as `2h`, in place of `ends_at`.")
 
-    def times(self) -> tuple[int, int]:
+    def start_and_end(self) -> tuple[int, int]:
+        """Return the start and the end in milliseconds since the epoch. Raises InputError if they make no period."""
         if (self.ends_at is None) == (self.duration is None):
             raise InputError("give either ends_at or duration")
-        start = moment(self.starts_at, now_ms())
-        end = moment(self.ends_at, min(start + round((self.duration or 0) * 1000), LATEST))
+        start = time_or(self.starts_at, now_ms())
+        end = time_or(self.ends_at, min(start + round((self.duration or 0) * SECOND_MS), LATEST))
         if end <= max(start, now_ms()):
             raise InputError("a silence must end in the future, and after it starts")
         return start, end
 
 
-class NewSilence(Period):
+class NewSilence(SilencePeriod):
+    """A new silence mutes the findings that all its matchers match."""
+
     matchers: list[Matcher] = Field(min_length=1, max_length=16)
 
-    def checked(self) -> list[Matcher]:
+    def valid_matchers(self) -> list[Matcher]:
+        """Return the matchers. Raises InputError if an `entity` matcher is not a valid list of nodes."""
         try:
             for matcher in self.matchers:
                 if matcher.name == "entity" and matcher.node_set is None:
-                    NodeSet(matcher.value)
+                    NodeSet(matcher.value)  # Parsing the list again raises the error that says what is wrong.
         except ValueError as error:
             raise InputError(str(error)) from None
         return self.matchers
 
 
-class CoveredAlert(BaseModel):
-    id: str
-    stream: str
-    summary: str
-    severity: Severity
-    whole: bool = Field(
-        description="False if the alert has other findings or nodes, which this silence leaves to page."
-    )
-
-
-class ListedSilence(Silence):
-    alerts: list[CoveredAlert] = Field(description="The firing alerts of which it mutes a finding, or will.")
-    warnings: list[str] = Field(description="A sentence for each matcher that names something unknown.")
-
-
-def _covered(daemon: Daemon, silences: list[Silence]) -> dict[str, list[CoveredAlert]]:
-    """Return the firing alerts that each silence matches, by the silence's id."""
-    index, covered = SilenceIndex(silences), defaultdict(list)
-    for alert in daemon.hub.alerts():
-        event, muted = alert.event, defaultdict[str, dict[str, int]](dict)
-        for finding in (findings := alert.shown):
-            for silence in index.candidates(finding):
-                if nodes := silence.muted_nodes(event, finding):
-                    muted[silence.id][finding.id] = len(nodes)
-        paging = [finding for finding in findings if finding.severity != "info"] or findings
-        about = {name: getattr(event, name) for name in ("id", "stream", "summary", "severity")}
-        for name, counts in muted.items():
-            whole = all(counts.get(finding.id) == len(finding.places) for finding in paging)
-            covered[name].append(CoveredAlert(**about, whole=whole))
-    return covered
-
-
-def _known_names(daemon: Daemon) -> dict[str, set[str]]:
-    """Return the values that each matcher can have. Those of a fleet are known once it has had a step."""
-    known = {
-        "stream": set(daemon.workers),
-        "kind": {*get_args(Kind)},
-        "rule": {*get_args(RuleName)},
-        "severity": {*RANK},
-    }
-    if frames := [worker.latest.frame for worker in daemon.workers.values() if worker.latest]:
-        known["entity"] = {entity for frame in frames for entity in frame.entities}
-        known["entity"] |= {entity for alert in daemon.hub.alerts() for entity in alert.event.entities}
-        known["sensor"] = {sensor.name for frame in frames for sensor in frame.sensors}
-        for label in ("rack", "group"):
-            known[label] = {labels.get(label, "") for frame in frames for labels in frame.labels}
-    return known
-
-
-def _warnings(silence: Silence, known: dict[str, set[str]]) -> list[str]:
-    warnings = []
-    for matcher in (matcher for matcher in silence.matchers if matcher.name in known):
-        nodes, values = matcher.node_set, known[matcher.name]
-        if matcher.value in values:
-            continue
-        if nodes is not None and not nodes.patterns:
-            unknown = sorted(nodes.names - values)
-        else:
-            unknown = [] if any(map(matcher.stands_for, values)) else [matcher.value]
-        if unknown:
-            what = "node" if matcher.name == "entity" else matcher.name
-            warnings.append(f"No known {what} matches {listed(map(quote, unknown))}.")
-    return warnings
-
-
-def _listed(daemon: Daemon, silences: list[Silence]) -> list[ListedSilence]:
-    covered, known = _covered(daemon, silences), _known_names(daemon)
-    own: list[dict[str, Any]] = [{name: getattr(one, name) for name in Silence.model_fields} for one in silences]
-    return [
-        ListedSilence(**fields, alerts=covered.get(one.id, []), warnings=_warnings(one, known))
-        for one, fields in zip(silences, own, strict=True)
-    ]
+def _create(daemon: Daemon, matchers: list[Matcher], period: SilencePeriod) -> Json[SilenceJson]:
+    silence = daemon.hub.add_silence(matchers, *period.start_and_end(), period.created_by, period.comment)
+    return Json(describe_silences(daemon, [silence])[0], 201)
 
 
 @router.get("/silences")
-def silences(daemon: TheDaemon) -> list[ListedSilence]:
-    """Those in force or still to start."""
-    return _listed(daemon, daemon.hub.silences())
+def list_silences(daemon: DaemonDep) -> Json[list[SilenceJson]]:
+    """List the silences that are in force or have yet to start."""
+    return Json(describe_silences(daemon, daemon.hub.silences()))
 
 
 @router.post("/silences", status_code=201)
-def add_silence(daemon: TheDaemon, new: NewSilence) -> ListedSilence:
-    return _listed(daemon, [daemon.hub.add_silence(new.checked(), *new.times(), new.created_by, new.comment)])[0]
+def add_silence(daemon: DaemonDep, new: NewSilence) -> Json[SilenceJson]:
+    """Create a silence."""
+    return _create(daemon, new.valid_matchers(), new)
 
 
 @router.post("/silences/preview")
-def preview_silence(daemon: TheDaemon, new: NewSilence) -> Json:
-    """What such a silence would cover: the known nodes, and the alerts that are firing now."""
+def preview_silence(daemon: DaemonDep, new: NewSilence) -> Json[SilencePreviewJson]:
+    """Return the known nodes and the firing alerts that a silence would cover, without creating the silence."""
     now = format_time(now_ms())
-    (silence,) = _listed(daemon, [Silence(id="", matchers=new.checked(), starts_at=now, ends_at=now)])
+    silence = Silence(id="", matchers=new.valid_matchers(), starts_at=now, ends_at=now)
+    (described,) = describe_silences(daemon, [silence])
     nodes = [
         node
         for name, worker in daemon.workers.items()
@@ -149,34 +89,39 @@ def preview_silence(daemon: TheDaemon, new: NewSilence) -> Json:
     ]
     return Json(
         {
-            "covers": silence.covers,
+            "covers": described["covers"],
             "nodes": len(nodes),
-            "examples": nodes[:_EXAMPLES],
-            "alerts": sum(alert.whole for alert in silence.alerts),
-            "covered": [alert.model_dump() for alert in silence.alerts],
-            "warnings": silence.warnings,
+            "examples": nodes[:_EXAMPLE_NODES],
+            "alerts": sum(alert["whole"] for alert in described["alerts"]),
+            "covered": described["alerts"],
+            "warnings": described["warnings"],
         }
     )
 
 
 @router.post("/alerts/{alert_id}/silence", status_code=201)
-def silence_alert(daemon: TheDaemon, alert_id: str, period: Period) -> ListedSilence:
-    """One silence for the alert's nodes, so that it is sent again if it spreads.
+def silence_alert(daemon: DaemonDep, alert_id: str, period: SilencePeriod) -> Json[SilenceJson]:
+    """Create one silence for the nodes of an alert, so that the alert is sent again if it spreads to other nodes.
 
-    For an outage or a shift, the silence mutes that alert alone, and no other on its nodes.
+    For an outage or a fleet shift, the silence mutes that alert alone, and no other alert on its nodes.
     """
-    event = firing_alert(daemon, alert_id).event
-    nodes, matchers = event.entities or event.nodes, [Matcher(name="stream", value=event.stream)]
+    event = find_firing_alert(daemon, alert_id).event
+    matchers = [Matcher(name="stream", value=event.stream)]
+    nodes = event.entities or event.nodes
     value = node_list(nodes)
-    if named := 0 < len(value) <= MAX_VALUE and len(nodes) <= _MOST_NAMED:
+    names_nodes = 0 < len(value) <= MAX_VALUE and len(nodes) <= _MAX_NAMED_NODES
+    if names_nodes:
         matchers.append(Matcher(name="entity", value=value))
-    if not (named and event.entities):
+    if not (names_nodes and event.entities):
         matchers.append(Matcher(name="id", value=event.id))
-    return _listed(daemon, [daemon.hub.add_silence(matchers, *period.times(), period.created_by, period.comment)])[0]
+    return _create(daemon, matchers, period)
 
 
 @router.delete("/silences/{silence_id}", status_code=204)
-def remove_silence(daemon: TheDaemon, silence_id: str, created_by: Author = "", comment: Comment = "") -> Response:
+def remove_silence(
+    daemon: DaemonDep, silence_id: str, created_by: AuthorParam = "", comment: CommentParam = ""
+) -> Response:
+    """End a silence now, or cancel a silence that has yet to start."""
     if not daemon.hub.remove_silence(silence_id, created_by, comment):
         raise HTTPException(404, f"no silence has the id {quote(silence_id)}")
     return Response(status_code=204)

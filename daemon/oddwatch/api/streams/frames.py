@@ -1,70 +1,81 @@
-"""The state and history of streams."""
+"""These routes serve a stream's stored steps: a whole frame, the steps' times and summaries, and an entity's series."""
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import HTTPException, Query, Response
 
-from oddwatch.api.parameters import Json, Moment, TheDaemon, TheSpan, Worker, moment
-from oddwatch.api.streams import history
+from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, TimeParam, TimeRangeDep, WorkerDep, time_or
+from oddwatch.api.replies import Bodies, Json, make_router, untyped_json
+from oddwatch.api.schemas.frames import FrameJson, StepSummaryJson
+from oddwatch.api.schemas.history import SeriesPointJson
 from oddwatch.model.frame import Frame
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.stream.encoded_frame import EncodedFrame
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.times import EARLIEST, LATEST
 
-router = APIRouter(prefix="/api/v1/streams", tags=["streams"])
-router.include_router(history.router)
+router = make_router("streams", STREAM_PREFIX)
 
-Name = Annotated[str, Query(min_length=1, max_length=200)]
+_MAX_LISTED_STEPS = 50_000
+_BINARY = "application/octet-stream"
 
 
 def frame_at(daemon: Daemon, worker: StreamWorker, time: str | None) -> Frame:
-    at, latest = moment(time, LATEST), worker.latest
-    frame = latest.frame if latest and latest.frame.time <= at else daemon.store.history.frame(worker.stream.name, at)
-    if frame is None:
+    """Return the stream's last frame at or before a time, or its latest frame. Answer 404 if there is none."""
+    time_ms = time_or(time, LATEST)
+    latest = worker.latest
+    if latest and latest.frame.time <= time_ms:
+        return latest.frame
+    if (frame := daemon.store.history.frame(worker.stream.name, time_ms)) is None:
         raise HTTPException(404, "no step is stored at or before that time" if latest else "no step has closed yet")
     return frame
 
 
-@router.get("")
-async def streams(daemon: TheDaemon) -> Json:
-    """Every stream's state, with the counts of its collectors."""
-    return Json(list(map(daemon.status, daemon.workers)))
+@router.get("/frame", responses={200: {"content": {_BINARY: {}}}})
+def get_frame(
+    daemon: DaemonDep, worker: WorkerDep, time: TimeParam = None, format: Literal["json", "binary"] = "json"
+) -> Annotated[Response, Bodies(success=FrameJson)]:
+    """Return the last frame at or before a time, with every entity's readings, expectations and z-scores.
+
+    The frame is encoded as the websocket sends it. The schema BinaryFrameHead describes the binary format.
+    """
+    binary = format == "binary"
+    encoded = EncodedFrame(worker.stream.name, frame_at(daemon, worker, time)).encode(binary=binary)
+    return Response(encoded, media_type=_BINARY if binary else "application/json")
 
 
-@router.get("/{name}")
-async def stream(daemon: TheDaemon, worker: Worker) -> Json:
-    return Json(daemon.status(worker.stream.name))
+@router.get("/times")
+def step_times(daemon: DaemonDep, worker: WorkerDep, start: TimeParam = None, end: TimeParam = None) -> Json[list[int]]:
+    """List the times of the latest 50,000 stored steps, in milliseconds since the epoch."""
+    start_ms, end_ms = time_or(start, EARLIEST), time_or(end, LATEST)
+    return Json(daemon.store.history.times(worker.stream.name, start_ms, end_ms, _MAX_LISTED_STEPS))
 
 
-@router.get("/{name}/frame")
-def frame(
-    daemon: TheDaemon, worker: Worker, time: Moment = None, format: Literal["json", "binary"] = "json"
-) -> Response:
-    """The last frame at or before a time, as the websocket sends it."""
-    encoded = EncodedFrame(worker.stream.name, frame_at(daemon, worker, time)).encode(binary=format == "binary")
-    return Response(encoded, media_type="application/octet-stream" if format == "binary" else "application/json")
+@router.get("/steps")
+def step_summaries(
+    daemon: DaemonDep, worker: WorkerDep, period: TimeRangeDep, brief: bool = False
+) -> Json[list[StepSummaryJson]]:
+    """List each step's plots, entropy, quantiles and scagnostics, oldest first.
+
+    `brief` leaves out the long parts.
+    """
+    summaries = daemon.store.history.summaries(worker.stream.name, period.start, period.end, period.limit)
+    if brief:
+        for summary in summaries:
+            summary["scagnostics"] = summary["surprising"] = None
+            for plot in summary["plots"]:
+                plot.pop("influence", None)
+            for qcat in summary.get("qcats", {}).values():
+                qcat.pop("busiest", None)
+    return untyped_json(summaries)
 
 
-@router.get("/{name}/times")
-def times(daemon: TheDaemon, worker: Worker, start: Moment = None, end: Moment = None) -> Json:
-    """The times of the latest 50,000 stored steps, in milliseconds since the epoch."""
-    return Json(daemon.store.history.times(worker.stream.name, moment(start, EARLIEST), moment(end, LATEST), 50_000))
-
-
-@router.get("/{name}/steps")
-def steps(daemon: TheDaemon, worker: Worker, span: TheSpan, brief: bool = False) -> Json:
-    """Each step's plots, entropy, quantiles and scagnostics, oldest first. `brief` leaves the long parts out."""
-    summaries = daemon.store.history.summaries(worker.stream.name, span.start, span.end, span.limit)
-    for summary in summaries if brief else ():
-        summary["scagnostics"] = summary["surprising"] = None
-        for part in (*summary["plots"], *summary.get("qcats", {}).values()):
-            part.pop("influence", None)
-            part.pop("busiest", None)
-    return Json(summaries)
-
-
-@router.get("/{name}/series")
-def series(daemon: TheDaemon, worker: Worker, entity: Name, span: TheSpan) -> Json:
-    """One entity's readings, z-scores and expected values, with its peers' 5, 25, 50, 75 and 95% quantiles."""
-    return Json(daemon.store.history.series(worker.stream.name, entity, span.start, span.end, span.limit))
+@router.get("/series")
+def entity_series(
+    daemon: DaemonDep,
+    worker: WorkerDep,
+    entity: Annotated[str, Query(min_length=1, max_length=200)],
+    period: TimeRangeDep,
+) -> Json[list[SeriesPointJson]]:
+    """List one entity's readings, z-scores and expectations step by step, with the quantiles of its peers."""
+    return untyped_json(daemon.store.history.series(worker.stream.name, entity, period.start, period.end, period.limit))

@@ -1,29 +1,40 @@
-"""The websocket: a snapshot, then frames and alerts as they happen."""
+"""This module has a stream's websocket, which sends a snapshot and then each frame and alert event as it happens.
+
+`api/schemas/websocket.py` declares the messages.
+"""
 
 import asyncio
 from contextlib import suppress
 
 import msgspec
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
+from starlette.status import WS_1008_POLICY_VIOLATION, WS_1013_TRY_AGAIN_LATER
 
-from oddwatch.api.middleware import granted
-from oddwatch.api.parameters import TheDaemon
+from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep
+from oddwatch.api.tokens import granted_scope
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.stream.broadcast import Subscription
 from oddwatch.runtime.stream.encoded_frame import EncodedFrame
 
+PATH = f"{STREAM_PREFIX}/live"
+
 router = APIRouter()
 
 
-@router.websocket("/api/v1/streams/{name}/live")
-async def live(socket: WebSocket, daemon: TheDaemon, name: str, format: str = "json") -> None:
+@router.websocket(PATH)
+async def live(socket: WebSocket, daemon: DaemonDep, name: str, format: str = "json") -> None:
+    """Send a snapshot of the stream, and then its frames, alert events and changes of an alert's status.
+
+    With `format=binary`, frames come as binary messages. A client that falls behind skips frames.
+    """
     if name not in daemon.workers or format not in ("json", "binary"):
-        return await socket.close(1008)
+        return await socket.close(WS_1008_POLICY_VIOLATION)
     await socket.accept()
-    if sum(len(feed.subscriptions) for feed in daemon.feeds.values()) >= daemon.config.server.max_clients:
-        return await socket.close(1013, "too many clients; see server.max_clients")
+    clients = sum(len(broadcaster.subscriptions) for broadcaster in daemon.feeds.values())
+    if clients >= daemon.config.server.max_clients:
+        return await socket.close(WS_1013_TRY_AGAIN_LATER, "too many clients; see server.max_clients")
     with daemon.feeds[name].subscribe() as subscription:
-        sending = asyncio.create_task(_send(socket, daemon, name, subscription, binary=format == "binary"))
+        sending = asyncio.create_task(_send_messages(socket, daemon, name, subscription, binary=format == "binary"))
         try:
             while (await socket.receive())["type"] != "websocket.disconnect":
                 pass
@@ -32,34 +43,46 @@ async def live(socket: WebSocket, daemon: TheDaemon, name: str, format: str = "j
     return None
 
 
-async def _send(socket: WebSocket, daemon: Daemon, name: str, subscription: Subscription, *, binary: bool) -> None:
-    async def send_frame(frame: EncodedFrame) -> None:
-        encoded = await asyncio.to_thread(frame.encode, binary=binary)
-        await (socket.send_bytes(encoded) if binary else socket.send_text(encoded.decode()))
-
-    tokens = daemon.tokens
+async def _send_messages(
+    socket: WebSocket, daemon: Daemon, name: str, subscription: Subscription, *, binary: bool
+) -> None:
+    """Send a subscription's messages until the client leaves, or a reload removes its stream or revokes its token."""
+    first_tokens = daemon.tokens
     with suppress(WebSocketDisconnect, RuntimeError):
         while True:
             message = await subscription.next()
-            if name not in daemon.workers or (
-                tokens is not daemon.tokens and granted(daemon, socket) not in ("read", "admin")
-            ):
-                return await socket.close(1008, "the configuration has changed")
-            if isinstance(message, EncodedFrame):
-                await send_frame(message)
-            elif message is not None:
-                await socket.send_text(message)
+            was_reloaded = daemon.tokens is not first_tokens
+            is_revoked = was_reloaded and granted_scope(daemon.tokens, socket) not in ("read", "admin")
+            if name not in daemon.workers or is_revoked:
+                return await socket.close(WS_1008_POLICY_VIOLATION, "the configuration has changed")
+            if message is None:
+                await _send_snapshot(socket, daemon, name, binary=binary)
+            elif isinstance(message, EncodedFrame):
+                await _send_frame(socket, message, binary=binary)
             else:
-                latest = daemon.feeds[name].latest
-                snapshot: dict[str, object] = {
-                    "type": "snapshot",
-                    "stream": daemon.status(name),
-                    "alerts": [alert.record() for alert in daemon.hub.alerts(name)],
-                    "frame": None,
-                }
-                if latest and not binary:
-                    snapshot["frame"] = msgspec.Raw(await asyncio.to_thread(latest.encode, binary=False))
-                await socket.send_text(msgspec.json.encode(snapshot).decode())
-                if latest and binary:
-                    await send_frame(latest)
+                await socket.send_text(message)
     return None
+
+
+async def _send_snapshot(socket: WebSocket, daemon: Daemon, name: str, *, binary: bool) -> None:
+    """Send the stream's status, its firing alerts and its latest frame. A binary frame is a message of its own."""
+    latest = daemon.feeds[name].latest
+    snapshot: dict[str, object] = {
+        "type": "snapshot",
+        "stream": daemon.status(name),
+        "alerts": [alert.record() for alert in daemon.hub.alerts(name)],
+        "frame": None,
+    }
+    if latest and not binary:
+        snapshot["frame"] = msgspec.Raw(await asyncio.to_thread(latest.encode, binary=False))
+    await socket.send_text(msgspec.json.encode(snapshot).decode())
+    if latest and binary:
+        await _send_frame(socket, latest, binary=True)
+
+
+async def _send_frame(socket: WebSocket, frame: EncodedFrame, *, binary: bool) -> None:
+    encoded = await asyncio.to_thread(frame.encode, binary=binary)
+    if binary:
+        await socket.send_bytes(encoded)
+    else:
+        await socket.send_text(encoded.decode())

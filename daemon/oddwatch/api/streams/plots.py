@@ -1,12 +1,14 @@
-"""Outliagnostics and baselines, worked out on request from stored frames."""
+"""These routes compute the outliagnostics of any scatterplot, and each entity's baseline, from stored frames."""
 
 from functools import lru_cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import HTTPException, Query
 
-from oddwatch.api.parameters import Json, Moment, TheDaemon, Worker
+from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeParam, WorkerDep
+from oddwatch.api.replies import Json, make_router, untyped_json
+from oddwatch.api.schemas.plots import BaselineJson, PlotJson, ThumbnailJson
 from oddwatch.api.streams.frames import frame_at
 from oddwatch.model.frame import Frame
 from oddwatch.model.name_index import NameIndex
@@ -20,36 +22,56 @@ from oddwatch_scoring.outlying import tree_without
 from oddwatch_scoring.robust import resolution
 from oddwatch_scoring.tree import scale_to_unit
 
-router = APIRouter(prefix="/api/v1/streams/{name}", tags=["plots"])
+router = make_router("plots", STREAM_PREFIX)
 
-Sensors = Annotated[list[str], Query(alias="sensor", min_length=1, max_length=32)]
-Name = Annotated[str | None, Query(max_length=200)]
-_MAX_CELLS = 10_000_000
-"""Stored values that one request may read. A large fleet gets fewer steps."""
+_SensorsParam = Annotated[list[str], Query(alias="sensor", min_length=1, max_length=32)]
+
+_FLOAT32_DIGITS = 7
+"""A frame stores float32, so rounding to this many significant digits recovers the readings that were scored."""
+_EUCLIDEAN_NORM = 2.0
+
+# These limits are judgements, which trade detail for the time and the size of a reply.
+_MAX_READ_VALUES = 10_000_000
+"""One request reads about this many stored values at most, so a large fleet gets fewer steps."""
+_THUMBNAIL_SENSORS = 8
+_BASELINE_STEPS = 48
+_BASELINE_DIGITS = 5
+_RESOLUTION_SAMPLE_ROWS = 2000
 
 
 def _points(frame: Frame, sensors: tuple[str, ...], group: str | None) -> tuple[Ints, Floats]:
-    """The group's rows, and their readings as the engine had them; NaN for a sensor that the frame lacks."""
+    """Return the rows of a peer group, or all rows, and their readings. A sensor that the frame lacks reads NaN."""
     rows = np.array([row for row, labels in enumerate(frame.labels) if group in (None, labels["group"])], np.int64)
     columns = NameIndex([sensor.name for sensor in frame.sensors]).positions(list(sensors))
-    return rows, significant(regrid(frame.values, np.nan, rows, columns), 7)
+    return rows, significant(regrid(frame.values, np.nan, rows, columns), _FLOAT32_DIGITS)
+
+
+def _norm_for(sensor_count: int, configured_norm: float) -> float:
+    """Return the exponent of a plot's distance. The stream's setting applies only to more than two sensors."""
+    return configured_norm if sensor_count > 2 else _EUCLIDEAN_NORM
 
 
 def _step_times(history: History, stream: str, last: Frame, limit: int) -> list[int]:
-    return history.times(stream, EARLIEST, last.time, min(limit, max(2, _MAX_CELLS // last.values.size)))
+    """Return the times of up to `limit` steps that end with the frame `last`, or of fewer steps for a large fleet."""
+    return history.times(stream, EARLIEST, last.time, min(limit, max(2, _MAX_READ_VALUES // last.values.size)))
 
 
 @router.get("/plot")
 def plot(
-    daemon: TheDaemon, worker: Worker, sensors: Sensors, time: Moment = None, group: Name = None, without: Name = None
-) -> Json:
-    """One step's bins and tree, and the tree without one entity. Edges are pairs of bins."""
+    daemon: DaemonDep,
+    worker: WorkerDep,
+    sensors: _SensorsParam,
+    time: TimeParam = None,
+    group: FilterParam = None,
+    without: Annotated[str | None, Query(max_length=200, description="Also give the tree without this entity.")] = None,
+) -> Json[PlotJson]:
+    """Return one step's scatterplot of any sensors, with its bins, its spanning tree and each entity's influence."""
     frame = frame_at(daemon, worker, time)
     if unknown := set(sensors) - {sensor.name for sensor in frame.sensors}:
         raise HTTPException(404, f"this step has no sensor {quote(min(unknown))}")
     rows, points = _points(frame, tuple(sensors), group)
     names = [frame.entities[row] for row in rows]
-    norm = worker.stream.norm if len(sensors) > 2 else 2.0
+    norm = _norm_for(len(sensors), worker.stream.norm)
     result = outliagnostics(points, worker.stream.fence, norm=norm)
     reply = {"time": format_time(frame.time), "names": names, "outlying": result.score, "bound": result.bound}
     reply |= {key: getattr(result, key).tolist() for key in ("influence", "bins", "leaders", "edges", "lengths")}
@@ -58,32 +80,36 @@ def plot(
         edges, lengths = tree_without(points, result, row, norm=norm)
         outlying = result.score + float(result.influence[row])
         reply["without"] = {"edges": edges.tolist(), "lengths": lengths.tolist(), "outlying": outlying}
-    return Json(reply | {"points": points.tolist()})
+    return untyped_json(reply | {"points": points.tolist()})
 
 
 @lru_cache(maxsize=1024)
 def _thumbnail(
     history: History, stream: str, time: int, sensors: tuple[str, ...], group: str | None, fence: float, norm: float
-) -> dict[str, Any]:
+) -> ThumbnailJson:
+    """Return the small form of one step's plot. The plot is empty if the step has been deleted meanwhile."""
     frame = history.frame(stream, time)
     rows, points = _points(frame, sensors, group) if frame else (np.empty(0, np.int64), np.empty((0, 1)))
-    result = outliagnostics(points, fence, norm=norm if len(sensors) > 2 else 2.0)
-    scaled = np.rint(100 * scale_to_unit(np.ascontiguousarray(points[result.leaders][:, :8]))).astype(int)
-    found = np.flatnonzero(result.influence).tolist()
-    influence = {frame.entities[rows[row]]: round(float(result.influence[row]), 5) for row in found if frame}
-    return {"time": format_time(time), "outlying": result.score, "influence": influence, "bins": scaled.tolist()}
+    result = outliagnostics(points, fence, norm=_norm_for(len(sensors), norm))
+    bin_points = np.ascontiguousarray(points[result.leaders][:, :_THUMBNAIL_SENSORS])
+    bins = np.rint(100 * scale_to_unit(bin_points)).astype(int)
+    influence = {}
+    if frame:
+        for row in np.flatnonzero(result.influence).tolist():
+            influence[frame.entities[rows[row]]] = round(float(result.influence[row]), 5)
+    return {"time": format_time(time), "outlying": result.score, "influence": influence, "bins": bins.tolist()}
 
 
 @router.get("/outliagnostics")
-def timeline(
-    daemon: TheDaemon,
-    worker: Worker,
-    sensors: Sensors,
-    end: Moment = None,
-    group: Name = None,
+def plot_timeline(
+    daemon: DaemonDep,
+    worker: WorkerDep,
+    sensors: _SensorsParam,
+    end: TimeParam = None,
+    group: FilterParam = None,
     limit: Annotated[int, Query(ge=1, le=240)] = 60,
-) -> Json:
-    """Any sensors as one plot, step by step: the score, the influences, and the bins from 0 to 100."""
+) -> Json[list[ThumbnailJson]]:
+    """List the outlying score, the influences and the bins of one scatterplot step by step, oldest first."""
     history, stream = daemon.store.history, worker.stream
     times = _step_times(history, stream.name, frame_at(daemon, worker, end), limit)
     return Json([_thumbnail(history, stream.name, t, tuple(sensors), group, stream.fence, stream.norm) for t in times])
@@ -91,19 +117,26 @@ def timeline(
 
 @router.get("/baseline")
 def baseline(
-    daemon: TheDaemon, worker: Worker, time: Moment = None, location: Literal["median", "mean", "mode"] = "median"
-) -> Json:
-    """The location and scale of each entity's own last 48 steps, laid out like the frame at that time."""
-    history, last = daemon.store.history, frame_at(daemon, worker, time)
-    names = [sensor.name for sensor in last.sensors]
-    past = [np.full(last.values.shape, np.nan)]
-    for earlier in _step_times(history, worker.stream.name, last, 49):
-        if earlier < last.time and (frame := history.frame(worker.stream.name, earlier)):
-            columns = NameIndex([sensor.name for sensor in frame.sensors]).positions(names)
-            past.append(
-                regrid(frame.values.astype(float), np.nan, NameIndex(frame.entities).positions(last.entities), columns)
-            )
-    floor = np.tile(resolution(significant(last.values[:2000], 7)), len(last.entities))
-    scores = zscores(np.reshape(past, (len(past), -1)), location, floor=floor)
-    arrays = {key: significant(getattr(scores, key), 5).tolist() for key in ("location", "scale")}
-    return Json({"time": format_time(last.time), "steps": len(past) - 1} | arrays)
+    daemon: DaemonDep, worker: WorkerDep, time: TimeParam = None, location: Literal["median", "mean", "mode"] = "median"
+) -> Json[BaselineJson]:
+    """Return the location and the scale of each entity's own readings over the 48 steps before a time."""
+    history, stream = daemon.store.history, worker.stream.name
+    last = frame_at(daemon, worker, time)
+    sensors = [sensor.name for sensor in last.sensors]
+    # The first table is empty, so that the arrays have their shape even if there is no earlier step.
+    tables = [np.full(last.values.shape, np.nan)]
+    for earlier in _step_times(history, stream, last, _BASELINE_STEPS + 1):
+        if earlier < last.time and (frame := history.frame(stream, earlier)):
+            rows = NameIndex(frame.entities).positions(last.entities)
+            columns = NameIndex([sensor.name for sensor in frame.sensors]).positions(sensors)
+            tables.append(regrid(frame.values.astype(float), np.nan, rows, columns))
+    resolutions = resolution(significant(last.values[:_RESOLUTION_SAMPLE_ROWS], _FLOAT32_DIGITS))
+    scores = zscores(np.reshape(tables, (len(tables), -1)), location, floor=np.tile(resolutions, len(last.entities)))
+    return Json(
+        {
+            "time": format_time(last.time),
+            "steps": len(tables) - 1,
+            "location": significant(scores.location, _BASELINE_DIGITS).tolist(),
+            "scale": significant(scores.scale, _BASELINE_DIGITS).tolist(),
+        }
+    )

@@ -1,0 +1,95 @@
+"""These schemas describe Slurm's nodes and jobs, the actions taken on nodes, and the state of the Slurm poller."""
+
+from typing import Literal
+
+from typing_extensions import TypedDict
+
+from oddwatch.model.slurm import Standing
+
+
+class NodeStateJson(TypedDict):
+    """A node's state is what Slurm reported for the node."""
+
+    state: str
+    """The base state and its flags are joined by `+`, as in `idle+drain`."""
+    standing: Standing
+    """A resting node is rebooting or saving power. A failed node was taken out by a program, and not by a person."""
+    reason: str
+
+
+class SlurmNodeJson(NodeStateJson):
+    """A Slurm node comes with the names under which the stream knows it."""
+
+    name: str
+    entities: list[str]
+    """These entities of the stream stand for the node."""
+    partitions: list[str]
+    features: list[str]
+
+
+class JobSummaryJson(TypedDict):
+    """A job summary describes a Slurm job without listing its nodes."""
+
+    id: str
+    task: str
+    """A task of a job array has a name such as `12_3`. The field is empty for any other job."""
+    user: str
+    partition: str
+    name: str
+    started: str | None
+    size: int
+    """The job runs on this many nodes."""
+
+
+class JobJson(JobSummaryJson):
+    """A job lists its nodes, by their names in Slurm and by their names in the stream."""
+
+    nodes: list[str]
+    entities: list[str]
+
+
+class JobRunJson(JobJson):
+    """A job's run has the readings of its nodes side by side."""
+
+    ended: str | None
+    times: list[str]
+    """Up to 120 steps are spread over the run."""
+    series: dict[str, dict[str, list[float | None]]]
+    """The readings are keyed by sensor and then by entity, and there is one for each of the `times`."""
+
+
+class ActionJson(TypedDict):
+    """An action is something that was done to a node, would have been done in a dry run, or was held back."""
+
+    id: str
+    time: str
+    action: str
+    """`drain`, `comment` and `clear` act on a node. `halt`, `reset` and `resume` change what may be done."""
+    outcome: Literal["started", "done", "dry_run", "failed", "unknown", "skipped", "seen"]
+    node: str | None
+    alert: str | None
+    detail: str
+    by: str
+
+
+class SlurmStatusJson(TypedDict):
+    """This status says whether Slurm answers, and whether actions on nodes are allowed."""
+
+    source: str
+    state: Literal["starting", "connected", "disconnected"]
+    detail: str
+    """This text says why the last poll failed, and is otherwise empty."""
+    answered: str | None
+    """Slurm last answered at this time."""
+    nodes: int
+    jobs: int
+    applies: bool
+    """This flag is false while the stream's readings are older than what is known of Slurm."""
+    action: Literal["none", "comment", "drain"]
+    dry_run: bool
+    max_per_hour: int
+    max_total: int
+    halted: str
+    """This text says why a cap has stopped the actions, and is otherwise empty."""
+    paused: str
+    """This text says why the actions are paused for now, and is otherwise empty."""
