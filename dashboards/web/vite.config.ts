@@ -1,7 +1,7 @@
 import { defineConfig } from "vite";
 
 export default defineConfig({
-  // Relative addresses, so that the pages work under any path prefix.
+  // Addresses are relative, so that the pages work under any path prefix.
   base: "./",
   build: {
     outDir: "../oddwatch_dashboards/static",

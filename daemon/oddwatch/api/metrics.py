@@ -223,10 +223,10 @@ def _frame_samples(frame: Frame) -> Iterator[_Sample]:
         yield "clock_skew_seconds", {"entity": entity}, seconds
 
 
-def _scagnostic_samples(rows_by_group: dict[str, object]) -> Iterator[_Sample]:
+def _scagnostic_samples(rows_by_group: dict[str, Any]) -> Iterator[_Sample]:
     # A group's rows may be JSON text already, which encoding and decoding turns into lists.
-    pairs = ((group, *row) for group, rows in rows_by_group.items() for row in json.decode(json.encode(rows)))
-    for group, x, y, *values in islice(pairs, _MAX_SENSOR_PAIRS):
+    pairs = ((group, row) for group, rows in rows_by_group.items() for row in json.decode(json.encode(rows)))
+    for group, (x, y, *values) in islice(pairs, _MAX_SENSOR_PAIRS):
         for measure, value in zip(MEASURES, values, strict=True):
             yield "scagnostic", {"group": group, "x": x, "y": y, "measure": measure}, nan if value is None else value
 

@@ -82,7 +82,7 @@ def _set_json_body(responses: dict[str, Any], status: str, description: str, sch
     response.setdefault("content", {})["application/json"] = {"schema": schema}
 
 
-def _json_schemas(types: list[object]) -> tuple[dict[object, JsonSchemaValue], dict[str, JsonSchemaValue]]:
+def _json_schemas(types: list[Any]) -> tuple[dict[object, JsonSchemaValue], dict[str, JsonSchemaValue]]:
     """Return the JSON Schema of each type, and the named schemas that those refer to."""
     schemas, shared = TypeAdapter.json_schemas(
         [(declared, "validation", TypeAdapter(declared)) for declared in dict.fromkeys(types)],

@@ -1,3 +1,4 @@
+/** This script starts Swagger UI on the /docs page, to show the daemon's OpenAPI document. */
 import "swagger-ui-dist/swagger-ui.css";
 import SwaggerUI from "swagger-ui-dist/swagger-ui-es-bundle.js";
 

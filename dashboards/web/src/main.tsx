@@ -1,3 +1,7 @@
+/**
+ * This module is the dashboard's entry point. It lists the views, and shows the login or the view that the address
+ * names.
+ */
 import "./style.css";
 import "./styles/time.css";
 import "./styles/incidents.css";
@@ -41,9 +45,9 @@ import { Tooltip } from "./ui/tooltip";
 interface View {
   title?: string;
   tier?: Tab["tier"];
-  /** The tab of a view that has none of its own. */
+  /** A view that has no tab of its own appears under this tab. */
   under?: string;
-  /** Whether it shows the step at the time cursor, or only the period. */
+  /** This field says whether the view shows the step at the time cursor, or only the period. */
   time?: "step" | "period";
   only?: () => boolean;
   draw: () => ComponentChildren;
@@ -65,7 +69,7 @@ const fleet = () => !records();
 const flights = () => stream.value?.preset === "flights";
 const scheduled = () => Boolean(stream.value?.slurm);
 
-/** In the order of the tabs: the daily questions, then the papers' views. */
+/** The views are in the order of their tabs: those for daily work first, and then those from the research papers. */
 const VIEWS: Record<string, View> = {
   overview: { title: "Overview", tier: "first", time: "step", draw: () => <Framed view={Overview} /> },
   incidents: { title: "Incidents", tier: "first", time: "period", draw: () => <Incidents /> },
@@ -111,7 +115,7 @@ const VIEWS: Record<string, View> = {
   sources: { title: "Sources", tier: "setup", draw: () => <Sources /> },
 };
 
-/** Links from outside name no view. It is written into the address, so that it stays when the time changes. */
+/** Write the view into an address that names none, as links from outside do, so that it stays when the time changes. */
 function settleAddress(): void {
   const [view, incident, node, time] = ["view", "incident", "node", "time"].map(param);
   if (incident && (!view || (view === "incident" && time))) replace({ view: "incident", time: null });

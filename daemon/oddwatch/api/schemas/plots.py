@@ -21,7 +21,7 @@ class PlotJson(SpanningTreeJson):
 
     time: str
     names: list[str]
-    bound: float | None
+    bound: float
     """An edge that is longer than the bound counts as unusually long."""
     influence: list[float]
     """The score would change by this much without each of the `names`. A negative number marks an outlier."""

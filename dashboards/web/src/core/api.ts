@@ -1,23 +1,31 @@
+/**
+ * This module builds the addresses of the daemon's routes, and fetches their replies with the types that they declare.
+ */
 import { effect, signal } from "@preact/signals";
 import { useEffect, useRef, useState } from "preact/hooks";
+import type { Error as ErrorReply, Session } from "./api.generated";
+import type { Reply } from "./types";
+
+/** An address carries the type of the reply to a GET of it. `reply` exists only for the compiler. */
+export type Address<T> = string & { readonly reply?: T };
 
 export type Query = Record<string, string | number | boolean | null | undefined | (string | number)[]>;
 
-/** What the visitor may do; undefined until the daemon has said. */
-export const session = signal<{ scope: string | null; protected: boolean } | undefined>(undefined);
+/** The session says what the visitor may do. It is undefined until the daemon has answered. */
+export const session = signal<Session | undefined>(undefined);
 
-/** Counts the times that the daemon came back, after each of which everything is fetched anew. */
-export const returns = signal(0);
+/** This signal counts how often the daemon has come back. Everything is fetched again each time. */
+export const reconnects = signal(0);
 
-/** An effect that also runs when the daemon comes back. */
-export function effectAnew(work: () => (() => void) | undefined): void {
+/** Run an effect, and run it again whenever the daemon comes back. */
+export function effectOnReconnect(work: () => (() => void) | undefined): void {
   effect(() => {
-    void returns.value;
+    void reconnects.value;
     return work();
   });
 }
 
-/** The daemon answered, and said no. */
+/** This error means that the daemon answered with an error status. */
 export class Refusal extends Error {
   status: number;
   constructor(message: string, status: number) {
@@ -26,36 +34,39 @@ export class Refusal extends Error {
   }
 }
 
-export function url(path: string, query: Query = {}): string {
+/** Return the address of a route. A parameter that the path names, as in `jobs/{job_id}`, goes into the path. */
+export function url<Path extends string>(path: Path, query: Query = {}): Address<Reply<Path>> {
   const search = new URLSearchParams();
+  let filledPath: string = path;
   for (const [name, value] of Object.entries(query)) {
-    for (const one of [value ?? []].flat()) search.append(name, String(one));
+    if (path.includes(`{${name}}`)) filledPath = filledPath.replace(`{${name}}`, encodeURIComponent(String(value)));
+    else for (const one of [value ?? []].flat()) search.append(name, String(one));
   }
-  return `api/v1/${path}${search.size ? `?${search}` : ""}`;
+  return `api/v1/${filledPath}${search.size ? `?${search}` : ""}`;
 }
 
-export async function request(address: string, method = "GET", body?: unknown, patience?: number): Promise<Response> {
+export async function request(address: string, method = "GET", body?: unknown, timeoutMs?: number): Promise<Response> {
   const content =
     body === undefined ? {} : { body: JSON.stringify(body), headers: { "content-type": "application/json" } };
   const response = await fetch(address, {
     method,
-    signal: patience ? AbortSignal.timeout(patience) : null,
+    signal: timeoutMs ? AbortSignal.timeout(timeoutMs) : null,
     ...content,
   }).catch(() => {
     throw new Error("The daemon does not answer.");
   });
   if (response.ok) return response;
   if (response.status === 401) session.value = { scope: null, protected: true };
-  const reply = await response.json().catch(() => ({}));
+  const reply: Partial<ErrorReply> = await response.json().catch(() => ({}));
   throw new Refusal(reply.detail ?? `The daemon answered ${response.status}.`, response.status);
 }
 
-export async function call<T>(address: string, method = "GET", body?: unknown, patience?: number): Promise<T> {
-  const response = await request(address, method, body, patience);
+export async function call<T>(address: Address<T>, method = "GET", body?: unknown, timeoutMs?: number): Promise<T> {
+  const response = await request(address, method, body, timeoutMs);
   return response.status === 204 ? (undefined as T) : response.json();
 }
 
-const RETRY = 5000;
+const RETRY_MS = 5000;
 
 export interface Loaded<T> {
   data?: T;
@@ -63,14 +74,20 @@ export interface Loaded<T> {
 }
 
 /**
- * Fetch, and again when the address or `version` changes, or the daemon comes back. The last data stays until the new
- * arrives. A request that failed through no fault of its own is tried again, and gives the error beside its last data.
- * One request runs at a time and rests as long as it took, so a fast stream cannot swamp the daemon.
+ * Fetch an address, and fetch it again when the address or `version` changes or the daemon comes back. The last data
+ * stays until the new data arrives. After a network or server error, the request is retried, and the error is returned
+ * beside the last data. One request runs at a time and then waits as long as it took, so that a fast stream cannot
+ * swamp the daemon.
  */
-export function useApi<T>(
-  address: string | null,
-  version?: unknown,
-  load: (address: string) => Promise<T> = call,
+export function useApi<T>(address: Address<T> | null, version?: unknown): Loaded<T> {
+  return useLoaded(address, version, (asked) => call<T>(asked));
+}
+
+/** Fetch as `useApi` does, but with a `load` function in the place of a plain GET. */
+export function useLoaded<A extends string, T>(
+  address: A | null,
+  version: unknown,
+  load: (address: A) => Promise<T>,
 ): Loaded<T> {
   const [loaded, setLoaded] = useState<Loaded<T>>({});
   const [retries, setRetries] = useState(0);
@@ -94,7 +111,7 @@ export function useApi<T>(
           if (state.address)
             setLoaded(({ data }) => ({ data: kept ? data : undefined, error: (error as Error).message }));
           clearTimeout(state.retry);
-          if (passing) state.retry = window.setTimeout(() => setRetries((before) => before + 1), RETRY);
+          if (passing) state.retry = window.setTimeout(() => setRetries((before) => before + 1), RETRY_MS);
         }
         if (asked === state.address) await new Promise((done) => setTimeout(done, performance.now() - began));
       }
@@ -104,6 +121,6 @@ export function useApi<T>(
     return () => {
       state.address = null;
     };
-  }, [address, version, retries, returns.value]);
+  }, [address, version, retries, reconnects.value]);
   return loaded;
 }

@@ -1,3 +1,4 @@
+/** These tests check how times and durations are formatted. */
 import { afterEach, expect, test, vi } from "vitest";
 import { clock, lapse, moment, parseClock, zone } from "./format";
 

@@ -1,6 +1,7 @@
+/** This module formats numbers, times and durations for display, and parses the times that people type. */
 import { signal } from "@preact/signals";
 
-const usual = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 
 export const HOUR = 3_600_000;
@@ -9,14 +10,14 @@ export const natural = new Intl.Collator("en", { numeric: true }).compare;
 
 export function number(value: number | null | undefined, unit = ""): string {
   if (value == null || Number.isNaN(value)) return "–";
-  return (Math.abs(value) >= 100 ? whole : usual).format(value + 0) + (unit && unit !== "%" ? ` ${unit}` : unit);
+  return (Math.abs(value) >= 100 ? whole : threeDigits).format(value + 0) + (unit && unit !== "%" ? ` ${unit}` : unit);
 }
 
 export function count(value: number, noun: string): string {
   return `${whole.format(value)} ${value === 1 ? noun.replace(/s$/, "") : noun}`;
 }
 
-/** The clock that times are shown by. It follows the address. */
+/** Times are shown in this zone, which follows the address. */
 export const zone = signal<"utc" | "local">("utc");
 const localNames = new Intl.DateTimeFormat("en", { timeZoneName: "short" });
 
@@ -25,26 +26,26 @@ export function zoneName(time: string | number): string {
   return localNames.formatToParts(new Date(time)).find((part) => part.type === "timeZoneName")?.value ?? "local";
 }
 
-/** As the API and the address take it. */
+/** Format a time as the API and the address expect it. */
 export function iso(time: number): string {
   return new Date(time).toISOString().replace(".000", "");
 }
 
-/** What the chosen zone's clock reads, as `2019-03-21 14:00:00`. */
+/** Format a time in the chosen zone, as `2019-03-21 14:00:00`. */
 export function clock(time: string | number): string {
   const at = new Date(time);
   const behind = zone.value === "local" ? at.getTimezoneOffset() * 60_000 : 0;
   return new Date(at.getTime() - behind).toISOString().slice(0, 19).replace("T", " ");
 }
 
-/** A date with or without a time of day, in the chosen zone unless it names its own. NaN for anything else. */
+/** Parse a date with an optional time of day, in the chosen zone unless it names a zone. Return NaN for other text. */
 export function parseClock(text: string): number {
   const parts = /^(\d{4}-\d\d-\d\d)(?:[ T]+(\d\d?):(\d\d)(:\d\d(?:\.\d+)?)?)? *(Z|UTC|[+-]\d\d:\d\d)?$/.exec(
     text.trim().toUpperCase(),
   );
   if (!parts) return Number.NaN;
   const [, day, hour = "0", minute = "00", second = "", own = zone.value === "utc" ? "Z" : ""] = parts;
-  // Date.parse takes 30 February for 2 March.
+  // Date.parse would read 30 February as 2 March.
   if (new Date(day).getUTCDate() !== Number(day.slice(8))) return Number.NaN;
   return Date.parse(`${day}T${hour.padStart(2, "0")}:${minute}${second}${own.replace("UTC", "Z")}`);
 }
@@ -53,8 +54,8 @@ export function moment(time: string | number): string {
   return new Date(time).getTime() === 0 ? "one step" : `${clock(time)} ${zoneName(time)}`;
 }
 
-/** As little of a time as tells it from others within `span` milliseconds. */
-export function tick(time: string | number, span: number): string {
+/** Format a time for an axis, with just enough detail to tell it from other times within `span` milliseconds. */
+export function axisTime(time: string | number, span: number): string {
   const text = clock(time);
   if (span > 1500 * DAY) return text.slice(0, 4);
   return span > 3 * DAY ? text.slice(span > 200 * DAY ? 0 : 5, 10) : text.slice(11, span > 600_000 ? 16 : 19);
@@ -75,7 +76,7 @@ export function duration(seconds: number): string {
   return `${Math.round(seconds / size)} ${unit}`;
 }
 
-/** A length of time in its two largest units, as `3 h 20 min`. */
+/** Format a duration in its two largest units, as `3 h 20 min`. */
 export function lapse(milliseconds: number): string {
   const minutes = Math.floor(milliseconds / 60_000);
   if (minutes < 1) return `${Math.max(Math.round(milliseconds / 1000), 0)} s`;

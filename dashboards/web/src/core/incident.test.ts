@@ -1,3 +1,4 @@
+/** These tests check when an alert's latest event counts as different from its peak. */
 import { expect, test } from "vitest";
 import { differsFromPeak } from "./incident";
 import type { Alert } from "./types";

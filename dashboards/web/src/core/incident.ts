@@ -1,4 +1,4 @@
-/** What every view derives from an alert, so that all of them tell the same story. */
+/** This module derives the facts about an alert that several views show, so that all of those views agree. */
 import type { Alert, AlertEvent, Outcome } from "./types";
 
 export const OUTCOMES: Record<Outcome, string> = {
@@ -9,23 +9,23 @@ export const OUTCOMES: Record<Outcome, string> = {
   removed: "no longer watched",
 };
 
-/** An alert of an earlier release may have no peak, and then its own event stands in. */
+/** Return an alert's peak. An alert of an earlier release may have no peak, and is then returned itself. */
 export function peakOf(alert: Alert): AlertEvent {
   return alert.peak ?? alert;
 }
 
-/** An event of an earlier release names only its entities. */
+/** Return the nodes that an event covers. An event of an earlier release names only its entities. */
 export function nodesOf({ nodes, entities }: Pick<AlertEvent, "nodes" | "entities">): string[] {
   return nodes?.length ? nodes : entities;
 }
 
-/** This drops the order of a sentence's words, and its figures. Digits within a name such as `cpu2_temp` stay. */
+/** Return a sentence's words, sorted and without its figures. Digits within a name such as `cpu2_temp` stay. */
 function wording(sentence: string): string {
   const words = sentence.split(/[\s.,;()]+/).filter((word) => !/^-?\d*%?$/.test(word));
   return words.sort().join(" ");
 }
 
-/** Whether the latest event says something that the peak does not. A milder reading of the same fault does not count. */
+/** Return whether the latest event says something that the peak does not, other than a milder reading. */
 export function differsFromPeak(alert: Alert): boolean {
   const peak = peakOf(alert);
   return (

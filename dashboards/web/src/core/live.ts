@@ -1,31 +1,34 @@
-/** The chosen stream: its websocket, and the frame and alerts at the time cursor. */
+/** This module follows the chosen stream over its websocket, and holds the frame and the alerts at the time cursor. */
 import { computed, effect, signal } from "@preact/signals";
-import { call, effectAnew, type Query, Refusal, request, returns, session, url } from "./api";
+import { type Address, call, effectOnReconnect, type Query, Refusal, reconnects, request, session, url } from "./api";
+import type { BinaryFrameHead, TextMessage } from "./api.generated";
 import { param, replace } from "./route";
-import type { Alert, Frame, Sensor, Severity, StreamStatus, Summary } from "./types";
+import type { Alert, Frame, Sensor, Severity, StreamReply, StreamStatus } from "./types";
 
 export const RANK: Record<Severity, number> = { info: 1, warning: 2, critical: 3 };
-const PATIENCE = 6000;
+const TIMEOUT_MS = 6000;
 const KIND_ORDER = ["temperature", "ambient", "fan", "load", "other"];
 
 export const streams = signal<StreamStatus[]>([]);
-/** The first if the address names none, and none if it names one that the daemon does not have. */
+/** This is the stream that the address names, or else the first stream. It is undefined if the name is unknown. */
 export const stream = computed(() => streams.value.find((one) => one.name === (param("stream") ?? one.name)));
 export const name = computed(() => stream.value?.name);
 const listening = signal<boolean | undefined>(undefined);
-/** A frozen daemon keeps its sockets open, so only a question that goes unanswered shows it. */
+/**
+ * This signal is false while requests fail. A frozen daemon keeps its sockets open, so only a request can detect it.
+ */
 export const answering = signal(true);
-/** What the daemon is doing, while it is starting. */
+/** This text says what the daemon is doing while it starts. */
 export const starting = signal<string | undefined>(undefined);
 export const connected = computed(() => answering.value && listening.value);
-/** Beats every few seconds, for what changes without a message on the websocket. */
-export const pulse = signal(0);
+/** This counter advances every ten seconds, to refresh data that changes without a message on the websocket. */
+export const tick = signal(0);
 export const latest = signal<Frame | undefined>(undefined);
 export const firing = signal<Alert[]>([]);
 
-/** What was at the time cursor. `frame` is missing where that time is no longer stored. */
+/** These are the frame and the alerts at the time cursor. `frame` is missing if that time is no longer stored. */
 export const past = signal<{ frame?: Frame; alerts: Alert[] } | undefined>(undefined);
-/** A link to a past time is being opened. The latest step must not show in its place meanwhile. */
+/** This signal is true while a link to a past time loads, so that the latest step is not shown in its place. */
 const opening = signal(false);
 export const frame = computed(() => (opening.value ? undefined : (past.value?.frame ?? latest.value)));
 
@@ -46,7 +49,7 @@ function asItWas(event: Alert, now: Alert | undefined, time: string): Alert {
   return { ...now, ...event, peak: reached ? peak : null };
 }
 
-/** The alerts at the time cursor, worst first. */
+/** These are the alerts at the time cursor, worst first. */
 export const alerts = computed(() => {
   const [now, time] = [new Map(firing.value.map((alert) => [alert.id, alert])), past.value?.frame?.time];
   const then = time && past.value?.alerts.map((event) => asItWas(event, now.get(event.id), time));
@@ -57,15 +60,18 @@ export const ranks = computed(
   () => new Map(alerts.value.toReversed().flatMap((a) => a.entities.map((e) => [e, RANK[a.severity]] as const))),
 );
 
-export function streamUrl(path: string, query: Query = {}): string {
-  return url(`streams/${name.value}/${path}`, query);
+/** Return the address of one of the chosen stream's routes. */
+export function streamUrl<Path extends string>(path: Path, query: Query = {}): Address<StreamReply<Path>> {
+  return String(url(`streams/${name.value}/${path}`, query));
 }
 
 export function columnsByKind(sensors: Sensor[]): number[] {
   return [...sensors.keys()].sort((a, b) => KIND_ORDER.indexOf(sensors[a].kind) - KIND_ORDER.indexOf(sensors[b].kind));
 }
 
-/** Whether a group's hardware has a sensor. One that nobody has read in this step is a gap for all. */
+/**
+ * Return whether a group's hardware has a sensor. If no group has read the sensor in this step, all count as having it.
+ */
 export function hasSensor(frame: Frame, group: string | null, column: number): boolean {
   const name = frame.sensors[column].name;
   const own = frame.quantiles[group ?? ""];
@@ -74,19 +80,18 @@ export function hasSensor(frame: Frame, group: string | null, column: number): b
 
 function decodeFrame(buffer: ArrayBuffer): Frame {
   const size = new DataView(buffer).getUint32(0, true);
-  const head = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, size)));
+  const head: BinaryFrameHead = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, size)));
   const cells = head.names.length * head.sensors.length;
-  for (const [index, array] of (head.arrays as string[]).entries()) {
-    head[array] = new Float32Array(buffer, 4 + size + 4 * cells * index, cells);
-  }
-  return head;
+  const array = (name: BinaryFrameHead["arrays"][number]) =>
+    new Float32Array(buffer, 4 + size + 4 * cells * head.arrays.indexOf(name), cells);
+  return { ...head, values: array("values"), z: array("z"), expected: array("expected") };
 }
 
 function receive(text: string): void {
-  const message = JSON.parse(text);
+  const message: TextMessage = JSON.parse(text);
   if (message.type === "snapshot") {
     firing.value = message.alerts;
-    if (listening.value === false) returns.value++;
+    if (listening.value === false) reconnects.value++;
     listening.value = true;
   } else if (message.type === "status") {
     firing.value = firing.value.map((alert) => (alert.id === message.id ? { ...alert, ...message } : alert));
@@ -98,19 +103,19 @@ function receive(text: string): void {
 }
 
 /**
- * Calls `mend` when the status tells of a step that the socket has not brought. A socket can die unnoticed, as when a
- * phone sleeps. `heard` counts its messages.
+ * Call `reconnect` when the stream's status reports a step that the socket has not delivered. A socket can die
+ * unnoticed, as when a phone sleeps. `messageCount` returns how many messages the socket has delivered.
  */
-function watchForSilence(heard: () => number, mend: () => void): () => void {
-  let [time, count, timer] = [stream.peek()?.time, heard(), 0];
+function watchForSilence(messageCount: () => number, reconnect: () => void): () => void {
+  let [time, count, timer] = [stream.peek()?.time, messageCount(), 0];
   const stop = stream.subscribe((status) => {
     const before = count;
     if (status?.time !== time)
       timer ||= window.setTimeout(() => {
         timer = 0;
-        if (heard() === before) mend();
-      }, PATIENCE);
-    [time, count] = [status?.time, heard()];
+        if (messageCount() === before) reconnect();
+      }, TIMEOUT_MS);
+    [time, count] = [status?.time, messageCount()];
   });
   return () => {
     stop();
@@ -122,7 +127,7 @@ function follow(): (() => void) | undefined {
   if (!name.value || !session.value?.scope) return;
   const address = new URL(streamUrl("live", { format: "binary" }), location.href);
   address.protocol = address.protocol.replace("http", "ws");
-  let [failures, retry, painting, heard] = [0, 0, 0, 0];
+  let [failures, retry, painting, messages] = [0, 0, 0, 0];
   let socket: WebSocket;
   let newest: ArrayBuffer;
   const open = () => {
@@ -130,9 +135,9 @@ function follow(): (() => void) | undefined {
     socket.binaryType = "arraybuffer";
     socket.onmessage = ({ data }) => {
       failures = 0;
-      heard++;
+      messages++;
       if (typeof data === "string") return receive(data);
-      // Of frames that come faster than the screen, only the last is read.
+      // If frames come faster than the screen refreshes, only the last is decoded.
       newest = data;
       painting ||= requestAnimationFrame(() => {
         painting = 0;
@@ -151,7 +156,7 @@ function follow(): (() => void) | undefined {
   };
   open();
   const unwatch = watchForSilence(
-    () => heard,
+    () => messages,
     () => {
       shut();
       listening.value = false;
@@ -177,11 +182,12 @@ function followCursor(): (() => void) | undefined {
   }
   opening.value = !frame.peek();
   let wanted = true;
-  const addresses = [streamUrl("frame", { time, format: "binary" }), url("alerts", { stream: name.value, time })];
+  const frameAddress = streamUrl("frame", { time, format: "binary" });
+  const alertsAddress = url("alerts", { stream: name.value, time });
   const timer = setTimeout(async () => {
     const found = await Promise.all([
-      request(addresses[0]).then((reply) => reply.arrayBuffer()),
-      call<Alert[]>(addresses[1]),
+      request(frameAddress).then((reply) => reply.arrayBuffer()),
+      call(alertsAddress),
     ]).then(
       ([buffer, then]) => ({ frame: decodeFrame(buffer), alerts: then }),
       () => ({ alerts: [] }),
@@ -196,12 +202,12 @@ function followCursor(): (() => void) | undefined {
   };
 }
 
-/** A recording often ends on a few stragglers, so a finished replay opens at its last well-filled step. */
+/** Open a finished replay at its last well-filled step, since a recording often ends with only a few nodes. */
 function rewindFinished(): void {
   const finished = computed(() => stream.value?.state === "finished" && name.value);
   effect(() => {
     if (!finished.value) return;
-    call<Summary[]>(streamUrl("steps", { brief: true, limit: 24 })).then(
+    call(streamUrl("steps", { brief: true, limit: 24 })).then(
       (steps) => {
         const most = Math.max(...steps.map((step) => step.entities));
         const filled = steps.findLast((step) => 2 * step.entities >= most);
@@ -215,9 +221,9 @@ function rewindFinished(): void {
 
 export async function refresh(): Promise<void> {
   try {
-    session.value ??= await call(url("session"), "GET", undefined, PATIENCE);
-    if (session.value?.scope) streams.value = await call(url("streams"), "GET", undefined, PATIENCE);
-    if (!answering.value) returns.value++;
+    session.value ??= await call(url("session"), "GET", undefined, TIMEOUT_MS);
+    if (session.value?.scope) streams.value = await call(url("streams"), "GET", undefined, TIMEOUT_MS);
+    if (!answering.value) reconnects.value++;
     answering.value = true;
     starting.value = undefined;
   } catch (error) {
@@ -228,9 +234,9 @@ export async function refresh(): Promise<void> {
 
 export async function start(): Promise<void> {
   effect(follow);
-  effectAnew(followCursor);
+  effectOnReconnect(followCursor);
   rewindFinished();
-  setInterval(() => pulse.value++, 10_000);
+  setInterval(() => tick.value++, 10_000);
   for (;;) {
     await refresh();
     await new Promise((done) => setTimeout(done, starting.value ? 500 : 2000));

@@ -1,9 +1,10 @@
 /**
- * The period that all views share. The address's `from` is a time, or a length such as `6h` that is counted back from
- * `to`. Without `to`, it ends at the stream's own latest time, so that an old recording works as a live stream does.
+ * This module holds the period that all views share. The address's `from` is a time, or a length such as `6h` that is
+ * counted back from `to`. Without `to`, the period ends at the stream's latest time, so that an old recording works as
+ * a live stream does.
  */
 import { computed, effect, signal } from "@preact/signals";
-import { call, effectAnew } from "./api";
+import { call, effectOnReconnect } from "./api";
 import { clock, DAY, HOUR, iso, zone } from "./format";
 import { latest, name, stream, streamUrl } from "./live";
 import { type Changes, param, set } from "./route";
@@ -35,13 +36,13 @@ function timeIn(name: string): number {
   return /^\d{4}-/.test(param(name) ?? "") ? Date.parse(param(name) ?? "") : Number.NaN;
 }
 
-/** The stream's own present. */
+/** This is the time of the stream's latest step, in milliseconds since the epoch. */
 export const newest = computed(() => {
   const time = latest.value?.time ?? stream.value?.time;
   return time ? Date.parse(time) : Date.now();
 });
 
-/** The clock runs on for a live stream that has stopped, but a replay has only the time of its steps. */
+/** Return the present on the stream's clock. It runs on for a live stream that has stopped, but not for a replay. */
 export function streamClock(): number {
   const { lag, interval = 0 } = stream.value ?? {};
   return lag != null && lag < 3600 + interval ? Math.max(Date.now(), newest.value) : newest.value;
@@ -49,11 +50,11 @@ export function streamClock(): number {
 
 const oldest = signal<number | undefined>(undefined);
 const started = computed(() => Boolean(stream.value?.time));
-effectAnew(() => {
+effectOnReconnect(() => {
   oldest.value = undefined;
   const asked = name.value;
   if (!started.value) return;
-  call<{ first: number | null }>(streamUrl("span")).then(
+  call(streamUrl("span")).then(
     ({ first }) => {
       if (asked === name.value) oldest.value = first ?? undefined;
     },
@@ -61,24 +62,24 @@ effectAnew(() => {
   );
 });
 
-/** The period of what a page is about, which stands while the address names none. */
+/** A page may set the period of its subject, such as an incident. That period applies while the address names none. */
 export const subject = signal<Range | undefined>(undefined);
 
-/** A day, or longer where steps are so far apart that a day shows little. */
-const usual = computed(() => {
+/** The default period is a day, or longer where steps are so far apart that a day would show little. */
+const defaultPreset = computed(() => {
   const least = Math.max(DAY, FEWEST_STEPS * 1000 * (stream.value?.interval ?? 0));
   return Object.keys(PRESETS).find((key) => lengthOf(key) >= least) ?? "all";
 });
 
 /**
- * What was asked for, however much of it is stored. `preset` is its length if it ends at the present, and `implied`
- * says that it comes from a page's subject or from the time cursor.
+ * This is the period that was asked for, however much of it is stored. `preset` is its length if it ends at the
+ * present, and `implied` says that it comes from a page's subject or from the time cursor.
  */
 export const period = computed((): Range & { preset?: string; implied?: boolean } => {
   const [from, to, cursor, given] = [timeIn("from"), timeIn("to"), timeIn("time"), param("from") ?? ""];
   const end = Number.isNaN(to) ? newest.value : to;
   if (from < end) return { start: from, end };
-  const preset = lengthOf(given) ? given : usual.value;
+  const preset = lengthOf(given) ? given : defaultPreset.value;
   const length = lengthOf(preset);
   if (!Number.isNaN(to)) return { start: end - length, end };
   if (preset !== given && subject.value) return { ...subject.value, implied: true };
@@ -87,7 +88,7 @@ export const period = computed((): Range & { preset?: string; implied?: boolean 
   return { start: end - length, end, preset };
 });
 
-/** The period to draw: a length reaches no further back than the history. */
+/** This is the period to draw. A preset length is cut off where the history starts. */
 export const range = computed((): Range => {
   const { start, end, preset, implied } = period.value;
   const first = oldest.value ?? Number.NEGATIVE_INFINITY;
@@ -95,15 +96,19 @@ export const range = computed((): Range => {
   return { start: Number.isFinite(clipped) ? clipped : end - DAY, end };
 });
 
-/** The period as the API takes it. One that reaches the present is left open, and so holds what is newer than any step. */
+/**
+ * Return the period as a query. A period that reaches the present has no end, so that it includes the newest events.
+ */
 export function periodQuery(): { start?: string; end?: string } {
   const { start, end, preset } = period.value;
-  // A start that moved with every step would have a fast stream's lists fetched as often.
+  // The start is rounded to a minute, or a fast stream's lists would be fetched again at every step.
   const steady = preset ? start - (start % 60_000) : start;
   return { start: Number.isFinite(start) ? iso(steady) : undefined, end: preset ? undefined : iso(end) };
 }
 
-/** What follows the period: a list starts at its first page, and the views of records take it in whole days. */
+/**
+ * Return the changes that go with a new period: lists start at their first page, and records are shown by whole days.
+ */
 function following(start?: number, end?: number): Changes {
   const day = (time?: number) => (time && stream.value?.kind === "records" ? clock(time).slice(0, 10) : null);
   return { page: null, first: day(start), last: day(end) };
@@ -126,13 +131,13 @@ export function setPreset(preset: string): void {
   set({ ...following(start), from: preset, to: null, time: null });
 }
 
-/** Move the time cursor, while the period holds still. A page with a subject has no cursor. */
+/** Move the time cursor without moving the period. A page with a subject has no cursor. */
 export function setCursor(time: number): void {
   const { from, to } = between(range.value.start, range.value.end);
   if (!subject.value) set({ time: iso(time), ...(period.value.implied && { from, to }) });
 }
 
-/** The changes that lead back to the present, with the preset if there is one. */
+/** Return the changes of the address that lead back to the present. A preset length is kept. */
 export function present(): Changes {
   return {
     ...(param("to") && following()),
@@ -142,7 +147,7 @@ export function present(): Changes {
   };
 }
 
-/** An alert's link names no zone, so the one that was last chosen stands. */
+/** An alert's link names no zone, so the zone that was last chosen applies. */
 const remembered = localStorage.getItem("oddwatch-zone");
 effect(() => {
   zone.value = (param("zone") ?? remembered) === "local" ? "local" : "utc";

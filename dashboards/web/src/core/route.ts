@@ -1,11 +1,13 @@
-/** The address holds the stream, view, selection, time and every control, so that a link shows the same. */
+/**
+ * This module keeps the stream, view, selection, time and every control in the address, so that a link restores them.
+ */
 import { computed, type ReadonlySignal, signal } from "@preact/signals";
 
 export type Changes = Record<string, string | number | null>;
 
 const address = signal(new URLSearchParams(location.hash.slice(1)));
 
-/** The box or slider whose input is being handled, and the one that made the last change. */
+/** `now` is the box or slider whose input is being handled, and `last` is the one that made the last change. */
 const gesture: { now?: EventTarget; last?: EventTarget } = {};
 addEventListener(
   "input",
@@ -23,7 +25,7 @@ addEventListener("hashchange", () => {
 
 const parameters = new Map<string, ReadonlySignal<string | null>>();
 
-/** Reading it in a component subscribes to this one parameter. */
+/** Return a parameter of the address. A component that calls this subscribes to that one parameter. */
 export function param(name: string): string | null {
   let own = parameters.get(name);
   if (!own) {
@@ -37,9 +39,9 @@ export function choice<T extends string>(name: string, options: readonly T[]): T
   return options.find((option) => option === param(name)) ?? options[0];
 }
 
-export function amount(name: string, usual: number, most: number): number {
+export function amount(name: string, fallback: number, most: number): number {
   const given = Number.parseFloat(param(name) ?? "");
-  return Number.isFinite(given) ? Math.min(Math.max(given, 0), most) : usual;
+  return Number.isFinite(given) ? Math.min(Math.max(given, 0), most) : fallback;
 }
 
 export function href(changes: Changes): string {
@@ -57,14 +59,14 @@ function show(how: "pushState" | "replaceState", changes: Changes): void {
   address.value = new URLSearchParams(next.slice(1));
 }
 
-/** Change a control. Back undoes it, and all that one drag or one spell of typing did counts as one change. */
+/** Change parameters of the address, so that Back undoes the change. One drag or one run of typing is one change. */
 export function set(changes: Changes): void {
   if (href(changes) === href({})) return;
   show(gesture.now && gesture.now === gesture.last ? "replaceState" : "pushState", changes);
   gesture.last = gesture.now;
 }
 
-/** Correct the address without being asked. Back skips it, or it would be corrected again for ever. */
+/** Correct the address without adding to the browser's history, or Back would lead to the same correction for ever. */
 export function replace(changes: Changes): void {
   show("replaceState", changes);
 }

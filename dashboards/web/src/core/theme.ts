@@ -1,3 +1,4 @@
+/** This module switches between the light and the dark theme, and provides their colours to canvases and charts. */
 import { computed, effect, signal } from "@preact/signals";
 import { interpolateRgbBasis } from "d3-interpolate";
 
@@ -28,7 +29,7 @@ const NAMES = [
 ] as const;
 export type Palette = Record<(typeof NAMES)[number], string>;
 
-/** The style sheet's colours, for canvases. */
+/** The palette holds the style sheet's colours, for drawing on canvases. */
 export const palette = computed(() => {
   document.documentElement.dataset.theme = theme.value;
   const style = getComputedStyle(document.documentElement);
@@ -37,7 +38,7 @@ export const palette = computed(() => {
 
 const known = computed(() => ({ theme: theme.value, colours: new Map<string, string>() }));
 
-/** A colour of the style sheet, such as `var(--ink)`, as a canvas takes it. */
+/** Return a colour of the style sheet, such as `var(--ink)`, in a form that a canvas accepts. */
 export function resolved(colour: string): string {
   const { colours } = known.value;
   if (!colours.has(colour)) {
@@ -53,10 +54,10 @@ export function faded(colour: string, percent: number): string {
   return `color-mix(in srgb, ${colour} ${percent}%, transparent)`;
 }
 
-/** Okabe and Ito's colours, which people with any common colour blindness can tell apart. */
+/** These are Okabe and Ito's colours, which people with any common colour blindness can tell apart. */
 export const CATEGORIES = ["#e69f00", "#56b4e9", "#0072b2", "#cc79a7", "#009e73", "#d55e00", "#f0e442", "#999999"];
 
-/** From 0 to 1: always further from the background in lightness, whatever the eye makes of the hue. */
+/** This scale colours values from 0 to 1. A higher value always differs more from the background in lightness. */
 export const heat = computed(() =>
   interpolateRgbBasis(
     theme.value === "dark"

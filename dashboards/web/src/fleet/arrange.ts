@@ -1,4 +1,4 @@
-/** Turn a frame into a placement, by the controls in the address. */
+/** This module decides where each node's glyph is placed, by the layout that the address chooses. */
 import { extent, groups, range } from "d3-array";
 import { useMemo, useRef } from "preact/hooks";
 import { useApi } from "../core/api";
@@ -10,7 +10,7 @@ import { squash } from "../glyphs/draw";
 import { readings } from "../glyphs/values";
 import { anchor, fitInto, jitter, mds, project, radial, relax } from "../layouts/data";
 import { type Branch, boxes, tree } from "../layouts/hierarchy";
-import { network, type Tree } from "../layouts/network";
+import { network } from "../layouts/network";
 import { offsets, raster, recursive, spiral } from "../layouts/order";
 import type { Placement, Spot } from "../layouts/placement";
 import { kMeans } from "../maths/clusters";
@@ -30,13 +30,13 @@ export const PLACEMENTS = {
 };
 export type Method = keyof typeof PLACEMENTS;
 
-/** What the last frame left, from which the next sets out. */
+/** The layouts of the next frame start from these results of the last frame. */
 interface Memory {
   axes?: Rows;
   spots?: Map<string, Spot>;
 }
 
-/** The sensors that most entities report, in the order of a glyph's spokes. */
+/** Return the sensors that most entities report, in the order of a glyph's spokes. */
 export function usableSensors(frame: Frame): string[] {
   const columns = columnsByKind(frame.sensors);
   const counts = columns.map((column) => readings(frame, column).length);
@@ -161,10 +161,10 @@ export function usePlacement(frame: Frame, method: Method, aspect: number): Plac
   const memory = useRef<Memory>({}).current;
   const address =
     method === "network" ? streamUrl("plot", { time: frame.time, sensor: usableSensors(frame).slice(0, 32) }) : null;
-  const found = useApi<Tree & { names: string[] }>(address).data;
+  const found = useApi(address).data;
   const byCluster = param("hierarchy") === "clusters" && param("view") === "glyphs";
   const structural = method === "boxes" || method === "tree";
-  // Racks do not change with the readings, so a large fleet is not sorted anew for each frame.
+  // Racks do not change with the readings, so a large fleet is not sorted again for each frame.
   const roster =
     structural && !byCluster
       ? [frame.names, frame.labels.rack, frame.labels.chassis, frame.labels.group].join()

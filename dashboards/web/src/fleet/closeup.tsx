@@ -1,5 +1,8 @@
+/** This module draws one scatterplot in detail, with its spanning tree before and after a node is left out. */
+
 import { extent, minIndex, range } from "d3-array";
 import { scaleLinear } from "d3-scale";
+import type { Plot } from "../core/api.generated";
 import { count, number } from "../core/format";
 import { set } from "../core/route";
 import { palette } from "../core/theme";
@@ -10,21 +13,13 @@ import { Canvas, Sized } from "../ui/canvas";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
 import { paintScales, spot } from "./scatter";
 
-export interface PlotReply extends Tree {
-  names: string[];
-  points: (number | null)[][];
-  influence: number[];
-  outlying: number;
-  without?: Pick<Tree, "edges" | "lengths"> & { outlying: number };
-}
-
 interface Props {
-  plot: PlotReply;
+  plot: Plot;
   sensors: Sensor[];
   chosen: number;
 }
 
-const scales = (plot: PlotReply, rows: number[]) =>
+const scales = (plot: Plot, rows: number[]) =>
   (plot.points[0] ?? []).map((_, axis) =>
     scaleLinear(extent(rows, (row) => plot.points[row][axis] ?? 0) as number[], [0, 1]),
   );
@@ -34,7 +29,7 @@ function facts({ plot, sensors }: Props, row: number) {
   return <Facts title={plot.names[row]} rows={[...readings, ["influence", plot.influence[row].toFixed(3)]]} />;
 }
 
-/** The points alone, or the bins with a tree. The axes are scaled as the score scales them. */
+/** Draw the points alone, or the bins with their tree. The axes are scaled as they are for the outlying score. */
 function Scatter(props: Props & { size: number; tree?: Pick<Tree, "edges" | "lengths">; removed?: boolean }) {
   const { plot, sensors, chosen, size, tree, removed } = props;
   const [colours, rows] = [palette.value, range(plot.names.length).filter((row) => plot.bins[row] >= 0)];
@@ -97,7 +92,7 @@ function Scatter(props: Props & { size: number; tree?: Pick<Tree, "edges" | "len
   ) : null;
 }
 
-/** Each bin as a polygon. Those beyond a long edge stand out. */
+/** Draw each bin as a polygon, and highlight the bins that lie beyond a long edge. */
 function Radar({ plot, sensors, chosen, size, tree, removed }: Parameters<typeof Scatter>[0]) {
   const rows = range(plot.names.length).filter((row) => plot.bins[row] >= 0);
   const [axes, radius] = [scales(plot, rows), size / 2 - 84];

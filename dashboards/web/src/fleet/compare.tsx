@@ -1,3 +1,4 @@
+/** This view charts the sensors of several chosen nodes together. */
 import { useState } from "preact/hooks";
 import { alerts, frame } from "../core/live";
 import { range } from "../core/range";
@@ -8,7 +9,7 @@ import { namesIn, neighbours } from "./places";
 import { SensorSelect, sensorsOf } from "./sensors";
 import { MOST_ENTITIES, Trends } from "./trend";
 
-/** A link to a node's charts beside its neighbours'. */
+/** Return a link to a comparison of a node with its neighbours. */
 export function besideNeighbours(now: Frame | undefined, node: string, sensor?: string | null): string {
   const nodes = [node, ...(now ? neighbours(now, node) : [])];
   return href({ view: "compare", nodes: nodes.join(), sensor: sensor ?? null });

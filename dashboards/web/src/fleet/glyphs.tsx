@@ -1,7 +1,8 @@
+/** This view shows every node as a glyph, with controls for the glyphs' form and placement. */
 import { amount, choice, param, set } from "../core/route";
 import type { Frame } from "../core/types";
 import { GLYPHS } from "../glyphs/draw";
-import { average, LOCATIONS, pick, REFERENCES, setBaselines, useGlyphValues, usualReference } from "../glyphs/values";
+import { average, defaultReference, LOCATIONS, pick, REFERENCES, setBaselines, useGlyphValues } from "../glyphs/values";
 import { Panel, Select, Slider, Toggle } from "../ui/controls";
 import { Export } from "../ui/export";
 import { axisSensors, type Method, PLACEMENTS } from "./arrange";
@@ -26,17 +27,17 @@ function PlacementControls({ frame, method }: { frame: Frame; method: Method }) 
         <Slider
           name="gaps"
           label={ordered ? "Gaps by distance" : "Sibling gaps"}
-          usual={ordered ? 0 : 1}
+          fallback={ordered ? 0 : 1}
           most={4}
           step={0.25}
         />
       )}
-      {method === "sensors" && <Select name="x" label="Across" options={sensors} usual={x} />}
-      {method === "sensors" && <Select name="y" label="Up" options={sensors} usual={y} />}
+      {method === "sensors" && <Select name="x" label="Across" options={sensors} fallback={x} />}
+      {method === "sensors" && <Select name="y" label="Up" options={sensors} fallback={y} />}
       {["sensors", "pca", "mds", "radial"].includes(method) && (
         <>
-          <Slider name="jitter" label="Jitter" usual={0} most={4} step={0.25} />
-          <Slider name="relax" label="Push apart" usual={20} most={100} step={5} />
+          <Slider name="jitter" label="Jitter" fallback={0} most={4} step={0.25} />
+          <Slider name="relax" label="Push apart" fallback={20} most={100} step={5} />
         </>
       )}
       <Toggle name="apart" label="Never merge" />
@@ -80,7 +81,7 @@ export function Glyphs({ frame }: { frame: Frame }) {
           <Select name="glyph" label="Type" options={GLYPHS} />
           {standard && (
             <>
-              <Select name="reference" label="Against" options={REFERENCES} usual={usualReference()} />
+              <Select name="reference" label="Against" options={REFERENCES} fallback={defaultReference()} />
               {values.reference !== "expected" && (
                 <>
                   <Select name="baseline" label="Baseline" options={LOCATIONS} />
@@ -88,7 +89,7 @@ export function Glyphs({ frame }: { frame: Frame }) {
                   <Toggle name="boxcox" label="Box-Cox" />
                 </>
               )}
-              <Slider name="belt" label={`Base belt ±${amount("belt", 0, 6)}`} usual={0} most={6} step={0.5} />
+              <Slider name="belt" label={`Base belt ±${amount("belt", 0, 6)}`} fallback={0} most={6} step={0.5} />
             </>
           )}
           <PlacementControls frame={frame} method={method} />

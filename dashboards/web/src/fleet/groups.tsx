@@ -1,3 +1,4 @@
+/** This module reads the chosen peer group from the address, and has the control that chooses it. */
 import { param } from "../core/route";
 import type { Frame } from "../core/types";
 import { Select } from "../ui/controls";

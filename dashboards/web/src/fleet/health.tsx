@@ -1,34 +1,19 @@
+/** This view ranks the nodes of a fleet over the period, least healthy first. */
+
 import { max } from "d3-array";
 import { useApi } from "../core/api";
+import type { RankedNode } from "../core/api.generated";
 import { count, iso, moment, natural, number } from "../core/format";
 import { firing, frame, RANK, streamUrl } from "../core/live";
 import { periodQuery, range } from "../core/range";
 import { choice, href, param, set } from "../core/route";
-import type { PresentReading, Severity } from "../core/types";
 import { Empty, Panel, Select } from "../ui/controls";
 import { Dated } from "../ui/dated";
 import { Export } from "../ui/export";
 import { SeverityMark } from "../ui/marks";
 import { besideNeighbours } from "./compare";
 
-interface NodeHealth {
-  entity: string;
-  score: number;
-  /** This sentence and the severity are of the node at its worst in the period. */
-  reason: string;
-  severity: Severity | null;
-  /** Whether the node is still under a finding of the same class as its worst: paging, or info. */
-  firing: boolean;
-  firing_severity: Severity | null;
-  present: PresentReading | null;
-  incidents: number;
-  sensor: string | null;
-  group: string | null;
-  rack: string | null;
-  slot: string | null;
-}
-
-type Ranked = NodeHealth & { rank: number };
+type Ranked = RankedNode & { rank: number };
 
 const SIZES = ["25", "10", "100", "1000"];
 const FIELDS = [
@@ -50,7 +35,7 @@ const PRESENT_FIELDS = ["time", "sensor", "reading"] as const;
 const alarm = (node: Ranked) => (node.severity ? RANK[node.severity] + 3 * Number(node.firing) : 0);
 const place = ({ rack, slot }: Ranked) => [rack, slot].filter(Boolean).join(" / ");
 
-/** `order` is what the first click gives: the worst first, or names from A. */
+/** A column's `order` is the one that the first click gives: the worst first, or names from A. */
 const COLUMNS: Record<string, { title: string; order: (a: Ranked, b: Ranked) => number; falls?: boolean }> = {
   rank: { title: "#", order: (a, b) => a.rank - b.rank },
   node: { title: "Node", order: (a, b) => natural(a.entity, b.entity) },
@@ -62,7 +47,7 @@ const COLUMNS: Record<string, { title: string; order: (a: Ranked, b: Ranked) => 
 };
 
 /** This shows a node's worst severity in the period, and then what it is under now. */
-function AlertState({ node: { severity, firing_severity: now } }: { node: NodeHealth }) {
+function AlertState({ node: { severity, firing_severity: now } }: { node: RankedNode }) {
   if (!severity) return <span class="note">{now ? `none, now ${now}` : "none"}</span>;
   const since = now === severity ? "firing" : now ? `earlier, now ${now}` : "ended";
   return (
@@ -123,7 +108,7 @@ export function Health() {
   const [{ start, end }, limit] = [range.value, choice("worst", SIZES)];
   const address = streamUrl("health", { ...periodQuery(), start: iso(start), limit });
   const version = `${end} ${firing.value.map(({ id, time }) => id + time)}`;
-  const { data, error } = useApi<{ nodes: NodeHealth[]; total: number }>(address, version);
+  const { data, error } = useApi(address, version);
   const reversed = param("reversed") !== null;
   const by = choice("sort", Object.keys(COLUMNS));
   const nodes = (data?.nodes ?? [])
@@ -142,7 +127,7 @@ export function Health() {
       <Select
         name="worst"
         label="Worst"
-        usual={SIZES[0]}
+        fallback={SIZES[0]}
         options={SIZES.toSorted(natural).map((size) => [size, size])}
       />
       {nodes.length > 0 && <Export name="health" table={table} />}

@@ -1,4 +1,4 @@
-/** One sensor of every node at the time cursor, laid out by rack and slot. */
+/** This view shows one sensor of every node at the time cursor as a heat map, laid out by rack and slot. */
 import { extent, max, quantile } from "d3-array";
 import { interpolateRgb, piecewise } from "d3-interpolate";
 import { moment, natural, number } from "../core/format";
@@ -25,12 +25,14 @@ interface Field {
   sensor: Sensor;
   reading: (row: number) => number;
   expected: (row: number) => number;
-  /** What is drawn, for each row. */
+  /** This value is drawn for each row of the frame. */
   values: number[];
   colour: (value: number) => string;
 }
 
-/** One wild reading must not take all the colours, so the scale leaves out the outer hundredths if it can. */
+/**
+ * Return the ends of the colour scale. The outer hundredths are left out, so that one wild reading cannot stretch it.
+ */
 function domain(values: number[], centred: boolean): [number, number] {
   const inner = [0.01, 0.99].map((share) => quantile(values, share) ?? 0);
   const [low = 0, high = 0] = values.length > 100 && inner[0] < inner[1] ? inner : extent(values);
@@ -86,7 +88,7 @@ function Grid({ field, width }: { field: Field; width: number }) {
         if (missing || rank) context.strokeRect(x + 1, y + 1, wide - 2, high - 2);
         context.fillStyle = missing ? colours.muted : inkOn(fill);
         const sign = rank ? SIGNS[SEVERITIES[rank - 1]] : "";
-        // With no slot to find it by, a node is named.
+        // A node that has no slot to be found by is labelled with its name.
         const named = `${sign} ${now.names[row]}`.trim();
         const first = !slots[slot] && context.measureText(named).width < wide - 4 ? named : sign;
         const lines = [first, (missing || longest < wide - 2) && number(values[row])]

@@ -1,10 +1,11 @@
+/** This view shows one Slurm job, with its alerts and with the readings of its nodes side by side. */
 import { median } from "d3-array";
 import { count, moment, natural, number } from "../core/format";
 import { alerts, columnsByKind, ranks } from "../core/live";
 import { period, range, setCursor } from "../core/range";
 import { href, param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
-import type { Frame, Job } from "../core/types";
+import type { Frame } from "../core/types";
 import { AlertList } from "../ui/alerts";
 import { Chart } from "../ui/chart";
 import { Empty, Key, Panel, useShown } from "../ui/controls";
@@ -13,17 +14,10 @@ import { toneOf } from "./jobs";
 import { readingsTable, useSensorPage } from "./sensors";
 import { useSlurm } from "./slurm";
 
-interface JobRun extends Job {
-  ended: string | null;
-  times: string[];
-  /** By sensor and entity. */
-  series: Record<string, Record<string, (number | null)[]>>;
-}
-
 const REST = "color-mix(in srgb, var(--muted) 45%, transparent)";
 const MOST_NAMED = 6;
 
-/** A row for each node. A reading is shaded by how far it is from the middle one, in full at a quarter. */
+/** Draw a row for each node. A reading is shaded by its distance from the median, and fully at a quarter of it. */
 export function SideBySide({ frame, entities }: { frame: Frame; entities: string[] }) {
   const rows = new Map(frame.names.map((name, row) => [name, row]));
   const cell = (entity: string, column: number) =>
@@ -72,7 +66,7 @@ export function SideBySide({ frame, entities }: { frame: Frame; entities: string
 }
 
 export function JobPage({ frame }: { frame: Frame }) {
-  const { data: job, error } = useSlurm<JobRun>(`jobs/${encodeURIComponent(param("job") ?? "")}`);
+  const { data: job, error } = useSlurm("jobs/{job_id}", { job_id: param("job") ?? "" });
   const telling = new Set(
     alerts.value
       .filter((alert) => alert.entities.some((one) => job?.entities.includes(one)))

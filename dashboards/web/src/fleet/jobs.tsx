@@ -1,17 +1,18 @@
+/** This view lists Slurm's running jobs, the nodes that are out of service, and the actions taken on nodes. */
 import { moment } from "../core/format";
 import { ranks, stream } from "../core/live";
 import { href, param, set } from "../core/route";
-import type { Job, SlurmNode } from "../core/types";
+import type { Job } from "../core/types";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
-import { StateTag } from "../ui/scheduled";
+import { StateTag } from "../ui/slurmTags";
 import { NodeLink, SlurmActions, SlurmSource, useSlurm } from "./slurm";
 
 const TONES = ["", "info", "warning", "critical"];
 
 export const toneOf = (entity: string) => TONES[ranks.value.get(entity) ?? 0];
 
-/** Those with a node under an alert come first. */
+/** List jobs, starting with those that have a node under an alert. */
 export function JobTable({ jobs }: { jobs: Job[] }) {
   const worst = (job: Job) => job.entities.reduce((most, one) => Math.max(most, ranks.value.get(one) ?? 0), 0);
   const [shown, more] = useShown(jobs.toSorted((a, b) => worst(b) - worst(a)));
@@ -59,7 +60,7 @@ export function JobTable({ jobs }: { jobs: Job[] }) {
 }
 
 function NodesOut() {
-  const nodes = useSlurm<SlurmNode[]>("nodes").data ?? [];
+  const nodes = useSlurm("nodes").data ?? [];
   const out = nodes.filter((node) => node.standing !== "in_service");
   const [shown, more] = useShown(out.toSorted((a, b) => +(a.standing === "resting") - +(b.standing === "resting")));
   return (
@@ -77,7 +78,7 @@ function NodesOut() {
 
 export function Jobs() {
   const [slurm, wanted] = [stream.value?.slurm, param("jobs") ?? ""];
-  const { data, error } = useSlurm<Job[]>("jobs", { limit: "10000" });
+  const { data, error } = useSlurm("jobs", { limit: "10000" });
   if (!slurm) return null;
   const found = (data ?? []).filter((job) =>
     [job.id, job.task, job.user, job.name, job.partition, ...job.nodes].some((text) =>

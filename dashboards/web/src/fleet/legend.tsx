@@ -1,3 +1,4 @@
+/** This module draws the legends that explain a glyph's spokes and colours. */
 import { palette } from "../core/theme";
 import { drawGlyphs, type Style } from "../glyphs/draw";
 import { legible } from "../glyphs/spokes";
@@ -7,10 +8,10 @@ import { Canvas } from "../ui/canvas";
 import { Key } from "../ui/controls";
 import { elided } from "../ui/ticks";
 
-/** What a node is whose glyph is a plain circle. */
+/** These words say what a plain circle means, for each reference that glyphs are drawn against. */
 export const PLAIN = { expected: "as expected, however busy", peers: "like its peers", past: "as it was" };
 
-/** One large glyph with its spokes named. */
+/** Draw one large glyph with its spokes named. */
 export function NamedGlyph({
   names,
   values,

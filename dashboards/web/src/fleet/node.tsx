@@ -1,10 +1,11 @@
+/** This view shows one node: its alerts, its incidents, its sensors over the period, and its state in Slurm. */
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { nodesOf } from "../core/incident";
 import { alerts, name, stream } from "../core/live";
 import { periodQuery, range } from "../core/range";
 import { href, param } from "../core/route";
-import type { Frame, IncidentPage } from "../core/types";
+import type { Frame } from "../core/types";
 import { average, pick, useGlyphValues } from "../glyphs/values";
 import { useIncidents } from "../incidents/data";
 import { IncidentTable } from "../incidents/list";
@@ -19,13 +20,13 @@ import { NodeInSlurm } from "./slurm";
 import { GlyphStrip } from "./strip";
 import { Trends } from "./trend";
 
-/** A sensor this many deviations out comes first, alert or not. */
+/** A sensor that is this many deviations from its expectation is shown first, even without an alert. */
 const ODD = 3;
 
 export function NodePage({ frame }: { frame: Frame }) {
   const [node, values, [silencing, setSilencing]] = [param("node") ?? "", useGlyphValues(frame), useState(false)];
   const address = url("incidents", { stream: name.value, entity: node, ...periodQuery(), limit: 100 });
-  const incidents = useIncidents<IncidentPage>(address).data?.incidents ?? [];
+  const incidents = useIncidents(address).data?.incidents ?? [];
   if (!node) return <Empty>Choose a node on the wall, or search for one.</Empty>;
 
   const row = frame.names.indexOf(node);

@@ -1,3 +1,4 @@
+/** This view shows how each node affects the outlying score of a scatterplot, over time and in a close-up. */
 import { minIndex } from "d3-array";
 import { useEffect, useState } from "preact/hooks";
 import { useApi } from "../core/api";
@@ -9,12 +10,12 @@ import type { Frame } from "../core/types";
 import { Sized } from "../ui/canvas";
 import { Empty, Key, Panel, Ramp, Select, Slider } from "../ui/controls";
 import { Export } from "../ui/export";
-import { CloseUp, type PlotReply } from "./closeup";
+import { CloseUp } from "./closeup";
 import { GroupSelect, groupOf } from "./groups";
 import { varies } from "./sensors";
-import { scoreColour, type Thumbnail, Timeline } from "./timeline";
+import { scoreColour, Timeline } from "./timeline";
 
-/** The sensors in the address, if this frame has them. */
+/** Return the sensors that the address names for the plot, if the frame has them. */
 export function chosenPlot(frame: Frame): string[] | undefined {
   try {
     const names: string[] = JSON.parse(param("plot") ?? "");
@@ -37,7 +38,7 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
     Date.parse(frame.time),
   ];
   const end = Math.min(Math.max(Math.ceil(now / block + 0.5) * block, start + 2.5 * block), last);
-  const { data: fetched = [], error } = useApi<Thumbnail[]>(
+  const { data: fetched = [], error } = useApi(
     sensor ? streamUrl("outliagnostics", { sensor, group, end: iso(end) }) : null,
   );
   const steps = fetched.filter((step) => Date.parse(step.time) >= start);
@@ -46,7 +47,7 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
   const nearest = (time: string) => minIndex(steps, (step) => Math.abs(Date.parse(step.time) - Date.parse(time)));
   const strongest = Object.entries(steps[nearest(frame.time)]?.influence ?? {}).sort((a, b) => a[1] - b[1])[0]?.[0];
   const without = param("node") ?? strongest;
-  const plot = useApi<PlotReply>(sensor ? streamUrl("plot", { sensor, group, time: frame.time, without }) : null).data;
+  const plot = useApi(sensor ? streamUrl("plot", { sensor, group, time: frame.time, without }) : null).data;
   if (!sensor) return <Empty>This step has no readings to plot.</Empty>;
 
   const options = new Map(
@@ -58,11 +59,11 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
   const tools = (
     <>
       <GroupSelect frame={frame} />
-      <Select name="plot" label="Plot" options={[...options]} usual={JSON.stringify(sensor)} />
+      <Select name="plot" label="Plot" options={[...options]} fallback={JSON.stringify(sensor)} />
       <Slider
         name="least"
         label={`Profiles from ${amount("least", 0.02, 0.3).toFixed(2)}`}
-        usual={0.02}
+        fallback={0.02}
         most={0.3}
         step={0.01}
       />

@@ -1,14 +1,15 @@
+/** This view is the first page of a stream, with its firing incidents, a wall of glyphs and its trends. */
 import { count, duration } from "../core/format";
 import { nodesOf } from "../core/incident";
 import { alerts, connected, firing, stream, streams, worstFirst } from "../core/live";
 import { href, param } from "../core/route";
 import type { Alert, Frame, StreamStatus } from "../core/types";
-import { REFERENCES, useGlyphValues, usualReference } from "../glyphs/values";
+import { defaultReference, REFERENCES, useGlyphValues } from "../glyphs/values";
 import { AlertList } from "../ui/alerts";
 import { streamLink, trouble } from "../ui/banner";
 import { Panel, Select } from "../ui/controls";
 import { Export } from "../ui/export";
-import { FleetCourse } from "./course";
+import { FleetTrend } from "./fleetTrend";
 import { GlyphKey, PLAIN } from "./legend";
 import { Wall, wallTable } from "./wall";
 
@@ -22,7 +23,7 @@ export const STATES = {
 
 const loudOf = (all: Alert[]) => all.filter((alert) => alert.severity !== "info").sort(worstFirst);
 
-/** What to say when no alert is shown. Only a present that is known to be quiet is green. */
+/** Return the text and the tone to show when there is no alert. Only a present that is known to be quiet is green. */
 function calm(frame: Frame): [text: string, tone: string] {
   const [status, [worst]] = [stream.value, loudOf(firing.value)];
   if (connected.value === false) return ["Not known", "info"];
@@ -106,7 +107,7 @@ export function Overview({ frame }: { frame: Frame }) {
           note={`A plain circle is ${PLAIN[values.reference]}.`}
           tools={
             <>
-              <Select name="reference" label="Against" options={REFERENCES} usual={usualReference()} />
+              <Select name="reference" label="Against" options={REFERENCES} fallback={defaultReference()} />
               <a href={href({ view: "glyphs" })}>Legend and options</a>
               <Export name={noun} table={() => wallTable(frame, values)} />
             </>
@@ -118,7 +119,7 @@ export function Overview({ frame }: { frame: Frame }) {
         </Panel>
       </div>
       <div class="stack extra">
-        <FleetCourse frame={frame} />
+        <FleetTrend frame={frame} />
         <Panel title="Streams">
           <ul class="grid wide">
             {streams.value.map((status) => (

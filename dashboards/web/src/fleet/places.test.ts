@@ -1,7 +1,8 @@
+/** These tests check which nodes count as neighbours, and how nodes are laid out by rack and slot. */
 import { expect, test } from "vitest";
 import { floor, namesIn, neighbours } from "./places";
 
-/** Names such as `n-RACK-SLOT-CHASSIS`, with any of the parts left off. */
+/** Make nodes from names such as `n-RACK-SLOT-CHASSIS`, from which any of the parts may be left off. */
 function roster(...names: string[]) {
   const part = (index: number) => names.map((name) => name.split("-")[index] || null);
   return { names, labels: { rack: part(1), slot: part(2), chassis: part(3) } };

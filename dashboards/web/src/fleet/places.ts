@@ -1,4 +1,4 @@
-/** Where nodes stand: who is beside whom, and the grid of racks and slots. */
+/** This module works out where nodes stand: which nodes are neighbours, and the grid of racks and slots. */
 import { groups, max, range } from "d3-array";
 import { natural } from "../core/format";
 import type { Frame } from "../core/types";
@@ -12,7 +12,9 @@ function inOrder({ names, labels }: Roster, rows: number[]): number[] {
   return rows.toSorted((a, b) => natural(place(a), place(b)) || natural(names[a], names[b]));
 }
 
-/** The others of its chassis, or else the nearest on each side: in its rack by slot, or in its group by name. */
+/**
+ * Return the other nodes of a chassis, or else the nearest on each side: by slot in the rack, or by name in the group.
+ */
 export function neighbours(roster: Roster, node: string): string[] {
   const [{ names, labels }, own] = [roster, roster.names.indexOf(node)];
   if (own < 0) return [];
@@ -32,15 +34,15 @@ export function neighbours(roster: Roster, node: string): string[] {
 }
 
 export interface Floor {
-  /** The heading of each place along a rack; empty where places are only an order. */
+  /** Each place along a rack has a heading, which is empty where the places have an order but no slot numbers. */
   slots: string[];
-  /** For each place, the row of the node that stands there. */
+  /** For each place in a rack, `rows` has the frame's row of the node that stands there. */
   racks: { label: string; rows: (number | undefined)[] }[];
 }
 
 const MOST_SLOTS = 128;
 
-/** Nodes with no rack follow by name, in runs as long as the racks, or `run` long if there are none. */
+/** Lay out the racks. Nodes with no rack follow by name, in runs as long as the racks, or `run` long without racks. */
 export function floor(roster: Roster, run: number): Floor {
   const { names, labels } = roster;
   const [rackOf, slotOf] = ["rack", "slot"].map((key) => (row: number) => labels[key]?.[row] ?? "");
@@ -69,7 +71,7 @@ export function floor(roster: Roster, run: number): Floor {
   };
 }
 
-/** The names in a list with commas. A known name may hold commas of its own. */
+/** Split a comma-separated list of names. A known name may contain commas itself. */
 export function namesIn(list: string, known: string[]): string[] {
   const [parts, names] = [list.split(",").slice(0, 100), new Set<string>()];
   while (parts.length) {

@@ -1,3 +1,4 @@
+/** This view compares the scatterplots of all pairs of sensors by their scagnostics, which are measures of shape. */
 import { extent, maxIndex, minIndex, range, sum } from "d3-array";
 import { useMemo } from "preact/hooks";
 import { ranks } from "../core/live";
@@ -37,9 +38,9 @@ interface Pair {
 
 interface Study {
   pairs: Pair[];
-  /** Sorted by the sum, over their pairs, of the features' first component. */
+  /** The sensors are sorted by the sum, over their pairs, of the first principal component of the measures. */
   sensors: string[];
-  /** A sample of the group, with all that are under an alert or hold a sensor's extreme. */
+  /** This sample of the group includes every node that is under an alert or has a sensor's extreme reading. */
   names: string[];
   axes: Record<string, Axis>;
   chosen?: Pair;
@@ -147,7 +148,7 @@ function Thumb({
   );
 }
 
-/** The lower half of a matrix, with the names on its diagonal. */
+/** Draw the lower half of a matrix of sensors, with their names on its diagonal. */
 function Triangle({
   names,
   width,

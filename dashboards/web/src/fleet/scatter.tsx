@@ -1,4 +1,4 @@
-/** The large plots of some nodes' readings, with scales, and a name for what the pointer is on. */
+/** This module draws the large scatterplot and the parallel coordinates of some nodes' readings. */
 import { minIndex } from "d3-array";
 import { scaleLinear } from "d3-scale";
 import { number } from "../core/format";
@@ -11,7 +11,7 @@ import { Canvas } from "../ui/canvas";
 import { elided, LETTER } from "../ui/ticks";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
 
-/** One sensor's readings, for each of the nodes, and the same from 0 at `low` to 1 at `high`. */
+/** An axis has one sensor's reading for each node, and those readings scaled from 0 at `low` to 1 at `high`. */
 export interface Axis {
   sensor: Sensor;
   low: number;
@@ -20,12 +20,12 @@ export interface Axis {
   shares: number[];
 }
 
-/** Where shares of the two axes lie in a square plot. */
+/** Return the pixel in a square plot for a point whose coordinates run from 0 to 1. */
 export function spot(size: number, across: number, up: number): [number, number] {
   return [64 + (size - 78) * across, size - 44 - (size - 58) * up];
 }
 
-/** The frame, ticks and titles of a square plot. With one sensor it has no upright scale. */
+/** Draw the frame, ticks and titles of a square plot. A plot of one sensor has no vertical scale. */
 export function paintScales(
   context: CanvasRenderingContext2D,
   size: number,
@@ -56,7 +56,10 @@ export function paintScales(
   }
 }
 
-/** `away` is how far a node is from the pointer, or NaN if it is not drawn. */
+/**
+ * Return the handlers that name the node nearest the pointer. `away` gives a node's distance, or NaN if it is not
+ * drawn.
+ */
 function pointing(names: string[], axes: Axis[], away: (index: number, event: MouseEvent) => number) {
   const nearest = (event: MouseEvent) => {
     const index = minIndex(names, (_, one) => away(one, event));
@@ -80,7 +83,7 @@ function pointing(names: string[], axes: Axis[], away: (index: number, event: Mo
   return { onPointerMove: tell, onPointerLeave: hideTip, onClick };
 }
 
-/** Nodes under an alert are ringed. */
+/** Draw a scatterplot, in which nodes under an alert are ringed. */
 export function Scatter({
   names,
   axes,

@@ -1,3 +1,4 @@
+/** This module lists a frame's sensors and readings, and has the controls that search, page and choose sensors. */
 import { groups } from "d3-array";
 import { useState } from "preact/hooks";
 import { count, natural } from "../core/format";
@@ -9,7 +10,7 @@ import { type Table, trimmed } from "../ui/csv";
 
 const PAGE = 12;
 
-/** The sensors that any of these nodes has, by kind, with those of a family together. */
+/** Return the sensors that any of these nodes has, sorted by kind, with those of one family together. */
 export function sensorsOf(frame: Frame, nodes: string[] = []): string[] {
   const peers = [...new Set(nodes.map((node) => frame.labels.group?.[frame.names.indexOf(node)] ?? null))];
   const names = columnsByKind(frame.sensors)
@@ -23,7 +24,7 @@ export function readingOf(frame: Frame, node: string, sensor: string): number {
   return row < 0 || column < 0 ? Number.NaN : frame.values[row * frame.sensors.length + column];
 }
 
-/** A sensor that reads the same on every node makes an empty plot. */
+/** Return whether a sensor's readings differ between nodes. If they do not, its plot would be empty. */
 export function varies(frame: Frame, sensor: string): boolean {
   const column = frame.sensors.findIndex(({ name }) => name === sensor);
   const cell = (row: number) => frame.values[row * frame.sensors.length + column];
@@ -38,7 +39,7 @@ export function readingsTable(frame: Frame, nodes: string[], sensors = sensorsOf
   };
 }
 
-/** The sensors that match the address's `find`, a page at a time, and the controls for the rest. */
+/** Return one page of the sensors that match the address's `find`, with the controls that search and show more. */
 export function useSensorPage(names: string[]) {
   const [most, setMost] = useState(PAGE);
   const many = names.length > PAGE + PAGE / 3;
@@ -68,7 +69,7 @@ export function useSensorPage(names: string[]) {
   return { shown, finder, more };
 }
 
-/** Chooses the address's `sensor`. A long list is set out by family. */
+/** Let the visitor choose the address's `sensor`. A long list is grouped by family. */
 export function SensorSelect({ names, chosen, all }: { names: string[]; chosen?: string; all?: string }) {
   const options = (own: string[]) => own.map((name) => <option key={name}>{name}</option>);
   return (

@@ -1,18 +1,18 @@
-/** Slurm's jobs, states and actions, as parts for any page. */
+/** This module fetches Slurm's jobs, node states and actions, and shows them in panels that any view can use. */
 import { useApi } from "../core/api";
 import { count, moment, words } from "../core/format";
 import { firing, latest, stream, streamUrl } from "../core/live";
 import { href, param } from "../core/route";
-import type { Action, Job, SlurmNode, SlurmStatus } from "../core/types";
-import { useAction, WhyOff } from "../ui/acting";
+import type { Action, SlurmStatus } from "../core/types";
 import { Empty, Panel, useShown } from "../ui/controls";
-import { JobTag, StateTag } from "../ui/scheduled";
+import { JobTag, StateTag } from "../ui/slurmTags";
+import { useAction, WhyOff } from "../ui/useAction";
 
-/** What Slurm said at the time cursor, or says now. */
-export function useSlurm<T>(path: string, query: Record<string, string | undefined> = {}) {
+/** Fetch what Slurm said at the time cursor, or what it says now. */
+export function useSlurm<Path extends string>(path: Path, query: Record<string, string | undefined> = {}) {
   const [slurm, time] = [stream.value?.slurm, param("time")];
   const version = time ? null : (slurm?.answered ?? latest.value?.time);
-  return useApi<T>(slurm ? streamUrl(path, { time, ...query }) : null, version);
+  return useApi(slurm ? streamUrl(path, { time, ...query }) : null, version);
 }
 
 export function NodeLink({ name, entities }: { name: string; entities: string[] }) {
@@ -21,7 +21,7 @@ export function NodeLink({ name, entities }: { name: string; entities: string[] 
 
 export function ActionList({ entity }: { entity?: string }) {
   const version = `${stream.value?.slurm?.answered} ${firing.value.length}`;
-  const { data, error } = useApi<Action[]>(streamUrl("actions", { entity }), version);
+  const { data, error } = useApi(streamUrl("actions", { entity }), version);
   const [shown, more] = useShown(data ?? []);
   if (!data) return error ? <p class="error">{error}</p> : null;
   if (!shown.length) return entity ? null : <Empty>Nothing has been done.</Empty>;
@@ -46,8 +46,8 @@ export function ActionList({ entity }: { entity?: string }) {
 }
 
 export function NodeInSlurm({ entity }: { entity: string }) {
-  const node = useSlurm<SlurmNode[]>("nodes", { entity }).data?.at(0);
-  const { data, error } = useSlurm<Job[]>("jobs", { entity });
+  const node = useSlurm("nodes", { entity }).data?.at(0);
+  const { data, error } = useSlurm("jobs", { entity });
   const [jobs, more] = useShown(data ?? []);
   if (!stream.value?.slurm) return null;
   return (

@@ -1,18 +1,13 @@
+/** This view shows the state of a stream's collectors and scoring, and of the daemon's notifiers and store. */
 import { url, useApi } from "../core/api";
 import { count, duration, number, words } from "../core/format";
 import { stream } from "../core/live";
-import type { Counts } from "../core/types";
+import type { Counters } from "../core/types";
 import { Panel } from "../ui/controls";
-import { Decisions } from "./decisions";
+import { SensorTable } from "./sensorTable";
 import { SlurmSource } from "./slurm";
 
-interface Status {
-  store_error: string | null;
-  reload_error: string | null;
-  notifiers: { name: string; waiting: number; sent: number; error: string | null }[];
-}
-
-function Refusals({ counts }: { counts: Counts }) {
+function Refusals({ counts }: { counts: Counters }) {
   const reasons = Object.entries(counts.dropped);
   if (!reasons.length) return <p class="note">Nothing has been refused.</p>;
   return reasons.map(([reason, number]) => (
@@ -33,7 +28,7 @@ function Refusals({ counts }: { counts: Counts }) {
 
 export function Sources() {
   const status = stream.value;
-  const { data: daemon, error } = useApi<Status>(url("status"), status);
+  const { data: daemon, error } = useApi(url("status"), status);
   if (!status) return null;
   return (
     <div class="grid wide">
@@ -97,7 +92,7 @@ export function Sources() {
         {daemon && !daemon.store_error && !error && <p>The store is writable.</p>}
         {daemon?.reload_error && <p class="error">The last reload was refused: {daemon.reload_error}</p>}
       </Panel>
-      <Decisions status={status} />
+      <SensorTable status={status} />
     </div>
   );
 }

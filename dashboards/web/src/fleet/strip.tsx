@@ -1,11 +1,11 @@
-/** A node's glyph at even times through the period. */
+/** This module draws one node's glyph at evenly spaced times through the period. */
 import { range as indices } from "d3-array";
-import { tick } from "../core/format";
+import { axisTime } from "../core/format";
 import { range, setCursor } from "../core/range";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
+import { deviationScore, deviationSize } from "../glyphs/deviation";
 import { drawGlyphs, type Style } from "../glyphs/draw";
-import { deviation, illness } from "../glyphs/illness";
 import { furthest, type Spoke } from "../glyphs/spokes";
 import { alertingSensors, yardsticks } from "../glyphs/values";
 import { Canvas } from "../ui/canvas";
@@ -13,7 +13,7 @@ import { useTrend } from "./trend";
 
 export const STYLE: Style = { type: "z-star-d", belt: 0 };
 const CELL = 58;
-/** The middle 90% of a normal distribution, in deviations. */
+/** The middle 90% of a normal distribution is this many standard deviations wide. */
 const BAND = 3.29;
 
 export function GlyphStrip({
@@ -41,8 +41,8 @@ export function GlyphStrip({
         peers?.middle,
         peers?.high,
       ].map((values) => values?.[point] ?? Number.NaN);
-      const amongPeers = (reading - middle) / Math.max((high - low) / BAND, deviation(sticks[column], middle));
-      return illness(reading, expected, amongPeers, sticks[column], alerting?.has(name) ?? false);
+      const amongPeers = (reading - middle) / Math.max((high - low) / BAND, deviationSize(sticks[column], middle));
+      return deviationScore(reading, expected, amongPeers, sticks[column], alerting?.has(name) ?? false);
     });
   const here = times.findLastIndex((time) => time <= Date.parse(frame.time));
   const stride = Math.max(Math.ceil(times.length / fit), 1);
@@ -61,7 +61,7 @@ export function GlyphStrip({
       fillStyle: colours.muted,
     });
     for (const [index, point] of shown.entries()) {
-      context.fillText(tick(times[point], end - start), glyphs[index].x, 68, cell - 6);
+      context.fillText(axisTime(times[point], end - start), glyphs[index].x, 68, cell - 6);
       if (point === here && Date.parse(frame.time) <= end) context.strokeRect(cell * index + 1, 1, cell - 2, 72);
     }
   };

@@ -1,27 +1,25 @@
-/** Outliagnostics over time: scatterplots under a lens, the top names, the boxplot stream, and profiles. */
+/**
+ * This module draws outliagnostics over time: scatterplots under a lens, the top names, a boxplot stream and profiles.
+ */
+
 import { cumsum, max, mean, min, minIndex } from "d3-array";
 import { interpolateRdBu } from "d3-scale-chromatic";
 import { area, curveMonotoneX, line } from "d3-shape";
-import { moment, tick } from "../core/format";
+import type { Thumbnail } from "../core/api.generated";
+import { axisTime, moment } from "../core/format";
 import { setCursor } from "../core/range";
 import { amount, param, set } from "../core/route";
 import { anchor } from "../layouts/data";
 import { pressable } from "../ui/controls";
-
-export interface Thumbnail {
-  time: string;
-  outlying: number;
-  influence: Record<string, number>;
-  /** Each bin's coordinates, from 0 to 100. */
-  bins: number[][];
-}
 
 const [LEFT, PLOT, PROFILE] = [132, 96, 30];
 const [NAMES, STREAM, PROFILES] = [PLOT + 26, PLOT + 100, PLOT + 215];
 
 export const scoreColour = (score: number) => interpolateRdBu(0.85 - 0.7 * Math.min(score / 0.6, 1));
 
-/** Each step's centre and width. Those within `reach` of the focus get a whole plot, and the rest share what is left. */
+/**
+ * Return each step's centre and width. Steps near the focus get a whole plot, and the others share the remaining room.
+ */
 export function lens(count: number, focus: number, room: number): { x: number; size: number }[] {
   const large = Math.min(
     count,
@@ -145,7 +143,7 @@ export function Timeline({
             </g>
             {large && (
               <text y={12} text-anchor="middle">
-                {tick(step.time, span)}
+                {axisTime(step.time, span)}
               </text>
             )}
             {top.map(([name, value], rank) => (

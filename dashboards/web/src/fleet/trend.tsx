@@ -1,26 +1,17 @@
-/** Charts of some nodes' sensors over a period, from whichever level of history holds it. */
-import { call, useApi } from "../core/api";
+/** This module charts the sensors of some nodes over a period, from single steps or from rollups. */
+
+import { type Address, call, useLoaded } from "../core/api";
+import type { Trend } from "../core/api.generated";
 import { duration, iso } from "../core/format";
 import { frame, streamUrl } from "../core/live";
 import { setCursor } from "../core/range";
 import { param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
-import type { Sensor, Severity } from "../core/types";
+import type { Severity } from "../core/types";
 import { Chart } from "../ui/chart";
 import { Empty } from "../ui/controls";
 import type { Band, Line, Shade } from "../ui/plot";
 import { readingOf, sensorsOf, useSensorPage } from "./sensors";
-
-type Values = (number | null)[];
-
-export interface Trend {
-  /** The seconds that a point stands for, or 0 for raw steps. */
-  step: number;
-  times: number[];
-  sensors: (Sensor & { limits: Record<string, number | null> })[];
-  series: { entity: string; sensor: string; mean: Values; min: Values; max: Values; expected: Values }[];
-  peers: Record<string, { low: Values; middle: Values; high: Values } | undefined>;
-}
 
 interface Props {
   entities: string[];
@@ -34,17 +25,17 @@ interface Props {
 }
 
 export const MOST_ENTITIES = 16;
-/** No yellow, which white swallows, and no second blue. */
+/** The lines use no yellow, which is hard to see on white, and no second blue. */
 const COLOURS = ["var(--accent)", ...[0, 4, 3, 5, 7].map((index) => CATEGORIES[index]), "var(--above)", "var(--ink)"];
 
-/** An answer stays until the next comes, so it notes which sensors it is an answer about. */
-async function load(address: string): Promise<Trend & { asked: string[] }> {
-  return { ...(await call<Trend>(address)), asked: new URL(address, location.href).searchParams.getAll("sensor") };
+/** Fetch a trend, and record which sensors were asked for, since a reply stays on screen until the next one comes. */
+async function load(address: Address<Trend>): Promise<Trend & { asked: string[] }> {
+  return { ...(await call(address)), asked: new URL(address, location.href).searchParams.getAll("sensor") };
 }
 
 export function useTrend(entities: string[], sensors: string[], start: number, end: number, points?: number) {
   const query = { entity: entities, sensor: sensors, start: iso(Math.floor(start)), end: iso(Math.ceil(end)), points };
-  return useApi(entities.length ? streamUrl("trend", query) : null, undefined, load);
+  return useLoaded(entities.length ? streamUrl("trend", query) : null, undefined, load);
 }
 
 function SensorChart({ trend, sensor, ...props }: Props & { trend: Trend; sensor: Trend["sensors"][number] }) {

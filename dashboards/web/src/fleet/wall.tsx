@@ -1,3 +1,4 @@
+/** This module shows a wall of glyphs, one for each node, that can be zoomed, panned and clicked. */
 import { useEffect, useLayoutEffect, useMemo, useRef } from "preact/hooks";
 import { count, number } from "../core/format";
 import { ranks } from "../core/live";
@@ -28,7 +29,7 @@ const ARROWS: Record<string, [number, number]> = {
 
 const MOST_FACTS = 16;
 
-/** Of many sensors, those that are furthest out. */
+/** Describe a glyph for its tooltip. If there are many sensors, only those that deviate most are listed. */
 function describe(frame: Frame, { spokes, scores, style, reference, spokesOf }: GlyphValues, rows: number[]) {
   const [readings, expected, own] = [frame.values, frame.expected, scores].map((array) =>
     average(array, frame.sensors.length, rows),
@@ -136,7 +137,7 @@ function Surface({ frame, values, method, zoomable, width, height }: Props & { w
   );
 }
 
-/** What the wall is drawn from. */
+/** Return the table that the wall is drawn from, for export. */
 export function wallTable(frame: Frame, { scores }: GlyphValues): Table {
   const width = frame.sensors.length;
   return {

@@ -1,16 +1,12 @@
-/** Airports: their two codes, and their clocks. */
+/** This module looks up airports by either of their codes, and converts times to an airport's local time. */
+
 import { greatest, rollups } from "d3-array";
+import type { Airport } from "../core/api.generated";
 import { DAY } from "../core/format";
 
-export interface Place {
-  name: string;
-  icao?: string | null;
-  lat: number;
-  lon: number;
-  zone: string;
-}
-
-/** The code that the stream uses for an airport, given its IATA or ICAO code in any case. Others stay as they are. */
+/**
+ * Return the stream's code for an airport, given its IATA or ICAO code in any case. Other text is returned unchanged.
+ */
 export function ownCode(places: Record<string, { icao?: string | null }>, given: string): string {
   const wanted = given.trim().toUpperCase();
   return Object.hasOwn(places, wanted)
@@ -18,7 +14,7 @@ export function ownCode(places: Record<string, { icao?: string | null }>, given:
     : (Object.keys(places).find((code) => places[code].icao === wanted) ?? given);
 }
 
-export function commonestZone(places: Place[]): string {
+export function commonestZone(places: Airport[]): string {
   const counts = rollups(
     places,
     (own) => own.length,
@@ -29,7 +25,7 @@ export function commonestZone(places: Place[]): string {
 
 const clocks = new Map<string, Intl.DateTimeFormat>();
 
-/** As 2008-02-06 09:00. In a zone that the browser does not know, it is UTC. */
+/** Format a time in a zone, as 2008-02-06 09:00. UTC is used for a zone that the browser does not know. */
 export function localTime(time: number, zone: string): string {
   let clock = clocks.get(zone);
   if (!clock) {
@@ -45,7 +41,7 @@ export function localTime(time: number, zone: string): string {
   return clock.format(time);
 }
 
-/** Days since 1970, as records count them. */
+/** Return the local day of a time in days since 1970, as records count their days. */
 export function localDay(time: number, zone: string): number {
   return Date.parse(localTime(time, zone).slice(0, 10)) / DAY;
 }

@@ -1,14 +1,17 @@
+/** This panel shows a departure board of open and lately finished flights. */
+
+import type { BoardFlight, FlightsNow } from "../core/api.generated";
 import { number } from "../core/format";
 import { href, param, set } from "../core/route";
 import { Empty, Panel } from "../ui/controls";
 import { Export } from "../ui/export";
 import { localTime } from "./airports";
-import { type Board, type BoardFlight, type Present, usePolled } from "./present";
+import { usePolled } from "./present";
 
 const MOST = 500;
 const LATELY = 3_600_000;
 
-/** In words, and with the class of its colour. */
+/** Return a flight's status in words, and the CSS class that colours it. */
 function standing({ status, delay, overdue }: BoardFlight, stalled: boolean): [string, string] {
   const minutes = Math.round(delay ?? 0);
   const lateness = minutes ? `${number(Math.abs(minutes), "min")} ${minutes > 0 ? "late" : "early"}` : "on time";
@@ -21,10 +24,10 @@ function standing({ status, delay, overdue }: BoardFlight, stalled: boolean): [s
   return [`overdue ${number(Math.round(overdue), "min")}${estimate && `, ${estimate}`}`, "warning"];
 }
 
-/** The chosen airport's departures, or else the most overdue anywhere. */
-export function DepartureBoard({ present }: { present: Present }) {
+/** List the chosen airport's departures, or else the most overdue flights anywhere. */
+export function DepartureBoard({ present }: { present: FlightsNow }) {
   const chosen = param("airport");
-  const { data: board, error } = usePolled<Board>("board", { airport: chosen, limit: MOST });
+  const { data: board, error } = usePolled("board", { airport: chosen, limit: MOST });
   const [zone, now, listed] = [board?.zone ?? "UTC", Date.parse(present.now ?? "") || 0, board?.flights ?? []];
   const gone = ({ status, time }: BoardFlight) =>
     status === "cancelled" ? Date.parse(time) < now - LATELY : status !== "scheduled";

@@ -1,3 +1,4 @@
+/** This module draws a calendar of days, on which a click chooses the period. */
 import { groups as groupBy, max, range } from "d3-array";
 import { DAY, date, number } from "../core/format";
 import { set } from "../core/route";
@@ -17,7 +18,9 @@ const brief = (day: number) =>
 export const dayOf = (group: Group) => Number(group.key[0]);
 export const mondayOf = (day: number) => day - ((((day + 3) % 7) + 7) % 7);
 
-/** A row for each week, with the weeks' means on the right and the weekdays' below. `tagged` counts notes by day. */
+/**
+ * Draw a row for each week, with the weeks' means on the right and the weekdays' below. `tagged` counts notes by day.
+ */
 export function Calendar({
   about,
   days,

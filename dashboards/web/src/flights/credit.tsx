@@ -1,6 +1,7 @@
+/** This module shows the credit that a source of flight data requires. */
 import { stream } from "../core/live";
 
-/** By the type of a collector: the words and the link that its source asks to be shown with the data. */
+/** For each type of collector, these are the words and the link that its source asks to have shown with the data. */
 const CREDITS: Record<string, [string, string]> = {
   avinor: ["Flight data from Avinor", "https://www.avinor.no"],
   aeroapi: [`Contains AeroAPI data © FlightAware LLC ${new Date().getUTCFullYear()}`, "https://www.flightaware.com"],

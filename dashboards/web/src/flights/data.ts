@@ -1,49 +1,25 @@
-/** The filters that all the views of records share, and the queries that they make. */
+/** This module holds the filters that all views of records share, and makes and sums up their queries. */
+
 import { signal } from "@preact/signals";
 import { max, sum } from "d3-array";
 import { type Query, useApi } from "../core/api";
+import type { Airport, FeedContents, RecordGroup, RecordsAbout, Record as Row } from "../core/api.generated";
 import { count, date, number, words } from "../core/format";
 import { latest, streamUrl } from "../core/live";
 import { amount, param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
-import { commonestZone, localDay, type Place } from "./airports";
-import type { Has } from "./present";
+import type { StreamReply } from "../core/types";
+import { commonestZone, localDay } from "./airports";
 
-export interface About {
-  preset: string | null;
-  noun: string;
-  categories: string[];
-  measure: string | null;
-  unit: string;
-  failed: string | null;
-  causes: string[];
-  watch: string[];
-  count: number;
-  days: [number, number] | null;
-  values: Record<string, string[]>;
-  places: Record<string, Place>;
-  holidays: Record<number, string>;
-  /** What a stream of flights tells. */
-  has?: Has;
-}
+/** `has` says which optional facts a stream of flights gives. */
+export type About = RecordsAbout & { has?: FeedContents };
 
-export interface Group {
-  key: (string | number | null)[];
-  count: number;
-  measured?: number;
-  measure?: number | null;
-  late?: number;
-  failed?: number;
-  /** The sum of each cause. */
-  causes: number[];
-  surprisal?: number | null;
-  max_surprisal?: number | null;
-  z?: number | null;
-}
+/** A group that `total` sums up in the browser lacks the figures that cannot be summed. */
+export type Group = Pick<RecordGroup, "key" | "count" | "causes"> & Partial<RecordGroup>;
 
-export type Row = Record<string, string | number | null>;
+export type { Row };
 
-/** Counts changes to the saved QCATs, which recolour every view. */
+/** This signal counts changes to the saved QCATs, after each of which every view is fetched again. */
 export const qcatChanges = signal(0);
 
 /** Black takes the place of the purple, which is close to the green for those who cannot tell red from green. */
@@ -77,20 +53,20 @@ export function topCount(): number {
   return Math.round(amount("top", 20, 60)) || 20;
 }
 
-export function origins(about: About): Place[] {
+export function origins(about: About): Airport[] {
   return (about.values[about.watch[0]] ?? []).flatMap((code) => (about.preset && about.places[code]) || []);
 }
 
-/** An airport's own zone, and for anything else that of most airports. */
+/** Return an airport's time zone, or for any other code the zone that most airports are in. */
 export function zoneOf(about: About, code: string | null): string {
   return about.places[code ?? ""]?.zone ?? commonestZone(origins(about));
 }
 
-/** With none chosen, the period is the day of the time cursor or of the latest step: where the trouble is now. */
+/** Return the first and the last day to show. By default, both are the day of the time cursor or of the latest step. */
 export function period(about: About): [string, string] {
   const [first, last] = about.days ?? [0, 0];
   if (param("first") ?? param("last")) return [param("first") ?? date(first), param("last") ?? date(last)];
-  // A flight that is cancelled ahead is stored ahead, so the last day of flights may be still to come.
+  // A flight that is cancelled in advance is stored in advance, so the last stored day may be still to come.
   const time = Date.parse(param("time") ?? ((about.preset && latest.value?.time) || ""));
   const day = Number.isNaN(time) ? last : localDay(time, zoneOf(about, param("airport")));
   const shown = date(Math.max(Math.min(day, last), first));
@@ -104,12 +80,12 @@ export function filters(about: About, { days = true, airport = true } = {}): Que
   return { ...(days && { first, last }), where, top: param("top") && topCount() };
 }
 
-export function useRecords<T>(path: string, query: Query | null): T | undefined {
-  return useApi<T>(query && streamUrl(path, query), `${latest.value?.time} ${qcatChanges.value}`).data;
+export function useRecords<Path extends string>(path: Path, query: Query | null): StreamReply<Path> | undefined {
+  return useApi(query && streamUrl(path, query), `${latest.value?.time} ${qcatChanges.value}`).data;
 }
 
 export function useGroups(query: Query | null): Group[] {
-  return useRecords<Group[]>("records/aggregate", query) ?? [];
+  return useRecords("records/aggregate", query) ?? [];
 }
 
 export function total(groups: Group[]): Group {
@@ -126,12 +102,12 @@ export function total(groups: Group[]): Group {
   };
 }
 
-/** A group's mean of each cause, or its mean measure where there are no causes. */
+/** Return a group's mean of each cause, or its mean measure if there are no causes. */
 export function parts(about: About, group: Group): number[] {
   return about.causes.length ? group.causes.map((all) => all / (group.count || 1)) : [Math.max(group.measure ?? 0, 0)];
 }
 
-/** What the sum of the `parts` is. */
+/** Return words that say what the sum of the `parts` means. */
 export function partsName(about: About): string {
   if (!about.causes.length) return `the mean ${measureName(about)}`;
   return about.preset

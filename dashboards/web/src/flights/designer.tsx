@@ -1,6 +1,9 @@
+/** This view lets an operator design a QCAT, preview what it would find, and save it. */
+
 import { max } from "d3-array";
 import { useState } from "preact/hooks";
-import { call, session, useApi } from "../core/api";
+import { call, session, useApi, useLoaded } from "../core/api";
+import type { CategoryDistribution, NumberDistribution, QcatSpec, Replies } from "../core/api.generated";
 import { count, number, words } from "../core/format";
 import { streamUrl } from "../core/live";
 import { Sized } from "../ui/canvas";
@@ -11,43 +14,32 @@ import { type About, filters, qcatChanges, type Row } from "./data";
 import { type Bins, HeatMap } from "./heatmap";
 import { RecordTable } from "./tables";
 
-interface Spec {
-  given: string[] | Record<string, Bins>;
-  vary: Record<string, Bins>;
-}
-interface Saved {
-  name: string;
-  active: boolean;
-  fixed: boolean;
-  spec: Spec;
-}
-interface Distribution {
-  name: string;
-  kind: "category" | "number";
-  counts: number[];
-  values?: string[];
-  low: number;
-  high: number;
-}
-interface Preview {
-  records: number;
-  scored: number;
-  contexts: number;
-  letters: number;
-  histogram: number[];
-  surprising: Row[];
-}
+type Distribution = CategoryDistribution | NumberDistribution;
+
 type Draft = { given: Record<string, Bins>; vary: Record<string, Bins> };
 
 const ROLES = { ignored: "ignored", given: "condition", vary: "variant" };
 const [HEIGHT, AXIS] = [210, 92];
 const HIDDEN = ["day", "flight", "tail", "scheduled"];
 
-function asDraft(spec: Spec): Draft {
-  return {
-    ...spec,
-    given: Array.isArray(spec.given) ? Object.fromEntries(spec.given.map((name) => [name, "category"])) : spec.given,
-  };
+function asDraft(spec: QcatSpec): Draft {
+  const { given = [] } = spec;
+  return { ...spec, given: Array.isArray(given) ? Object.fromEntries(given.map((name) => [name, "category"])) : given };
+}
+
+/** Return the bins that an attribute gets when it is first given a role. */
+function defaultBins(axis: Distribution): Bins {
+  if (axis.kind === "category") return "category";
+  const width = axis.high - axis.low;
+  return width >= 2 ? Math.max(1, Number((width / 12).toPrecision(1))) : width / 10;
+}
+
+/** Return where a value lies along its axis, from 0 to 1, or undefined if it is missing or is not among the bars. */
+function shareOf(axis: Distribution, value: unknown): number | undefined {
+  if (value === null) return undefined;
+  if (axis.kind === "number") return (Number(value) - axis.low) / (axis.high - axis.low);
+  const index = axis.values.indexOf(String(value));
+  return index === -1 ? undefined : (index + 0.5) / axis.counts.length;
 }
 
 function Axes({
@@ -75,10 +67,8 @@ function Axes({
   const drawn = (room: number) => {
     const step = Math.max(room / axes.length, AXIS);
     const y = (axis: Distribution, value: unknown) => {
-      const index = axis.values?.indexOf(String(value));
-      const share =
-        index === undefined ? (Number(value) - axis.low) / (axis.high - axis.low) : (index + 0.5) / axis.counts.length;
-      return value === null || index === -1 ? undefined : 16 + (HEIGHT - 32) * (1 - Math.min(Math.max(share, 0), 1));
+      const share = shareOf(axis, value);
+      return share === undefined ? undefined : 16 + (HEIGHT - 32) * (1 - Math.min(Math.max(share, 0), 1));
     };
     const strand = (row: Row) =>
       axes
@@ -103,25 +93,19 @@ function Axes({
                   d={`M0 16V${HEIGHT - 16}${axis.counts.map((one, i) => `M0 ${HEIGHT - 16 - bar * i}h${(0.55 * step * one) / peak}v${1 - bar}H0`).join("")}`}
                 />
                 <text y={10}>
-                  {axis.values
+                  {axis.kind === "category"
                     ? axis.values.at(-1)
                     : number(axis.high - axis.low === axis.counts.length ? axis.high - 1 : axis.high)}
                 </text>
-                <text y={HEIGHT - 2}>{axis.values ? axis.values[0] : number(axis.low)}</text>
+                <text y={HEIGHT - 2}>{axis.kind === "category" ? axis.values[0] : number(axis.low)}</text>
               </g>
             );
           })}
         </svg>
         <div class="roles" style={{ gridTemplateColumns: `repeat(${axes.length}, ${step}px)` }}>
-          {axes.map(({ name, kind, low, high }) => {
-            const bins =
-              draft.given[name] ??
-              draft.vary[name] ??
-              (kind === "category"
-                ? "category"
-                : high - low >= 2
-                  ? Math.max(1, Number(((high - low) / 12).toPrecision(1)))
-                  : (high - low) / 10);
+          {axes.map((axis) => {
+            const { name } = axis;
+            const bins = draft.given[name] ?? draft.vary[name] ?? defaultBins(axis);
             return (
               <div key={name} class={role(name)}>
                 <b title={name}>{words(name)}</b>
@@ -160,15 +144,15 @@ function Axes({
 }
 
 export function Designer({ about }: { about: About }) {
-  const library = useApi<Saved[]>(streamUrl("qcats"), qcatChanges.value).data ?? [];
+  const library = useApi(streamUrl("qcats"), qcatChanges.value).data ?? [];
   const query = filters(about);
-  const axes = useApi<Distribution[]>(streamUrl("records/distributions", query)).data ?? [];
-  const sample = useApi<Row[]>(streamUrl("records", { ...query, order: "sample", limit: 250 })).data ?? [];
+  const axes = useApi(streamUrl("records/distributions", query)).data ?? [];
+  const sample = useApi(streamUrl("records", { ...query, order: "sample", limit: 250 })).data ?? [];
   const [[edited, setDraft], [title, setTitle], [error, setError]] = [useState<Draft>(), useState(""), useState("")];
   const active = library.find((one) => one.active);
   const draft = edited ?? (active && asDraft(active.spec));
   const runnable = draft && Object.keys(draft.vary).length > 0;
-  const preview = useApi<Preview>(
+  const preview = useLoaded<string, Replies["POST streams/{name}/qcats/preview"]>(
     runnable ? `${streamUrl("qcats/preview", query)}#${JSON.stringify(draft)}` : null,
     undefined,
     (address) => {

@@ -1,7 +1,8 @@
+/** This module offers groups of records for download. */
 import { Export } from "../ui/export";
 import type { About, Group } from "./data";
 
-/** `keys` names the parts of each group's key. */
+/** Show the export buttons for some groups. `keys` names the parts of each group's key. */
 export function ExportGroups({
   name,
   about,

@@ -1,3 +1,4 @@
+/** This module has the bar of filters by day, airport and carrier that stands above every view of records. */
 import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { useApi } from "../core/api";
@@ -8,9 +9,8 @@ import { AlertList } from "../ui/alerts";
 import { Empty, Panel, Select } from "../ui/controls";
 import { ownCode } from "./airports";
 import { type About, period } from "./data";
-import type { Present } from "./present";
 
-/** A box that takes an airport's IATA or ICAO code, and offers the known ones by code and name. */
+/** Show a box that accepts an airport's IATA or ICAO code, and suggests the known airports by code and name. */
 export function AirportBox({ known }: { known: Record<string, { icao?: string | null; name?: string | null }> }) {
   const chosen = param("airport") ?? "";
   const [typed, setTyped] = useState(chosen);
@@ -103,11 +103,11 @@ function CarrierAlerts() {
   ) : null;
 }
 
-/** The bar of filters, over a view of records. */
+/** Show a view of records below the bar of filters, once the stream has stored some records. */
 export function Filtered({ view: View }: { view: (props: { about: About }) => ComponentChildren }) {
   const [flights, version] = [stream.value?.preset === "flights", latest.value?.time];
-  const { data, error } = useApi<About>(streamUrl("records/about"), version);
-  const present = useApi<Present>(flights ? streamUrl("present", { limit: 1 }) : null, version).data;
+  const { data, error } = useApi(streamUrl("records/about"), version);
+  const present = useApi(flights ? streamUrl("present", { limit: 1 }) : null, version).data;
   if (data && !data.days && present?.feed.updates)
     return (
       <Empty>

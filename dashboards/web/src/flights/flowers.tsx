@@ -1,3 +1,4 @@
+/** This module draws each airport on the map as a flower, whose petals sum up its flights by direction. */
 import { cumsum, group as groupBy, max, sum } from "d3-array";
 import { arc, pie } from "d3-shape";
 import { number } from "../core/format";
@@ -26,7 +27,7 @@ export interface Hovered {
   key: string;
 }
 
-/** An airport's petals, around the pie of its causes. */
+/** Draw each airport's petals around a pie of its causes of delay. */
 export function Flowers(props: {
   about: About;
   routes: Group[];

@@ -1,4 +1,7 @@
+/** This panel shows the surprisal of records as a heat map over two of their attributes. */
+
 import { extent, max, range } from "d3-array";
+import type { QcatSpec } from "../core/api.generated";
 import { number } from "../core/format";
 import { param, set } from "../core/route";
 import { heat } from "../core/theme";
@@ -11,7 +14,7 @@ import { type About, details, filters, type Group, topCount, useGroups } from ".
 import { ExportGroups } from "./export";
 import { Surprising } from "./tables";
 
-export type Bins = number | "category" | number[];
+export type Bins = QcatSpec["vary"][string];
 const MOST_BINS = 30;
 
 type Axis = { name: string; width?: number; keys: (string | number)[] };
@@ -35,7 +38,7 @@ function axis(name: string, bins: Bins, groups: Group[], index: number): Axis {
   };
 }
 
-/** The active QCAT's first two variants. With only one, the hour is the other. */
+/** Draw the heat map over the active QCAT's first two variants. If it has only one, the hour is the other axis. */
 export function HeatMap({ about, name, vary }: { about: About; name: string; vary: Record<string, Bins> }) {
   const variants = Object.entries(vary).slice(0, 2);
   if (variants.length < 2) variants.unshift(variants[0][0] === "hour" ? ["weekday", 1] : ["hour", 2]);

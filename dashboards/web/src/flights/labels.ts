@@ -1,7 +1,8 @@
+/** This module places the airports' labels on the map so that they do not overlap. */
 import type { Point } from "./projection";
 
 const [LETTER, LINE] = [8, 14];
-/** The width and height of the corner that the zoom buttons cover. */
+/** The zoom buttons cover a corner of this width and height, in pixels. */
 const CORNER = [115, 32];
 
 interface Label {
@@ -10,7 +11,7 @@ interface Label {
   y: number;
 }
 
-/** Labels in order of importance, each on a side of its point where it is whole and hides no label or named point. */
+/** Place labels in order of importance, each on a side of its point where it fits and hides no label or named point. */
 export function legible(
   codes: string[],
   locate: (code: string) => Point | undefined,

@@ -1,3 +1,4 @@
+/** This module draws the land and the borders under the map of flights. */
 import { useMemo } from "preact/hooks";
 import { feature, mesh } from "topojson-client";
 import statesFile from "us-atlas/states-10m.json?url";
@@ -10,7 +11,7 @@ type Topology = Parameters<typeof feature>[0];
 
 const FILES = { usa: statesFile, region: fineFile, world: coarseFile };
 
-/** `states` adds the borders within the US to a map of countries. */
+/** Draw the land. `states` adds the borders within the US to a map of countries. */
 export function Land({ projection, states }: { projection: Projection; states: boolean }) {
   const shapes = useApi<Topology>(FILES[projection.kind]).data;
   const inner = useApi<Topology>(states && projection.kind === "region" ? statesFile : null).data;

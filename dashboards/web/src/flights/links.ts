@@ -1,4 +1,6 @@
-/** Links may name an airport by either code, and an alert's link names a carrier as if it were a node. */
+/**
+ * This module corrects links into a records stream, which may name an airport by either code or a carrier as a node.
+ */
 import { computed, effect } from "@preact/signals";
 import { call } from "../core/api";
 import { stream, streamUrl } from "../core/live";
@@ -27,7 +29,7 @@ export function followLinks(): void {
     const given = { view: param("view"), node: param("node"), airport: param("airport") };
     if (!records.value || !(given.node || given.airport)) return;
     let wanted = true;
-    call<About>(records.value).then(
+    call(records.value).then(
       (about) => {
         const changes = corrections(about, given);
         if (wanted && Object.keys(changes).length) replace(changes);

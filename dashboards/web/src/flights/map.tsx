@@ -1,6 +1,8 @@
+/** This view shows airports and routes on a map, beside the most disrupted airports and the most surprising flights. */
 import { cumsum, max, sum } from "d3-array";
 import { geoDistance } from "d3-geo";
 import { useEffect, useMemo, useState } from "preact/hooks";
+import type { Airport } from "../core/api.generated";
 import { count, number } from "../core/format";
 import { choice, param, set } from "../core/route";
 import { heat } from "../core/theme";
@@ -9,7 +11,6 @@ import { Key, Panel, pressable, Ramp, Select, Slider } from "../ui/controls";
 import { Export } from "../ui/export";
 import { Facts, tip } from "../ui/tooltip";
 import { FITTED, usePanZoom, ZoomButtons } from "../ui/zoom";
-import type { Place } from "./airports";
 import {
   type About,
   causeKeys,
@@ -43,19 +44,21 @@ const SHAPES = { insets: "With insets", true: "True positions" };
 
 interface Scene {
   about: About;
-  /** The origin whose routes are drawn, if it is only one. */
+  /** If the routes of only one origin are drawn, the hub is that origin. */
   hub: string | null;
-  /** Each is busiest first, and holds only what has a known position. */
+  /** The airports and the routes are sorted busiest first, and include only those with known positions. */
   airports: Group[];
   routes: Group[];
   marks: Marks;
   insets: boolean;
 }
 
-const position = ({ lon, lat }: Place): Point => [lon, lat];
+const position = ({ lon, lat }: Airport): Point => [lon, lat];
 const codeOf = (group: Group, end = 0) => String(group.key[end]);
 
-/** Every origin; or a hub, and its destinations but for the furthest twentieth of its flights. */
+/**
+ * Return the points to keep in view: every origin, or a hub and its destinations without the furthest 5% of flights.
+ */
 function inView({ about, hub, routes }: Scene): Point[] {
   if (!hub || !about.places[hub]) return origins(about).map(position);
   const home = position(about.places[hub]);
@@ -66,7 +69,7 @@ function inView({ about, hub, routes }: Scene): Point[] {
   return [home, ...ends.filter((end, index) => reached[index] - end.flights < wanted).map((end) => end.at)];
 }
 
-/** A critical alert has two rings and a warning one, so that neither rests on colour. */
+/** Draw two rings for a critical alert and one for a warning, so that the difference does not depend on colour. */
 function Rings({ severity, radius }: { severity?: string; radius: number }) {
   return (
     <g class={`rings ${severity}`}>
@@ -240,7 +243,7 @@ export function FlightMap({ about }: { about: About }) {
       <Select name="layers" label="Show" options={LAYERS} />
       <Select name="colour" label="Colour" options={{ delay: "Delay", anomaly: "Anomaly" }} />
       {offerInsets && hubShown && <Select name="shape" label="Map" options={SHAPES} />}
-      <Slider name="width" label="Thread width" usual={10} most={30} step={1} />
+      <Slider name="width" label="Thread width" fallback={10} most={30} step={1} />
       {param("petals") && (
         <button type="button" onClick={() => set({ petals: null })}>
           12 petals

@@ -1,3 +1,4 @@
+/** This view shows delay, causes and anomalies in matrices, such as origin by destination. */
 import { groupSort, max, maxIndex, rollup } from "d3-array";
 import type { ComponentChildren } from "preact";
 import { natural, number } from "../core/format";
@@ -49,14 +50,14 @@ function ordered(groups: Group[], axis: number): (string | number)[] {
 interface Props {
   about: About;
   groups: Group[];
-  /** A group with none is crossed out. */
+  /** A group whose colour is null is crossed out. */
   colour: (group: Group) => string | null;
-  /** Why there may be nothing to show. */
+  /** This text explains an empty matrix. */
   none?: string;
   children: ComponentChildren;
 }
 
-/** Its children are its legend. */
+/** Draw one matrix, with the children as its legend. */
 function Matrix({ about, groups, colour, none, children }: Props) {
   const [rows, columns] = [ordered(groups, 0), ordered(groups, 1)];
   if (!columns.length) return <Empty>{none ?? `No ${about.noun} match.`}</Empty>;

@@ -1,3 +1,6 @@
+/** This view shows the present of a stream of flights: its feed, its airports, its incidents and its departures. */
+
+import type { AirportActivity, FlightsNow } from "../core/api.generated";
 import { count, duration, moment, number } from "../core/format";
 import { firing, RANK } from "../core/live";
 import { href, param, set } from "../core/route";
@@ -8,11 +11,11 @@ import { Export } from "../ui/export";
 import { DepartureBoard } from "./board";
 import { AirportBox } from "./filters";
 import { Mark, MarkKey } from "./marks";
-import { type OpenAirport, type Present, usePolled } from "./present";
+import { usePolled } from "./present";
 
 const MOST_AIRPORTS = 1000;
 
-function Summary({ present: { feed, now, open, overdue }, worst }: { present: Present; worst?: Alert }) {
+function StepSummary({ present: { feed, now, open, overdue }, worst }: { present: FlightsNow; worst?: Alert }) {
   const heard = feed.age === null ? "" : ` Last heard from ${duration(feed.age)} ago.`;
   const age = feed.latest ? `The feed's latest news is of ${moment(feed.latest)}.${heard}` : "";
   const [title, text] = feed.stalled
@@ -32,9 +35,9 @@ function Summary({ present: { feed, now, open, overdue }, worst }: { present: Pr
   );
 }
 
-function Airports({ airports, alerts }: { airports: OpenAirport[]; alerts: Alert[] }) {
+function Airports({ airports, alerts }: { airports: AirportActivity[]; alerts: Alert[] }) {
   const severity = (code: string) => alerts.find((alert) => alert.entities.includes(code))?.severity;
-  const rank = ({ code }: OpenAirport) => RANK[severity(code) ?? "info"];
+  const rank = ({ code }: AirportActivity) => RANK[severity(code) ?? "info"];
   const box = <AirportBox known={Object.fromEntries(airports.map((one) => [one.code, one]))} />;
   return (
     <Panel title="Airports" tools={[box, <Export key="export" name="airports" />]} class="ranked">
@@ -78,12 +81,12 @@ function Airports({ airports, alerts }: { airports: OpenAirport[]; alerts: Alert
 }
 
 export function Now() {
-  const { data: present, error } = usePolled<Present>("present", { limit: MOST_AIRPORTS });
+  const { data: present, error } = usePolled("present", { limit: MOST_AIRPORTS });
   if (!present) return <Empty>{error ? `The present is not known: ${error}` : "Loading…"}</Empty>;
   const alerts = firing.value.toSorted((a, b) => RANK[b.severity] - RANK[a.severity] || b.time.localeCompare(a.time));
   return (
     <div class="stack">
-      <Summary present={present} worst={alerts[0]} />
+      <StepSummary present={present} worst={alerts[0]} />
       <div class="now">
         <Panel title="Incidents" class="scrolling">
           <AlertList alerts={alerts} none="No alert is firing." />

@@ -1,3 +1,4 @@
+/** These tests check the bearings of routes, and how petals merge and split. */
 import { expect, test } from "vitest";
 import { bearing, evenStarts, mergeWithNext, petalOf, span, split } from "./petals";
 

@@ -1,7 +1,8 @@
-import type { Place } from "./airports";
+/** This module divides the compass around an airport into petals, and finds the petal that a route falls in. */
+import type { Airport } from "../core/api.generated";
 
-/** The initial bearing of the great circle, in degrees clockwise from north. */
-export function bearing(from: Pick<Place, "lat" | "lon">, to: Pick<Place, "lat" | "lon">): number {
+/** Return the initial bearing of the great circle between two places, in degrees clockwise from north. */
+export function bearing(from: Pick<Airport, "lat" | "lon">, to: Pick<Airport, "lat" | "lon">): number {
   const [a, b, east] = [from.lat, to.lat, to.lon - from.lon].map((degrees) => (degrees * Math.PI) / 180);
   const angle = Math.atan2(
     Math.sin(east) * Math.cos(b),
@@ -10,7 +11,7 @@ export function bearing(from: Pick<Place, "lat" | "lon">, to: Pick<Place, "lat" 
   return ((angle * 180) / Math.PI + 360) % 360;
 }
 
-/** Petals are given by the ascending bearings at which they start. The last runs on to the first. */
+/** Return equal petals, as the ascending bearings at which they start. The last petal ends where the first starts. */
 export function evenStarts(count: number): number[] {
   return Array.from({ length: count }, (_, index) => (360 * index) / count);
 }

@@ -1,56 +1,15 @@
-/** What a flight stream knows now: its open flights, the state of its feed, and what the feed tells at all. */
+/** This module polls the routes that describe the present of a stream of flights. */
 import { useEffect, useState } from "preact/hooks";
 import { type Loaded, type Query, useApi } from "../core/api";
 import { streamUrl } from "../core/live";
+import type { StreamReply } from "../core/types";
 
-export interface Has {
-  causes: boolean;
-  arrivals: boolean;
-  aircraft: boolean;
-  destinations: boolean;
-}
-
-export interface OpenAirport {
-  code: string;
-  icao: string | null;
-  name: string | null;
-  open: number;
-  overdue: number;
-  cancelled: number;
-}
-
-export interface Present {
-  now: string | null;
-  feed: { updates: boolean; latest: string | null; age: number | null; stalled: boolean };
-  open: number;
-  overdue: number;
-  has: Has;
-  airports: OpenAirport[];
-}
-
-export interface BoardFlight {
-  time: string;
-  origin: string;
-  dest: string | null;
-  carrier: string | null;
-  flight: string | null;
-  status: string;
-  delay: number | null;
-  overdue: number | null;
-}
-
-export interface Board {
-  airport: string | null;
-  zone: string | null;
-  flights: BoardFlight[];
-}
-
-/** Flights fall overdue and a feed ages while nothing arrives, so these are fetched by the clock and not by the step. */
-export function usePolled<T>(path: string, query: Query): Loaded<T> {
+/** Fetch a route every three seconds, since flights fall overdue and a feed ages even while no step arrives. */
+export function usePolled<Path extends string>(path: Path, query: Query): Loaded<StreamReply<Path>> {
   const [round, setRound] = useState(0);
   useEffect(() => {
     const timer = setInterval(() => setRound((before) => before + 1), 3000);
     return () => clearInterval(timer);
   }, []);
-  return useApi<T>(streamUrl(path, query), round);
+  return useApi(streamUrl(path, query), round);
 }

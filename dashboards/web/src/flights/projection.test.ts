@@ -1,3 +1,4 @@
+/** These tests check the map's projections, and the placing of its labels. */
 import { expect, test } from "vitest";
 import { legible } from "./labels";
 import { fitted, type Point, suitsInsets, usa } from "./projection";

@@ -1,4 +1,4 @@
-/** A projection that suits the airports of a stream, wherever on Earth they are. */
+/** This module chooses a map projection that suits the airports of a stream, wherever on Earth they are. */
 import { greatest, pairs } from "d3-array";
 import {
   type GeoPermissibleObjects,
@@ -12,12 +12,12 @@ import {
   geoPath,
 } from "d3-geo";
 
-/** Longitude and latitude, or pixels. */
+/** A point is a longitude and a latitude, or a position in pixels. */
 export type Point = [number, number];
 
 export interface Projection {
   kind: "usa" | "region" | "world";
-  /** Null where the map does not reach. */
+  /** The result is null for a point that is not on the map. */
   project: (point: Point) => Point | null;
   path: (shape: GeoPermissibleObjects) => string;
 }
@@ -34,13 +34,13 @@ export function nearUsa(point: Point): boolean {
   return states(point) !== null || inCaribbeanInset(point);
 }
 
-/** Whether insets help: nearly all are in the US, and some are far from the rest of it. */
+/** Return whether a map with insets suits the points: nearly all are in the US, and some are far from its mainland. */
 export function suitsInsets(points: Point[]): boolean {
   const shown = points.filter(nearUsa);
   return shown.length >= 0.97 * points.length && shown.some(inLower48) && !shown.every(inLower48);
 }
 
-/** d3's, with a further inset for Puerto Rico and the Virgin Islands. */
+/** Return d3's projection of the US, with a further inset for Puerto Rico and the Virgin Islands. */
 export function usa(width: number, height: number): Projection {
   const scale = Math.min(1.12 * width, 1.9 * height);
   const main = geoAlbersUsa()
@@ -59,14 +59,17 @@ export function usa(width: number, height: number): Projection {
   };
 }
 
-/** Opposite the widest gap between the longitudes, so that the map's edge falls in that gap. */
+/** Return the longitude opposite the widest gap between the points, so that the map's edge falls in that gap. */
 function middleLongitude(points: Point[]): number {
   const sorted = points.map(([lon]) => lon).sort((a, b) => a - b);
   const [west, east] = greatest(pairs([...sorted, sorted[0] + 360]), ([a, b]) => b - a) ?? [0, 0];
   return (west + east) / 2 - 180;
 }
 
-/** Shows all the points, `margin` pixels or more from the edge. A `hub` is the world's middle, so no route of its is cut. */
+/**
+ * Return a projection that shows every point at least `margin` pixels from the edge. A map of the world is centred on
+ * `hub`, so that none of the hub's routes is cut.
+ */
 export function fitted(points: Point[], width: number, height: number, margin: number, hub?: Point): Projection {
   const centre = geoCentroid({ type: "MultiPoint", coordinates: points });
   const regional = points.length > 0 && points.every((point) => geoDistance(point, centre) < WIDEST_REGION * RADIAN);

@@ -1,3 +1,4 @@
+/** This module has the tables of the records views: the ranking of disrupted airports, and lists of single records. */
 import { moment, number } from "../core/format";
 import { RANK } from "../core/live";
 import { param, set } from "../core/route";
@@ -16,13 +17,16 @@ import {
 } from "./data";
 import { Mark, MarkKey, type Marks } from "./marks";
 
-/** The busiest, and all that were under an alert. Those come first; then by the share late, with a failure counting twice. */
+/**
+ * Rank the busiest airports and all that were under an alert. Those with an alert come first, and then the order is by
+ * the share of late flights, in which a failure counts twice.
+ */
 export function Ranking({ about, marks }: { about: About; marks: Marks }) {
   const [column] = about.watch;
   const all = useGroups(column ? { ...filters(about, { airport: false }), by: column, top: null } : null);
   const rank = (group: Group) => RANK[marks.get(String(group.key[0])) ?? "info"];
   const trouble = (group: Group) => (2 * (group.failed ?? 0) + (group.late ?? 0)) / (group.count || 1);
-  // Where nothing leaves, no flight has finished.
+  // An airport from which nothing leaves has no finished flights, and so no group of its own.
   const idle = (param("carrier") ? [] : (about.values[column] ?? []))
     .filter((name) => marks.has(name) && !all.some((group) => group.key[0] === name))
     .map((name) => ({ ...total([]), key: [name] }));
@@ -122,7 +126,7 @@ export function Surprising({ about, where = [], limit = 10 }: { about: About; wh
   return (
     <RecordTable
       about={about}
-      rows={useRecords<Row[]>("records", { ...query, where: [...query.where, ...where], limit }) ?? []}
+      rows={useRecords("records", { ...query, where: [...query.where, ...where], limit }) ?? []}
     />
   );
 }

@@ -1,10 +1,11 @@
+/** This module draws the routes between airports on the map, as curved threads. */
 import { cumsum, max, sum } from "d3-array";
 import { amount } from "../core/route";
 import { Facts, tip } from "../ui/tooltip";
 import { type About, details, type Group, partColour, parts } from "./data";
 import type { Point, Projection } from "./projection";
 
-/** In the map's own coordinates, which are drawn `zoom` times as large. */
+/** Draw the routes in the map's own coordinates, which are shown `zoom` times as large. */
 export function Threads(props: { about: About; routes: Group[]; projection: Projection; zoom: number }) {
   const { about, routes, projection, zoom } = props;
   const odd = (route: Group) => (route.z ?? 0) > 1;
@@ -16,7 +17,8 @@ export function Threads(props: { about: About; routes: Group[]; projection: Proj
       const [from, to] = ends.map((end) => projection.project(end));
       if (!from || !to) return null;
       const [dx, dy] = [to[0] - from[0], to[1] - from[1]];
-      // The bend parts a route from its return. On the world's map, a route may leave by one edge and enter by the other.
+      // The bend separates a route from its return. On a world map, a route may leave by one edge and enter by the
+      // other.
       const line =
         projection.kind === "world"
           ? projection.path({ type: "LineString", coordinates: ends })

@@ -1,5 +1,8 @@
+/** This view shows records by time: on a calendar, on a clock of local hours, along an itinerary, and beside notes. */
+
 import { cumsum, max, range, sum } from "d3-array";
 import { arc } from "d3-shape";
+import type { Tag } from "../core/api.generated";
 import { count, date, moment, number } from "../core/format";
 import { href, param, set } from "../core/route";
 import { Sized } from "../ui/canvas";
@@ -30,14 +33,7 @@ import { useMarks } from "./marks";
 import { Ranking } from "./tables";
 import { Trends } from "./trends";
 
-interface Tag {
-  stem: string;
-  word: string;
-  count: number;
-  days: Record<number, number>;
-}
-
-/** Radii go by the square root, so that area and not length shows the value. */
+/** Draw the hours of the day as a clock. Radii follow the square root, so that area and not length shows the value. */
 function Clock({ about }: { about: About }) {
   const all = useGroups({ ...filters(about), by: "hour" });
   // The small hours have so few flights that one late one would dwarf the day.
@@ -167,7 +163,7 @@ function Itinerary({ about }: { about: About }) {
 function Notes({ about, tags }: { about: About; tags: Tag[] }) {
   const [first, last] = period(about);
   const notes =
-    useRecords<{ time: string; place: string | null; text: string }[]>("notes", {
+    useRecords("notes", {
       first,
       last,
       place: param("airport"),
@@ -205,7 +201,7 @@ function Notes({ about, tags }: { about: About; tags: Tag[] }) {
 
 export function TimeViews({ about }: { about: About }) {
   const days = useGroups({ ...filters(about, { days: false }), by: "day" });
-  const tags = useRecords<Tag[]>("tags", { place: param("airport") }) ?? [];
+  const tags = useRecords("tags", { place: param("airport") }) ?? [];
   const dated = days.map((group) => ({ ...group, key: [date(dayOf(group))] }));
   const [[first, last], marks] = [period(about), useMarks(about)];
   return (

@@ -1,3 +1,4 @@
+/** This panel charts the mean measure, the causes and the totals of records by hour, day, week or month. */
 import { groups as groupBy } from "d3-array";
 import { count, DAY, date, number } from "../core/format";
 import { choice, param } from "../core/route";
@@ -22,7 +23,7 @@ import {
 
 interface Step {
   title: string;
-  /** In days. */
+  /** Return the start of the step that a group falls in, in days since 1970. */
   start: (group: Group) => number;
   label: (start: number) => string;
 }
@@ -47,8 +48,8 @@ export function Trends({ about }: { about: About }) {
   const [first, last] = period(about);
   const days = (Date.parse(last) - Date.parse(first)) / DAY + 1;
   const offered = Object.keys(STEPS).filter((key) => key !== "hour" || days <= 62);
-  const usual = days <= 3 ? "hour" : "day";
-  const by = choice("by", [usual, ...offered]);
+  const defaultStep = days <= 3 ? "hour" : "day";
+  const by = choice("by", [defaultStep, ...offered]);
   const groups = useGroups({ ...filters(about), by: by === "hour" ? ["day", "hour"] : "day" });
   const spans = groupBy(groups, STEPS[by].start).map(([start, own]) => ({ start, ...total(own) }));
   const shared = { xs: spans.map((one) => one.start), label: STEPS[by].label, height: 150, fromZero: true };
@@ -64,7 +65,9 @@ export function Trends({ about }: { about: About }) {
   ].filter(Boolean);
   const whole = total(groups);
   const note = `${scope.join(", ")}: ${count(whole.count, about.noun)}, ${number(whole.late)} late, ${number(whole.failed)} ${about.failed ?? "failed"}, mean ${measureName(about)} ${number(whole.measure, about.unit)}.`;
-  const tools = <Select name="by" label="By" usual={usual} options={offered.map((key) => [key, STEPS[key].title])} />;
+  const tools = (
+    <Select name="by" label="By" fallback={defaultStep} options={offered.map((key) => [key, STEPS[key].title])} />
+  );
   return (
     <Panel title="Trends" note={note} tools={tools}>
       <div class="grid thirds">

@@ -1,4 +1,4 @@
-/** The six glyphs of Cao, Lin, Gotz and Du. */
+/** This module draws the six kinds of glyph that Cao, Lin, Gotz and Du describe. */
 import type { Palette } from "../core/theme";
 
 export const GLYPHS = {
@@ -14,22 +14,22 @@ export type GlyphType = keyof typeof GLYPHS;
 export interface Glyph {
   x: number;
   y: number;
-  /** For each sensor, a z-score; or for Star and Line, the reading from 0 to 1. NaN is a gap. */
+  /** Each sensor has a z-score, or for Star and Line a reading scaled from 0 to 1. NaN is a gap. */
   values: ArrayLike<number>;
 }
 
 export interface Style {
   type: GlyphType;
-  /** The half-width of the base belt in z, or 0 for none. */
+  /** The base belt has this half-width as a z-score. 0 means that there is no belt. */
   belt: number;
-  /** For Star and Line: the baseline from 0 to 1. */
+  /** Star and Line have a baseline, scaled from 0 to 1. */
   baseline?: ArrayLike<number>;
 }
 
 const BASE = 0.45;
 const BATCH = 40;
 
-/** From -1 to 1: nearly linear to three deviations, with room left for the extremes that matter most. */
+/** Map a z-score into -1 to 1. The map is nearly linear up to three deviations, and leaves room for the extremes. */
 export function squash(z: number): number {
   return Math.tanh(z / 6);
 }
@@ -109,7 +109,7 @@ export function drawGlyphs(
   };
 
   context.lineJoin = "round";
-  // Small batches: one path of thousands of shapes is slow to fill, and so is a call for each.
+  // Glyphs are filled in small batches, since one path of thousands of shapes is slow, and so is a call for each.
   for (let first = 0; first < glyphs.length && size; first += BATCH) {
     const [belt, base, line, above, below] = Array.from({ length: 5 }, () => new Path2D());
     for (const glyph of glyphs.slice(first, first + BATCH)) {

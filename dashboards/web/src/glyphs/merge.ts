@@ -1,4 +1,9 @@
-/** Gather the glyphs that lie closer than `reach` to a leader. In row order, so groups hold from frame to frame. */
+/** This module merges glyphs that would overlap on the screen. */
+
+/**
+ * Group the glyphs that lie closer than `reach` to a leader. Rows are taken in order, so groups are stable between
+ * frames.
+ */
 export function merge(xs: Float32Array, ys: Float32Array, reach: number): number[][] {
   const groups: number[][] = [];
   const grid = new Map<number, number[][]>();

@@ -1,4 +1,4 @@
-/** Paint a placement of glyphs: the moves between placements, the view's zoom, merging, and alerts. */
+/** This module paints the wall of glyphs, with its zoom, its merged glyphs, its alert rings and its animated moves. */
 
 import { group } from "d3-array";
 import type { Palette } from "../core/theme";
@@ -69,7 +69,7 @@ export class Scene {
     [this.to, this.content] = [to, content];
   }
 
-  /** Returns whether glyphs are still on their way. */
+  /** Paint the glyphs, and return whether any of them is still moving. */
   paint(context: CanvasRenderingContext2D, width: number, height: number): boolean {
     if (!this.content) return false;
     const { placement, cells, spokes, names, colours, merging, style, spokesOf } = this.content;
@@ -153,7 +153,7 @@ export class Scene {
     }
   }
 
-  /** A grey disc marks an average. */
+  /** Paint a grey disc for each glyph that is an average of several nodes. */
   private paintDiscs(context: CanvasRenderingContext2D): void {
     context.fillStyle = (this.content as Content).colours.line;
     for (const { x, y } of this.marks.filter((mark) => mark.rows.length > 1)) {
@@ -163,7 +163,7 @@ export class Scene {
     }
   }
 
-  /** Large or zoomed glyphs are named below, in full if all fit. A name that would lie on another is left out. */
+  /** Paint names below large or zoomed glyphs, in full if all fit. A name that would overlap another is left out. */
   private paintNames(context: CanvasRenderingContext2D): void {
     const { names, colours } = this.content as Content;
     if (this.radius < (this.zoom.k > 1 ? 12 : 24)) return;
@@ -189,7 +189,9 @@ export class Scene {
     context.restore();
   }
 
-  /** A warning's ring is broken and a critical one heavy, so that colour alone does not tell them apart. */
+  /**
+   * Paint a broken ring for a warning and a heavy ring for a critical alert, so that they differ in more than colour.
+   */
   private paintRings(context: CanvasRenderingContext2D, width: number): void {
     const { names, ranks, selected, colours } = this.content as Content;
     for (const { x, y, rows } of ranks.size || selected.size ? this.marks : []) {

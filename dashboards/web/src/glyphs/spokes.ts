@@ -1,20 +1,22 @@
-/** Which sensors share a spoke. Among two hundred spokes, one ill sensor would be a hairline. */
+/**
+ * This module decides which sensors share a spoke of a glyph. Among two hundred spokes, one would be too thin to see.
+ */
 import { groups, range } from "d3-array";
 
 export const MOST_SPOKES = 24;
 
 export interface Spoke {
   name: string;
-  /** Of the frame. */
+  /** These columns of the frame share the spoke. */
   columns: number[];
 }
 
-/** What the same sensor of several parts is called: `gpu*_temp`. */
+/** Return the name that the same sensor of several parts shares, such as `gpu*_temp`. */
 export function family(name: string): string {
   return name.replace(/\d+/g, "*");
 }
 
-/** A spoke for each sensor; if they are too many, for each family; and if those are too, for each run of families. */
+/** Return a spoke for each sensor, or if those are too many for each family, or else for each run of families. */
 export function foldSpokes(columns: number[], nameOf: (column: number) => string): Spoke[] {
   if (columns.length <= MOST_SPOKES) return columns.map((column) => ({ name: nameOf(column), columns: [column] }));
   const families = groups(columns, (column) => family(nameOf(column)));
@@ -29,7 +31,7 @@ export function foldSpokes(columns: number[], nameOf: (column: number) => string
   });
 }
 
-/** The score that is furthest from zero, or NaN if there is none. */
+/** Return the spoke's score that is furthest from zero, or NaN if it has none. */
 export function furthest({ columns }: Spoke, scores: ArrayLike<number>, offset = 0): number {
   let found = Number.NaN;
   for (const column of columns) {
@@ -39,7 +41,7 @@ export function furthest({ columns }: Spoke, scores: ArrayLike<number>, offset =
   return found;
 }
 
-/** Without the words that all of them begin or end with. */
+/** Return the names without the words that all of them begin or end with. */
 export function shortNames(names: string[]): string[] {
   if (names.length < 2) return names;
   const words = names.map((name) => name.split(/(?=[-_. ])/));
@@ -49,7 +51,7 @@ export function shortNames(names: string[]): string[] {
   return words.map((own) => own.join("").replace(/^[-_. ]/, ""));
 }
 
-/** Names as they are, or shortened if any is too long for a label. */
+/** Return the names unchanged, or shortened if any is too long for a label. */
 export function legible(names: string[]): string[] {
   return names.some((name) => name.length > 16) ? shortNames(names) : names;
 }

@@ -1,13 +1,15 @@
-/** What the glyphs show, by the controls in the address. */
+/** This module computes the values that glyphs show, against the reference that the address chooses. */
+
 import { extent, group, median, range } from "d3-array";
 import { useMemo } from "preact/hooks";
 import { useApi } from "../core/api";
+import type { Baseline } from "../core/api.generated";
 import { alerts, columnsByKind, hasSensor, stream, streamUrl } from "../core/live";
 import { amount, choice, param } from "../core/route";
 import type { Frame } from "../core/types";
 import { bestPower, peerScorer, scorer } from "../maths/standardise";
+import { deviationScore, type Yardstick, yardstick } from "./deviation";
 import { GLYPHS, type GlyphType, type Style } from "./draw";
-import { illness, type Yardstick, yardstick } from "./illness";
 import { foldSpokes, furthest, type Spoke } from "./spokes";
 
 export const LOCATIONS = { median: "Median", mean: "Mean", mode: "Mode", set: "Set values" };
@@ -17,20 +19,14 @@ export type Reference = keyof typeof REFERENCES;
 
 export interface GlyphValues {
   spokes: Spoke[];
-  /** Laid out like the frame. */
+  /** The scores are laid out like the frame's arrays. */
   scores: Float32Array;
-  /** A row for each entity and a column for each spoke. */
+  /** The cells have a row for each entity and a column for each spoke. */
   cells: Float32Array;
   reference: Reference;
   style: Style;
-  /** The spokes that some rows have, or null for all: a node is not drawn with the gaps of other hardware. */
+  /** Return the spokes that some rows have, or null for all spokes, so that a node shows no gaps for other hardware. */
   spokesOf: (rows: number[]) => number[] | null;
-}
-
-interface Baseline {
-  time: string;
-  location: (number | null)[];
-  scale: (number | null)[];
 }
 
 export function readings(frame: Frame, column: number, rows: number[] = range(frame.names.length)): number[] {
@@ -41,8 +37,11 @@ export function setBaselines(): Map<string, string> {
   return new Map(new URLSearchParams(param("baselines") ?? ""));
 }
 
-/** Alerts on records do not go by these expectations. A link that names one of the paper's baselines means it among peers. */
-export function usualReference(): Reference {
+/**
+ * Return the default reference. Alerts on records do not use expectations, so records are compared with their peers, as
+ * is a fleet whose link names one of the paper's baselines.
+ */
+export function defaultReference(): Reference {
   return stream.value?.kind === "records" || param("baseline") || param("boxcox") ? "peers" : "expected";
 }
 
@@ -51,7 +50,7 @@ export function yardsticks(frame: Frame): Yardstick[] {
   return frame.sensors.map(({ name }, column) => yardstick(frame, column, table.get(name) ?? "both"));
 }
 
-/** By entity, the sensors of its alerts. */
+/** Return the sensors of each entity's alerts. */
 export function alertingSensors(): Map<string, Set<string>> {
   const found = new Map<string, Set<string>>();
   for (const { entities, sensors } of alerts.value)
@@ -65,7 +64,7 @@ function againstExpected(frame: Frame, sticks: Yardstick[], alerting: Map<string
   for (const [row, name] of names.entries()) {
     const own = alerting.get(name);
     for (let column = 0, cell = row * sensors.length; column < sensors.length; column++, cell++)
-      scores[cell] = illness(
+      scores[cell] = deviationScore(
         values[cell],
         expected[cell],
         z[cell],
@@ -76,7 +75,7 @@ function againstExpected(frame: Frame, sticks: Yardstick[], alerting: Map<string
   return scores;
 }
 
-/** The paper's z-scores: among peers, or against each entity's own past. */
+/** Return the paper's z-scores, which compare a reading with its peers or with the entity's own past. */
 function againstBaseline(frame: Frame, location: keyof typeof LOCATIONS, skewed: boolean, past?: Baseline) {
   if (!past && location === "median" && !skewed) return frame.z;
   const [width, scores] = [frame.sensors.length, new Float32Array(frame.values.length)];
@@ -99,7 +98,7 @@ function againstBaseline(frame: Frame, location: keyof typeof LOCATIONS, skewed:
   return scores;
 }
 
-/** For Star and Line: each reading and each sensor's median, from 0 at the least to 1 at the greatest. */
+/** Return each reading and each sensor's median, scaled from 0 at the least to 1 at the greatest, for Star and Line. */
 function asShares(frame: Frame): [Float32Array, number[]] {
   const scales = frame.sensors.map((_, column) => {
     const values = readings(frame, column);
@@ -113,7 +112,9 @@ function asShares(frame: Frame): [Float32Array, number[]] {
   ];
 }
 
-/** A sensor that is read but has no z-score, as an error counter, draws no spoke. */
+/**
+ * Return the columns that get a spoke. A sensor that is read but has no z-score, such as an error counter, gets none.
+ */
 function scoredColumns(frame: Frame): number[] {
   const any = (cells: Float32Array, column: number) =>
     frame.names.some((_, row) => !Number.isNaN(cells[row * frame.sensors.length + column]));
@@ -125,13 +126,13 @@ function scoredColumns(frame: Frame): number[] {
 export function useGlyphValues(frame: Frame): GlyphValues {
   const type = choice("glyph", Object.keys(GLYPHS) as GlyphType[]);
   const location = choice("baseline", Object.keys(LOCATIONS) as (keyof typeof LOCATIONS)[]);
-  const reference = choice("reference", [usualReference(), ...(Object.keys(REFERENCES) as Reference[])]);
+  const reference = choice("reference", [defaultReference(), ...(Object.keys(REFERENCES) as Reference[])]);
   const [belt, skewed] = [amount("belt", 0, 6), param("boxcox") !== null];
   const address =
     reference === "past"
       ? streamUrl("baseline", { time: frame.time, location: location === "set" ? "median" : location })
       : null;
-  const past = useApi<Baseline>(address).data;
+  const past = useApi(address).data;
   const directions = stream.value?.sensor_table.map(({ bad }) => bad).join();
 
   return useMemo(() => {
@@ -178,7 +179,7 @@ export function pick<T>(values: ArrayLike<T>, spokes: number[] | null): ArrayLik
   return spokes ? spokes.map((spoke) => values[spoke]) : values;
 }
 
-/** The average of some rows, passing over gaps. */
+/** Return the average of some rows, ignoring gaps. */
 export function average(cells: Float32Array, width: number, rows: number[]): Float32Array {
   if (rows.length === 1) return cells.subarray(rows[0] * width, (rows[0] + 1) * width);
   return new Float32Array(width).map((_, column) => {

@@ -1,15 +1,14 @@
-/** What people have accepted as normal, each with a button that undoes it. */
+/** This panel lists what operators have accepted as normal, each with a button that undoes the acceptance. */
 import { url } from "../core/api";
 import { moment } from "../core/format";
 import { name } from "../core/live";
-import type { Acceptance } from "../core/types";
-import { useAction } from "../ui/acting";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { ActBadge, incidentLink } from "../ui/marks";
+import { useAction } from "../ui/useAction";
 import { useIncidents } from "./data";
 
 export function useAcceptances(stream?: string) {
-  return useIncidents<Acceptance[]>(url("acceptances", { stream }));
+  return useIncidents(url("acceptances", { stream }));
 }
 
 export function Acceptances() {

@@ -1,4 +1,4 @@
-/** The sensors of an incident, around it. */
+/** This panel charts an incident's sensors before, during and after the incident. */
 import { useLayoutEffect } from "preact/hooks";
 import { count } from "../core/format";
 import { latest, stream } from "../core/live";
@@ -13,10 +13,12 @@ import { TimeBar } from "../ui/timebar";
 import { byWeight } from "./evidence";
 
 const [MOST_NODES, MOST_SENSORS, HEIGHT] = [6, 8, 210];
-/** In steps. */
+/** At least this many steps are shown around an incident. */
 const LEAST_MARGIN = 18;
 
-/** Enough before it to see what was normal, and enough after to see what came of it. */
+/**
+ * Set the page's period, with enough before the incident to see what was normal and enough after to see the outcome.
+ */
 function useSurroundings({ since, started, ended }: IncidentDetail): void {
   const [first, last] = [
     Math.min(Date.parse(since), Date.parse(started)),
@@ -32,7 +34,7 @@ function useSurroundings({ since, started, ended }: IncidentDetail): void {
   }, [start, end]);
 }
 
-/** A stretch for each severity that it had. */
+/** Return a shaded stretch for each severity that the incident has had. */
 function shading({ events }: IncidentDetail) {
   const turns = events.filter(
     (event, index) =>
@@ -47,7 +49,7 @@ function shading({ events }: IncidentDetail) {
   );
 }
 
-/** An incident that names no node is one of a whole group. Its median and band come with any of its nodes' trends. */
+/** Chart a whole peer group, for an incident that names no node. The trend of any member includes the group's band. */
 function GroupCharts({ incident, sensors }: { incident: IncidentDetail; sensors: string[] }) {
   const [now, span] = [latest.value, range.value];
   const member = now?.names.find((_, row) => now.labels.group?.[row] === incident.labels.group) ?? now?.names.at(0);
@@ -84,7 +86,7 @@ export function Charts({ incident }: { incident: IncidentDetail }) {
   useSurroundings(incident);
   const evidence = byWeight(incident);
   const named = [...new Set([...evidence.flatMap((one) => one.entity ?? []), ...incident.entities])];
-  // Of records, a carrier has no readings of its own, and an alert names fields that need not be sensors.
+  // In a records stream, a carrier has no readings of its own, and an alert names fields that need not be sensors.
   const records = stream.value?.kind === "records";
   const drawn = records ? named.filter((one) => latest.value?.names.includes(one)) : named;
   const telling = evidence.flatMap((one) => one.sensors.slice(0, 1));

@@ -1,14 +1,17 @@
+/** This module fetches incidents, and keeps them up to date. */
 import { useMemo } from "preact/hooks";
-import { call, type Loaded, type Query, url, useApi } from "../core/api";
-import { firing, pulse } from "../core/live";
-import type { Incident, IncidentPage } from "../core/types";
-import { changes } from "../ui/acting";
+import { type Address, call, type Loaded, type Query, url, useApi } from "../core/api";
+import { firing, tick } from "../core/live";
+import type { Incident, Reply } from "../core/types";
+import { changes } from "../ui/useAction";
 
-/** Fetched anew with each event and action. The store may lag behind an event, and so also by the clock. */
-export function useIncidents<T>(address: string): Loaded<T> {
-  return useApi<T>(
+/**
+ * Fetch again after each alert event and each action. The store may lag behind an event, so also fetch periodically.
+ */
+export function useIncidents<T>(address: Address<T>): Loaded<T> {
+  return useApi(
     address,
-    useMemo(() => ({}), [firing.value, changes.value, pulse.value]),
+    useMemo(() => ({}), [firing.value, changes.value, tick.value]),
   );
 }
 
@@ -16,7 +19,7 @@ export async function everyIncident(query: Query): Promise<Incident[]> {
   const all: Incident[] = [];
   let cursor: string | null = null;
   do {
-    const page: IncidentPage = await call(url("incidents", { ...query, limit: 1000, cursor }));
+    const page: Reply<"incidents"> = await call(url("incidents", { ...query, limit: 1000, cursor }));
     all.push(...page.incidents);
     cursor = page.next;
   } while (cursor);

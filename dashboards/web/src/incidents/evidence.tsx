@@ -1,3 +1,4 @@
+/** This module lists an incident's findings by node, with the advice for each rule. */
 import { group } from "d3-array";
 import { moment, number, words } from "../core/format";
 import { peakOf } from "../core/incident";
@@ -6,7 +7,7 @@ import type { Evidence, IncidentDetail } from "../core/types";
 import { Empty, useShown } from "../ui/controls";
 import { nodeLink, SeverityMark } from "../ui/marks";
 
-/** What still holds first, then the worst, then the likely origin. */
+/** Sort an incident's evidence: the findings that still fire come first, then the worst, then the likely origin. */
 export function byWeight(incident: IncidentDetail): Evidence[] {
   const [{ evidence }, { entities }] = [incident, peakOf(incident)];
   const order = new Map(entities.map((entity, index) => [entity, index]));
@@ -40,7 +41,7 @@ function Finding({ found, open, advised }: { found: Evidence; open: boolean; adv
   );
 }
 
-/** Each node with its own findings. A piece of advice is given where it first applies. */
+/** List each node with its own findings. A piece of advice is shown only where it first applies. */
 export function EvidenceList({ incident }: { incident: IncidentDetail }) {
   const all = byWeight(incident);
   const [shown, more] = useShown([...group(all, (one) => one.entity ?? one.subject)], 6);

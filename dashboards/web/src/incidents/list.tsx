@@ -1,4 +1,4 @@
-/** Past and present incidents, one row each. */
+/** This view lists past and present incidents, with filters and pages. */
 import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { type Query, url } from "../core/api";
@@ -7,7 +7,7 @@ import { nodesOf, OUTCOMES, peakOf } from "../core/incident";
 import { name } from "../core/live";
 import { period, periodQuery, setPreset } from "../core/range";
 import { param, set } from "../core/route";
-import type { Incident, IncidentPage } from "../core/types";
+import type { Incident } from "../core/types";
 import { Empty, Panel, Select } from "../ui/controls";
 import type { Cell } from "../ui/csv";
 import { Export } from "../ui/export";
@@ -48,14 +48,14 @@ function Row({ incident }: { incident: Incident }) {
 interface Paging {
   query: Query;
   limit: number;
-  /** The cursor of each page after the first, up to the one that is shown. */
+  /** These are the cursors of the pages after the first, up to the page that is shown. */
   cursors: string[];
   onPage: (cursors: string[]) => void;
   none: ComponentChildren;
 }
 
 function Pages({ query, limit, cursors, onPage, none }: Paging) {
-  const { data, error } = useIncidents<IncidentPage>(url("incidents", { ...query, limit, cursor: cursors.at(-1) }));
+  const { data, error } = useIncidents(url("incidents", { ...query, limit, cursor: cursors.at(-1) }));
   if (error) return <p class="error">The incidents cannot be listed. {error}</p>;
   if (!data) return <Empty>Loading…</Empty>;
   if (!data.total) return <Empty>{none}</Empty>;
@@ -98,7 +98,7 @@ function Pages({ query, limit, cursors, onPage, none }: Paging) {
   );
 }
 
-/** All that are stored, whatever the period, so that a repeat offender shows. */
+/** List all stored incidents, whatever the period, so that a node that fails repeatedly stands out. */
 export function IncidentTable({ entity }: { entity?: string }) {
   const [cursors, setCursors] = useState<string[]>([]);
   useEffect(() => setCursors([]), [entity]);

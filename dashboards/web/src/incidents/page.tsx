@@ -1,4 +1,4 @@
-/** One incident: how it stands now, then the evidence for it and how it got there. */
+/** This view shows one incident: its present state, then its evidence, and then its timeline. */
 import { useEffect } from "preact/hooks";
 import { url } from "../core/api";
 import { words } from "../core/format";
@@ -7,14 +7,14 @@ import { href, param, replace } from "../core/route";
 import type { IncidentDetail } from "../core/types";
 import { Empty, Panel } from "../ui/controls";
 import { nodeLink } from "../ui/marks";
-import { AlertSchedule } from "../ui/scheduled";
+import { AlertSlurmTags } from "../ui/slurmTags";
 import { Charts } from "./charts";
 import { useIncidents } from "./data";
 import { EvidenceList } from "./evidence";
-import { Standing } from "./standing";
+import { IncidentHeading } from "./heading";
 import { Timeline } from "./timeline";
 
-/** Every job that was on its nodes at any of its events, and the nodes' last known states. */
+/** Show every job that was on the incident's nodes at any of its events, and the nodes' last known states. */
 function JobsOf({ incident }: { incident: IncidentDetail }) {
   const all = [...incident.events, incident].flatMap((event) => event.jobs ?? []);
   const jobs = [...new Map(all.map((job) => [job.id, job])).values()];
@@ -22,14 +22,14 @@ function JobsOf({ incident }: { incident: IncidentDetail }) {
   return (
     <Panel title="Jobs">
       {!jobs.length && <p class="note">No job is known to have run on its nodes.</p>}
-      <AlertSchedule alert={{ ...incident, jobs }} most={50} time={incident.ended && incident.started} />
+      <AlertSlurmTags alert={{ ...incident, jobs }} most={50} time={incident.ended && incident.started} />
     </Panel>
   );
 }
 
 export function IncidentPage() {
   const [id, node] = [param("incident") ?? "", param("node")];
-  const { data, error } = useIncidents<IncidentDetail>(url(`incidents/${encodeURIComponent(id)}`));
+  const { data, error } = useIncidents(url("incidents/{incident_id}", { incident_id: id }));
   useEffect(() => {
     if (data?.id === id && data.stream !== name.value) replace({ stream: data.stream });
   }, [data]);
@@ -47,7 +47,7 @@ export function IncidentPage() {
     );
   return (
     <div class="stack incident" key={id}>
-      <Standing incident={data} />
+      <IncidentHeading incident={data} />
       <div class="columns aside">
         <Charts incident={data} />
         <div class="stack">

@@ -1,13 +1,13 @@
-/** The silences in force and planned, a form for a new one, and what was accepted as normal. */
+/** This view lists the present and planned silences and the acceptances, and has the form for a new silence. */
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { clock, DAY, iso, natural, parseClock, zoneName } from "../core/format";
 import { firing, latest, name } from "../core/live";
 import { param } from "../core/route";
 import type { Matcher } from "../core/types";
-import { Remark, useAction, WhyOff } from "../ui/acting";
 import { Empty, Panel } from "../ui/controls";
 import { exactly, LengthSelect, Preview, SilenceList, useSilences } from "../ui/silence";
+import { Remark, useAction, WhyOff } from "../ui/useAction";
 import { Acceptances } from "./acceptances";
 
 function TimeBox({ label, value, onInput }: { label: string; value: string; onInput: (text: string) => void }) {
@@ -40,7 +40,7 @@ function NewSilence() {
   const [form, setForm] = useState(() => blankForm(param("node") ?? ""));
   const change = (part: Partial<typeof form>) => setForm((before) => ({ ...before, ...part }));
   const { act, error, off } = useAction();
-  // People part names with spaces as often as with commas.
+  // People separate names with spaces as often as with commas.
   const nodes = form.nodes.trim().replace(/\s*,\s*|\s+/g, ",");
   const own: Record<string, Matcher[] | ""> = {
     entity: nodes && [{ name: "entity", value: nodes }],
@@ -48,7 +48,7 @@ function NewSilence() {
     stream: [],
   };
   const chosen = own[form.by];
-  const rule = form.rule.trim() ? [{ name: "rule", value: form.rule.trim() }] : [];
+  const rule: Matcher[] = form.rule.trim() ? [{ name: "rule", value: form.rule.trim() }] : [];
   const matchers = chosen && [exactly("stream", name.value ?? ""), ...chosen, ...rule];
   const submit = async (event: SubmitEvent) => {
     event.preventDefault();

@@ -1,4 +1,4 @@
-/** An incident's timeline: what was found, what changed, and what people did. */
+/** This panel shows an incident's timeline: what was found, what changed, and what operators did. */
 import { count, moment, words } from "../core/format";
 import { href } from "../core/route";
 import type { IncidentDetail, TimelineEntry } from "../core/types";

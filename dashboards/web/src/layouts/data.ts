@@ -1,4 +1,6 @@
-/** Placement by data. Points come in any units, and `fitInto` turns them into glyph widths. */
+/**
+ * This module places glyphs by their readings. Points come in any units, and `fitInto` turns them into glyph widths.
+ */
 import { extent } from "d3-array";
 import { distance, dot, type Rows } from "../maths/linear";
 import { noise, type Spot } from "./placement";
@@ -9,7 +11,7 @@ export function project(rows: Rows, axes: Rows): Spot[] {
   return rows.map((row) => ({ x: dot(row, axes[0]), y: dot(row, axes[1]) }));
 }
 
-/** Metric MDS by stress majorisation against a fixed sample of rows, so it costs O(n) and not O(n²). */
+/** Run metric MDS by stress majorisation against a fixed sample of rows, so that it costs O(n) and not O(n²). */
 export function mds(rows: Rows, start: Spot[], rounds = 25): Spot[] {
   const marks = [...rows.keys()].filter((row) => row % Math.ceil(rows.length / LANDMARKS) === 0);
   const wanted = rows.map((row) => marks.map((mark) => distance(row, rows[mark])));
@@ -33,7 +35,9 @@ export function anchor(index: number, count: number): Spot {
   return { x: Math.sin((2 * Math.PI * index) / count), y: -Math.cos((2 * Math.PI * index) / count) };
 }
 
-/** Each sensor pulls from its anchor on a circle, as hard as its reading from 0 to 1. */
+/**
+ * Place each row where the sensors pull it. Each pulls from an anchor on a circle, as hard as its reading from 0 to 1.
+ */
 export function radial(rows: Rows): Spot[] {
   const anchors = (rows[0] ?? []).map((_, index, all) => anchor(index, all.length));
   const axes = [anchors.map((one) => one.x), anchors.map((one) => one.y)];
@@ -55,7 +59,7 @@ export function jitter(spots: Spot[], reach: number): Spot[] {
   return spots.map(({ x, y }, row) => ({ x: x + reach * noise(2 * row), y: y + reach * noise(2 * row + 1) }));
 }
 
-/** Ward's Algorithm 1: overlapping glyphs push each other apart. A grid finds the neighbours. */
+/** Let overlapping glyphs push each other apart, by Ward's Algorithm 1. A grid finds the neighbours. */
 export function relax(start: Spot[], rounds: number, speed = 0.9, tolerance = 0.01): Spot[] {
   let spots = start;
   for (let round = 0; round < rounds; round++) {
@@ -63,7 +67,7 @@ export function relax(start: Spot[], rounds: number, speed = 0.9, tolerance = 0.
     const cell = (x: number, y: number) => Math.floor(x) * 65_536 + Math.floor(y);
     for (const [row, { x, y }] of before.entries()) {
       const own = grid.get(cell(x, y)) ?? [];
-      // Of a great pile, a few are enough to push against.
+      // In a great pile of glyphs, a few are enough to push against.
       if (own.length < 12) grid.set(cell(x, y), [...own, row]);
     }
     let overlapping = 0;

@@ -1,4 +1,4 @@
-/** Placement by a hierarchy of two levels over the rows: racks or clusters, and their parts. */
+/** This module places glyphs by a hierarchy of two levels: racks or clusters, and their parts. */
 import type { Placement, Spot } from "./placement";
 
 export interface Branch {
@@ -34,7 +34,7 @@ function nested(branches: Branch[], across: number, aspect: number): Placement &
   return placement;
 }
 
-/** Nested boxes, in whichever width of box lets the glyphs be largest. */
+/** Place glyphs in nested boxes, with the width of box that lets the glyphs be largest. */
 export function boxes(branches: Branch[], aspect: number): Placement {
   const largest = Math.max(1, ...branches.map((branch) => branch.parts.flat().length));
   const widths = [4, 6, 8, 12, Math.ceil(Math.sqrt(largest))].map((width) => Math.min(width, largest));
@@ -44,8 +44,9 @@ export function boxes(branches: Branch[], aspect: number): Placement {
 }
 
 /**
- * Ward's Algorithm 2: a row for each level, parents drawn as the average of their leaves, and more space
- * between cousins than siblings. One row of leaves would be too wide to see, so each part's hang in a column.
+ * Place glyphs as a tree, by Ward's Algorithm 2. Each level has a row, a parent is drawn as the average of its leaves,
+ * and cousins are further apart than siblings. One row of leaves would be too wide, so the leaves of each part hang in
+ * a column.
  */
 export function tree(branches: Branch[], gap: number): Placement {
   const placement = { spots: [], parents: [], links: [] } as Required<Pick<Placement, "spots" | "parents" | "links">>;

@@ -1,3 +1,4 @@
+/** These tests check the layouts that place glyphs, and the mathematics that those layouts use. */
 import { range } from "d3-array";
 import { describe, expect, test } from "vitest";
 import { merge } from "../glyphs/merge";

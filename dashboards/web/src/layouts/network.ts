@@ -1,18 +1,14 @@
+/** This module places glyphs as a network, along the minimum spanning tree of their readings. */
+
 import { forceCollide, forceLink, forceManyBody, forceSimulation, forceX, forceY } from "d3-force";
+import type { Plot } from "../core/api.generated";
 import type { Placement, Spot } from "./placement";
 
-export interface Tree {
-  /** Each row's bin, or -1 for an incomplete row. */
-  bins: number[];
-  leaders: number[];
-  edges: [number, number][];
-  lengths: number[];
-  bound: number;
-}
+export type Tree = Pick<Plot, "bins" | "leaders" | "edges" | "lengths" | "bound">;
 
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
-/** A force layout of the spanning tree's bins, each with its members around it. It sets out from `start`. */
+/** Lay out the spanning tree's bins by force, each with its members around it. The layout begins from `start`. */
 export function network(tree: Tree, start: Spot[], aspect: number, heat = 1): Placement {
   const members = tree.leaders.map((row) => [row]);
   for (const [row, bin] of tree.bins.entries()) if (bin >= 0 && tree.leaders[bin] !== row) members[bin].push(row);

@@ -1,8 +1,12 @@
-/** Placement by order. Each function gives the spots of the first, second and later glyphs. */
+/**
+ * This module places sorted glyphs along a path. Each layout returns the spots of the first, second and later glyphs.
+ */
 import { distance, type Rows } from "../maths/linear";
 import type { Spot } from "./placement";
 
-/** Ward's Algorithm 3: each glyph takes 1 + gap × its distance to the next, over the largest such distance. */
+/**
+ * Space glyphs by Ward's Algorithm 3: each takes 1 + gap × its distance to the next, over the largest such distance.
+ */
 export function offsets(rows: Rows, gap: number): number[] {
   const distances = rows.map((row, i) => (gap && i ? distance(rows[i - 1], row) : 0));
   const largest = distances.reduce((a, b) => Math.max(a, b), 0) || 1;
@@ -18,7 +22,7 @@ export function raster(positions: number[], aspect: number): Spot[] {
   return positions.map((position) => ({ x: position % columns, y: Math.floor(position / columns) }));
 }
 
-/** Outwards, with the turns one glyph apart. */
+/** Place glyphs on an outward spiral whose turns are one glyph apart. */
 export function spiral(positions: number[]): Spot[] {
   return positions.map((position) => {
     const radius = Math.sqrt((1.05 * position + 1) / Math.PI);
@@ -26,7 +30,10 @@ export function spiral(positions: number[]): Spot[] {
   });
 }
 
-/** Squares of four, within squares of four, so that neighbours in the order stay close in both directions. */
+/**
+ * Place glyphs in squares of four within squares of four, so that neighbours in the order stay close in both
+ * directions.
+ */
 export function recursive(positions: number[]): Spot[] {
   return positions.map((position) => {
     const spot = { x: 0, y: 0 };

@@ -1,3 +1,5 @@
+/** This module defines what every layout of glyphs returns. */
+
 /** Positions are in glyph widths. A glyph stands for one row, or for the average of several. */
 export interface Spot {
   x: number;
@@ -12,7 +14,7 @@ export interface Placement {
   labels?: (Spot & { text: string; upright?: boolean })[];
 }
 
-/** The same number from -0.5 to 0.5 for the same seed, so that jitter does not dance between frames. */
+/** Return a number from -0.5 to 0.5 that depends only on the seed, so that jitter does not change between frames. */
 export function noise(seed: number): number {
   return ((Math.abs(Math.sin(seed * 12.9898 + 1)) * 43758.5453) % 1) - 0.5;
 }

@@ -1,7 +1,11 @@
+/** This module finds clusters and outliers among rows of numbers. */
 import { minIndex, quantile } from "d3-array";
 import { distance, dot, mean, principalAxes, type Rows } from "./linear";
 
-/** Each row's cluster. Starts are spread along the first component, so like data gives like numbers. */
+/**
+ * Return each row's cluster. The centres start along the first principal component, so similar data gives similar
+ * numbers.
+ */
 export function kMeans(rows: Rows, k: number): number[] {
   const [axis] = principalAxes(rows, 1);
   const ranked = rows.toSorted((a, b) => dot(a, axis) - dot(b, axis));
@@ -19,7 +23,7 @@ export function kMeans(rows: Rows, k: number): number[] {
   return labels;
 }
 
-/** The rows whose edges in the minimum spanning tree all lie over q75 + 1.5 IQR. */
+/** Return the rows whose edges in the minimum spanning tree are all longer than q75 + 1.5 IQR. */
 export function treeOutliers(rows: Rows): number[] {
   const best = rows.map(() => ({ length: Infinity, from: 0 }));
   const shortest = rows.map(() => Infinity);

@@ -1,4 +1,5 @@
-/** Small dense algebra over rows of numbers. A missing value must be 0 by now. */
+/** This module does small dense linear algebra on rows of numbers. Callers must first replace missing values with 0. */
+
 export type Rows = number[][];
 
 export function dot(a: number[], b: number[]): number {
@@ -17,7 +18,9 @@ export function mean(rows: Rows): number[] {
   return (rows[0] ?? []).map((_, column) => rows.reduce((sum, row) => sum + row[column], 0) / rows.length);
 }
 
-/** Leading principal axes, by power iteration. Starting from the last ones keeps a picture from flipping. */
+/**
+ * Return the leading principal axes, by power iteration. Starting from the previous axes keeps a picture from flipping.
+ */
 export function principalAxes(rows: Rows, count: number, previous: Rows = []): Rows {
   const centre = mean(rows);
   const covariance = centre.map(() => centre.map(() => 0));

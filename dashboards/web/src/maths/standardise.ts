@@ -1,3 +1,4 @@
+/** This module turns readings into z-scores, with an optional Box-Cox transform for skewed sensors. */
 import { deviation, mean, median, mode } from "d3-array";
 
 export type Location = "median" | "mean" | "mode" | number;
@@ -6,7 +7,7 @@ export function boxCox(value: number, power: number): number {
   return power === 0 ? Math.log(value) : (value ** power - 1) / power;
 }
 
-/** The power from -2 to 2 with the greatest likelihood. Only positive values can be transformed. */
+/** Return the Box-Cox power from -2 to 2 that has the greatest likelihood. Only positive values can be transformed. */
 export function bestPower(values: number[]): number | undefined {
   if (values.length < 3 || values.some((value) => value <= 0)) return undefined;
   const logs = values.reduce((sum, value) => sum + Math.log(value), 0);
@@ -15,7 +16,10 @@ export function bestPower(values: number[]): number | undefined {
   return [1, -2, -1, -0.5, 0, 0.5, 2].reduce((best, power) => (likelihood(power) > likelihood(best) ? power : best));
 }
 
-/** As the daemon estimates it: the least gap, capped so that one ill node among equal ones cannot set it. */
+/**
+ * Estimate a sensor's resolution as the daemon does: the least gap between readings, capped so that one faulty node
+ * among equal nodes cannot set it.
+ */
 export function resolution(values: number[]): number {
   const sorted = Float64Array.from(new Set(values)).sort();
   const place = sorted.every(Number.isInteger) ? 1 : 1e-3 * Math.abs(median(sorted) || 1);
@@ -24,7 +28,7 @@ export function resolution(values: number[]): number {
   return Math.max(place, Math.min(gap, 0.02 * Math.abs(sorted[0] ?? 0)));
 }
 
-/** A function from a reading to its z-score. The transform, if any, is scaled to keep the sensor's unit. */
+/** Return a function from a reading to its z-score. The transform, if any, is scaled to keep the sensor's unit. */
 export function scorer(
   centre: number,
   spread: (transform: (value: number) => number) => number,

@@ -1,11 +1,11 @@
-/** The buttons that acknowledge, silence, accept or repair an incident, and take such an act back. */
+/** This module has the buttons that acknowledge, silence, accept or repair an incident, and that undo those acts. */
 import type { ComponentChildren } from "preact";
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { count } from "../core/format";
 import type { Alert } from "../core/types";
-import { Remark, useAction } from "./acting";
 import { LengthSelect } from "./silence";
+import { Remark, useAction } from "./useAction";
 
 const WITH_BASELINE = ["degraded", "outlier", "fleet_shift", "silent", "shape"];
 
@@ -24,12 +24,12 @@ function acceptQuestion({ kinds }: Alert): string {
 const REPAIR_QUESTION = "End this incident as repaired? It pages anew if the fault is still there.";
 
 interface Props {
-  /** The event that is on screen. The daemon refuses to acknowledge or accept it once something new has come. */
+  /** This event is on screen. The daemon refuses to acknowledge or accept it once the alert has worsened or spread. */
   alert: Alert;
-  /** A card has no comment box and no button for a repair. */
+  /** The brief form, for a card, has no comment box and no button for a repair. */
   brief?: boolean;
   repaired?: boolean;
-  /** The id of the incident's latest acceptance that has not been undone. */
+  /** This is the id of the incident's latest acceptance that has not been undone. */
   acceptance?: string;
   children?: ComponentChildren;
 }

@@ -1,16 +1,17 @@
+/** This module shows alerts as a list of cards. */
 import { moment, words } from "../core/format";
 import { nodesOf, peakOf } from "../core/incident";
 import { connected, firing, frame } from "../core/live";
 import { href, param } from "../core/route";
 import type { Alert } from "../core/types";
-import { WhyOff } from "./acting";
 import { Actions } from "./actions";
 import { Empty, useShown } from "./controls";
 import { LastChange, LeadReading } from "./dated";
 import { Badges, incidentLink, lasted, NodeTags, SeverityMark } from "./marks";
-import { AlertSchedule } from "./scheduled";
+import { AlertSlurmTags } from "./slurmTags";
+import { WhyOff } from "./useAction";
 
-/** What has become of an alert that is shown as it once was. */
+/** Say what has since become of an alert that is shown as it was at a past time. */
 function Since({ alert, now }: { alert: Alert; now?: Alert }) {
   return (
     <p class="note">
@@ -26,7 +27,7 @@ function Since({ alert, now }: { alert: Alert; now?: Alert }) {
   );
 }
 
-/** Only an alert's latest event has buttons, since they act on the alert as it is now. */
+/** Show one alert. Only its latest event has buttons, since they act on the alert as it is now. */
 function AlertCard({ alert }: { alert: Alert }) {
   const [now, time] = [firing.value.find((one) => one.id === alert.id), param("time")];
   const current = now?.time === alert.time && now.severity === alert.severity;
@@ -52,7 +53,7 @@ function AlertCard({ alert }: { alert: Alert }) {
           <NodeTags event={alert} most={alert.entities.length ? 16 : 4} time={time} />
         </p>
       )}
-      <AlertSchedule alert={alert} time={time} />
+      <AlertSlurmTags alert={alert} time={time} />
       {current ? <Actions alert={alert} brief /> : connected.value && <Since alert={alert} now={now} />}
     </li>
   );

@@ -1,4 +1,4 @@
-/** Whatever makes the page look better than things are. */
+/** This module shows banners that warn when the page may look better than things are, as when its data is stale. */
 import { count, duration, moment } from "../core/format";
 import { peakOf } from "../core/incident";
 import { alerts, connected, firing, latest, past, RANK, starting, stream, streams, worstFirst } from "../core/live";
@@ -8,13 +8,13 @@ import type { Severity, StreamStatus } from "../core/types";
 import { Dated, LeadReading } from "./dated";
 import { incidentLink, SIGNS } from "./marks";
 
-/** The address of another stream. Of this one's state, only how it is shown carries over. */
+/** Return the address of another stream. Only the settings for how a stream is shown carry over to it. */
 export function streamLink(name: string, view?: string | null): string {
   const kept = Object.entries({ stream: name, view, zone: param("zone"), wall: param("wall") });
   return `#${new URLSearchParams(kept.filter((pair): pair is [string, string] => Boolean(pair[1])))}`;
 }
 
-/** The worst that can be said of a stream in two words, if anything. */
+/** Return the worst that can be said of a stream in two words, or undefined if all is well. */
 export function trouble({ alerts, stuck, state }: StreamStatus): { tone: Severity; text: string } | undefined {
   if (alerts.critical) return { tone: "critical", text: `${SIGNS.critical} ${alerts.critical} critical` };
   if (stuck) return { tone: "critical", text: "stuck" };
@@ -45,7 +45,10 @@ function outOfDate(): [Severity, string] | undefined {
     return ["warning", "Slurm does not answer, so its jobs and states may be out of date. Scoring goes on."];
 }
 
-/** What fires now, and a view of the past hides or shows as milder. It goes under the slider, which must hold still. */
+/**
+ * Point to alerts that fire now, and that a view of the past hides or shows as milder. This goes below the slider,
+ * which must not move when it appears.
+ */
 export function Meanwhile() {
   if (!past.value) return null;
   if (!past.value.frame) return <p class="banner">No step can be had for that time, so the latest is shown.</p>;

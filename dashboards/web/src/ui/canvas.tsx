@@ -1,7 +1,8 @@
+/** This module has the components that measure the room for a drawing, and that draw on a canvas. */
 import type { ComponentChildren } from "preact";
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
 
-/** Gives its children its width, once it has one. */
+/** Measure the available width, and pass it to the children once it is known. */
 export function Sized({
   children,
   class: name,
@@ -11,7 +12,7 @@ export function Sized({
 }) {
   const box = useRef<HTMLDivElement>(null);
   const [[width, height], setSize] = useState([0, 0]);
-  // What scrolls must be in the keyboard's reach.
+  // An element that scrolls must be reachable by keyboard.
   const tabIndex = name === "overflowing" ? 0 : undefined;
   useLayoutEffect(() => {
     const element = box.current as HTMLDivElement;
@@ -28,7 +29,7 @@ export function Sized({
   );
 }
 
-/** A cleared context in CSS pixels, sharp on dense screens. */
+/** Return a cleared context that works in CSS pixels, and is sharp on dense screens. */
 export function prepare(canvas: HTMLCanvasElement, width: number, height: number): CanvasRenderingContext2D {
   const [across, down] = [width, height].map((size) => Math.round(size * devicePixelRatio));
   if (canvas.width !== across || canvas.height !== down) {

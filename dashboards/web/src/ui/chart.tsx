@@ -1,3 +1,6 @@
+/**
+ * This module has the line chart that every view uses, with its tooltip, its legend, its export and its drag to zoom.
+ */
 import { bisectCenter } from "d3-array";
 import { useLayoutEffect, useRef } from "preact/hooks";
 import uPlot from "uplot";
@@ -13,21 +16,21 @@ import { Facts, hideTip, showTip } from "./tooltip";
 interface Props extends Drawing {
   title: string;
   unit?: string;
-  /** The value at the time cursor. */
+  /** This is the value at the time cursor. */
   reading?: number;
   note?: string;
-  /** What the chart is of, for the names of its files. */
+  /** The subject goes into the names of exported files. */
   subject?: string;
-  /** Whether it says below what each line is. */
+  /** This flag adds a legend below the chart. */
   keyed?: boolean;
-  /** For a click of the mouse. A tap only shows the values. */
+  /** This handler is called for a click of the mouse. A tap only shows the values. */
   onPick?: (x: number) => void;
   height?: number;
 }
 
-/** A shorter move, in pixels, is a click or a tap. */
+/** A move of fewer pixels than this is a click or a tap, and not a drag. */
 const DRAG = 12;
-/** The milliseconds between two paintings. */
+/** At least this many milliseconds pass between two paintings. */
 const REST = 250;
 const MOST_FACTS = 18;
 
@@ -164,7 +167,10 @@ function Plot({ width, ...props }: Props & { width: number }) {
   );
 }
 
-/** Lines over bands, the first line on top. A missing value is a gap. A drag along a time axis sets the range. */
+/**
+ * Draw lines over bands, with the first line on top. A missing value is a gap. A drag along a time axis sets the
+ * period.
+ */
 export function Chart(props: Props) {
   const { title, unit, reading, note, subject, keyed, label, span, xs } = props;
   const ends = span ? [span.start, span.end] : xs.length ? [xs[0], xs[xs.length - 1]] : [];

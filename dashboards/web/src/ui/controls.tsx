@@ -1,3 +1,4 @@
+/** This module has the panels, form controls and legends that all views are built from. */
 import type { ComponentChildren } from "preact";
 import { useState } from "preact/hooks";
 import { amount, type Changes, choice, param, set } from "../core/route";
@@ -21,20 +22,20 @@ export function Panel(props: {
   );
 }
 
-/** Each control is a parameter of the address. */
+/** Show a list of choices for a parameter of the address. */
 export function Select({
   name,
   label,
   options,
-  usual,
+  fallback,
   also,
 }: {
   name: string;
   label: string;
-  /** What else a choice changes. */
+  /** A choice also makes these changes to the address. */
   also?: Changes;
   options: Record<string, string> | [string, string][];
-  usual?: string;
+  fallback?: string;
 }) {
   const entries = Array.isArray(options) ? options : Object.entries(options);
   const keys = entries.map(([key]) => key);
@@ -43,7 +44,7 @@ export function Select({
       {label}
       <select
         aria-label={label}
-        value={choice(name, [usual ?? keys[0], ...keys])}
+        value={choice(name, [fallback ?? keys[0], ...keys])}
         onChange={(event) => set({ ...also, [name]: event.currentTarget.value })}
       >
         {entries.map(([key, text]) => (
@@ -59,13 +60,13 @@ export function Select({
 export function Slider({
   name,
   label,
-  usual,
+  fallback,
   most,
   step,
 }: {
   name: string;
   label: string;
-  usual: number;
+  fallback: number;
   most: number;
   step: number;
 }) {
@@ -77,7 +78,7 @@ export function Slider({
         min={0}
         max={most}
         step={step}
-        value={amount(name, usual, most)}
+        value={amount(name, fallback, most)}
         onInput={(event) => set({ [name]: event.currentTarget.value })}
       />
     </label>
@@ -101,7 +102,7 @@ export function Empty({ children }: { children: ComponentChildren }) {
   return <p class="empty">{children}</p>;
 }
 
-/** The first rows of a long list, and a button for the rest. */
+/** Return the first rows of a long list, and a button that shows more. */
 export function useShown<T>(rows: T[], most = 25) {
   const [all, setAll] = useState(false);
   const more = !all && rows.length > most && (
@@ -134,7 +135,7 @@ export function Ramp({ colour, low, high }: { colour: (share: number) => string;
   );
 }
 
-/** What makes a shape in a drawing work like a button, for the keyboard too. */
+/** Return the properties that make a shape in a drawing work like a button, for the keyboard too. */
 export function pressable(label: string, act: (event: MouseEvent | KeyboardEvent) => void) {
   const onKeyDown = (event: KeyboardEvent) => {
     if (event.key !== "Enter" && event.key !== " ") return;

@@ -1,3 +1,4 @@
+/** These tests check that exported CSV is quoted correctly, and is safe to open in a spreadsheet. */
 import { expect, test } from "vitest";
 import { type Cell, csv } from "./csv";
 

@@ -1,3 +1,5 @@
+/** This module writes a table as CSV that is safe to open in a spreadsheet. */
+
 export type Cell = string | number | boolean | null | undefined;
 
 export interface Table {
@@ -13,12 +15,12 @@ function field(cell: Cell): string {
   return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
-/** RFC 4180, after the mark by which Excel knows UTF-8. */
+/** Return a table as RFC 4180 text, after the byte order mark by which Excel recognises UTF-8. */
 export function csv({ columns, rows }: Table): string {
   return `\ufeff${[columns, ...rows].map((row) => `${row.map(field).join(",")}\r\n`).join("")}`;
 }
 
-/** A reading of a frame, without the digits that 32 bits made up. */
+/** Round a frame's reading, to drop the false digits that float32 adds. */
 export function trimmed(value: number): number {
   return Number(value.toPrecision(7));
 }

@@ -1,4 +1,4 @@
-/** The dated lines that stand beside an incident's peak: its last change, and the present reading. */
+/** This module shows the dated lines that stand beside an incident's peak: its last change, and the present reading. */
 import type { ComponentChildren } from "preact";
 import { moment, number } from "../core/format";
 import { differsFromPeak, peakOf } from "../core/incident";

@@ -1,3 +1,4 @@
+/** This module has the buttons that download a figure or a panel as CSV or as PNG. */
 import { toBlob } from "html-to-image";
 import { useRef, useState } from "preact/hooks";
 import { palette } from "../core/theme";
@@ -5,13 +6,13 @@ import { csv, type Table } from "./csv";
 
 interface Props {
   name: string;
-  /** By default, the text of the table in the figure or panel that holds the buttons. */
+  /** The default table is the text of the table in the figure or panel that holds the buttons. */
   table?: () => Table | Promise<Table>;
-  /** By default, that figure or panel. */
+  /** The default picture is the figure or panel that holds the buttons. */
   picture?: () => Element | null | undefined;
 }
 
-/** To copy every property of every cell would take a large table many seconds. */
+/** Only these CSS properties are copied, since copying all of them would take many seconds for a large table. */
 const DRAWN =
   /^(align|background|border|box-s|color|column-gap|display|dominant|fill|flex|font-(family|size|weight|variant-n)|grid|height|justify|left|line-h|list-style-t|margin|opacity|outline|overflow|padding|paint|position|right|row-gap|stroke|text-(al|an|ov|wrap)|top|transform|vertical|visib|white|width|writing)(?!.*(block|inline))/;
 
@@ -35,7 +36,10 @@ function shownTable(holder: Element): Table {
   return { columns, rows };
 }
 
-/** The library copies a drawing without its style sheet, so each shape is given its own looks. Returns the undoing. */
+/**
+ * Write each shape's styles into the shape, since html-to-image copies a drawing without its style sheet. Return a
+ * function that undoes this.
+ */
 function inlineLooks(element: Element): () => void {
   const shapes = [...element.querySelectorAll<SVGElement>("svg *")].map((shape) => {
     const computed = getComputedStyle(shape);
@@ -48,7 +52,7 @@ function inlineLooks(element: Element): () => void {
 }
 
 async function photograph(element: HTMLElement): Promise<Blob> {
-  // The class unrolls what scrolls, and hides the buttons.
+  // This class expands the parts that scroll, and hides the buttons.
   element.classList.add("photographed");
   const undo = inlineLooks(element);
   try {

@@ -1,3 +1,4 @@
+/** This module has the page's header, with the tabs of the views and the choice of stream. */
 import { useEffect, useRef, useState } from "preact/hooks";
 import { call, session, url } from "../core/api";
 import { firing, frame, name, stream, streams } from "../core/live";

@@ -1,4 +1,4 @@
-/** The small parts that an alert is shown with, in cards, rows and pages alike. */
+/** This module has the marks, badges, tags and links with which cards, rows and pages show an alert. */
 import { lapse } from "../core/format";
 import { nodesOf } from "../core/incident";
 import { period, streamClock } from "../core/range";
@@ -15,12 +15,12 @@ export function SeverityMark({ severity }: { severity: Severity }) {
   );
 }
 
-/** An incident's page shows the present, and a period of its own. */
+/** Return the link to an incident's page, which shows the present and has a period of its own. */
 export function incidentLink({ id }: { id: string }): string {
   return href({ view: "incident", incident: id, time: null, from: null, to: null, page: null });
 }
 
-/** A node's page at `time`, or else at the present. */
+/** Return the link to a node's page at `time`, or else at the present. */
 export function nodeLink(entity: string, time?: string | null): string {
   const outside = time && !(period.value.start <= Date.parse(time) && Date.parse(time) <= period.value.end);
   return href({
@@ -34,7 +34,7 @@ export function nodeLink(entity: string, time?: string | null): string {
 
 type Span = Pick<Incident, "started" | "time"> & { ended?: string | null };
 
-/** An incident's one duration runs from when it first fired to its end, or to now. */
+/** Return the milliseconds from when an incident first fired to its end, or to now. */
 export function lastedMs({ started, ended, time }: Span): number {
   return (ended ? Date.parse(ended) : Math.max(streamClock(), Date.parse(time))) - Date.parse(started);
 }

@@ -1,4 +1,4 @@
-/** The one picker of the period and the zone. */
+/** This module has the picker with which the visitor chooses the period and the time zone for all views. */
 import { useEffect, useRef, useState } from "preact/hooks";
 import { clock, iso, parseClock, zone, zoneName } from "../core/format";
 import { between, newest, PRESETS, period, range, setPreset, setRange, setZone } from "../core/range";

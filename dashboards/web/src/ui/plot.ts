@@ -1,4 +1,4 @@
-/** What a chart shows, and how uPlot is set up to draw it. */
+/** This module defines what a chart shows, and sets uPlot up to draw it. */
 import { extent, max } from "d3-array";
 import uPlot from "uplot";
 import { DAY, zone } from "../core/format";
@@ -13,7 +13,7 @@ export interface Line {
   values: Values;
   colour?: string;
   dashed?: boolean;
-  /** The one that the others are there to be compared with. */
+  /** A strong line is the one that the other lines are compared with. */
   strong?: boolean;
 }
 
@@ -34,13 +34,13 @@ export interface Drawing {
   xs: number[];
   lines: Line[];
   bands?: Band[];
-  /** By default x is a time. */
+  /** This function labels the x axis. Without it, x is a time. */
   label?: (x: number) => string;
-  /** The ends of the x axis, if not those of the data. */
+  /** The x axis has these ends, or by default those of the data. */
   span?: { start: number; end: number };
   limits?: { name: string; value: number; severity: Severity }[];
   shade?: Shade[];
-  /** Single figures, drawn as diamonds. */
+  /** Marks are single figures, which are drawn as diamonds. */
   marks?: { name: string; x: number; y: number }[];
   cursor?: number;
   fromZero?: boolean;
@@ -52,7 +52,10 @@ const [PLAIN, COMPACT] = (["standard", "compact"] as const).map(
 );
 const FONT = "11px system-ui, sans-serif";
 const [DATE, YEAR] = ["\n{MMM} {D}", "\n{YYYY}"];
-/** For ticks so far apart: the label, then its second line in a new year, month, day, hour, minute and second. */
+/**
+ * Each row has a distance between ticks, the label's format, and the format of the label's second line at a new year,
+ * month, day, hour, minute and second.
+ */
 const TIMES = [
   [365 * DAY, "{YYYY}", null, null, null, null, null, null, 1],
   [28 * DAY, "{MMM}", YEAR, null, null, null, null, null, 1],
@@ -63,7 +66,7 @@ const TIMES = [
 
 export function columns({ xs, lines, bands = [] }: Drawing): uPlot.AlignedData {
   const all = [...bands.flatMap((band) => [band.high, band.low]), ...lines.toReversed().map((line) => line.values)];
-  // To uPlot only null is a gap.
+  // uPlot treats only null as a gap.
   return [xs, ...all.map((values) => xs.map((_, index) => values[index] ?? null))];
 }
 
@@ -73,7 +76,7 @@ function across({ xs, span, label }: Drawing): [number, number] {
   return [start - room, end + room];
 }
 
-/** A limit far from the readings is left off the scale, which it would flatten. */
+/** Return the ends of the y axis. A limit far from the readings is left off the scale, which it would flatten. */
 function upward({ marks = [], limits = [], fromZero }: Drawing, least: number | null, most: number | null) {
   const [low = 0, high = 1] = extent([least, most, ...marks.map((mark) => mark.y), fromZero ? 0 : null], (y) => y);
   const near = limits.map(({ value }) => value).filter((y) => Math.max(low - y, y - high) < (high - low) / 2);
@@ -83,7 +86,7 @@ function upward({ marks = [], limits = [], fromZero }: Drawing, least: number | 
   return [floor, to + room] as [number, number];
 }
 
-/** Large figures are shortened, and close ones get the digits that tell them apart. */
+/** Label the y axis. Large figures are shortened, and close figures get the digits that tell them apart. */
 function levelLabels(levels: number[]): string[] {
   return levels.map(((max(levels, Math.abs) ?? 0) >= 1e6 ? COMPACT : PLAIN).format);
 }
@@ -116,14 +119,17 @@ function paintOver(plot: uPlot, { limits = [], marks = [], cursor }: Drawing): v
   }
 }
 
-/** A value with no neighbour is a dot, as is each of only a few. */
+/** Return the points to draw as dots: those with no neighbour, or all of them if there are only a few. */
 function dotted(plot: uPlot, series: number): number[] {
   const values = plot.data[series];
   const alone = (index: number) => values.length <= FEW || (values[index - 1] ?? values[index + 1]) == null;
   return [...plot.data[0].keys()].filter((index) => values[index] != null && alone(index));
 }
 
-/** `now` gives the present drawing, since one plot serves for as long as its lines and bands are the same. */
+/**
+ * Return uPlot's options. `now` gives the present drawing, since a plot is reused while its lines and bands are the
+ * same.
+ */
 export function options(now: () => Drawing, width: number, height: number): uPlot.Options {
   const [{ lines, bands = [], label }, colours] = [now(), palette.value];
   const axis = { stroke: colours.muted, font: FONT, ticks: { show: false }, gap: 4 };
@@ -153,7 +159,7 @@ export function options(now: () => Drawing, width: number, height: number): uPlo
     tzDate: (time) => (zone.value === "utc" ? uPlot.tzDate(new Date(time), "Etc/UTC") : new Date(time)),
     padding: [6, label ? 4 + (LETTER * label(now().xs.at(-1) ?? 0).length) / 2 : 18, 0, 0],
     legend: { show: false },
-    // uPlot's own drag knows only the mouse.
+    // uPlot's own drag handles only the mouse, so chart.tsx reads the pointer itself.
     cursor: { y: false, points: { show: false }, bind: { mousedown: () => null, dblclick: () => null } },
     scales: {
       x: { time: !label, range: () => across(now()) },

@@ -1,16 +1,18 @@
-/** Making silences, and showing them. */
+/** This module has the components that preview, create, list and end silences. */
+
 import { useState } from "preact/hooks";
-import { call, url, useApi } from "../core/api";
+import { call, url, useApi, useLoaded } from "../core/api";
+import type { Replies } from "../core/api.generated";
 import { count, moment } from "../core/format";
-import { pulse } from "../core/live";
+import { tick } from "../core/live";
 import type { CoveredAlert, Matcher, Silence } from "../core/types";
-import { changes, Remark, useAction, WhyOff } from "./acting";
 import { useShown } from "./controls";
 import { incidentLink, SeverityMark } from "./marks";
+import { changes, Remark, useAction, WhyOff } from "./useAction";
 
 const LENGTHS = { "2h": "2 hours", "8h": "8 hours", "1d": "1 day", "7d": "7 days", "30d": "30 days" };
 
-export function exactly(name: string, value: string): Matcher {
+export function exactly(name: Matcher["name"], value: string): Matcher {
   return { name, value: value.replace(/[*?[]/g, "[$&]") };
 }
 
@@ -60,16 +62,12 @@ function Coverage({ alerts, warnings }: { alerts: CoveredAlert[]; warnings: stri
   );
 }
 
-interface Previewed extends Pick<Silence, "covers" | "warnings"> {
-  nodes: number;
-  examples: string[];
-  covered: CoveredAlert[];
-}
-
-/** What a silence would cover, before it is made. */
+/** Show what a silence would cover, before it is made. */
 export function Preview({ matchers }: { matchers: Matcher[] }) {
-  const { data, error } = useApi<Previewed>(url("silences/preview"), JSON.stringify(matchers), (address) =>
-    call(address, "POST", { matchers, duration: "2h" }),
+  const { data, error } = useLoaded<string, Replies["POST silences/preview"]>(
+    url("silences/preview"),
+    JSON.stringify(matchers),
+    (address) => call(address, "POST", { matchers, duration: "2h" }),
   );
   if (!data) return <p class="error">{error}</p>;
   const examples = data.examples.slice(0, 4).join(", ") + (data.nodes > 4 ? "…" : "");
@@ -110,9 +108,9 @@ export function SilenceForm({ matchers, onDone }: { matchers: Matcher[]; onDone:
   );
 }
 
-/** Silences start and end by the clock, and others make them too, so they are fetched by the clock. */
+/** Fetch the silences periodically, since they start and end by the clock and other people make them too. */
 export function useSilences(version?: unknown) {
-  return useApi<Silence[]>(url("silences"), `${changes.value} ${pulse.value} ${version}`);
+  return useApi(url("silences"), `${changes.value} ${tick.value} ${version}`);
 }
 
 /** An incident's page asks for the `brief` list, which leaves out the alerts that each silence covers. */

@@ -1,4 +1,4 @@
-/** The page until the daemon is ready. */
+/** This module has the page that is shown until the daemon is ready. */
 import { Panel } from "./controls";
 
 export function Starting({ doing }: { doing: string }) {

@@ -1,3 +1,4 @@
+/** These tests check how labels are fitted along an axis. */
 import { expect, test } from "vitest";
 import { LETTER, spreadTicks } from "./ticks";
 

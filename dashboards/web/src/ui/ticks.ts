@@ -1,9 +1,10 @@
+/** This module fits labels along an axis, by leaving some out and by shortening long names. */
 import { least, range } from "d3-array";
 
-/** The width of a character of an axis, in pixels. */
+/** One character of an axis label is this many pixels wide. */
 export const LETTER = 6.8;
 
-/** Some of `xs`, evenly spread, whose labels do not overlap. */
+/** Return an evenly spread choice of `xs` whose labels do not overlap. */
 export function spreadTicks(xs: number[], place: (x: number) => number, label: (x: number) => string, width: number) {
   const ticks: number[] = [];
   const gaps = Math.max(1, Math.floor(width / 110));
@@ -19,7 +20,7 @@ export function spreadTicks(xs: number[], place: (x: number) => number, label: (
   return ticks;
 }
 
-/** At most so many characters. The ends of a name tell the most, so its middle goes. */
+/** Shorten text to at most `most` characters. The ends of a name say the most, so its middle is cut. */
 export function elided(text: string, most: number): string {
   const half = Math.max(Math.floor((most - 1) / 2), 1);
   return text.length <= most ? text : `${text.slice(0, half)}…${text.slice(-half)}`;

@@ -1,11 +1,12 @@
+/** This module has the time bar above the views, which shows the period, its incidents and the time cursor. */
 import { bisectCenter, bisectRight } from "d3-array";
 import { useLayoutEffect } from "preact/hooks";
 import { url, useApi } from "../core/api";
 import { clock, DAY, moment } from "../core/format";
-import { frame, latest, name, pulse, RANK, streamUrl } from "../core/live";
+import { frame, latest, name, RANK, streamUrl, tick } from "../core/live";
 import { newest, periodQuery, present, range, setCursor } from "../core/range";
 import { param, set } from "../core/route";
-import type { Incident, IncidentPage } from "../core/types";
+import type { Incident } from "../core/types";
 import { useIncidents } from "../incidents/data";
 import { incidentLink, lasted, SIGNS } from "./marks";
 import { RangePicker } from "./picker";
@@ -22,11 +23,11 @@ export function isTyping(event: KeyboardEvent): boolean {
   );
 }
 
-/** A bar for each incident of the period, in the lane that is free soonest. Where they must overlap, the worst is on top. */
+/**
+ * Draw a bar for each incident of the period, in the row that is free soonest. Where bars overlap, the worst is on top.
+ */
 function IncidentMarks() {
-  const { data } = useIncidents<IncidentPage>(
-    url("incidents", { stream: name.value, ...periodQuery(), limit: MOST_MARKS }),
-  );
+  const { data } = useIncidents(url("incidents", { stream: name.value, ...periodQuery(), limit: MOST_MARKS }));
   const { start, end } = range.value;
   const share = (time: string | null) =>
     time ? Math.min(Math.max((Date.parse(time) - start) / (end - start || 1), 0), 1) : 1;
@@ -82,8 +83,8 @@ function pause(): void {
 
 function Cursor({ shown }: { shown: string }) {
   const paused = param("time") !== null;
-  // The list is long, so it is fetched anew only now and then, with the newest step added meanwhile.
-  const { data } = useApi<number[]>(streamUrl("times"), `${paused} ${pulse.value}`);
+  // The list is long, so it is fetched again only now and then, with the newest step added meanwhile.
+  const { data } = useApi(streamUrl("times"), `${paused} ${tick.value}`);
   const stored = data ?? [];
   const times = latest.value && newest.value > (stored.at(-1) ?? -Infinity) ? [...stored, newest.value] : stored;
   const index = paused ? Math.max(bisectRight(times, Date.parse(param("time") ?? "")) - 1, 0) : times.length - 1;
@@ -120,7 +121,7 @@ function Cursor({ shown }: { shown: string }) {
   );
 }
 
-/** The period that all views share, with its incidents, and for views of a single step the time cursor. */
+/** Show the shared period with its incidents, and for views of a single step the time cursor. */
 export function TimeBar({ cursor }: { cursor?: boolean }) {
   const [{ start, end }, shown] = [range.value, cursor ? frame.value?.time : undefined];
   const paused = Boolean(cursor && param("time"));

@@ -1,3 +1,4 @@
+/** This module shows the page's one tooltip beside the pointer. */
 import { signal } from "@preact/signals";
 import type { ComponentChildren } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";

@@ -1,3 +1,4 @@
+/** This module lets the visitor pan and zoom a drawing with the wheel, by dragging or with buttons. */
 import { useRef } from "preact/hooks";
 
 export interface Zoom {
@@ -13,7 +14,7 @@ export function zoomed(zoom: Zoom, factor: number, x: number, y: number): Zoom {
   return { k, x: x - ((x - zoom.x) * k) / zoom.k, y: y - ((y - zoom.y) * k) / zoom.k };
 }
 
-/** Handlers for the wheel and for dragging, and whether the last press was a drag and so no click. */
+/** Return the handlers for the wheel and for dragging, and whether the last press was a drag and so not a click. */
 export function usePanZoom(change: (update: (zoom: Zoom) => Zoom) => void) {
   const dragged = useRef(0);
   const handlers = {

@@ -1,9 +1,9 @@
-/** What every button that changes something in the daemon needs: who presses it, whether they may, and what came of it. */
+/** This module sends an operator's changes to the daemon, signed with the operator's name, and reports any failure. */
 import { signal } from "@preact/signals";
 import { useState } from "preact/hooks";
 import { call, session, url } from "../core/api";
 
-/** Counts this page's attempts to change something, after each of which what it shows is fetched anew. */
+/** This signal counts the page's attempts to change something. What the page shows is fetched again after each. */
 export const changes = signal(0);
 
 /** The buttons stay off this long after an act, so that a double tap cannot press what has taken a button's place. */
@@ -57,7 +57,7 @@ export function WhyOff() {
   );
 }
 
-/** The name is asked for once, and kept in this browser. */
+/** Show the boxes for the operator's name and comment. The name is asked for once, and kept in this browser. */
 export function Remark({ comment, onComment }: { comment: string; onComment: (text: string) => void }) {
   if (session.value?.scope !== "admin") return null;
   return (

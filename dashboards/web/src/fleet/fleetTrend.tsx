@@ -1,26 +1,28 @@
-/** The whole fleet over the period: each sensor's spread, and entropy. */
+/** This panel charts the whole fleet over the period: each sensor's median and spread, and its entropy. */
 import { useApi } from "../core/api";
 import { iso } from "../core/format";
 import { streamUrl } from "../core/live";
 import { range, setCursor } from "../core/range";
 import { param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
-import type { Frame, Summary } from "../core/types";
+import type { Frame, StepSummary } from "../core/types";
 import { Chart } from "../ui/chart";
 import { Panel, Select } from "../ui/controls";
 import { GroupSelect, groupOf } from "./groups";
 import { sensorsOf, useSensorPage } from "./sensors";
 import { useTrend } from "./trend";
 
-/** Entropy is stored for raw steps only, and each costs the daemon a summary to unpack. */
+/**
+ * Entropy is stored only for single steps, and the daemon must unpack a summary for each, so their number is limited.
+ */
 const [FEW_STEPS, MANY_STEPS] = [300, 2000];
 
-export function FleetCourse({ frame }: { frame: Frame }) {
+export function FleetTrend({ frame }: { frame: Frame }) {
   const [{ start, end }, group, entropy] = [range.value, groupOf(frame), param("trend") === "entropy"];
   const member = [frame.names[frame.labels.group.indexOf(group)]].filter(Boolean);
   const { shown, finder, more } = useSensorPage(sensorsOf(frame).filter((name) => frame.quantiles[group]?.[name]));
   const limit = entropy ? MANY_STEPS : FEW_STEPS;
-  const stored = useApi<Summary[]>(streamUrl("steps", { start: iso(start), end: iso(end), brief: true, limit }));
+  const stored = useApi(streamUrl("steps", { start: iso(start), end: iso(end), brief: true, limit }));
   const { data: trend, error = stored.error } = useTrend(entropy || !shown.length ? [] : member, shown, start, end);
   const [steps, qcats] = [stored.data ?? [], Object.keys(frame.qcats ?? {})];
   const shared = {
@@ -37,7 +39,7 @@ export function FleetCourse({ frame }: { frame: Frame }) {
   const several = (
     title: string,
     names: string[],
-    value: (step: Summary, name: string) => number | null | undefined,
+    value: (step: StepSummary, name: string) => number | null | undefined,
   ) => {
     const lines = names.map((name, index) => ({
       name,

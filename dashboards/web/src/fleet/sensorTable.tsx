@@ -1,4 +1,4 @@
-/** What the daemon took each sensor for, and which nodes it judges together. */
+/** These panels show a stream's peer groups, and the role that the daemon has given to each sensor. */
 import { count } from "../core/format";
 import type { StreamStatus } from "../core/types";
 import { Panel } from "../ui/controls";
@@ -6,7 +6,7 @@ import { Export } from "../ui/export";
 
 const BAD = { high: "high", low: "low", both: "high or low", none: "never" };
 
-export function Decisions({ status }: { status: StreamStatus }) {
+export function SensorTable({ status }: { status: StreamStatus }) {
   if (!status.sensor_table.length) return null;
   const found = status.groups.some((group) => group.source === "found");
   return (

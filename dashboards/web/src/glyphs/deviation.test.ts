@@ -1,6 +1,7 @@
+/** These tests check how far a reading counts as deviating from its expectation. */
 import { range } from "d3-array";
 import { expect, test } from "vitest";
-import { illness, type Yardstick } from "./illness";
+import { deviationScore, type Yardstick } from "./deviation";
 import { foldSpokes, furthest, MOST_SPOKES, shortNames } from "./spokes";
 
 const HEAT: Yardstick = { unit: 3, share: 0, bad: "high", loaded: false };
@@ -8,18 +9,18 @@ const CLOCK: Yardstick = { unit: 0, share: 0.1, bad: "low", loaded: true };
 const NONE = Number.NaN;
 
 test("a busy node that is about as warm as expected is well, and so is a cool one", () => {
-  expect([80, 82, 60, 92].map((reading) => illness(reading, 80, 6, HEAT, false))).toEqual([0, 0, 0, 3]);
-  expect([1000, 700].map((reading) => illness(reading, 1000, -9, CLOCK, false))).toEqual([0, -2]);
+  expect([80, 82, 60, 92].map((reading) => deviationScore(reading, 80, 6, HEAT, false))).toEqual([0, 0, 0, 3]);
+  expect([1000, 700].map((reading) => deviationScore(reading, 1000, -9, CLOCK, false))).toEqual([0, -2]);
 });
 
 test("a fault that was there from the start shows under its alert", () => {
-  expect([80, 104].map((reading) => illness(reading, 80, 6, HEAT, true))).toEqual([6, 8]);
+  expect([80, 104].map((reading) => deviationScore(reading, 80, 6, HEAT, true))).toEqual([6, 8]);
 });
 
 test("with no expectation peers stand in, but not for load", () => {
-  expect([illness(80, NONE, 5, HEAT, false), illness(345, NONE, -9, CLOCK, false)]).toEqual([4, 0]);
-  expect(illness(900, 100, 9, { ...CLOCK, bad: "none" }, false)).toBe(0);
-  expect([HEAT, CLOCK].map((stick) => illness(NONE, 80, NONE, stick, false))).toEqual([NONE, NONE]);
+  expect([deviationScore(80, NONE, 5, HEAT, false), deviationScore(345, NONE, -9, CLOCK, false)]).toEqual([4, 0]);
+  expect(deviationScore(900, 100, 9, { ...CLOCK, bad: "none" }, false)).toBe(0);
+  expect([HEAT, CLOCK].map((stick) => deviationScore(NONE, 80, NONE, stick, false))).toEqual([NONE, NONE]);
 });
 
 test("many sensors share few spokes, and the one that is furthest out speaks for each", () => {

@@ -1,14 +1,20 @@
+/** This module turns alert events into the intervals during which each entity was under an alert. */
 import type { Alert, Severity } from "../core/types";
 
-export interface Spell {
+export interface AlertInterval {
   entity: string;
   severity: Severity;
   start: number;
   end: number;
 }
 
-/** When each entity was under a warning or worse, from events in time order. An event holds until its alert's next. */
-export function spells(events: Pick<Alert, "id" | "time" | "state" | "severity" | "entities">[]): Spell[] {
+/**
+ * Return when each entity was under a warning or worse, from events in time order. Each event lasts until the next
+ * event of its alert.
+ */
+export function alertIntervals(
+  events: Pick<Alert, "id" | "time" | "state" | "severity" | "entities">[],
+): AlertInterval[] {
   const next = new Map<string, number>();
   return events.toReversed().flatMap(({ id, time, state, severity, entities }) => {
     const [start, end] = [Date.parse(time), next.get(id) ?? Number.POSITIVE_INFINITY];

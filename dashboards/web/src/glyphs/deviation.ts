@@ -1,20 +1,26 @@
-/** How far a reading is from what is expected of it. Load and place are in the expectation, so what is left is illness. */
+/**
+ * This module scores how far a reading deviates from its expectation, for the spokes of a glyph. The expectation
+ * already allows for load and position, so a deviation is a sign of a fault.
+ */
 import { median, range } from "d3-array";
 import type { Frame, StreamStatus } from "../core/types";
 
 export type Direction = StreamStatus["sensor_table"][number]["bad"];
 
 export interface Yardstick {
-  /** One deviation is this difference from the expected, or this share of the expected if that is more. */
+  /** One deviation is a difference of `unit` from the expectation, or `share` of the expectation if that is more. */
   unit: number;
   share: number;
   bad: Direction;
-  /** It follows the jobs, so that peers say nothing of it. */
+  /** This flag is true for a sensor that follows the jobs, so that its peers say nothing about it. */
   loaded: boolean;
 }
 
 const SAMPLE = 500;
-/** However closely a fleet keeps to what is expected, less than this is no sign of anything. Air wanders more than parts. */
+/**
+ * A difference below these floors means nothing, however closely a fleet keeps to its expectations. The air's
+ * temperature wanders more than that of a part.
+ */
 const LEAST: Record<string, [degrees: number, share: number]> = { temperature: [3, 0], ambient: [5, 0] };
 const LEAST_SHARE = 0.1;
 
@@ -26,7 +32,7 @@ export function yardstick(frame: Frame, column: number, bad: Direction): Yardsti
   return { unit: Math.max(spread, least), share, bad, loaded: kind === "load" };
 }
 
-export function deviation({ unit, share }: Yardstick, expected: number): number {
+export function deviationSize({ unit, share }: Yardstick, expected: number): number {
   return Math.max(unit, share * Math.abs(expected)) || 1;
 }
 
@@ -35,18 +41,18 @@ function harmful(score: number, bad: Direction): number {
 }
 
 /**
- * The deviations beyond the first, and 0 on the harmless side. Where nothing is expected yet, the z-score among peers
- * stands in. Under an alert the greater of the two is given in full, since a fault that a node had from the start is
- * part of its expectation.
+ * Return the number of deviations beyond the first, or 0 on the harmless side. Where nothing is expected yet, the
+ * z-score among peers is used. Under an alert, the greater of the two is returned in full, since a fault that a node
+ * had from the start is part of its expectation.
  */
-export function illness(
+export function deviationScore(
   reading: number,
   expected: number,
   amongPeers: number,
   stick: Yardstick,
   alerting: boolean,
 ): number {
-  const own = harmful((reading - expected) / deviation(stick, expected), stick.bad);
+  const own = harmful((reading - expected) / deviationSize(stick, expected), stick.bad);
   const peers = harmful(amongPeers, stick.bad);
   const unknown = Number.isNaN(own);
   if (alerting) return unknown || Math.abs(peers) > Math.abs(own) ? peers : own;

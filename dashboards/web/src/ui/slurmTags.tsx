@@ -1,4 +1,4 @@
-/** Tags for a job and for a node's state in Slurm. */
+/** This module shows Slurm's jobs and node states as tags. */
 import { count, words } from "../core/format";
 import { href } from "../core/route";
 import type { Alert, JobSummary, NodeState } from "../core/types";
@@ -25,8 +25,8 @@ export function StateTag({ state, of = "" }: { state: NodeState; of?: string }) 
   );
 }
 
-/** An alert's jobs, and its node's state; of several nodes, the states of those that are out. */
-export function AlertSchedule({ alert, most = 6, time }: { alert: Alert; most?: number; time?: string | null }) {
+/** Show an alert's jobs and its node's state. Of several nodes, only those that are not in service are shown. */
+export function AlertSlurmTags({ alert, most = 6, time }: { alert: Alert; most?: number; time?: string | null }) {
   const [jobs, several] = [alert.jobs ?? [], alert.entities.length > 1];
   const states = Object.entries(alert.states ?? {}).filter(([, one]) => !several || one.standing !== "in_service");
   if (!jobs.length && !states.length) return null;

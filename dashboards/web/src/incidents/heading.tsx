@@ -1,18 +1,19 @@
-/** The head of an incident's page: its state, its peak, the present reading, and the buttons. */
+/** This module shows the head of an incident's page: its state, its peak, the present reading and the buttons. */
 import { url } from "../core/api";
+import type { OperatorAct } from "../core/api.generated";
 import { lapse, moment } from "../core/format";
 import { nodesOf, OUTCOMES } from "../core/incident";
 import { firing, RANK, worstFirst } from "../core/live";
-import type { Act, IncidentDetail } from "../core/types";
-import { WhyOff } from "../ui/acting";
+import type { IncidentDetail } from "../core/types";
 import { Actions } from "../ui/actions";
 import { Dated, LastChange } from "../ui/dated";
 import { ActBadge, incidentLink, lasted, SeverityMark, SIGNS } from "../ui/marks";
 import { SilenceList, useSilences } from "../ui/silence";
+import { WhyOff } from "../ui/useAction";
 import { useAcceptances } from "./acceptances";
 import { byWeight } from "./evidence";
 
-function Note({ did, by, time, comment }: Act & { did: string }) {
+function Note({ did, by, time, comment }: OperatorAct & { did: string }) {
   return (
     <p class="written">
       <ActBadge did={did} by={by} /> {comment} {time && <time class="note">{moment(time)}</time>}
@@ -20,7 +21,7 @@ function Note({ did, by, time, comment }: Act & { did: string }) {
   );
 }
 
-/** That an incident is over or mild does not mean that its nodes are well. */
+/** Point to worse alerts on the incident's nodes. An incident that is over or mild does not mean that they are well. */
 function Worse({ incident }: { incident: IncidentDetail }) {
   const [{ id, ended, severity }, own] = [incident, new Set(nodesOf(incident))];
   const others = firing.value.filter(
@@ -38,7 +39,7 @@ function Worse({ incident }: { incident: IncidentDetail }) {
   );
 }
 
-/** Only a recovery gets a tick and the colour of good news. */
+/** Return the text and the tone of an incident's state. Only a recovery gets a tick and the colour of good news. */
 function stateOf(incident: IncidentDetail): [text: string, tone: string] {
   const [{ ended, severity, outcome }, length] = [incident, lasted(incident)];
   if (!ended)
@@ -75,7 +76,7 @@ function Times({ incident: { started, ended, since, peak, worst, severity } }: {
   );
 }
 
-export function Standing({ incident }: { incident: IncidentDetail }) {
+export function IncidentHeading({ incident }: { incident: IncidentDetail }) {
   const { id, ended, outcome, present, acknowledged, decided, repaired, silenced_by = [] } = incident;
   const evidence = byWeight(incident);
   const muting = new Set([...silenced_by, ...evidence.flatMap((one) => (one.active ? one.silenced_by : []))]);

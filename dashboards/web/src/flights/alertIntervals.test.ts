@@ -1,10 +1,11 @@
+/** This test checks how alert events become intervals. */
 import { expect, test } from "vitest";
-import { spells } from "./spells";
+import { alertIntervals } from "./alertIntervals";
 
 test("an entity is under an alert from the event that names it to that alert's next", () => {
   const event = (id: string, at: number, severity: "info" | "warning" | "critical", entities: string[], over = false) =>
     ({ id, time: new Date(at).toISOString(), state: over ? "resolved" : "firing", severity, entities }) as const;
-  const found = spells([
+  const found = alertIntervals([
     event("a", 1, "warning", ["ORD"]),
     event("b", 2, "info", ["JFK"]),
     event("a", 3, "critical", ["MKE"]),
