@@ -24,7 +24,7 @@ name = "cluster"
 step = "2m"
 grace = 0.05
 slurm = {}
-collector = [{ type = "simulator", nodes = 24, interval = "1d" }]
+collector = [{ type = "simulator", nodes = 50, interval = "1d" }]
 
 [[stream]]
 name = "flights"
@@ -106,8 +106,8 @@ def references_in(schema, found):
             references_in(openapi_document()["components"]["schemas"][name], found)
 
 
-def stop_a_fan(api):
-    """Repeat the simulator's last step with one fan stopped until an alert fires, and return that alert."""
+def overheat_a_gpu(api):
+    """Repeat the simulator's last step with one job's GPU too hot until an alert fires, and return that alert."""
     frame = api.get(f"{STREAM}/frame")
     sensors = [sensor["name"] for sensor in frame["sensors"]]
     readings = {
@@ -115,15 +115,15 @@ def stop_a_fan(api):
         for node, row in zip(frame["names"], frame["values"], strict=True)
     }
     busy = [node for job in api.get(f"{STREAM}/jobs") for node in job["entities"]]
-    node = next(node for node in busy if "fan2_rpm" in readings[node])
-    readings[node]["fan2_rpm"] = 0
-    for number in range(1, 10):
+    node = next(node for node in busy if "gpu0_temp" in readings[node])
+    readings[node]["gpu0_temp"] += 20
+    for number in range(1, 30):
         time = format_time(parse_time(frame["time"]) + 2 * number * MINUTE_MS)
         api.live.feed([[{"time": time, "node": name} | values for name, values in readings.items()]])
         api.get("/api/v1/alerts/pending")
         if alerts := [alert for alert in api.get("/api/v1/alerts", stream="cluster") if node in alert["entities"]]:
             return alerts[0]
-    pytest.fail("the stopped fan raised no alert")
+    pytest.fail("the hot GPU raised no alert")
 
 
 def read_steps(api, name):
@@ -232,7 +232,7 @@ def test_every_json_route_and_websocket_message_matches_its_schema(tmp_path, rec
         eventually(lambda: has_settled(live))
         with live.socket(additional_headers={"Authorization": f"Bearer {token}"}, max_queue=None) as socket:
             api.check_message(socket.recv())
-            act_on(api, stop_a_fan(api))
+            act_on(api, overheat_a_gpu(api))
             while api.check_message(socket.recv(timeout=10)).get("outcome") != "accepted":
                 pass
         for name in ("cluster", "flights"):

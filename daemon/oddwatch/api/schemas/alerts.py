@@ -4,7 +4,7 @@ from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from oddwatch.api.schemas.slurm import JobSummaryJson, NodeStateJson
+from oddwatch.api.schemas.slurm import AlertJobJson, NodeStateJson
 from oddwatch.model.ending import Resolution
 from oddwatch.model.finding import Kind, Severity
 
@@ -38,7 +38,7 @@ class EventFields(TypedDict):
     """Each of the first few findings has a sentence here."""
     link: str
     """The link to the incident is relative to the dashboard's address."""
-    jobs: NotRequired[list[JobSummaryJson]]
+    jobs: NotRequired[list[AlertJobJson]]
     """Slurm had these jobs on the entities when the alert last fired or changed. The largest job comes first."""
     states: NotRequired[dict[str, NodeStateJson]]
     """This map gives each entity's state in Slurm when the alert last fired or changed."""

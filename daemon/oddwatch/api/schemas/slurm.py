@@ -41,6 +41,13 @@ class JobSummaryJson(TypedDict):
     """The job runs on this many nodes."""
 
 
+class AlertJobJson(JobSummaryJson):
+    """An alert names each job that ran on its entities."""
+
+    entities: list[str]
+    """The job ran on these entities of the alert."""
+
+
 class JobJson(JobSummaryJson):
     """A job lists its nodes, by their names in Slurm and by their names in the stream."""
 

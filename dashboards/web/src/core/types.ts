@@ -13,7 +13,6 @@ export type {
   Incident,
   IncidentDetail,
   Job,
-  JobSummary,
   Matcher,
   NodeState,
   Sensor,

@@ -1,9 +1,10 @@
 /** This module shows Slurm's jobs and node states as tags. */
+import type { AlertJob } from "../core/api.generated";
 import { count, words } from "../core/format";
 import { href } from "../core/route";
-import type { Alert, JobSummary, NodeState } from "../core/types";
+import type { Alert, Job, NodeState } from "../core/types";
 
-export function JobTag({ job, time }: { job: JobSummary; time?: string | null }) {
+export function JobTag({ job, time }: { job: AlertJob | Job; time?: string | null }) {
   return (
     <a
       class="tag"
