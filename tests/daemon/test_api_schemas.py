@@ -13,7 +13,7 @@ import pytest
 from jsonschema import Draft202012Validator, ValidationError, validators
 
 from oddwatch.api.openapi import openapi_document
-from oddwatch_collectors.times import MINUTE_MS, format_time, parse_time
+from oddwatch_collectors.times import MINUTE_MS, format_time, now_ms, parse_time
 from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch
 from tests.rig.programs import eventually
 
@@ -215,7 +215,7 @@ def use_service(api, token):
     api.get(f"{STREAM}/steps", limit=0, status=422)
     # Only two crashes would set a real input aside.
     with closing(sqlite3.connect(api.live.folder / "state/state.db", timeout=30)) as database, database:
-        database.execute("INSERT INTO set_aside VALUES ('cluster', '1-1', ?, 1, x'')", (parse_time("9000"),))
+        database.execute("INSERT INTO set_aside VALUES ('cluster', '1-1', ?, 1, x'')", (now_ms(),))
     api.get(f"{STREAM}/set-aside")
 
 

@@ -29,10 +29,11 @@ router = make_router("alerts", "/api/v1")
 _KINDS_WITH_BASELINE = {"degraded", "outlier", "fleet_shift", "silent", "shape"}
 
 
-async def _submit(daemon: Daemon, stream: str, given: Accept | Undo) -> None:
+async def _submit(daemon: Daemon, stream: str, decision: Accept | Undo) -> None:
     """Return once the stream has journalled and applied a decision. Raises TransientError if it has done neither."""
     stored, applied = Future[bool](), Future[None]()
-    if not daemon.workers[stream].inbox.put(Ready(given, stored=stored, applied=applied, only_if_stored=True), 0):
+    item = Ready(decision, stored=stored, applied=applied, only_if_stored=True)
+    if not daemon.workers[stream].inbox.put(item, 0):
         raise TransientError("the stream is overloaded; try again")
     await asyncio.shield(asyncio.wrap_future(applied))
     if not await asyncio.wrap_future(stored):
