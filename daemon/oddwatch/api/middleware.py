@@ -15,7 +15,7 @@ from starlette.status import WS_1008_POLICY_VIOLATION
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
-from oddwatch.api.ingest.otlp_replies import OTLP_PATH, otlp_failure
+from oddwatch.api.otlp_replies import OTLP_PATH, otlp_failure
 from oddwatch.api.tokens import PROBE_PATHS, granted_scope, presented_token, required_scope, scope_of_secret
 from oddwatch.config import server
 from oddwatch_collectors.counters import Counters

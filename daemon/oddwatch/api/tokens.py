@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from starlette.requests import HTTPConnection
 
-from oddwatch.api.ingest.otlp_replies import OTLP_PATH
+from oddwatch.api.otlp_replies import OTLP_PATH
 from oddwatch.config.server import Scope
 
 Tokens = Mapping[Scope, str]

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from fastapi import Header, HTTPException, Query, Request, Response
 
-from oddwatch.api.ingest.otlp_replies import JSON, OTLP_PATH, PROTOBUF, media_type, otlp_failure, otlp_success
 from oddwatch.api.ingest.submit import NOT_STORED_MESSAGE, RETRY_LATER, is_unstored, submit_request
+from oddwatch.api.otlp_replies import JSON, OTLP_PATH, PROTOBUF, media_type, otlp_failure, otlp_success
 from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, find_worker, fleet_names
 from oddwatch.api.replies import Bodies, make_router
 from oddwatch.api.schemas.ingest import OtlpErrorJson, OtlpExportJson

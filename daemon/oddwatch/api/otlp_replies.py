@@ -1,4 +1,4 @@
-"""This module encodes OTLP's replies in protobuf or JSON, whichever the request used.
+"""This module encodes the OTLP replies of the routes and the middleware, in protobuf or JSON as the request was.
 
 The protobuf is written by hand, so that the daemon can still say that the `otlp` extra is not installed.
 """
