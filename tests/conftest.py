@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from tests.rig.browser import one_browser
 from tests.rig.daemon import Oddwatch
 from tests.rig.fork_server import load_kernels
 from tests.rig.forking import forks_allowed
@@ -28,7 +29,7 @@ def _kernels():
 
 @pytest.fixture(scope="session", autouse=True)
 def _forks():
-    with forks_allowed():
+    with forks_allowed(), one_browser():
         yield
 
 

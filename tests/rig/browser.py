@@ -1,7 +1,8 @@
 """Debian's Chromium, kept to the pages it is sent to."""
 
+import asyncio
 import re
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import combinations
 
 import numpy as np
@@ -17,14 +18,66 @@ _OFFLINE = [
 ]
 
 
+_shared = None
+
+
+def _launch(stack, program_path, flags=()):
+    playwright = stack.enter_context(sync_playwright())
+    return stack.enter_context(playwright.chromium.launch(executable_path=program_path, args=[*_OFFLINE, *flags]))
+
+
+class _SharedBrowser:
+    """`_SharedBrowser` keeps one Chromium open from its first use until `close`.
+
+    Playwright leaves its event loop marked as running in this thread, which would make `asyncio.run` fail in any later
+    test. The mark is therefore set only while a test borrows the browser.
+    """
+
+    def __init__(self):
+        self._stack, self._browser, self._loop = ExitStack(), None, None
+
+    @contextmanager
+    def borrow(self):
+        asyncio._set_running_loop(self._loop)
+        try:
+            if self._browser is None or not self._browser.is_connected():
+                self._stack.close()
+                # The headless shell draws the same pages as the full browser, with no window to set up for each.
+                self._browser = _launch(self._stack, program("chromium-headless-shell", "chromium"))
+                self._loop = asyncio.get_running_loop()
+            try:
+                yield self._browser
+            finally:
+                for context in self._browser.contexts:
+                    context.close()
+        finally:
+            asyncio._set_running_loop(None)
+
+    def close(self):
+        asyncio._set_running_loop(self._loop)
+        self._stack.close()
+        asyncio._set_running_loop(None)
+
+
+@contextmanager
+def one_browser():
+    """Within this context, every use of `chromium` without flags shares one browser."""
+    global _shared
+    with closing(_SharedBrowser()) as _shared:
+        try:
+            yield
+        finally:
+            _shared = None
+
+
 @contextmanager
 def chromium(*flags):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*_OFFLINE, *flags])
-        try:
-            yield browser
-        finally:
-            browser.close()
+    """Yield a browser, and close its pages afterwards. Each new page has cookies and storage of its own."""
+    with ExitStack() as stack:
+        if _shared and not flags:
+            yield stack.enter_context(_shared.borrow())
+        else:
+            yield _launch(stack, program("chromium"), flags)
 
 
 def new_page(browser, width=1440, height=900, **options):

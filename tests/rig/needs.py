@@ -24,5 +24,9 @@ def recording(name):
     return shared(f"data/hpc/{name}.csv.gz")
 
 
-def program(name):
-    return shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(f"the program {name}")
+def program(*names):
+    """Return the path of the first of these programs that is installed."""
+    for name in names:
+        if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin"):
+            return path
+    return missing(f"the program {names[-1]}")

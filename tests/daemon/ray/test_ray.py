@@ -123,7 +123,7 @@ def test_the_coarse_levels_are_the_same_from_rays_tasks_and_when_those_fail(clus
         assert buckets(live) == expected != []
         assert live.metric("oddwatch_ray_task_cpu_seconds_total") > 0
         assert live.metric("oddwatch_ray_task_bytes_total", direction="received") > 0
-    other_release = patched(tmp_path, "from oddwatch.ray import errands; errands.__version__ = '0.0'")
+    other_release = patched(tmp_path, "from oddwatch.ray import rollup_tasks; rollup_tasks.__version__ = '0.0'")
     with Oddwatch(tmp_path / "refused", config, env=cluster.env | other_release) as live:
         live.feed(steps)
         assert buckets(live) == expected and "Ray's task failed" in live.log and "and not 0.0" in live.log
