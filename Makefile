@@ -5,25 +5,39 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The dashboard is built as part of installing, so a change to it installs again.
 INPUTS := pyproject.toml constraints.txt dashboards/build_hook.py \
 	$(shell find dashboards/web -name node_modules -prune -o -type f -print)
+PYTEST := $(BIN)/pytest --numprocesses auto --dist loadfile --no-loadscope-reorder
 
-QUICK := scoring tests/scoring tests/daemon/fleet tests/daemon/store/test_stored.py tests/collectors/formats/test_formats.py \
-	--ignore tests/daemon/fleet/test_recordings.py -m 'not slow'
+# The development tools are installed without bytecode, so Python must be free to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo setup quick test lint format benchmark clean
+.PHONY: demo setup setup-dev tools kernels test test-web test-python quick lint format benchmark clean
 
 demo: setup
 	@$(BIN)/oddwatch demo
 
 setup: .venv/.installed
 
-test: .venv/.installed-dev
-	@bash tests/install-tools.sh
-	$(NPM) test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(PYTEST_ARGS)
+setup-dev: .venv/.installed-dev
 
-# The tests that start no program and read no recording.
+# Install the Debian packages whose programs the tests start. Only this target uses sudo.
+tools:
+	@bash tests/install-tools.sh
+
+# Compile the Numba kernels. The tests would do that themselves, but CI does it while it lints.
+kernels: .venv/.installed-dev
+	$(BIN)/python -c 'from tests.rig.fork_server import load_kernels; load_kernels()'
+
+test: test-web test-python
+
+test-web: .venv/.installed-dev
+	$(NPM) test
+
+test-python: .venv/.installed-dev
+	$(PYTEST) $(PYTEST_ARGS)
+
+# Run the tests that start no program, read nothing from ../shared and are not marked slow.
 quick: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet $(QUICK) $(PYTEST_ARGS)
+	$(PYTEST) --quick --quiet $(PYTEST_ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check
@@ -52,7 +66,13 @@ $(BIN)/pip:
 	@$(INSTALL) --editable .
 	@touch $@
 
+# uv installs in a third of pip's time, but does not read pip's settings. So pip does the work where those
+# name another index, and wherever uv fails.
 .venv/.installed-dev: $(INPUTS) | $(BIN)/pip
 	@echo "Installing into .venv, with the development tools."
-	@$(INSTALL) --editable '.[dev]'
+	@$(INSTALL) uv
+	@if $(BIN)/pip config list | grep -qE '\.(index-url|no-index)=' || \
+		! $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable '.[dev]'; then \
+		$(INSTALL) --no-compile --editable '.[dev]'; \
+	fi
 	@touch .venv/.installed $@

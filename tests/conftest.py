@@ -1,6 +1,9 @@
+"""This module holds the fixtures that all tests share, the order of the files, `--quick`, and the list of skips."""
+
 import os
 import socket
 import threading
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from tests.rig import needs
 from tests.rig.browser import one_browser
 from tests.rig.daemon import Oddwatch
 from tests.rig.fork_server import load_kernels
@@ -20,6 +24,46 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_LONGEST = ("tests/daemon/ray/", "tests/daemon/test_packaging.py", "tests/daemon/slurm/test_real.py", "tests/browser/")
+"""These files start first, so that no worker is left alone with one of them at the end."""
+_MAX_WORKERS = 8
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="leave out tests that start a program, read ../shared or are marked slow"
+    )
+
+
+def pytest_configure(config):
+    needs.quick = config.getoption("--quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers(config):
+    """Return a worker for each core, and half as many again for the full suite, whose tests often wait."""
+    cores = len(os.sched_getaffinity(0))
+    return min(cores if config.getoption("--quick") else cores + cores // 2, _MAX_WORKERS)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Put the longest files first, and then those with the most slow tests. A file's tests stay together."""
+    slow_tests = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: (not item.nodeid.startswith(_LONGEST), -slow_tests[item.path], item.path))
+    if needs.quick:
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(needs.NOT_QUICK))
+
+
+def pytest_terminal_summary(terminalreporter):
+    """End the run by saying how many tests were skipped for each reason, and how to run them."""
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in terminalreporter.getreports("skipped"))
+    if reasons:
+        terminalreporter.section("skipped tests")
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count:4} {reason}")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _kernels():
@@ -28,45 +72,49 @@ def _kernels():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _forks():
+def _shared_processes():
+    """Let this worker's tests share one fork server and one browser, each of which starts when first needed."""
     with forks_allowed(), one_browser():
         yield
 
 
 @pytest.fixture
 def running():
-    """Enters a context for the rest of the test."""
+    """Return a function that enters a context manager for the rest of the test."""
     with ExitStack() as stack:
         yield stack.enter_context
 
 
 @pytest.fixture
 def daemon(tmp_path, running):
-    """Starts a daemon on a config that leaves out `listen` and `state_dir`."""
+    """Return a function that starts a daemon process. The config leaves out `listen` and `state_dir`."""
     return lambda config, name="daemon", **options: running(Oddwatch(tmp_path / name, config, **options))
 
 
 @pytest.fixture
 def broker(tmp_path, running):
+    """Return a running Mosquitto."""
     return running(Mosquitto(tmp_path / "broker"))
 
 
 @pytest.fixture
 def receiver(running):
+    """Return a web server that records the notifications which it is sent."""
     return running(WebServer())
 
 
 @pytest.fixture
 def systemd():
-    """A notify socket, and the list that it fills."""
-    name, heard = f"oddwatch-test-{os.urandom(6).hex()}", []
+    """Return the environment that points a daemon at a notify socket, and the list of lines that arrive there."""
+    name = f"oddwatch-test-{os.urandom(6).hex()}"
+    lines = []
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
         channel.bind(f"\0{name}")
 
         def listen():
             while message := channel.recv(4096):
-                heard.extend(message.decode().splitlines())
+                lines.extend(message.decode().splitlines())
 
         threading.Thread(target=listen, daemon=True).start()
-        yield {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "400000"}, heard
+        yield {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "400000"}, lines
         channel.shutdown(socket.SHUT_RD)

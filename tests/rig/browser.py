@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from playwright.sync_api import expect, sync_playwright
 
-from tests.rig.needs import ROOT, missing, program
+from tests.rig.needs import ROOT, missing, program, skip_if_quick
 from tests.rig.programs import eventually
 
 _OFFLINE = [
@@ -73,6 +73,7 @@ def one_browser():
 @contextmanager
 def chromium(*flags):
     """Yield a browser, and close its pages afterwards. Each new page has cookies and storage of its own."""
+    skip_if_quick()
     with ExitStack() as stack:
         if _shared and not flags:
             yield stack.enter_context(_shared.borrow())
@@ -145,7 +146,7 @@ def serious_violations(page):
     """What axe-core finds, as each rule with its first few elements."""
     script = ROOT / "dashboards/web/node_modules/axe-core/axe.min.js"
     if not script.exists():
-        missing("axe-core")
+        missing("axe-core", "`make setup-dev` installs it")
     if not page.evaluate("'axe' in window"):
         page.evaluate(script.read_text())
     found = page.evaluate("axe.run({resultTypes: ['violations']}).then(result => result.violations)")

@@ -18,6 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.rig import fork_server
+from tests.rig.needs import skip_if_quick
 
 ODDWATCH = Path(sys.executable).with_name("oddwatch")
 _READ_AT_START = ("PYTHON", "NUMBA_", "OPENBLAS_", "LANG", "LC_", "LD_", "TMPDIR")
@@ -28,6 +29,7 @@ _server = None
 
 def popen(command, *, cwd=None, env=None, stdin=None, stdout, stderr):
     """Start a command with these open files as its streams, and return a handle like `subprocess.Popen`'s."""
+    skip_if_quick()
     command = list(map(str, command))
     if not can_fork(command, env):
         return subprocess.Popen(command, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
@@ -129,7 +131,9 @@ class Fork:
 
 def run(command, *, cwd=None, env=None, input=None, timeout=None, **options):
     """Run a command to its end as `subprocess.run` does. The output is text, unless `input` gives bytes to read."""
-    command, text = list(map(str, command)), input is None
+    skip_if_quick()
+    command = list(map(str, command))
+    text = input is None
     if options or not can_fork(command, env):
         options |= {"cwd": cwd, "env": env, "input": input, "timeout": timeout}
         return subprocess.run(command, capture_output=True, text=text, **options)

@@ -22,7 +22,7 @@ def own_network():
     libc, ip = ctypes.CDLL(None), program("ip")
     with Path("/proc/thread-self/ns/net").open() as home:
         if libc.unshare(_CLONE_NEWNET):
-            missing("the right to make a network namespace")
+            missing("the right to make a network namespace", "run the tests as root")
         try:
             subprocess.run([ip, "link", "set", "lo", "up"], check=True)
             yield

@@ -22,8 +22,9 @@ class Slurm:
     """munged, slurmctld and a slurmd for each node. A job is a bare allocation, which leaves no process behind."""
 
     def __enter__(self):
+        program("slurmctld")
         if os.geteuid():
-            missing("root, which Slurm's daemons need,")
+            missing("the right to run Slurm's daemons", "run the tests as root")
         # Not under pytest's folder, which slurmrestd's user cannot enter and whose path is too long for a socket.
         self.folder = folder = Path(tempfile.mkdtemp(prefix="slurm"))
         folder.chmod(0o755)

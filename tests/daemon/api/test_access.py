@@ -1,3 +1,5 @@
+"""These tests cover who may call the API: tokens, logins, origins, TLS, and the limits on what a client may send."""
+
 import gzip
 import json
 import re
@@ -26,6 +28,7 @@ ROW = {"node": "n1", "temp": 40}
 
 @pytest.fixture(scope="module")
 def locked(tmp_path_factory):
+    """Yield a daemon that asks for tokens. It is a real process, so that its whole log can be searched for them."""
     server = 'allowed_origins = ["https://proxy.example"]\nlog_level = "debug"\nmax_body = "1MiB"\nmax_clients = 2\n'
     server += LOCKED
     with Oddwatch(tmp_path_factory.mktemp("locked"), FLEET + FLIGHTS, server, token=TOKENS["admin"]) as live:
@@ -97,8 +100,8 @@ def test_the_login_of_influxdb_1_opens_only_its_routes_and_is_never_logged(locke
     assert not any(password in locked.log for password in passwords)
 
 
-def test_another_sites_page_gets_nothing_even_with_no_tokens(daemon):
-    live = daemon(FLEET)
+def test_another_sites_page_gets_nothing_even_with_no_tokens(serve):
+    live = serve(FLEET)
     for headers in (
         {"Origin": "http://evil.example"},
         {"Origin": "null"},
@@ -134,7 +137,7 @@ def test_tls(daemon, tmp_path):
     [
         (b" " * (2 << 20), {}, 413),
         (iter([b" " * (1 << 19)] * 3), {}, 413),
-        (gzip.compress(b" " * (200 << 20)), {"Content-Encoding": "gzip"}, 413),
+        (lambda: gzip.compress(b" " * (200 << 20)), {"Content-Encoding": "gzip"}, 413),
         (gzip.compress(json.dumps(ROW).encode())[:-9], {"Content-Encoding": "gzip"}, 400),
         (b"{}", {"Content-Encoding": "br"}, 415),
         (b"[" * 200_000, {}, 400),
@@ -143,6 +146,8 @@ def test_tls(daemon, tmp_path):
     ids=["large", "large in chunks", "large unzipped", "cut gzip", "brotli", "deep", "long name"],
 )
 def test_a_body_past_a_limit_is_refused(locked, body, headers, status):
+    # The largest body is made only here, since every worker would otherwise make it as it collects the tests.
+    body = body() if callable(body) else body
     assert locked.http.post("/api/v1/streams/cluster/ingest", content=body, headers=headers).status_code == status
 
 
@@ -165,16 +170,16 @@ def test_limits_on_clients_queries_and_other_bodies(locked):
     ).is_client_error
 
 
-def test_limits_on_entities_and_sensors(daemon):
-    live = daemon(FLEET + "max_entities = 3\nmax_sensors = 2\n")
+def test_limits_on_entities_and_sensors(serve):
+    live = serve(FLEET + "max_entities = 3\nmax_sensors = 2\n")
     live.feed([[{"time": 1e9, "node": f"n{n}", "a": 1, "b": 2, "c": 3} for n in range(10)]])
     assert live.latest() == {f"n{n}": {"a": 1, "b": 2} for n in range(3)}
     counts = live.status()["scoring"]
     assert (counts["received"], counts["sent"], counts["dropped"]) == (30, 6, {"over_limit": 24})
 
 
-def test_schemathesis_finds_no_server_error(daemon, tmp_path):
-    live = daemon(FLEET + FLIGHTS)
+def test_schemathesis_finds_no_server_error(serve, tmp_path):
+    live = serve(FLEET + FLIGHTS)
     live.feed(ill_fleet().rows())
     flights = [{"time": 1e9 + 600 * n, "origin": "ORD", "dest": "ATL", "delay": n} for n in range(50)]
     live.ingest(flights, "flights")

@@ -1,4 +1,4 @@
-"""The routes for trends, spans and health, on a running daemon."""
+"""These tests cover the routes for trends, spans and health, on a running daemon."""
 
 import asyncio
 import gzip
@@ -32,8 +32,8 @@ def health(live, **parameters):
     return live.get("streams/cluster/health", **parameters)
 
 
-def test_the_papers_two_nodes_are_among_the_ten_least_healthy(daemon):
-    live = daemon(FLEET)
+def test_the_papers_two_nodes_are_among_the_ten_least_healthy(serve):
+    live = serve(FLEET)
     live.ingest(gzip.decompress(recording("quanah-2018-09-26").read_bytes()), format="csv").raise_for_status()
     live.wait_for_steps(19)
     eventually(lambda: stored(live, "SELECT count(*) FROM buckets") >= 4)
@@ -92,8 +92,8 @@ def test_a_kill_while_a_recording_is_taken_at_full_speed_leaves_each_step_in_the
     assert found["series"][0]["mean"] == pytest.approx([readings[hours == h].mean() for h in np.unique(hours)], 1e-4)
 
 
-def test_health_follows_a_period_and_a_trend_has_its_limits(daemon):
-    live, rows = daemon(FLEET + FLIGHTS), ill_fleet(30, stop=14).rows()
+def test_health_follows_a_period_and_a_trend_has_its_limits(serve):
+    live, rows = serve(FLEET + FLIGHTS), ill_fleet(30, stop=14).rows()
     assert (health(live)["nodes"], live.get("streams/cluster/trend", entity="n")["times"]) == ([], [])
     assert set(live.get("streams/cluster/span").values()) == {None}
     live.feed(rows[:12])

@@ -1,12 +1,13 @@
-"""Incidents past and present, their evidence, what people do about them, and `oddwatch health`."""
+"""These tests cover the routes for incidents: their list, their evidence, what people do about them, and `health`."""
 
 import pytest
 
 from oddwatch.alerts.silences import node_list
 from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.times import format_time, now_ms
-from tests.rig.daemon import FLEET, Oddwatch, oddwatch, webhook
+from tests.rig.daemon import FLEET, oddwatch, webhook
 from tests.rig.fleet import Fleet, ill_fleet
+from tests.rig.in_process import InProcess
 from tests.rig.programs import eventually, free_port
 
 PAST, HOT, AGAIN = "compute-1-5", "compute-1-20", "compute-1-12"
@@ -14,12 +15,15 @@ PAST, HOT, AGAIN = "compute-1-5", "compute-1-20", "compute-1-12"
 
 @pytest.fixture(scope="module")
 def night(tmp_path_factory):
-    """A fan that stops and recovers twice, one that stays stopped, and a CPU that stays hot. Tests only read it."""
+    """Yield a daemon that has seen one fan stop and recover twice, another stay stopped, and a CPU stay hot.
+
+    The tests share this daemon, so they only read from it.
+    """
     fleet = Fleet(60, 24)
     for node, start, stop in ((PAST, 4, 8), (PAST, 20, 24), (AGAIN, 30, None)):
         fleet.cube[fleet.at(node, "fan2_rpm", start, stop)] = 0
     fleet.cube[fleet.at(HOT, "cpu1_temp", 50)] += 20
-    with Oddwatch(tmp_path_factory.mktemp("night"), FLEET + 'stall_after = "1h"\n') as live:
+    with InProcess(tmp_path_factory.mktemp("night"), FLEET + 'stall_after = "1h"\n') as live:
         live.feed(fleet.rows())
         live.times = list(map(format_time, fleet.times))
         yield live
@@ -63,11 +67,11 @@ def test_pages_hold_each_incident_once(night):
 def test_the_evidence_has_the_figures_that_the_alert_used(night):
     (row,) = night.get("incidents", entity=HOT)["incidents"]
     whole = night.get(f"incidents/{row['id']}")
-    one = whole["evidence"][0]
-    assert (one["entity"], one["sensors"][0], one["active"]) == (HOT, "cpu1_temp", True)
-    assert f"reads {one['reading']:.0f} °C, where {one['expected']:.0f} °C is expected" in one["summary"]
-    assert one["since"] <= one["time"] == row["peak"]["time"]
-    assert "heatsink" in one["advice"] or "changed" in one["advice"]
+    evidence = whole["evidence"][0]
+    assert (evidence["entity"], evidence["sensors"][0], evidence["active"]) == (HOT, "cpu1_temp", True)
+    assert f"reads {evidence['reading']:.0f} °C, where {evidence['expected']:.0f} °C is expected" in evidence["summary"]
+    assert evidence["since"] <= evidence["time"] == row["peak"]["time"]
+    assert "heatsink" in evidence["advice"] or "changed" in evidence["advice"]
     assert row["link"].endswith(f"&incident={row['id']}")
     assert "evidence" not in whole["events"][0]
 
@@ -99,14 +103,14 @@ def test_health_tells_bad_input_from_no_answer():
     assert "NODE" in oddwatch("health", " ", status=2).stderr
 
 
-def test_a_stream_that_has_stalled_vouches_for_no_node(daemon):
-    live = daemon(FLEET + 'stall_after = "2s"\n')
+def test_a_stream_that_has_stalled_vouches_for_no_node(serve):
+    live = serve(FLEET + 'stall_after = "2s"\n')
     live.feed(Fleet(2, 24).rows())
     eventually(lambda: live.get("health", node=PAST)["state"] == "unknown")
 
 
-def test_an_old_event_acknowledges_nothing_worse_and_a_repair_that_has_not_helped_pages_again(daemon, receiver):
-    live, fleet = daemon(FLEET + webhook(receiver)), ill_fleet(24)
+def test_an_old_event_acknowledges_nothing_worse_and_a_repair_that_has_not_helped_pages_again(serve, receiver):
+    live, fleet = serve(FLEET + webhook(receiver)), ill_fleet(24)
     fleet.cube[fleet.at("compute-1-6", "fan2_rpm", 10)] = 0
     rows = fleet.rows()
     live.feed(rows[:14])
@@ -160,8 +164,8 @@ def test_the_timeline_has_who_did_what_and_acceptances_can_be_undone(daemon):
     assert "accepted by cy" in live.http.get(f"/api/v1/incidents/{alert['id']}/report").text
 
 
-def test_a_reading_that_gets_worse_moves_the_peak_and_is_quoted_as_it_was_read(daemon):
-    live, fleet = daemon(FLEET + "default_limits = false\n"), Fleet(30, 24)
+def test_a_reading_that_gets_worse_moves_the_peak_and_is_quoted_as_it_was_read(serve):
+    live, fleet = serve(FLEET + "default_limits = false\n"), Fleet(30, 24)
     for start, degrees in ((10, 100), (16, 108), (18, 101)):
         fleet.cube[fleet.at(HOT, "cpu1_temp", start)] = degrees
     live.feed(fleet.rows())
@@ -173,8 +177,8 @@ def test_a_reading_that_gets_worse_moves_the_peak_and_is_quoted_as_it_was_read(d
     assert "108 °C" in live.get("streams/cluster/health")["nodes"][0]["reason"]
 
 
-def test_an_incident_takes_one_silence_and_a_list_or_rack_can_be_planned(daemon):
-    live, fleet = daemon(FLEET), ill_fleet()
+def test_an_incident_takes_one_silence_and_a_list_or_rack_can_be_planned(serve):
+    live, fleet = serve(FLEET), ill_fleet()
     fleet.cube[fleet.at("compute-1-6", "fan2_rpm", 8)] = 0
     live.feed(fleet.rows())
     (alert,) = live.get("alerts")

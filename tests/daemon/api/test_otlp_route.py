@@ -1,4 +1,4 @@
-"""OTLP over HTTP, from OpenTelemetry's own SDK and by hand."""
+"""These tests send OTLP over HTTP, both from OpenTelemetry's own SDK and as hand-made requests."""
 
 import gzip
 import resource
@@ -24,7 +24,7 @@ HISTOGRAM = {"name": "a.latency", "histogram": {"dataPoints": [{}] * 200}}
 
 
 def node(name, *, timed=False):
-    """What the SDK has gathered on one node."""
+    """Return the metrics that the SDK gathers on one node."""
     reader = InMemoryMetricReader()
     meter = MeterProvider([reader], Resource.create({"host.name": name}), shutdown_on_exit=False).get_meter("test")
     meter.create_gauge("hw.temperature", "Cel").set(58, {"hw.id": "cpu0"})
@@ -104,8 +104,8 @@ def test_replies_are_as_the_specification_says(daemon):
     assert "disk" in Status.FromString(full.content).message
 
 
-def test_with_several_fleet_streams_one_is_named(daemon, monkeypatch):
-    live = daemon(FLEET + FLEET.replace("cluster", "lab") + FLIGHTS)
+def test_with_several_fleet_streams_one_is_named(serve, monkeypatch):
+    live = serve(FLEET + FLEET.replace("cluster", "lab") + FLIGHTS)
 
     def post(name, path="/v1/metrics", **headers):
         return live.http.post(path, content=as_json(WARM, resource={"host.name": name}), headers=JSON | headers)

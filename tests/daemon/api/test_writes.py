@@ -1,4 +1,4 @@
-"""The routes of Prometheus's remote write and of InfluxDB, with requests as their senders make them."""
+"""These tests cover the routes for Prometheus's remote write and for InfluxDB, with requests as real senders make."""
 
 import resource
 import struct
@@ -7,7 +7,8 @@ import cramjam
 import pytest
 
 from tests.collectors.formats.test_formats import THEN, remote_write
-from tests.rig.daemon import FLEET, Oddwatch
+from tests.rig.daemon import FLEET
+from tests.rig.in_process import InProcess
 from tests.rig.programs import eventually
 
 WRITE = "/api/v1/streams/cluster/write"
@@ -24,7 +25,7 @@ def field(number, data):
 
 
 def version_2(*series, extra=b"", symbols_last=False):
-    """By the field numbers of the specification, and not with the decoder's own description of them."""
+    """Encode a request from the specification's field numbers, independently of the decoder's description of them."""
     symbols, body = {"": 0}, b""
     for labels, time, value in series:
         references = (symbols.setdefault(text, len(symbols)) for pair in labels.items() for text in pair)
@@ -45,12 +46,12 @@ def written(reply):
 
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
-    with Oddwatch(tmp_path_factory.mktemp("writes"), FLEET) as live:
+    with InProcess(tmp_path_factory.mktemp("writes"), FLEET) as live:
         yield live
 
 
-def test_remote_write_2(daemon):
-    live, up = daemon(FLEET), ({"__name__": "up", "instance": "a"}, THEN, 1.0)
+def test_remote_write_2(serve):
+    live, up = serve(FLEET), ({"__name__": "up", "instance": "a"}, THEN, 1.0)
     for body, samples in (
         (version_2(pump("a"), pump("b", 800.0), up), 3),
         (version_2(pump("c", 700.0), symbols_last=True), 1),
@@ -102,8 +103,8 @@ def test_with_a_full_disk_senders_are_told_to_keep_their_data(daemon):
     eventually(lambda: live.http.post("/write", content="t,host=a value=1 1700000300").status_code == 204)
 
 
-def test_openmetrics_by_its_content_type(daemon):
-    live, headers = daemon(FLEET), {"content-type": "application/openmetrics-text; version=1.0.0; charset=utf-8"}
+def test_openmetrics_by_its_content_type(serve):
+    live, headers = serve(FLEET), {"content-type": "application/openmetrics-text; version=1.0.0; charset=utf-8"}
     live.http.post(
         "/api/v1/streams/cluster/ingest?format=prometheus&topic=a", content="t 1 1700000100", headers=headers
     )
