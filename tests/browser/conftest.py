@@ -1,3 +1,5 @@
+"""This module gives each browser test its page."""
+
 import pytest
 from playwright.sync_api import expect
 
@@ -8,7 +10,8 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture
 def page():
-    """A browser for each test, since Playwright holds the thread's event loop while it is open."""
+    """Yield a new page of the worker's browser. An error on the page's console fails the test."""
     with chromium() as browser:
-        yield (opened := new_page(browser, reduced_motion="reduce"))
+        opened = new_page(browser, reduced_motion="reduce")
+        yield opened
         assert not opened.problems

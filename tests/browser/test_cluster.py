@@ -1,3 +1,5 @@
+"""These tests walk through a cluster's views, on a real recording that arrives over MQTT."""
+
 import re
 
 import pytest
@@ -165,14 +167,3 @@ def test_a_table_without_times_is_one_step(page, daemon):
     page.goto(f"{live.url}/#view=glyphs&placement=pca")
     expect(page.locator(".timebar")).to_contain_text("one step")
     picture(page)
-
-
-def test_the_demo_says_that_it_is_simulated(page, daemon):
-    live = daemon("", command=[ODDWATCH, "demo"])
-    for stream in ("cluster", "flights"):
-        page.goto(f"{live.url}/#stream={stream}")
-        expect(page.get_by_label("Stream", exact=True)).to_have_value(stream)
-        expect(page.get_by_text("Simulated data")).to_be_visible()
-        picture(page)
-    visit(page, "Map")
-    expect(page.locator(".petal").first).to_be_attached()

@@ -1,3 +1,5 @@
+"""These tests cover the dashboard's link to the daemon: outages, long histories, a proxy and late steps."""
+
 import csv
 import getpass
 import re

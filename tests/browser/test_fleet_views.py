@@ -1,9 +1,10 @@
-"""Health, the heat map, comparison, charts and export, on a real recording and on GPU nodes."""
+"""These tests cover health, the heat map, comparison, charts and export, on a real recording and on GPU nodes."""
 
 import base64
 import csv
 import gzip
 import re
+from functools import cache
 from urllib.parse import parse_qsl
 
 import pytest
@@ -41,8 +42,9 @@ def page(request):
         assert not opened.problems
 
 
+@cache
 def recorded(sensor):
-    """By time and node, from the file itself."""
+    """Return a sensor's readings by time and node, straight from the file."""
     with gzip.open(recording("quanah-2018-09-26"), "rt") as file:
         return {(row["time"], row["node"]): float(row[sensor]) for row in csv.DictReader(file) if row[sensor]}
 
@@ -52,7 +54,7 @@ def address(page):
 
 
 def chart(page, name):
-    """Once it has its data and lies in view."""
+    """Return a chart, once it has its data and lies in view."""
     plot = page.get_by_role("img", name=name, exact=True)
     drawn_text(plot, r"\d:\d\d.* [\d,.]+$")
     plot.scroll_into_view_if_needed()
@@ -65,7 +67,7 @@ def spot(plot, share):
 
 
 def share_of(page, file, colour):
-    """Of a PNG's pixels, those in one of the theme's colours."""
+    """Return the fraction of a PNG's pixels that have one of the theme's colours."""
     script = """async ([data, name]) => {
         const image = Object.assign(new Image(), { src: `data:image/png;base64,${data}` });
         await image.decode();
@@ -153,7 +155,7 @@ def test_the_wall_shows_illness_and_not_load(page, quanah):
     page.goto(f"{quanah.url}/#view=overview&time={LAST}")
 
     def bulges():
-        """By node, its longest spoke."""
+        """Return the length of each node's longest spoke."""
         picture(page)
         rows = exported_rows(panel(page, "Nodes"))
         return {row["node"]: max(abs(float(row[key] or 0)) for key in row if key.endswith("drawn")) for row in rows}

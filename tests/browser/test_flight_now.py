@@ -1,4 +1,4 @@
-"""From a feed, through its collector and the daemon, to the page."""
+"""These tests follow live flights from a feed, through its collector and the daemon, to the page."""
 
 import re
 import time
@@ -12,7 +12,7 @@ from tests.rig.feeds import HOUR, MINUTE, AeroApi, Avinor, Faa
 
 
 def norway(server):
-    """Half a day of flights every ten minutes, and three hours to come. Nothing has left Bergen for two hours."""
+    """Add a flight every ten minutes, from half a day ago to three hours ahead. Bergen has been stuck for two hours."""
     now = server.now = time.time() // 60 * 60
     for origin, ends in {"OSL": ["BGO", "TOS", "LHR"], "BGO": ["OSL", "SVG"], "TOS": ["OSL", "LYR"]}.items():
         for number in range(-66, 18):

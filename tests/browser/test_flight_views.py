@@ -1,4 +1,4 @@
-"""The views of finished flights, on the days around a snowstorm in Chicago."""
+"""These tests cover the views of finished flights, on the days around a snowstorm in Chicago."""
 
 import re
 
@@ -118,3 +118,21 @@ def test_each_view_can_be_read_by_all(page, live, theme, width):
         page.wait_for_timeout(1000)
         assert (title, spoilt_labels(page), merged_colours(page), serious_violations(page)) == (title, [], [], {})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_carriers_incident_leads_to_its_flights_whose_days_follow_the_picker(page, live):
+    incidents = live.get("incidents", limit=1000)["incidents"]
+    incident = next(one for one in incidents if one["entities"] and all(len(name) == 2 for name in one["entities"]))
+    page.goto(f"{live.url}/{incident['link']}")
+    expect(panel(page, "Present state")).to_contain_text(incident["cause"])
+    page.get_by_role("link", name="The records of").click()
+    expect(page.get_by_label("Carrier", exact=True)).to_have_value(incident["entities"][0])
+
+    page.get_by_role("button", name="Period:").click()
+    picker = page.get_by_role("dialog")
+    picker.get_by_label("From").fill("2008-02-04")
+    picker.get_by_label("To").fill("2008-02-07")
+    picker.get_by_role("button", name="Apply").click()
+    first, last = page.locator(".filters [type=date]").all()
+    expect(first).to_have_value("2008-02-04")
+    expect(last).to_have_value("2008-02-06")

@@ -1,3 +1,5 @@
+"""This test walks through the flight views on two real months, and saves a QCAT across a restart."""
+
 from playwright.sync_api import expect
 
 from tests.rig.browser import panel, picture, visit

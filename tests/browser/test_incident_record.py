@@ -8,7 +8,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from oddwatch_collectors.times import parse_time
+from oddwatch_collectors.times import format_time, parse_time
 from tests.rig.browser import answer_dialogs, button, chromium, fits_width, new_page, panel, serious_violations, visit
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.drawings import exported_rows
@@ -27,7 +27,7 @@ def site(tmp_path_factory):
 
 
 class Stream:
-    """One stream of the shared daemon, with a healthy fleet whose readings a test changes before it plays them."""
+    """`Stream` is one stream of the shared daemon, with a healthy fleet whose readings a test changes and plays."""
 
     def __init__(self, site, name):
         assert name in STREAMS
@@ -58,7 +58,7 @@ class Stream:
         return f"{self.address('incident')}&incident={incident['id']}"
 
     def shown_time(self, step):
-        return shown(self.fleet.rows()[step][0]["time"])
+        return shown(format_time(self.fleet.times[step]))
 
 
 def shown(time):

@@ -1,4 +1,4 @@
-"""The person on call, at a desk and on a phone, on two real recordings in one daemon that asks for tokens."""
+"""These tests act as the person on call, at a desk and on a phone, on two real recordings behind a login."""
 
 import csv
 import gzip
@@ -30,7 +30,7 @@ ADMIN, READ = "admin-token-0123456789", "read-token-0123456789"
 RECORDINGS = {"cluster": "quanah-2018-09-26", "chiller": "quanah-2019-03-21"}
 SCREENS = {
     "desk": {},
-    # What a 390 by 844 phone has left under its browser's bars.
+    # This is what a 390 by 844 phone has left under its browser's bars.
     "phone": {"width": 390, "height": 664, "is_mobile": True, "has_touch": True},
 }
 QUIET, WARNED = "2018-09-26T14:35:24Z", "2018-09-26T16:56:59Z"
@@ -38,7 +38,7 @@ on_both = pytest.mark.parametrize("page", SCREENS, indirect=True)
 
 
 def play(live, stream):
-    """Without the last step of 2018, which only one node reached."""
+    """Send a stream its recording, without the last step of 2018, which only one node reached."""
     with gzip.open(recording(RECORDINGS[stream]), "rt") as file:
         steps = [list(rows) for _, rows in groupby(csv.DictReader(file), lambda row: row["time"])]
     steps = [rows for rows in steps if len(rows) > 1]
@@ -67,7 +67,7 @@ def log_in(page, site, token):
 
 @pytest.fixture
 def page(request, site):
-    """Logged in, in Texas. What a test silences or acknowledges is undone after it."""
+    """Yield a page that is logged in, in Texas's time zone. Silences and acknowledgements are undone afterwards."""
     screen = SCREENS[getattr(request, "param", "desk")]
     with chromium() as browser:
         opened = new_page(browser, reduced_motion="reduce", timezone_id="America/Chicago", **screen)

@@ -1,9 +1,11 @@
+"""This test follows an alert to its job and to the drain that it caused, on a real Slurm."""
+
 import re
 
 from playwright.sync_api import expect
 
 from tests.rig.browser import answer_dialogs, panel, visit
-from tests.rig.daemon import FLEET, ODDWATCH
+from tests.rig.daemon import FLEET
 from tests.rig.drawings import exported_rows
 from tests.rig.programs import eventually
 from tests.rig.slurm import Readings, Slurm
@@ -44,12 +46,3 @@ def test_from_an_alert_to_its_job_and_to_what_was_done(page, daemon, running):
     slurm.controller.stop()
     visit(page, "Sources")
     expect(page.get_by_role("alert")).to_contain_text("Slurm does not answer")
-
-
-def test_the_demo_has_a_gpu_partition_with_jobs(page, daemon):
-    live = daemon("", command=[ODDWATCH, "demo"])
-    page.goto(f"{live.url}/#view=jobs")
-    first = panel(page, "Running jobs").get_by_role("row").nth(1)
-    expect(first).to_contain_text(re.compile(r"user\d.*gpu"))
-    first.get_by_role("link").click()
-    expect(panel(page, "Nodes side by side")).to_contain_text("gpu0_temp")

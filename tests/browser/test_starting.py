@@ -1,3 +1,5 @@
+"""This test covers what the page shows while the daemon compiles its kernels."""
+
 import os
 import re
 import signal

@@ -1,4 +1,4 @@
-"""An extra is imported only when it is used, and names itself when it is missing."""
+"""These tests check that an extra's library is imported only when it is used, and that a missing extra is named."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ import pytest
 
 from oddwatch.cli.serve import check
 from oddwatch_collectors.errors import InputError
-from tests.rig.daemon import FLEET, oddwatch, patched
+from tests.rig.daemon import FLEET, hiding, oddwatch, patched
 
 LIBRARIES = ("aiokafka", "nats", "nkeys", "opentelemetry.proto")
 COLLECTOR = '[[stream.collector]]\ntype = "{0}"\nurl = "{0}://127.0.0.1:1"\ntopics = ["hpc"]\n'
@@ -21,8 +21,8 @@ USES = {
 
 @pytest.fixture
 def bare(tmp_path):
-    """An environment in which none of them can be imported."""
-    return os.environ | patched(tmp_path, f"import sys\nsys.modules.update(dict.fromkeys({LIBRARIES}))\n")
+    """Return an environment in which no library of an extra can be imported."""
+    return os.environ | patched(tmp_path, hiding(*LIBRARIES), after_imports=True)
 
 
 @pytest.mark.parametrize(("command", "extra"), [("check", "otlp"), ("run", "kafka"), ("tap", "nats")])
@@ -39,6 +39,7 @@ def test_the_routes_name_a_missing_extra(bare, daemon):
     assert "oddwatch[otlp]" in live.ingest("{}", format="otlp").json()["detail"]
 
 
+@pytest.mark.slow
 def test_none_is_imported_unless_it_is_used():
     script = f"import sys, oddwatch.cli, oddwatch.process, oddwatch.api.app; print(set({LIBRARIES}) & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
@@ -58,8 +59,8 @@ def test_none_is_imported_unless_it_is_used():
     ],
 )
 def test_a_mistake_in_a_collector_is_named(kind, keys, why, tmp_path):
-    usual = (line for line in USES[kind].splitlines() if not line.startswith(keys.split()[0]))
-    (tmp_path / "c.toml").write_text(FLEET + "\n".join([*usual, keys]))
+    other_lines = (line for line in USES[kind].splitlines() if not line.startswith(keys.split()[0]))
+    (tmp_path / "c.toml").write_text(FLEET + "\n".join([*other_lines, keys]))
     with pytest.raises(InputError) as raised:
         check(tmp_path / "c.toml")
     assert (why in str(raised.value), "hunter2" in str(raised.value)) == (True, False)

@@ -1,4 +1,4 @@
-"""Debian's Chromium, kept to the pages it is sent to."""
+"""This module drives Debian's Chromium, cut off from all but loopback, and checks what its pages show."""
 
 import asyncio
 import re
@@ -82,7 +82,7 @@ def chromium(*flags):
 
 
 def new_page(browser, width=1440, height=900, **options):
-    """A page whose `problems` lists the console's errors."""
+    """Return a new page, whose attribute `problems` collects the console's errors."""
     page = browser.new_page(viewport={"width": width, "height": height}, **{"timezone_id": "UTC"} | options)
     page.problems = []
     page.on("console", lambda message: message.type == "error" and page.problems.append(message.text))
@@ -91,7 +91,7 @@ def new_page(browser, width=1440, height=900, **options):
 
 
 def picture(page, selector=".wall canvas"):
-    """A canvas's pixels, once it has something on it."""
+    """Wait until a canvas has something on it, and return its pixels as a data URL."""
     painted = """selector => {
         const canvas = document.querySelector(selector);
         const pixels = canvas?.width && canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
@@ -101,7 +101,7 @@ def picture(page, selector=".wall canvas"):
 
 
 def visit(page, title):
-    """A phone keeps most tabs under More."""
+    """Click a tab. On a phone most tabs are under More, which is opened first."""
     tabs = page.get_by_role("navigation")
     tab = tabs.locator("a", has_text=re.compile(rf"^{title}\d*$"))
     tab.wait_for(state="attached")
@@ -111,14 +111,14 @@ def visit(page, title):
 
 
 def time_slider(page):
-    """Once it knows the steps that it can move to."""
+    """Return the time slider, once it knows the steps that it can move to."""
     slider = page.get_by_role("slider", name="Time")
     expect(slider).to_have_attribute("aria-busy", "false")
     return slider
 
 
 def fits_width(page):
-    """A phone widens its window to a page that is too wide, so the window's own width does not tell."""
+    """Return whether the page fits the viewport. The window would not tell, since a phone widens that to the page."""
     return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 
 
@@ -143,7 +143,7 @@ def answer_dialogs(page, name="Ada", accept=True):
 
 
 def serious_violations(page):
-    """What axe-core finds, as each rule with its first few elements."""
+    """Return axe-core's serious findings, as each broken rule with its first few elements."""
     script = ROOT / "dashboards/web/node_modules/axe-core/axe.min.js"
     if not script.exists():
         missing("axe-core", "`make setup-dev` installs it")
@@ -155,7 +155,7 @@ def serious_violations(page):
 
 
 def spoilt_labels(page):
-    """The texts in drawings that are cut off or lie on another."""
+    """Return a sentence for each text in a drawing that is cut off or overlaps another."""
     return page.evaluate("""() => [...document.querySelectorAll("main svg")].flatMap(drawing => {
         const frame = drawing.getBoundingClientRect();
         const texts = [...drawing.querySelectorAll("text")].map(one => [one.textContent, one.getBoundingClientRect()]);
@@ -173,7 +173,7 @@ def spoilt_labels(page):
 _DEUTERANOPIA = np.array(
     [[0.367322, 0.860646, -0.227968], [0.280085, 0.672501, 0.047413], [-0.01182, 0.04294, 0.968881]]
 )
-"""Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB."""
+"""This matrix is from Machado, Oliveira and Fernandes (2009), at full severity, and applies to linear RGB."""
 _XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 
 
@@ -186,7 +186,7 @@ def _lab_without_green(colour):
 
 
 def merged_colours(page, least=20):
-    """Pairs of one legend whose colours, under deuteranopia, are less than so far apart in CIELAB."""
+    """Return the pairs in a legend whose colours are less than `least` apart in CIELAB under deuteranopia."""
     keys = page.evaluate("""() => [...document.querySelectorAll("ul.key")].map(key =>
         [...key.querySelectorAll("li > i")].map(swatch =>
             [swatch.parentNode.textContent, getComputedStyle(swatch).backgroundColor.match(/[\\d.]+/g)]))""")

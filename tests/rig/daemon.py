@@ -1,4 +1,4 @@
-"""Oddwatch itself, as a user runs it."""
+"""This module runs Oddwatch's commands and its daemon as a user would, and holds pieces of config for the tests."""
 
 import json
 import os
@@ -39,6 +39,13 @@ def patched(folder, code, *, after_imports=False):
     return env | {PATCH_VARIABLE: str(script)} if after_imports else env
 
 
+def hiding(*modules):
+    """Return code for `patched` that makes every import of these modules fail, and fails if one is already imported."""
+    return (
+        f"import sys\nassert sys.modules.keys().isdisjoint({modules})\nsys.modules.update(dict.fromkeys({modules}))\n"
+    )
+
+
 def hanging(folder, method="fleet.scorer.FleetScorer.score"):
     """Return the variables that make a method wait while the daemon's folder holds a file named `hang`.
 
@@ -59,6 +66,7 @@ def hang(*arguments, plain={owner}.{name}):
 
 
 def score(*arguments):
+    """Return the lines that `oddwatch score --format jsonl` prints, parsed."""
     return [json.loads(line) for line in oddwatch("score", *arguments, "--format", "jsonl").stdout.splitlines()]
 
 
@@ -71,6 +79,11 @@ def webhook(receiver, extra=""):
 
 
 class Oddwatch(Program):
+    """`Oddwatch` is a daemon process on a free port, with a client for its API.
+
+    `server` holds further lines of `[server]`, and `command` replaces `oddwatch run`.
+    """
+
     def __init__(self, folder, config, server="", env=None, token=None, verify=None, command=None):
         super().__init__(folder, env=os.environ | (env or {}))
         self.config = folder / "oddwatch.toml"
@@ -113,7 +126,7 @@ class Oddwatch(Program):
         self.wait_for_steps(before + len(steps))
 
     def latest(self, stream="cluster"):
-        """The last frame's readings by node and sensor; empty before the first."""
+        """Return the last frame's readings by node and sensor, or an empty dict before the first frame."""
         reply = self.http.get(f"/api/v1/streams/{stream}/frame")
         frame = reply.json() if reply.is_success else {"names": [], "values": [], "sensors": []}
         sensors = [sensor["name"] for sensor in frame["sensors"]]
@@ -121,6 +134,7 @@ class Oddwatch(Program):
         return {node: {s: v for s, v in zip(sensors, row, strict=True) if v is not None} for node, row in rows}
 
     def metric(self, name, **labels):
+        """Return the sum of the metric's samples that have these labels."""
         families = text_string_to_metric_families(self.http.get("/metrics").text)
         samples = (sample for family in families for sample in family.samples if sample.name == name)
         return sum(sample.value for sample in samples if sample.labels.items() >= labels.items())
@@ -132,7 +146,7 @@ class Oddwatch(Program):
 
     @contextmanager
     def listening(self, stream="cluster"):
-        """Gives a list that fills with the websocket's messages."""
+        """Yield a list that fills with the websocket's messages."""
         with self.socket(stream) as socket:
             messages = [json.loads(socket.recv())]
 
@@ -146,4 +160,5 @@ class Oddwatch(Program):
 
 
 def alerts_in(messages):
+    """Return the alert events among a websocket's messages."""
     return [{k: v for k, v in message.items() if k != "type"} for message in messages if message["type"] == "alert"]

@@ -1,4 +1,4 @@
-"""What a page has drawn on its canvases, and the files that it exports."""
+"""This module reads the text that a page has drawn on its canvases, and the files that it exports."""
 
 import csv
 import re
@@ -16,17 +16,18 @@ Object.assign(CanvasRenderingContext2D.prototype, {
 
 
 def keep_texts(page):
-    """Before the page is opened, for `drawn_text`."""
+    """Make a page record its canvases' texts for `drawn_text`. Call this before the page is opened."""
     page.add_init_script(_TAP)
 
 
 def drawn_text(drawing, pattern):
-    """Waits until the texts of a canvas, or of the one within, match when joined by spaces. Gives them."""
+    """Wait until the texts of the canvas in `drawing`, joined by spaces, match the pattern, and return them."""
     texts = "element => ((element.querySelector('canvas') ?? element).texts ?? []).join(' ')"
     return eventually(lambda: re.search(pattern, text := drawing.evaluate(texts)) and text)
 
 
 def exported(within, form, name=".*"):
+    """Click an export button, and return the path of the download."""
     with within.page.expect_download() as download:
         within.get_by_role("button", name=re.compile(f"^Export {name} as {form}$")).first.click()
     return download.value.path()

@@ -1,4 +1,4 @@
-"""A small SMTP server that records what it takes."""
+"""This module is a small SMTP server that records the mails which it accepts."""
 
 import socketserver
 
@@ -6,6 +6,8 @@ from tests.rig.programs import Serving
 
 
 class MailServer(Serving, socketserver.ThreadingTCPServer):
+    """`MailServer` refuses the users named in `unknown`, and any mail that contains `spam`."""
+
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Session)
         self.port, self.unknown, self.spam, self.mails = self.server_address[1], set(), b"\0", []
@@ -23,8 +25,10 @@ class _Session(socketserver.StreamRequestHandler):
             if verb == b"MAIL":
                 names = []
             elif verb == b"RCPT" and (name := line.decode().partition("<")[2].partition("@")[0]):
-                names += [name] * (name not in self.server.unknown)
-                reply = reply if name in names else b"550 no such user"
+                if name in self.server.unknown:
+                    reply = b"550 no such user"
+                else:
+                    names.append(name)
             elif verb == b"DATA":
                 self.wfile.write(b"354 go on\r\n")
                 text = b"".join(iter(self.rfile.readline, b".\r\n"))

@@ -1,4 +1,4 @@
-"""Messages for a broker, and what a daemon's collectors made of them."""
+"""This module makes messages for a broker, and reads what a daemon's collectors made of them."""
 
 import json
 
@@ -8,5 +8,5 @@ def reading(node, minute=0, topic="hpc/x"):
 
 
 def collectors(live, key):
-    """One figure of each collector in the config."""
+    """Return one field of the status of each collector in the config."""
     return [one[key] for one in live.status()["collectors"][1:]]

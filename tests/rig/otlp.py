@@ -1,4 +1,4 @@
-"""OTLP requests, written in JSON and turned into protobuf by its own library."""
+"""This module writes OTLP requests in JSON, and has the protobuf library encode them."""
 
 import json
 
@@ -14,7 +14,7 @@ def attributes(pairs):
 
 
 def point(value, tags=None, at=0, **more):
-    """`at` is in seconds from THEN."""
+    """Return a data point whose time is `at` seconds after THEN."""
     number = {"asInt": str(value)} if isinstance(value, int) else {"asDouble": value}
     return {"timeUnixNano": str((THEN + at) * 10**9), "attributes": attributes(tags or {}), **number, **more}
 

@@ -1,4 +1,4 @@
-"""Real programs on loopback ports."""
+"""This module runs real programs, such as Mosquitto and Prometheus, on loopback ports."""
 
 import getpass
 import json
@@ -40,7 +40,7 @@ def _get(url, **options):
 
 
 class Program:
-    """Runs in a folder of its own, with its output in `log`. Subclasses give `command`."""
+    """`Program` runs a command in a folder of its own for the length of a `with`, and keeps its output in `log`."""
 
     def __init__(self, folder, command=None, port=None, env=None):
         folder.mkdir(parents=True, exist_ok=True)
@@ -95,6 +95,8 @@ class Program:
 
 
 class Mosquitto(Program):
+    """`Mosquitto` is a broker that keeps its sessions across a restart."""
+
     def __init__(self, folder, settings="allow_anonymous true"):
         super().__init__(folder, [program("mosquitto"), "-c", "mosquitto.conf"])
         self.url = f"mqtt://127.0.0.1:{self.port}"
@@ -104,31 +106,31 @@ class Mosquitto(Program):
         )
 
     def publish(self, *messages, **options):
-        """Each message is a topic and a payload."""
+        """Publish messages, each of which is a topic and a payload."""
         from paho.mqtt.publish import multiple
 
         multiple([{"topic": t, "payload": p, "qos": 1, **options} for t, p in messages], "127.0.0.1", self.port)
 
     def visit(self, client_id, *topics):
-        """Connect over 3.1.1 with a lasting session, and subscribe. Returns whether the session was there before."""
+        """Connect over 3.1.1 with a lasting session, and subscribe. Return whether the session already existed."""
         from paho.mqtt.client import CallbackAPIVersion, Client
 
-        client, heard = Client(CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True), []
-        client.on_connect = lambda _, __, flags, *___: heard.append(flags.session_present)
-        client.on_subscribe = lambda *_: heard.append("subscribed")
+        client, replies = Client(CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True), []
+        client.on_connect = lambda _, __, flags, *___: replies.append(flags.session_present)
+        client.on_subscribe = lambda *_: replies.append("subscribed")
         client.connect("127.0.0.1", self.port)
         client.subscribe([(topic, 1) for topic in topics or ["nothing"]])
-        eventually(lambda: client.loop(0.05) or len(heard) == 2)
+        eventually(lambda: client.loop(0.05) or len(replies) == 2)
         client.disconnect()
-        return heard[0]
+        return replies[0]
 
     def client_ids(self):
-        """Those of Oddwatch's collectors, in the order in which they connected."""
+        """Return the client ids of Oddwatch's collectors, in the order in which they connected."""
         return re.findall(r"New client connected from \S+ as (oddwatch-\S+)", self.log)
 
 
 class Serving:
-    """Has a socketserver answer on a thread for the length of a `with`."""
+    """This mixin makes a socketserver answer on a thread for the length of a `with`."""
 
     daemon_threads = True
 
@@ -142,7 +144,7 @@ class Serving:
 
 
 class OldBroker(Serving, socketserver.ThreadingTCPServer):
-    """Stands before a broker, and meets MQTT 5 as one from before it would: with `answer`, and a closed socket."""
+    """`OldBroker` is a proxy that refuses MQTT 5 as an older broker would: it sends `answer` and closes the socket."""
 
     def __init__(self, broker, answer=b"\x20\x02\x00\x01"):
         super().__init__(("127.0.0.1", 0), None)
@@ -163,6 +165,8 @@ class OldBroker(Serving, socketserver.ThreadingTCPServer):
 
 
 class Prometheus(Program):
+    """`Prometheus` is a server whose config is given as YAML text or as a dict."""
+
     def __init__(self, folder, config):
         super().__init__(folder)
         (folder / "prometheus.yml").write_text(config if isinstance(config, str) else json.dumps(config))
@@ -181,6 +185,8 @@ class Prometheus(Program):
 
 
 class Alertmanager(Program):
+    """`Alertmanager` passes every alert on to one webhook without delay."""
+
     def __init__(self, folder, webhook):
         super().__init__(folder)
         route = {"receiver": "hook", "group_by": ["..."], "group_wait": "0s", "group_interval": "1s"}

@@ -1,4 +1,4 @@
-"""A real Ray cluster, in a network namespace that has nothing but loopback."""
+"""This module runs a real Ray cluster, in a network namespace that has nothing but loopback."""
 
 import ctypes
 import os
@@ -18,7 +18,7 @@ _CLONE_NEWNET = 0x40000000
 
 @contextmanager
 def own_network():
-    """For this thread, and all that it starts. Nothing of Ray can then reach, or be reached from, outside."""
+    """Move this thread, and all that it starts, into a new network namespace, which cuts Ray off from the outside."""
     libc, ip = ctypes.CDLL(None), program("ip")
     with Path("/proc/thread-self/ns/net").open() as home:
         if libc.unshare(_CLONE_NEWNET):
@@ -31,6 +31,7 @@ def own_network():
 
 
 def descendants(pid):
+    """Return this pid and those of all the processes below it."""
     parents = {}
     for file in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
@@ -42,11 +43,18 @@ def descendants(pid):
 
 
 class RayNode(Program):
+    """`RayNode` is one `ray start`, with all the processes that it runs."""
+
     def __init__(self, folder, env, number, *options):
         ports = [f"--{end}-worker-port={20_000 + 500 * number + at}" for end, at in (("min", 0), ("max", 499))]
         command = [Path(sys.executable).with_name("ray"), "start", "--block", "--disable-usage-stats", "--num-cpus=1"]
         sizes = ["--object-store-memory=1000000000", "--node-ip-address=127.0.0.1", "--dashboard-agent-listen-port=0"]
-        super().__init__(folder, [*command, *sizes, *ports, *options], 0, os.environ | env | {"PYTHONUNBUFFERED": "1"})
+        super().__init__(
+            folder,
+            [*command, *sizes, *ports, "--include-log-monitor=false", *options],
+            0,
+            os.environ | env | {"PYTHONUNBUFFERED": "1"},
+        )
 
     def is_up(self):
         return self.log.count("Ray runtime started") > self.started
@@ -54,6 +62,9 @@ class RayNode(Program):
     def start(self):
         self.started = self.log.count("Ray runtime started") if self.process else 0
         return super().start()
+
+    def is_running(self):
+        return self.process is not None and self.process.poll() is None
 
     def pids(self):
         return descendants(self.process.pid)
@@ -64,29 +75,40 @@ class RayNode(Program):
                 os.kill(pid, number)
 
     def stop(self):
-        """As when the machine loses its power."""
-        if self.process.poll() is None:
+        """Kill every process of the node at once, as a power cut would."""
+        if self.is_running():
             self.signal(signal.SIGKILL)
-        return self.process.wait()
+            self.process.wait()
 
 
 class RayCluster(ExitStack):
-    """Make it within `own_network`. `env` is for the programs that connect to it."""
+    """`RayCluster` is a head and its workers, to be made within `own_network`.
 
-    def __init__(self, folder, workers=1):
+    `settings` are environment variables for Ray. Programs that connect to the cluster need the attribute `env`.
+    """
+
+    def __init__(self, folder, workers=1, settings=None):
         super().__init__()
         # The paths of Ray's sockets must be short.
         scratch = self.enter_context(tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True))
-        self.env = {"HOME": scratch, "RAY_TMPDIR": scratch}
+        self.env = {"HOME": scratch, "RAY_TMPDIR": scratch} | (settings or {})
         self.env |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
         self.address = f"127.0.0.1:{(port := free_port())}"
-        self.head = RayNode(folder / "head", self.env, 0, "--head", f"--port={port}", "--include-dashboard=false")
+        head_options = "--head", f"--port={port}", "--include-dashboard=false", "--no-monitor"
+        self.head = RayNode(folder / "head", self.env, 0, *head_options)
         self.workers = [
             RayNode(folder / f"worker{number}", self.env, number, f"--address={self.address}")
             for number in range(1, workers + 1)
         ]
+        self.callback(self.stop)
 
     def start(self):
+        """Start the nodes that are not running."""
         for node in (self.head, *self.workers):
-            self.callback(node.start().stop)
+            if not node.is_running():
+                node.start()
         return self
+
+    def stop(self):
+        for node in (*self.workers, self.head):
+            node.stop()

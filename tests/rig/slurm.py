@@ -1,4 +1,4 @@
-"""A real Slurm on loopback, and a fleet whose readings run up to the present."""
+"""This module runs a real Slurm on loopback, and makes a fleet whose readings run up to the present."""
 
 import os
 import re
@@ -19,13 +19,13 @@ _NOBODY = 65534
 
 
 class Slurm:
-    """munged, slurmctld and a slurmd for each node. A job is a bare allocation, which leaves no process behind."""
+    """`Slurm` runs munged, slurmctld and a slurmd for each node. A job is a bare allocation, with no process."""
 
     def __enter__(self):
         program("slurmctld")
         if os.geteuid():
             missing("the right to run Slurm's daemons", "run the tests as root")
-        # Not under pytest's folder, which slurmrestd's user cannot enter and whose path is too long for a socket.
+        # slurmrestd's user cannot enter pytest's folder, and its path is too long for a socket.
         self.folder = folder = Path(tempfile.mkdtemp(prefix="slurm"))
         folder.chmod(0o755)
         self.env = {"SLURM_CONF": str(folder / "slurm.conf")}
@@ -63,7 +63,7 @@ class Slurm:
         return re.search(r"allocation (\d+)", self.run("salloc", "--no-shell", "-p", "all", "-w", nodes, "-J", name))[1]
 
     def node(self, name):
-        """Its state, reason and comment."""
+        """Return a node's state, reason and comment."""
         fields = "StateLong:|,Reason:|,Comment:"
         return tuple(self.run("sinfo", "-h", "-N", "-p", "all", "-n", name, "-O", fields).strip().split("|"))
 
@@ -117,7 +117,7 @@ def _config(folder, port, nodes):
 
 
 class Readings:
-    """A step a minute, named as a collector might spell Slurm's nodes. It starts `ago` minutes before the present."""
+    """`Readings` sends a step a minute, from `ago` minutes back. `spell` turns Slurm's name for a node into its own."""
 
     def __init__(self, live, ago, spell="{}.cluster.example".format):
         self._live, self._random, self.spell = live, np.random.default_rng(1), spell
@@ -129,14 +129,14 @@ class Readings:
         return self
 
     def send(self, minutes):
-        """Past the present, time simply runs ahead of the clock."""
-        rows, usual = [], {"cpu1_temp": 55, "inlet_temp": 20, "fan1_rpm": 9000, "fan2_rpm": 9000, "power": 300}
+        """Send a step for each of these minutes. Once they reach the present, the steps run ahead of the clock."""
+        rows, healthy = [], {"cpu1_temp": 55, "inlet_temp": 20, "fan1_rpm": 9000, "fan2_rpm": 9000, "power": 300}
         for _ in range(minutes):
             self._time += 60_000
             rows.append(
                 [
                     {"time": format_time(self._time), "node": self.spell(node)}
-                    | {name: round(value * self._random.normal(1, 0.01), 1) for name, value in usual.items()}
+                    | {name: round(value * self._random.normal(1, 0.01), 1) for name, value in healthy.items()}
                     | self.changed.get(node, {})
                     for node in NODES
                     if node not in self.silent

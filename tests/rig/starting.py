@@ -1,4 +1,4 @@
-"""Daemons that have kernels to compile, though only a few, since all would take half a minute."""
+"""This module starts daemons that have a few kernels to compile, since all of them would take half a minute."""
 
 import os
 import shutil
@@ -15,14 +15,14 @@ from tests.rig.programs import eventually
 
 
 def kernels():
-    """Those of the modules imported so far, by name."""
+    """Return the kernels of the modules imported so far, by name."""
     modules = [module for name, module in sys.modules.items() if name.startswith("oddwatch")]
     found = [value for module in modules for value in vars(module).values() if is_jitted(value)]
     return {f"{kernel.py_func.__module__}.{kernel.py_func.__name__}": kernel for kernel in found}
 
 
 def cache_without(folder, *prefixes):
-    """The environment for a copy of the cache that lacks the files that begin so, as `robust._thin`."""
+    """Copy the kernel cache without the files with these prefixes, such as `robust._thin`; return its environment."""
     for source, cached in {
         one.py_func.__code__.co_filename: one.stats.cache_path for one in kernels().values()
     }.items():
@@ -35,14 +35,14 @@ def cache_without(folder, *prefixes):
 
 
 def state_of(pid):
-    """The letter of its state and its parent, or nothing once it has gone."""
+    """Return a process's state letter and its parent's pid, or an empty list once the process has gone."""
     with suppress(OSError):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[:2]
     return []
 
 
 class Starting(Oddwatch):
-    """It counts as up while it is not yet ready."""
+    """`Starting` is a daemon that counts as up as soon as it answers, before it is ready."""
 
     def is_up(self):
         return self.answers("/-/healthy")
@@ -55,7 +55,7 @@ class Starting(Oddwatch):
         return [pid for pid in everyone if state_of(pid)[1:] == [str(self.process.pid)]]
 
     def pause_child(self):
-        """Holds the start in mid-compile, until the child gets SIGCONT."""
+        """Stop the compiling child and return its pid. The daemon's start waits until the child gets SIGCONT."""
         child = eventually(self.children)[0]
         eventually(lambda: b"compiler_process" in Path(f"/proc/{child}/cmdline").read_bytes())
         os.kill(child, signal.SIGSTOP)

@@ -1,4 +1,4 @@
-"""A small HTTP server that records what it is sent, and answers as it is told."""
+"""This module is a small HTTP server that records its requests, and answers as the test tells it to."""
 
 import json
 import threading
@@ -14,8 +14,12 @@ class Seen(NamedTuple):
 
 
 class WebServer:
+    """`WebServer` answers with the status and body that `answer` returns for a path and its headers.
+
+    A test may set `judge` to a function of the request's body. Unless that returns None, it overrules `answer`.
+    """
+
     def __init__(self, answer=None, tls=None, keep_alive=False):
-        """`answer` takes a path and headers, and gives a status and a body. `judge` may overrule it by the body."""
         self.status, self.headers, self.seen = 200, {}, []
         self.judge = lambda body: None
         self.opened, self.closed = [], []
@@ -51,7 +55,7 @@ class WebServer:
         self._server.socket.listen(2048)  # The default of five drops connections when it stands in for a fleet.
         if tls:
             self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
-        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self._server.server_port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
@@ -62,5 +66,5 @@ class WebServer:
         self._server.server_close()
 
     def taken(self, path=""):
-        """The JSON bodies that were answered with success."""
+        """Return the JSON bodies that were answered with success."""
         return [json.loads(seen.body) for seen in self.seen if seen.status < 300 and seen.path.startswith(path)]

@@ -1,29 +1,62 @@
-"""Ray itself: a head and a worker node."""
+"""These tests score on a real Ray cluster of a head and a worker node.
 
+Starting a node or an actor takes seconds of processor time, so the tests share the cluster and use few shards.
+"""
+
+import fcntl
+import io
 import os
 import re
 import signal
 import subprocess
-import sys
+import tempfile
 from contextlib import closing
 
 import pytest
 
 from oddwatch.store.database import read_only
 from oddwatch.store.directory import HISTORY_FILE
-from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch, oddwatch, patched
+from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch, hiding, oddwatch, patched
 from tests.rig.fleet import Fleet
+from tests.rig.forking import popen
 from tests.rig.needs import program, recording
-from tests.rig.programs import eventually
+from tests.rig.programs import eventually, free_port
 from tests.rig.ray import RayCluster, descendants, own_network
 
 SPLIT = FLEET + "max_group = 200\n"
+OTHER_RELEASE = "from oddwatch.ray import rollup_tasks; rollup_tasks.__version__ = '0.0'"
+RAY_SETTINGS = {
+    # Ray lowers the priority of its actors, which then starve for minutes beside the other tests.
+    "RAY_worker_niceness": "0",
+    "RAY_enable_metrics_collection": "0",
+}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Yield the shared cluster. A test calls `start`, which does nothing if an earlier test has left it running."""
+    with own_network(), RayCluster(tmp_path_factory.mktemp("ray"), settings=RAY_SETTINGS) as made:
+        yield made
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    with own_network(), RayCluster(tmp_path) as made:
-        yield made
+def doomed_cluster(cluster):
+    """Yield the cluster to a test that kills a node. It is stopped afterwards, since its head remembers the node."""
+    yield cluster
+    cluster.stop()
+
+
+@pytest.fixture(scope="module")
+def split_command(tmp_path_factory):
+    """Return the arguments that score a recording in several peer groups, and print every step."""
+    config = tmp_path_factory.mktemp("config") / "split.toml"
+    config.write_text('[[stream]]\nname = "cluster"\nmax_group = 1200\n')
+    return "score", recording("quanah-2018-09-26"), "--format", "jsonl", "--emit", "steps", "--config", config
+
+
+@pytest.fixture(scope="module")
+def split_output(split_command):
+    return oddwatch(*split_command).stdout
 
 
 def ill_fleet():
@@ -43,31 +76,76 @@ def shards(live):
     return live.status()["shards"]
 
 
-def test_score_prints_what_one_process_does(cluster, tmp_path):
-    (config := tmp_path / "split.toml").write_text('[[stream]]\nname = "cluster"\nmax_group = 1200\n')
+def test_the_daemon_scores_until_ray_is_there(cluster, tmp_path):
+    cluster.stop()
+    config, steps = SPLIT + f'[ray]\naddress = "{cluster.address}"\nshards = 1\n', ill_fleet()
+    with Oddwatch(tmp_path / "live", config, env=cluster.env) as live:
+        live.feed(steps[:4])
+        (warning,) = live.status()["warnings"]
+        assert "scores 1 of 1 shards itself" in warning and "Connection refused" in warning
+        cluster.start()
+        eventually(lambda: live.metric("oddwatch_shard_up"), 120)
+        live.feed(steps[4:8])
+        assert shards(live)[0]["cpu_seconds"] > 0 and live.status()["warnings"] == []
+
+
+def test_score_prints_what_one_process_does(cluster, split_command, split_output):
     env = os.environ | cluster.start().env
-    for address, options in ((cluster.address, ["--emit", "steps", "--config", config]), ("auto", [])):
-        command = "score", recording("quanah-2018-09-26"), "--format", "jsonl", *options
-        alone = oddwatch(*command).stdout
-        assert "compute-3-13" in alone and ('"all/4"' in alone) == bool(options)
-        spread = oddwatch(*command, "--ray", address, "--shards", 2, env=env)
+    whole_command = "score", recording("quanah-2018-09-26"), "--format", "jsonl"
+    whole_output = oddwatch(*whole_command).stdout
+    assert '"all/4"' in split_output and '"all/4"' not in whole_output
+    for command, alone, address, count in (
+        (split_command, split_output, cluster.address, 2),
+        (whole_command, whole_output, "auto", 1),
+    ):
+        assert "compute-3-13" in alone
+        spread = oddwatch(*command, "--ray", address, "--shards", count, env=env)
         assert spread.stdout == alone and "in this process" not in spread.stderr
 
 
-def test_score_prints_nothing_else_when_it_loses_a_node(cluster, tmp_path):
-    (config := tmp_path / "split.toml").write_text('[[stream]]\nname = "cluster"\nmax_group = 1200\n')
-    command = "score", recording("quanah-2020-08-14"), "--format", "jsonl", "--emit", "steps", "--config", config
-    arguments = [ODDWATCH, *command, "--ray", cluster.start().address, "--shards", "3"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": (tmp_path / "said").open("w")}
-    with subprocess.Popen(arguments, env=os.environ | cluster.env, text=True, **pipes) as run, pipes["stderr"]:
-        # It waits here until more is read.
-        first = run.stdout.readline()
+def test_the_coarse_levels_are_the_same_from_rays_tasks_and_when_those_fail(cluster, tmp_path):
+    def buckets(live):
+        """Return the stored buckets, once none that the stream has moved past is stale."""
+        with closing(read_only(live.folder / "state" / HISTORY_FILE)) as history:
+            stale = "SELECT * FROM stale WHERE time + width <= (SELECT max(time) FROM frames)"
+            eventually(lambda: not history.execute(stale).fetchall(), 120)
+            sql = "SELECT width, time, part, block, cells FROM buckets JOIN bucket_blocks ON id = bucket"
+            return sorted(history.execute(sql))
+
+    steps = ill_fleet()
+    with Oddwatch(tmp_path / "alone", SPLIT) as alone:
+        alone.feed(steps)
+        expected = buckets(alone)
+    config = SPLIT + f'[ray]\naddress = "{cluster.start().address}"\nshards = 1\n'
+    with Oddwatch(tmp_path / "spread", config, env=cluster.env) as live:
+        live.feed(steps)
+        assert buckets(live) == expected != []
+        assert live.metric("oddwatch_ray_task_cpu_seconds_total") > 0
+        assert live.metric("oddwatch_ray_task_bytes_total", direction="received") > 0
+    other_release = patched(tmp_path, OTHER_RELEASE, after_imports=True)
+    with Oddwatch(tmp_path / "refused", config, env=cluster.env | other_release) as live:
+        live.feed(steps)
+        assert buckets(live) == expected and "Ray's task failed" in live.log and "and not 0.0" in live.log
+        assert live.metric("oddwatch_ray_task_cpu_seconds_total") == 0
+
+
+def test_score_prints_nothing_else_when_it_loses_a_node(doomed_cluster, split_command, split_output, tmp_path):
+    cluster = doomed_cluster.start()
+    command = [ODDWATCH, *split_command, "--ray", cluster.address, "--shards", 2]
+    reading, writing = os.pipe()
+    # The command blocks on the full pipe long before its last step, until more is read.
+    assert fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, 4096) + 3 * io.DEFAULT_BUFFER_SIZE < len(split_output) / 2
+    with os.fdopen(writing, "w") as stdout, (tmp_path / "stderr").open("w") as stderr:
+        run = popen(command, env=os.environ | cluster.env, stdout=stdout, stderr=stderr)
+    with os.fdopen(reading) as output:
+        first = output.readline()
         cluster.workers[0].stop()
-        assert first + run.stdout.read() == oddwatch(*command).stdout
-    assert run.returncode == 0 and "in this process" in (tmp_path / "said").read_text()
+        assert first + output.read() == split_output
+    assert run.wait(60) == 0 and "in this process" in (tmp_path / "stderr").read_text()
 
 
-def test_the_alerts_are_the_same_through_the_loss_of_nodes_and_of_the_daemon(cluster, tmp_path):
+def test_the_alerts_are_the_same_through_the_loss_of_nodes_and_of_the_daemon(doomed_cluster, tmp_path):
+    cluster = doomed_cluster
     steps, (worker,) = ill_fleet(), cluster.workers
     with Oddwatch(tmp_path / "alone", SPLIT) as alone:
         alone.feed(steps)
@@ -78,16 +156,16 @@ def test_the_alerts_are_the_same_through_the_loss_of_nodes_and_of_the_daemon(clu
         pids = worker.pids()
         return [s for s in shards(live) if s["up"] and s["nodes"] and int(s["where"].split()[-1]) in pids]
 
-    config = SPLIT + f'[ray]\naddress = "{cluster.start().address}"\nshards = 3\n'
+    config = SPLIT + f'[ray]\naddress = "{cluster.start().address}"\nshards = 2\n'
     with Oddwatch(tmp_path / "spread", config, env=cluster.env) as live:
         live.feed(steps[:12])
         assert sum(shard["nodes"] for shard in shards(live)) == 80
         lost = len(on_worker(live))
-        assert lost and live.metric("oddwatch_shard_up") == 3
+        assert lost and live.metric("oddwatch_shard_up") == 2
         worker.stop()
         live.feed(steps[12:18])
         assert live.metric("oddwatch_shard_losses_total") == lost
-        eventually(lambda: live.metric("oddwatch_shard_up") == 3, 120)
+        eventually(lambda: live.metric("oddwatch_shard_up") == 2, 120)
         before = [shard["cpu_seconds"] for shard in shards(live)]
         live.feed(steps[18:24])
         assert all(shard["cpu_seconds"] > then for shard, then in zip(shards(live), before, strict=True))
@@ -104,50 +182,14 @@ def test_the_alerts_are_the_same_through_the_loss_of_nodes_and_of_the_daemon(clu
         assert live.stop() == 0
 
 
-def test_the_coarse_levels_are_the_same_from_rays_tasks_and_when_those_fail(cluster, tmp_path):
-    def buckets(live):
-        """Once none that the stream has left is stale."""
-        with closing(read_only(live.folder / "state" / HISTORY_FILE)) as history:
-            stale = "SELECT * FROM stale WHERE time + width <= (SELECT max(time) FROM frames)"
-            eventually(lambda: not history.execute(stale).fetchall(), 120)
-            sql = "SELECT width, time, part, block, cells FROM buckets JOIN bucket_blocks ON id = bucket"
-            return sorted(history.execute(sql))
-
-    steps = ill_fleet()
-    with Oddwatch(tmp_path / "alone", SPLIT) as alone:
-        alone.feed(steps)
-        expected = buckets(alone)
-    config = SPLIT + f'[ray]\naddress = "{cluster.start().address}"\nshards = 2\n'
-    with Oddwatch(tmp_path / "spread", config, env=cluster.env) as live:
-        live.feed(steps)
-        assert buckets(live) == expected != []
-        assert live.metric("oddwatch_ray_task_cpu_seconds_total") > 0
-        assert live.metric("oddwatch_ray_task_bytes_total", direction="received") > 0
-    other_release = patched(tmp_path, "from oddwatch.ray import rollup_tasks; rollup_tasks.__version__ = '0.0'")
-    with Oddwatch(tmp_path / "refused", config, env=cluster.env | other_release) as live:
-        live.feed(steps)
-        assert buckets(live) == expected and "Ray's task failed" in live.log and "and not 0.0" in live.log
-        assert live.metric("oddwatch_ray_task_cpu_seconds_total") == 0
-
-
-def test_the_daemon_scores_until_ray_is_there(cluster, tmp_path):
-    config, steps = SPLIT + f'[ray]\naddress = "{cluster.address}"\nshards = 1\n', ill_fleet()
-    with Oddwatch(tmp_path / "live", config, env=cluster.env) as live:
-        live.feed(steps[:4])
-        (warning,) = live.status()["warnings"]
-        assert "scores 1 of 1 shards itself" in warning and "Connection refused" in warning
-        cluster.workers = []
-        cluster.start()
-        eventually(lambda: live.metric("oddwatch_shard_up"), 120)
-        live.feed(steps[4:8])
-        assert shards(live)[0]["cpu_seconds"] > 0 and live.status()["warnings"] == []
-
-
-def test_a_local_ray_listens_on_loopback_alone_and_ends_with_the_daemon(cluster, tmp_path):
-    # An address that Ray would otherwise take for the machine's own. It leads nowhere but to this namespace.
+def test_a_local_ray_listens_on_loopback_alone_and_ends_with_the_daemon(tmp_path, running):
+    running(own_network())
+    # The paths of Ray's sockets must be short.
+    scratch = running(tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True))
+    # Ray would otherwise take this address for the machine's own. It leads nowhere but to this namespace.
     for words in ("address add 192.0.2.1/24 dev lo", "route add default dev lo src 192.0.2.1"):
         subprocess.run([program("ip"), *words.split()], check=True)
-    env = {name: cluster.env[name] for name in ("HOME", "RAY_TMPDIR")}
+    env = {"HOME": scratch, "RAY_TMPDIR": scratch} | RAY_SETTINGS
     with Oddwatch(tmp_path / "live", SPLIT + '[ray]\naddress = "local"\nshards = 2\n', env=env) as live:
         live.feed(ill_fleet()[:3])
         assert all(shard["cpu_seconds"] > 0 for shard in shards(live))
@@ -159,21 +201,16 @@ def test_a_local_ray_listens_on_loopback_alone_and_ends_with_the_daemon(cluster,
     eventually(lambda: not any(os.path.exists(f"/proc/{pid}/exe") for pid in started))  # noqa: PTH110
 
 
-def test_a_wrong_address_is_an_error(cluster):
-    for address, said in ((cluster.address, "Connection refused"), ("head", "HOST:PORT"), ("http://a:1", "HOST:PORT")):
+def test_a_wrong_address_is_an_error():
+    closed = f"127.0.0.1:{free_port()}"
+    for address, said in ((closed, "Connection refused"), ("head", "HOST:PORT"), ("http://a:1", "HOST:PORT")):
         assert said in oddwatch("score", recording("quanah-2018-09-26"), "--ray", address, status=2).stderr
 
 
-def run_without_ray(*arguments):
-    """Any import of it fails."""
-    code = "import sys; sys.modules['ray'] = None; from oddwatch.cli import main; main()"
-    return subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True)
-
-
 def test_the_extra_is_named_when_it_is_missing_and_needed_only_then(tmp_path):
+    without_ray = os.environ | patched(tmp_path, hiding("ray"), after_imports=True)
     (config := tmp_path / "c.toml").write_text(FLEET + "[ray]\n")
     file = recording("quanah-2018-09-26")
     for arguments in (["check", "--config", config], ["score", file, "--ray", "auto"]):
-        result = run_without_ray(*arguments)
-        assert result.returncode == 2 and "oddwatch[ray]" in result.stderr
-    assert "compute-3-13" in run_without_ray("score", file, "--config", config).stdout
+        assert "oddwatch[ray]" in oddwatch(*arguments, status=2, env=without_ray).stderr
+    assert "compute-3-13" in oddwatch("score", file, "--config", config, env=without_ray).stdout

@@ -1,4 +1,4 @@
-"""The daemon against Debian's Slurm."""
+"""These tests run the daemon against Debian's Slurm."""
 
 import json
 import signal
@@ -30,7 +30,7 @@ def actions(live, *outcomes):
 
 
 def inputs(live):
-    """How many have been journalled."""
+    """Return the number of the last journal entry."""
     with closing(read_only(live.folder / "state/state.db")) as state:
         return max(state.execute("SELECT number FROM journal UNION SELECT number FROM checkpoints"))
 
