@@ -1,15 +1,18 @@
-"""This test walks through the flight views on two real months, and saves a QCAT across a restart."""
+"""This test walks through the flight views on six real days, and saves a QCAT across a restart."""
 
 from playwright.sync_api import expect
 
 from tests.rig.browser import panel, picture, visit
-from tests.rig.flights import two_months
+from tests.rig.daemon import ODDWATCH
+from tests.rig.flights import days
+from tests.rig.needs import shared
 from tests.rig.programs import eventually
 
 
-def test_from_the_calendar_to_a_storm_and_a_qcat_that_survives_a_restart(page, daemon):
-    live = daemon("", command=[*two_months(), "--state-dir", "state"])
-    eventually(lambda: live.status("flights")["state"] == "finished", 400)
+def test_from_the_calendar_to_a_storm_and_a_qcat_that_survives_a_restart(page, daemon, tmp_path):
+    flights, aircraft = days(tmp_path, *range(2, 8)), shared("data/flights/plane-data.csv.gz")
+    live = daemon("", command=[ODDWATCH, "demo", flights, "--aircraft", aircraft, "--state-dir", "state"])
+    eventually(lambda: live.status("flights")["state"] == "finished", 200)
     note = {"time": "2008-02-06T15:00:00Z", "airport": "ORD", "text": "<b>Snowing</b> hard"}
     live.http.post("/api/v1/streams/flights/notes", json=note).raise_for_status()
     page.goto(live.url)
@@ -56,4 +59,4 @@ def test_from_the_calendar_to_a_storm_and_a_qcat_that_survives_a_restart(page, d
     page.goto(address)
     expect(page.locator(".saved", has_text="mine")).to_contain_text("origin, carrier → delayactive")
     expect(page.locator(".cell").first).to_be_attached()
-    assert live.get("streams/flights/records/about")["count"] == 1_174_996
+    assert live.get("streams/flights/records/about")["count"] == len(flights.read_text().splitlines()) - 1

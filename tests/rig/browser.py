@@ -142,6 +142,14 @@ def answer_dialogs(page, name="Ada", accept=True):
     return questions
 
 
+# A rule's impact is fixed, so the milder rules, among which are the slowest, need not run.
+_RUN_AXE = """async () => {
+    const mild = axe._audit.rules.filter(rule => ["minor", "moderate"].includes(rule.impact));
+    const rules = Object.fromEntries(mild.map(rule => [rule.id, { enabled: false }]));
+    return (await axe.run({ resultTypes: ["violations"], rules, preload: false })).violations;
+}"""
+
+
 def serious_violations(page):
     """Return axe-core's serious findings, as each broken rule with its first few elements."""
     script = ROOT / "dashboards/web/node_modules/axe-core/axe.min.js"
@@ -149,7 +157,7 @@ def serious_violations(page):
         missing("axe-core", "`make setup-dev` installs it")
     if not page.evaluate("'axe' in window"):
         page.evaluate(script.read_text())
-    found = page.evaluate("axe.run({resultTypes: ['violations']}).then(result => result.violations)")
+    found = page.evaluate(_RUN_AXE)
     serious = [rule for rule in found if rule["impact"] in ("serious", "critical")]
     return {rule["id"]: [(node["html"], node["failureSummary"]) for node in rule["nodes"][:3]] for rule in serious}
 

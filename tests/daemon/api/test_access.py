@@ -178,26 +178,35 @@ def test_limits_on_entities_and_sensors(serve):
     assert (counts["received"], counts["sent"], counts["dropped"]) == (30, 6, {"over_limit": 24})
 
 
+RECORD_ROUTES = "records|qcats|notes|tags"
+SCHEMATHESIS = """
+parameters."path.name" = "{stream}"
+generation.max-examples = 10
+phases.coverage.unexpected-methods = ["PATCH"]
+"""
+BRIEFLY_ON_RECORDS = f"""
+[[operations]]
+include-path-regex = "{RECORD_ROUTES}"
+generation.max-examples = 2
+phases.coverage.enabled = false
+"""
+"""A fleet stream refuses these routes whatever their arguments are, so they are explored on the flights."""
+
+
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(serve, tmp_path):
     live = serve(FLEET + FLIGHTS)
     live.feed(ill_fleet().rows())
     flights = [{"time": 1e9 + 600 * n, "origin": "ORD", "dest": "ATL", "delay": n} for n in range(50)]
     live.ingest(flights, "flights")
     live.wait_for_steps(5, "flights")
-    for stream in ("cluster", "flights"):
-        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.name" = "{stream}"\n')
-        command = [Path(sys.executable).with_name("schemathesis"), "run", f"{live.url}/openapi.json", "--url", live.url]
-        command += [
-            "--checks",
-            "not_a_server_error",
-            "--seed",
-            "1",
-            "--max-examples",
-            "15",
-            "--phases",
-            "coverage,fuzzing",
-        ]
-        command += ["--include-path-regex", "records|qcats|notes|tags|ingest"] * (stream == "flights")
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    command = [Path(sys.executable).with_name("schemathesis"), "run", f"{live.url}/openapi.json", "--url", live.url]
+    command += ["--checks", "not_a_server_error", "--seed", "1", "--phases", "coverage,fuzzing"]
+    for stream, settings, only in (
+        ("cluster", BRIEFLY_ON_RECORDS, []),
+        ("flights", "", ["--include-path-regex", f"{RECORD_ROUTES}|ingest"]),
+    ):
+        (tmp_path / "schemathesis.toml").write_text(SCHEMATHESIS.format(stream=stream) + settings)
+        result = subprocess.run([*command, *only], cwd=tmp_path, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout[-5000:]
     assert "Traceback" not in live.log

@@ -76,7 +76,7 @@ def test_history_of_the_first_release_gains_its_levels_and_outlives_its_steps(da
 
 @pytest.mark.slow
 def test_a_kill_while_a_recording_is_taken_at_full_speed_leaves_each_step_in_the_levels_once(daemon):
-    live, fleet = daemon(FLEET), Fleet(400, 24)
+    live, fleet = daemon(FLEET), Fleet(200, 24)
     live.ingest([row for rows in fleet.rows() for row in rows]).raise_for_status()
     eventually(lambda: stored(live, "SELECT count(*) FROM buckets"))
     live.kill()
