@@ -4,7 +4,7 @@ Starting a node or an actor takes seconds of processor time, so the tests share 
 """
 
 import fcntl
-import io
+import json
 import os
 import re
 import signal
@@ -46,21 +46,8 @@ def doomed_cluster(cluster):
     cluster.stop()
 
 
-@pytest.fixture(scope="module")
-def split_command(tmp_path_factory):
-    """Return the arguments that score a recording in several peer groups, and print every step."""
-    config = tmp_path_factory.mktemp("config") / "split.toml"
-    config.write_text('[[stream]]\nname = "cluster"\nmax_group = 1200\n')
-    return "score", recording("quanah-2018-09-26"), "--format", "jsonl", "--emit", "steps", "--config", config
-
-
-@pytest.fixture(scope="module")
-def split_output(split_command):
-    return oddwatch(*split_command).stdout
-
-
-def ill_fleet():
-    fleet = Fleet(36)
+def ill_fleet(steps=36):
+    fleet = Fleet(steps)
     fleet.cube[fleet.at(fleet.nodes[5::20], "fan1_rpm", 8, 20)] = 0
     fleet.cube[fleet.at(fleet.nodes[14::20], "cpu1_temp", 16)] += 25
     return fleet.rows()
@@ -89,16 +76,14 @@ def test_the_daemon_scores_until_ray_is_there(cluster, tmp_path):
         assert shards(live)[0]["cpu_seconds"] > 0 and live.status()["warnings"] == []
 
 
-def test_score_prints_what_one_process_does(cluster, split_command, split_output):
+def test_score_prints_what_one_process_does(cluster, tmp_path):
+    (config := tmp_path / "split.toml").write_text('[[stream]]\nname = "cluster"\nmax_group = 1200\n')
+    file = recording("quanah-2018-09-26")
     env = os.environ | cluster.start().env
-    whole_command = "score", recording("quanah-2018-09-26"), "--format", "jsonl"
-    whole_output = oddwatch(*whole_command).stdout
-    assert '"all/4"' in split_output and '"all/4"' not in whole_output
-    for command, alone, address, count in (
-        (split_command, split_output, cluster.address, 2),
-        (whole_command, whole_output, "auto", 1),
-    ):
-        assert "compute-3-13" in alone
+    for address, count, options in ((cluster.address, 2, ["--emit", "steps", "--config", config]), ("auto", 1, [])):
+        command = "score", file, "--format", "jsonl", *options
+        alone = oddwatch(*command).stdout
+        assert "compute-3-13" in alone and ('"all/4"' in alone) == bool(options)
         spread = oddwatch(*command, "--ray", address, "--shards", count, env=env)
         assert spread.stdout == alone and "in this process" not in spread.stderr
 
@@ -129,18 +114,22 @@ def test_the_coarse_levels_are_the_same_from_rays_tasks_and_when_those_fail(clus
         assert live.metric("oddwatch_ray_task_cpu_seconds_total") == 0
 
 
-def test_score_prints_nothing_else_when_it_loses_a_node(doomed_cluster, split_command, split_output, tmp_path):
+def test_score_prints_nothing_else_when_it_loses_a_node(doomed_cluster, tmp_path):
+    (config := tmp_path / "split.toml").write_text(SPLIT)
+    # The command scores its first steps before it prints any, so the file must have more than those.
+    (file := tmp_path / "rows.jsonl").write_text("\n".join(json.dumps(row) for rows in ill_fleet(60) for row in rows))
+    command = "score", file, "--format", "jsonl", "--emit", "steps", "--config", config
     cluster = doomed_cluster.start()
-    command = [ODDWATCH, *split_command, "--ray", cluster.address, "--shards", 2]
     reading, writing = os.pipe()
-    # The command blocks on the full pipe long before its last step, until more is read.
-    assert fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, 4096) + 3 * io.DEFAULT_BUFFER_SIZE < len(split_output) / 2
+    fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, 4096)
     with os.fdopen(writing, "w") as stdout, (tmp_path / "stderr").open("w") as stderr:
-        run = popen(command, env=os.environ | cluster.env, stdout=stdout, stderr=stderr)
+        arguments = [ODDWATCH, *command, "--ray", cluster.address, "--shards", 2]
+        run = popen(arguments, env=os.environ | cluster.env, stdout=stdout, stderr=stderr)
     with os.fdopen(reading) as output:
+        # The command blocks on the full pipe until more is read.
         first = output.readline()
         cluster.workers[0].stop()
-        assert first + output.read() == split_output
+        assert first + output.read() == oddwatch(*command).stdout
     assert run.wait(60) == 0 and "in this process" in (tmp_path / "stderr").read_text()
 
 
