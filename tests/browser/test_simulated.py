@@ -40,8 +40,8 @@ def test_the_overview_leads_to_an_incident_to_its_node_and_to_health(page, daemo
 
     page.goto(f"{live.url}/#view=health")
     expect(page.locator(".health td.node").first).to_have_text(node)
-    expect(page.locator(".health .state").first).to_have_text("◆ critical firing")
-    expect(page.locator(".health .reason").first).to_contain_text("fan2_rpm")
+    expect(page.locator(".health tbody .state").first).to_have_text("◆ critical firing")
+    expect(page.locator(".health tbody .reason").first).to_contain_text("fan2_rpm")
 
 
 # The demo uses the processor for as long as it runs, so its tests come last.
