@@ -35,7 +35,8 @@ test-web: .venv/.installed-dev
 test-python: .venv/.installed-dev
 	$(PYTEST) $(PYTEST_ARGS)
 
-# Run the tests that start no program, read nothing from ../shared and are not marked slow.
+# Run the first case of each test that starts no program, waits for nothing, reads nothing from ../shared
+# and is not marked slow.
 quick: .venv/.installed-dev
 	$(PYTEST) --quick --quiet $(PYTEST_ARGS)
 

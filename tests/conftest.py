@@ -31,12 +31,18 @@ _MAX_WORKERS = 8
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--quick", action="store_true", help="leave out tests that start a program, read ../shared or are marked slow"
+        "--quick",
+        action="store_true",
+        help="run only the first case of each test, and no test that is marked slow, starts a program, "
+        "waits for something or reads ../shared",
     )
 
 
 def pytest_configure(config):
     needs.quick = config.getoption("--quick")
+    if needs.quick:
+        settings.register_profile("quick", settings.get_profile("seeded"), max_examples=10)
+        settings.load_profile("quick")
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -51,9 +57,18 @@ def pytest_collection_modifyitems(config, items):
     slow_tests = Counter(item.path for item in items if item.get_closest_marker("slow"))
     items.sort(key=lambda item: (not item.nodeid.startswith(_LONGEST), -slow_tests[item.path], item.path))
     if needs.quick:
-        for item in items:
-            if item.get_closest_marker("slow"):
-                item.add_marker(pytest.mark.skip(needs.NOT_QUICK))
+        chosen = _first_quick_cases(items)
+        config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+        items[:] = [item for item in items if item in chosen]
+
+
+def _first_quick_cases(items):
+    """Return the first case of each test that is not marked slow and uses no browser."""
+    first = {}
+    for item in items:
+        if not item.get_closest_marker("slow") and "page" not in getattr(item, "fixturenames", ()):
+            first.setdefault(item.nodeid.partition("[")[0], item)
+    return set(first.values())
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -17,10 +17,15 @@ from oddwatch.config.loader import load_config
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.store.directory import Store
 from tests.rig.daemon import Oddwatch
+from tests.rig.needs import skip_if_quick
 
 
 class InProcess(Oddwatch):
     """`InProcess` has the methods of `Oddwatch`, except `kill`. It serves a real socket on loopback."""
+
+    def __enter__(self):
+        skip_if_quick()
+        return super().__enter__()
 
     def start(self):
         self._log_handler = logging.FileHandler(self.folder / "log")

@@ -20,7 +20,7 @@ quick = False
 
 
 def skip_if_quick():
-    """Skip the calling test under `--quick`. Whatever starts a program or reads ../shared calls this first."""
+    """Skip the calling test under `--quick`. Whatever starts a program, waits or reads ../shared calls this."""
     if quick:
         pytest.skip(NOT_QUICK)
 

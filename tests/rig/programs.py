@@ -14,7 +14,7 @@ from contextlib import suppress
 import httpx
 
 from tests.rig import forking
-from tests.rig.needs import program
+from tests.rig.needs import program, skip_if_quick
 
 
 def free_port():
@@ -25,6 +25,7 @@ def free_port():
 
 def eventually(check, seconds=60):
     """Call `check` until its result is truthy, and return that. The limit only keeps a broken test from hanging."""
+    skip_if_quick()
     began = time.monotonic()
     while not (result := check()):
         waited = time.monotonic() - began
