@@ -1,13 +1,14 @@
-"""Debian's Chromium, kept to the pages it is sent to."""
+"""This module drives Debian's Chromium, cut off from all but loopback, and checks what its pages show."""
 
+import asyncio
 import re
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import combinations
 
 import numpy as np
 from playwright.sync_api import expect, sync_playwright
 
-from tests.rig.needs import ROOT, missing, program
+from tests.rig.needs import ROOT, missing, program, skip_if_quick
 from tests.rig.programs import eventually
 
 _OFFLINE = [
@@ -17,18 +18,71 @@ _OFFLINE = [
 ]
 
 
+_shared = None
+
+
+def _launch(stack, program_path, flags=()):
+    playwright = stack.enter_context(sync_playwright())
+    return stack.enter_context(playwright.chromium.launch(executable_path=program_path, args=[*_OFFLINE, *flags]))
+
+
+class _SharedBrowser:
+    """`_SharedBrowser` keeps one Chromium open from its first use until `close`.
+
+    Playwright leaves its event loop marked as running in this thread, which would make `asyncio.run` fail in any later
+    test. The mark is therefore set only while a test borrows the browser.
+    """
+
+    def __init__(self):
+        self._stack, self._browser, self._loop = ExitStack(), None, None
+
+    @contextmanager
+    def borrow(self):
+        asyncio._set_running_loop(self._loop)
+        try:
+            if self._browser is None or not self._browser.is_connected():
+                self._stack.close()
+                # The headless shell draws the same pages as the full browser, with no window to set up for each.
+                self._browser = _launch(self._stack, program("chromium-headless-shell", "chromium"))
+                self._loop = asyncio.get_running_loop()
+            try:
+                yield self._browser
+            finally:
+                for context in self._browser.contexts:
+                    context.close()
+        finally:
+            asyncio._set_running_loop(None)
+
+    def close(self):
+        asyncio._set_running_loop(self._loop)
+        self._stack.close()
+        asyncio._set_running_loop(None)
+
+
+@contextmanager
+def one_browser():
+    """Within this context, every use of `chromium` without flags shares one browser."""
+    global _shared
+    with closing(_SharedBrowser()) as _shared:
+        try:
+            yield
+        finally:
+            _shared = None
+
+
 @contextmanager
 def chromium(*flags):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=[*_OFFLINE, *flags])
-        try:
-            yield browser
-        finally:
-            browser.close()
+    """Yield a browser, and close its pages afterwards. Each new page has cookies and storage of its own."""
+    skip_if_quick()
+    with ExitStack() as stack:
+        if _shared and not flags:
+            yield stack.enter_context(_shared.borrow())
+        else:
+            yield _launch(stack, program("chromium"), flags)
 
 
 def new_page(browser, width=1440, height=900, **options):
-    """A page whose `problems` lists the console's errors."""
+    """Return a new page, whose attribute `problems` collects the console's errors."""
     page = browser.new_page(viewport={"width": width, "height": height}, **{"timezone_id": "UTC"} | options)
     page.problems = []
     page.on("console", lambda message: message.type == "error" and page.problems.append(message.text))
@@ -37,7 +91,7 @@ def new_page(browser, width=1440, height=900, **options):
 
 
 def picture(page, selector=".wall canvas"):
-    """A canvas's pixels, once it has something on it."""
+    """Wait until a canvas has something on it, and return its pixels as a data URL."""
     painted = """selector => {
         const canvas = document.querySelector(selector);
         const pixels = canvas?.width && canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
@@ -47,7 +101,7 @@ def picture(page, selector=".wall canvas"):
 
 
 def visit(page, title):
-    """A phone keeps most tabs under More."""
+    """Click a tab. On a phone most tabs are under More, which is opened first."""
     tabs = page.get_by_role("navigation")
     tab = tabs.locator("a", has_text=re.compile(rf"^{title}\d*$"))
     tab.wait_for(state="attached")
@@ -57,14 +111,14 @@ def visit(page, title):
 
 
 def time_slider(page):
-    """Once it knows the steps that it can move to."""
+    """Return the time slider, once it knows the steps that it can move to."""
     slider = page.get_by_role("slider", name="Time")
     expect(slider).to_have_attribute("aria-busy", "false")
     return slider
 
 
 def fits_width(page):
-    """A phone widens its window to a page that is too wide, so the window's own width does not tell."""
+    """Return whether the page fits the viewport. The window would not tell, since a phone widens that to the page."""
     return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 
 
@@ -88,20 +142,28 @@ def answer_dialogs(page, name="Ada", accept=True):
     return questions
 
 
+# A rule's impact is fixed, so the milder rules, among which are the slowest, need not run.
+_RUN_AXE = """async () => {
+    const mild = axe._audit.rules.filter(rule => ["minor", "moderate"].includes(rule.impact));
+    const rules = Object.fromEntries(mild.map(rule => [rule.id, { enabled: false }]));
+    return (await axe.run({ resultTypes: ["violations"], rules, preload: false })).violations;
+}"""
+
+
 def serious_violations(page):
-    """What axe-core finds, as each rule with its first few elements."""
+    """Return axe-core's serious findings, as each broken rule with its first few elements."""
     script = ROOT / "dashboards/web/node_modules/axe-core/axe.min.js"
     if not script.exists():
-        missing("axe-core")
+        missing("axe-core", "`make setup-dev` installs it")
     if not page.evaluate("'axe' in window"):
         page.evaluate(script.read_text())
-    found = page.evaluate("axe.run({resultTypes: ['violations']}).then(result => result.violations)")
+    found = page.evaluate(_RUN_AXE)
     serious = [rule for rule in found if rule["impact"] in ("serious", "critical")]
     return {rule["id"]: [(node["html"], node["failureSummary"]) for node in rule["nodes"][:3]] for rule in serious}
 
 
 def spoilt_labels(page):
-    """The texts in drawings that are cut off or lie on another."""
+    """Return a sentence for each text in a drawing that is cut off or overlaps another."""
     return page.evaluate("""() => [...document.querySelectorAll("main svg")].flatMap(drawing => {
         const frame = drawing.getBoundingClientRect();
         const texts = [...drawing.querySelectorAll("text")].map(one => [one.textContent, one.getBoundingClientRect()]);
@@ -119,7 +181,7 @@ def spoilt_labels(page):
 _DEUTERANOPIA = np.array(
     [[0.367322, 0.860646, -0.227968], [0.280085, 0.672501, 0.047413], [-0.01182, 0.04294, 0.968881]]
 )
-"""Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB."""
+"""This matrix is from Machado, Oliveira and Fernandes (2009), at full severity, and applies to linear RGB."""
 _XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 
 
@@ -132,7 +194,7 @@ def _lab_without_green(colour):
 
 
 def merged_colours(page, least=20):
-    """Pairs of one legend whose colours, under deuteranopia, are less than so far apart in CIELAB."""
+    """Return the pairs in a legend whose colours are less than `least` apart in CIELAB under deuteranopia."""
     keys = page.evaluate("""() => [...document.querySelectorAll("ul.key")].map(key =>
         [...key.querySelectorAll("li > i")].map(swatch =>
             [swatch.parentNode.textContent, getComputedStyle(swatch).backgroundColor.match(/[\\d.]+/g)]))""")
