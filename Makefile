@@ -10,7 +10,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --dist loadfile --no-loadscope-reord
 # The development tools are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo setup setup-dev tools kernels test test-web test-python quick lint format benchmark clean
+.PHONY: demo setup setup-dev tools kernels test test-web test-python quick lint format benchmark clean api-types
 
 demo: setup
 	@$(BIN)/oddwatch demo
@@ -46,6 +46,10 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 	$(NPM) run lint
+
+# Generate the TypeScript types of the dashboard from the schemas of the API. `make lint` fails while they are stale.
+api-types: .venv/.installed-dev
+	$(NPM) run api-types
 
 format: .venv/.installed-dev
 	$(BIN)/ruff check --fix-only --quiet

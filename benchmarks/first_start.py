@@ -11,8 +11,9 @@ from pathlib import Path
 import httpx
 
 from benchmarks.common import cpu_seconds, finish, report, scratch, started
-from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, Oddwatch
+from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 
 PATHS = ("/", "/-/healthy", "/-/ready")
 DAEMONS = {"fleet": FLEET, "flights": FLIGHTS, "demo": None, "no-pyc": FLEET}

@@ -7,8 +7,8 @@ import time
 import pyarrow.parquet as pq
 
 from benchmarks.common import finish, report, scratch
-from tests.rig.daemon import ODDWATCH
 from tests.rig.flights import days, feed_scoreboard
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 

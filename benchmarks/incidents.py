@@ -35,7 +35,7 @@ def incidents(count, name):
         nodes, spent = [name(number) for number in range(SPACING * count)], []
         made = Paging(Path(folder), nodes, detectors=["limit"]).run(2)
         timed(made.pipeline.alerts, "update", spent)
-        timed(made.hub, "publish", spent)
+        timed(made.router, "publish", spent)
         made.run(STEPS, {node: {"cpu1_temp": 104} for node in nodes[::SPACING]})
         assert len(made.sent()) == count
         return sum(spent)

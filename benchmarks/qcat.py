@@ -9,7 +9,7 @@ import pandas as pd
 
 from benchmarks.common import finish, report, seconds
 from oddwatch.config.records import RecordStream
-from tests.rig.daemon import ODDWATCH
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import ROOT, shared
 
 JANUARY = shared("data/flights/2008-01.csv.gz")

@@ -34,7 +34,7 @@ def told(stream, steps):
 
 def victims(stream, steps):
     """Choose a node, and its steps, from each job that has three or more nodes to itself for an hour."""
-    schedule, teams = FleetScorer(stream).observer.schedule, defaultdict(list)
+    schedule, teams = FleetScorer(stream).state.slurm, defaultdict(list)
     for number, step in enumerate(steps):
         own = defaultdict(list)
         for entity, jobs in schedule.at(step.time, step.entities).jobs.items():

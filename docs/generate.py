@@ -19,14 +19,14 @@ from pydantic import BaseModel, ByteSize
 
 from oddwatch.api.metrics import METRICS
 from oddwatch.cli import app as command_line
-from oddwatch.config.explain import models
 from oddwatch.config.fleet import FleetStream, GroupSettings, SensorSettings
 from oddwatch.config.ray import RaySettings
 from oddwatch.config.records import NamedQcat, Range, RecordStream
-from oddwatch.config.root import Config
 from oddwatch.config.server import Server, Tokens
 from oddwatch.config.slurm import SlurmSettings
 from oddwatch.config.stream import Stream
+from oddwatch.config_file.explain import models
+from oddwatch.config_file.root import Config
 from oddwatch_collectors.formats import DECODERS
 from oddwatch_collectors.http_client import WebLogin
 from oddwatch_collectors.registry import COLLECTORS

@@ -120,7 +120,7 @@ def _order(names: tuple[str, ...]) -> tuple[NDArray[np.int64], NDArray[np.object
     return np.array(sorted(range(len(names)), key=names.__getitem__), np.int64), np.array(names, object)
 
 
-def ranked(names: list[str], used: NDArray[np.bool_]) -> tuple[list[str], NDArray[np.int64]]:
+def rank_names(names: list[str], used: NDArray[np.bool_]) -> tuple[list[str], NDArray[np.int64]]:
     """Return the names marked in `used`, in code point order, and the new index for each index of `names`."""
     order, texts = _order(tuple(names))
     kept, rank = order[used[order]], np.zeros(len(names), np.int64)
@@ -130,7 +130,7 @@ def ranked(names: list[str], used: NDArray[np.bool_]) -> tuple[list[str], NDArra
 
 def _ranked(names: list[str], codes: NDArray[np.int32]) -> tuple[list[str], NDArray[np.int64]]:
     numbers = codes.astype(np.int64)
-    kept, rank = ranked(names, np.bincount(numbers, minlength=len(names)) > 0)
+    kept, rank = rank_names(names, np.bincount(numbers, minlength=len(names)) > 0)
     return kept, rank.take(numbers)
 
 

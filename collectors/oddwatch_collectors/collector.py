@@ -73,7 +73,7 @@ class Reader(Protocol):
     """A `Reader` tells a collector what its stream accepts, and makes the stream's decoders and readers of files."""
 
     @property
-    def takes(self) -> Literal["readings", "flights", "records"]:
+    def input_kind(self) -> Literal["readings", "flights", "records"]:
         """Return the kind of input that the stream accepts."""
 
     @property
@@ -94,7 +94,7 @@ class Reader(Protocol):
 class Sink(Protocol):
     """A `Sink` passes one collector's messages to the stream, and keeps the collector's state and counts."""
 
-    tally: Counters
+    counters: Counters
     identity: str
     """This id is stable across restarts and edits of the config. It differs for each collector, and also in a copy of
     the store.
@@ -149,7 +149,7 @@ class Collector(Settings):
     def prepare(self, reader: Reader) -> None:
         """Do the work that may raise InputError, before the daemon reports that it is ready."""
 
-    async def warm(self, sink: Sink) -> None:
+    async def backfill(self, sink: Sink) -> None:
         """Send past data. Until this returns, no collector of the stream runs and no notification is sent."""
 
     @abstractmethod

@@ -10,7 +10,7 @@ _MAX_ERRORS = 10
 
 # Work is counted in units of about a microsecond. The amounts are judgements: larger allowances read more of a poor
 # message, and let junk occupy the decoder for longer.
-REFUSAL = 20
+REFUSAL_WORK = 20
 """Passing over one bad value or line costs this much work."""
 _WORK_PER_READING = 40
 """Each reading that a message gives allows this much more work."""
@@ -30,7 +30,7 @@ class DecodeReport:
         self.details: dict[str, list[str]] = {}
         self.withheld: Counter[str] = Counter()
         """This counts, by reason, the readings that were dropped through no fault of the sender's."""
-        self.taken = 0
+        self.accepted = 0
         """This counts the samples that were not refused, wanted or not, for protocols whose reply states that number.
         """
 
@@ -55,7 +55,7 @@ class WorkBudget:
         """`kept` returns the number of values that the decoder has kept so far."""
         self._refuse = refuse
         self._kept = kept
-        self.receipt = refuse if isinstance(refuse, DecodeReport) else DecodeReport()
+        self.report = refuse if isinstance(refuse, DecodeReport) else DecodeReport()
         self.last = "", ""
         """This holds the reason and the detail of the latest refusal."""
         self.work = self._allowed = self._kept_before = 0
@@ -67,15 +67,15 @@ class WorkBudget:
         self._kept_before = self._kept()
 
     def __call__(self, reason: str, detail: str, count: int = 1) -> None:
-        self.work += REFUSAL
+        self.work += REFUSAL_WORK
         self.last = reason, detail
-        if self._refuse is not self.receipt:
+        if self._refuse is not self.report:
             for _ in range(count):
                 self._refuse(reason, detail)
         elif count:
-            self.receipt(reason, detail, count)
+            self.report(reason, detail, count)
 
-    def lasts(self, work: int = 0) -> bool:
+    def allows(self, work: int = 0) -> bool:
         """Add `work` to what has been spent, and return whether the decoder may go on with the message."""
         self.work += work
         excess = self.work - self._allowed

@@ -7,9 +7,7 @@ from string import Formatter
 from pydantic import field_validator
 
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.sensor_rules import Relabeler as Relabeler
 from oddwatch_collectors.sensor_rules import SensorRules
-from oddwatch_collectors.sensor_rules import matches as matches
 from oddwatch_collectors.settings import ReadableFile, Settings
 
 

@@ -65,7 +65,7 @@ class Relabeler:
         """Return the name that the rules give a sensor, or None if they leave the sensor out."""
         return self._decide(sensor).name
 
-    def refine(self, batch: Batch) -> Batch:
+    def apply(self, batch: Batch) -> Batch:
         """Return the batch without the excluded sensors, with counters as rates, and with the sensors renamed."""
         decisions = [self._decide(sensor) for sensor in batch.sensors]
         if all(decision == (sensor, False) for decision, sensor in zip(decisions, batch.sensors, strict=True)):

@@ -1,8 +1,6 @@
 """This module defines the base class and the field types that all models of the configuration share."""
 
-import hashlib
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,12 +10,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    SecretStr,
     ValidationInfo,
 )
 
-from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.containers.text import read_text
 from oddwatch_collectors.times import parse_duration
 
 
@@ -51,23 +46,3 @@ Duration = Annotated[
 """A duration is held in seconds, and written as a number or as text such as `5m`."""
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 ReadableFile = Annotated[ConfigPath, AfterValidator(_readable)]
-
-
-def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
-    if file is not None:
-        try:
-            return read_text(file).rstrip("\r\n")
-        except InputError as error:
-            raise ValueError(str(error)) from None
-    return value.get_secret_value() if value else None
-
-
-def digest_files(paths: Iterable[Path]) -> list[bytes | None]:
-    """Return what tells whether the files have changed: a digest of each, or None for one that cannot be read."""
-    digests: list[bytes | None] = []
-    for path in paths:
-        try:
-            digests.append(hashlib.sha256(path.read_bytes()).digest())
-        except OSError:
-            digests.append(None)
-    return digests

@@ -39,10 +39,10 @@ class Tap:
 
     rules: Rules = field(default_factory=Rules)
     step: float = 10.0
-    takes: Literal["readings"] = "readings"
+    input_kind: Literal["readings"] = "readings"
     identity: str = field(default_factory=lambda: f"oddwatch-tap-{os.urandom(4).hex()}")
     predecessors: list[str] = field(default_factory=list)
-    tally: Counters = field(default_factory=lambda: Counters("tap", logged=False))
+    counters: Counters = field(default_factory=lambda: Counters("tap", logged=False))
     state: CollectorState = "starting"
     detail: str = ""
     latest: int | None = None
@@ -59,7 +59,7 @@ class Tap:
 
     def open(self, paths: list[Path], options: FileOptions, warn: Callable[[str], None]) -> Steps:
         tables = find_tables(paths, options, warn)  # The counters keep too few samples to name all that is skipped.
-        return Recording(tables, options, warn=lambda text: self.tally.drop("malformed", text))
+        return Recording(tables, options, warn=lambda text: self.counters.drop("malformed", text))
 
     def report(self, state: CollectorState, detail: str = "") -> None:
         self.state = state
@@ -116,7 +116,7 @@ class Tap:
         """Return all that arrived as one batch, decoded in the named format or else in the collector's own."""
         batches = list(self.batches)
         for decoder, messages in self.messages.items():
-            batch = decode(self.decoder(format_name) if format_name else decoder, messages, self.tally)
+            batch = decode(self.decoder(format_name) if format_name else decoder, messages, self.counters)
             if isinstance(batch, Batch):
                 batches.append(batch)
         return merge(batches)
@@ -126,7 +126,7 @@ class Tap:
         return self._bytes <= _MAX_BYTES
 
 
-def usual_interval(batch: Batch) -> float | None:
+def median_interval(batch: Batch) -> float | None:
     """Return the median seconds between two readings of one series, or None if no series came twice."""
     readings = batch.readings[np.lexsort([batch.readings[name] for name in ("time", "sensor", "entity")])]
     gaps = np.diff(readings["time"])[(np.diff(readings["entity"]) == 0) & (np.diff(readings["sensor"]) == 0)]

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeVar
 
 from oddwatch.analytics.qcat_registry import QcatRegistry
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.config.fleet import FleetStream
 from oddwatch.config.records import RecordStream
-from oddwatch.config.root import AnyStream
 from oddwatch.config.slurm import SlurmSettings
 from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.records.pipeline import RecordPipeline
@@ -38,7 +38,7 @@ _Maker = TypeVar("_Maker")
 class FleetKind:
     """`FleetKind` describes a stream of sensor readings from nodes. `progress` is given the count of values read."""
 
-    takes: ClassVar[Literal["readings"]] = "readings"
+    input_kind: ClassVar[Literal["readings"]] = "readings"
     topic: ClassVar = "hpc/readings"
     """`oddwatch publish` uses this MQTT topic by default."""
     preset: ClassVar[None] = None
@@ -112,7 +112,7 @@ class RecordKind:
     progress: Callable[[int], None] = lambda _: None
 
     @property
-    def takes(self) -> Literal["flights", "records"]:
+    def input_kind(self) -> Literal["flights", "records"]:
         return self.stream.preset or "records"
 
     @property
@@ -122,7 +122,7 @@ class RecordKind:
     @property
     def topic(self) -> str:
         """Return the MQTT topic that `oddwatch publish` uses by default."""
-        return f"{self.takes}/records"
+        return f"{self.input_kind}/records"
 
     @cached_property
     def schema(self) -> Schema:

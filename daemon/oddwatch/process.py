@@ -30,7 +30,7 @@ from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
-    from oddwatch.config.root import Config
+    from oddwatch.config_file.root import Config
     from oddwatch.runtime.daemon import Daemon
 
 log = logging.getLogger("oddwatch")

@@ -6,8 +6,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.rig.browser import panel, picture, time_slider, visit
-from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch, mqtt, oddwatch
+from tests.rig.daemon import FLEET, Oddwatch, mqtt, oddwatch
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import recording, shared
 from tests.rig.programs import Mosquitto, eventually
 

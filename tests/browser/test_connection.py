@@ -7,8 +7,7 @@ import signal
 
 from playwright.sync_api import expect
 
-from oddwatch_collectors.times import format_time
-from tests.rig.bad_days import MINUTE
+from oddwatch_collectors.times import MINUTE_MS, format_time
 from tests.rig.browser import answer_dialogs, panel, picture, visit
 from tests.rig.daemon import FLEET
 from tests.rig.fleet import Fleet, ill_fleet
@@ -146,6 +145,6 @@ def test_a_step_that_came_too_late_says_so_and_opens_in_every_view(page, daemon)
     sender = Sender(live, 2000).steps([*range(5), *range(6, 10)]).steps([5])
     eventually(lambda: 5 in sender.minutes())
     for view in ("glyphs", "outliagnostics", "scagnostics", "overview"):
-        page.goto(f"{live.url}/#view={view}&time={format_time(sender.start + 5 * MINUTE)}")
+        page.goto(f"{live.url}/#view={view}&time={format_time(sender.start + 5 * MINUTE_MS)}")
         page.wait_for_load_state("networkidle")
     expect(page.get_by_role("heading", name="Came too late to score")).to_be_visible()

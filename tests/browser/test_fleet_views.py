@@ -11,9 +11,10 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.rig.browser import chromium, fits_width, merged_colours, new_page, panel, picture, serious_violations, visit
-from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch
+from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.drawings import drawn_text, exported, exported_rows, keep_texts
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.gpus import GpuCluster
 from tests.rig.needs import recording
 from tests.rig.programs import eventually

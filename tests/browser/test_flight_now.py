@@ -6,9 +6,10 @@ import time
 import pytest
 from playwright.sync_api import expect
 
+from oddwatch_collectors.times import HOUR_S, MINUTE_S
 from tests.rig.browser import merged_colours, panel, serious_violations, spoilt_labels, visit
 from tests.rig.daemon import FLIGHTS
-from tests.rig.feeds import HOUR, MINUTE, AeroApi, Avinor, Faa
+from tests.rig.feeds import AeroApi, Avinor, Faa
 
 
 def norway(server):
@@ -16,10 +17,10 @@ def norway(server):
     now = server.now = time.time() // 60 * 60
     for origin, ends in {"OSL": ["BGO", "TOS", "LHR"], "BGO": ["OSL", "SVG"], "TOS": ["OSL", "LYR"]}.items():
         for number in range(-66, 18):
-            due = now + number * 10 * MINUTE + 5 * MINUTE
-            left = due + number % 5 * MINUTE if number < (-12 if origin == "BGO" else 0) else None
+            due = now + number * 10 * MINUTE_S + 5 * MINUTE_S
+            left = due + number % 5 * MINUTE_S if number < (-12 if origin == "BGO" else 0) else None
             server.add(origin, ends[number % len(ends)], f"SK{number + 100}", due, left and "D", left)
-    server.add("BGO", "TRD", "WF7", now + HOUR, "C")
+    server.add("BGO", "TRD", "WF7", now + HOUR_S, "C")
     return server
 
 
@@ -71,8 +72,8 @@ def test_a_ground_stop_is_in_the_alert_of_the_airport_that_aeroapi_shows_stuck(p
     flights, faa, now = running(AeroApi()), running(Faa()), time.time()
     faa.stops = {"ORD": "snow and ice"}
     for number in range(-720, 20):
-        due = now + number * 4 * MINUTE
-        flights.add("KORD", number + 1000, due, left=due + number % 7 * MINUTE if number < -40 else None)
+        due = now + number * 4 * MINUTE_S
+        flights.add("KORD", number + 1000, due, left=due + number % 7 * MINUTE_S if number < -40 else None)
     keys = 'airports = ["ORD"]\npage_budget = 1000000000\npages_per_minute = 6000\nlook_back = "50h"\ninterval = 1\n'
     live = daemon(f"{FLIGHTS}{flights.config}{keys}{faa.config}interval = 1\n")
     page.goto(f"{live.url}/#view=now&airport=KORD")

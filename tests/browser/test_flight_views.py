@@ -6,9 +6,10 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.rig.browser import merged_colours, panel, picture, serious_violations, spoilt_labels, visit
-from tests.rig.daemon import ODDWATCH, Oddwatch
+from tests.rig.daemon import Oddwatch
 from tests.rig.drawings import drawn_text, exported_rows, keep_texts
 from tests.rig.flights import days
+from tests.rig.forking import ODDWATCH
 from tests.rig.programs import eventually
 
 STORM = "first=2008-02-06&last=2008-02-06"

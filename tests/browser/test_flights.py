@@ -3,8 +3,8 @@
 from playwright.sync_api import expect
 
 from tests.rig.browser import panel, picture, visit
-from tests.rig.daemon import ODDWATCH
 from tests.rig.flights import days
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 from tests.rig.programs import eventually
 

@@ -6,8 +6,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.rig.browser import fits_width, panel, picture, serious_violations, visit
-from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch
+from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import program
 
 

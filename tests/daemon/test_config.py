@@ -5,9 +5,9 @@ import re
 import pytest
 
 from oddwatch.api.metrics import METRICS
-from oddwatch.config.explain import models
-from oddwatch.config.loader import load_config
-from oddwatch.config.root import Config
+from oddwatch.config_file.explain import models
+from oddwatch.config_file.loader import load_config
+from oddwatch.config_file.root import Config
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.formats import DECODERS
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch

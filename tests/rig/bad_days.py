@@ -10,7 +10,6 @@ from oddwatch_collectors.batch import BatchBuilder
 from oddwatch_collectors.times import MINUTE_MS
 
 T0 = 1_700_000_040_000
-MINUTE = MINUTE_MS  # An old name.
 NODES = [f"compute-{1 + n // 10}-{1 + n % 10}" for n in range(20)]
 LEVELS = {"cpu1_temp": (55, 1), "inlet_temp": (20, 0.3), "fan1_rpm": (9000, 40)}
 

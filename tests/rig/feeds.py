@@ -8,8 +8,6 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from oddwatch_collectors.times import HOUR_S, MINUTE_S, format_time, parse_time
 from tests.rig.web import WebServer
 
-MINUTE, HOUR = MINUTE_S, HOUR_S
-
 
 def stamp(seconds):
     return format_time(int(seconds) * 1000)

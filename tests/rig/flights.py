@@ -13,7 +13,7 @@ from oddwatch.kinds import RecordKind
 from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.times import format_time, parse_time
-from tests.rig.daemon import ODDWATCH
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 

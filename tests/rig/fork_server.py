@@ -38,7 +38,7 @@ _LIBRARIES = [
 
 def load_kernels():
     """Load every kernel into this process, and first compile those that the cache lacks."""
-    from oddwatch.config.root import Config
+    from oddwatch.config_file.root import Config
     from oddwatch.jit.precompile import precompile
     from oddwatch.jit.workloads import SAMPLES
 
@@ -50,7 +50,7 @@ def load_kernels():
 def _preload():
     sys.modules.setdefault("httpx._main", None)
     gc.set_threshold(50_000)
-    for name in ("oddwatch.config.loader", "oddwatch.process", "oddwatch.api.app", *_LIBRARIES):
+    for name in ("oddwatch.config_file.loader", "oddwatch.process", "oddwatch.api.app", *_LIBRARIES):
         import_module(name)
     for package in ("oddwatch.cli", "oddwatch.report"):
         for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):

@@ -13,7 +13,7 @@ from contextlib import closing
 import uvicorn
 
 from oddwatch.api.app import make_app
-from oddwatch.config.loader import load_config
+from oddwatch.config_file.loader import load_config
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.store.directory import Store
 from tests.rig.daemon import Oddwatch

@@ -108,10 +108,6 @@ class Paging:
     def timeline(self, incident):
         return timeline.read(self.state.database, incident, 1000)[0]
 
-    # <old names>
-    hub = property(lambda self: self.router)
-    # </old names>
-
     def _start_router(self):
         self.router = AlertRouter(self.state, lambda stream, message: None)
         self.router.set_routes(self.routes)

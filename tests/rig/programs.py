@@ -175,6 +175,7 @@ class Prometheus(Program):
             program("prometheus"),
             "--config.file=prometheus.yml",
             "--storage.tsdb.path=data",
+            "--scrape.discovery-reload-interval=100ms",
             f"--web.listen-address=127.0.0.1:{self.port}",
         ]
 

@@ -26,7 +26,7 @@ class Room:
         """Inject a fault into one node or a list of nodes. It grows over `ramp` minutes from `start`."""
         for name in np.atleast_1d(node).tolist():
             injected = InjectedFault(fault, name, MINUTE_S * start, MINUTE_S * ramp, MINUTE_S * stop)
-            self.simulated.ailments.append(injected)
+            self.simulated.faults.append(injected)
         return self
 
     def run(self, until, tamper=lambda minute, table: None):
@@ -57,7 +57,7 @@ class Room:
 
     @property
     def groups(self):
-        return {name: set(group.entities.names) for name, group in self.engine.observer.groups.members.items()}
+        return {name: set(group.entities.names) for name, group in self.engine.state.groups.members.items()}
 
 
 class Table:

@@ -11,7 +11,7 @@ from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dates import is_date, is_timestamp
 from oddwatch_collectors.files.containers.member import Scratch
 from oddwatch_collectors.files.containers.paths import files_in
-from oddwatch_collectors.files.containers.text import Text
+from oddwatch_collectors.files.containers.text import TextFile
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheets.base import Sheet
 from oddwatch_collectors.files.sheets.csv import CsvFile
@@ -35,7 +35,7 @@ class TableFilter(NamedTuple):
     """This phrase follows a skipped table's name in the warning, such as "has no times"."""
 
 
-def dated(options: FileOptions) -> TableFilter:
+def has_times_filter(options: FileOptions) -> TableFilter:
     """Return a filter for tables that have times, which tells readings from an inventory or legend beside them."""
     names = {*column_names.TIME, column_names.key(options.time_column or "time")}
 
@@ -62,7 +62,9 @@ def find_tables(
         skipped: list[str] = []
         files = files_in(path, scratch, options.max_unpacked, skipped.append)
         if len(files) > 1:
-            files = _choose(files, options.encoding, [dated(options)] if filters is None else filters, skipped.append)
+            files = _choose(
+                files, options.encoding, [has_times_filter(options)] if filters is None else filters, skipped.append
+            )
         if len(skipped) > _MAX_SKIPPED_NAMED:
             skipped[_MAX_SKIPPED_NAMED:] = [f"{len(skipped) - _MAX_SKIPPED_NAMED:,} more in {path}"]
         if not files:
@@ -122,7 +124,7 @@ def _open(path: Path, encoding: str | None, warn: Warn, *, header_only: bool) ->
     """Open a file as the type that its content shows, since a pipe has no name to go by."""
     if is_parquet(path):
         return ParquetSheet(path, warn)
-    first = ["".join(line[:100].split()) for line in islice(Text(path, encoding, lambda _: None).lines(), 5)]
+    first = ["".join(line[:100].split()) for line in islice(TextFile(path, encoding, lambda _: None).lines(), 5)]
     if re.match(r"<(\?xml|!doctype|!--|html|head|body|table|div|p>|h\d)", "".join(first), re.IGNORECASE):
         raise InputError(f"{path} is HTML or XML, not a table")
     # A comment or a title may come first. It is then skipped with a warning, like any line that is not JSON.

@@ -40,8 +40,8 @@ _BLANK = column_names.MISSING | {"none assigned", "total", "grand total"}
 _GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 
 
-class Run(NamedTuple):
-    """A `Run` is one job's time on some nodes.
+class JobRun(NamedTuple):
+    """A `JobRun` is one job's time on some nodes.
 
     Times are in milliseconds since the epoch, and `end` is the first moment at which the job is gone.
     """
@@ -55,7 +55,7 @@ class Run(NamedTuple):
     name: str
 
 
-def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[Run]:
+def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[JobRun]:
     """Return the runs in a table of jobs, or raise `InputError`. Job steps and jobs that never started are skipped."""
     table_filter = TableFilter(lambda sheet: "job" in _find_columns(sheet), "lists no jobs")
     sheet = open_sheet(path, None, logging.getLogger("oddwatch.input").warning, table_filter=table_filter)
@@ -75,7 +75,7 @@ def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[Run]:
     end_column = columns.get("end") if row_per_job else None
 
     @cache
-    def read_job(*cells: str) -> Run | None:
+    def read_job(*cells: str) -> JobRun | None:
         row = dict.fromkeys(_HEADINGS, "") | dict(zip(names, map(clean, cells), strict=True))
         return _undated_run(row, row_per_job=row_per_job)
 
@@ -95,7 +95,7 @@ def read_jobs(path: Path, zone: tzinfo, date_order: str | None) -> list[Run]:
     return [run._replace(start=start, end=end or LATEST) for run, start, end in runs]
 
 
-def _undated_run(row: dict[str, str], *, row_per_job: bool) -> Run | None:
+def _undated_run(row: dict[str, str], *, row_per_job: bool) -> JobRun | None:
     """Return the run that a row describes, without its times, or None for a job step or a row with no job or nodes."""
     # A spreadsheet may write a job as `12.0` or `1.200`. From sacct those are steps, which have no user.
     is_step = row_per_job and row["job"].count(".") == 1 and not row["user"]
@@ -107,7 +107,7 @@ def _undated_run(row: dict[str, str], *, row_per_job: bool) -> Run | None:
     if job.startswith("#"):
         # Taken as an id, an error such as #REF! would make one job of nodes that have nothing to do with each other.
         raise ValueError(f"{quote(job)} is a spreadsheet's error, not a job")
-    return Run(job, tuple(expand_hostlist(row["nodes"])), 0, LATEST, row["user"], row["partition"], row["name"])
+    return JobRun(job, tuple(expand_hostlist(row["nodes"])), 0, LATEST, row["user"], row["partition"], row["name"])
 
 
 def _find_columns(sheet: Sheet) -> dict[str, int]:
@@ -130,7 +130,7 @@ def _time_reader(dates: DateReader) -> Callable[[str], int | None]:
     return read
 
 
-def _runs_from_sightings(sightings: list[tuple[Run, int]]) -> list[Run]:
+def _runs_from_sightings(sightings: list[tuple[JobRun, int]]) -> list[JobRun]:
     """Join sightings into runs. A job has a node from its first sighting there until the listing after its last."""
     times = sorted({time for _, time in sightings})
     seen = defaultdict(list)

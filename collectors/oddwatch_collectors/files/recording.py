@@ -15,8 +15,7 @@ from oddwatch_collectors.files.layout.reshape import reshape
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheets.base import SheetView
 from oddwatch_collectors.files.step_plan import plan_steps, survey_times
-from oddwatch_collectors.files.step_plan import round_interval as round_interval
-from oddwatch_collectors.relabel import Relabeler, Rules
+from oddwatch_collectors.sensor_rules import Relabeler, SensorRules
 from oddwatch_collectors.times import DAY_MS, DAY_S, HOUR_S, format_time, now_ms
 
 _MAX_CONFLICT_FRACTION = 0.1
@@ -40,7 +39,7 @@ class Recording:
         options: FileOptions | None = None,
         *,
         step: float | None = None,
-        rules: Rules | None = None,
+        rules: SensorRules | None = None,
         warn: Callable[[str], None] = lambda _: None,
         progress: Callable[[int], None] = lambda _: None,
     ) -> None:
@@ -56,7 +55,7 @@ class Recording:
         """These phrases tell the user how the files were understood, with one phrase for each distinct layout."""
         self.period = min(first for first, _ in spans), max(last for _, last in spans)
         """This pair has the first and the last time, in milliseconds since the epoch."""
-        self._relabeler = Relabeler(rules or Rules())
+        self._relabeler = Relabeler(rules or SensorRules())
         self.sensors = list(dict.fromkeys(filter(None, map(self._relabeler.new_name, self._sensors))))
         survey = survey_times(self._sorter.blocks(), len(self._sensors))
         if survey.conflicts > _MAX_CONFLICT_FRACTION * self._sorter.size:
@@ -111,7 +110,7 @@ class Recording:
         return spans
 
     def _batch(self, readings: Readings) -> Batch:
-        return self._relabeler.refine(Batch(readings, self.entities, self._sensors, self.labels, self.units))
+        return self._relabeler.apply(Batch(readings, self.entities, self._sensors, self.labels, self.units))
 
 
 def _describe(reader: TableReader, named_by_path: bool) -> str:

@@ -11,7 +11,8 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats import cray, csv, influx, ipmitool, json, ldms, redfish, telegraf, topics
 from oddwatch_collectors.formats.otlp.decoder import OtlpDecoder
 from oddwatch_collectors.formats.prometheus import exposition, remote_write, semantics
-from oddwatch_collectors.relabel import Relabeler, Rules
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import Relabeler
 
 
 class BatchDecoder(Protocol):
@@ -44,7 +45,7 @@ class ReadingDecoder:
         self._decoder, self._refiner = DECODERS[name](rules), Relabeler(rules)
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
-        return self._refiner.refine(self._decoder.decode(messages, refuse))
+        return self._refiner.apply(self._decoder.decode(messages, refuse))
 
 
 def _known_format(name: str) -> str:

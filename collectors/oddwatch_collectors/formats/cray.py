@@ -9,7 +9,8 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
 from oddwatch_collectors.formats.series.table import IGNORED, TaggedDecoder
-from oddwatch_collectors.relabel import Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import matches
 from oddwatch_collectors.units import Unit
 from oddwatch_collectors.xnames import Xnames
 
@@ -52,7 +53,7 @@ class CrayDecoder(TaggedDecoder):
                 continue
             # Some controllers give one event as an object.
             for index, event in enumerate(events := [events] if isinstance(events, dict) else events):
-                if not refuse.lasts(2):
+                if not refuse.allows(2):
                     refuse.give_up(len(events) - index, "events")
                     break
                 self._event(event if isinstance(event, dict) else {}, message.arrived, refuse)
@@ -63,7 +64,7 @@ class CrayDecoder(TaggedDecoder):
         if not isinstance(kind, str) or not isinstance(sensors, list) or not sensors:
             return refuse("no_readings", "an event has no MessageId, or no sensors under Oem")
         for index, sensor in enumerate(sensors):
-            if not refuse.lasts(4):
+            if not refuse.allows(4):
                 return refuse.give_up(len(sensors) - index, "sensors")
             if not isinstance(sensor, dict) or not isinstance(location := sensor.get("Location"), str):
                 refuse("no_entity", f"a sensor of {quote(kind)} has no Location")

@@ -60,7 +60,7 @@ class MessageSheet(CsvPayload):
                 inspection_work += max(len(self.header), 10) + len(raw) // 16
                 if inspection_work > _MAX_INSPECTION_WORK:
                     return
-            elif not self._budget.lasts(3 + len(self.header) // 2 + len(raw) // 64):
+            elif not self._budget.allows(3 + len(self.header) // 2 + len(raw) // 64):
                 return
             cells, more_lines = self._split_row(raw, stream, self._charge_look_ahead)
             line += 1 + more_lines

@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from oddwatch_collectors.column_names import without_port
-from oddwatch_collectors.relabel import Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import matches
 
 _DCGM_FIELDS = """GPU_TEMP MEMORY_TEMP POWER_USAGE SM_CLOCK GPU_UTIL FB_USED FAN_SPEED XID_ERRORS ROW_REMAP_FAILURE
     ROW_REMAP_PENDING CORRECTABLE_REMAPPED_ROWS UNCORRECTABLE_REMAPPED_ROWS RETIRED_SBE RETIRED_DBE RETIRED_PENDING

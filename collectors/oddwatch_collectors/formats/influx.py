@@ -10,7 +10,7 @@ import numpy as np
 
 from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.collector import Message, Refuse
-from oddwatch_collectors.decode_limits import REFUSAL, WorkBudget
+from oddwatch_collectors.decode_limits import REFUSAL_WORK, WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import MAX_LINE, count_lines
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, REFUSED, SeriesTable, joined
@@ -85,7 +85,7 @@ class InfluxDecoder:
                 # Messages are scanned together, but junk in one must cost no other.
                 end = ends[bisect_right(ends, at)]
                 patience.begin(len(data))
-            if patience.lasts():
+            if patience.allows():
                 at, used = influx.scan(np.frombuffer(data, np.uint8), at, rows)
                 parts.append(self._read(data, rows[:used], messages[-1], patience))
                 patience.work += used // 2
@@ -141,7 +141,7 @@ class InfluxDecoder:
                 number = found[key]
             elif key in refused:
                 again[refused[key]] += 1
-            elif not refuse.lasts(2):
+            elif not refuse.allows(2):
                 unread += 1
             elif (number := like(head, data[name:name_end], time)) >= 0:
                 found[key] = number
@@ -176,6 +176,6 @@ class InfluxDecoder:
             return _MESSAGE
         number = add_field(self._table, measurement, tags, field, time, (lambda *_: None) if text else refuse)
         if text and number == REFUSED:
-            refuse.work += REFUSAL
+            refuse.work += REFUSAL_WORK
             return IGNORED
         return number

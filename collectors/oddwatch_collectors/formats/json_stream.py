@@ -69,7 +69,7 @@ def _items(text: bytes, refuse: WorkBudget, within: Path) -> Iterable[dict[str, 
 
 def _objects(items: list[Any], refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
     for index, item in enumerate(items):
-        if not refuse.lasts():
+        if not refuse.allows():
             return refuse.give_up(len(items) - index, "items")
         inner = item
         for key in within:
@@ -107,7 +107,7 @@ def _large(text: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, 
             text, within = bytes(inner), ()
     pieces = _pieces(text) if _ARRAY.match(text) else iter([(0, len(text), 1)])
     for start, stop, count in pieces:
-        if not refuse.lasts():
+        if not refuse.allows():
             return refuse.give_up(count + sum(more for *_, more in pieces), "items")
         if stop - start > MAX_OBJECT:
             refuse("too_large", f"a JSON value is over {MAX_OBJECT:,} bytes: {quote(text[start : start + 99])}")
@@ -125,7 +125,7 @@ def raw_items(array: bytes, refuse: WorkBudget) -> Iterator[msgspec.Raw]:
     for start, stop, _ in pieces:
         items = _RAW_ITEMS.decode(b"[%b]" % array[start:stop])
         for index, item in enumerate(items):
-            if not refuse.lasts(4):
+            if not refuse.allows(4):
                 return refuse.give_up(len(items) - index + sum(count for *_, count in pieces), "items")
             yield item
     return None

@@ -10,7 +10,8 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, TaggedDecoder
-from oddwatch_collectors.relabel import Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import matches
 
 _TIMES = ("timestamp", "ts", "time", "Time")
 _PRODUCERS = ("producer", "ProducerName", "producer_name")
@@ -51,7 +52,7 @@ class LdmsDecoder(TaggedDecoder):
             return refuse("too_large", f"{quote(node)}: a row has over {MAX_TAGS} columns of text")
         rules, owner, readings = self.table.rules, tuple(tags.items()), list(_readings(row))
         for index, (name, given) in enumerate(readings):
-            if not refuse.lasts(1 + len(tags) // 8):
+            if not refuse.allows(1 + len(tags) // 8):
                 return refuse.give_up(len(readings) - index, "columns")
             if (value := as_number(given)) is None:
                 refuse("not_a_number", f"{quote(node)}: the value of {quote(name)} is not a number")

@@ -30,7 +30,7 @@ def lines(payload: bytes, refuse: WorkBudget, longest: int = MAX_LINE) -> Iterat
     for match in _LINE.finditer(payload):
         if not (line := match[1]):
             return
-        if not refuse.lasts(2):
+        if not refuse.allows(2):
             return refuse.give_up(count_lines(payload, match.start(1)), "lines")
         if len(line) > longest:
             refuse("too_large", f"a line is over {longest:,} bytes: {quote(line)}")

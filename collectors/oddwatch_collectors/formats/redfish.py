@@ -107,7 +107,7 @@ class RedfishDecoder(TaggedDecoder):
             *_, chassis, model = [*path.split("/", 6), *[""] * 6][:6]  # /redfish/v1/Chassis/CHASSIS/MODEL
             refuse.work += 5
             for name, value, unit, member in redfish_readings(resource):
-                if not refuse.lasts(10):
+                if not refuse.allows(10):
                     refuse.give_up(1, "resources")
                     break
                 kin = hash((node, name, unit.symbol))

@@ -12,7 +12,7 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, SeriesTable, TaggedDecoder
-from oddwatch_collectors.relabel import matches
+from oddwatch_collectors.sensor_rules import matches
 
 NOT_READINGS = frozenset({"event", "log", "control"})
 """ClusterCockpit sends other messages as lines with one of these fields."""
@@ -101,7 +101,7 @@ class TelegrafDecoder(TaggedDecoder):
             if not isinstance(value, str) and (reading := as_number(value)) is not None:
                 key = name, field, *tags.items()
                 if (number := self.known.get(key)) is None:
-                    if not refuse.lasts(2 + len(name) // 64):
+                    if not refuse.allows(2 + len(name) // 64):
                         return refuse.give_up(len(fields) - index, "fields")
                     number = self.learn(key, add_field(self.table, name, tags, field, time, refuse))
                 self.put(number, time, reading)

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from oddwatch_collectors.collector import Decoder, Message, Refuse
-from oddwatch_collectors.decode_limits import REFUSAL, DecodeReport, WorkBudget
+from oddwatch_collectors.decode_limits import REFUSAL_WORK, DecodeReport, WorkBudget
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dates import DateReader
 from oddwatch_collectors.files.cells.dictionary import encode
@@ -45,9 +45,9 @@ class _MessageProblems:
         self._budget(reason, detail, dropped or 1)
         self.dropped += dropped
         if dropped:
-            self._budget.work += REFUSAL * dropped
+            self._budget.work += REFUSAL_WORK * dropped
         # Each other problem is with one distinct cell, and a batch may hold a million such cells.
-        elif not self._budget.lasts(_AIRPORT_WORK if reason == "unknown_airport" else 0):
+        elif not self._budget.allows(_AIRPORT_WORK if reason == "unknown_airport" else 0):
             raise InputError(f"too many cells cannot be read, such as: {detail}")
 
 
@@ -93,7 +93,7 @@ class JsonRecords:
         by_roles: dict[tuple[str, ...], list[list[str]]] = {}
         shapes: dict[tuple[str, ...], tuple[list[str], list[list[str]]]] = {}
         """`shapes` maps an object's keys to the keys that have a role, and to the list of rows in `by_roles`."""
-        for message in _without_repeats(self._schema, messages, budget.receipt.withheld, self):
+        for message in _without_repeats(self._schema, messages, budget.report.withheld, self):
             for item in objects(message.payload, budget):
                 if (shape := shapes.get(keys := tuple(item))) is None:
                     budget.work += _ROLES_WORK + len(keys)
@@ -144,7 +144,7 @@ class CsvRecords:
         self._schema = schema
 
     def decode(self, messages: list[Message], refuse: Refuse) -> RecordBatch:
-        messages = _without_repeats(self._schema, messages, WorkBudget(refuse, int).receipt.withheld, self)
+        messages = _without_repeats(self._schema, messages, WorkBudget(refuse, int).report.withheld, self)
         return self._schema.join(list(read_tables(messages, refuse, self._read)))
 
     def _read(self, sheet: MessageSheet, _: Message, budget: WorkBudget) -> Iterator[RecordBatch]:
@@ -163,7 +163,7 @@ class CsvRecords:
                     kept += batch.size()
                     sheet.lines_handled = header_lines + kept + problems.dropped
                     yield batch
-                    if not budget.lasts():
+                    if not budget.allows():
                         return
             except InputError as error:
                 raise InputError(str(error).replace(str(file.path), "the table")) from None

@@ -60,7 +60,7 @@ def is_flight_header(header: Sequence[str]) -> bool:
     return "origin" in roles and (finished or updates)
 
 
-FLIGHTS = TableFilter(lambda sheet: is_flight_header(sheet.header), "holds no flights")
+FLIGHTS_FILTER = TableFilter(lambda sheet: is_flight_header(sheet.header), "holds no flights")
 """This filter picks the tables of flights from an archive or folder."""
 
 

@@ -15,13 +15,11 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.cells.dictionary import DictionaryEncoded
-from oddwatch_collectors.records.aircraft import read_aircraft as read_aircraft
+from oddwatch_collectors.records.aircraft import read_aircraft
 from oddwatch_collectors.records.airports import airport_code, find_airport
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, record_dtype
 from oddwatch_collectors.records.cells import Cells
 from oddwatch_collectors.records.flight_columns import DEPARTURE_HEADINGS, HEADINGS, absence_means_cancelled, find_roles
-from oddwatch_collectors.records.flight_columns import FLIGHTS as FLIGHTS
-from oddwatch_collectors.records.flight_columns import is_flight_header as is_flight_header
 from oddwatch_collectors.records.flight_times import Ints, read_departures
 from oddwatch_collectors.records.schema import Schema, calendar
 from oddwatch_collectors.records.updates import CANCELLED, DIVERTED, SCHEDULED, STATUSES, read_seen, read_status

@@ -15,7 +15,6 @@ from oddwatch_collectors.records.batch import RecordBatch, join, record_dtype
 from oddwatch_collectors.records.cells import Cells
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS
 
-DAY = DAY_MS
 CALENDAR = ("day", "hour", "weekday")
 """Every record has these attributes, in local time: days since 1970, 0 to 23, and 1 for Monday to 7."""
 QUARTER_HOUR_MS = 15 * MINUTE_MS

@@ -7,7 +7,7 @@ from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, FaultKind, Har
 from oddwatch_collectors.simulators.slurm import SimulatedSlurm
 from oddwatch_collectors.times import MINUTE_S
 
-STEP = 2 * MINUTE_S
+STEP_S = 2 * MINUTE_S
 HEALTHY_STEPS = 120
 """The first sudden fault comes after this many steps."""
 _LEAD_STEPS = 50
@@ -37,7 +37,7 @@ class DemoScenario:
 
     def __init__(self, nodes: int, seed: int) -> None:
         special = dict.fromkeys((GPU, LIQUID), nodes // 5) if nodes >= 30 else {}
-        self.room = SimulatedRoom({AIR: nodes - sum(special.values()), **special}, STEP, seed)
+        self.room = SimulatedRoom({AIR: nodes - sum(special.values()), **special}, STEP_S, seed)
         self.slurm = SimulatedSlurm(self.room, seed)
         self._random = np.random.default_rng(seed)
 
@@ -45,17 +45,19 @@ class DemoScenario:
         """Advance by one step, and return its readings, dated `time` in milliseconds since the epoch."""
         room = self.room
         self.slurm.schedule(time)
-        if (since := room.seconds - (HEALTHY_STEPS - _LEAD_STEPS) * STEP) >= 0:
+        if (since := room.seconds - (HEALTHY_STEPS - _LEAD_STEPS) * STEP_S) >= 0:
             if since % _CYCLE_S == 0:
-                room.ailments = [self._make_fault(*row) for row in _FAULTS if row[1] in room.names]
+                room.faults = [self._make_fault(*row) for row in _FAULTS if row[1] in room.names]
                 self._drain_healthy_node()
             minute = since % _CYCLE_S / MINUTE_S
-            room.warming = float(np.clip(min(minute - _WARM_ROOM_MINUTES[0], _WARM_ROOM_MINUTES[1] - minute) / 3, 0, 8))
+            room.extra_celsius = float(
+                np.clip(min(minute - _WARM_ROOM_MINUTES[0], _WARM_ROOM_MINUTES[1] - minute) / 3, 0, 8)
+            )
         return room.step(time)
 
     def _make_fault(self, kind: FaultKind, hardware: Hardware, start: int, ramp: int, length: int) -> InjectedFault:
         """Return a row of `_FAULTS` as a fault on a random node of that hardware."""
-        begins = self.room.seconds + _LEAD_STEPS * STEP + start * MINUTE_S
+        begins = self.room.seconds + _LEAD_STEPS * STEP_S + start * MINUTE_S
         # A GPU shows its fault under load, and best among many that do the same work.
         jobs = [job for job in self.slurm.jobs.values() if hardware is GPU and job.stop > begins + 90 * MINUTE_S]
         nodes = max((job.nodes for job in jobs), key=len, default=self.room.names[hardware])
@@ -63,6 +65,6 @@ class DemoScenario:
 
     def _drain_healthy_node(self) -> None:
         """Drain a healthy GPU node, as an operator might, and return the last drained node to service."""
-        faulty = {fault.node for fault in self.room.ailments}
+        faulty = {fault.node for fault in self.room.faults}
         healthy = [node for node in self.room.names.get(GPU, []) if node not in faulty]
         self.slurm.drained = dict.fromkeys(healthy[-1:], "firmware update")

@@ -18,7 +18,6 @@ from oddwatch_collectors.records.schema import calendar
 from oddwatch_collectors.records.updates import ARRIVED, CANCELLED, DEPARTED, SCHEDULED
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, now_ms
 
-HOUR = HOUR_MS
 CALM_STEPS = 7 * 24
 AIRPORTS = """ATL ORD DFW DEN LAX IAH PHX LAS DTW MSP SFO EWR CLT SLC MCO JFK BOS LGA SEA BWI PHL SAN MDW DCA
 TPA MIA STL PDX BNA MCI AUS HNL MSY ABQ ANC BOI""".split()  # noqa: SIM905
@@ -156,7 +155,7 @@ def as_updates(flights: RecordBatch, random: np.random.Generator) -> RecordBatch
     return RecordBatch(concatenate([announced, ended, arrived]), names | {"reason": [*names["reason"], ""]})
 
 
-async def fly(sink: Sink, seed: int, interval: float) -> None:
+async def feed_flights(sink: Sink, seed: int, interval: float) -> None:
     """Feed a stream with simulated flights until cancelled, an hour of updates in every `interval` seconds.
 
     A new stream first gets a calm week of finished flights, dated from four weeks ago. A stream that has steps goes on

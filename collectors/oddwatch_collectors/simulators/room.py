@@ -63,7 +63,7 @@ class InjectedFault:
     kind: FaultKind
     node: str
     start: float
-    ramp: float = 0
+    ramp_s: float = 0
     stop: float = np.inf
 
 
@@ -154,8 +154,8 @@ class SimulatedRoom:
     """
 
     def __init__(self, hardware: dict[Hardware, int], step: float, seed: int = 1) -> None:
-        self.ailments: list[InjectedFault] = []
-        self.warming = 0.0
+        self.faults: list[InjectedFault] = []
+        self.extra_celsius = 0.0
         """The room's air is warmer by this many degrees."""
         self.seconds = 0.0
         """This is the time of the next step, in seconds from the start of the simulation."""
@@ -178,7 +178,7 @@ class SimulatedRoom:
         for group in self._groups:
             severity = self._severity(group)
             for now in ticks[1:].tolist():
-                group.advance(now, ticks[1] - ticks[0], self.warming + 0.8 * np.sin(now / 13_751), severity)
+                group.advance(now, ticks[1] - ticks[0], self.extra_celsius + 0.8 * np.sin(now / 13_751), severity)
             values = group.read(self.seconds, severity)
             row, column = np.nonzero(~np.isnan(values))
             batches.append(
@@ -202,8 +202,8 @@ class SimulatedRoom:
     def _severity(self, group: _NodeGroup) -> dict[FaultKind, Floats]:
         """Return, for each kind of fault, how far it has grown in each node of the group, from 0 to 1."""
         severity = {kind: np.zeros(len(group.names)) for kind in get_args(FaultKind)}
-        for fault in self.ailments:
+        for fault in self.faults:
             if fault.node in group.row_of and fault.start <= self.seconds < fault.stop:
                 age = self.seconds - fault.start
-                severity[fault.kind][group.row_of[fault.node]] = min(age / fault.ramp, 1) if fault.ramp else 1
+                severity[fault.kind][group.row_of[fault.node]] = min(age / fault.ramp_s, 1) if fault.ramp_s else 1
         return severity

@@ -29,7 +29,7 @@ def _check_exists(path: Path) -> Path:
     return path
 
 
-def played(recording: Steps, speed: Speed) -> AsyncIterator[Columns]:
+def replay_steps(recording: Steps, speed: Speed) -> AsyncIterator[Columns]:
     """Return a recording's steps, paced at the given speed. Below full speed, records come in bursts."""
     return paced(recording.steps() if speed == "max" else in_bursts(recording.steps()), speed)
 
@@ -62,7 +62,7 @@ class ReplayCollector(FileOptions, Collector):
         with closing(self._recording) as recording:
             self._recording = None
             sink.report("connected")
-            async for step in played(recording, self.speed):
+            async for step in replay_steps(recording, self.speed):
                 # Steps of records share the whole file's names, which the journal would store again with each.
                 await sink.send(step.take() if isinstance(step, RecordBatch) else step, whole_step=True)
         sink.report("finished")

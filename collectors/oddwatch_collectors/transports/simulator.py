@@ -10,8 +10,8 @@ from pydantic import Field, PrivateAttr
 from oddwatch_collectors.collector import Collector, Reader, Sink
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.settings import Duration
-from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP, DemoScenario
-from oddwatch_collectors.simulators.flights import fly
+from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP_S, DemoScenario
+from oddwatch_collectors.simulators.flights import feed_flights
 from oddwatch_collectors.times import DAY_MS, SECOND_MS, now_ms
 
 JobListener = Callable[[int, str, str], Awaitable[None]]
@@ -42,20 +42,20 @@ class SimulatorCollector(Collector):
         return "made-up data"
 
     def prepare(self, reader: Reader) -> None:
-        if reader.takes == "records":
+        if reader.input_kind == "records":
             raise InputError("the simulator makes readings or flights, not records of other kinds")
 
     async def run(self, sink: Sink) -> None:
         sink.report("connected")
-        if sink.reader.takes == "flights":
-            await fly(sink, self.seed, self.interval)
+        if sink.reader.input_kind == "flights":
+            await feed_flights(sink, self.seed, self.interval)
         else:
             await self._feed_readings(sink)
 
     async def _feed_readings(self, sink: Sink) -> None:
         """Send the scenario's steps, dated from the stream's last step or else from four weeks ago."""
         scenario = DemoScenario(self.nodes, self.seed)
-        step_ms = round(SECOND_MS * STEP)
+        step_ms = round(SECOND_MS * STEP_S)
         start = sink.latest or now_ms() - 28 * DAY_MS
         first = (start // step_ms + 1) * step_ms
         for number in count():

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from oddwatch.model.clock import OVERDUE, SLOW_INTERVAL_S, Clock, Wait
+from oddwatch.model.clock import OVERDUE_PERIODS, SLOW_INTERVAL_S, Clock, Wait
 from oddwatch.model.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
-from oddwatch.model.finding import HEALTH, INPUT, RANK, Finding, Key, Kind, RuleResult, Severity
+from oddwatch.model.finding import HEALTH_KINDS, INPUT_SUBJECT, RANK, Finding, Key, Kind, RuleResult, Severity
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import HOUR_S, MINUTE_S
 
@@ -187,7 +187,7 @@ class Conditions:
             self.active[finding.key] = condition
         if condition is None:
             return None
-        seconds = min(now - condition.seen, OVERDUE * self._interval(finding))
+        seconds = min(now - condition.seen, OVERDUE_PERIODS * self._interval(finding))
         condition.seen = now
         condition.restart_clearing()
         if finding.strength < 1:
@@ -237,7 +237,7 @@ class Conditions:
         if not condition.firing:
             if clear or unseen > _PENDING_TIMEOUT.at(interval):
                 del self.active[finding.key]
-        elif finding.kind in HEALTH and (finding.subject, finding.part) in self._at_limit:
+        elif finding.kind in HEALTH_KINDS and (finding.subject, finding.part) in self._at_limit:
             condition.restart_clearing()
         elif clear or (hidden and self._may_clear_unseen(condition, unseen >= _HIDDEN_TIMEOUT.at(interval))):
             if not condition.clear_streak:
@@ -273,4 +273,4 @@ def _ending(condition: Condition, results: list[RuleResult], downgraded: Finding
         return unrecovered
     if not condition.shown_gone:
         return _NOT_TRIED
-    return REPORTING_AGAIN if finding.kind == "silent" and finding.subject != INPUT else RECOVERED
+    return REPORTING_AGAIN if finding.kind == "silent" and finding.subject != INPUT_SUBJECT else RECOVERED

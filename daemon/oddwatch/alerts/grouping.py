@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.incident import Incident, Labels, family
 from oddwatch.model.clock import Wait
-from oddwatch.model.finding import HEALTH, Finding
+from oddwatch.model.finding import HEALTH_KINDS, Finding
 from oddwatch_collectors.times import HOUR_S, MINUTE_S, SECOND_MS
 
 # The constants below are judgements. Wider margins give fewer incidents, and risk merging unrelated faults.
@@ -95,7 +95,7 @@ class IncidentIndex:
         self._members[incident.id].append(condition)
         self._sensor_kinds[incident.id].add(finding.sensor_kind)
         self._by_subject[_home_key(finding)] = incident
-        if finding.kind in HEALTH:
+        if finding.kind in HEALTH_KINDS:
             self._by_part[finding.subject, finding.part] = incident
         self._by_symptom[_symptom(finding)][incident.id] = incident
         for cell in self._cells(finding):
@@ -215,7 +215,7 @@ def _symptom(finding: Finding) -> Hashable:
 
 
 def _cooling_trouble(finding: Finding) -> str | None:
-    if finding.kind not in HEALTH:
+    if finding.kind not in HEALTH_KINDS:
         return None
     if finding.sensor_kind == "fan":
         return _FAST_FANS if finding.excess > 0 else _FAILING_FAN

@@ -9,7 +9,7 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.event_text import describe, resolution
 from oddwatch.model.ending import Ending
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence, Place
-from oddwatch.model.finding import HEALTH, RANK, Finding, Key, Kind, finding_id
+from oddwatch.model.finding import HEALTH_KINDS, RANK, Finding, Key, Kind, finding_id
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
@@ -18,7 +18,7 @@ Labels = Mapping[str, str]
 
 def family(kind: Kind) -> str:
     """Return a kind's family. Findings can share an incident only within a family, and the health kinds form one."""
-    return "health" if kind in HEALTH else kind
+    return "health" if kind in HEALTH_KINDS else kind
 
 
 @stored(
@@ -194,7 +194,7 @@ def likely_origin(condition: Condition) -> tuple[object, ...]:
         "rack" in finding.labels,
         finding.sensor_kind != "temperature",
         condition.onset,
-        HEALTH.index(finding.kind) if finding.kind in HEALTH else 0,
+        HEALTH_KINDS.index(finding.kind) if finding.kind in HEALTH_KINDS else 0,
         -finding.strength,
         finding.subject,
     )

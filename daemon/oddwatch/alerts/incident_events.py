@@ -8,12 +8,12 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.event_text import describe
 from oddwatch.alerts.grouping import Correlator, by_blame
 from oddwatch.alerts.incident import Incident, Labels, evidence_of, likely_origin
-from oddwatch.alerts.new_findings import findings_of, news_among, standing_claims, told_of
+from oddwatch.alerts.new_findings import findings_of, news_among, reportable, standing_claims
 from oddwatch.model.event import AlertEvent, Evidence
 from oddwatch.model.finding import RANK, finding_id
 from oddwatch_collectors.times import MINUTE_MS
 
-NOTE = "Note for"
+NOTE_PREFIX = "Note for"
 """Every note starts with these words, by which it is recognised among an event's details."""
 
 # The constants below are judgements. They trade an event that is up to date against the number of events.
@@ -50,7 +50,7 @@ class EventBuilder:
         findings = [evidence_of(condition, time, self._labels_of) for condition in conditions]
         incident.note_findings(findings[: len(members)])
         findings = _with_passed_limits(findings, last)
-        reported = told_of(findings)
+        reported = reportable(findings)
         new = news_among(reported, standing_claims(findings_of(last))) if last else []
         notes = self._notes(members, time)
         if last and not new:
@@ -115,7 +115,7 @@ def _with_lists(last: AlertEvent, event: AlertEvent) -> AlertEvent:
 
 
 def _notes_of(event: AlertEvent) -> list[str]:
-    return [detail for detail in event.details if detail.startswith(NOTE)]
+    return [detail for detail in event.details if detail.startswith(NOTE_PREFIX)]
 
 
 def _has_new_note(notes: list[str], incident: Incident, time: int) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from oddwatch.model.finding import HEALTH, RANK, Finding, RuleResult
+from oddwatch.model.finding import HEALTH_KINDS, RANK, Finding, RuleResult
 
 _MAX_EXCESS_FACTOR = 2
 """Nodes feel a shift unequally, so a shift explains up to this multiple of its own size. This is a judgement."""
@@ -24,7 +24,7 @@ def inhibit(
     under_alert = {shift.key for shift in firing}
 
     def marked(finding: Finding) -> Finding:
-        if finding.kind not in HEALTH or finding.lasting:
+        if finding.kind not in HEALTH_KINDS or finding.never_baselined:
             return finding
         place = labels_of(finding.subject)
         causes = [

@@ -4,7 +4,7 @@ from collections import Counter
 
 from oddwatch.model.clock import Wait
 from oddwatch.model.drop_reasons import DROP_REASONS
-from oddwatch.model.finding import INPUT, Finding, RuleResult
+from oddwatch.model.finding import INPUT_SUBJECT, Finding, RuleResult
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
 
@@ -23,7 +23,7 @@ def quarantine_finding(stream: str) -> Finding:
         f"An input to the stream {stream} stopped the daemon twice. It was set aside unscored, with the readings of "
         f"the steps then open, and is kept at /api/v1/streams/{stream}/set-aside."
     )
-    return Finding(rule=RULE, kind="silent", subject=INPUT, summary=summary)
+    return Finding(rule=RULE, kind="silent", subject=INPUT_SUBJECT, summary=summary)
 
 
 @stored("loss", "lost scored lulls=since_loss")
@@ -68,7 +68,7 @@ class InputLoss:
             finding = Finding(
                 rule=RULE,
                 kind="silent",
-                subject=INPUT,
+                subject=INPUT_SUBJECT,
                 summary=summary,
                 severity="warning" if share >= _WARNING_FRACTION else "info",
                 wait=_FIRING_WAIT,
@@ -77,7 +77,3 @@ class InputLoss:
             self.since_loss |= dict.fromkeys(("info", finding.severity), (0.0, 0))
             self.lost, self.scored = {}, 0
         return RuleResult(RULE, findings, lambda finding: _CLEAR_WAIT.is_over(*self.since_loss[finding.severity]))
-
-    # Former names.
-    alarm = note_quarantine
-    # End of former names.

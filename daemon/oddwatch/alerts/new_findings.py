@@ -8,7 +8,7 @@ is already known at its severity or a higher one.
 from collections.abc import Iterable, Iterator
 
 from oddwatch.model.event import AlertEvent, Evidence
-from oddwatch.model.finding import HEALTH, RANK, UNKNOWN_PART, finding_id
+from oddwatch.model.finding import HEALTH_KINDS, RANK, UNKNOWN_PART, finding_id
 from oddwatch_collectors.times import parse_time
 
 Known = dict[str, int]
@@ -69,7 +69,7 @@ def seen_by(findings: list[Evidence], seen: int) -> list[Evidence]:
     return [finding for finding in findings if finding.id not in new]
 
 
-def told_of(findings: Iterable[Evidence]) -> list[Evidence]:
+def reportable(findings: Iterable[Evidence]) -> list[Evidence]:
     """Return the findings that an incident reports: those that are not inhibited, and every passed limit."""
     return [finding for finding in findings if not finding.held_by or finding.rule == "limit"]
 
@@ -126,7 +126,7 @@ def _own_claim(finding: Evidence, scope: str) -> str:
         return _claim(scope, f"{finding.sensor_kind} limit", finding.part)
     if finding.cause:
         return _claim(scope, f"{finding.cause} {finding.episode}", finding.part)
-    if finding.kind not in HEALTH:
+    if finding.kind not in HEALTH_KINDS:
         return _claim(scope, finding.kind, finding.part)
     if finding.sensor_kind == "fan" and finding.excess > 0:
         return _claim(scope, _FAST_FANS)
@@ -145,7 +145,7 @@ def _claims_made(finding: Evidence, scope: str) -> Iterator[str]:
         yield _claim(finding.labels.get("group", ""), "every rack", finding.part)
         if finding.sensor_kind == "ambient":
             yield _claim("", "the room's air")
-    if finding.kind not in HEALTH or finding.rule in _RULES_APART:
+    if finding.kind not in HEALTH_KINDS or finding.rule in _RULES_APART:
         return
     if finding.rule in ("limit", "gpu_error"):
         yield _claim(scope, finding.sensor_kind, finding.part)

@@ -14,7 +14,7 @@ from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.times import parse_time
 
 MatcherName = Literal["stream", "kind", "rule", "severity", "entity", "sensor", "group", "rack", "id"]
-MAX_VALUE = 100_000
+MAX_VALUE_LENGTH = 100_000
 _MAX_PHRASE_LENGTH = 120
 _WORDS = {"entity": "on", "rack": "in rack", "group": "in group", "stream": "of the stream", "id": "with the id"}
 _SPECIAL = re.compile(r"[*?\[,]")
@@ -31,7 +31,7 @@ class Matcher(BaseModel):
     name: MatcherName
     value: str = Field(
         min_length=1,
-        max_length=MAX_VALUE,
+        max_length=MAX_VALUE_LENGTH,
         description="`*`, `?` and `[...]` match as in a shell. Nodes may be listed: `n[01-04],g7`.",
     )
     negate: bool = False
@@ -39,7 +39,7 @@ class Matcher(BaseModel):
     @classmethod
     def parse(cls, text: str) -> "Matcher":
         """Return the matcher for `name=value` or `name!=value`, or raise ValueError."""
-        match = re.fullmatch(r"\s*(\w+)\s*(!?)=\s*(.+?)\s*", text[: MAX_VALUE + 1])
+        match = re.fullmatch(r"\s*(\w+)\s*(!?)=\s*(.+?)\s*", text[: MAX_VALUE_LENGTH + 1])
         name = match[1] if match else None
         if name == "node":
             name = "entity"

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from oddwatch.alerts.event_text import unique
-from oddwatch.alerts.new_findings import findings_of, news_among, standing_claims, told_of
+from oddwatch.alerts.new_findings import findings_of, news_among, reportable, standing_claims
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence
 from oddwatch.model.finding import UNKNOWN_PART, Severity
 
@@ -56,7 +56,7 @@ def _grown(event: AlertEvent, before: AlertEvent) -> list[Evidence]:
     """Return the findings that have fired since the state before, or have grown in severity or in nodes."""
     earlier = findings_of(before)
     findings = [finding for finding in findings_of(event) if not finding.held_by]
-    news = news_among(told_of(event.evidence), standing_claims(earlier))
+    news = news_among(reportable(event.evidence), standing_claims(earlier))
     if any(finding.part == UNKNOWN_PART for finding in earlier):
         # The findings of an earlier release come back under other ids, which is no change.
         return news

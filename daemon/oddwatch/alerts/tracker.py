@@ -10,13 +10,12 @@ from oddwatch.alerts.conditions import Condition, Conditions, ExpiryPolicy
 from oddwatch.alerts.decisions import Decision, Decisions
 from oddwatch.alerts.grouping import TOGETHER, Correlator, IncidentIndex, Proximity, by_blame, episode_of
 from oddwatch.alerts.incident import Incident, Labels, evidence_of, likely_origin
-from oddwatch.alerts.incident_events import NOTE as NOTE
 from oddwatch.alerts.incident_events import EventBuilder
 from oddwatch.alerts.legacy_findings import split_by_part
 from oddwatch.alerts.new_findings import seen_by
 from oddwatch.model.ending import NEW_BASELINE, Ending
 from oddwatch.model.event import AlertEvent
-from oddwatch.model.finding import HEALTH, Finding, Key, Kind, RuleResult, finding_id
+from oddwatch.model.finding import HEALTH_KINDS, Finding, Key, Kind, RuleResult, finding_id
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import HOUR_S, SECOND_MS
 
@@ -41,15 +40,15 @@ class IncidentTracker:
         labels_of: Callable[[str], Labels],
         proximity: Proximity,
         persist_for: float = 0,
-        spread: Correlator | None = None,
+        correlator: Correlator | None = None,
     ) -> None:
         """A health finding must last `persist_for` seconds to open an incident. Only records have a correlator."""
-        self._correlator = spread
+        self._correlator = correlator
         self._persist_ms = round(persist_for * SECOND_MS)
         self._stream = stream
         self._labels_of = labels_of
         self._proximity = proximity
-        self._builder = EventBuilder(stream, labels_of, spread)
+        self._builder = EventBuilder(stream, labels_of, correlator)
         self.conditions = Conditions()
         self.incidents: dict[str, Incident] = {}
         self.decisions = Decisions()
@@ -170,7 +169,7 @@ class IncidentTracker:
             and condition.firing
             and clock.observed_seconds + self._interval - condition.began >= seconds
             and clock.count - condition.onset >= _MIN_REBASE_STEPS
-            and not condition.finding.lasting
+            and not condition.finding.never_baselined
         ]
 
     def _fire(self, time: int, pending: list[Condition]) -> None:
@@ -228,7 +227,7 @@ class IncidentTracker:
 
     def _may_open(self, time: int, condition: Condition) -> bool:
         finding = condition.finding
-        brief = finding.kind in HEALTH and time - condition.since < self._persist_ms
+        brief = finding.kind in HEALTH_KINDS and time - condition.since < self._persist_ms
         return condition.has_lasted(finding.wait) and not brief
 
     def _members(self, incident: Incident) -> list[Condition]:

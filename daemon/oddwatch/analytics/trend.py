@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from oddwatch.model.sensor import Sensor
-from oddwatch.store.history.frames import WIDTHS, History
+from oddwatch.store.history.frames import History
+from oddwatch.store.history.schema import BUCKET_WIDTHS_MS
 from oddwatch.store.rollup import summary_stats
-from oddwatch.store.rollup.align import PEERS, AlignedReader
-from oddwatch.store.rollup.segments import Segment, Snapshot, snapshot, thinned
+from oddwatch.store.rollup.align import PEER_QUANTILES, AlignedReader
+from oddwatch.store.rollup.segments import HistorySnapshot, Segment, snapshot, thinned
 from oddwatch_scoring.arrays import Floats, Ints
 
 POINTS = 600
@@ -84,9 +85,9 @@ def trend(
         own = np.array([piece.time // step * step if step else piece.time for piece in pieces])
         times = _with_gaps(np.unique(own), step)
         readings = summary_stats.empty(len(times), len(entities), len(grid.sensors))
-        peers = np.zeros((1 + len(PEERS), len(times), len(grid.sensors)))
+        peers = np.zeros((1 + len(PEER_QUANTILES), len(times), len(grid.sensors)))
         for piece, place in zip(pieces, np.searchsorted(times, own).tolist(), strict=True):
-            summary_stats.add(readings[:, place], grid.digest(piece))
+            summary_stats.add(readings[:, place], grid.summary_stats(piece))
             if (group := grid.group(piece, 0)) is not None:
                 peers[:, place] += grid.peers(piece).get(group, 0)
     lines, bands = summary_stats.lines(readings), peers[1:] / np.where(peers[0] > 0, peers[0], np.nan)
@@ -101,17 +102,17 @@ def trend(
             for row, entity in enumerate(entities)
             for column, sensor in shown.items()
         },
-        {sensor.name: dict(zip(PEERS, bands[:, :, column], strict=True)) for column, sensor in shown.items()},
+        {sensor.name: dict(zip(PEER_QUANTILES, bands[:, :, column], strict=True)) for column, sensor in shown.items()},
         len(pieces) < len(whole),
     )
 
 
-def _choose(past: Snapshot, start: int, end: int, points: int) -> tuple[int, list[Segment]]:
+def _choose(past: HistorySnapshot, start: int, end: int, points: int) -> tuple[int, list[Segment]]:
     """The step, and the pieces to read. Where the finer levels are gone, the step is that of what is left."""
     most = round(_READ_FOR_EACH * points)
     single = past.count(start, end + 1, most + 1)
-    units = [1] if single <= most and (end - start) // WIDTHS[0] <= most else []
-    units += [width for width in WIDTHS[:-1] if (end - start) // width <= most] + [WIDTHS[-1]]
+    units = [1] if single <= most and (end - start) // BUCKET_WIDTHS_MS[0] <= most else []
+    units += [width for width in BUCKET_WIDTHS_MS[:-1] if (end - start) // width <= most] + [BUCKET_WIDTHS_MS[-1]]
     # The second is for steps so long that the first level was left out, and yet too many to read.
     for unit in units[:2]:
         step, pieces = _whole_points(past, start, end, _round_step(start, end, points, unit))
@@ -126,14 +127,14 @@ def _choose(past: Snapshot, start: int, end: int, points: int) -> tuple[int, lis
     return step, pieces
 
 
-def _whole_points(past: Snapshot, start: int, end: int, step: int) -> tuple[int, list[Segment]]:
+def _whole_points(past: HistorySnapshot, start: int, end: int, step: int) -> tuple[int, list[Segment]]:
     """The period is widened, so that its first and last points do not change as a chart is moved."""
-    level = max((width for width in WIDTHS if step % width == 0), default=0)
+    level = max((width for width in BUCKET_WIDTHS_MS if step % width == 0), default=0)
     return step, past.cover(start // step * step, (end // step + 1) * step, level)
 
 
 def _round_step(start: int, end: int, points: int, unit: int) -> int:
-    day = WIDTHS[-1]
+    day = BUCKET_WIDTHS_MS[-1]
     days = max(-((start - end) // (day * max(points - 1, 1))), 1)
     fitting = (step for step in _ROUND_STEPS if step % unit == 0 and end // step - start // step < points)
     return next(fitting, days * day)

@@ -14,11 +14,11 @@ from oddwatch.api.metrics import make_registry
 from oddwatch.api.middleware import RETRY_SOON, AccessMiddleware
 from oddwatch.api.openapi import openapi_document
 from oddwatch.api.replies import Json
-from oddwatch.api.routers import ROUTERS as ROUTERS
+from oddwatch.api.routers import ROUTERS
 from oddwatch.api.schemas.service import ErrorJson
 from oddwatch.api.static_files import page_routes
 from oddwatch.model.errors import TransientError
-from oddwatch.notify.firing_alert import UnseenNews
+from oddwatch.notify.firing_alert import UnseenFindings
 from oddwatch.runtime.daemon import Daemon
 from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.errors import InputError
@@ -46,8 +46,8 @@ def make_app(daemon: Daemon, requests: Counters | None = None) -> ASGIApp:
     async def bad_input(request: Request, error: InputError) -> Json[ErrorJson]:
         return Json({"detail": str(error)}, 400)
 
-    @app.exception_handler(UnseenNews)
-    async def alert_has_changed(request: Request, error: UnseenNews) -> Json[ErrorJson]:
+    @app.exception_handler(UnseenFindings)
+    async def alert_has_changed(request: Request, error: UnseenFindings) -> Json[ErrorJson]:
         return Json({"detail": "the alert has worsened or spread since you read it; read it again"}, 409)
 
     @app.exception_handler(TransientError)

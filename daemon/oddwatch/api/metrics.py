@@ -124,16 +124,16 @@ class _DaemonMetrics(Collector):
         yield "store_writable", {}, daemon.store.error is None
         yield "store_bytes", {}, daemon.store.size()
         yield from _component_samples({"stream": "", "component": "server"}, self._requests)
-        if rollup_tasks := daemon.errands:
+        if rollup_tasks := daemon.rollup_tasks:
             yield "ray_task_cpu_seconds_total", {}, rollup_tasks.seconds
             yield "ray_task_bytes_total", {"direction": "sent"}, rollup_tasks.sent
             yield "ray_task_bytes_total", {"direction": "received"}, rollup_tasks.received
         for route in daemon.delivery.routes.values():
             labels = {"notifier": route.name}
             yield "notifier_up", labels, route.is_up
-            yield "outbox_notices", labels, len(route.lane.waiting)
-            yield "outbox_oldest_notice_age_seconds", labels, route.lane.oldest_seconds
-            yield from _component_samples({"stream": "", "component": f"notifier/{route.name}"}, route.lane.tally)
+            yield "outbox_notices", labels, len(route.queue.waiting)
+            yield "outbox_oldest_notice_age_seconds", labels, route.queue.oldest_seconds
+            yield from _component_samples({"stream": "", "component": f"notifier/{route.name}"}, route.queue.counters)
         for name, worker in list(daemon.workers.items()):
             for metric, labels, value in _stream_samples(daemon, name, worker):
                 yield metric, {"stream": name} | labels, value
@@ -141,18 +141,18 @@ class _DaemonMetrics(Collector):
 
 def _stream_samples(daemon: Daemon, name: str, worker: StreamWorker) -> Iterator[_Sample]:
     """Yield all the samples of one stream, without the label `stream`."""
-    alerts = daemon.hub.alerts(name)
+    alerts = daemon.router.alerts(name)
     firing = Counter((alert.event.kind, alert.event.severity) for alert in alerts)
     for kind, severity in product(get_args(Kind), RANK):
         yield "alerts_firing", {"kind": kind, "severity": severity}, firing[kind, severity]
     yield "alerts_silenced", {}, sum(bool(alert.silenced_by and alert.status()["silenced_by"]) for alert in alerts)
-    broadcaster = daemon.feeds[name]
+    broadcaster = daemon.broadcasters[name]
     yield "websocket_clients", {}, len(broadcaster.subscriptions)
     yield "websocket_skipped_frames_total", {}, broadcaster.skipped
     yield from _worker_samples(worker)
-    if poller := daemon.schedulers.get(name):
+    if poller := daemon.slurm_pollers.get(name):
         yield from _slurm_samples(poller)
-    if latest := worker.latest:
+    if latest := worker.status.latest:
         yield from _frame_samples(latest.frame)
 
 
@@ -165,21 +165,21 @@ def _component_samples(labels: dict[str, str], counters: Counters) -> Iterator[_
 
 
 def _worker_samples(worker: StreamWorker) -> Iterator[_Sample]:
-    yield "readings_total", {}, worker.tally.snapshot()["received"]
-    yield "steps_total", {}, worker.steps
-    yield "scoring_seconds_total", {}, worker.step_seconds
-    yield "alerts_pending", {}, len(worker.pending)
-    yield "stream_stalled", {}, worker.stalled
-    yield "scorers_failing", {}, len(worker.failing)
-    yield "loop_age_seconds", {}, time.monotonic() - worker.came_round
-    yield "queue_bytes", {}, worker.queued_bytes
-    if worker.lag is not None:
-        yield "lag_seconds", {}, worker.lag
-    yield from _component_samples({"component": "scoring"}, worker.tally)
-    for sink in worker.intakes:
+    yield "readings_total", {}, worker.parts.counters.snapshot()["received"]
+    yield "steps_total", {}, worker.status.steps
+    yield "scoring_seconds_total", {}, worker.status.scoring_seconds
+    yield "alerts_pending", {}, len(worker.status.pending)
+    yield "stream_stalled", {}, worker.status.stalled
+    yield "scorers_failing", {}, len(worker.status.failing)
+    yield "loop_age_seconds", {}, time.monotonic() - worker.status.heartbeat
+    yield "queue_bytes", {}, worker.status.queued_bytes
+    if worker.status.lag is not None:
+        yield "lag_seconds", {}, worker.status.lag
+    yield from _component_samples({"component": "scoring"}, worker.parts.counters)
+    for sink in worker.parts.sinks:
         yield "collector_up", {"collector": sink.name}, sink.state in ("connected", "finished")
-        yield from _component_samples({"component": f"collector/{sink.name}"}, sink.tally)
-    for number, shard in enumerate(worker.shards.status() if worker.shards else (), 1):
+        yield from _component_samples({"component": f"collector/{sink.name}"}, sink.counters)
+    for number, shard in enumerate(worker.parts.shards.status() if worker.parts.shards else (), 1):
         labels = {"shard": str(number)}
         yield "shard_up", labels, shard["up"]
         yield "shard_nodes", labels, shard["nodes"]
@@ -194,16 +194,16 @@ def _slurm_samples(poller: SlurmPoller) -> Iterator[_Sample]:
     yield from (("slurm_nodes", {"standing": standing}, standings[standing]) for standing in get_args(Standing))
     yield "slurm_up", {}, poller.state == "connected"
     yield "slurm_jobs", {}, len(poller.jobs_at(None))
-    yield "slurm_actions_halted", {}, bool(poller.actor.halted)
+    yield "slurm_actions_halted", {}, bool(poller.node_actions.halted)
     if poller.answered:
         yield "slurm_last_answer_timestamp_seconds", {}, poller.answered / SECOND_MS
     for (action, outcome), count in list(poller.actions.counts.items()):
         yield "slurm_actions_total", {"action": action, "outcome": outcome}, count
-    yield from _component_samples({"component": "slurm"}, poller.tally)
+    yield from _component_samples({"component": "slurm"}, poller.counters)
 
 
 def _frame_samples(frame: Frame) -> Iterator[_Sample]:
-    yield "entities", {}, frame.heard
+    yield "entities", {}, frame.reporting
     yield "last_step_timestamp_seconds", {}, frame.time / SECOND_MS
     for plot in {(plot.group, *plot.sensors): plot for plot in frame.plots}.values():
         labels = {"group": plot.group, "sensors": ",".join(plot.sensors)}

@@ -4,7 +4,7 @@ from fastapi.responses import PlainTextResponse
 
 from oddwatch.api.parameters import DaemonDep
 from oddwatch.api.replies import make_router
-from oddwatch.runtime.daemon import STUCK_SECONDS
+from oddwatch.runtime.daemon import STUCK_TIMEOUT_S
 
 router = make_router("service")
 
@@ -24,5 +24,5 @@ async def ready(daemon: DaemonDep) -> PlainTextResponse:
 @router.get("/-/healthy", response_class=PlainTextResponse)
 async def healthy(daemon: DaemonDep) -> PlainTextResponse:
     """Answer 200, or 503 if the scoring loop of a stream has hung."""
-    stuck = daemon.stuck(STUCK_SECONDS)
+    stuck = daemon.stuck(STUCK_TIMEOUT_S)
     return PlainTextResponse("Scoring makes no progress.\n", 503) if stuck else PlainTextResponse("Healthy.\n")

@@ -22,7 +22,7 @@ def starting_app(startup: Startup, requests: Counters) -> ASGIApp:
     """Return the application for the time of start-up. Its readiness probe says how far the start has got."""
 
     async def ready(request: Request) -> PlainTextResponse:
-        return PlainTextResponse(f"Not ready: {startup.doing}.\n", 503, RETRY_SOON)
+        return PlainTextResponse(f"Not ready: {startup.stage}.\n", 503, RETRY_SOON)
 
     async def healthy(request: Request) -> PlainTextResponse:
         return PlainTextResponse("Healthy.\n")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from oddwatch.cli.console import note
 
 if TYPE_CHECKING:
-    from oddwatch.config.root import AnyStream
+    from oddwatch.config.any_stream import AnyStream
     from oddwatch_collectors.collector import Steps
 
 
@@ -37,4 +37,4 @@ def warm_for(
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
     use = Use(frames=frames, records=records, updates=getattr(recording, "by_seen", False), served=False)
-    precompile(stream, use=use, tell=explaining(tell))
+    precompile(stream, use=use, progress=explaining(tell))

@@ -11,7 +11,7 @@ from oddwatch_collectors.errors import InputError
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from oddwatch.config.root import AnyStream
+    from oddwatch.config.any_stream import AnyStream
     from oddwatch_collectors.files.options import FileOptions
 
 _Model = TypeVar("_Model", bound="BaseModel")
@@ -42,7 +42,7 @@ def from_flags(model: type[_Model], flags: dict[str, Any], names: dict[str, str]
     """Validate flags as the config's keys of the same names are. `names` has the flags that are spelled otherwise."""
     from pydantic import ValidationError
 
-    from oddwatch.config.explain import explain
+    from oddwatch.config_file.explain import explain
 
     given = {key: value for key, value in flags.items() if value is not None}
     try:
@@ -74,10 +74,10 @@ def parse_speed(text: str) -> float | None:
 
 def tables(paths: list[Path], options: "FileOptions") -> list[Path]:
     """Unpacked once for all that follows. Of an archive or folder that has flights, only they are taken."""
-    from oddwatch_collectors.files.discover import dated, find_tables
-    from oddwatch_collectors.records.flights import FLIGHTS
+    from oddwatch_collectors.files.discover import find_tables, has_times_filter
+    from oddwatch_collectors.records.flight_columns import FLIGHTS_FILTER
 
-    return find_tables(paths, options, warn, [FLIGHTS, dated(options)])
+    return find_tables(paths, options, warn, [FLIGHTS_FILTER, has_times_filter(options)])
 
 
 def stream_for(
@@ -85,8 +85,8 @@ def stream_for(
 ) -> "AnyStream":
     """The settings to read and score these files with: a stream of the config, or the defaults for their header."""
     from oddwatch.config.fleet import FleetStream
-    from oddwatch.config.loader import load_config
     from oddwatch.config.records import RecordStream
+    from oddwatch.config_file.loader import load_config
 
     kinds = {holds_flights(path, options) for path in paths}
     if len(kinds) > 1:
@@ -108,6 +108,6 @@ def stream_for(
 
 def holds_flights(path: Path, options: "FileOptions") -> bool:
     from oddwatch_collectors.files.discover import open_sheet
-    from oddwatch_collectors.records.flights import is_flight_header
+    from oddwatch_collectors.records.flight_columns import is_flight_header
 
     return is_flight_header(open_sheet(path, options.encoding, lambda _: None, header_only=True).header)

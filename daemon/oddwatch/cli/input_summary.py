@@ -8,10 +8,10 @@ from oddwatch.cli.console import note, warn
 from oddwatch.model.drop_reasons import DROP_REASONS
 
 if TYPE_CHECKING:
-    from oddwatch.config.root import AnyStream
+    from oddwatch.config.any_stream import AnyStream
     from oddwatch.model.sensor import Sensor
-    from oddwatch.pipeline.inputs import Pipeline
     from oddwatch.pipeline.outcome import Outcome
+    from oddwatch.pipeline.protocol import Pipeline
     from oddwatch_collectors.files.recording import Recording
     from oddwatch_collectors.records.recording import RecordRecording
 
@@ -79,7 +79,7 @@ class InputSummary:
 
     def catch_up(self, pipeline: "Pipeline") -> None:
         """What scoring has shown so far."""
-        sensors, groups = pipeline.decided()
+        sensors, groups = pipeline.sensors_and_groups()
         self._say("sensors", list(_roles(sensors)))
         self._say("peer groups", list(_peers(groups)))
         for reason, count in (self._dropped - self._told).items():

@@ -256,14 +256,14 @@ def send_test_alert(
     """Send a test alert through each notifier, whatever its route. The status is 1 if one fails."""
     import asyncio
 
-    from oddwatch.config.loader import load_config
-    from oddwatch.notify.selftest import try_notifiers
+    from oddwatch.config_file.loader import load_config
+    from oddwatch.notify.selftest import send_test_alert
 
     settings = load_config(config)
     chosen = [one for one in settings.notifier if notifier in (None, one.title)]
     if not chosen:
         raise InputError(f"{config} has no notifier" + (f" named {notifier}" if notifier else ""))
-    results = asyncio.run(try_notifiers(settings, chosen))
+    results = asyncio.run(send_test_alert(chosen, settings.stream[0].name, settings.server))
     for lane, error in results.items():
         if error:
             fail(f"{lane}: {error}")

@@ -72,7 +72,7 @@ def publish(
         with closing(kind.open(paths, options, warn)) as recording:
 
             async def messages() -> AsyncIterator[tuple[str, bytes]]:
-                async for step in replay.played(recording, factor or "max"):
+                async for step in replay.replay_steps(recording, factor or "max"):
                     tell(f"publishing from {format_time(step.middle_time())}")
                     for message in publisher.step_messages(kind.encode(step), topic or kind.topic):
                         yield message

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from oddwatch.cli.console import note
-from oddwatch.config.root import AnyStream
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.model.frame import Frame
 from oddwatch.pipeline.outcome import Outcome
 from oddwatch.report import page

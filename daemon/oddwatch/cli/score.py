@@ -21,9 +21,9 @@ from oddwatch.cli.output import Format, Record, write
 from oddwatch_collectors.errors import InputError, quote
 
 if TYPE_CHECKING:
-    from oddwatch.config.root import AnyStream
-    from oddwatch.pipeline.inputs import Pipeline
+    from oddwatch.config.any_stream import AnyStream
     from oddwatch.pipeline.outcome import Outcome
+    from oddwatch.pipeline.protocol import Pipeline
     from oddwatch.ray.cluster import Cluster
     from oddwatch_collectors.collector import Steps
 
@@ -123,8 +123,8 @@ def _cluster(address: str | None, shards: int | None, config: Path | None) -> "C
         if shards is not None:
             raise InputError("--shards goes with --ray")
         return None
-    from oddwatch.config.loader import load_config
     from oddwatch.config.ray import RaySettings
+    from oddwatch.config_file.loader import load_config
     from oddwatch.ray.cluster import Cluster
 
     if shards is None and config and (configured := load_config(config).ray):

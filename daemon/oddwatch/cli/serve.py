@@ -15,7 +15,8 @@ from oddwatch.cli.console import fail, leave, note, progress, warn
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
-    from oddwatch.config.root import AnyStream, Config
+    from oddwatch.config.any_stream import AnyStream
+    from oddwatch.config_file.root import Config
     from oddwatch_collectors.files.options import FileOptions
 
 _DEMO_ADDRESS = "127.0.0.1:9750"
@@ -23,7 +24,7 @@ _DEMO_ADDRESS = "127.0.0.1:9750"
 
 def run(config: flags.ConfigFile) -> None:
     """Run the daemon. SIGHUP reloads the config, and SIGTERM stops it."""
-    from oddwatch.config.loader import load_config
+    from oddwatch.config_file.loader import load_config
 
     settings = load_config(config)
     from oddwatch.model.errors import TransientError
@@ -40,7 +41,7 @@ def run(config: flags.ConfigFile) -> None:
 
 def check(config: flags.ConfigFile) -> None:
     """Validate a config file, and list every error with its key."""
-    from oddwatch.config.loader import load_config
+    from oddwatch.config_file.loader import load_config
     from oddwatch.kinds import kind_of
     from oddwatch.ray.cluster import require_ray
     from oddwatch.store.database import require_sqlite
@@ -62,7 +63,7 @@ def backup(
     config: flags.ConfigFile,
 ) -> None:
     """Copy the store, also while the daemon runs. The copy serves as a state_dir."""
-    from oddwatch.config.loader import load_state_dir
+    from oddwatch.config_file.loader import load_state_dir
     from oddwatch.store.directory import back_up
 
     back_up(load_state_dir(config), target)
@@ -74,7 +75,7 @@ def restore(
     config: flags.ConfigFile,
 ) -> None:
     """Put a backup in the place of the store, which is kept. Stop the daemon first."""
-    from oddwatch.config.loader import load_state_dir
+    from oddwatch.config_file.loader import load_state_dir
     from oddwatch.store.restore import restore
 
     kept = restore(source, folder := load_state_dir(config))
@@ -109,7 +110,7 @@ def demo(
     factor = flags.parse_speed(speed)
 
     def configure(tell: Callable[[str], None]) -> "Config":
-        from oddwatch.config.root import Config
+        from oddwatch.config_file.root import Config
 
         options, kinds = flags.file_options(context.params), defaultdict(list)
         if files:
@@ -134,7 +135,7 @@ def demo(
 
 
 def _simulated() -> list["AnyStream"]:
-    from oddwatch.config.root import Config
+    from oddwatch.config_file.root import Config
 
     cluster = {"name": "cluster", "step": "2m", "slurm": {}, "collector": [{"type": "simulator"}]}
     flights = {"name": "flights", "preset": "flights", "collector": [{"type": "simulator", "interval": 4}]}

@@ -140,7 +140,7 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
         span = f"{sensor.show(known.min())} to {sensor.show(known.max())}" if len(known) else "no readings"
         part = f", of {sensor.part}" if str(sensor.part) else ""
         yield f"  {sensor.name:{width}}  {meaning(sensor)}{part}; on {len(known):,} nodes, {span}"
-    counts = listener.tally.snapshot()
+    counts = listener.counters.snapshot()
     for reason, count in counts["dropped"].items():
         yield f"Not read ({reason.replace('_', ' ')}): {count:,}"
         yield from list(dict.fromkeys(f"  {s['detail']}" for s in counts["samples"] if s["reason"] == reason))[:3]
@@ -160,10 +160,10 @@ def _halves(batch: "Batch", entities: list[str], sensors: list[str]) -> Iterator
 
 
 def _config(keys: dict[str, Any], batch: "Batch") -> Iterator[str]:
-    from oddwatch_collectors.files.recording import round_interval
-    from oddwatch_collectors.tap import usual_interval
+    from oddwatch_collectors.files.step_plan import round_interval
+    from oddwatch_collectors.tap import median_interval
 
-    interval = usual_interval(batch) if keys["type"] in (*_EVERYTHING, "file") else 30.0 if "preset" in keys else 60.0
+    interval = median_interval(batch) if keys["type"] in (*_EVERYTHING, "file") else 30.0 if "preset" in keys else 60.0
     yield from ("", "[[stream]]", 'name = "cluster"', 'kind = "fleet"')
     yield (
         f'step = "{round_interval(interval):g}s"' if interval else 'step = "60s"  # A guess: no sensor reported twice.'

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from oddwatch.config.stream import Name, Stream, readable_by
 from oddwatch_collectors.files.options import Zone
 from oddwatch_collectors.records import flights
+from oddwatch_collectors.records.aircraft import read_aircraft
 from oddwatch_collectors.records.airports import airport_code
 from oddwatch_collectors.records.batch import SEEN, STATUS
 from oddwatch_collectors.records.schema import CALENDAR, Schema
@@ -126,7 +127,7 @@ class RecordStream(Stream):
     """`flights` fills in the keys from `noun` to `qcat`."""
     step: Duration = HOUR_S
     """A step is this long on the data's clock."""
-    aircraft: Annotated[ReadableFile, readable_by(flights.read_aircraft)] | None = None
+    aircraft: Annotated[ReadableFile, readable_by(read_aircraft)] | None = None
     """This table gives each tail number its year built."""
 
     noun: str = "records"

@@ -9,7 +9,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, ByteSize, Field, SecretStr, model_validator
 
 from oddwatch_collectors.http_client import is_loopback
-from oddwatch_collectors.settings import ConfigPath, Duration, ReadableFile, Settings, read_secret
+from oddwatch_collectors.login import read_secret
+from oddwatch_collectors.settings import ConfigPath, Duration, ReadableFile, Settings
 from oddwatch_collectors.times import DAY_S
 
 Scope = Literal["read", "ingest", "admin"]

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.jobs import Run, read_jobs
+from oddwatch_collectors.files.jobs import JobRun, read_jobs
 from oddwatch_collectors.files.options import Zone
 from oddwatch_collectors.http_client import HttpUrl, WebLogin
 from oddwatch_collectors.settings import Duration, ReadableFile
@@ -31,7 +31,7 @@ class SlurmSettings(WebLogin):
     """Times in `jobs_file` are in this zone."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Dates in `jobs_file` are dmy or mdy."""
-    _runs: list[Run] = PrivateAttr([])
+    _runs: list[JobRun] = PrivateAttr([])
 
     stragglers: bool = True
     """The nodes of each job are compared."""
@@ -48,7 +48,7 @@ class SlurmSettings(WebLogin):
     """More nodes out at once stop all actions. Unset, it is 20, or a quarter of the nodes if fewer."""
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[JobRun]:
         """Return the job runs that were read from `jobs_file`."""
         return self._runs
 

@@ -23,7 +23,7 @@ def build_frame(state: FleetState, step: Step, reporting: int, values: Floats, s
         unscored[rows] = False
         expected[rows] = scores.expected
         scagnostics[name] = Raw(scores.scagnostics)
-        if summary := scores.portrait:
+        if summary := scores.summary:
             z[rows] = summary.z
             quantiles[name] = summary.quantiles
             plots += summary.plots
@@ -33,7 +33,7 @@ def build_frame(state: FleetState, step: Step, reporting: int, values: Floats, s
     fragments = [group.scores.fragments for group in scored if group.scores.fragments]
     return Frame(
         time=step.time,
-        heard=reporting,
+        reporting=reporting,
         entities=state.registry.entities.names,
         labels=state.groups.labels,
         sensors=state.sensors,

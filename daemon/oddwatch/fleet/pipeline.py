@@ -40,7 +40,7 @@ _SENSOR_IDS_PER_SENSOR = 4
 """The map of sensor ids is bounded at this multiple of `max_sensors`. The value is a judgement."""
 
 
-@stored("fleet_pipeline", "assembler aliases numbering=sensor_ids engine")
+@stored("fleet_pipeline", "assembler aliases numbering=sensor_ids engine=scorer")
 class FleetPipeline:
     """`FleetPipeline` implements `Pipeline`, which documents its methods. Without `frames` it gives only alerts."""
 
@@ -52,8 +52,8 @@ class FleetPipeline:
         self.assembler = Assembler(
             stream.step, stream.grace_seconds, stream.max_entities, stream.max_sensors, stream.catch_up
         )
-        self.engine = FleetScorer(stream, frames=frames)
-        layout = self.engine.observer.layout
+        self.scorer = FleetScorer(stream, frames=frames)
+        layout = self.scorer.state.registry
         self.aliases = Aliases(layout)
         self.sensor_ids = SensorIdMap(layout, _SENSOR_IDS_PER_SENSOR * stream.max_sensors)
         self._faults: tuple[int | None, list[NodeFault]] = None, []
@@ -64,35 +64,35 @@ class FleetPipeline:
 
     @property
     def alerts(self) -> IncidentTracker:
-        return self.engine.alerts
+        return self.scorer.alerts
 
     @property
     def interval(self) -> float:
-        return self.engine.interval
+        return self.scorer.interval
 
     @property
     def time(self) -> int | None:
-        return self.engine.time
+        return self.scorer.time
 
     def move_to(self, executor: GroupExecutor[Any]) -> None:
-        self.engine.observer.groups.move_to(executor)
+        self.scorer.state.groups.move_to(executor)
 
     def apply(self, item: Input) -> Iterator[Outcome]:
-        slurm, scheduling = self._stream.slurm, self.engine.scheduling
+        slurm, scheduling = self._stream.slurm, self.scorer.slurm_policy
         for outcome in self._apply(item):
             outcome.updates = scheduling.annotate(outcome.updates)
             if slurm and slurm.action != "none":
-                self._faults = self.engine.time, scheduling.faults()
+                self._faults = self.scorer.time, scheduling.faults()
             yield outcome
 
     def _apply(self, item: Input) -> Iterator[Outcome]:
-        engine = self.engine
+        scorer = self.scorer
         steps: list[Step] = []
         if isinstance(item, Data):
             self.sensor_ids.note(item.batch)
         match item:
             case Data(batch=batch, whole_step=True):
-                if engine.time is None or batch.middle_time() > engine.time:
+                if scorer.time is None or batch.middle_time() > scorer.time:
                     steps = [whole_step(batch)]
                     if repeats := batch.size() - count_readings(steps[0].values):
                         conflicts = batch.conflicts()
@@ -104,29 +104,29 @@ class FleetPipeline:
             case GraceElapsed():
                 steps = self.assembler.close_quiet(item.now)
             case Stall():
-                yield Outcome(updates=engine.stall(self._next_time(item.now), item.seconds))
+                yield Outcome(updates=scorer.report_stall(self._next_time(item.now), item.seconds))
             case Accept():
-                yield Outcome(updates=engine.decide(item, engine.time or item.now))
+                yield Outcome(updates=scorer.decide(item, scorer.time or item.now))
             case Undo():
-                yield Outcome(updates=engine.undo(item.decision, engine.time or item.now))
+                yield Outcome(updates=scorer.undo(item.decision, scorer.time or item.now))
             case SlurmUpdate():
-                yield Outcome(updates=engine.follow(item))
+                yield Outcome(updates=scorer.update_slurm(item))
             case Lost():
-                engine.loss.note(item.counts)
+                scorer.loss.note(item.counts)
             case Quarantine():
                 abandoned = self.assembler.abandon()
-                events = engine.alarm(self._next_time(item.now))
+                events = scorer.report_quarantine(self._next_time(item.now))
                 yield Outcome(updates=events, abandoned=[abandoned] if abandoned else [])
         yield from self._score_closed(steps)
 
     def _score_closed(self, steps: list[Step]) -> Iterator[Outcome]:
         """Score the steps that an input has closed, and then pass on what the assembler could not put into a step."""
-        late = self.assembler.take_late()
-        rewind = self.assembler.take_rewind()
-        dropped = self.assembler.take_dropped()
+        late = self.assembler.pop_late()
+        rewind = self.assembler.pop_rewind()
+        dropped = self.assembler.pop_dropped()
         yield from map(self._score, steps)
         if late:
-            late = self.engine.observer.screen_late(self.sensor_ids.rename(self.aliases.rename(late)), dropped)
+            late = self.scorer.select_late(self.sensor_ids.rename(self.aliases.rename(late)), dropped)
         if rewind or dropped:
             yield Outcome(dropped=dropped, rewind=rewind)
         if late:
@@ -139,14 +139,14 @@ class FleetPipeline:
         errors: dict[str, Exception] = {}
         with isolate_failure(errors, "engine"):
             dropped: Counter[str] = Counter()
-            outcome = self.engine.score(self.sensor_ids.align(self.aliases.join(step, dropped)))
+            outcome = self.scorer.score(self.sensor_ids.align(self.aliases.join(step, dropped)))
             outcome.dropped |= +dropped
             return outcome
         return Outcome(errors=errors, dropped={"failed": count_readings(step.values)})
 
     def _next_time(self, now: int) -> int:
         """Return the next step's time on the data's clock, so that the events of an old recording stay in order."""
-        return now if self.engine.time is None else self.engine.time + round(SECOND_MS * self.engine.interval)
+        return now if self.scorer.time is None else self.scorer.time + round(SECOND_MS * self.scorer.interval)
 
     def open_readings(self) -> int:
         return self.assembler.waiting
@@ -155,25 +155,25 @@ class FleetPipeline:
         return self.assembler.is_waiting
 
     def names(self) -> tuple[set[str], set[str]]:
-        layout = self.engine.observer.layout
+        layout = self.scorer.state.registry
         return {*layout.entities.names, *self.assembler.entities}, {*layout.columns.names, *self.assembler.sensors}
 
     def grace_timeout(self, now: int) -> float | None:
-        return self.assembler.patience(now)
+        return self.assembler.quiet_timeout(now)
 
     def allowed_silence(self) -> float | None:
         return None
 
     def slurm_snapshot(self) -> SlurmSnapshot:
-        slurm = self.engine.observer.schedule
+        slurm = self.scorer.state.slurm
         return SlurmSnapshot(slurm.nodes, slurm.jobs, slurm.halted)
 
-    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
-        return self.engine.observer.sensors, self.engine.observer.groups.records()
+    def sensors_and_groups(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
+        return self.scorer.state.sensors, self.scorer.state.groups.records()
 
     def warnings(self) -> list[str]:
-        return self.engine.observer.layout.warnings
+        return self.scorer.state.registry.warnings
 
     def resume(self, past: FrameHistory | None = None) -> Outcome:
         self.assembler.resume(self._stream.step)
-        return Outcome(updates=self.engine.resume(past))
+        return Outcome(updates=self.scorer.resume(past))

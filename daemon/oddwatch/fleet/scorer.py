@@ -14,12 +14,10 @@ from oddwatch.fleet.detectors.base import StreamView
 from oddwatch.fleet.detectors.silent import stalled
 from oddwatch.fleet.detectors.straggler import RULE as STRAGGLER
 from oddwatch.fleet.frame_builder import build_frame
-from oddwatch.fleet.nodes.registry import NodeRegistry
 from oddwatch.fleet.nodes.sensor_selection import select_late_readings, select_sensors
-from oddwatch.fleet.nodes.slurm_state import SlurmState
 from oddwatch.fleet.nodes.topology import are_neighbours, cells_of
 from oddwatch.fleet.peers.group import GroupStep
-from oddwatch.fleet.peers.grouping import PeerGrouping, ScoredGroup
+from oddwatch.fleet.peers.grouping import ScoredGroup
 from oddwatch.fleet.relearn_baselines import past_steps
 from oddwatch.fleet.sensors.validation import Validated
 from oddwatch.fleet.slurm_policy import SlurmAlertPolicy
@@ -27,7 +25,6 @@ from oddwatch.fleet.stale_alerts import StaleAlerts
 from oddwatch.fleet.state import FleetState
 from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import Finding, RuleResult
-from oddwatch.model.sensor import Sensor
 from oddwatch.model.step import Step, count_readings
 from oddwatch.model.stored import stored
 from oddwatch.pipeline.inputs import Accept, FrameHistory, SlurmUpdate
@@ -96,7 +93,7 @@ class FleetScorer:
         # Run the rules: first those that compare peers, then those that judge each node by itself.
         open_findings = [condition.finding for condition in self.alerts.conditions.active.values()]
         scored = self._score_groups(step.time, validated, degraded, open_findings, outcome.errors)
-        results = [result for group in scored for result in group.scores.verdicts]
+        results = [result for group in scored for result in group.scores.results]
         results += self._run_stream_rules(step, seconds, validated, outcome.errors)
         if "silent" in self._stream.detectors:
             results.append(self.loss.judge(state.clock.observed_seconds - observed_before, outcome.scored))
@@ -268,35 +265,6 @@ class FleetScorer:
 
     def _raise(self, time: int, finding: Finding) -> list[AlertEvent]:
         return self.alerts.raise_now(time, finding) if finding.kind in self._stream.detectors else []
-
-    # Former names.
-    follow, stall, alarm, screen_late = update_slurm, report_stall, report_quarantine, select_late
-
-    @property
-    def observer(self) -> "FleetScorer":
-        return self
-
-    @property
-    def scheduling(self) -> SlurmAlertPolicy:
-        return self.slurm_policy
-
-    @property
-    def layout(self) -> NodeRegistry:
-        return self.state.registry
-
-    @property
-    def schedule(self) -> SlurmState:
-        return self.state.slurm
-
-    @property
-    def groups(self) -> PeerGrouping:
-        return self.state.groups
-
-    @property
-    def sensors(self) -> list[Sensor]:
-        return self.state.sensors
-
-    # End of former names.
 
 
 def _count_readings(step: Step, placed_values: Floats, validated: Validated, outcome: Outcome) -> None:

@@ -13,10 +13,10 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.fleet.detectors import straggler
 from oddwatch.fleet.state import FleetState
-from oddwatch.model.clock import OVERDUE, Wait
+from oddwatch.model.clock import OVERDUE_PERIODS, Wait
 from oddwatch.model.ending import NOT_SHOWN_RECOVERED, Ending
 from oddwatch.model.event import AlertEvent
-from oddwatch.model.finding import HEALTH, Finding, Key, RuleResult, finding_id
+from oddwatch.model.finding import HEALTH_KINDS, Finding, Key, RuleResult, finding_id
 from oddwatch.model.slurm import NodeFault
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import DAY_S, MINUTE_S, format_time
@@ -143,7 +143,7 @@ class SlurmAlertPolicy:
         faults = []
         for key, condition in alerts.conditions.active.items():
             finding = condition.finding
-            is_ill = finding.kind in HEALTH and finding.sensor_kind != "ambient" and condition.firing
+            is_ill = finding.kind in HEALTH_KINDS and finding.sensor_kind != "ambient" and condition.firing
             if finding.subject in entities and (finding.broken or is_ill):
                 alert = incident_ids.get(key) if self._pages(condition) else None
                 faults.append(
@@ -165,7 +165,7 @@ class SlurmAlertPolicy:
 
     def _pages(self, condition: Condition) -> bool:
         finding, clock = condition.finding, self._alerts.conditions.clock
-        is_recent = clock.observed_seconds - condition.seen <= max(_STILL_SHOWING_S, OVERDUE * finding.period)
+        is_recent = clock.observed_seconds - condition.seen <= max(_STILL_SHOWING_S, OVERDUE_PERIODS * finding.period)
         still_shows = is_recent and not condition.clear_streak
         return condition.firing and still_shows and condition.severity != "info" and finding.held_since is None
 
@@ -210,7 +210,7 @@ class SlurmAlertPolicy:
             return []
         summary = f"Oddwatch has stopped acting on Slurm: {reason}. "
         summary += "Look at the nodes, and then run `oddwatch actions reset`."
-        return [Finding(rule=BREAKER[0], kind="limit", subject=BREAKER[1], summary=summary, lasting=True)]
+        return [Finding(rule=BREAKER[0], kind="limit", subject=BREAKER[1], summary=summary, never_baselined=True)]
 
 
 def _is_danger(finding: Finding) -> bool:

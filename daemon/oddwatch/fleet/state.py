@@ -13,7 +13,7 @@ from oddwatch.fleet.nodes.slurm_state import Allocation, SlurmState
 from oddwatch.fleet.peers.entropy import SensorEntropy
 from oddwatch.fleet.peers.grouping import PeerGrouping
 from oddwatch.fleet.sensors.percent_fans import PercentFans
-from oddwatch.fleet.sensors.polling import Polls
+from oddwatch.fleet.sensors.polling import PollTracker
 from oddwatch.fleet.sensors.table import SensorTable
 from oddwatch.fleet.sensors.validation import Validator
 from oddwatch.model.clock import SLOW_INTERVAL_S, Clock, Periodic
@@ -42,7 +42,7 @@ class FleetState:
         self.table = SensorTable(stream)
         self.percent_fans = PercentFans()
         self.validator = Validator()
-        self.polls = Polls()
+        self.polls = PollTracker()
         self.groups = PeerGrouping(stream, frames=frames)
         self.entropy = SensorEntropy()
         """This is the entropy of the whole fleet. Only the frames of a fleet with several peer groups use it."""

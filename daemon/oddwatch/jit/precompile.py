@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from oddwatch.config.root import AnyStream
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.jit import cache, cache_misses
 from oddwatch.jit.cache_misses import CacheMiss
 from oddwatch.jit.compiler_pool import CompilerPool, room_for_children
@@ -31,7 +31,10 @@ ReportProgress = Callable[[str], object]
 
 
 def precompile(
-    *streams: AnyStream, use: Use | None = None, tell: ReportProgress = lambda _: None, max_memory: int | None = None
+    *streams: AnyStream,
+    use: Use | None = None,
+    progress: ReportProgress = lambda _: None,
+    max_memory: int | None = None,
 ) -> None:
     """Load the kernels that these streams need into this process. With a full cache, no child process is started.
 
@@ -43,10 +46,10 @@ def precompile(
     kernel: Any = tree.spanning_tree
     if (folder := kernel.stats.cache_path) is None:
         log.warning("no cache directory is writable, so each start compiles the kernels; set NUMBA_CACHE_DIR to one")
-        _compile(workloads, CompilerPool(0), tell)
+        _compile(workloads, CompilerPool(0), progress)
     elif any(_first_miss(workload) for workload in workloads):
-        with _compile_lock(Path(folder), tell), closing(CompilerPool(room_for_children(max_memory))) as pool:
-            _compile(workloads, pool, tell)
+        with _compile_lock(Path(folder), progress), closing(CompilerPool(room_for_children(max_memory))) as pool:
+            _compile(workloads, pool, progress)
 
 
 def _first_miss(workload: Workload, *, compiling: bool = False) -> CacheMiss | None:
@@ -54,7 +57,7 @@ def _first_miss(workload: Workload, *, compiling: bool = False) -> CacheMiss | N
 
 
 @contextmanager
-def _compile_lock(folder: Path, tell: ReportProgress) -> Iterator[None]:
+def _compile_lock(folder: Path, progress: ReportProgress) -> Iterator[None]:
     """Let one process compile at a time, since several would each take every core for the same work."""
     deadline = time.monotonic() + _LOCK_TIMEOUT_S
     while True:
@@ -62,17 +65,17 @@ def _compile_lock(folder: Path, tell: ReportProgress) -> Iterator[None]:
             if ours or time.monotonic() > deadline:
                 yield
                 return
-        tell(f"{COMPILING}, in another process")
+        progress(f"{COMPILING}, in another process")
         time.sleep(_POLL_S)
 
 
-def _compile(workloads: list[Workload], pool: CompilerPool, tell: ReportProgress) -> None:
+def _compile(workloads: list[Workload], pool: CompilerPool, progress: ReportProgress) -> None:
     """Run each workload again whenever the kernel that it stopped at has been compiled, until it reaches its end."""
     waiting: dict[Workload, CacheMiss | None] = dict.fromkeys(workloads)
     tried: set[CacheMiss] = set()
     while waiting:
         for workload, kernel in list(waiting.items()):
-            tell(f"{COMPILING}, {len(workloads) - len(waiting)} of {len(workloads)} parts done")
+            progress(f"{COMPILING}, {len(workloads) - len(waiting)} of {len(workloads)} parts done")
             if kernel is None or kernel in tried:
                 kernel = _first_miss(workload)
             if kernel is None:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from oddwatch.analytics import aggregate
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.config.fleet import DetectorName, FleetStream, SensorSettings
 from oddwatch.config.records import RecordStream
-from oddwatch.config.root import AnyStream
 from oddwatch.fleet.assembly.assembler import Assembler
 from oddwatch.fleet.peers.split_rows import split_rows
 from oddwatch.fleet.pipeline import FleetPipeline

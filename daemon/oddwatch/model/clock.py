@@ -13,9 +13,9 @@ from oddwatch_collectors.times import MINUTE_S, SECOND_MS
 # The constants below are judgements, and were not fitted to data.
 SLOW_INTERVAL_S = 5 * MINUTE_S
 """Statistics that change slowly are updated this often, or at every step if steps are longer."""
-JITTER = 0.9
+JITTER_FRACTION = 0.9
 """Polls are never quite on time, so this fraction of a duration counts as the whole duration."""
-OVERDUE = 1.5
+OVERDUE_PERIODS = 1.5
 """A reading that is this many polling periods old should have been followed by another reading."""
 _MAX_GAP_STEPS = 5
 """A gap in the data counts as at most this many ordinary steps."""
@@ -33,7 +33,7 @@ class Wait(msgspec.Struct, frozen=True):
     samples: int = 1
 
     def is_over(self, seconds: float, samples: int) -> bool:
-        return seconds >= JITTER * self.seconds and samples >= self.samples
+        return seconds >= JITTER_FRACTION * self.seconds and samples >= self.samples
 
     def at(self, interval: _Seconds) -> _Seconds:
         """Return the length of the wait in seconds, where samples are `interval` seconds apart."""
@@ -74,13 +74,6 @@ class Clock:
         self.count += 1
         return seconds
 
-    # Former names.
-    @property
-    def watched(self) -> float:
-        return self.observed_seconds
-
-    # End of former names.
-
 
 @stored("cadence", "last")
 class Periodic:
@@ -96,7 +89,7 @@ class Periodic:
         The task is always due at the first call, which returns 0.
         """
         seconds = 0.0 if self.last is None else observed_seconds - self.last
-        if self.last is not None and seconds < JITTER * self._seconds:
+        if self.last is not None and seconds < JITTER_FRACTION * self._seconds:
             return None
         self.last = observed_seconds
         return seconds

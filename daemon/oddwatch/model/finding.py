@@ -18,44 +18,18 @@ from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
 
 Kind = Literal["outlier", "degraded", "fleet_shift", "silent", "sensor_fault", "limit", "shape", "disruption"]
-HEALTH = ("limit", "degraded", "outlier")
+HEALTH_KINDS = ("limit", "degraded", "outlier")
 """These kinds report a fault in the node itself. The kind that explains a fault most plainly comes first."""
-RuleName = Literal[
-    "hot_part",
-    "warm_inlet",
-    "odd_fan",
-    "odd_cooling",
-    "stopped_fan",
-    "weak_gpu",
-    "slow_clock",
-    "gpu_error",
-    "narrow_link",
-    "lost_part",
-    "stuck_sensor",
-    "frozen_controller",
-    "unexplained",
-    "sensor_fault",
-    "limit",
-    "silent",
-    "loss",
-    "fleet_shift",
-    "widening",
-    "shape",
-    "straggler",
-    "breaker",
-    "disruption",
-    "foreseen",
-]
 Severity = Literal["info", "warning", "critical"]
 RANK: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
-WEAK = 0.6
+WEAK_STRENGTH = 0.6
 """Rules report findings down to this fraction of their threshold, which gives alerts their hysteresis. The value is a
 judgement: a lower one means less flapping and later recoveries.
 """
-STREAM = "the stream"
+STREAM_SUBJECT = "the stream"
 """A finding about the stream as a whole has this subject."""
-INPUT = "the stream's input"
+INPUT_SUBJECT = "the stream's input"
 """A finding about input that is lost before it reaches a step has this subject."""
 
 UNKNOWN_PART = "?"
@@ -73,7 +47,8 @@ def finding_id(key: Key) -> str:
 @stored(
     "finding",
     "rule kind subject summary entities sensors severity labels strength wait wait_to_join period sensor_kind excess "
-    "reading expected load unlike_peers lasting broken cause began held_since held_by part episode nodes",
+    "reading expected load unlike_peers lasting=never_baselined broken cause began "
+    "held_since held_by part episode nodes",
     version=2,
 )
 class Finding(msgspec.Struct, frozen=True, kw_only=True):
@@ -119,7 +94,7 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True):
     """The load says how hard the part was worked when the fault showed. It is set for faults that idleness hides."""
     unlike_peers: bool = False
     """This is true if the reading differs from its peers' too, and not only from the node's own past."""
-    lasting: bool = False
+    never_baselined: bool = False
     """This is true for a fault that never becomes the baseline by itself, such as a stopped fan."""
     broken: bool = False
     """This is true if a part of this node alone has failed, so that no job should start on the node."""
@@ -169,7 +144,7 @@ class RuleResult:
     unrecovered: Callable[[Finding], Ending | None] = lambda _: None
     """This returns how a cleared finding ends if the readings still show its fault, or None if it has recovered."""
 
-    def settled(self, open_findings: list[Finding]) -> "RuleResult":
+    def picklable(self, open_findings: list[Finding]) -> "RuleResult":
         """Return a copy that can be sent to another process, with the answers for `open_findings` worked out now."""
         of_rule = [finding for finding in open_findings if finding.rule == self.rule]
         clear = frozenset(finding.key for finding in of_rule if self.is_clear(finding))

@@ -42,7 +42,7 @@ class Frame:
     ARRAYS: ClassVar = ("values", "z", "expected")
 
     time: int
-    heard: int
+    reporting: int
     """This is the number of entities that reported in the step."""
     entities: list[str]
     labels: list[dict[str, str]]
@@ -63,7 +63,7 @@ class Frame:
     def record(self) -> dict[str, Any]:
         """Return the record that `score --emit steps` prints."""
         plots = [plot.record() for plot in self.plots]
-        record = {"time": format_time(self.time), "entities": self.heard, "plots": plots, "entropy": self.entropy}
+        record = {"time": format_time(self.time), "entities": self.reporting, "plots": plots, "entropy": self.entropy}
         return record | {key: self.extras[key] for key in ("records", "qcats") if key in self.extras}
 
     def summary(self) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Frame:
         skew = dict(sorted(self.skew.items(), key=lambda item: -abs(item[1]))[:_MAX_SKEWED_NODES])
         return self.record() | {"quantiles": self.quantiles, "skew": skew} | self.extras
 
-    def roster(self) -> dict[str, Any]:
+    def axes(self) -> dict[str, Any]:
         """Return the names and labels of the arrays' rows, and the sensors of their columns."""
         keys = sorted(set[str]().union(*self.labels))
         return {
@@ -91,7 +91,7 @@ class Frame:
         columns = axes["labels"].items()
         return cls(
             time=time,
-            heard=rest.pop("entities"),
+            reporting=rest.pop("entities"),
             entities=axes["names"],
             labels=[{k: column[row] for k, column in columns if column[row]} for row in range(len(axes["names"]))],
             sensors=[Sensor(**sensor) for sensor in axes["sensors"]],

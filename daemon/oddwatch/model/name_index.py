@@ -57,7 +57,3 @@ class NameIndex:
         before = self.positions(names)
         self.names = names
         return before
-
-    # Former names.
-    become = reindex
-    # End of former names.

@@ -70,10 +70,6 @@ class Route:
             "error": "its delivery task has stopped" if self.has_died else self.queue.error or self.queue.rejection,
         } | self.queue.counters.snapshot()
 
-    # <old names>
-    lane = property(lambda self: self.queue)
-    # </old names>
-
 
 class DeliveryPlan(NamedTuple):
     """A plan holds the routes of a new config before they are started, and the records of receivers to store."""

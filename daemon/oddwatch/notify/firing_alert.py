@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from oddwatch.alerts.new_findings import Known, claims_of, findings_of, news_among, seen_by, told_of
+from oddwatch.alerts.new_findings import Known, claims_of, findings_of, news_among, reportable, seen_by
 from oddwatch.alerts.silences import Muted
 from oddwatch.model.event import AlertEvent, Evidence
 from oddwatch.store.migrate.firing_alerts import upgrade_alert
@@ -86,7 +86,7 @@ class Alert(msgspec.Struct, dict=True):
     @property
     def shown(self) -> list[Evidence]:
         """Return the findings that the alert reports, which leaves out those that a fleet shift inhibits."""
-        return told_of(self.findings)
+        return reportable(self.findings)
 
     @property
     def paging(self) -> list[Evidence]:
@@ -146,8 +146,3 @@ class Alert(msgspec.Struct, dict=True):
     def record(self) -> dict[str, Any]:
         """Return the event and the status together, as the API shows an alert."""
         return self.event.record() | self.status()
-
-
-# <old names>
-UnseenNews = UnseenFindings
-# </old names>

@@ -5,9 +5,10 @@ Each type of notifier is a subclass in `oddwatch.notify.receivers`, which adds i
 
 from typing import ClassVar
 
+from oddwatch.config.rule_names import RuleName
 from oddwatch.config.stream import Name
 from oddwatch.model.event import Evidence
-from oddwatch.model.finding import RANK, Kind, RuleName, Severity
+from oddwatch.model.finding import RANK, Kind, Severity
 from oddwatch.notify.receiver import Linker, Receiver
 from oddwatch_collectors.settings import Settings
 

@@ -7,7 +7,7 @@ it, when they have become fewer or less severe, and when they have ended. A noti
 from msgspec.structs import replace
 
 from oddwatch.alerts.event_text import describe, resolution
-from oddwatch.alerts.new_findings import claims_of, merged, news_among, still_true, told_of
+from oddwatch.alerts.new_findings import claims_of, merged, news_among, reportable, still_true
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence
 from oddwatch.model.finding import RANK
 from oddwatch.notify.firing_alert import AdditionalAlert, Alert
@@ -104,7 +104,7 @@ class _ReceiverView:
         event = self._event
         last_sent = self._last_sent
         shown = self._shown
-        sees_all = shown == told_of(self._findings)
+        sees_all = shown == reportable(self._findings)
         if not event.rules or (sees_all and (not new or new[0].summary in event.summary)):
             own_event = event.bare()
         else:

@@ -212,10 +212,6 @@ class AlertRouter:
             changes = (time for silence in self._silences.values() for time in silence.period if time > now)
             self._next_change = min(changes, default=LATEST)
 
-    # <old names>
-    entry = timeline_statement
-    # </old names>
-
     def _incident_statements(self, event: AlertEvent, before: AlertEvent | None) -> list[Statement]:
         """Return the statements that record an event in its incident and in the incident's timeline."""
         # A quiet event may keep the time of the last announced one, so its entries are dated by the stream's last step.

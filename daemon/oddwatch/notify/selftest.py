@@ -55,14 +55,3 @@ def _test_event(stream: str) -> AlertEvent:
         details=[summary],
         link="",
     )
-
-
-# <old names>
-from oddwatch.config.root import Config  # noqa: E402
-
-
-async def try_notifiers(config: Config, notifiers: Sequence[Notifier]) -> dict[str, str | None]:
-    return await send_test_alert(notifiers, config.stream[0].name, config.server)
-
-
-# </old names>

@@ -27,7 +27,7 @@ from oddwatch.notify.receiver import (
 from oddwatch.store.state import outbox as outbox_table
 from oddwatch.store.state.database import State
 from oddwatch_collectors.counters import Counters
-from oddwatch_collectors.transports.mqtt.broker import back_off
+from oddwatch_collectors.transports.retry import back_off
 
 # These values are judgements. They trade the delay that one bad notification or target causes against the risk of
 # dropping a notification that a later retry would have delivered.
@@ -77,10 +77,6 @@ class ReceiverQueue:
             return time.monotonic() - self.waiting[0].queued_at
         except IndexError:
             return 0.0
-
-    # <old names>
-    tally = property(lambda self: self.counters)
-    # </old names>
 
 
 @dataclass

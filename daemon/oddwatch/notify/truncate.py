@@ -63,8 +63,3 @@ def _render_json(event: AlertEvent, url: str, max_items: int) -> bytes:
             record[name] = {node: record[name][node] for node in kept if node in record[name]}
         record["jobs"] = [job | {"entities": job["entities"][:max_items]} for job in record["jobs"]]
     return msgspec.json.encode(record)
-
-
-# <old names>
-fitted, record_of = truncated, json_renderer
-# </old names>

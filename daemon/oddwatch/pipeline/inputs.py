@@ -3,7 +3,7 @@
 Each input has `now`, the daemon's time when the input was made, in milliseconds since the epoch.
 """
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import msgspec
 
@@ -11,9 +11,6 @@ from oddwatch.model.ending import Ending, Resolution
 from oddwatch.model.frame import Frame
 from oddwatch.model.slurm import SlurmJob, SlurmNode
 from oddwatch.model.stored import stored
-
-if TYPE_CHECKING:
-    from oddwatch.pipeline.protocol import Pipeline as Pipeline  # An old name.
 
 
 @stored("data", "now batch whole_step")

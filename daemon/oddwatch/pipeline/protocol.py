@@ -73,7 +73,7 @@ class Pipeline(Protocol):
     def names(self) -> tuple[set[str], set[str]]:
         """Return the entities and the sensors, with whose product the pipeline's memory grows."""
 
-    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
+    def sensors_and_groups(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         """Return each sensor with the role that was inferred for it, and a record of each peer group."""
 
     def warnings(self) -> list[str]:

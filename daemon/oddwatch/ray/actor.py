@@ -151,13 +151,13 @@ def _score_group(
     """
     try:
         scores = group.score(replace(step, sensors=unpack(sensors)))
-        if scores.portrait and scores.expected is not None:
+        if scores.summary and scores.expected is not None:
             # The cells are laid out by row, which is how the daemon copies them into the frame.
-            cells = np.array([step.values, scores.portrait.z, scores.expected], np.float32, order="C")
-            scores.portrait, scores.expected = replace(scores.portrait, z=cells[1]), cells[2]
+            cells = np.array([step.values, scores.summary.z, scores.expected], np.float32, order="C")
+            scores.summary, scores.expected = replace(scores.summary, z=cells[1]), cells[2]
             scores.fragments = None if rows is None else fragments_of(cells.copy(), rows)
         errors: dict[str, Exception] = {scorer: ShardError.of(error) for scorer, error in scores.errors.items()}
-        return replace(scores, verdicts=[result.settled(watched) for result in scores.verdicts], errors=errors)
+        return replace(scores, results=[result.picklable(watched) for result in scores.results], errors=errors)
     except MemoryError:
         raise
     except Exception as error:

@@ -12,7 +12,7 @@ from oddwatch import __version__
 from oddwatch.ray.actor import require_version
 from oddwatch.ray.cluster import MIN_CPUS, Cluster, error_line
 from oddwatch.store.rollup.aggregate import AggregatedBucket, aggregate_bucket
-from oddwatch.store.rollup.segments import Extract, Segment, Snapshot
+from oddwatch.store.rollup.segments import HistorySnapshot, Segment, SegmentCopy
 
 log = logging.getLogger("oddwatch.shards")
 
@@ -26,7 +26,7 @@ _RETRY_S = 300
 _POLL_S = 0.25
 
 
-def _aggregate_in_task(version: str, extract: Extract, segments: list[Segment]) -> tuple[AggregatedBucket, float]:
+def _aggregate_in_task(version: str, extract: SegmentCopy, segments: list[Segment]) -> tuple[AggregatedBucket, float]:
     """Aggregate one bucket in a task, and return it with the processor seconds that it took."""
     require_version(version)
     began = time.process_time()
@@ -44,7 +44,7 @@ class RollupTasks:
         self.sent = self.received = 0
 
     def aggregate(
-        self, past: Snapshot, segments: list[Segment], waiting: Callable[[], None]
+        self, past: HistorySnapshot, segments: list[Segment], waiting: Callable[[], None]
     ) -> AggregatedBucket | None:
         """Return the bucket of these segments, or None if Ray cannot make it and the caller must.
 
@@ -54,7 +54,7 @@ class RollupTasks:
         if ray is None or len(segments) > _MAX_SEGMENTS or time.monotonic() - self._failed_at < _RETRY_S:
             return None
         self._task = self._task or ray.remote(num_cpus=MIN_CPUS, max_retries=0)(_aggregate_in_task)
-        extract = Extract(past, segments)
+        extract = SegmentCopy(past, segments)
         deadline = time.monotonic() + _TIMEOUT_S + extract.size / _MIN_BYTES_PER_S
         try:
             awaited = self._task.remote(__version__, extract, segments)

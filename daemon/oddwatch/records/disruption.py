@@ -6,7 +6,7 @@ import numpy as np
 
 from oddwatch.config.records import RecordStream
 from oddwatch.model.ending import NOT_SHOWN_RECOVERED, Ending, not_recovered
-from oddwatch.model.finding import WEAK, Finding, RuleResult
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, RuleResult
 from oddwatch.model.stored import stored
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.batch import RecordBatch
@@ -67,7 +67,7 @@ class Grader:
 @stored(
     "watch",
     "column model entities reasons usual recent days age lessons",
-    make=lambda fields, owner: owner.new_watch(fields["column"]),
+    make=lambda fields, owner: owner.new_detector(fields["column"]),
 )
 class DisruptionDetector:
     """Watches the values of one category.
@@ -171,7 +171,7 @@ class DisruptionDetector:
                 number - self.recent[-1 - best[i]][0] + 1,
                 float(strength[i]),
             )
-            for i in np.flatnonzero(strength >= WEAK).tolist()
+            for i in np.flatnonzero(strength >= WEAK_STRENGTH).tolist()
         ]
         heard = set(map(names.__getitem__, rows.tolist()))
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from oddwatch.model.ending import REPORTING_AGAIN
-from oddwatch.model.finding import STREAM, RuleResult
+from oddwatch.model.finding import STREAM_SUBJECT, RuleResult
 from oddwatch.pipeline.outcome import Outcome, isolate_failure
 from oddwatch.records.flights.feed import ClockReset, Commit, Evaluate, FlightUpdateFeed, Learn, Moment
 from oddwatch.records.flights.live_disruption import VIEW, LiveDisruptionDetector
@@ -18,7 +18,7 @@ from oddwatch.records.step_scorer import RecordStepScorer
 from oddwatch_collectors.records.updates import SCHEDULED
 from oddwatch_collectors.times import SECOND_MS
 
-_STALL_KEY = "silent", STREAM, ""
+_STALL_KEY = "silent", STREAM_SUBJECT, ""
 
 
 class LiveFlightScorer:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import islice, zip_longest
 
-from oddwatch.alerts.tracker import NOTE
+from oddwatch.alerts.incident_events import NOTE_PREFIX
 from oddwatch.model.stored import stored
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_collectors.times import HOUR_MS, MINUTE_MS
@@ -36,7 +36,7 @@ class ActiveNotes:
     def about(self, places: Iterable[str], now: int) -> list[str]:
         """A sentence for each, the latest of each place first."""
         return [
-            f"{NOTE} {place}: {text}"
+            f"{NOTE_PREFIX} {place}: {text}"
             for place in places
             for (time, text), until in sorted(self.places.get(place, {}).items(), reverse=True)
             if time - _EARLY <= now < until

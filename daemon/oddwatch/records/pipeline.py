@@ -50,15 +50,13 @@ class RecordPipeline(RecordStepScorer):
         live = (self.feed, LiveDisruptionDetector(stream, self.feed.board)) if self.feed else None
         labels_of = place_labels if stream.preset else lambda _: {}
         correlator = DisruptionCorrelator(self.notes, live)
-        alerts = IncidentTracker(stream.name, labels_of, Proximity(are_near), spread=correlator)
+        alerts = IncidentTracker(stream.name, labels_of, Proximity(are_near), correlator=correlator)
         super().__init__(stream, identity, alerts, frames=frames, records=records)
         self._live_scorer = LiveFlightScorer(*live, self) if live else None
         empty = self.feed.empty if self.feed else stream.record_schema().empty()
         self.assembler = RecordAssembler(stream.step, stream.grace_seconds, empty)
         self.last_update = 0
         """Records last arrived at this time, by the daemon's clock. Updates count only if they move the feed's time."""
-
-    arrived = property(lambda self: self.last_update)  # An old name.
 
     @property
     def live_feed(self) -> FlightUpdateFeed | None:
@@ -82,7 +80,7 @@ class RecordPipeline(RecordStepScorer):
             case Lost():
                 self.loss.note(item.counts)
             case Quarantine():
-                events = self.alerts.raise_now(self._next_time(item.now), self.loss.alarm())
+                events = self.alerts.raise_now(self._next_time(item.now), self.loss.note_quarantine())
                 yield Outcome(updates=events, abandoned=[*self.assembler.abandon()])
             case Accept():
                 _, events = self.alerts.decide(self._now(item.now), item.alert, item.ending(), item.seen)
@@ -136,7 +134,7 @@ class RecordPipeline(RecordStepScorer):
     def names(self) -> tuple[set[str], set[str]]:
         return set(), set()
 
-    def decided(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
+    def sensors_and_groups(self) -> tuple[list[Sensor], list[dict[str, Any]]]:
         return [], []
 
     def warnings(self) -> list[str]:

@@ -52,7 +52,7 @@ class RecordStepScorer:
         self.dedup = DedupIndex()
         self.grader = Grader(stream)
         # Detectors and models are keyed by their settings too, so that saved counts are never read under other bins.
-        self.detectors = {self._detector_key(column): self.new_watch(column) for column in stream.watch}
+        self.detectors = {self._detector_key(column): self.new_detector(column) for column in stream.watch}
         specs = stream.qcats()
         self._model_keys = {name: f"{name} {spec.model_dump_json()}" for name, spec in specs.items()}
         self.models = {self._model_keys[name]: stream.build_qcat(spec) for name, spec in specs.items()}
@@ -74,7 +74,7 @@ class RecordStepScorer:
     def makes_frames(self) -> bool:
         return self._makes_frames
 
-    def new_watch(self, column: str) -> DisruptionDetector:
+    def new_detector(self, column: str) -> DisruptionDetector:
         """Return a new detector of disruptions for one column, such as the origin airport."""
         return DisruptionDetector(self._stream, column)
 

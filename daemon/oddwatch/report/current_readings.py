@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from oddwatch.model.finding import first_sensor_column
 from oddwatch.model.frame import Frame
 from oddwatch_collectors.times import format_time
 
@@ -23,7 +24,7 @@ class CurrentReadings:
         The result is None if the step knows no such sensor or node.
         """
         frame = self._frame
-        column = next((column for column, sensor in enumerate(frame.sensors) if [sensor.name] == sensors[:1]), None)
+        column = first_sensor_column(frame.sensors, sensors)
         rows = [self._rows[name] for name in entities[:1] or nodes if name in self._rows]
         if column is None or not rows:
             return None

@@ -108,7 +108,7 @@ class Ranking:
 
     def _standing(self, entity: str, score: float, worst: Floats | None, sensors: list[Sensor]) -> Standing:
         departure, column, count, *moment = (0, 0, 0) if worst is None else worst.tolist()
-        sensor = sensors[int(column)] if departure >= health_score.NOTABLE else None
+        sensor = sensors[int(column)] if departure >= health_score.NOTABLE_SCORE else None
         if (record := self.alerted.get(entity)) is None:
             calm = "Its readings kept close to what was expected." if count else "It had no reading to judge by."
             reason = _evidence(sensor, *moment) if sensor else calm
@@ -182,7 +182,7 @@ class Health:
     def _realign(self, frame: Frame) -> None:
         self._sensors, names = frame.sensors, [sensor.name for sensor in frame.sensors]
         if (frame.entities, names) != (self._entities.names, self._columns.names):
-            rows, columns = self._entities.become(frame.entities), self._columns.become(names)
+            rows, columns = self._entities.reindex(frame.entities), self._columns.reindex(names)
             # A position of -1 takes the blank row or column at the end.
             padded = health_score.empty(self._strain.shape[1] + 1, self._strain.shape[2] + 1)
             padded[:, :-1, :-1] = self._strain

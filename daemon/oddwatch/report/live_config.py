@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.config.records import RecordStream
-from oddwatch.config.root import AnyStream
-from oddwatch_collectors.files.recording import round_interval
+from oddwatch_collectors.files.step_plan import round_interval
 
 _HEAD = """\
 [server]

@@ -43,12 +43,15 @@ def stored_health(
         for slab in grid.slabs():
             total = health_score.empty(slab.stop - slab.start, len(grid.sensors))
             for piece in pieces:
-                health_score.add(total, grid.strain(piece, slab))
+                health_score.add(total, grid.health_stats(piece, slab))
             parts.append(worst_sensors(total))
     # An alert's share is of the time that was watched, however long a period is asked for.
     first, last = (max(start, int(whole[0].times[0])), min(end, int(whole[-1].times[-1]))) if whole else (start, end)
     ranking, decode = Ranking(), msgspec.json.Decoder(AlertEvent).decode
-    texts = *store.state.firing_at(stream, start - 1), *store.state.events(stream, None, start, end, _MOST_EVENTS)
+    texts = (
+        *store.state.event_log.firing_at(stream, start - 1),
+        *store.state.event_log.latest(stream, None, start, end, _MOST_EVENTS),
+    )
     for event in map(decode, texts):
         ranking.add_event(event, min(max(parse_time(event.time), first), last))
     rows = {entity: row for row, entity in enumerate(grid.entities)}

@@ -14,8 +14,9 @@ from typing import Any
 
 import msgspec
 
-from oddwatch.config.root import AnyStream, Config
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.config.server import Server
+from oddwatch.config_file.root import Config
 from oddwatch.jit.cache_misses import last_compiled
 from oddwatch.jit.precompile import ReportProgress, precompile
 from oddwatch.kinds import kind_of
@@ -43,7 +44,7 @@ _FIXED_KEYS = ("listen", "state_dir", "tls_cert_file", "tls_key_file", "max_queu
 """A reload cannot change these keys of `[server]`."""
 
 # These timeouts are judgements.
-STUCK_SECONDS = 120
+STUCK_TIMEOUT_S = 120
 """The API reports a stream as stuck once one of its threads has made no progress for this long."""
 _STOP_TIMEOUT_S = 1.5
 """A stop goes on scoring for this long. What is left is in the journal, and is replayed at the next start."""
@@ -58,18 +59,18 @@ class Daemon:
         self.config, self.store, self.address = config, store, address
         self.tokens = config.server.tokens.by_scope()
         self.workers: dict[str, StreamWorker] = {}
-        self.schedulers: dict[str, SlurmPoller] = {}
-        self.feeds: dict[str, Broadcaster] = defaultdict(Broadcaster)
+        self.slurm_pollers: dict[str, SlurmPoller] = {}
+        self.broadcasters: dict[str, Broadcaster] = defaultdict(Broadcaster)
         self.ready = False
         self.reload_error: str | None = None
         self.started = time.time()
         self.budget = MemoryBudget(config.server.max_memory)
         self._cluster = Cluster(config.ray) if config.ray else None
-        self.errands = RollupTasks(self._cluster) if self._cluster else None
-        self._compactor = Compactor(store, lambda: self.config.server, self._is_behind, self.errands)
+        self.rollup_tasks = RollupTasks(self._cluster) if self._cluster else None
+        self._compactor = Compactor(store, lambda: self.config.server, self._is_behind, self.rollup_tasks)
         self._loop = asyncio.get_running_loop()
-        self.hub = AlertRouter(store.state, self._broadcast_json)
-        self.delivery = Delivery(store.state, self.hub, self.link)
+        self.router = AlertRouter(store.state, self._broadcast_json)
+        self.delivery = Delivery(store.state, self.router, self.link)
         self._streams: dict[str, RunningStream] = {}
         self._ticker: asyncio.Task[None] | None = None
 
@@ -88,11 +89,11 @@ class Daemon:
 
     def status(self, stream: str) -> dict[str, Any]:
         """Return a stream's status for the API, with the state of Slurm and the counts of firing alerts."""
-        poller = self.schedulers.get(stream)
-        firing = Counter(alert.event.severity for alert in self.hub.alerts(stream))
+        poller = self.slurm_pollers.get(stream)
+        firing = Counter(alert.event.severity for alert in self.router.alerts(stream))
         return self.workers[stream].status.record() | {
             "slurm": poller.status() if poller else None,
-            "stuck": stream in self.stuck(STUCK_SECONDS),
+            "stuck": stream in self.stuck(STUCK_TIMEOUT_S),
             "alerts": {severity: firing[severity] for severity in reversed(RANK)},
         }
 
@@ -136,13 +137,13 @@ class Daemon:
         """Check the streams against the store, prepare their collectors and load their kernels. This blocks."""
         progress("preparing the collectors")
         for stream in streams:
-            if (saved := self.store.state.kinds().get(stream.name, stream.kind)) != stream.kind:
+            if (saved := self.store.state.journals.stream_kinds().get(stream.name, stream.kind)) != stream.kind:
                 raise InputError(f"the store holds {stream.name} as a {saved} stream; give this one another name")
             kind = kind_of(stream)
             for collector in stream.collector:
                 collector.prepare(kind)
         progress("loading kernels")
-        precompile(*streams, tell=progress, max_memory=self.server.max_memory)
+        precompile(*streams, progress=progress, max_memory=self.server.max_memory)
 
     async def _change_to(self, config: Config, progress: ReportProgress) -> None:
         """Build all that a config needs, and then swap it in. A stream that has not changed runs on throughout.
@@ -185,7 +186,7 @@ class Daemon:
         streams = self._streams | incoming
         self._streams = {stream.name: streams[stream.name] for stream in config.stream}
         self.workers = {name: running.worker for name, running in self._streams.items()}
-        self.schedulers = {
+        self.slurm_pollers = {
             name: running.slurm_poller for name, running in self._streams.items() if running.slurm_poller
         }
         self.config, self.tokens = config, tokens
@@ -199,7 +200,9 @@ class Daemon:
         """Build a stream and read its state. It is put `into` the table first, so that a failure can discard it."""
         progress("reading the checkpoints")
         broadcast = partial(self._broadcast, stream.name)
-        parts = StreamParts(stream, self.store, self.hub, self.server.max_queue, self.budget, broadcast, self._cluster)
+        parts = StreamParts(
+            stream, self.store, self.router, self.server.max_queue, self.budget, broadcast, self._cluster
+        )
         into[stream.name] = RunningStream(parts, fingerprint)
         into[stream.name].recovery.load()
 
@@ -228,14 +231,14 @@ class Daemon:
         """End the alerts of streams that are not in the config, and give back their share of the memory."""
         with self.budget.lock:
             self.budget.claims = {name: claim for name, claim in self.budget.claims.items() if name in self.workers}
-        orphans = [alert.event for alert in self.hub.alerts() if alert.event.stream not in self.workers]
-        self.hub.withdraw(orphans, "its stream is no longer watched")
+        orphans = [alert.event for alert in self.router.alerts() if alert.event.stream not in self.workers]
+        self.router.withdraw(orphans, "its stream is no longer watched")
 
     async def _tick_every_second(self) -> None:
         while True:
             try:
                 self.delivery.restart_dead()
-                await asyncio.to_thread(self.hub.tick)
+                await asyncio.to_thread(self.router.tick)
             except Exception:
                 log.exception("the periodic check of notifiers and silences failed")
             await asyncio.sleep(1)
@@ -244,7 +247,7 @@ class Daemon:
         return any(worker.status.queued_bytes for worker in list(self.workers.values()))
 
     def _broadcast(self, stream: str, message: EncodedFrame | str) -> None:
-        self._loop.call_soon_threadsafe(lambda: self.feeds[stream].push(message))
+        self._loop.call_soon_threadsafe(lambda: self.broadcasters[stream].push(message))
 
     def _broadcast_json(self, stream: str, message: dict[str, Any]) -> None:
         self._broadcast(stream, msgspec.json.encode(message).decode())

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from oddwatch.config.root import AnyStream
-from oddwatch_collectors.settings import digest_files
+from oddwatch.config.any_stream import AnyStream
+from oddwatch_collectors.login import digest_files
 
 _NOT_READ_AT_START: dict[str, Any] = {"slurm": {"token_file"}, "collector": {"__all__": {"paths"}}}
 """These files are left out: Slurm's token is read for each request, and recordings are data."""

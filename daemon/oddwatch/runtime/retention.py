@@ -22,7 +22,7 @@ class Retention:
     def __init__(self, store: Store, rollups: Rollups | None = None) -> None:
         self._store = store
         self._rollups = rollups or Rollups(store.history)
-        self._trusted_time = self._saved_time = int(store.state.memo(_MEMO) or 0)
+        self._trusted_time = self._saved_time = int(store.state.kv.get(_MEMO) or 0)
         self._since_jump_ms = 0
 
     def prune(
@@ -55,4 +55,4 @@ class Retention:
             self._since_jump_ms += max(elapsed_ms, 1)
         if abs(self._trusted_time - self._saved_time) > _SAVE_INTERVAL_MS:
             self._saved_time = self._trusted_time
-            self._store.state.remember(_MEMO, str(self._trusted_time))
+            self._store.state.kv.set(_MEMO, str(self._trusted_time))

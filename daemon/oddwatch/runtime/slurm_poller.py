@@ -66,8 +66,8 @@ class SlurmPoller:
         self._simulator = simulators[0] if simulators else None
         self._replays = any(collector.type in ("file", "simulator") for collector in collectors)
         self.actions = ActionLog(parts.store.state, name)
-        self.actor = NodeActions(settings, self._slurm, self.actions)
-        self.tally = Counters(f"{name}/slurm")
+        self.node_actions = NodeActions(settings, self._slurm, self.actions)
+        self.counters = Counters(f"{name}/slurm")
         self.polled = asyncio.Event()
         """This event is set once the first poll has succeeded or failed."""
         self.error: str | None = None
@@ -105,9 +105,9 @@ class SlurmPoller:
                 if self.error is None and self._settings.action != "none" and await self._act():
                     await self._poll()
             except Exception as error:
-                log.debug("%s failed", self.tally.name, exc_info=True)
+                log.debug("%s failed", self.counters.name, exc_info=True)
                 self.error = str(error) if isinstance(error, SlurmError) else f"{type(error).__name__}: {error}"
-                self.tally.error(f"{self.error}; scoring goes on")
+                self.counters.error(f"{self.error}; scoring goes on")
                 due = time.monotonic() + self._settings.interval
                 await self._expire()
             self.polled.set()
@@ -116,7 +116,7 @@ class SlurmPoller:
 
     async def reset(self, by: str, comment: str) -> None:
         """Let actions go on after a cap has halted them, and log who asked for that."""
-        await self.actor.reset(by, comment)
+        await self.node_actions.reset(by, comment)
         await self._journal_changes()
 
     @property
@@ -129,7 +129,7 @@ class SlurmPoller:
     def status(self) -> dict[str, Any]:
         """Return the `slurm` part of the stream's status, as the API serves it."""
         settings = self._settings
-        per_hour, total = self.actor.caps(len(self.nodes))
+        per_hour, total = self.node_actions.caps(len(self.nodes))
         source = settings.jobs_file.name if settings.jobs_file else (self._simulator or self._slurm).describe()
         latest = self._pipeline.time
         return {
@@ -144,7 +144,7 @@ class SlurmPoller:
             "dry_run": settings.dry_run,
             "max_per_hour": per_hour,
             "max_total": total,
-            "halted": self.actor.halted,
+            "halted": self.node_actions.halted,
             "paused": self._pause_reason() if settings.action != "none" else "",
         }
 
@@ -181,11 +181,11 @@ class SlurmPoller:
     async def _poll(self) -> None:
         nodes, jobs = await self._slurm.nodes(), await self._slurm.jobs()
         if self.error:
-            log.info("%s answers again", self.tally.name)
-        self.tally.count(received=1, sent=1)
+            log.info("%s answers again", self.counters.name)
+        self.counters.count(received=1, sent=1)
         await self._record_answer(now_ms(), nodes, jobs)
         if self._settings.action != "none":
-            await self.actor.follow(nodes, self._faults())
+            await self.node_actions.follow(nodes, self._faults())
 
     async def _simulate(self, moment: int, sinfo: str, squeue: str) -> None:
         await self._record_answer(moment, parse_text.read_nodes(sinfo), parse_text.read_jobs(squeue))
@@ -195,7 +195,7 @@ class SlurmPoller:
         self.error = None
         self.answered = now_ms()
         self._last_answer = time.monotonic()
-        await asyncio.to_thread(self._history.note, moment, now_ms(), nodes, jobs)
+        await asyncio.to_thread(self._history.record, moment, now_ms(), nodes, jobs)
 
     async def _expire(self) -> None:
         """Drop jobs and node states once Slurm has long failed. Partitions and features stay, for the peer groups."""
@@ -211,7 +211,7 @@ class SlurmPoller:
         """Queue what has changed for the journal, and wait until it is applied. None stands for no change."""
         async with self._journalling:
             now = now_ms()
-            halted = self.actor.halted
+            halted = self.node_actions.halted
             nodes = self.nodes if nodes is None else nodes
             jobs = self.jobs if jobs is None else jobs
             if self._since is not None and (nodes, jobs, halted) == (self.nodes, self.jobs, self._halted):
@@ -229,7 +229,7 @@ class SlurmPoller:
             await asyncio.shield(asyncio.wrap_future(applied))
 
     async def _act(self) -> bool:
-        return not self._pause_reason() and await self.actor.act(self.nodes, self._faults(), self._objection)
+        return not self._pause_reason() and await self.node_actions.act(self.nodes, self._faults(), self._objection)
 
     def _faults(self) -> dict[str, NodeFault]:
         """Return each node's gravest fault, by its name in Slurm.

@@ -22,25 +22,25 @@ class Startup:
 
     def __init__(self, server: Server, on_advance: Callable[[str], None]) -> None:
         self.server, self.tokens = server, server.tokens.by_scope()
-        self.doing = "opening the socket"
+        self.stage = "opening the socket"
         self.cancelled = False
         self._on_advance = on_advance
 
     @property
     def unready(self) -> str:
         """Return the sentence with which the API refuses a request for now."""
-        return f"the daemon is starting: {self.doing}"
+        return f"the daemon is starting: {self.stage}"
 
-    def report(self, doing: str) -> None:
+    def report(self, stage: str) -> None:
         """Publish the current stage, from any thread. Raise StartupCancelled if the daemon has been told to stop.
 
         Anyone may read the text without a token, so it must name no stream and no file.
         """
         if self.cancelled:
             raise StartupCancelled
-        if doing != self.doing:
-            self.doing = doing
+        if stage != self.stage:
+            self.stage = stage
             # The other stages are short, and a start that fails in one should say nothing but why.
-            log.log(logging.INFO if doing.startswith(_SLOW_STAGES) else logging.DEBUG, "starting: %s", doing)
-            systemd.notify(f"STATUS=Starting: {doing}", f"EXTEND_TIMEOUT_USEC={_STAGE_TIMEOUT_S * 10**6}")
-            self._on_advance(doing)
+            log.log(logging.INFO if stage.startswith(_SLOW_STAGES) else logging.DEBUG, "starting: %s", stage)
+            systemd.notify(f"STATUS=Starting: {stage}", f"EXTEND_TIMEOUT_USEC={_STAGE_TIMEOUT_S * 10**6}")
+            self._on_advance(stage)

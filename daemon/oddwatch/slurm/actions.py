@@ -71,7 +71,7 @@ class NodeActions:
 
     def __init__(self, settings: SlurmSettings, slurm: SlurmClient, actions: ActionLog) -> None:
         self._settings, self._slurm, self._log = settings, slurm, actions
-        self._memory = msgspec.json.decode(actions.memory() or "{}", type=_StoredState)
+        self._memory = msgspec.json.decode(actions.saved_state() or "{}", type=_StoredState)
         self._mode = f"{settings.action} dry run" if settings.dry_run else settings.action
         self._skip_reasons: dict[str, tuple[str | None, str]] = {}
         """This is why each node was last skipped, so that the same reason is stored only once."""

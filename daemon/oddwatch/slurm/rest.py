@@ -14,7 +14,7 @@ from oddwatch.slurm import parse_json
 from oddwatch.slurm.client import SlurmError
 from oddwatch.slurm.commands import Commands
 from oddwatch_collectors.http_client import FetchError, fetch, site
-from oddwatch_collectors.settings import read_secret
+from oddwatch_collectors.login import read_secret
 
 _VERSIONS = range(45, 36, -1)
 """These are the API versions v0.0.N that are tried, the newest first."""

@@ -11,7 +11,7 @@ from oddwatch.model.frame import Frame
 from oddwatch.model.name_index import DEFAULT_GROUP, NameIndex
 from oddwatch.model.rewind import Rewind
 from oddwatch.model.sensor import Sensor
-from oddwatch.store.codec.blocks import BLOCK, compress_cells, expand
+from oddwatch.store.codec.blocks import BLOCK_ENTITIES, compress_cells, expand
 from oddwatch.store.codec.frame_json import pack_summary, unpack_json
 from oddwatch.store.database import Statement
 from oddwatch.store.history.frames import History, mark_stale
@@ -123,9 +123,11 @@ class Backfill:
             ("INSERT INTO frames VALUES (?, ?, ?, ?, ?)", (self._stream, time, now, near[0][0], pack_summary(summary))),
             *mark_stale(self._stream, time),
         ]
-        for at in range(0, entities, BLOCK):
-            cells = blank(min(BLOCK, entities - at))
-            statements.append(("INSERT INTO blocks VALUES (?, ?, ?, ?)", (self._stream, time, at // BLOCK, cells)))
+        for at in range(0, entities, BLOCK_ENTITIES):
+            cells = blank(min(BLOCK_ENTITIES, entities - at))
+            statements.append(
+                ("INSERT INTO blocks VALUES (?, ?, ?, ?)", (self._stream, time, at // BLOCK_ENTITIES, cells))
+            )
         return (time, near[0][0]) if self._history.write(statements) else None
 
     def _widen(self, time: int, late: Batch, now: int) -> bool:
@@ -156,16 +158,16 @@ class Backfill:
         statements: list[Statement] = []
         filled = 0
         where = "WHERE stream = ? AND time = ? AND block = ?"
-        order = np.argsort(row // BLOCK, kind="stable")
-        blocks, starts = np.unique(row[order] // BLOCK, return_index=True)
+        order = np.argsort(row // BLOCK_ENTITIES, kind="stable")
+        blocks, starts = np.unique(row[order] // BLOCK_ENTITIES, return_index=True)
         with self._history.database.reading() as reader:
             for block, in_block in zip(blocks.tolist(), np.split(order, starts[1:]), strict=False):
                 found = reader.execute(f"SELECT cells FROM blocks {where}", (self._stream, time, block)).fetchone()
                 if found is None:
                     return Counter()
                 cells = expand(found[0], sensors)
-                late_values = np.full((BLOCK, sensors), np.nan, np.float32)
-                late_values[row[in_block] % BLOCK, column[in_block]] = value[in_block]
+                late_values = np.full((BLOCK_ENTITIES, sensors), np.nan, np.float32)
+                late_values[row[in_block] % BLOCK_ENTITIES, column[in_block]] = value[in_block]
                 gaps = np.isnan(cells[0]) & ~np.isnan(late_values[: cells.shape[1]])
                 if gaps.any():
                     cells[0][gaps] = late_values[: cells.shape[1]][gaps]

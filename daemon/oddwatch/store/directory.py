@@ -15,7 +15,7 @@ from oddwatch.store.history import schema as history_schema
 from oddwatch.store.history.frames import History
 from oddwatch.store.state import schema as state_schema
 from oddwatch.store.state.database import State
-from oddwatch.store.state.quarantine import MARK_SUFFIX
+from oddwatch.store.state.quarantine import MARKER_SUFFIX
 from oddwatch_collectors.errors import InputError
 
 STATE_FILE = "state.db"
@@ -122,7 +122,7 @@ def lock_directory(folder: Path) -> Iterator[None]:
 def files_in(folder: Path) -> list[Path]:
     """Return the store's files that exist in a directory: the databases, SQLite's logs and the crash markers."""
     paths = (folder / f"{name}{suffix}" for name in FORMATS for suffix in ("", "-wal", "-shm", "-journal"))
-    return [path for path in (*paths, *folder.glob(f"*{MARK_SUFFIX}")) if path.exists()]
+    return [path for path in (*paths, *folder.glob(f"*{MARKER_SUFFIX}")) if path.exists()]
 
 
 def _require_writable(path: Path, folder: Path) -> None:

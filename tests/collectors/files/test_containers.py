@@ -20,7 +20,7 @@ import pytest
 import xlsxwriter
 
 from oddwatch.cli import file_arguments as flags
-from oddwatch.config.loader import load_config
+from oddwatch.config_file.loader import load_config
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.containers import archives, paths, text
 from oddwatch_collectors.files.discover import find_tables, open_sheet

@@ -104,7 +104,7 @@ def test_partitions_are_read_in_the_order_of_time_as_far_as_that_is_known():
         held.add(partition, [PartitionMessage(0, time, b"x") for time in times])
 
     def take(behind, most=99):
-        return [entry.time for _, entry in held.take(behind, most, 99)]
+        return [entry.time for _, entry in held.pop_earliest(behind, most, 99)]
 
     add("a", 1, 999, 4, 7, 8)
     assert take({"b"}) == []

@@ -85,7 +85,7 @@ def test_series_named_all_at_once_are_named_as_one_by_one(form, kinds, nodes, ru
             twins = [(name, tags | {"id": twin, "host": n}, 20) for n in own for name, tags in kinds for twin in "78"]
             batch = decoder.decode([Message(SPELLINGS[form](*twins), NOW)], receipt)
             told.append((batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.stems))
-        return told, receipt.refused, receipt.taken
+        return told, receipt.refused, receipt.accepted
 
     quick = later_batches()
     with pytest.MonkeyPatch.context() as patch:
@@ -155,5 +155,5 @@ def test_a_series_with_more_samples_than_are_scanned_at_once_is_whole():
     decoder, payload = ReadingDecoder("remote_write", Rules()), cramjam.snappy.compress_raw(request.SerializeToString())
     for _ in range(2):
         batch = decoder.decode([Message(bytes(payload), NOW)], receipt := DecodeReport())
-        assert (len(batch), receipt.taken, receipt.errors()) == (100_003, 100_003, [])
+        assert (len(batch), receipt.accepted, receipt.errors()) == (100_003, 100_003, [])
         assert (batch.readings["value"] == batch.readings["time"] - THEN).all()

@@ -109,7 +109,7 @@ def test_a_flight_with_a_bad_time_is_counted_and_costs_no_other(running):
     board = shared("data/formats/flights/avinor-TOS.xml").read_bytes().replace(b"2026-10-29T16:45:00Z", b"soon")
     sink = running(polling(replying(running(Avinor()), board), airports=["TOS"], interval="1h"))
     assert len(eventually(sink.flights)) == 7
-    assert sink.tally.snapshot()["samples"] == [
+    assert sink.counters.snapshot()["samples"] == [
         {"reason": "bad_time", "detail": "TOS: a time of 'WF936' cannot be read"}
     ]
 
@@ -217,7 +217,7 @@ def test_each_kind_of_aeroapi_row(running):
         "5": {"status": "departed", "delay": 1},
         "6": {"status": "scheduled", "time": stamp(due + 600), "carrier": "ZZZ"},
     }
-    assert sink.tally.snapshot()["dropped"] == {"malformed": 2}
+    assert sink.counters.snapshot()["dropped"] == {"malformed": 2}
 
 
 def test_a_refused_page_is_asked_for_again_later_and_a_bad_airport_costs_no_other(running):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.rig.daemon import FLEET, ODDWATCH, mqtt, oddwatch, webhook
+from tests.rig.daemon import FLEET, mqtt, oddwatch, webhook
+from tests.rig.forking import ODDWATCH
 from tests.rig.gpus import GpuCluster
 from tests.rig.programs import Program, Prometheus, eventually
 from tests.rig.web import WebServer

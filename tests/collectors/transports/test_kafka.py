@@ -32,8 +32,8 @@ SHORTEN_WAITS = "".join(
 """This code shortens the same waits in a daemon."""
 HANG = """
 import os, time
-from oddwatch.store.state.database import State
-append = State.append
+from oddwatch.store.state.journal import JournalTables
+append = JournalTables.append
 def wait(name):
     while os.path.exists(name):
         open("hanging", "w").close()
@@ -45,7 +45,7 @@ def hang(*arguments):
     if late:
         wait("after")
     return result
-State.append = hang
+JournalTables.append = hang
 """
 
 
@@ -194,7 +194,7 @@ def test_a_topic_that_was_recreated_is_read_from_its_start(length, kafka, tmp_pa
     eventually(lambda: (tap.state, "broker" in tap.detail) == ("disconnected", True))
     proxy.broker = other
     eventually(lambda: len(payloads(tap)) >= 5 + length and tap.state == "connected")
-    assert (payloads(tap), tap.tally.snapshot()["errors"]) == (old + new, 1)
+    assert (payloads(tap), tap.counters.snapshot()["errors"]) == (old + new, 1)
 
 
 def test_what_the_broker_deleted_unread_is_counted(kafka, running):
@@ -208,7 +208,7 @@ def test_what_the_broker_deleted_unread_is_counted(kafka, running):
     kafka.send([*((0, "x" * 900_000) for _ in range(10)), (0, None), (0, "last")])
     proxy.broker = kafka
     eventually(lambda: payloads(tap)[-1] == "last")
-    dropped = tap.tally.snapshot()["dropped"]
+    dropped = tap.counters.snapshot()["dropped"]
     assert dropped == {"expired": 12 - len(payloads(tap)), "no_readings": 1}
     assert dropped["expired"] > 0
 

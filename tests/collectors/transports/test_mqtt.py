@@ -6,9 +6,9 @@ import subprocess
 import pytest
 import trustme
 
-from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, alerts_in, mqtt, oddwatch, score
+from tests.rig.daemon import FLEET, FLIGHTS, alerts_in, mqtt, oddwatch, score
 from tests.rig.flights import one_day
-from tests.rig.forking import popen
+from tests.rig.forking import ODDWATCH, popen
 from tests.rig.messages import reading
 from tests.rig.needs import ROOT, program, recording
 from tests.rig.programs import Mosquitto, Prometheus, eventually, free_port

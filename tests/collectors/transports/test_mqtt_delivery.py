@@ -37,7 +37,9 @@ def histories(live):
 
 def test_a_kill_before_the_journal_and_a_full_queue_lose_nothing(broker, route, daemon, tmp_path):
     live = daemon(
-        FLEET + mqtt(route), server="max_queue = 1024", env=hanging(tmp_path, "store.state.database.State.append")
+        FLEET + mqtt(route),
+        server="max_queue = 1024",
+        env=hanging(tmp_path, "store.state.journal.JournalTables.append"),
     )
     live.wait_connected()
     (live.folder / "hang").touch()

@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from tests.collectors.transports.test_sources import sysfs
-from tests.rig.daemon import FLEET, ODDWATCH, mqtt, oddwatch
+from tests.rig.daemon import FLEET, mqtt, oddwatch
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.messages import collectors, reading
 from tests.rig.needs import missing
 from tests.rig.programs import Mosquitto, OldBroker, Program, eventually

@@ -88,7 +88,7 @@ def test_what_the_client_has_no_room_for_is_counted(nats, running, monkeypatch):
     tap = running(tapping("nats", server.url, ["hpc.>"]))
     eventually(lambda: tap.state == "connected")
     server.publish(["x"] * 500)
-    eventually(lambda: tap.tally.snapshot()["dropped"] == {"overload": 500 - len(payloads(tap))})
+    eventually(lambda: tap.counters.snapshot()["dropped"] == {"overload": 500 - len(payloads(tap))})
 
 
 @pytest.mark.parametrize("way", ["password", "token", "nkey", "credentials", "tls"])

@@ -15,7 +15,7 @@ from aiokafka.conn import collect_hosts, create_conn
 from aiokafka.consumer.fetcher import Fetcher
 from aiokafka.consumer.group_coordinator import GroupCoordinator
 
-from oddwatch_collectors.transports.mqtt.client import Client
+from oddwatch_collectors.transports.mqtt.client import MqttClient
 from tests.rig.needs import ROOT
 
 OVERRIDES = {
@@ -36,13 +36,13 @@ def required_parameters(function):
 
 def test_aiomqtt_has_the_methods_that_the_client_overrides():
     assert {name: required_parameters(getattr(aiomqtt.Client, name)) for name in OVERRIDES} == OVERRIDES
-    private = {name for name in vars(Client) if name.startswith("_") and not name.startswith("__")}
+    private = {name for name in vars(MqttClient) if name.startswith("_") and not name.startswith("__")}
     assert private & set(vars(aiomqtt.Client)) == set(OVERRIDES)
 
 
 def test_aiomqtt_and_paho_have_the_attributes_that_the_client_uses():
     async def check():
-        client = Client("127.0.0.1")
+        client = MqttClient("127.0.0.1")
         assert client._loop is asyncio.get_running_loop()
         assert isinstance(client._connected, asyncio.Future)
         assert isinstance(client._disconnected, asyncio.Future)

@@ -9,7 +9,8 @@ import threading
 import pytest
 import trustme
 
-from tests.rig.daemon import FLEET, ODDWATCH, mqtt, oddwatch, webhook
+from tests.rig.daemon import FLEET, mqtt, oddwatch, webhook
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import program, shared
 from tests.rig.programs import Program, Prometheus, eventually, free_port
 from tests.rig.web import WebServer

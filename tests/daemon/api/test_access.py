@@ -13,7 +13,7 @@ import pytest
 import trustme
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from oddwatch.api.app import ROUTERS
+from oddwatch.api.routers import ROUTERS
 from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch
 from tests.rig.fleet import ill_fleet
 from tests.rig.programs import eventually

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from oddwatch.config.loader import load_config
-from oddwatch.runtime.daemon import STUCK_SECONDS, Daemon
+from oddwatch.config_file.loader import load_config
+from oddwatch.runtime.daemon import STUCK_TIMEOUT_S, Daemon
 from oddwatch.store.directory import Store
 from oddwatch_collectors.times import format_time
 from tests.rig.daemon import FLEET, FLIGHTS
@@ -147,7 +147,7 @@ def test_a_streams_status_says_when_its_scoring_is_stuck(tmp_path):
             await running.start()
             before = running.status("cluster")["stuck"]
             await running.stop()
-            running.workers["cluster"].beat -= STUCK_SECONDS
+            running.workers["cluster"].status.loop_heartbeat -= STUCK_TIMEOUT_S
             return before, running.status("cluster")["stuck"]
 
     assert asyncio.run(states()) == (False, True)

@@ -7,7 +7,7 @@ from html import unescape
 import msgspec
 import pytest
 
-from oddwatch.config.loader import load_config
+from oddwatch.config_file.loader import load_config
 from oddwatch.model.frame import Frame
 from oddwatch.report import page
 from oddwatch.report.health import Health
@@ -134,9 +134,7 @@ def test_health_finds_a_warm_node_that_has_no_alert_and_not_a_cool_one(stored):
     fleet.cube[fleet.at("compute-1-5", "cpu1_temp", 20)] += 20
     fleet.cube[fleet.at("compute-1-6", "inlet_temp", 20)] -= 10
     for frame in (outcome.frame for outcome in fleet.outcomes()):
-        health.add_frame(
-            Frame.assemble(frame.time, frame.roster(), frame.summary(), frame.cells()) if stored else frame
-        )
+        health.add_frame(Frame.assemble(frame.time, frame.axes(), frame.summary(), frame.cells()) if stored else frame)
     first, *rest = health.ranking()
     assert (first.entity, first.severity, first.reason.split()[0]) == ("compute-1-5", None, "cpu1_temp")
     assert not any("inlet_temp" in standing.reason for standing in rest if standing.entity == "compute-1-6")

@@ -8,8 +8,9 @@ import subprocess
 import pytest
 
 from oddwatch.cli.output import safe_cell
-from tests.rig.daemon import ODDWATCH, oddwatch, score
+from tests.rig.daemon import oddwatch, score
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 

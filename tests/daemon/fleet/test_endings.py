@@ -83,7 +83,7 @@ def test_a_dead_node_that_is_taken_out_of_the_inventory_is_removed(tmp_path):
     days = with_an_alert(inventory=inventory).live(range(15, 35), nodes=OTHERS)
     inventory.write_text("node,rack\n" + "".join(f"{node},1\n" for node in OTHERS[1:]))
     days.restart()
-    assert (days.firing, days.pipeline.engine.state.registry.entities.names) == ([], sorted(OTHERS))
+    assert (days.firing, days.pipeline.scorer.state.registry.entities.names) == ([], sorted(OTHERS))
 
 
 def test_nodes_that_stop_with_a_change_of_sources_page_once_and_are_removed():
@@ -110,7 +110,7 @@ def test_names_that_come_and_go_are_forgotten():
     days = Days(step=600)
     for number in range(60):
         days.live([10 * number], nodes=[*NODES, f"job{number}", f"job{number + 1}"])
-    assert len(days.pipeline.engine.state.registry.entities) < len(NODES) + 25
+    assert len(days.pipeline.scorer.state.registry.entities) < len(NODES) + 25
 
 
 def test_nodes_that_join_late_can_raise_a_silent_alert():

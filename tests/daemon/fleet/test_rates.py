@@ -62,7 +62,7 @@ def test_a_room_that_warms_and_recovers_is_one_incident(step):
     room = Room(step, {AIR: 32, GPU: 16})
 
     def weather(minute, table):
-        room.simulated.warming = np.clip(min(minute - 30, 110 - minute) / 3, 0, 8)
+        room.simulated.extra_celsius = np.clip(min(minute - 30, 110 - minute) / 3, 0, 8)
 
     assert room.run(135, weather).told == [("firing", "fleet_shift", []), ("resolved", "fleet_shift", [])]
     assert len({event.id for event in room.pages}) == 1

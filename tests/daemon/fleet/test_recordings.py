@@ -5,7 +5,8 @@ import shlex
 from collections import Counter
 from functools import cache
 
-from tests.rig.daemon import ODDWATCH, score
+from tests.rig.daemon import score
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import recording, shared
 
 COMMAND = f"{shlex.quote(str(ODDWATCH))} score {{}} --format jsonl"

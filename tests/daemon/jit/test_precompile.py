@@ -16,7 +16,7 @@ from oddwatch.jit import cache, cache_misses, compiler_pool
 from oddwatch.jit.workloads import SAMPLES
 from oddwatch.store.database import Database
 from oddwatch.store.directory import HISTORY_FILE, Store
-from oddwatch.store.history import frames
+from oddwatch.store.history import schema
 from tests.rig.daemon import FLEET, FLIGHTS, mqtt, patched
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.programs import eventually
@@ -172,7 +172,7 @@ def test_the_kernels_of_other_libraries_are_left_alone(import_kernel, caplog):
 
 
 def test_only_a_store_of_an_earlier_format_is_said_to_be_upgraded(tmp_path):
-    Database(tmp_path / HISTORY_FILE, frames.MIGRATIONS[:1], synchronous="OFF").close()
+    Database(tmp_path / HISTORY_FILE, schema.MIGRATIONS[:1], synchronous="OFF").close()
     reported = []
     for start in ("first", "second"):
         Store(tmp_path, lambda start=start: reported.append(start)).close()

@@ -8,8 +8,8 @@ from contextlib import closing
 import pytest
 from pydantic import TypeAdapter
 
-from oddwatch.api.service import ready
-from oddwatch.config.root import Config
+from oddwatch.api.probes import ready
+from oddwatch.config_file.root import Config
 from oddwatch.notify import delivery
 from oddwatch.notify.receiver_identity import ReceiverCandidate, assign_queues
 from oddwatch.notify.receivers.registry import AnyNotifier
@@ -112,7 +112,7 @@ def test_a_dead_delivery_task_shows_and_is_started_again(receiver, tmp_path, mon
         await daemon.start()
         route = daemon.delivery.routes["webhook"]
         monkeypatch.setattr(route.receiver, "send", leak_a_cancellation)
-        daemon.hub.outbox.put([("webhook", notification("a"))], [])
+        daemon.router.outbox.put([("webhook", notification("a"))], [])
         await until(lambda: not route.is_up)
         reply = await ready(daemon)
         assert (reply.status_code, reply.body) == (503, b"Not ready: delivery to 1 of 1 receivers has stopped.\n")

@@ -16,9 +16,9 @@ import pytest
 
 from oddwatch.store.database import read_only
 from oddwatch.store.directory import HISTORY_FILE
-from tests.rig.daemon import FLEET, ODDWATCH, Oddwatch, hiding, oddwatch, patched
+from tests.rig.daemon import FLEET, Oddwatch, hiding, oddwatch, patched
 from tests.rig.fleet import Fleet
-from tests.rig.forking import popen
+from tests.rig.forking import ODDWATCH, popen
 from tests.rig.needs import program, recording
 from tests.rig.programs import eventually, free_port
 from tests.rig.ray import RayCluster, descendants, own_network

@@ -15,7 +15,7 @@ from oddwatch.pipeline.inputs import Accept, Data
 from oddwatch.ray import cluster, pool
 from oddwatch.ray.actor import Shard, ShardError
 from oddwatch.store.codec import messagepack
-from oddwatch.store.codec.blocks import BLOCK, blocks_of, expand
+from oddwatch.store.codec.blocks import BLOCK_ENTITIES, blocks_of, expand
 from oddwatch_collectors.simulators.room import AIR, GPU, InjectedFault, SimulatedRoom
 from tests.rig.room import START
 
@@ -58,7 +58,7 @@ def on_shards(pipeline, deaths=0.0):
 def inputs():
     """Return steps in which kinds of hardware are found, a group is split, and faults come and go."""
     room = SimulatedRoom({AIR: 72, GPU: 16}, 180)
-    room.ailments = [
+    room.faults = [
         InjectedFault("fan_stop", "compute-1-3", 1800, 0, 4000),
         InjectedFault("heatsink", "compute-2-9", 3600),
         InjectedFault("hot_inlet", "compute-3-4", 5400, 0, 8000),
@@ -101,7 +101,7 @@ def test_shards_give_the_same_alerts_and_frames(deaths, replay_seconds, monkeypa
 
 
 def test_the_shards_compress_the_rows_of_a_fleet_that_fills_several_blocks():
-    data = Data(0, SimulatedRoom({AIR: 2 * BLOCK + 30}, 180).step(START), True)
+    data = Data(0, SimulatedRoom({AIR: 2 * BLOCK_ENTITIES + 30}, 180).step(START), True)
     here, there = FleetPipeline(STREAM), FleetPipeline(STREAM)
     on_shards(there)
     (ours,), (theirs,) = (list(pipeline.apply(data)) for pipeline in (here, there))

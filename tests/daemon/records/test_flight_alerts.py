@@ -7,8 +7,9 @@ import pytest
 
 from oddwatch.pipeline.inputs import GraceElapsed
 from oddwatch_collectors.times import format_time, parse_time
-from tests.rig.daemon import FLIGHTS, ODDWATCH, alerts_in, mqtt, oddwatch, score
+from tests.rig.daemon import FLIGHTS, alerts_in, mqtt, oddwatch, score
 from tests.rig.flights import HOUR, LATER, Fed, as_events, as_polls, at, days, feed_scoreboard, timetable, update
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 from tests.rig.programs import eventually
 

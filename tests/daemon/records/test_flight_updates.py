@@ -17,7 +17,7 @@ from oddwatch_collectors.decode_limits import DecodeReport
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.records.airports import _listed
 from oddwatch_collectors.records.recording import in_bursts
-from oddwatch_collectors.simulators.flights import fly
+from oddwatch_collectors.simulators.flights import feed_flights
 from oddwatch_collectors.times import format_time, now_ms
 from tests.rig.daemon import FLEET, FLIGHTS
 from tests.rig.flights import HOUR, LATER, START, Fed, as_events, as_polls, at, timetable, update
@@ -213,7 +213,7 @@ def test_the_simulator_announces_flights_that_fall_overdue_and_leave():
             raise EOFError
 
     with suppress(EOFError):
-        asyncio.run(fly(Mock(latest=None, send=send), 1, 0))
+        asyncio.run(feed_flights(Mock(latest=None, send=send), 1, 0))
     assert max(overdue) > 2 * overdue[-1] > 0
     storms = [event for event in fed.events if event.state == "firing"]
     assert {event.kind for event in storms} == {"disruption"}

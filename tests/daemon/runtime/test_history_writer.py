@@ -45,9 +45,9 @@ def test_the_caller_goes_on_until_it_flushes(history, frame, monkeypatch):
 def test_a_stored_step_is_replaced_only_if_that_is_asked(history, frame, overwrite):
     writer = HistoryWriter(history, "c", Counters("c"))
     writer.write(frame, overwrite=overwrite)
-    writer.write(replace(frame, heard=3), overwrite=overwrite)
+    writer.write(replace(frame, reporting=3), overwrite=overwrite)
     writer.flush()
-    assert history.frame("c", frame.time).heard == (3 if overwrite else 8)
+    assert history.frame("c", frame.time).reporting == (3 if overwrite else 8)
 
 
 def test_a_failure_is_counted_but_a_lack_of_memory_is_the_callers(history, frame, monkeypatch):

@@ -30,7 +30,7 @@ def state(tmp_path):
 
 
 def stored_numbers(state):
-    return [number for number, _ in state.journal("c")]
+    return [number for number, _ in state.journals.inputs("c")]
 
 
 def apply(journal, number):
@@ -65,7 +65,7 @@ def test_a_checkpoint_leaves_what_has_not_been_scored_in_the_stored_numbers(stat
     journal.append([GraceElapsed(0)] * 3)
     apply(journal, 1)
     journal.checkpoint(PIPELINE)
-    assert (state.checkpoint("c")[0], stored_numbers(state)) == (1, [2, 3])
+    assert (state.journals.checkpoint("c")[0], stored_numbers(state)) == (1, [2, 3])
 
 
 @pytest.mark.parametrize("saved", [1, 2])
@@ -85,9 +85,9 @@ def test_an_inserted_input_is_replayed_in_its_place_and_once(state, saved):
 
 def test_a_checkpoint_too_large_for_one_value_is_whole(state, monkeypatch):
     for most, parts in ((4, [b"abc", b"", b"defghijkl", b"mnop"]), (3, [b"abc", b"d"]), (99, [b"abc"])):
-        monkeypatch.setattr("oddwatch.store.state.database._VOLUME_BYTES", most)
-        assert state.save_checkpoint("c", "fleet", 7, parts)
-        assert state.checkpoint("c") == (7, b"".join(parts))
+        monkeypatch.setattr("oddwatch.store.state.journal._CHUNK_BYTES", most)
+        assert state.journals.save_checkpoint("c", "fleet", 7, parts)
+        assert state.journals.checkpoint("c") == (7, b"".join(parts))
         sizes = state.database.rows(
             "SELECT length(state) FROM checkpoints UNION SELECT length(state) FROM checkpoint_rests"
         )
@@ -105,7 +105,7 @@ def test_a_memo_waits_until_a_checkpoint_has_all_that_the_journal_missed(state, 
         apply(journal, number)
         assert journal.is_checkpoint_due == due
         journal.checkpoint(PIPELINE)
-        assert state.memo("offset") == memo
+        assert state.kv.get("offset") == memo
     assert stored_numbers(state) == [3] and not journal.is_checkpoint_due
 
 

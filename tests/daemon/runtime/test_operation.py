@@ -23,8 +23,9 @@ from oddwatch.runtime.stream.broadcast import MAX_MESSAGES, Subscription
 from oddwatch.runtime.stream.encoded_frame import EncodedFrame
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.times import HOUR_MS, HOUR_S, now_ms
-from tests.rig.daemon import FLEET, ODDWATCH, hanging, oddwatch, score, webhook
+from tests.rig.daemon import FLEET, hanging, oddwatch, score, webhook
 from tests.rig.fleet import Fleet, ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import ROOT, program
 from tests.rig.programs import Mosquitto, eventually
 

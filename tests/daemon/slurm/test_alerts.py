@@ -7,8 +7,8 @@ import pytest
 from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.model.slurm import SlurmJob, SlurmNode
-from oddwatch.notify.receivers.apprise.message import word
-from oddwatch.notify.truncate import fitted, record_of
+from oddwatch.notify.receivers.apprise.message import compose_message
+from oddwatch.notify.truncate import json_renderer, truncated
 from oddwatch.pipeline.inputs import Accept, Data, SlurmUpdate
 from oddwatch.store.codec import messagepack
 from oddwatch_collectors.batch import Batch, from_columns
@@ -116,10 +116,10 @@ def test_messages_name_the_jobs_and_a_crowd_of_them_is_cut_to_fit():
     for number in range(100, 300):
         cluster.job(str(number), [3])
     (event,) = cluster.run(10).set(3, fan2_rpm=0).run(10).events
-    body = word(event, "", "text", 100, lambda _: True).body
+    body = compose_message(event, "", "text", 100, lambda _: True).body
     assert "Jobs: 7 (ann, \uff20all), 100 (ann" in body
     assert "compute-1-3 is idle" in body
-    record = msgspec.json.decode(fitted(record_of(event, lambda _: ""), 2000))
+    record = msgspec.json.decode(truncated(json_renderer(event, lambda _: ""), 2000))
     assert (record["jobs"][0]["id"], len(record["jobs"]) + record["omitted"]["jobs"]) == ("7", 50)
 
 
@@ -168,7 +168,7 @@ def test_partitions_and_features_make_peer_groups():
             SlurmNode(("idle",), "", ("all",), ("h100", "ib")),
         )
         cluster.slurm({number: old if number <= 6 else new for number in range(1, 17)}).run(1)
-        return {group["name"]: group["nodes"] for group in cluster.pipeline.decided()[1]}
+        return {group["name"]: group["nodes"] for group in cluster.pipeline.sensors_and_groups()[1]}
 
     assert groups(group_by="partition") == {"old": 6, "all": 10}
     assert groups(group_by="features") == {"ib,v100": 6, "h100,ib": 10}

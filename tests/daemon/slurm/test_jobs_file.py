@@ -97,10 +97,10 @@ def test_a_mistake_is_named(tmp_path, text, message):
 def test_history_tells_what_ran_when_across_a_restart_and_keeps_what_goes_on(tmp_path):
     history, job = History(tmp_path / "history.db"), SlurmJob("1", ("a",), 50)
     idle, drained = {"a": SlurmNode(("idle",))}, {"a": SlurmNode(("idle", "drain"), "why")}
-    SlurmHistory(history, "s").note(100, 100, idle, {"1": job})
+    SlurmHistory(history, "s").record(100, 100, idle, {"1": job})
     past = SlurmHistory(history, "s")
-    past.note(200, 200, drained, {"1": job})
-    past.note(300, 300, drained, {})
+    past.record(200, 200, drained, {"1": job})
+    past.record(300, 300, drained, {})
     assert [past.at(SlurmJob, time) for time in (49, 50, 299, 300)] == [{}, {"1": job}, {"1": job}, {}]
     assert [past.at(SlurmNode, time) for time in (99, 199, 200)] == [{}, idle, drained]
     assert past.job("1", 0) == (job, 300)

@@ -49,7 +49,7 @@ def undeclared(value):
 
 def mixed_room():
     room = SimulatedRoom({AIR: 12, GPU: 8}, 20)
-    room.ailments = [InjectedFault("fan_slow", "compute-1-3", 900), InjectedFault("lost_gpu", "gpu-2-2", 300)]
+    room.faults = [InjectedFault("fan_slow", "compute-1-3", 900), InjectedFault("lost_gpu", "gpu-2-2", 300)]
     return [room.step(START + 20_000 * number) for number in range(80)]
 
 

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from oddwatch.store.directory import FORMATS, HISTORY_FILE, STATE_FILE
 from oddwatch_collectors.times import format_time
-from tests.rig.daemon import FLEET, FLIGHTS, ODDWATCH, Oddwatch, webhook
+from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch, webhook
 from tests.rig.fleet import START, ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.programs import eventually
 from tests.rig.web import WebServer
 

@@ -64,8 +64,8 @@ def detect_encoding(path: Path) -> str:
     return "utf-8"
 
 
-class Text:
-    """`Text` reads a text file line by line.
+class TextFile:
+    """`TextFile` reads a text file line by line.
 
     If no encoding was given and the file is not UTF-8, it is read as Windows-1252, with one warning.
     """
@@ -132,4 +132,4 @@ class Text:
 
 def read_text(path: Path) -> str:
     """Return the whole text of a file, with its encoding detected and without warnings."""
-    return "".join(Text(path, None, lambda _: None).lines())
+    return "".join(TextFile(path, None, lambda _: None).lines())

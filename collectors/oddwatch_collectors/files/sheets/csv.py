@@ -17,7 +17,7 @@ from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dictionary import EncodedChunk
 from oddwatch_collectors.files.cells.whitespace import clean
 from oddwatch_collectors.files.containers.member import size_of
-from oddwatch_collectors.files.containers.text import Text
+from oddwatch_collectors.files.containers.text import TextFile
 from oddwatch_collectors.files.sheets.base import Row, Sheet
 from oddwatch_collectors.files.sheets.csv_arrow import arrow_chunks
 
@@ -148,7 +148,7 @@ class CsvFile(CsvSheet):
 
     def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
         super().__init__(path, warn)
-        self.text = Text(path, encoding, warn)
+        self.text = TextFile(path, encoding, warn)
         lines = list(islice(self.text.lines(), _HEADER_SEARCH_LINES))
         if not any(map(str.strip, lines)):
             raise InputError(f"{path} is empty")

@@ -10,14 +10,14 @@ import numpy as np
 
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.cells.dictionary import DictionaryEncoded, EncodedChunk, encode_rows
-from oddwatch_collectors.files.containers.text import Text, open_bytes
+from oddwatch_collectors.files.containers.text import TextFile, open_bytes
 from oddwatch_collectors.files.prefetch import prefetch
 
 _BLOCK_BYTES = 4 << 20
 
 
 def arrow_chunks(
-    text: Text,
+    text: TextFile,
     columns: list[int],
     *,
     delimiter: str,
@@ -69,7 +69,7 @@ def arrow_chunks(
         raise InputError(f"{text.path}: {error}") from None
 
 
-def _from_arrow(array: Any, text: Text) -> DictionaryEncoded:
+def _from_arrow(array: Any, text: TextFile) -> DictionaryEncoded:
     # The codes are read from the buffer, since `to_numpy` imports pandas where that is installed.
     codes = np.frombuffer(array.indices.buffers()[1] or b"", np.int32, len(array), 4 * array.offset)
     return DictionaryEncoded(codes, list(map(text.decode, array.dictionary.to_pylist())))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from oddwatch_collectors.errors import InputError, quote
-from oddwatch_collectors.files.containers.text import Text
+from oddwatch_collectors.files.containers.text import TextFile
 from oddwatch_collectors.files.sheets.base import Row, Sheet
 
 MAX_KEYS = 100_000
@@ -35,7 +35,7 @@ class JsonSheet(Sheet):
     ) -> None:
         """Make the header from the keys of the first `header_objects` objects, or of all if that is None."""
         super().__init__(path, warn)
-        self._text = Text(path, encoding, warn)
+        self._text = TextFile(path, encoding, warn)
         keys: dict[str, None] = {}
         self.nested = False
         for _, item in islice(self.objects(quiet=True), header_objects):

@@ -107,7 +107,7 @@ def _fields(data: memoryview, refuse: WorkBudget) -> Iterator[tuple[int, memoryv
     """A message's varints and sized fields, by number. Raises ValueError."""
     at, end = 0, len(data)
     while at < end:
-        if not refuse.lasts(2):
+        if not refuse.allows(2):
             raise _Spent
         key, at = _varint(data, at)
         number, form = key >> 3, key & 7

@@ -14,7 +14,8 @@ from oddwatch_collectors.formats.otlp import conventions, processors
 from oddwatch_collectors.formats.otlp.points import Metric, Point
 from oddwatch_collectors.formats.prometheus.semantics import LABELS, PRESETS, PrometheusDecoder, Samples
 from oddwatch_collectors.formats.series.table import MAX_SERIES, MAX_TAGS, REFUSED
-from oddwatch_collectors.relabel import Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import matches
 from oddwatch_collectors.times import LATEST
 from oddwatch_collectors.units import Unit
 
@@ -54,7 +55,7 @@ class OtlpDecoder(PrometheusDecoder):
                 refuse("malformed", "a metric has no name")
             elif (way := self._way(metric)) == "unwanted" or (point.value is None and metric.kind != "distribution"):
                 # A point with no value says that its series has ended, so its node is not heard by it.
-                refuse.receipt.taken += 1
+                refuse.report.accepted += 1
                 self._used += bool(point.resource)
             elif point.value is None:
                 refuse("not_a_number", f"{quote(metric.name)} is a histogram or a summary; see rules.metrics")
@@ -63,7 +64,7 @@ class OtlpDecoder(PrometheusDecoder):
             elif len(point.attributes) > MAX_TAGS:
                 refuse("too_large", f"{quote(metric.name)} has over {MAX_TAGS} attributes")
             else:
-                refuse.receipt.taken += 1
+                refuse.report.accepted += 1
                 self._take(point, way, time, point.value, refuse)
         self.put_untitled(refuse)
         for sample in self._processors.shares():
@@ -74,7 +75,7 @@ class OtlpDecoder(PrometheusDecoder):
         self._first_times = self._first_times if len(self._first_times) < MAX_SERIES else {}
         if self._first_times.setdefault(self.place(tags), samples[0][0]) != samples[0][0]:
             return samples
-        refuse.receipt.withheld["unnamed"] += 1
+        refuse.report.withheld["unnamed"] += 1
         return []
 
     def _choose_way(self, metric: Metric) -> Way:
@@ -99,7 +100,7 @@ class OtlpDecoder(PrometheusDecoder):
             if way == "titled":
                 return self.put_series(metric.name, tags, [(time, value)], refuse)
             if (number := self.learn(key, self._number(metric, way, tags, time, refuse))) == REFUSED:
-                refuse.receipt.taken -= 1
+                refuse.report.accepted -= 1
             elif way == "processors":
                 self._states[key] = processors.state_of(tags)
         if number < 0:

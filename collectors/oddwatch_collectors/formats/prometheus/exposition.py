@@ -112,7 +112,7 @@ class ExpositionDecoder(PrometheusDecoder):
                 numbers[odd], odd = named, odd[:0]
         samples: list[tuple[int, int, float]] = []
         for row, is_plain, time, number in zip(*(c[odd].tolist() for c in (rows, plain, times, numbers)), strict=True):
-            if not refuse.lasts(2):
+            if not refuse.allows(2):
                 unread, numbers[odd[len(samples)] :] = row[5], IGNORED
                 break
             sample = self._read_line(page, row, time if is_plain else None, found.get(row[0], number), found, refuse)

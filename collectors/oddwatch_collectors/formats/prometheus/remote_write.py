@@ -89,13 +89,13 @@ class RemoteWriteDecoder(PrometheusDecoder):
         times, values, left = np.empty(len(rows), np.int64), np.empty(len(rows)), None
         (numbers, least), count = self.table.index.find(rows), unpack(rows, times, values)
         if not count and least >= 0:
-            refuse.receipt.taken += len(rows)
+            refuse.report.accepted += len(rows)
             self.put_many(numbers, times, values)
             return None
         plain = rows["kind"] == NUMBER
         if len(odd := np.flatnonzero((numbers == UNKNOWN) | ~plain)):
             numbers[odd], left = self._read_odd(request, rows.take(odd), plain[odd], refuse)
-        refuse.receipt.taken += int(np.count_nonzero(numbers != REFUSED))
+        refuse.report.accepted += int(np.count_nonzero(numbers != REFUSED))
         kept = (numbers >= 0) & (rows["bits"] != STALE)
         self.put_many(numbers[kept], times[kept], values[kept])
         return left
@@ -112,7 +112,7 @@ class RemoteWriteDecoder(PrometheusDecoder):
         columns = [rows[column].tolist() for column in ("key", "time", "field", "start", "labels_end", "end")]
         for key, time, field, start, labels_end, end, is_plain in zip(*columns, plain.tolist(), strict=True):
             if start != last:
-                if not refuse.lasts(2):
+                if not refuse.allows(2):
                     left = start
                     break
                 last, labels = start, request.data[start:labels_end] if is_plain else b""
@@ -145,7 +145,7 @@ class RemoteWriteDecoder(PrometheusDecoder):
             return REFUSED
         refuse.work += len(tags) // 2 + len(metric) // 32
         if not self.wants(metric):
-            refuse.receipt.taken += len(given) * (labels is None)
+            refuse.report.accepted += len(given) * (labels is None)
             return REFUSED if labels is None else IGNORED
         if labels is None or metric == LABELS or self.lacks_title(metric, tags):
             self.put_series(metric, tags, _samples(metric, series, refuse), refuse)
@@ -166,7 +166,7 @@ class RemoteWriteDecoder(PrometheusDecoder):
         first = self._first_times.setdefault(self.place(tags), samples[0][0]) if samples else None
         later = [sample for sample in samples if sample[0] != first]
         if len(later) < len(samples):
-            refuse.receipt.withheld["unnamed"] += len(samples) - len(later)
+            refuse.report.withheld["unnamed"] += len(samples) - len(later)
         return later
 
 
@@ -175,7 +175,7 @@ def _samples(metric: str, series: Any, refuse: WorkBudget) -> Samples:
         refuse("not_a_number", f"{quote(metric)} is a histogram; see rules.metrics", len(series.histograms))
     refuse.work += len(series.samples)
     dated = [(one.timestamp, one.bits) for one in series.samples if EARLIEST <= one.timestamp <= LATEST]
-    refuse.receipt.taken += len(dated)
+    refuse.report.accepted += len(dated)
     if wrong := len(series.samples) - len(dated):
         refuse("bad_time", f"{quote(metric)} has a timestamp out of range", wrong)
     values = [(time, _DOUBLE.unpack(_BITS.pack(bits))[0]) for time, bits in dated if bits != STALE]

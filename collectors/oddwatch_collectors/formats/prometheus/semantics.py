@@ -10,7 +10,8 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.formats.json_stream import objects
 from oddwatch_collectors.formats.prompb import message_class
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_SERIES, REFUSED, TaggedDecoder
-from oddwatch_collectors.relabel import Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import matches
 from oddwatch_collectors.times import from_epoch
 from oddwatch_collectors.units import Unit
 
@@ -134,7 +135,7 @@ class PrometheusDecoder(TaggedDecoder):
             number = self.learn(key, self.name(metric, tags, samples[0][0], refuse))
             if number == REFUSED:
                 refuse(*refuse.last, len(samples) - 1)
-                refuse.receipt.taken -= len(samples)
+                refuse.report.accepted -= len(samples)
         for time, value in samples:
             self.put(number, time, value)
 

@@ -156,7 +156,7 @@ class _AeroApiReader:
                 failures.append(f"{airport}: {error}{_HINTS.get(error.status or 0, '')}")
                 if error.unreachable or error.status in _HINTS or len(failures) == len(airports):
                     raise FetchError(failures[-1]) from None
-                self._sink.tally.error(failures[-1])
+                self._sink.counters.error(failures[-1])
         return f"{len(failures)} of {len(airports)} airports fail, such as {failures[0]}" if failures else ""
 
     async def _read_airport(self, airport: str) -> None:
@@ -233,7 +233,7 @@ class _AeroApiReader:
                 if not flight.position_only:
                     updates.append({"seen": format_time(now), "origin": airport} | flight.update())
             except ValueError as error:
-                self._sink.tally.refuse("malformed", f"{airport}: a flight cannot be read: {quote(error)}")
+                self._sink.counters.refuse("malformed", f"{airport}: a flight cannot be read: {quote(error)}")
         if updates:
             await self._sink.deliver(self._decoder, [Message(msgspec.json.encode(updates), now)])
 

@@ -79,7 +79,7 @@ def _read_board(body: bytes, airport: str, sink: Sink) -> PollResult:
             try:
                 updates.append({"seen": format_time(seen), "origin": airport} | _update(flight))
             except ValueError:
-                sink.tally.refuse(
+                sink.counters.refuse(
                     "bad_time", f"{airport}: a time of {quote(text_of(flight, 'flight_id'))} cannot be read"
                 )
     if not updates:

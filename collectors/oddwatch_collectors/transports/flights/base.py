@@ -36,7 +36,7 @@ class FlightFeed(WebLogin, Collector):
         return site(self.url.get_secret_value())
 
     def prepare(self, reader: Reader) -> None:
-        if reader.takes != "flights":
+        if reader.input_kind != "flights":
             raise InputError(f'the {self.type} collector needs a stream of flights: give its stream preset = "flights"')
 
     def http_client(

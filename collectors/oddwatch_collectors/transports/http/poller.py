@@ -128,7 +128,7 @@ class _TargetHealth:
             self._down.discard(node)
         if result.problem:
             self._failing[node] = result.problem
-            self._sink.tally.error(f"{node}: {result.problem}")
+            self._sink.counters.error(f"{node}: {result.problem}")
         else:
             self._failing.pop(node, None)
         detail = ""
@@ -138,8 +138,8 @@ class _TargetHealth:
         self._sink.report("disconnected" if len(self._down) == self._targets else "connected", detail)
 
 
-class Poller(PollingCollector):
-    """`Poller` is a polling collector whose targets are nodes that the config lists."""
+class NodePollingCollector(PollingCollector):
+    """`NodePollingCollector` is a polling collector whose targets are nodes that the config lists."""
 
     scheme: ClassVar[str]
     """This scheme applies to an address that has none."""

@@ -44,7 +44,7 @@ class PrometheusCollector(WebLogin, Collector):
     def prepare(self, reader: Reader) -> None:
         self._decoder(reader)
 
-    async def warm(self, sink: Sink) -> None:
+    async def backfill(self, sink: Sink) -> None:
         if self.warm_up:
             step = sink.reader.step
             now = int(time.time() // step)
@@ -86,5 +86,5 @@ class PrometheusCollector(WebLogin, Collector):
                 sink.report("disconnected", f"{error}{hint}")
                 return first
             sink.report("connected")
-            await sink.send(await asyncio.to_thread(decode, decoder, [Message(reply, 0)], sink.tally))
+            await sink.send(await asyncio.to_thread(decode, decoder, [Message(reply, 0)], sink.counters))
         return max(steps.start, steps.stop)

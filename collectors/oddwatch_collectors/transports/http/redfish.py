@@ -12,7 +12,7 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.redfish import Resource, redfish_readings
 from oddwatch_collectors.http_client import FetchError, get, site
 from oddwatch_collectors.times import HOUR_S, MINUTE_S, format_duration
-from oddwatch_collectors.transports.http.poller import Poll, Poller, PollResult, Target
+from oddwatch_collectors.transports.http.poller import NodePollingCollector, Poll, PollResult, Target
 
 _CHASSIS = "/redfish/v1/Chassis"
 _MAX_MEMBERS = 4096
@@ -29,7 +29,7 @@ refuses everyone.
 """
 
 
-class RedfishCollector(Poller):
+class RedfishCollector(NodePollingCollector):
     """`RedfishCollector` reads the temperatures, fans and power of each target's chassis over Redfish."""
 
     scheme = "https"

@@ -13,7 +13,7 @@ from oddwatch_collectors.formats import gpus
 from oddwatch_collectors.formats.prometheus.exposition import stated_precision
 from oddwatch_collectors.formats.prometheus.semantics import PRESETS
 from oddwatch_collectors.http_client import FetchError, HttpUrl, get
-from oddwatch_collectors.transports.http.poller import Poll, Poller, PollResult, Target
+from oddwatch_collectors.transports.http.poller import NodePollingCollector, Poll, PollResult, Target
 
 _PORTS = {"hwmon": 9100, "ipmi": 9290, "dcgm": 9400, "amd": 5000}
 _METRICS = {name: list(metrics) for name, metrics in PRESETS.items()} | gpus.PRESETS
@@ -21,7 +21,7 @@ _MAX_IPMI_COLLECTORS = 100
 _IPMI_UP = re.compile(rb"\nipmi_up((?:\{[^\n]{0,999}\})?)[ \t]+(\S+)")
 
 
-class ScrapeCollector(Poller):
+class ScrapeCollector(NodePollingCollector):
     """`ScrapeCollector` fetches each target's metrics in Prometheus's text format."""
 
     scheme = "http"

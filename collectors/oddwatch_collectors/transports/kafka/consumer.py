@@ -67,7 +67,7 @@ class KafkaReader:
         self.stored = await self.sink.deliver(self.decoder, messages, msgspec.json.encode(self.bookmark).decode())
         if not self.stored:
             # To wait for the disk would stop alerting too.
-            self.sink.tally.error("messages are scored but cannot be written to disk, so no offset is committed")
+            self.sink.counters.error("messages are scored but cannot be written to disk, so no offset is committed")
 
 
 class _Connection:
@@ -166,7 +166,7 @@ class _Connection:
             if to_fetch or not self._merge:
                 await self._fetch(to_fetch, 0 if batch else FETCH_WAIT_MS)
             async with self._marks_lock:
-                if batch := self._merge.take(self._behind(), _MAX_BATCH, _MAX_BATCH_BYTES):
+                if batch := self._merge.pop_earliest(self._behind(), _MAX_BATCH, _MAX_BATCH_BYTES):
                     await self._deliver(batch)
             # Each delivery is a write to the disk, so when few messages come, more are awaited.
             await asyncio.sleep(0 if batch and self._merge else _LINGER_S)
@@ -224,7 +224,7 @@ class _Connection:
             self._marks[_key(partition)] = PartitionOffset.after(entry)
         messages = [Message(entry.payload, entry.time, partition.topic) for partition, entry in batch if entry.payload]
         if empty := len(batch) - len(messages):
-            self._sink.tally.refuse("no_readings", "a message is empty, as a tombstone is", empty)
+            self._sink.counters.refuse("no_readings", "a message is empty, as a tombstone is", empty)
         await self._reader.deliver(messages)
         # Time spent waiting for the stream does not count as a stall of the partition.
         self._last_progress |= dict.fromkeys(dict(batch), time.monotonic())
@@ -293,12 +293,12 @@ class _Connection:
     def _report_gap(self, partition: TopicPartition, problem: str, lost: int) -> None:
         where = f"partition {partition.partition} of {quote(partition.topic)}"
         if problem == "expired":
-            self._sink.tally.refuse(
+            self._sink.counters.refuse(
                 "expired", f"the broker deleted {lost:,} messages of {where} before they were read", lost
             )
         else:
             again = self._marks[_key(partition)].offset
-            self._sink.tally.error(f"{where} was recreated or cut short, and is read again from offset {again:,}")
+            self._sink.counters.error(f"{where} was recreated or cut short, and is read again from offset {again:,}")
 
     async def _before_rebalance(self) -> None:
         """Commit and release all partitions, so that their next owner goes on from what is in our journal."""
@@ -333,6 +333,6 @@ class _Connection:
                     {partition: (offset, self._sink.identity) for partition, offset in offsets.items()}
                 )
         except (errors.KafkaError, TimeoutError) as error:
-            self._sink.tally.error(f"offsets could not be committed: {explain(error)}")
+            self._sink.counters.error(f"offsets could not be committed: {explain(error)}")
         else:
             self._committed |= offsets

@@ -56,7 +56,9 @@ class PartitionMerge(Generic[_Key]):
         for table in (self._buffers, self._sort_times, self._bytes):
             table.pop(partition, None)
 
-    def take(self, behind: Collection[_Key], max_count: int, max_bytes: int) -> list[tuple[_Key, PartitionMessage]]:
+    def pop_earliest(
+        self, behind: Collection[_Key], max_count: int, max_bytes: int
+    ) -> list[tuple[_Key, PartitionMessage]]:
         """Remove and return the earliest messages, each with its partition.
 
         `behind` names the partitions that have more at the broker. The merge stops when the buffer of one of those is

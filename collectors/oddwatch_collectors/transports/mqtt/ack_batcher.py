@@ -12,7 +12,7 @@ from oddwatch_collectors.collector import Decoder, Message, Sink
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import now_ms
 from oddwatch_collectors.transports.mqtt.backlog_times import BacklogTimes
-from oddwatch_collectors.transports.mqtt.client import Client
+from oddwatch_collectors.transports.mqtt.client import MqttClient
 from oddwatch_collectors.transports.mqtt.topic_filters import TopicFilters
 
 _MAX_PENDING_BYTES = 32 << 20
@@ -59,7 +59,7 @@ class AckBatcher:
         """This holds the last topic and payload that several filters matched, and which copy of the message that was.
         """
 
-    def receive(self, client: Client, item: MQTTMessage) -> None:
+    def receive(self, client: MqttClient, item: MQTTMessage) -> None:
         """Accept a message from the client. A message of QoS 0 goes straight to the sink."""
         topic, payload = item.topic, bytes(item.payload)
         message = Message(payload, now_ms(), topic) if self._accept(topic, payload, item.retain) else None
@@ -73,7 +73,7 @@ class AckBatcher:
         elif message:
             self._sink.offer(self._decoder, message)
 
-    async def catch_up(self, client: Client) -> None:
+    async def catch_up(self, client: MqttClient) -> None:
         """Deliver the backlog that the broker kept while the collector was away, with estimated times.
 
         The broker sends only one window of the backlog, and one more message for each that is acknowledged. So when
@@ -91,7 +91,7 @@ class AckBatcher:
             if whole:
                 break
 
-    async def keep_up(self, client: Client) -> None:
+    async def keep_up(self, client: MqttClient) -> None:
         """Deliver live messages in batches, until `finish` is called.
 
         A broker whose window is full sends no more, so waiting for a larger batch would only hold it up. The broker
@@ -149,10 +149,10 @@ class AckBatcher:
         return True
 
     def _drop(self, reason: str, detail: str) -> bool:
-        self._sink.tally.refuse(reason, detail)
+        self._sink.counters.refuse(reason, detail)
         return False
 
-    async def _wait_for_count(self, client: Client, count: int, seconds: float | None) -> None:
+    async def _wait_for_count(self, client: MqttClient, count: int, seconds: float | None) -> None:
         if len(self._pending) < count and not client.paused and not self._finishing:
             self._wake_at_count = count
             self._wake.clear()
@@ -160,7 +160,7 @@ class AckBatcher:
                 async with asyncio.timeout(seconds):
                     await self._wake.wait()
 
-    async def _await_window(self, client: Client) -> bool:
+    async def _await_window(self, client: MqttClient) -> bool:
         """Wait for all that the broker will send unacknowledged. Return False if there is no room for it all."""
         if client.paused:
             return False
@@ -175,7 +175,7 @@ class AckBatcher:
             answered.cancel()
             full.cancel()
 
-    async def _deliver(self, client: Client, count: int, times: Iterator[int | None] | None = None) -> None:
+    async def _deliver(self, client: MqttClient, count: int, times: Iterator[int | None] | None = None) -> None:
         """Deliver and acknowledge the first `count` pending messages, dated by `times` if that is given."""
         for start in range(0, count, _MAX_BATCH):
             batch = self._pending[: min(_MAX_BATCH, count - start)]
@@ -188,7 +188,7 @@ class AckBatcher:
                 ]
             if messages and not await self._sink.deliver(self._decoder, messages):
                 # Were they left unacknowledged, the broker would soon send no more, and alerting would stop.
-                self._sink.tally.error("messages are scored and acknowledged, but cannot be written to disk")
+                self._sink.counters.error("messages are scored and acknowledged, but cannot be written to disk")
             del self._pending[: len(batch)]
             for pending in batch:
                 client.acknowledge(pending.mid, pending.qos)

@@ -13,8 +13,7 @@ from pydantic import SecretStr, field_validator
 
 from oddwatch_collectors.login import Login
 from oddwatch_collectors.times import DAY_S
-from oddwatch_collectors.transports.mqtt.client import Client, VersionError
-from oddwatch_collectors.transports.retry import back_off as back_off
+from oddwatch_collectors.transports.mqtt.client import MqttClient, VersionError
 
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
 _RECEIVE_MAXIMUM = 65_535
@@ -62,7 +61,7 @@ class Broker(Login):
     @asynccontextmanager
     async def client(
         self, identifier: str | None = None, *, persistent: bool = False, try_v5: bool = True, **options: Any
-    ) -> AsyncIterator[Client]:
+    ) -> AsyncIterator[MqttClient]:
         """Connect with MQTT 5, which says when a message is refused, or else with 3.1.1, and yield the client.
 
         With `persistent`, the broker keeps the session of `identifier` after the connection ends.
@@ -79,10 +78,10 @@ class Broker(Login):
                     client = await connection.enter_async_context(self._client(**v5_options, **options))
             yield client or await connection.enter_async_context(self._client(clean_session=not persistent, **options))
 
-    def _client(self, **options: Any) -> Client:
+    def _client(self, **options: Any) -> MqttClient:
         parts = urlsplit(self.url.get_secret_value())
         secure = _PORTS[parts.scheme] == _PORTS["mqtts"] or self.ca_file or self.cert_file
-        return Client(
+        return MqttClient(
             parts.hostname or "",
             parts.port or _PORTS[parts.scheme],
             username=self.username or unquote(parts.username or "") or None,

@@ -56,14 +56,14 @@ class LostError(aiomqtt.MqttError):
         super().__init__("the connection was lost" + ("" if self.code == UNSPECIFIED else f": {reason}"))
 
 
-class Client(aiomqtt.Client):
-    """`Client` makes one connection to a broker, and passes each incoming message straight to `receive`.
+class MqttClient(aiomqtt.Client):
+    """`MqttClient` makes one connection to a broker, and passes each incoming message straight to `receive`.
 
     The broker keeps a message of QoS 1 until `acknowledge` is called for it.
     """
 
     def __init__(
-        self, *address: Any, receive: Callable[["Client", MQTTMessage], None] = lambda *_: None, **options: Any
+        self, *address: Any, receive: Callable[["MqttClient", MQTTMessage], None] = lambda *_: None, **options: Any
     ) -> None:
         super().__init__(*address, socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)], **options)
         self._client.manual_ack_set(True)

@@ -11,7 +11,7 @@ import aiomqtt
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_collectors.transports.mqtt.broker import Broker
-from oddwatch_collectors.transports.mqtt.client import Client, DeniedError
+from oddwatch_collectors.transports.mqtt.client import DeniedError, MqttClient
 from oddwatch_collectors.transports.retry import ReconnectLoop
 
 ROWS_PER_MESSAGE = 250
@@ -40,7 +40,7 @@ async def publish(
     or denies a message.
     """
     sent = 0
-    client: Client | None = None
+    client: MqttClient | None = None
     async with AsyncExitStack() as connection:
         async for topic, payload in messages:
             deadline = time.monotonic() + (_OUTAGE_TIMEOUT_S if sent else 0)

@@ -17,7 +17,7 @@ from oddwatch_collectors.times import format_duration, now_ms
 from oddwatch_collectors.transports.mqtt.ack_batcher import AckBatcher
 from oddwatch_collectors.transports.mqtt.backlog_times import BacklogTimes, Pace
 from oddwatch_collectors.transports.mqtt.broker import Broker
-from oddwatch_collectors.transports.mqtt.client import TAKEN_OVER, UNSPECIFIED, Client, LostError, RefusedError
+from oddwatch_collectors.transports.mqtt.client import TAKEN_OVER, UNSPECIFIED, LostError, MqttClient, RefusedError
 from oddwatch_collectors.transports.mqtt.topic_filters import filters_matching
 from oddwatch_collectors.transports.retry import ReconnectLoop
 
@@ -146,13 +146,13 @@ class MqttSession:
             if not self._persistent:
                 batcher.offer_rest()
 
-    async def _subscribe(self, client: Client, topics: list[str]) -> dict[str, str]:
+    async def _subscribe(self, client: MqttClient, topics: list[str]) -> dict[str, str]:
         """Subscribe to the topics. Return those that the broker refused, each with the reason."""
         codes = await client.subscribe([(topic, int(self._broker.qos)) for topic in topics], timeout=_ANSWER_TIMEOUT_S)
         answers = zip(topics, codes, strict=False)
         return {topic: str(code) for topic, code in answers if getattr(code, "is_failure", False)}
 
-    async def _maintain(self, client: Client, batcher: AckBatcher) -> None:
+    async def _maintain(self, client: MqttClient, batcher: AckBatcher) -> None:
         """Keep the session's filters those of the config, save the session, and report its state every second."""
         refused = await self._subscribe(client, self._topics)
         if client.resumed and (dropped := [topic for topic in self._saved.topics if topic not in self._topics]):
@@ -191,7 +191,7 @@ class MqttSession:
             "if it is being sent, the broker's ACL may be withholding it"
         )
         if seconds == silent_s:
-            self._sink.tally.error(warning)
+            self._sink.counters.error(warning)
         return warning
 
     def _explain(self, error: Exception, seconds: float) -> str:
@@ -212,7 +212,7 @@ class MqttSession:
             return str(error)
         if before < _RIVAL_EVICTIONS:
             # The counters log one error a minute, and have just logged the first loss.
-            log.warning("%s: %s", self._sink.tally.name, self._rival_warning())
+            log.warning("%s: %s", self._sink.counters.name, self._rival_warning())
         return self._rival_warning()
 
     def _rival_warning(self) -> str:

@@ -148,7 +148,7 @@ class _Connection:
     def _drop(self, count: int, detail: str) -> None:
         if count > 0:
             self._counted += count
-            self._sink.tally.refuse("overload", detail, count)
+            self._sink.counters.refuse("overload", detail, count)
 
 
 def _explain(error: BaseException | None) -> str:

@@ -16,7 +16,7 @@ router = make_router("alerts", "/api/v1/alerts")
 
 def find_firing_alert(daemon: Daemon, alert_id: str) -> Alert:
     """Return the firing alert with this id, or answer 404."""
-    return _alert_or_404(daemon.hub.find(alert_id), alert_id)
+    return _alert_or_404(daemon.router.find(alert_id), alert_id)
 
 
 def _alert_or_404(alert: Alert | None, alert_id: str) -> Alert:
@@ -34,9 +34,9 @@ def list_alerts(
     An alert that fires now comes with its `findings` and its `peak`. With `time`, each alert is its last event by then.
     """
     if time is None:
-        return untyped_json([alert.record() for alert in daemon.hub.alerts(stream)])
+        return untyped_json([alert.record() for alert in daemon.router.alerts(stream)])
     names = [name for name in daemon.workers if stream in (None, name)]
-    events = [event for name in names for event in daemon.store.state.firing_at(name, time_or(time, 0))]
+    events = [event for name in names for event in daemon.store.state.event_log.firing_at(name, time_or(time, 0))]
     return untyped_json([msgspec.Raw(event) for event in events])
 
 
@@ -44,7 +44,7 @@ def list_alerts(
 async def list_pending(daemon: DaemonDep, stream: FilterParam = None) -> Json[list[PendingFindingJson]]:
     """List the findings that have not lasted long enough to fire, or that a fleet shift inhibits."""
     workers = [worker for name, worker in daemon.workers.items() if stream in (None, name)]
-    return untyped_json([finding for worker in workers for finding in worker.pending])
+    return untyped_json([finding for worker in workers for finding in worker.status.pending])
 
 
 @router.get("/events")
@@ -52,7 +52,7 @@ def list_events(
     daemon: DaemonDep, period: TimeRangeDep, stream: FilterParam = None, entity: FilterParam = None
 ) -> Json[list[AlertEventJson]]:
     """List past alert events, oldest first."""
-    events = daemon.store.state.events(stream, entity, period.start, period.end, period.limit)
+    events = daemon.store.state.event_log.latest(stream, entity, period.start, period.end, period.limit)
     return untyped_json([msgspec.Raw(event) for event in events])
 
 
@@ -63,7 +63,7 @@ def acknowledge(daemon: DaemonDep, alert_id: str, remark: AlertRemark | None = N
     The status 409 means that the alert has worsened or spread since the event that `seen` names.
     """
     remark = remark or AlertRemark()
-    alert = daemon.hub.acknowledge(alert_id, remark.created_by, remark.comment, remark.seen_time)
+    alert = daemon.router.acknowledge(alert_id, remark.created_by, remark.comment, remark.seen_time)
     return untyped_json(_alert_or_404(alert, alert_id).record())
 
 
@@ -72,5 +72,5 @@ def unacknowledge(
     daemon: DaemonDep, alert_id: str, created_by: AuthorParam = "", comment: CommentParam = ""
 ) -> Json[FiringAlertJson]:
     """Withdraw the acknowledgement of an alert."""
-    alert = daemon.hub.unacknowledge(alert_id, created_by, comment)
+    alert = daemon.router.unacknowledge(alert_id, created_by, comment)
     return untyped_json(_alert_or_404(alert, alert_id).record())

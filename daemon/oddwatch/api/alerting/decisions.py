@@ -19,7 +19,7 @@ from oddwatch.api.schemas.incidents import IncidentJson
 from oddwatch.model.errors import TransientError
 from oddwatch.pipeline.inputs import Accept, Undo
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.runtime.ingest.queue import Ready
+from oddwatch.runtime.ingest.queue import QueueItem
 from oddwatch.store.state import incidents
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import format_time, now_ms, parse_time
@@ -32,8 +32,8 @@ _KINDS_WITH_BASELINE = {"degraded", "outlier", "fleet_shift", "silent", "shape"}
 async def _submit(daemon: Daemon, stream: str, decision: Accept | Undo) -> None:
     """Return once the stream has journalled and applied a decision. Raises TransientError if it has done neither."""
     stored, applied = Future[bool](), Future[None]()
-    item = Ready(decision, stored=stored, applied=applied, only_if_stored=True)
-    if not daemon.workers[stream].inbox.put(item, 0):
+    item = QueueItem(decision, stored=stored, applied=applied, only_if_stored=True)
+    if not daemon.workers[stream].parts.queue.put(item, 0):
         raise TransientError("the stream is overloaded; try again")
     await asyncio.shield(asyncio.wrap_future(applied))
     if not await asyncio.wrap_future(stored):
@@ -83,7 +83,9 @@ async def undo_acceptance(
         if decision and decision.ending.outcome == "accepted":
             await _submit(daemon, stream, Undo(now_ms(), acceptance_id))
             entry = TimelineEntry("undone", "The acceptance was taken back.", created_by, comment, now_ms())
-            await asyncio.to_thread(daemon.store.state.write, [daemon.hub.entry(stream, decision.incident.id, entry)])
+            await asyncio.to_thread(
+                daemon.store.state.write, [daemon.router.timeline_statement(stream, decision.incident.id, entry)]
+            )
             return Response(status_code=204)
     raise HTTPException(404, f"no acceptance has the id {quote(acceptance_id)}")
 
@@ -100,12 +102,14 @@ async def repair(daemon: DaemonDep, incident_id: str, remark: Remark | None = No
     stream = incident["stream"]
     now = now_ms()
     mark = incidents.mark_repaired(incident_id, {"by": author, "comment": comment, "time": format_time(now)})
-    if daemon.hub.find(incident_id):
+    if daemon.router.find(incident_id):
         await _submit(daemon, stream, Accept(now, incident_id, repaired=True, by=author, comment=comment))
         await asyncio.to_thread(daemon.store.state.write, [mark])
     elif not incident["repaired"] or comment not in ("", incident["repaired"]["comment"]):
         entry = TimelineEntry("repaired", "Marked as repaired.", author, comment, now)
-        await asyncio.to_thread(daemon.store.state.require, [mark, daemon.hub.entry(stream, incident_id, entry)])
+        await asyncio.to_thread(
+            daemon.store.state.require, [mark, daemon.router.timeline_statement(stream, incident_id, entry)]
+        )
     return untyped_json(await asyncio.to_thread(find_incident, daemon, incident_id))
 
 
@@ -122,7 +126,7 @@ async def undo_repair(
         raise HTTPException(409, "the incident is not marked as repaired")
     stream = incident["stream"]
     entry = TimelineEntry("undone", "The repair was taken back.", created_by, comment, now_ms())
-    unmark = [incidents.mark_repaired(incident_id, None), daemon.hub.entry(stream, incident_id, entry)]
+    unmark = [incidents.mark_repaired(incident_id, None), daemon.router.timeline_statement(stream, incident_id, entry)]
     await asyncio.to_thread(daemon.store.state.require, unmark)
     if worker := daemon.workers.get(stream):
         all_repairs = worker.pipeline.alerts.decisions.having("repaired")

@@ -8,8 +8,8 @@ from typing import Any
 from fastapi import HTTPException
 
 from oddwatch.model.finding import RANK, UNKNOWN_PART
-from oddwatch.report.advice import advice
 from oddwatch.report.current_readings import CurrentReadings
+from oddwatch.report.rule_catalogue import advice
 from oddwatch.runtime.daemon import Daemon
 from oddwatch.store.state import incidents, timeline
 from oddwatch_collectors.errors import quote
@@ -24,10 +24,14 @@ _MAX_TIMELINE_ENTRIES = 1000
 
 def add_live_status(daemon: Daemon, rows: list[_Fields]) -> None:
     """Add to each stored incident its acknowledgement, its silences and its present reading."""
-    readers = {name: CurrentReadings(worker.latest.frame) for name, worker in daemon.workers.items() if worker.latest}
+    readers = {
+        name: CurrentReadings(worker.status.latest.frame)
+        for name, worker in daemon.workers.items()
+        if worker.status.latest
+    }
     for row in rows:
         row |= {"acknowledged": None, "silenced_by": [], "present": None}
-        if alert := daemon.hub.find(row["id"]):
+        if alert := daemon.router.find(row["id"]):
             status = alert.status()
             row |= {"acknowledged": status["acknowledged"], "silenced_by": status["silenced_by"]}
             if reader := readers.get(row["stream"]):
@@ -39,7 +43,7 @@ def find_incident(daemon: Daemon, incident_id: str) -> _Fields:
     """Return an incident as the list of incidents shows it, or answer 404."""
     if (row := incidents.find(daemon.store.state.database, incident_id)) is None:
         # While the disk is full, an alert may fire that is not in the store.
-        if (alert := daemon.hub.find(incident_id)) is None:
+        if (alert := daemon.router.find(incident_id)) is None:
             raise HTTPException(404, f"no incident has the id {quote(incident_id)}")
         peak = alert.event.peak or alert.event
         at_worst = {"worst": peak.severity, "cause": peak.summary, "peak": peak.record()}
@@ -76,7 +80,7 @@ def _sort_evidence(evidence: list[_Fields], incident: _Fields) -> None:
 
 def _add_evidence_status(daemon: Daemon, evidence: list[_Fields], incident: _Fields) -> None:
     """Add to each finding whether it still fires, which silences mute it, and the advice for its rule."""
-    alert = daemon.hub.find(incident["id"])
+    alert = daemon.router.find(incident["id"])
     silences = {firing.id: alert.silences_of(firing) for firing in alert.findings} if alert else {}
     for finding in evidence:
         # Evidence of an earlier release has no id that a firing finding would have, so it is matched by its entity.

@@ -51,7 +51,7 @@ def list_incidents(
     `severity` filters by the latest event, and `worst` by the peak. `entity` matches any node that the incident has
     ever named or covered.
     """
-    query = incidents.Wanted(
+    query = incidents.IncidentFilter(
         stream=stream,
         start=time_or(start or None, EARLIEST),
         end=time_or(end or None, LATEST),
@@ -81,7 +81,7 @@ def incident_report(daemon: DaemonDep, incident_id: str) -> Response:
     incident = incident_detail(daemon, incident_id)
     worker = daemon.workers.get(incident["stream"])
     # The incident's stream may have been removed from the config since.
-    sensors = worker.sensors if worker else []
+    sensors = worker.status.sensors if worker else []
     interval_s = worker.pipeline.interval if worker else MINUTE_S
     page = ticket(incident, daemon.store.history, sensors, interval_s, now_ms())
     return HTMLResponse(page, headers={"content-disposition": f'attachment; filename="incident-{incident["id"]}.html"'})

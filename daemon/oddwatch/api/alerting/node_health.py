@@ -12,7 +12,7 @@ from oddwatch.api.schemas.alerts import HealthState, NodeHealthJson
 from oddwatch.fleet.nodes.hostnames import candidates_for, closest
 from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import RANK
-from oddwatch.runtime.daemon import STUCK_SECONDS, Daemon
+from oddwatch.runtime.daemon import STUCK_TIMEOUT_S, Daemon
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.times import format_time
 
@@ -44,17 +44,24 @@ def node_health(daemon: DaemonDep, node: Annotated[str, Query(min_length=1, max_
 def _assess(daemon: Daemon, worker: StreamWorker, node: str) -> _Assessment | None:
     """Return what one stream knows of a node's health, or None if the stream knows the node by no form of its name."""
     stream = worker.stream.name
-    frame = latest.frame if (latest := worker.latest) else None
-    paging = [alert.event for alert in daemon.hub.alerts(stream) if alert.event.severity != "info"]
+    frame = latest.frame if (latest := worker.status.latest) else None
+    paging = [alert.event for alert in daemon.router.alerts(stream) if alert.event.severity != "info"]
     entities = frame.entities if frame else [entity for event in paging for entity in event.entities]
     name = node if node in entities else closest(node, candidates_for(node, entities))
     if name is None:
         return None
     if events := [event for event in paging if name in event.entities]:
         return _Assessment("ill", _describe_fault(name, max(events, key=lambda event: RANK[event.severity])))
-    if frame is None or worker.stalled or stream in daemon.stuck(STUCK_SECONDS) or "engine" in worker.failing:
+    if (
+        frame is None
+        or worker.status.stalled
+        or stream in daemon.stuck(STUCK_TIMEOUT_S)
+        or "engine" in worker.status.failing
+    ):
         return _Assessment("unknown", f"the stream {stream} is not being scored")
-    silence_pending = any(finding["kind"] == "silent" and name in finding["entities"] for finding in worker.pending)
+    silence_pending = any(
+        finding["kind"] == "silent" and name in finding["entities"] for finding in worker.status.pending
+    )
     outage_firing = any(event.kind in ("silent", "sensor_fault") and not event.entities for event in paging)
     if (silence_pending or outage_firing) and np.isnan(frame.values[frame.entities.index(name)]).all():
         return _Assessment("unknown", "it has no reading in the latest step")

@@ -5,8 +5,9 @@ from typing import get_args
 
 from oddwatch.alerts.silences import Silence, SilenceIndex
 from oddwatch.api.schemas.silences import CoveredAlertJson, SilenceJson
-from oddwatch.model.finding import RANK, Kind, RuleName
+from oddwatch.model.finding import RANK, Kind
 from oddwatch.model.phrases import listed
+from oddwatch.report.rule_catalogue import all_rules
 from oddwatch.runtime.daemon import Daemon
 from oddwatch_collectors.errors import quote
 
@@ -35,7 +36,7 @@ def _covered_alerts(daemon: Daemon, silences: list[Silence]) -> dict[str, list[C
     """Return the firing alerts that each silence matches, by the silence's id."""
     index = SilenceIndex(silences)
     covered: dict[str, list[CoveredAlertJson]] = defaultdict(list)
-    for alert in daemon.hub.alerts():
+    for alert in daemon.router.alerts():
         event, findings = alert.event, alert.shown
         # The muted nodes are counted by the silence's id, and then by the finding's id.
         muted_counts: dict[str, dict[str, int]] = defaultdict(dict)
@@ -62,12 +63,12 @@ def _known_values(daemon: Daemon) -> dict[str, set[str]]:
     values = {
         "stream": set(daemon.workers),
         "kind": {*get_args(Kind)},
-        "rule": {*get_args(RuleName)},
+        "rule": {*all_rules()},
         "severity": {*RANK},
     }
-    if frames := [worker.latest.frame for worker in daemon.workers.values() if worker.latest]:
+    if frames := [worker.status.latest.frame for worker in daemon.workers.values() if worker.status.latest]:
         values["entity"] = {entity for frame in frames for entity in frame.entities}
-        values["entity"] |= {entity for alert in daemon.hub.alerts() for entity in alert.event.entities}
+        values["entity"] |= {entity for alert in daemon.router.alerts() for entity in alert.event.entities}
         values["sensor"] = {sensor.name for frame in frames for sensor in frame.sensors}
         for label in ("rack", "group"):
             values[label] = {labels.get(label, "") for frame in frames for labels in frame.labels}

@@ -3,7 +3,7 @@
 from fastapi import HTTPException, Response
 from pydantic import Field
 
-from oddwatch.alerts.silences import MAX_VALUE, Matcher, Silence, node_list
+from oddwatch.alerts.silences import MAX_VALUE_LENGTH, Matcher, Silence, node_list
 from oddwatch.api.alerting.alerts import find_firing_alert
 from oddwatch.api.alerting.remarks import AuthorParam, CommentParam, Remark
 from oddwatch.api.alerting.silence_coverage import describe_silences
@@ -58,14 +58,14 @@ class NewSilence(SilencePeriod):
 
 
 def _create(daemon: Daemon, matchers: list[Matcher], period: SilencePeriod) -> Json[SilenceJson]:
-    silence = daemon.hub.add_silence(matchers, *period.start_and_end(), period.created_by, period.comment)
+    silence = daemon.router.add_silence(matchers, *period.start_and_end(), period.created_by, period.comment)
     return Json(describe_silences(daemon, [silence])[0], 201)
 
 
 @router.get("/silences")
 def list_silences(daemon: DaemonDep) -> Json[list[SilenceJson]]:
     """List the silences that are in force or have yet to start."""
-    return Json(describe_silences(daemon, daemon.hub.silences()))
+    return Json(describe_silences(daemon, daemon.router.silences()))
 
 
 @router.post("/silences", status_code=201)
@@ -83,7 +83,7 @@ def preview_silence(daemon: DaemonDep, new: NewSilence) -> Json[SilencePreviewJs
     nodes = [
         node
         for name, worker in daemon.workers.items()
-        if (latest := worker.latest)
+        if (latest := worker.status.latest)
         for node, labels in zip(latest.frame.entities, latest.frame.labels, strict=True)
         if silence.covers_node(name, node, labels)
     ]
@@ -109,7 +109,7 @@ def silence_alert(daemon: DaemonDep, alert_id: str, period: SilencePeriod) -> Js
     matchers = [Matcher(name="stream", value=event.stream)]
     nodes = event.entities or event.nodes
     value = node_list(nodes)
-    names_nodes = 0 < len(value) <= MAX_VALUE and len(nodes) <= _MAX_NAMED_NODES
+    names_nodes = 0 < len(value) <= MAX_VALUE_LENGTH and len(nodes) <= _MAX_NAMED_NODES
     if names_nodes:
         matchers.append(Matcher(name="entity", value=value))
     if not (names_nodes and event.entities):
@@ -122,6 +122,6 @@ def remove_silence(
     daemon: DaemonDep, silence_id: str, created_by: AuthorParam = "", comment: CommentParam = ""
 ) -> Response:
     """End a silence now, or cancel a silence that has yet to start."""
-    if not daemon.hub.remove_silence(silence_id, created_by, comment):
+    if not daemon.router.remove_silence(silence_id, created_by, comment):
         raise HTTPException(404, f"no silence has the id {quote(silence_id)}")
     return Response(status_code=204)

@@ -78,6 +78,6 @@ async def _export(request: Request, daemon: Daemon, worker: StreamWorker) -> Res
         raise HTTPException(503, NOT_STORED_MESSAGE, RETRY_LATER)
     reasons = "; ".join(list(dict.fromkeys(report["errors"]))[:_MAX_REPORTED_REASONS])
     # A request fails only if nothing in it is valid. A histogram is valid, although it is refused as `not_a_number`.
-    if decode_report.refused and not decode_report.taken and "not_a_number" not in decode_report.refused:
+    if decode_report.refused and not decode_report.accepted and "not_a_number" not in decode_report.refused:
         raise HTTPException(400, reasons)
     return otlp_success(request, report["refused"], reasons)

@@ -40,7 +40,7 @@ def export_quarantined(daemon: DaemonDep, worker: WorkerDep, key: str) -> Stream
     elif isinstance(batch, NoteBatch):
         lines = iter([msgspec.json.Encoder().encode_lines(batch.notes)])
     else:
-        lines = (line + b"\n" for _, line in worker.kind.encode(batch))
+        lines = (line + b"\n" for _, line in worker.parts.kind.encode(batch))
     return _JsonLines(lines)
 
 

@@ -32,7 +32,7 @@ async def remote_write(request: Request, name: str) -> Response:
         raise HTTPException(503, NOT_STORED_MESSAGE, RETRY_LATER | _written_headers(0))
     # Samples that the stream's rules filter out count as written, since Prometheus treats none written as a failure.
     not_admitted = report["refused"] - decode_report.refused.total()
-    headers = _written_headers(decode_report.taken - not_admitted)
+    headers = _written_headers(decode_report.accepted - not_admitted)
     if report["refused"]:
         raise HTTPException(400, f"{report['refused']:,} samples were refused: {report['errors'][0]}", headers)
     return Response(status_code=204, headers=headers)

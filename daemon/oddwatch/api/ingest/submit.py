@@ -52,14 +52,14 @@ async def submit_request(
     With `only_if_stored`, the readings are dropped if the journal cannot be written, and otherwise the call waits until
     the stream has applied them. A caller that needs the decoder's own counts passes a `decode_report` to be filled.
     """
-    decoder = worker.http.decoder(format_name)
-    if worker.warming:
+    decoder = worker.parts.http.decoder(format_name)
+    if worker.status.reading_past_data:
         raise _refusal(worker, 503, "not_ready", "the stream is reading past data; send these again")
     decode_report = decode_report or DecodeReport()
     precision = precision or stated_precision(request.headers.get("content-type", ""))
     try:
         message = Message(await _read_body(request, daemon, worker), now_ms(), topic, precision)
-        result = await worker.posts.take(decoder, message, decode_report, only_if_stored=only_if_stored)
+        result = await worker.parts.http.ingest(decoder, message, decode_report, only_if_stored=only_if_stored)
     except MemoryError:
         raise _refusal(worker, 413, "too_large", "there is not the memory to read so large a body") from None
     except OverloadError:
@@ -101,11 +101,11 @@ async def _read_body(request: Request, daemon: Daemon, worker: StreamWorker) -> 
     try:
         async with asyncio.timeout(_BODY_TIMEOUT_S):
             async for chunk in request.stream():
-                if worker.inbox.full:
+                if worker.parts.queue.full:
                     raise _overload_refusal(worker)
                 chunks.append(chunk)
                 size += len(chunk)
-                worker.inbox.hold(len(chunk))
+                worker.parts.queue.hold(len(chunk))
                 if size > max_bytes:
                     raise _refusal(worker, 413, "too_large", too_large)
         body = b"".join(chunks)
@@ -117,7 +117,7 @@ async def _read_body(request: Request, daemon: Daemon, worker: StreamWorker) -> 
     except zlib.error:
         raise _refusal(worker, 400, "malformed", "the body is not whole gzip data") from None
     finally:
-        worker.inbox.hold(-size)
+        worker.parts.queue.hold(-size)
     if len(body) > max_bytes:
         raise _refusal(worker, 413, "too_large", f"{too_large}, when unzipped")
     return body
@@ -139,7 +139,7 @@ def _gunzip(data: bytes, max_bytes: int) -> bytes:
 
 def _refusal(worker: StreamWorker, status: int, reason: str, detail: str) -> HTTPException:
     """Count a refused request under `reason`, and return the exception that answers the request."""
-    worker.http.tally.refuse(reason, detail)
+    worker.parts.http.counters.refuse(reason, detail)
     return HTTPException(status, detail, RETRY_SOON if status == 503 else None)
 
 

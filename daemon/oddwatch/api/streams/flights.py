@@ -8,7 +8,7 @@ from oddwatch.analytics.live_flights import LiveFlights
 from oddwatch.api.parameters import STREAM_PREFIX, WorkerDep
 from oddwatch.api.replies import Json, make_router, untyped_json
 from oddwatch.api.schemas.flights import BoardJson, FlightsNowJson
-from oddwatch.model.finding import STREAM
+from oddwatch.model.finding import STREAM_SUBJECT
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.records.airports import airport_code
@@ -30,13 +30,15 @@ def _flights_pipeline(worker: StreamWorker) -> RecordPipeline:
 def flights_now(worker: WorkerDep, limit: _LimitParam = 1000) -> Json[FlightsNowJson]:
     """Return the state of a feed of flights, and count the open, overdue and cancelled flights at each airport."""
     pipeline = _flights_pipeline(worker)
-    assert worker.library
-    with worker.scoring:
+    assert worker.parts.qcats
+    with worker.parts.pipeline_lock:
         flights = LiveFlights.of(pipeline)
-        last_arrival = pipeline.arrived
-        stalled = worker.stalled or any(finding.subject == STREAM for finding in pipeline.alerts.firing("silent"))
+        last_arrival = pipeline.last_update
+        stalled = worker.status.stalled or any(
+            finding.subject == STREAM_SUBJECT for finding in pipeline.alerts.firing("silent")
+        )
     age_s = max(now_ms() - last_arrival, 0) / SECOND_MS if last_arrival else None
-    return untyped_json(flights.summary(limit, worker.library.table.carried(), age_s, stalled=stalled))
+    return untyped_json(flights.summary(limit, worker.parts.qcats.table.carried(), age_s, stalled=stalled))
 
 
 @router.get("/board")
@@ -47,6 +49,6 @@ def departure_board(
 ) -> Json[BoardJson]:
     """List an airport's open and lately finished flights by schedule, or with no airport the most overdue flights."""
     pipeline = _flights_pipeline(worker)
-    with worker.scoring:
+    with worker.parts.pipeline_lock:
         flights = LiveFlights.of(pipeline)
     return untyped_json(flights.board(airport_code(airport.strip()) or None, limit))

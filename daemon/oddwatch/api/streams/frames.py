@@ -23,7 +23,7 @@ _BINARY = "application/octet-stream"
 def frame_at(daemon: Daemon, worker: StreamWorker, time: str | None) -> Frame:
     """Return the stream's last frame at or before a time, or its latest frame. Answer 404 if there is none."""
     time_ms = time_or(time, LATEST)
-    latest = worker.latest
+    latest = worker.status.latest
     if latest and latest.frame.time <= time_ms:
         return latest.frame
     if (frame := daemon.store.history.frame(worker.stream.name, time_ms)) is None:

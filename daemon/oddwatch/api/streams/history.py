@@ -43,7 +43,9 @@ def entity_trend(
     """
     first, last = time_or(start, EARLIEST), time_or(end, LATEST)
     _check_order(first, last)
-    result = trend(daemon.store.history, worker.stream.name, entity, sensor or [], first, last, points, worker.sensors)
+    result = trend(
+        daemon.store.history, worker.stream.name, entity, sensor or [], first, last, points, worker.status.sensors
+    )
     return untyped_json(result.record())
 
 
@@ -62,8 +64,8 @@ def health_ranking(
     name = worker.stream.name
     if worker.stream.kind != "fleet":
         raise HTTPException(404, f"{name} is a stream of records, and only a fleet has nodes to rank")
-    frame = latest.frame if (latest := worker.latest) else None
-    firing = [alert.event for alert in daemon.hub.alerts(name)]
+    frame = latest.frame if (latest := worker.status.latest) else None
+    firing = [alert.event for alert in daemon.router.alerts(name)]
     last = time_or(end, max(frame.time if frame else now_ms(), time_or(start, EARLIEST)))
     first = time_or(start, max(last - DAY_MS, EARLIEST))
     _check_order(first, last)

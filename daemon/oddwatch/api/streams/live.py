@@ -30,10 +30,10 @@ async def live(socket: WebSocket, daemon: DaemonDep, name: str, format: str = "j
     if name not in daemon.workers or format not in ("json", "binary"):
         return await socket.close(WS_1008_POLICY_VIOLATION)
     await socket.accept()
-    clients = sum(len(broadcaster.subscriptions) for broadcaster in daemon.feeds.values())
+    clients = sum(len(broadcaster.subscriptions) for broadcaster in daemon.broadcasters.values())
     if clients >= daemon.config.server.max_clients:
         return await socket.close(WS_1013_TRY_AGAIN_LATER, "too many clients; see server.max_clients")
-    with daemon.feeds[name].subscribe() as subscription:
+    with daemon.broadcasters[name].subscribe() as subscription:
         sending = asyncio.create_task(_send_messages(socket, daemon, name, subscription, binary=format == "binary"))
         try:
             while (await socket.receive())["type"] != "websocket.disconnect":
@@ -66,11 +66,11 @@ async def _send_messages(
 
 async def _send_snapshot(socket: WebSocket, daemon: Daemon, name: str, *, binary: bool) -> None:
     """Send the stream's status, its firing alerts and its latest frame. A binary frame is a message of its own."""
-    latest = daemon.feeds[name].latest
+    latest = daemon.broadcasters[name].latest
     snapshot: dict[str, object] = {
         "type": "snapshot",
         "stream": daemon.status(name),
-        "alerts": [alert.record() for alert in daemon.hub.alerts(name)],
+        "alerts": [alert.record() for alert in daemon.router.alerts(name)],
         "frame": None,
     }
     if latest and not binary:

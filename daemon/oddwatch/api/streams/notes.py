@@ -19,14 +19,14 @@ router = make_router("records", STREAM_PREFIX)
 _LISTED_TAGS = 60
 
 
-async def _place_names(registry: QcatRegistryDep, place: FilterParam = None) -> stored.Place:
+async def _place_names(registry: QcatRegistryDep, place: FilterParam = None) -> stored.PlaceNames:
     """Return both codes of an airport, since a note may be stored under either. Any other place is returned twice."""
     if place and registry.stream.preset and (airport := find_airport(place)):
         return airport_code(place), airport.icao
     return place, place
 
 
-_PlaceDep = Annotated[stored.Place, Depends(_place_names)]
+_PlaceDep = Annotated[stored.PlaceNames, Depends(_place_names)]
 
 
 @router.post("/notes", openapi_extra=TEXT_BODY)

@@ -32,9 +32,9 @@ _TopParam = Annotated[int | None, Query(ge=1, le=10_000, description="Keep only 
 
 async def _qcat_registry(worker: WorkerDep) -> QcatRegistry:
     """Return the stream's QCATs, which also hold its table of records. Answer 404 for a fleet."""
-    if worker.library is None:
+    if worker.parts.qcats is None:
         raise HTTPException(404, f"{worker.stream.name} is a fleet, and has no records")
-    return worker.library
+    return worker.parts.qcats
 
 
 QcatRegistryDep = Annotated[QcatRegistry, Depends(_qcat_registry)]

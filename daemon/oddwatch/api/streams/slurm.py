@@ -27,7 +27,7 @@ _FLOAT32_DIGITS = 7
 
 async def _find_poller(daemon: DaemonDep, worker: WorkerDep) -> SlurmPoller:
     """Return the stream's Slurm poller, or answer 404 if the stream has none."""
-    if (poller := daemon.schedulers.get(worker.stream.name)) is None:
+    if (poller := daemon.slurm_pollers.get(worker.stream.name)) is None:
         raise HTTPException(404, f"the stream {worker.stream.name} has no [stream.slurm] in the config")
     return poller
 
@@ -109,7 +109,7 @@ def get_job(daemon: DaemonDep, name: str, poller: _PollerDep, job_id: str, time:
     job, ended = found
     fields = _job_fields(job, _entities_by_node(poller))
     fields["ended"] = format_time(ended) if ended and ended < LATEST else None
-    alerting = {entity for alert in daemon.hub.alerts(name) for entity in alert.event.entities}
+    alerting = {entity for alert in daemon.router.alerts(name) for entity in alert.event.entities}
     charted = sorted(fields["entities"], key=lambda entity: entity not in alerting)[:_MAX_CHARTED_ENTITIES]
     history = daemon.store.history
     all_times = history.times(name, job.started or EARLIEST, (ended or LATEST) - 1, _MAX_RUN_STEPS)

@@ -377,10 +377,6 @@ class Assembler:
         self._dropped["superseded"] += _count(carried[~late])
         return carried[:0]
 
-    # Former names.
-    patience, take_dropped, take_late, take_rewind = quiet_timeout, pop_dropped, pop_late, pop_rewind
-    # End of former names.
-
 
 def _count(readings: Readings) -> int:
     """Return the number of readings that are not NaN."""

@@ -7,7 +7,7 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import HOUR_MS
 
 # The constants below are judgements. They trade waiting for a whole backlog against holding up a recording.
-BACKLOG_REACH = 12 * HOUR_MS
+BACKLOG_REACH_MS = 12 * HOUR_MS
 """Data that is older than this, and does not follow on from live data, is taken for a recording."""
 _MIN_MISSING_FRACTION = 0.15
 """A stream that was not live waits only if more than this fraction of its series is missing."""
@@ -66,7 +66,7 @@ class CatchUpPolicy:
         self.progress = min(max(self.progress, window.touched), now)
         fast = window.next_came_early or window.burst
         if fast and not self.waiting:
-            plausible = window.burst or 0 <= window.age <= BACKLOG_REACH
+            plausible = window.burst or 0 <= window.age <= BACKLOG_REACH_MS
             tolerated = 0 if self.live else _MIN_MISSING_FRACTION
             self.waiting = (self.live or plausible) and window.share_missing() > tolerated
         is_idle = now - self.progress > self._idle_timeout_ms

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oddwatch_collectors.batch import READING, Readings, ranked
+from oddwatch_collectors.batch import READING, Readings, rank_names
 from oddwatch_collectors.formats.scan.kernels import brief
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
@@ -33,8 +33,8 @@ def pivot(parts: list[Readings], entities: list[str], sensors: list[str], used: 
     """Return a table of each series' latest reading, and raise `used` to the time of each entity's latest reading."""
     present = np.zeros((len(entities), len(sensors)), bool)
     size = sum(_mark(part, present, used) for part in parts)
-    entities, rows = ranked(entities, np.asarray(present.any(axis=1)))
-    sensors, columns = ranked(sensors, np.asarray(present.any(axis=0)))
+    entities, rows = rank_names(entities, np.asarray(present.any(axis=1)))
+    sensors, columns = rank_names(sensors, np.asarray(present.any(axis=0)))
     values = np.full((len(sensors), len(entities)), np.nan)
     repeats = sum(map(len, parts)) > np.count_nonzero(present)
     times = np.empty(values.shape if repeats else (0, 0), np.int64)

@@ -39,9 +39,9 @@ class StreamView:
     entities: NameIndex
     labels: list[dict[str, str]]
     sensors: list[Sensor]
-    screened: Validated
+    validated: Validated
     """These are the step's readings, with and without those that cannot be true."""
-    residents: Mask
+    must_report: Mask
     """This mask marks the nodes that are expected to report, and whose silence is therefore a fault."""
     periods: Callable[[Ints], Floats]
     """Given some rows, this function returns the typical seconds between each of those nodes' reports."""
@@ -59,23 +59,23 @@ class GroupView:
 
     time: int
     """The step's time is in milliseconds since the epoch."""
-    watched: float
+    observed_seconds: float
     """The stream has been observed for this many seconds in all."""
     seconds: float
     """The stream has been observed for this many seconds since the last run."""
-    round: float | None
+    slow_seconds: float | None
     """In a slow update, this gives the observed seconds since the last slow update. In any other run it is None."""
     name: str
     entities: NameIndex
     racks: dict[str, Ints]
     """This gives the rows of each rack's nodes."""
     sensors: list[Sensor]
-    beat: ModelInput
+    model_input: ModelInput
     """These are the readings since the last run, with each one's age and polling period."""
-    wiring: SensorCauses
+    causes: SensorCauses
     """This says which sensors heat and cool which parts."""
     expected: Expected
-    steps: Floats
+    resolutions: Floats
     """This gives each sensor's resolution, in the sensor's unit."""
     entropy: dict[str, float]
     """This gives each sensor's entropy across the group, in bits."""

@@ -17,7 +17,7 @@ from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.fleet.sensors.causes import Columns
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
-from oddwatch.model.finding import WEAK, Finding, RuleResult, Severity
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, RuleResult, Severity
 from oddwatch.model.phrases import quoted, still_reads
 from oddwatch.model.sensor import Direction, Sensor
 from oddwatch_collectors.times import MINUTE_S
@@ -130,14 +130,14 @@ class DeviationRule(GroupDetector):
         return NORMAL_WAIT
 
     def judge(self, view: GroupView) -> RuleResult:
-        has_reported = clear_where(view, view.beat.fresh & ~np.isnan(view.beat.values))
+        has_reported = clear_where(view, view.model_input.fresh & ~np.isnan(view.model_input.values))
         comparison: Comparison | None = getattr(view.expected, self.model)
         if comparison is None:
             return RuleResult(self.rule, [], has_reported)
         strengths = self._strengths(view, comparison)
         findings = [
             self._finding(view, comparison, row, strengths[..., row], targets)
-            for row in np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK).tolist()
+            for row in np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK_STRENGTH).tolist()
             for targets in _targets_by_part(view, comparison, strengths[..., row])
         ]
         target_of = {view.sensors[c].name: target for target, columns in enumerate(comparison.targets) for c in columns}
@@ -168,7 +168,7 @@ class DeviationRule(GroupDetector):
     def _is_hidden(self, view: GroupView, comparison: Comparison, target: int, finding: Finding) -> bool:
         row = view.entities[finding.subject]
         # A bank is judged by the fans that turn, which says nothing of a fan that has stopped.
-        if finding.sensor_kind == "fan" and (view.beat.values[row, comparison.targets[target]] == 0).any():
+        if finding.sensor_kind == "fan" and (view.model_input.values[row, comparison.targets[target]] == 0).any():
             return True
         is_precise = comparison.tolerance[row, target] <= _MAX_TOLERANCE_SIGMAS * comparison.peer_sigma[row, target]
         if not (comparison.fresh[row, target] and is_precise):
@@ -201,7 +201,7 @@ class DeviationRule(GroupDetector):
         strongest = strengths.max(axis=0)
         target = max(targets, key=strongest.__getitem__)
         columns, entity = comparison.targets[target], view.entities.names[row]
-        sensors = [view.sensors[c] for c in columns if not np.isnan(view.beat.values[row, c])]
+        sensors = [view.sensors[c] for c in columns if not np.isnan(view.model_input.values[row, c])]
         deviation = self._deviation(comparison, row, target, sensors[0], strengths[:, target])
         shown = sensors[0].show(deviation.expected)
         if deviation.is_change:
@@ -210,7 +210,9 @@ class DeviationRule(GroupDetector):
             contrast = f"while like nodes read {shown}"
         also_off = [other for other in targets if other != target and strongest[other] >= 1]
         others = [view.sensors[column] for other in also_off for column in comparison.targets[other]]
-        words, figure = quoted(sensors, deviation.reading, float(view.beat.latest[row, columns[0]]), deviation.expected)
+        words, figure = quoted(
+            sensors, deviation.reading, float(view.model_input.latest[row, columns[0]]), deviation.expected
+        )
         return Finding(
             rule=self.rule,
             kind="degraded" if deviation.is_change else "outlier",
@@ -223,12 +225,12 @@ class DeviationRule(GroupDetector):
             strength=deviation.strength,
             wait=self.wait(deviation),
             wait_to_join=None if deviation.is_slow_drift else SHORT_WAIT,
-            period=float(np.nan_to_num(view.beat.period[row, columns[0]])),
+            period=float(np.nan_to_num(view.model_input.period[row, columns[0]])),
             sensor_kind="temperature" if sensors[0].role == "margin" else sensors[0].kind,
             excess=deviation.reading - deviation.expected,
             reading=figure,
             expected=deviation.expected,
-            unlike_peers=bool(strengths[0, target] >= WEAK),
+            unlike_peers=bool(strengths[0, target] >= WEAK_STRENGTH),
             load=self.load(comparison, row, target),
         )
 
@@ -238,8 +240,8 @@ class DeviationRule(GroupDetector):
         vs_peers = comparison.vs_peers[row, target]
         vs_past = (comparison.vs_recent if recent >= day else comparison.vs_day)[row, target]
         # A baseline that has learned a fault can point the other way than the peers do, and the peers are then right.
-        peers_disagree = peers >= WEAK and vs_past * vs_peers < 0
-        is_change = bool(max(recent, day) >= WEAK and not peers_disagree)
+        peers_disagree = peers >= WEAK_STRENGTH and vs_past * vs_peers < 0
+        is_change = bool(max(recent, day) >= WEAK_STRENGTH and not peers_disagree)
         reading = comparison.readings[row, target]
         return Deviation(
             row=row,
@@ -274,7 +276,7 @@ def _part(view: GroupView, columns: Columns) -> str:
 def _targets_by_part(view: GroupView, comparison: Comparison, strengths: Floats) -> list[list[int]]:
     """Return the targets on which one node is off, gathered by their part."""
     parts: dict[str, list[int]] = defaultdict(list)
-    for target in np.flatnonzero(strengths.max(axis=0) >= WEAK).tolist():
+    for target in np.flatnonzero(strengths.max(axis=0) >= WEAK_STRENGTH).tolist():
         parts[_part(view, comparison.targets[target])].append(target)
     return list(parts.values())
 

@@ -37,10 +37,12 @@ class EntropyShift(GroupDetector):
         self.tracker.accept("", finding.sensors)
 
     def judge(self, view: GroupView) -> RuleResult | None:
-        if view.round is None:
+        if view.slow_seconds is None:
             return None
         names = [sensor.name for sensor in view.sensors]
-        judged = well_reported(view, view.beat.values, view.beat.period) & ~with_role(view.sensors, *LOADS)
+        judged = well_reported(view, view.model_input.values, view.model_input.period) & ~with_role(
+            view.sensors, *LOADS
+        )
         judged &= len(view.entities) >= self.MIN_NODES
         bits = np.where(judged, [view.entropy.get(name, np.nan) for name in names], np.nan)
         thresholds = np.full(len(names), self.MIN_SHIFT_BITS)
@@ -48,9 +50,9 @@ class EntropyShift(GroupDetector):
         findings = []
         if shifted:
             self.rebased = False
-            findings.append(self._finding(view, max(shifted, key=lambda moved: abs(moved.excess)), view.round))
+            findings.append(self._finding(view, max(shifted, key=lambda moved: abs(moved.excess)), view.slow_seconds))
         for moved in shifted:
-            if NEW_BASELINE_AFTER.is_over(view.watched - moved.shift.began, moved.shift.steps):
+            if NEW_BASELINE_AFTER.is_over(view.observed_seconds - moved.shift.began, moved.shift.steps):
                 self.tracker.close("", names[moved.column], moved.level)
                 self.rebased = True
         ending = NEW_BASELINE if self.rebased else None

@@ -19,7 +19,7 @@ from oddwatch.fleet.detectors.recovery import has_not_come_back, is_like_peers
 from oddwatch.fleet.expectations.relations import RelationResult
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
-from oddwatch.model.finding import WEAK, Finding, Kind, RuleResult, Severity, first_sensor_column
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, Kind, RuleResult, Severity, first_sensor_column
 from oddwatch.model.phrases import quoted, still_reads
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
@@ -61,7 +61,11 @@ class FallbackOutlier(AcceptableRule):
     def judge(self, view: GroupView) -> RuleResult | None:
         relations = view.expected.relations
         if relations is None:
-            return None if view.wiring.unexplained else RuleResult(self.rule, [], clear_where(view, view.beat.fresh))
+            return (
+                None
+                if view.causes.unexplained
+                else RuleResult(self.rule, [], clear_where(view, view.model_input.fresh))
+            )
         evidence = FallbackStrengths(view, relations)
         past, peers, judged = relations.residuals, relations.peers, ~self.accepted
         tests = [
@@ -72,11 +76,11 @@ class FallbackOutlier(AcceptableRule):
         ]
         strengths = np.stack([test.strengths * (test.kind in view.kinds) for test in tests])
         findings = []
-        for row in np.flatnonzero(strengths.max(axis=(0, 2)) >= WEAK).tolist():
+        for row in np.flatnonzero(strengths.max(axis=(0, 2)) >= WEAK_STRENGTH).tolist():
             findings += self._node_findings(evidence, tests, row, strengths[:, row].copy())
         # A change of job widens the tolerance, which is no sign that a fault has passed. So size alone decides here.
         lingering = evidence.strengths(past.expected, np.inf, self.CHANGED_ALONE) >= 1
-        lingering |= evidence.strengths(evidence.median, np.inf, self.VS_MEDIAN) * evidence.noisy >= WEAK
+        lingering |= evidence.strengths(evidence.median, np.inf, self.VS_MEDIAN) * evidence.noisy >= WEAK_STRENGTH
         is_clear = clear_where(view, ~np.isnan(relations.values) & ~lingering)
         return RuleResult(self.rule, findings, is_clear, unrecovered=lambda f: _unrecovered(view, relations, f))
 
@@ -87,12 +91,12 @@ class FallbackOutlier(AcceptableRule):
         view = evidence.view
         is_peer_test = np.array([test.kind == "outlier" for test in tests])
         findings = []
-        while strengths.max() >= WEAK:
+        while strengths.max() >= WEAK_STRENGTH:
             # The first test that reaches its threshold wins. If none does, the strongest wins.
             by_test = strengths.max(axis=1)
             index = int((by_test >= min(by_test.max(), 1)).argmax())
             finding, columns = self._finding(evidence, tests[index], row, strengths[index])
-            finding = replace(finding, unlike_peers=bool(strengths[is_peer_test][:, columns].max() >= WEAK))
+            finding = replace(finding, unlike_peers=bool(strengths[is_peer_test][:, columns].max() >= WEAK_STRENGTH))
             findings += split_by_part(view, finding, columns)
             parts = {view.sensors[column].component for column in columns}
             strengths[:, [sensor.component in parts for sensor in view.sensors]] = 0
@@ -108,7 +112,7 @@ class FallbackOutlier(AcceptableRule):
         columns = [column]
         if test.names_siblings:
             siblings = relations.peers.siblings
-            columns = np.flatnonzero((siblings == siblings[column]) & (strengths >= WEAK)).tolist()
+            columns = np.flatnonzero((siblings == siblings[column]) & (strengths >= WEAK_STRENGTH)).tolist()
         entity, sensors = view.entities.names[row], [view.sensors[c] for c in columns]
         reading = float(np.mean(relations.values[row, columns]))
         expected = float(np.mean(test.expected[row, columns]))
@@ -128,7 +132,7 @@ class FallbackOutlier(AcceptableRule):
             wait = SHORT_WAIT
         else:
             wait = NORMAL_WAIT
-        words, figure = quoted(sensors, reading, float(view.beat.latest[row, column]), expected)
+        words, figure = quoted(sensors, reading, float(view.model_input.latest[row, column]), expected)
         finding = Finding(
             rule=self.rule,
             kind=test.kind,

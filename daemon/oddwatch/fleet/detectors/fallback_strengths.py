@@ -10,7 +10,7 @@ import numpy as np
 
 from oddwatch.fleet.detectors.base import GroupView
 from oddwatch.fleet.expectations.relations import RelationResult
-from oddwatch.model.finding import WEAK
+from oddwatch.model.finding import WEAK_STRENGTH
 from oddwatch.model.sensor import HEATED, LOADS, Direction, with_role
 from oddwatch_scoring import outliagnostics
 from oddwatch_scoring.arrays import Floats, Mask, filled
@@ -197,5 +197,5 @@ class FallbackStrengths:
             is_minority = tree.company <= min(max(_ISOLATED_NODES, _ISOLATED_FRACTION * count), count / 3)
             gap = tree.gap * (np.nanmax(deviation) - np.nanmin(deviation))
             confirmed = is_long & is_minority & (gap >= _GAP_FRACTION * np.abs(deviation))
-            strengths[~confirmed, column] = np.minimum(strengths[~confirmed, column], WEAK)
+            strengths[~confirmed, column] = np.minimum(strengths[~confirmed, column], WEAK_STRENGTH)
         return strengths

@@ -91,7 +91,7 @@ class OddCooling(RatioRule):
         past[:] = np.where(no_peers, past / self.NO_PEERS_FACTOR, np.minimum(past, self.MAX_OVER_PEERS_FACTOR * peers))
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
-        return ", given its heat" if view.wiring.banks[deviation.target].cools else ""
+        return ", given its heat" if view.causes.banks[deviation.target].cools else ""
 
     def wait(self, deviation: Deviation) -> Wait:
         return _SURGE_WAIT

@@ -16,7 +16,7 @@ from oddwatch.fleet.detectors.shift_tracker import (
 )
 from oddwatch.model.clock import SLOW_INTERVAL_S, Wait
 from oddwatch.model.ending import NEW_BASELINE, Ending
-from oddwatch.model.finding import RANK, WEAK, Finding, Key, RuleResult, Severity
+from oddwatch.model.finding import RANK, WEAK_STRENGTH, Finding, Key, RuleResult, Severity
 from oddwatch.model.name_index import DEFAULT_GROUP
 from oddwatch.model.phrases import listed
 from oddwatch.model.sensor import HEATED, LOADS, with_role
@@ -71,20 +71,20 @@ class FleetShift(GroupDetector):
             tracker.restore(rack, finding.sensors[0], finding.expected)
 
     def judge(self, view: GroupView) -> RuleResult:
-        inputs, names = view.beat, [sensor.name for sensor in view.sensors]
+        inputs, names = view.model_input, [sensor.name for sensor in view.sensors]
         levels = np.where(well_reported(view, inputs.values, inputs.period), column_quantile(inputs.values), np.nan)
         thresholds = _thresholds(view, levels)
         needs_drift_test = with_role(view.sensors, "inlet", "other")
         shifted = self.whole.update(view, [""], levels[None], thresholds, needs_drift_test)
         findings = _ShiftedScope(view, self.whole, shifted).report() if shifted else []
         # A rack's wait is longer than the time between slow updates, so racks are looked at only in those.
-        if view.round is not None:
+        if view.slow_seconds is not None:
             shifted = self.racks.update(view, *_rack_levels(view), thresholds, needs_drift_test)
             findings += self._rack_findings(view, shifted)
 
         def is_clear(finding: Finding) -> bool:
             rack = finding.labels.get("rack", "")
-            if finding.labels.get("group") != view.name or (rack and view.round is None):
+            if finding.labels.get("group") != view.name or (rack and view.slow_seconds is None):
                 return False
             present = self.racks.levels(rack) if rack in self.racks.scopes else levels
             return not np.isnan(present[np.isin(names, finding.sensors)]).any()
@@ -131,7 +131,9 @@ def _subject(view: GroupView, rack: str) -> str:
 
 def _still_shifted(view: GroupView, rack: str) -> Finding:
     """Return a weak finding, which keeps a rack's alert firing while a shift of its whole group accounts for it."""
-    return Finding(rule=FleetShift.rule, kind="fleet_shift", subject=_subject(view, rack), summary="", strength=WEAK)
+    return Finding(
+        rule=FleetShift.rule, kind="fleet_shift", subject=_subject(view, rack), summary="", strength=WEAK_STRENGTH
+    )
 
 
 def _rack_levels(view: GroupView) -> tuple[list[str], Floats]:
@@ -143,9 +145,9 @@ def _rack_levels(view: GroupView) -> tuple[list[str], Floats]:
             by_size[len(rows)].append(rack)
     for size, racks in by_size.items():
         rows = np.array([view.racks[rack] for rack in racks]).T
-        values = view.beat.values[rows]
+        values = view.model_input.values[rows]
         medians = column_quantile(values.reshape(size, -1)).reshape(len(racks), -1)
-        levels.append(np.where(well_reported(view, values, view.beat.period[rows]), medians, np.nan))
+        levels.append(np.where(well_reported(view, values, view.model_input.period[rows]), medians, np.nan))
     return [rack for racks in by_size.values() for rack in racks], np.concatenate(levels)
 
 
@@ -153,7 +155,7 @@ def _thresholds(view: GroupView, levels: Floats) -> Floats:
     """Return the least shift that counts for each sensor, in the sensor's unit."""
     thresholds = np.maximum(
         FleetShift.OTHER_SHIFT_FRACTION * filled(np.abs(levels)),
-        FleetShift.OTHER_SHIFT_RESOLUTIONS * np.nan_to_num(view.steps, nan=1.0),
+        FleetShift.OTHER_SHIFT_RESOLUTIONS * np.nan_to_num(view.resolutions, nan=1.0),
     )
     thresholds[with_role(view.sensors, *HEATED)] = FleetShift.PART_SHIFT_CELSIUS
     thresholds[with_role(view.sensors, "inlet")] = FleetShift.INLET_SHIFT_CELSIUS
@@ -203,7 +205,7 @@ class _ShiftedScope:
 
         A sensor that is bad in one direction, such as a latency, must also have moved by its whole baseline.
         """
-        values = self._view.beat.values[self._rows, moved.column, None]
+        values = self._view.model_input.values[self._rows, moved.column, None]
         sigma = MAD_TO_SIGMA * column_quantile(np.abs(values - moved.level))[0]
         threshold = FleetShift.UNKNOWN_ROLE_SIGMAS * sigma
         if self._view.sensors[moved.column].bad != "both":
@@ -270,7 +272,7 @@ class _ShiftedScope:
         view, levels = self._view, self._tracker.levels(self._rack)
         follow_load = np.flatnonzero(~with_role(view.sensors, "inlet", *LOADS)).tolist()
         for moved in self._shifted:
-            lasted = view.watched - moved.shift.began
+            lasted = view.observed_seconds - moved.shift.began
             is_harmless = self._severities[moved.column] == "info" or lasted >= view.accept_after
             if is_harmless and NEW_BASELINE_AFTER.is_over(lasted, moved.shift.steps):
                 columns = [moved.column, *follow_load] if self._loads[moved.column] else [moved.column]

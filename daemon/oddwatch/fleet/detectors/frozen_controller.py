@@ -5,7 +5,7 @@ its last readings.
 import numpy as np
 
 from oddwatch.fleet.detectors.base import GroupDetector, GroupView
-from oddwatch.model.clock import JITTER, Wait
+from oddwatch.model.clock import JITTER_FRACTION, Wait
 from oddwatch.model.finding import Finding, RuleResult
 from oddwatch.model.phrases import listed
 from oddwatch.model.sensor import INERT, with_role
@@ -50,15 +50,15 @@ class FrozenController(GroupDetector):
         self.reports, self.repeats = regrid(self.reports, 0, rows), regrid(self.repeats, 0, rows)
 
     def judge(self, view: GroupView) -> RuleResult | None:
-        if view.round is None:
+        if view.slow_seconds is None:
             return None
-        inputs = view.beat
+        inputs = view.model_input
         max_age = np.fmax(self.MIN_STILL.seconds, self.LIVE_SENSOR_PERIODS * inputs.period)
         counted = (inputs.age <= max_age) & ~with_role(view.sensors, *INERT)
         still = np.where(counted, inputs.still, np.inf).min(axis=1)
-        reported = np.fmin.reduce(inputs.age, axis=1) < max(view.round, 1)
+        reported = np.fmin.reduce(inputs.age, axis=1) < max(view.slow_seconds, 1)
         judged = reported & (counted.sum(axis=1) >= self.MIN_SENSORS)
-        period = np.fmax(np.fmin.reduce(inputs.period, axis=1), max(view.round, 1))
+        period = np.fmax(np.fmin.reduce(inputs.period, axis=1), max(view.slow_seconds, 1))
         long_still = judged & (still >= self.MIN_STILL.at(period))
         findings = []
         if long_still.any():
@@ -66,10 +66,10 @@ class FrozenController(GroupDetector):
             findings = [self._finding(view, row, counted[row], still[row]) for row in frozen]
 
         # Only a short run of repeats is learned, or a frozen node would soon have repeats as its baseline.
-        keep = np.exp(-view.round / self.RATE_MEMORY.at(view.round))
+        keep = np.exp(-view.slow_seconds / self.RATE_MEMORY.at(view.slow_seconds))
         learned = judged & (still < self.MIN_STILL.at(period) / 2)
         self.reports = keep * self.reports + learned
-        self.repeats = keep * self.repeats + (learned & (filled(still) >= JITTER * period))
+        self.repeats = keep * self.repeats + (learned & (filled(still) >= JITTER_FRACTION * period))
         moves = judged & ~long_still
         return RuleResult(self.rule, findings, lambda f: f.subject in view.entities and moves[view.entities[f.subject]])
 
@@ -95,5 +95,5 @@ class FrozenController(GroupDetector):
             sensors=tuple(names),
             summary=f"{entity}: its controller seems frozen: {listed(names)} have not changed for "
             f"{format_duration(still)}.",
-            period=view.round or 0,
+            period=view.slow_seconds or 0,
         )

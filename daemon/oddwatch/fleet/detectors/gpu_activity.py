@@ -62,7 +62,7 @@ class GpuActivity:
 def _update_gpu(cells: Floats, view: StreamView, columns: list[int]) -> Activity:
     """Bring one GPU's table up to this step, and return the GPU's activity. `columns` are its sensors."""
     last_energy, last_gauges, still, unread = cells.T
-    values, sensors = view.screened.values, view.sensors
+    values, sensors = view.validated.values, view.sensors
     energy = _checksum(values[:, [c for c in columns if _is_energy(sensors[c])]])
     gauges = _checksum(values[:, [c for c in columns if sensors[c].role in (*HEATED, "power")]])
     known = ~np.isnan(still)

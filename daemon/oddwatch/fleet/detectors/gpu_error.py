@@ -15,7 +15,7 @@ import numpy as np
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView
 from oddwatch.fleet.detectors.gpu_activity import Activity, GpuActivity
 from oddwatch.fleet.detectors.gpu_faults import CHECKS, XIDS, Check, Count, Flag, GpuFault, Throttle
-from oddwatch.model.clock import JITTER, Wait
+from oddwatch.model.clock import JITTER_FRACTION, Wait
 from oddwatch.model.finding import RANK, Finding, RuleResult, Severity
 from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
@@ -127,9 +127,9 @@ class GpuError(StreamDetector):
         error_sensors = [(c, s) for c, s in enumerate(view.sensors) if s.role == "error" and s.bad != "none"]
         activities = self.activity.update(view) if error_sensors else {}
         none = np.zeros(len(view.entities), bool)
-        unknown = Activity(answers=view.screened.reported, works=none, known=none, still=np.full(len(none), np.inf))
+        unknown = Activity(answers=view.validated.reported, works=none, known=none, still=np.full(len(none), np.inf))
         for column, sensor in error_sensors:
-            values, activity = view.screened.values[:, column], activities.get(sensor.component, unknown)
+            values, activity = view.validated.values[:, column], activities.get(sensor.component, unknown)
             for name, check in _checks(sensor):
                 cells = earlier[name] if name in earlier else np.full((len(values), _STATE_COLUMNS), np.nan, order="F")
                 self.cells[name] = cells
@@ -145,7 +145,7 @@ class GpuError(StreamDetector):
             if activity.known[row]:
                 return bool(activity.works[row])
             columns = [column for column, sensor in enumerate(view.sensors) if sensor.name in finding.sensors]
-            return not np.isnan(view.screened.values[row, columns]).all()
+            return not np.isnan(view.validated.values[row, columns]).all()
 
         findings = [_finding(view.entities.names[row], of_fault) for (row, _, _), of_fault in symptoms.items()]
         return RuleResult(self.rule, findings, is_clear)
@@ -238,7 +238,7 @@ def _advance_stages(cells: Floats, gpu: Activity, view: StreamView) -> Mask:
     stopped_after = GpuError.STOPPED_AFTER.at(view.seconds)
     min_still = np.where(stage == _WORKS_AGAIN, GpuError.STOPPED_AGAIN_AFTER.at(view.seconds), stopped_after)
     min_still[stage == _OLD] = min(stopped_after, GpuError.OLD_XID_STEPS * max(view.seconds, 1))
-    stopped = critical & ~np.isnan(age) & (gpu.still >= JITTER * min_still) & (stops | np.isfinite(gpu.still))
+    stopped = critical & ~np.isnan(age) & (gpu.still >= JITTER_FRACTION * min_still) & (stops | np.isfinite(gpu.still))
     stopped_again: Mask = stopped & (stage == _WORKS_AGAIN)
     stage[stopped] = _STOPPED
     onset[stopped_again] = view.time
@@ -303,7 +303,7 @@ def _finding(entity: str, symptoms: list[_Symptom]) -> Finding:
         strength=_XID_STRENGTH if first.sensor.field.startswith("xid") else _OTHER_STRENGTH,
         sensor_kind="load" if first.throttles else "error",
         cause=first.fault.what,
-        lasting=True,
+        never_baselined=True,
         broken=first.severity == "critical",
     )
 

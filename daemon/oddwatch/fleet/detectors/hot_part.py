@@ -66,7 +66,7 @@ class HotPart(DeviationRule):
         return heat_sign(sensor) * value
 
     def tolerance(self, view: GroupView, comparison: Comparison) -> Floats:
-        unmetered = [0.0 if part.follows_power else UNMETERED_WORK_CELSIUS for part in view.wiring.heated]
+        unmetered = [0.0 if part.follows_power else UNMETERED_WORK_CELSIUS for part in view.causes.heated]
         return comparison.tolerance + unmetered
 
     def load(self, comparison: Comparison, row: int, target: int) -> float:
@@ -111,7 +111,7 @@ class HotPart(DeviationRule):
         np.maximum(day, combined * both_show, out=day)
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
-        part, values = view.wiring.heated[deviation.target], view.beat.values[deviation.row]
+        part, values = view.causes.heated[deviation.target], view.model_input.values[deviation.row]
         causes = [view.sensors[part.drivers[0]].show(float(values[list(part.drivers)].sum()))]
         for words, columns in (("an inlet of", part.inlets), ("cooling at", part.cooling)):
             known = [value for value in values[list(columns)] if not np.isnan(value)]

@@ -10,7 +10,7 @@ import numpy as np
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView, clear_where
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
-from oddwatch.model.finding import WEAK, Finding, Key, RuleResult, Severity, first_sensor_column
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, Key, RuleResult, Severity, first_sensor_column
 from oddwatch.model.phrases import still_reads
 from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
@@ -33,7 +33,7 @@ class Limit(StreamDetector):
     """A warning limit must be passed for this long. A critical limit fires at once."""
 
     def judge(self, view: StreamView) -> RuleResult:
-        values = view.screened.values
+        values = view.validated.values
         high = np.array([min(sensor.warning_above, sensor.critical_above) for sensor in view.sensors])
         low = np.array([max(sensor.warning_below, sensor.critical_below) for sensor in view.sensors])
         near_high = values >= high * (1 - np.sign(high) * self.HYSTERESIS_FRACTION)
@@ -59,7 +59,7 @@ class Limit(StreamDetector):
 
     def _finding(self, view: StreamView, row: int, column: int) -> Finding:
         entity, sensor = view.entities.names[row], view.sensors[column]
-        value = float(view.screened.values[row, column])
+        value = float(view.validated.values[row, column])
         severity, limit, strength = _worst_limit_passed(sensor, value)
         is_low = value <= max(sensor.warning_below, sensor.critical_below)
         return Finding(
@@ -91,4 +91,4 @@ def _worst_limit_passed(sensor: Sensor, value: float) -> tuple[Severity, float, 
         return "warning", sensor.warning_above, 1
     if value <= sensor.warning_below:
         return "warning", sensor.warning_below, 1
-    return "warning", value, WEAK
+    return "warning", value, WEAK_STRENGTH

@@ -8,7 +8,7 @@ import numpy as np
 
 from oddwatch.fleet.detectors.acceptable_rule import AcceptableRule
 from oddwatch.fleet.detectors.base import GroupView, clear_where, split_by_part
-from oddwatch.model.clock import OVERDUE, Wait
+from oddwatch.model.clock import OVERDUE_PERIODS, Wait
 from oddwatch.model.finding import Finding, RuleResult
 from oddwatch.model.phrases import listed
 from oddwatch.model.sensor import COOLING
@@ -35,17 +35,17 @@ class LostPart(AcceptableRule):
     """A sensor that this fraction of the nodes have lost, and at least so many nodes, was lost by their collector."""
 
     def judge(self, view: GroupView) -> RuleResult:
-        inputs = view.beat
+        inputs = view.model_input
         self.accepted &= ~inputs.fresh
         # Ages count from the node's latest report, so that a silent node has lost no part.
         latest = np.fmin.reduce(inputs.age, axis=1, keepdims=True)
-        overdue = (inputs.age - latest > OVERDUE * np.maximum(inputs.period, view.seconds)) & ~self.accepted
+        overdue = (inputs.age - latest > OVERDUE_PERIODS * np.maximum(inputs.period, view.seconds)) & ~self.accepted
         overdue &= inputs.fresh.any(axis=1, keepdims=True)
         findings = self._findings(view, overdue) if overdue.any() else []
-        return RuleResult(self.rule, findings, clear_where(view, inputs.age < OVERDUE * inputs.period))
+        return RuleResult(self.rule, findings, clear_where(view, inputs.age < OVERDUE_PERIODS * inputs.period))
 
     def _findings(self, view: GroupView, overdue: Mask) -> list[Finding]:
-        known = ~np.isnan(view.beat.period)
+        known = ~np.isnan(view.model_input.period)
         too_many = np.maximum(self.COLLECTOR_FAULT_FRACTION * known.sum(axis=0), self.COLLECTOR_FAULT_MIN_NODES)
         overdue = overdue & (overdue.sum(axis=0) < too_many)
         findings = []
@@ -77,7 +77,7 @@ def _fans_and_gpus(view: GroupView) -> list[list[list[int]]]:
 def _finding(view: GroupView, row: int, columns: list[int], *, others_remain: bool) -> Finding:
     entity, sensors = view.entities.names[row], [view.sensors[column] for column in columns]
     parts = list(dict.fromkeys(str(s.part) if s.part.family == "gpu" else s.name for s in sensors))
-    period = float(view.beat.period[row, columns].max())
+    period = float(view.model_input.period[row, columns].max())
     wait = LostPart.SOME_LOST_WAIT if others_remain else LostPart.ALL_LOST_WAIT
     return Finding(
         rule=LostPart.rule,
@@ -86,10 +86,10 @@ def _finding(view: GroupView, row: int, columns: list[int], *, others_remain: bo
         entities=(entity,),
         sensors=tuple(sensor.name for sensor in sensors),
         summary=f"{entity}: {listed(parts)} {'has' if len(parts) == 1 else 'have'} sent no reading for "
-        f"{format_duration(float(view.beat.age[row, columns].min()))}, while the node's other sensors go on.",
+        f"{format_duration(float(view.model_input.age[row, columns].min()))}, while the node's other sensors go on.",
         wait=Wait(max(wait.seconds, (wait.samples - 1) * period), wait.samples),
         period=period,
         sensor_kind=sensors[0].kind if sensors[0].role in COOLING else "other",
-        lasting=True,
+        never_baselined=True,
         broken=others_remain and sensors[0].part.family == "gpu",
     )

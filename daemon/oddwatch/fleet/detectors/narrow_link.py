@@ -44,21 +44,23 @@ class NarrowLink(AcceptableRule):
         if not links:
             return None
         findings = []
-        judged = np.zeros_like(view.beat.fresh)
+        judged = np.zeros_like(view.model_input.fresh)
         for column, sensor in links:
-            lanes = view.beat.values[:, column]
+            lanes = view.model_input.values[:, column]
             widest = self.widest[sensor.name] = np.fmax(earlier.get(sensor.name, lanes), lanes)
             normal = np.fmax(widest, column_quantile(widest[:, None], self.BY_DESIGN_FRACTION)[0])
             narrow = (lanes > 0) & (lanes <= self.NARROW_FRACTION * normal)
-            judged[:, column] = view.beat.fresh[:, column] & (_is_working(view, column) | ~narrow)
+            judged[:, column] = view.model_input.fresh[:, column] & (_is_working(view, column) | ~narrow)
             self.accepted[:, column] &= narrow | ~judged[:, column]
             for row in np.flatnonzero(narrow & judged[:, column] & ~self.accepted[:, column]).tolist():
                 findings.append(self._finding(view, row, column, normal[row]))
-        return RuleResult(self.rule, findings, clear_where(view, judged), is_hidden=clear_where(view, view.beat.fresh))
+        return RuleResult(
+            self.rule, findings, clear_where(view, judged), is_hidden=clear_where(view, view.model_input.fresh)
+        )
 
     def _finding(self, view: GroupView, row: int, column: int, normal_lanes: float) -> Finding:
         entity, sensor = view.entities.names[row], view.sensors[column]
-        lanes = view.beat.values[row, column]
+        lanes = view.model_input.values[row, column]
         return Finding(
             rule=self.rule,
             kind="degraded",
@@ -69,13 +71,13 @@ class NarrowLink(AcceptableRule):
             summary=f"{entity}: GPU {sensor.part.number or 0} works over {lanes:.0f} PCIe lanes, where "
             f"{normal_lanes:.0f} are usual: reseat the GPU and check its riser.",
             wait=self.WAIT,
-            period=float(np.nan_to_num(view.beat.period[row, column])),
-            lasting=True,
+            period=float(np.nan_to_num(view.model_input.period[row, column])),
+            never_baselined=True,
         )
 
 
 def _is_working(view: GroupView, column: int) -> Mask:
     """Return the nodes in which this sensor's GPU works. A GPU without a reading of utilisation counts as working."""
     part = view.sensors[column].part
-    work = [load for _, load in view.wiring.gpu_power_and_work if view.sensors[load].part == part]
-    return np.asarray(~(view.beat.values[:, work] <= 0).any(axis=1))
+    work = [load for _, load in view.causes.gpu_power_and_work if view.sensors[load].part == part]
+    return np.asarray(~(view.model_input.values[:, work] <= 0).any(axis=1))

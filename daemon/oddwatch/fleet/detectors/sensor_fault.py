@@ -7,7 +7,7 @@ import numpy as np
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView, clear_where, split_by_part
 from oddwatch.fleet.detectors.outage import Outages, unrecovered_outage
 from oddwatch.model.clock import Wait
-from oddwatch.model.finding import STREAM, Finding, RuleResult
+from oddwatch.model.finding import STREAM_SUBJECT, Finding, RuleResult
 from oddwatch.model.phrases import listed
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
@@ -33,7 +33,7 @@ class SensorFault(StreamDetector):
         self.outages.realign(rows)
 
     def judge(self, view: StreamView) -> RuleResult:
-        readings, outages = view.screened, self.outages
+        readings, outages = view.validated, self.outages
         valid = ~np.isnan(readings.raw)
         findings = []
         if readings.impossible.any() or outages.affected_steps.any():
@@ -57,10 +57,10 @@ class SensorFault(StreamDetector):
 
 def _finding(view: StreamView, rows: Ints, episode: str = "") -> Finding:
     """Return the finding for one node, or for the nodes of the outage that `episode` names."""
-    impossible, entity = view.screened.impossible, view.entities.names[rows[0]]
+    impossible, entity = view.validated.impossible, view.entities.names[rows[0]]
     names = [view.sensors[column].name for column in np.flatnonzero(impossible[rows].any(axis=0))]
-    worst = int(np.where(impossible[rows[0]], np.abs(view.screened.raw[rows[0]]), -1).argmax())
-    example = view.sensors[worst].show(float(view.screened.raw[rows[0], worst]))
+    worst = int(np.where(impossible[rows[0]], np.abs(view.validated.raw[rows[0]]), -1).argmax())
+    example = view.sensors[worst].show(float(view.validated.raw[rows[0], worst]))
     if episode:
         summary = (
             f"{len(rows):,} of {len(impossible):,} nodes report impossible values such as {example} for "
@@ -73,7 +73,7 @@ def _finding(view: StreamView, rows: Ints, episode: str = "") -> Finding:
     return Finding(
         rule=SensorFault.rule,
         kind="sensor_fault",
-        subject=STREAM if episode else entity,
+        subject=STREAM_SUBJECT if episode else entity,
         entities=() if episode else (entity,),
         episode=episode,
         nodes=tuple(view.entities.names[row] for row in rows) if episode else (),

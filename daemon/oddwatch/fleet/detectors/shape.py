@@ -12,7 +12,7 @@ import numpy as np
 from oddwatch.fleet.detectors.base import GroupDetector, GroupView, Pair
 from oddwatch.model.clock import Wait
 from oddwatch.model.ending import NEW_BASELINE
-from oddwatch.model.finding import WEAK, Finding, RuleResult
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, RuleResult
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import HOUR_S, MINUTE_S
 from oddwatch_scoring.arrays import Floats, Mask
@@ -69,13 +69,13 @@ class ShapeChange(GroupDetector):
         self.baselines = {pair: baseline for pair, baseline in self.baselines.items() if not baseline.updates_away}
 
     def judge(self, view: GroupView) -> RuleResult | None:
-        if view.round is None:
+        if view.slow_seconds is None:
             return None
-        reporting = (~np.isnan(view.beat.values)).any(axis=1)
-        if reporting.sum() < max(self.MIN_NODES, self.MIN_REPORTING_FRACTION * len(view.beat.values)):
+        reporting = (~np.isnan(view.model_input.values)).any(axis=1)
+        if reporting.sum() < max(self.MIN_NODES, self.MIN_REPORTING_FRACTION * len(view.model_input.values)):
             return RuleResult(self.rule, [], lambda _: False)
-        changes = self._update_baselines(view, view.round)
-        findings = [self._finding(view, changes, view.round)] if changes else []
+        changes = self._update_baselines(view, view.slow_seconds)
+        findings = [self._finding(view, changes, view.slow_seconds)] if changes else []
         ending = NEW_BASELINE if self.rebased else None
         return RuleResult(self.rule, findings, lambda f: f.subject == view.title, unrecovered=lambda _: ending)
 
@@ -89,7 +89,9 @@ class ShapeChange(GroupDetector):
             baseline = self.baselines.setdefault(pair, ShapeBaseline(now, np.zeros(len(now))))
             deviation = np.abs(now - baseline.level)
             strengths = deviation / np.maximum(self.MIN_CHANGE, self.MIN_DEVIATIONS * baseline.mean_deviation)
-            if baseline.updates > self.WARM_UP_UPDATES and strengths.max() >= (WEAK if baseline.updates_away else 1):
+            if baseline.updates > self.WARM_UP_UPDATES and strengths.max() >= (
+                WEAK_STRENGTH if baseline.updates_away else 1
+            ):
                 baseline.updates_away += 1
                 index = int(strengths.argmax())
                 strength = float(strengths[index])

@@ -99,7 +99,7 @@ class ShiftTracker:
         """
         sensors = [sensor.name for sensor in view.sensors]
         if (scopes, sensors) != (self.scopes.names, self.sensors.names):
-            self.history = regrid(self.history, np.nan, self.scopes.become(scopes), self.sensors.become(sensors))
+            self.history = regrid(self.history, np.nan, self.scopes.reindex(scopes), self.sensors.reindex(sensors))
             self.shifts = {k: s for k, s in self.shifts.items() if k[0] in self.scopes and k[1] in self.sensors}
             self._cached_baseline = None
         self._levels = levels
@@ -109,8 +109,8 @@ class ShiftTracker:
             if key in self.shifts:
                 continue
             if threshold := self._threshold_if_shifted(row, column, thresholds[column], needs_drift_test[column]):
-                self.shifts[key] = OpenShift(float(baseline[row, column]), threshold, view.time, view.watched)
-        if self.cadence.due(view.watched) is not None:
+                self.shifts[key] = OpenShift(float(baseline[row, column]), threshold, view.time, view.observed_seconds)
+        if self.cadence.due(view.observed_seconds) is not None:
             self.history = np.dstack((self.history[..., -_HISTORY_UPDATES:], levels))
             self._cached_baseline = None
         shifted = []

@@ -6,8 +6,8 @@ import numpy as np
 
 from oddwatch.fleet.detectors.base import StreamDetector, StreamView
 from oddwatch.fleet.detectors.outage import Outages, unrecovered_outage
-from oddwatch.model.clock import JITTER, Wait
-from oddwatch.model.finding import STREAM, Finding, RuleResult
+from oddwatch.model.clock import JITTER_FRACTION, Wait
+from oddwatch.model.finding import STREAM_SUBJECT, Finding, RuleResult
 from oddwatch.model.phrases import listed
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import HOUR_S, MINUTE_S, SECOND_MS, format_duration, format_time
@@ -23,7 +23,7 @@ def stalled(stream: str, seconds: float, losses: str) -> Finding:
         summary = f"The stream {stream} has closed no step for {length}, and is losing its input ({losses})."
     else:
         summary = f"The stream {stream} has delivered no readings for {length}."
-    return Finding(rule=Silent.rule, kind="silent", subject=STREAM, summary=summary, severity="critical")
+    return Finding(rule=Silent.rule, kind="silent", subject=STREAM_SUBJECT, summary=summary, severity="critical")
 
 
 @stored("silent", "outage=outages last=last_report_ms quiet=silent_seconds healed=closed_gaps", version=2)
@@ -71,19 +71,19 @@ class Silent(StreamDetector):
 
     def judge(self, view: StreamView) -> RuleResult:
         outages = self.outages
-        alive = view.screened.reported & ~view.screened.off
+        alive = view.validated.reported & ~view.validated.off
         if alive.all() and not outages.affected_steps.any():
             return self._all_alive(view, alive)
         self._record_closed_gaps(view.seconds, outages.affected_seconds[alive & ~outages.in_outage])
         self.last_report_ms[alive] = view.time
         self.silent_seconds = np.where(alive, 0.0, self.silent_seconds + view.seconds)
-        expected = (self.last_report_ms != _NEVER_MS) & view.residents
+        expected = (self.last_report_ms != _NEVER_MS) & view.must_report
         fleet_size = int(expected.sum())
         periods = np.full(len(alive), view.seconds)
         absent = np.flatnonzero(expected & ~alive)
         if len(absent):
             periods[absent] = np.maximum(view.periods(absent), view.seconds)
-        overdue = ~alive & (self.silent_seconds >= JITTER * periods)
+        overdue = ~alive & (self.silent_seconds >= JITTER_FRACTION * periods)
         outages.update(view.time, view.seconds, expected & overdue, fleet_size)
 
         single = np.flatnonzero((outages.affected_steps > 0) & ~outages.in_outage).tolist()
@@ -92,7 +92,7 @@ class Silent(StreamDetector):
             findings.append(self._outage_finding(view, episode, rows, fleet_size, float(np.median(periods[rows]))))
 
         # This differs from `overdue` for a node whose polling period is not known.
-        missing = ~alive & ~(self.silent_seconds < JITTER * periods)
+        missing = ~alive & ~(self.silent_seconds < JITTER_FRACTION * periods)
 
         def is_clear(finding: Finding) -> bool:
             # Only a report shows that a node is back. An outage is also over when its nodes are alerted one by one.
@@ -131,7 +131,7 @@ class Silent(StreamDetector):
         # The fleet's clocks may have gone back since the last report.
         last = min(int(self.last_report_ms[row]), view.time - int(SECOND_MS * self.silent_seconds[row]) + 1)
         length = format_duration(max(view.time - last, 0) / SECOND_MS)
-        if view.screened.off[row]:
+        if view.validated.off[row]:
             summary = f"{entity} has looked switched off for {length}: only its controller still answers."
         elif skew := view.skew.get(entity):
             side = "ahead" if skew > 0 else "behind"
@@ -157,7 +157,7 @@ class Silent(StreamDetector):
         return Finding(
             rule=self.rule,
             kind="silent",
-            subject=STREAM,
+            subject=STREAM_SUBJECT,
             episode=episode,
             nodes=tuple(map(view.entities.names.__getitem__, rows.tolist())),
             summary=f"{len(rows):,} of {fleet_size:,} nodes{where} stopped reporting together after {last}, "

@@ -21,8 +21,8 @@ class SlowClock(RatioRule):
     WAIT = Wait(seconds=20 * MINUTE_S, samples=3)
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
-        power = view.wiring.clocked_gpus[deviation.target].power
-        watts = view.beat.values[deviation.row, power]
+        power = view.causes.clocked_gpus[deviation.target].power
+        watts = view.model_input.values[deviation.row, power]
         return f", given that it is busy and draws {view.sensors[power].show(watts)}"
 
     def wait(self, deviation: Deviation) -> Wait:

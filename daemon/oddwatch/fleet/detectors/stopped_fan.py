@@ -47,13 +47,13 @@ class StoppedFan(AcceptableRule):
         self.has_turned = regrid(self.has_turned, False, rows, columns)
 
     def judge(self, view: GroupView) -> RuleResult:
-        values, fresh = view.beat.values, view.beat.fresh
+        values, fresh = view.model_input.values, view.model_input.fresh
         self.has_turned |= values > 0
         # A node that has been switched off starts afresh.
-        self.has_turned &= ~(np.isnan(values) & (view.beat.age == 0))
+        self.has_turned &= ~(np.isnan(values) & (view.model_input.age == 0))
         self.accepted &= ~(values > 0)
         findings = []
-        for bank in view.wiring.banks:
+        for bank in view.causes.banks:
             columns = list(bank.columns)
             zero = (values[:, columns] == 0) & fresh[:, columns]
             if zero.any():
@@ -74,14 +74,14 @@ class StoppedFan(AcceptableRule):
 
     def _is_fitted(self, view: GroupView, columns: list[int]) -> Mask:
         """Return the fans that have turned, or that turn in nearly all peers, less those that an operator accepted."""
-        has_turned, reporting = self.has_turned[:, columns], ~np.isnan(view.beat.age[:, columns])
+        has_turned, reporting = self.has_turned[:, columns], ~np.isnan(view.model_input.age[:, columns])
         standard = (reporting & ~has_turned).sum(axis=0) < self.EMPTY_BAY_FRACTION * reporting.sum(axis=0) + 1e-9
         fitted: Mask = (has_turned | standard) & ~self.accepted[:, columns]
         return fitted
 
     def _is_resting(self, view: GroupView, bank: FanBank) -> Mask:
         """Return the nodes whose controller has stopped this whole bank because what it cools is idle and cool."""
-        values = view.beat.values
+        values = view.model_input.values
         turning = (values[:, bank.columns] > 0).any(axis=1)
         degrees = values[:, [column for column in bank.cools if view.sensors[column].role != "margin"]]
         no_degrees = np.isnan(degrees).all(axis=1)
@@ -104,8 +104,8 @@ class StoppedFan(AcceptableRule):
         names = [view.sensors[column].name for column in columns]
         contrast, expected = "", None
         for whose, speeds in (
-            ("its other fans", view.beat.values[row, bank.columns]),
-            ("its peers'", view.beat.values[:, columns[0]]),
+            ("its other fans", view.model_input.values[row, bank.columns]),
+            ("its peers'", view.model_input.values[:, columns[0]]),
         ):
             if (speeds > 0).any():
                 expected = float(np.median(speeds[speeds > 0]))
@@ -122,11 +122,11 @@ class StoppedFan(AcceptableRule):
             severity="critical",
             strength=_STRENGTH,
             wait=self.WAIT if self.has_turned[row, columns].all() else self.NEVER_TURNED_WAIT,
-            period=float(np.nan_to_num(view.beat.period[row, columns[0]])),
+            period=float(np.nan_to_num(view.model_input.period[row, columns[0]])),
             sensor_kind="fan",
             excess=-1,
             reading=0.0,
             expected=expected,
-            lasting=True,
+            never_baselined=True,
             broken=True,
         )

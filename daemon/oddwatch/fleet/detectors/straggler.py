@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.fleet.detectors.base import Detector, StreamView
-from oddwatch.model.clock import OVERDUE, Periodic, Wait
-from oddwatch.model.finding import WEAK, Finding, RuleResult
+from oddwatch.model.clock import OVERDUE_PERIODS, Periodic, Wait
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, RuleResult
 from oddwatch.model.sensor import Sensor, with_role
 from oddwatch.model.slurm import SlurmJob
 from oddwatch.model.stored import stored
@@ -109,7 +109,7 @@ class Stragglers(Detector):
             readings = self.means[teams].astype(np.float64)
             judged |= {view.entities.names[row] for row in teams[~np.isnan(readings).all(axis=2)].tolist()}
             for kind, strengths in _strengths(readings, sensors):
-                for team, member, column in np.argwhere(strengths >= WEAK).tolist():
+                for team, member, column in np.argwhere(strengths >= WEAK_STRENGTH).tolist():
                     median = float(np.nanmedian(np.delete(readings[team, :, column], member)))
                     lags[int(teams[team, member])].append(_Lag(kind, column, strengths[team, member, column], median))
         findings = [self._finding(view, row, sole_jobs, of_node, seconds) for row, of_node in sorted(lags.items())]
@@ -119,7 +119,7 @@ class Stragglers(Detector):
         """Add this step to the means, which start afresh for a node whose job has changed. With no `jobs`, drop
         them.
         """
-        values: Floats = view.screened.values if jobs else np.empty((0, 0))
+        values: Floats = view.validated.values if jobs else np.empty((0, 0))
         if not (jobs and self.jobs):
             self.means, self.age = np.full(values.shape, np.nan, np.float32), np.zeros(values.shape, np.float32)
         elif jobs != self.jobs:
@@ -130,7 +130,7 @@ class Stragglers(Detector):
         moved = self.means + (values - self.means) * -np.expm1(-self.age / self.SMOOTHING_S)
         np.copyto(self.means, np.where(np.isnan(moved), values, moved), where=read, casting="unsafe")
         self.age[read] = 0
-        self.means[self.age > max(self.STALE_S, OVERDUE * view.seconds)] = np.nan
+        self.means[self.age > max(self.STALE_S, OVERDUE_PERIODS * view.seconds)] = np.nan
 
     def _teams(self, view: StreamView) -> Iterator[Ints]:
         """Yield the teams' rows. Teams of one size are stacked in one array, so that they can be judged at once."""
@@ -170,7 +170,7 @@ class Stragglers(Detector):
             excess=reading - lag.median,
             reading=reading,
             expected=float(lag.median),
-            lasting=True,
+            never_baselined=True,
         )
 
 

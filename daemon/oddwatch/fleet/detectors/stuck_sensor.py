@@ -50,11 +50,11 @@ class StuckSensor(GroupDetector):
         self.high = regrid(self.high, np.nan, rows, columns)
 
     def judge(self, view: GroupView) -> RuleResult:
-        inputs = view.beat
+        inputs = view.model_input
         self._update_range(view)
         is_cooling = with_role(view.sensors, *COOLING)
         min_range = np.where(is_cooling, self.MIN_RANGE_FRACTION * np.abs(inputs.values), self.MIN_RANGE_CELSIUS)
-        min_range[:, [part.column for part in view.wiring.heated if not part.follows_power]] += UNMETERED_WORK_CELSIUS
+        min_range[:, [part.column for part in view.causes.heated if not part.follows_power]] += UNMETERED_WORK_CELSIUS
         should_have_moved = (self.high - self.low >= min_range) & inputs.fresh & (inputs.values != 0)
         findings = []
         for row, column in np.argwhere(should_have_moved).tolist():
@@ -67,7 +67,7 @@ class StuckSensor(GroupDetector):
 
     def _update_range(self, view: GroupView) -> None:
         now = _expected_from_causes(view).astype(np.float32)
-        changed = view.beat.still < max(view.seconds, self.SETTLING_S)
+        changed = view.model_input.still < max(view.seconds, self.SETTLING_S)
         rate = np.float32(min(view.seconds / self.SMOOTHING.at(max(view.seconds, 1)), 1))
         smoothed = np.where(np.isnan(now), self.expected, self.expected + rate * (now - self.expected))
         self.expected = np.where(changed | np.isnan(self.expected), now, smoothed)
@@ -76,7 +76,7 @@ class StuckSensor(GroupDetector):
 
     def _finding(self, view: GroupView, row: int, column: int) -> Finding:
         entity, sensor = view.entities.names[row], view.sensors[column]
-        reading, still = view.beat.values[row, column], view.beat.still[row]
+        reading, still = view.model_input.values[row, column], view.model_input.still[row]
         other_parts_move = (still[with_role(view.sensors, *HEATED)] < still[column] / 2).any()
         return Finding(
             rule=self.rule,
@@ -89,7 +89,7 @@ class StuckSensor(GroupDetector):
             f"{format_duration(still[column])}, while it should have ranged from "
             f"{sensor.show(float(self.low[row, column]))} to {sensor.show(float(self.high[row, column]))}.",
             wait=self.WAIT if other_parts_move else self.ALL_STILL_WAIT,
-            period=float(view.beat.period[row, column]),
+            period=float(view.model_input.period[row, column]),
         )
 
 
@@ -99,7 +99,7 @@ def _expected_from_causes(view: GroupView) -> Floats:
     A fan is held against its bank and not against the heat, since a whole bank may sit at its lowest speed whatever the
     heat.
     """
-    expected = np.full(view.beat.values.shape, np.nan, order="F")
+    expected = np.full(view.model_input.values.shape, np.nan, order="F")
     for comparison in filter(None, (view.expected.heat, view.expected.inlet)):
         columns = [column for (column,) in comparison.targets]
         signs = [heat_sign(view.sensors[column]) for column in columns]

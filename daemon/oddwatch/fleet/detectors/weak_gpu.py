@@ -26,9 +26,9 @@ class WeakGpu(RatioRule):
     WAIT = Wait(seconds=20 * MINUTE_S, samples=3)
 
     def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
-        _, work = view.wiring.gpu_power_and_work[deviation.target]
+        _, work = view.causes.gpu_power_and_work[deviation.target]
         sensor = view.sensors[work]
-        return f", given {sensor.name} at {sensor.show(view.beat.values[deviation.row, work])}"
+        return f", given {sensor.name} at {sensor.show(view.model_input.values[deviation.row, work])}"
 
     def wait(self, deviation: Deviation) -> Wait:
         return self.WAIT

@@ -46,21 +46,21 @@ class ModelContext:
 
     seconds: float
     """The stream has been observed for this many seconds since the last run."""
-    beat: ModelInput
+    model_input: ModelInput
     periods: Floats
     """This gives the typical seconds between each sensor's readings."""
-    wiring: SensorCauses
+    causes: SensorCauses
     held: Mask
     """This marks the nodes under a degraded alert, whose baselines learn nothing."""
 
     def total(self, columns: Columns) -> Floats:
         """Return each node's sum of these sensors, which is NaN if any of them is missing."""
-        total: Floats = self.beat.values[:, columns].sum(axis=1)
+        total: Floats = self.model_input.values[:, columns].sum(axis=1)
         return total
 
     def mean(self, columns: Columns) -> Floats:
         """Return each node's mean of these like sensors, corrected so that a missing sensor does not move the mean."""
-        values = self.beat.values[:, columns]
+        values = self.model_input.values[:, columns]
         if len(columns) < 2 or not np.isnan(values).any():
             mean: Floats = values.sum(axis=1) / max(len(columns), 1)
             return mean
@@ -69,7 +69,7 @@ class ModelContext:
 
     def key(self, *columns: Columns) -> str:
         """Return the key for state that was learned from these sensors, so that it is never used with other sensors."""
-        return " | ".join(", ".join(self.wiring.sensors[column].name for column in part) for part in columns)
+        return " | ".join(", ".join(self.causes.sensors[column].name for column in part) for part in columns)
 
 
 @dataclass(slots=True)
@@ -194,7 +194,7 @@ class Expectation:
         estimate = self.estimate(context)
         keys = estimate.keys if estimate else []
         if keys != self.targets.names:
-            self.realign(np.arange(len(self.accepted)), self.targets.become(keys))
+            self.realign(np.arange(len(self.accepted)), self.targets.reindex(keys))
         if estimate is None:
             return None
         residual = estimate.readings - estimate.expected

@@ -84,9 +84,9 @@ class Expectations:
         self, context: ModelContext, comparisons: dict[str, Comparison | None], relations: RelationResult | None
     ) -> Floats:
         """Return the expected reading of every sensor, converted from its model's unit to its own."""
-        values, sensors = context.beat.values, context.wiring.sensors
+        values, sensors = context.model_input.values, context.causes.sensors
         expected = np.full(values.shape, np.nan, order="F")
-        columns = context.wiring.unexplained
+        columns = context.causes.unexplained
         expected[:, columns] = (relations.residuals.expected if relations else self.values)[:, columns]
         for comparison in filter(None, (comparisons["heat"], comparisons["inlet"])):
             columns = [column for (column,) in comparison.targets]

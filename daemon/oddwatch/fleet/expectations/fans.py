@@ -34,7 +34,7 @@ def _bank_speed(context: ModelContext, bank: FanBank) -> tuple[Floats, Floats]:
     """Return each fan's offset from its bank by design, as of a rear rotor, and each node's speed for the whole
     bank.
     """
-    speeds = logarithm(context.beat.values[:, bank.columns])
+    speeds = logarithm(context.model_input.values[:, bank.columns])
     medians = column_quantile(thinned(speeds))
     offsets = medians - filled(medians).sum() / max(np.isfinite(medians).sum(), 1)
     speeds -= offsets
@@ -81,7 +81,7 @@ class FanBalance(Expectation):
 
     def estimate(self, context: ModelContext) -> Estimate | None:
         earlier, self.lagged_speeds = self.lagged_speeds, {}
-        banks = [bank for bank in context.wiring.banks if len(bank.columns) > 1]
+        banks = [bank for bank in context.causes.banks if len(bank.columns) > 1]
         if not banks:
             return None
         expected, tolerance = [], []
@@ -99,9 +99,9 @@ class FanBalance(Expectation):
         return Estimate(
             targets=[(column,) for column in columns],
             keys=[context.key((column,)) for column in columns],
-            readings=logarithm(context.beat.values[:, columns]),
+            readings=logarithm(context.model_input.values[:, columns]),
             expected=stack_columns(expected),
-            fresh=context.beat.fresh[:, columns],
+            fresh=context.model_input.fresh[:, columns],
             tolerance=stack_columns(tolerance),
         )
 
@@ -115,7 +115,7 @@ class FanSpeed(Expectation):
     min_sigma = 0.03
 
     def estimate(self, context: ModelContext) -> Estimate | None:
-        banks = context.wiring.banks
+        banks = context.causes.banks
         if not banks:
             return None
         keys = [context.key(bank.columns, bank.cools, bank.drivers, bank.inlets) for bank in banks]
@@ -129,7 +129,7 @@ class FanSpeed(Expectation):
             prediction = fit.predict(hottest, causes)
             by_bank.append((speed, prediction.expected, prediction.spread, _rare_load_tolerance(power)))
         speeds, expected, peer_sigma, tolerance = map(stack_columns, zip(*by_bank, strict=True))
-        fresh = np.column_stack([context.beat.fresh[:, bank.columns].any(axis=1) for bank in banks])
+        fresh = np.column_stack([context.model_input.fresh[:, bank.columns].any(axis=1) for bank in banks])
         return Estimate([bank.columns for bank in banks], keys, speeds, expected, fresh, peer_sigma, tolerance)
 
 
@@ -137,12 +137,12 @@ def _hottest(context: ModelContext, bank: FanBank) -> Floats:
     """Return each node's highest temperature among the parts that the bank cools. Margins serve if there is no
     other.
     """
-    sensors = context.wiring.sensors
+    sensors = context.causes.sensors
     columns = [column for column in bank.cools if sensors[column].role != "margin"] or list(bank.cools)
     if not columns:
         return np.zeros(len(context.held))
     signs = [heat_sign(sensors[column]) for column in columns]
-    return fill_with_median(np.fmax.reduce(context.beat.values[:, columns] * signs, axis=1))
+    return fill_with_median(np.fmax.reduce(context.model_input.values[:, columns] * signs, axis=1))
 
 
 def _rare_load_tolerance(power: Floats) -> Floats:

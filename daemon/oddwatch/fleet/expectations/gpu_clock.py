@@ -32,15 +32,15 @@ class GpuClock(Expectation):
     min_sigma = 0.02
 
     def estimate(self, context: ModelContext) -> Estimate | None:
-        gpus = context.wiring.clocked_gpus
+        gpus = context.causes.clocked_gpus
         if not gpus:
             return None
-        values = context.beat.values
+        values = context.model_input.values
         keys = [context.key(gpu) for gpu in gpus]
         by_gpu = []
         for key, gpu in zip(keys, gpus, strict=True):
             power, work = values[:, gpu.power], values[:, gpu.work]
-            busy = work >= (_BUSY_PERCENT if context.wiring.sensors[gpu.work].unit == "%" else _BUSY_PERCENT / 100)
+            busy = work >= (_BUSY_PERCENT if context.causes.sensors[gpu.work].unit == "%" else _BUSY_PERCENT / 100)
             clock = np.where(busy, logarithm(values[:, gpu.clock]), np.nan)
             # The clock is negated, because `Response` lets a cause only raise a reading.
             fit = self.fit(key, lambda: Response(effect=0.5, floor=self.min_sigma))
@@ -51,5 +51,5 @@ class GpuClock(Expectation):
             by_gpu.append((clock, -prediction.expected, prediction.spread, tolerance))
         clocks, expected, peer_sigma, tolerance = map(stack_columns, zip(*by_gpu, strict=True))
         columns = [gpu.clock for gpu in gpus]
-        fresh = context.beat.fresh[:, columns]
+        fresh = context.model_input.fresh[:, columns]
         return Estimate([(column,) for column in columns], keys, clocks, expected, fresh, peer_sigma, tolerance)

@@ -44,12 +44,12 @@ class GpuPower(Expectation):
     min_sigma = 0.03
 
     def estimate(self, context: ModelContext) -> Estimate | None:
-        pairs = context.wiring.gpu_power_and_work
+        pairs = context.causes.gpu_power_and_work
         if not pairs:
             return None
         power_columns = [column for column, _ in pairs]
-        power = logarithm(context.beat.values[:, power_columns])
-        work = context.beat.values[:, [column for _, column in pairs]]
+        power = logarithm(context.model_input.values[:, power_columns])
+        work = context.model_input.values[:, [column for _, column in pairs]]
         keys = [context.key(pair) for pair in pairs]
         by_gpu = [self._fit_gpu(context, key, power[:, index], work[:, index]) for index, key in enumerate(keys)]
         expected, peer_sigma, tolerance = map(stack_columns, zip(*by_gpu, strict=True))
@@ -59,7 +59,7 @@ class GpuPower(Expectation):
         expected = expected + np.where(siblings_agree, offset, 0)
         peer_sigma = np.where(siblings_agree, scatter.clip(self.min_sigma), peer_sigma)
         tolerance += _LIGHT_PROGRAM_TOLERANCE * (_at_full_speed(context, power_columns) & ~siblings_agree)
-        fresh = context.beat.fresh[:, power_columns]
+        fresh = context.model_input.fresh[:, power_columns]
         return Estimate([(column,) for column in power_columns], keys, power, expected, fresh, peer_sigma, tolerance)
 
     def _fit_gpu(self, context: ModelContext, key: str, power: Floats, work: Floats) -> tuple[Floats, Floats, Floats]:
@@ -82,8 +82,8 @@ def _at_full_speed(context: ModelContext, powers: list[int]) -> Mask:
     A GPU that is capped or braked lowers its clock. If it has not, a light program explains its low power.
     """
     full = np.zeros((len(context.held), len(powers)), bool)
-    for gpu in context.wiring.clocked_gpus:
-        clock = context.beat.values[:, gpu.clock]
+    for gpu in context.causes.clocked_gpus:
+        clock = context.model_input.values[:, gpu.clock]
         full[:, powers.index(gpu.power)] = clock >= _FULL_SPEED_FRACTION * np.fmax.reduce(clock)
     return full
 

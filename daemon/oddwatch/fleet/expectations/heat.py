@@ -112,7 +112,7 @@ class Heat(Expectation):
         self.loads = {key: regrid(lagged, np.nan, rows) for key, lagged in self.loads.items()}
 
     def estimate(self, context: ModelContext) -> Estimate | None:
-        parts, sensors = context.wiring.heated, context.wiring.sensors
+        parts, sensors = context.causes.heated, context.causes.sensors
         by_load = {context.key(part.drivers, part.metered_elsewhere): part for part in parts}
         self.loads = {key: self._lag_load(context, key, part) for key, part in by_load.items()}
         if not parts:
@@ -126,14 +126,14 @@ class Heat(Expectation):
             sign = heat_sign(sensors[part.column])
             key = context.key((part.column,), part.drivers, part.inlets, part.cooling) + ("-" if sign < 0 else "")
             keys.append(key)
-            fitted.append(self._fit_part(context, key, sign * context.beat.values[:, part.column], of_part))
+            fitted.append(self._fit_part(context, key, sign * context.model_input.values[:, part.column], of_part))
         readings, expected, peer_sigma, tolerance, revised = map(
             stack_columns, zip(*(one[:-1] for one in fitted), strict=True)
         )
         job_sigma = peer_sigma * [_SHARED_JOB_FRACTION if part.shared else _METERED_JOB_FRACTION for part in parts]
         fits = [one.fit for one in fitted]
 
-        for pool in context.wiring.pools:
+        for pool in context.causes.pools:
             # The sockets' mean is the same however a job is spread over them, so it is fitted far more closely.
             residuals = readings[:, pool] - expected[:, pool]
             mean = expected[:, pool].mean(axis=1) + row_mean(residuals)
@@ -179,7 +179,7 @@ class Heat(Expectation):
         A job on one socket leaves the others cooler than expected by as much as it is hotter. Bad cooling leaves no
         other part cooler.
         """
-        for pool in context.wiring.pools:
+        for pool in context.causes.pools:
             _net_pool(deviation.T, np.array(pool))
         return deviation
 
@@ -256,8 +256,8 @@ def _boost(fit: Response, load: Floats) -> tuple[float, Floats]:
 
 def _temperatures_repeat(context: ModelContext, part: HeatedPart) -> Mask:
     """Return the nodes on which every part that shares this part's load has repeated its last reading."""
-    columns = [other.column for other in context.wiring.heated if other.drivers == part.drivers]
-    repeated: Mask = context.beat.still[:, columns].min(axis=1) > 0
+    columns = [other.column for other in context.causes.heated if other.drivers == part.drivers]
+    repeated: Mask = context.model_input.still[:, columns].min(axis=1) > 0
     return repeated
 
 
@@ -285,6 +285,6 @@ def _fresh(context: ModelContext, part: HeatedPart) -> Mask:
 
     A new temperature says little beside a power that is minutes old, so a much slower power sets the pace.
     """
-    inputs, driver = context.beat, part.drivers[0]
+    inputs, driver = context.model_input, part.drivers[0]
     power_is_slower = inputs.period[:, driver] > _SLOWER_POLL_FACTOR * inputs.period[:, part.column]
     return np.where(power_is_slower, inputs.fresh[:, driver], inputs.fresh[:, part.column])

@@ -14,14 +14,14 @@ class Inlet(Expectation):
     """This value is in degrees Celsius, and is tuned."""
 
     def estimate(self, context: ModelContext) -> Estimate | None:
-        columns = context.wiring.inlets
+        columns = context.causes.inlets
         if not columns:
             return None
-        readings = context.beat.values[:, columns]
+        readings = context.model_input.values[:, columns]
         return Estimate(
             targets=[(column,) for column in columns],
             keys=[context.key((column,)) for column in columns],
             readings=readings,
             expected=np.zeros_like(readings),
-            fresh=context.beat.fresh[:, columns],
+            fresh=context.model_input.fresh[:, columns],
         )

@@ -79,8 +79,8 @@ class Relations:
 
     def compare(self, observed_seconds: float, context: ModelContext, resolution: Floats) -> RelationResult | None:
         """Add this run's readings to the means. In a slow update, return their comparison, if any sensor needs one."""
-        values, sensors = context.beat.values, context.wiring.sensors
-        if not context.wiring.unexplained:
+        values, sensors = context.model_input.values, context.causes.sensors
+        if not context.causes.unexplained:
             return None
         if self.total.shape != values.shape:
             self._resize(*(np.full(size, -1) for size in values.shape))
@@ -97,7 +97,7 @@ class Relations:
         self.noise = np.where(
             np.isnan(self.noise), noise, self.noise + filled(noise - self.noise) / _NOISE_MEMORY_UPDATES
         )
-        return RelationResult(context.wiring.unexplained, values, seconds, peers, residuals, filled(self.noise))
+        return RelationResult(context.causes.unexplained, values, seconds, peers, residuals, filled(self.noise))
 
     def _resize(self, rows: Ints, columns: Ints) -> None:
         self.model.realign(rows, columns)

@@ -11,9 +11,10 @@ from oddwatch.fleet.nodes.registry import SEEN_STEP, NodeRegistry
 from oddwatch.fleet.sensors.percent_fans import PERCENT_SUFFIX
 from oddwatch.model.clock import Clock, Wait
 from oddwatch.model.stored import stored
-from oddwatch_collectors.relabel import Relabeler, Rules, matches
+from oddwatch_collectors.relabel import Rules
+from oddwatch_collectors.sensor_rules import Relabeler, matches
 from oddwatch_collectors.times import DAY_S, MINUTE_S
-from oddwatch_collectors.transports.http.poller import Poller
+from oddwatch_collectors.transports.http.poller import NodePollingCollector
 from oddwatch_scoring.arrays import Mask
 
 _CONFIRMATION_TIMEOUT = Wait(30 * MINUTE_S, 6)
@@ -89,7 +90,9 @@ class ConfigCoverage:
         """Return a digest of the stream's sources, the names of its polled targets, and the names in its inventory."""
         stream, inventory = self._stream, sorted(self._registry.topology.inventory)
         settings = [part.model_dump_json(exclude_defaults=True) for part in (stream.rules, *stream.collector)]
-        targets = {name for one in stream.collector if isinstance(one, Poller) for name in one.addresses()}
+        targets = {
+            name for one in stream.collector if isinstance(one, NodePollingCollector) for name in one.addresses()
+        }
         return hashlib.sha256(repr((settings, inventory)).encode()).hexdigest(), sorted(targets), inventory
 
     def _is_wanted(self, sensor: str) -> bool:

@@ -11,7 +11,7 @@ from oddwatch.fleet.nodes.hostnames import HostnameIndex
 from oddwatch.model.slurm import SlurmJob, SlurmNode, Standing
 from oddwatch.model.stored import stored
 from oddwatch.pipeline.inputs import SlurmUpdate
-from oddwatch_collectors.files.jobs import Run
+from oddwatch_collectors.files.jobs import JobRun
 
 _Item = TypeVar("_Item")
 
@@ -29,7 +29,7 @@ class Allocation:
 class PastJobs:
     """`PastJobs` holds the jobs of a jobs file, which stands in for Slurm when a recording is scored."""
 
-    def __init__(self, runs: list[Run]) -> None:
+    def __init__(self, runs: list[JobRun]) -> None:
         self._runs = runs
         self._starts, self._ends = np.array([(run.start, run.end) for run in runs], np.int64).reshape(-1, 2).T
         self.nodes = {node for run in runs for node in run.nodes}
@@ -48,7 +48,7 @@ class PastJobs:
         return (_jobs_of(runs)[job], max(run.end for run in runs)) if runs else None
 
 
-def _jobs_of(runs: list[Run]) -> dict[str, SlurmJob]:
+def _jobs_of(runs: list[JobRun]) -> dict[str, SlurmJob]:
     """Merge the runs of each job into one job, which has the nodes of all and the other fields of the earliest."""
     by_job = defaultdict(list)
     for run in sorted(runs, key=lambda run: run.start):

@@ -76,9 +76,9 @@ class GroupStep:
 class GroupScores:
     """`GroupScores` is the result of scoring one group for one step. All but the first two fields are for the frame."""
 
-    verdicts: list[RuleResult] = field(default_factory=list)
+    results: list[RuleResult] = field(default_factory=list)
     errors: dict[str, Exception] = field(default_factory=dict)
-    portrait: GroupSummary | None = None
+    summary: GroupSummary | None = None
     expected: NDArray[np.float32] | None = None
     entropy: dict[str, float] = field(default_factory=dict)
     scagnostics: bytes = b"[]"
@@ -184,7 +184,7 @@ class PeerGroup:
             if not set(detector.kinds).isdisjoint(self._stream.detectors):
                 with isolate_failure(scores.errors, rule):
                     if result := detector.judge(view):
-                        scores.verdicts.append(result)
+                        scores.results.append(result)
 
     def _update_sensors(self, step: GroupStep, slow_seconds: float | None) -> SensorCauses:
         """Update the sensors' resolutions and the `present` and `usable` masks, and return the sensors' causes."""
@@ -214,7 +214,7 @@ class PeerGroup:
         """Compute the summary and, if they are due, entropy and scagnostics. Return the pairs that were measured."""
         with isolate_failure(scores.errors, "scores"):
             if self._frames:
-                scores.portrait = summarise_group(
+                scores.summary = summarise_group(
                     self._stream, self.name, self.entities.names, causes, step.values, self.resolutions
                 )
             if step.model_input and slow_seconds is not None:
@@ -229,17 +229,17 @@ class PeerGroup:
     ) -> GroupView:
         return GroupView(
             time=step.time,
-            watched=step.observed_seconds,
+            observed_seconds=step.observed_seconds,
             seconds=step.seconds,
-            round=slow_seconds,
+            slow_seconds=slow_seconds,
             name=self.name,
             entities=self.entities,
             racks=self._racks,
             sensors=step.sensors,
-            beat=model_input,
-            wiring=self._causes,
+            model_input=model_input,
+            causes=self._causes,
             expected=expected,
-            steps=self.resolutions,
+            resolutions=self.resolutions,
             entropy=self.entropy.bits,
             shapes=self.scagnostics.measures,
             fresh_shapes=fresh,

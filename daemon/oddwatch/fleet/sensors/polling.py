@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.fleet.sensors.validation import Validated
-from oddwatch.model.clock import OVERDUE, Periodic
+from oddwatch.model.clock import OVERDUE_PERIODS, Periodic
 from oddwatch.model.step import ModelInput
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import MINUTE_S
@@ -28,8 +28,8 @@ _FASTER_POLL_FRACTION = 0.5
 
 
 @stored("polls", "cells gathered watched=observed_seconds cadence")
-class Polls:
-    """`Polls` keeps the age and the polling period of every reading, and the readings since the models last ran."""
+class PollTracker:
+    """`PollTracker` keeps the age and the polling period of every reading, and gathers the input of the models."""
 
     def __init__(self) -> None:
         self.cells: NDArray[Any] = np.empty((0, 0, 4), np.float32)
@@ -107,7 +107,9 @@ def _poll(
                 counts[row] += 1
         for row in range(means.shape[1]):
             period, count = periods[row], counts[row]
-            waiting = ages[row] < np.float32(OVERDUE) * period and period > np.float32(OVERDUE * seconds)
+            waiting = ages[row] < np.float32(OVERDUE_PERIODS) * period and period > np.float32(
+                OVERDUE_PERIODS * seconds
+            )
             # A slowly polled sensor keeps its last reading until the next is overdue.
             kept = latest[row] if waiting else np.nan
             mean = totals[row] / count if count > 0 else kept

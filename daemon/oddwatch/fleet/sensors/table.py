@@ -16,7 +16,7 @@ from oddwatch.fleet.sensors.value_stats import ValueStats
 from oddwatch.model.clock import Periodic
 from oddwatch.model.sensor import KIND_OF_ROLE, Part, Role, Sensor, SensorKind
 from oddwatch.model.stored import stored
-from oddwatch_collectors.relabel import matches
+from oddwatch_collectors.sensor_rules import matches
 from oddwatch_collectors.times import MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints
 

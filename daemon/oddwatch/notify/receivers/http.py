@@ -7,7 +7,7 @@ import httpx
 from oddwatch.notify.receiver import DeliveryError
 from oddwatch.notify.receivers.http_errors import MAX_REASON_BYTES, error_for_reply
 from oddwatch_collectors.http_client import FetchError, WebLogin, fetch, is_loopback
-from oddwatch_collectors.settings import digest_files
+from oddwatch_collectors.login import digest_files
 
 _KEEP_ALIVE_S = 90
 """An idle connection is kept this long, so that it outlasts the default `resend` of Alertmanager, which is a minute."""

@@ -11,9 +11,9 @@ from pydantic import AfterValidator
 from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import AmbiguousFailure, DeliveryError, Linker, Notification, Receiver, TooLarge
 from oddwatch.notify.truncate import MAX_JSON_BYTES, json_renderer, send_truncated
-from oddwatch_collectors.settings import digest_files
+from oddwatch_collectors.login import digest_files
 from oddwatch_collectors.transports.mqtt.broker import Broker, plain_topic
-from oddwatch_collectors.transports.mqtt.client import Client
+from oddwatch_collectors.transports.mqtt.client import MqttClient
 
 # Both values are judgements.
 _PROBE_TIMEOUT_S = 2
@@ -40,7 +40,7 @@ class _MqttReceiver(Receiver):
         self._link = link
         self.address = f"{settings.url.get_secret_value().rstrip('/')}/{settings.topic}"
         self._connection = AsyncExitStack()
-        self._client: Client | None = None
+        self._client: MqttClient | None = None
         self._credential_digests: list[bytes | None] = []
 
     async def send(self, notification: Notification, down: Set[str] = frozenset()) -> None:
@@ -69,7 +69,7 @@ class _MqttReceiver(Receiver):
             await self.close()
             raise error_class(str(error)) from None
 
-    async def _connected_client(self) -> Client:
+    async def _connected_client(self) -> MqttClient:
         """Return a connected client, which is new if a credential file has changed or the kept connection is dead.
 
         The kept connection is probed because a dead one would lose a message at QoS 0, and look like a rejection at QoS

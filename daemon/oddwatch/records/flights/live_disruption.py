@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from oddwatch.alerts.conditions import Condition
 from oddwatch.config.records import RecordStream
 from oddwatch.model.ending import Ending
-from oddwatch.model.finding import WEAK, Finding, Key, RuleResult
+from oddwatch.model.finding import WEAK_STRENGTH, Finding, Key, RuleResult
 from oddwatch.records.disruption import WARM_RECORDS, DisruptionDetector, Grader, ending_by_share, main_cause
 from oddwatch.records.flights.board import Board, Codes
 from oddwatch_collectors.records.batch import Rows
@@ -104,7 +104,7 @@ def _strengths(tally: Floats, usual: Floats, least_bits: float, least_bad: float
     """How far each entity's adverse surprisal is above its usual, in thresholds, and the span in which it is most."""
     strengths, best = np.zeros(len(tally)), np.zeros(len(tally), np.int64)
     for entity in range(len(tally)):
-        if tally[entity, -1, LATE] + tally[entity, -1, OVERDUE] + tally[entity, -1, FAILED] < WEAK * least_bad:
+        if tally[entity, -1, LATE] + tally[entity, -1, OVERDUE] + tally[entity, -1, FAILED] < WEAK_STRENGTH * least_bad:
             continue
         late, failed, caution = usual[entity, :3]
         late_bits, failed_bits = min(-np.log2(late + failed), _MOST_LATE_BITS), min(-np.log2(failed), _MOST_FAILED_BITS)
@@ -181,14 +181,14 @@ class LiveDisruptionDetector:
             tally = _tally(entities, rows, grades, spans, len(usual))
             tallies[watch.column] = tally
             strengths, best = _strengths(tally, usual, _LEAST_BITS, float(self._stream.min_bad))
-            for entity in (strengths >= WEAK).nonzero()[0].tolist():
+            for entity in (strengths >= WEAK_STRENGTH).nonzero()[0].tolist():
                 name, strength, span = names[entity], float(strengths[entity]), int(best[entity])
                 if strength >= 1 and sum(tally[entity, 0, LATE:].tolist()) >= _LEAST_FRESH:
                     own = _rows_of(entities, entity, bad_rows, bad_spans, span)
                     lately.append(self._lately(watch, name, strength, tally[entity, span], usual[entity], span, own))
                 elif condition := active.get(("disruption", watch.subject(name), "")):
-                    lately.append(replace(condition.finding, strength=WEAK))
-            coming += self._coming(watch, now) if ahead >= WEAK * self._stream.min_bad else []
+                    lately.append(replace(condition.finding, strength=WEAK_STRENGTH))
+            coming += self._coming(watch, now) if ahead >= WEAK_STRENGTH * self._stream.min_bad else []
 
         def unrecovered(finding: Finding) -> Ending | None:
             column = finding.labels.get("column", "")
@@ -256,7 +256,7 @@ class LiveDisruptionDetector:
             tally, usual * [0, 1, 0, 0, 0] + [0, 0, 1, 0, 0], _LEAST_BITS_AHEAD, float(self._stream.min_bad)
         )
         findings = []
-        for entity in np.flatnonzero(strengths >= WEAK).tolist():
+        for entity in np.flatnonzero(strengths >= WEAK_STRENGTH).tolist():
             span = int(best[entity])
             count, cancelled = tally[entity, span].sum(), tally[entity, span, FAILED]
             summary = (

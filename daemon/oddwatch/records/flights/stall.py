@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oddwatch.config.records import RecordStream
-from oddwatch.model.finding import STREAM, Finding
+from oddwatch.model.finding import STREAM_SUBJECT, Finding
 from oddwatch.model.stored import stored
 from oddwatch.records.flights.board import Board
 from oddwatch_collectors.records.updates import SCHEDULED
@@ -68,7 +68,7 @@ class StallDetector:
 
     def _stall(self, what: str) -> Finding:
         summary = f"The feed of the stream {self._stream.name} {what}. Until it is back, no flight counts as overdue."
-        return Finding(rule="silent", kind="silent", subject=STREAM, summary=summary, severity="critical")
+        return Finding(rule="silent", kind="silent", subject=STREAM_SUBJECT, summary=summary, severity="critical")
 
     def _usual_silence(self) -> int:
         """The longest gap is left out, as it may be a night or a stall."""

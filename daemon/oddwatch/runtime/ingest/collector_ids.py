@@ -59,9 +59,9 @@ class CollectorIds:
             )
             for name, collector in collectors.items()
         }
-        saved = state.memo(f"{stream}/collectors")
+        saved = state.kv.get(f"{stream}/collectors")
         self._unused = msgspec.json.decode(saved or "[]", type=list[CollectorRecord])
-        if saved is None and stream in state.kinds():
+        if saved is None and stream in state.journals.stream_kinds():
             for name, record in self._records.items():
                 record.predecessors = [_LEGACY_PREFIX + name]
         self._match_earlier_records()
@@ -89,12 +89,12 @@ class CollectorIds:
 
     def recall(self, name: str, subject: str) -> str | None:
         """Return the collector's stored text on this subject, if there is one."""
-        return self._state.memo(self.memo_name(name, subject))
+        return self._state.kv.get(self.memo_name(name, subject))
 
     def remember(self, name: str, subject: str, text: str) -> None:
         """Store a collector's text, except on a full disk, where it would compete with alerts to wait in memory."""
         if self._state.error is None:
-            self._state.remember(self.memo_name(name, subject), text)
+            self._state.kv.set(self.memo_name(name, subject), text)
 
     def _identity_of(self, key: str) -> str:
         if key.startswith(_LEGACY_PREFIX):
@@ -139,7 +139,7 @@ class CollectorIds:
     def save(self) -> None:
         """Store the records. Until this is called, a config that is refused leaves no trace."""
         text = msgspec.json.encode([*self._records.values(), *self._unused[:_MAX_KEPT]], order="deterministic").decode()
-        self._state.remember(f"{self._stream}/collectors", text)
+        self._state.kv.set(f"{self._stream}/collectors", text)
 
 
 def _machine() -> str:

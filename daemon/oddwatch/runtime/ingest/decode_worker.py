@@ -132,7 +132,7 @@ class DecodeWorker:
         batch, refused, refusal = self._admission.admit(data.batch)
         if submission.is_request:
             if refused:
-                submission.sink.tally.refuse("over_memory", refusal, refused)
+                submission.sink.counters.refuse("over_memory", refusal, refused)
             # Decoded readings may take more room than the body did.
             if not self._queue.has_room_for(submission.reserved_bytes):
                 raise OverloadError

@@ -22,7 +22,7 @@ from oddwatch_collectors.times import SECOND_MS
 class Submitter(Protocol):
     """A `Submitter` is the sink that messages came through. It counts what became of them."""
 
-    tally: Counters
+    counters: Counters
     reader: Reader
 
     def count_batch(self, batch: Columns) -> None:
@@ -79,7 +79,7 @@ def _split_by_step(messages: list[Message], step_s: float) -> Iterator[list[Mess
 
 
 def _decode(decoder: Decoder, messages: list[Message], submission: Submission) -> list[Columns]:
-    counters = submission.sink.tally
+    counters = submission.sink.counters
     try:
         batch = decode(decoder, messages, counters, submission.report)
     except Exception as error:

@@ -39,9 +39,6 @@ class QueueItem(NamedTuple):
     """If this is set and the journal cannot be written, the input is dropped instead of being applied in memory."""
 
 
-Ready = QueueItem  # An old name.
-
-
 def input_bytes(item: Input) -> int:
     """Estimate the bytes of memory that an input takes while it waits."""
     readings = item.batch.size() if isinstance(item, Data) else 0

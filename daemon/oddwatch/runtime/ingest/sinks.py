@@ -21,7 +21,7 @@ from oddwatch_collectors.counters import Counters
 from oddwatch_collectors.decode_limits import DecodeReport
 from oddwatch_collectors.source_stats import SourceStats
 from oddwatch_collectors.times import MINUTE_S, now_ms
-from oddwatch_collectors.transports.mqtt.broker import back_off
+from oddwatch_collectors.transports.retry import ReconnectLoop
 
 log = logging.getLogger("oddwatch.input")
 
@@ -49,7 +49,7 @@ class CollectorSink:
         self.reader = reader
         self.identity = ids.identity(name) if collector else ""
         self.predecessors = ids.predecessors(name) if collector else []
-        self.tally = Counters(f"{stream}/{name}")
+        self.counters = Counters(f"{stream}/{name}")
         self.state: CollectorState = "starting" if collector else "connected"
         self.detail = ""
         self.latest: int | None = None
@@ -69,9 +69,9 @@ class CollectorSink:
     def report(self, state: CollectorState, detail: str = "") -> None:
         """Record the state of the collector's connection, and log a change."""
         if state == "disconnected":
-            self.tally.error(f"{self._describe()}: {detail}; will retry")
+            self.counters.error(f"{self._describe()}: {detail}; will retry")
         elif state != self.state:
-            log.info("%s: %s: %s", self.tally.name, self._describe(), state)
+            log.info("%s: %s: %s", self.counters.name, self._describe(), state)
         if state != self.state and "connected" in (state, self.state):
             self.connection_changed = time.monotonic()
         self.state, self.detail = state, detail
@@ -79,7 +79,7 @@ class CollectorSink:
     def offer(self, decoder: Decoder, message: Message) -> None:
         """Pass on a message without waiting. If the queue is full, the message is dropped and counted."""
         if not self._decode_worker.offer(self, decoder, message):
-            self.tally.refuse("overload", "messages come faster than they can be scored")
+            self.counters.refuse("overload", "messages come faster than they can be scored")
 
     async def deliver(self, decoder: Decoder, messages: list[Message], bookmark: str | None = None) -> bool:
         """Wait until the messages and their bookmark are journalled, and return whether they are on disk."""
@@ -109,7 +109,7 @@ class CollectorSink:
 
     def count_batch(self, batch: Columns) -> None:
         """Count the readings of a batch as received and passed on, and note their nodes and sensors for the status."""
-        self.tally.count(received=batch.size(), sent=batch.size())
+        self.counters.count(received=batch.size(), sent=batch.size())
         self._stats.note(batch)
 
     async def read_past_data(self) -> None:
@@ -117,27 +117,29 @@ class CollectorSink:
         try:
             if self.collector:
                 async with asyncio.timeout(_BACKFILL_TIMEOUT_S):
-                    await self.collector.warm(self)
+                    await self.collector.backfill(self)
         except Exception as error:
-            self.tally.error(f"reading past data ended early with {type(error).__name__}")
+            self.counters.error(f"reading past data ended early with {type(error).__name__}")
 
     async def run(self) -> None:
         """Run the collector until it ends or is cancelled. If it raises an error, start it again after a delay."""
-        delays = back_off(1)
-        while self.collector and self.state != "finished":
+        if not self.collector:
+            return
+        async for _ in ReconnectLoop(first_s=1, steady_s=None):
+            if self.state == "finished":
+                return
             try:
-                return await self.collector.run(self)
+                await self.collector.run(self)
+                return
             except Exception as error:
-                log.debug("%s failed", self.tally.name, exc_info=True)
+                log.debug("%s failed", self.counters.name, exc_info=True)
                 self.report("disconnected", f"{type(error).__name__}: {error}")
-                await asyncio.sleep(next(delays))
-        return None
 
     def status(self) -> dict[str, Any]:
         """Return this source's entry in the `collectors` list of the stream's status."""
         kind = self.collector.type if self.collector else "http"
         state = {"name": self.name, "type": kind, "source": self._describe(), "state": self.state}
-        return state | {"detail": self.detail} | self._stats.snapshot() | self.tally.snapshot()
+        return state | {"detail": self.detail} | self._stats.snapshot() | self.counters.snapshot()
 
     def _describe(self) -> str:
         return self.collector.describe() if self.collector else "HTTP ingest"
@@ -177,8 +179,6 @@ class HttpSink(CollectorSink):
         self._decode_worker.submit_request(request)
         durable = await asyncio.shield(asyncio.wrap_future(stored))
         return IngestResult(request.accepted, request.refused, request.refusal, durable, applied)
-
-    take = ingest  # An old name.
 
 
 def name_collectors(stream: Stream) -> dict[str, Collector]:

@@ -3,7 +3,7 @@
 The dispatcher holds notifications meanwhile, so that only the alerts that still fire at the end page anyone.
 """
 
-from oddwatch.fleet.assembly.catch_up import BACKLOG_REACH
+from oddwatch.fleet.assembly.catch_up import BACKLOG_REACH_MS
 from oddwatch_collectors.times import MINUTE_S, SECOND_MS
 
 # These values are judgements. They trade a page that comes late against a page for a fault that is long over.
@@ -34,7 +34,7 @@ class Backlog:
     def note(self, lag: float, interval: float, now: float) -> None:
         """Record the lag of a step whose events are about to be published. Only `review` ends a backlog, after them."""
         current = lag <= max(_CURRENT_STEPS * interval, _CURRENT_LAG_S)
-        if not self.is_on and not current and (self._was_live or lag <= BACKLOG_REACH / SECOND_MS):
+        if not self.is_on and not current and (self._was_live or lag <= BACKLOG_REACH_MS / SECOND_MS):
             self._began = now
             self._lag_at_gain = float("inf")
         if current or lag < self._lag_at_gain - interval / 2:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from oddwatch.analytics.qcat_registry import QcatRegistry
-from oddwatch.config.root import AnyStream
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.model.drop_reasons import DROP_REASONS
 from oddwatch.model.frame import Frame
 from oddwatch.model.rewind import Rewind
@@ -52,7 +52,7 @@ class OutcomeDispatcher:
         self._stream, self._pipeline, self._store, self._router = stream, pipeline, store, router
         self._broadcast, self._counters, self._qcats = broadcast, counters, qcats
         self._backfill = Backfill(store.history, stream.name)
-        self._published_position = store.state.announced(stream.name)
+        self._published_position = store.state.journals.published_position(stream.name)
         self._backlog = None if catch_up_s is None else Backlog(stream.grace_seconds, catch_up_s)
         self._held: bool | None = None
         self._logged_failures: set[tuple[str, str]] = set()
@@ -140,7 +140,9 @@ class OutcomeDispatcher:
         # Until an earlier release's alerts are migrated, a quiet event may be of an incident that the router lacks.
         updates = outcome.events if self._pipeline.alerts.provisional else outcome.updates
         if updates and (position is None or position > self._published_position):
-            self._router.publish(updates, [self._store.state.announce(name, position)] if position else [])
+            self._router.publish(
+                updates, [self._store.state.journals.position_statement(name, position)] if position else []
+            )
 
     def _hold(self, held: bool) -> None:
         if held != self._held or held != self._router.is_held(self._stream.name):
@@ -164,6 +166,6 @@ class OutcomeDispatcher:
         log.warning("%s: %s", self._stream.name, message)
         if rewind.by:
             self._backfill.redate(rewind)
-            self._store.state.redate_events(self._stream.name, rewind.start, rewind.by, rewind.floor)
+            self._store.state.event_log.redate(self._stream.name, rewind.start, rewind.by, rewind.floor)
             if frame := self._store.history.frame(self._stream.name, LATEST):
                 self._show(frame)

@@ -37,7 +37,7 @@ class EncodedFrame:
             return self._encoded[binary]
 
     def _head(self) -> dict[str, Any]:
-        return {"type": "frame", "stream": self.stream} | self.frame.summary() | self.frame.roster()
+        return {"type": "frame", "stream": self.stream} | self.frame.summary() | self.frame.axes()
 
     def _json(self) -> bytes:
         arrays = {

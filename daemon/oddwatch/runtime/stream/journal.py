@@ -15,6 +15,7 @@ from oddwatch.store.codec import messagepack
 from oddwatch.store.database import Statement, damaged
 from oddwatch.store.state import quarantine
 from oddwatch.store.state.database import State
+from oddwatch.store.state.kv import KeyValueTable
 
 log = logging.getLogger("oddwatch.stream")
 
@@ -34,7 +35,7 @@ class Journal:
 
     def __init__(self, state: State, stream: str, kind: str) -> None:
         self._state, self._stream, self._kind = state, stream, kind
-        self.crash_marker = quarantine.CrashMarker(state.database.path.with_name(stream + quarantine.MARK_SUFFIX))
+        self.crash_marker = quarantine.CrashMarker(state.database.path.with_name(stream + quarantine.MARKER_SUFFIX))
         self.quarantined_readings = 0
         """The input that this start has quarantined, if any, had this many readings."""
         self.is_saved = False
@@ -51,7 +52,7 @@ class Journal:
 
     def restore(self, pipeline: Pipeline) -> None:
         """Fill a new pipeline from the stream's checkpoint, if there is one. Raise InputError if that is damaged."""
-        if saved := self._state.checkpoint(self._stream):
+        if saved := self._state.journals.checkpoint(self._stream):
             self._last_number, blob = saved
             self._load(blob, pipeline)
 
@@ -63,7 +64,7 @@ class Journal:
         """
         inputs: dict[int, Input] = {}
         inserted: dict[int, Input] = {}
-        for number, blob in self._state.journal(self._stream):
+        for number, blob in self._state.journals.inputs(self._stream):
             self._last_number = number
             self._unsaved_bytes += len(blob)
             loaded = self._load(blob, None)
@@ -76,7 +77,7 @@ class Journal:
                 yield number, inserted[number]
             yield number, self._quarantine(number, item) if self._crashes(number) >= _MAX_CRASHES else item
         # Inputs that a full disk kept out of the journal were published all the same, so their numbers are used up.
-        self._last_number = max(self._last_number, self._state.announced(self._stream)[0])
+        self._last_number = max(self._last_number, self._state.journals.published_position(self._stream)[0])
 
     def mark_replayed(self) -> None:
         """Record that the pipeline has had every input from `unapplied`."""
@@ -91,11 +92,11 @@ class Journal:
         for them later. With `only_if_stored`, a failed write leaves no trace instead.
         """
         blobs = [messagepack.dump(item) for item in inputs]
-        statements = {name: State.memorise(name, text) for name, text in memos}
+        statements = {name: KeyValueTable.set_statement(name, text) for name, text in memos}
         with self._writing:
             first = self._last_number + 1
             together_with = [] if self._gap else list(statements.values())
-            stored = self._state.append(self._stream, list(enumerate(blobs, first)), together_with)
+            stored = self._state.journals.append(self._stream, list(enumerate(blobs, first)), together_with)
             if only_if_stored and not stored:
                 return first, False
             self._last_number += len(blobs)
@@ -132,7 +133,9 @@ class Journal:
         with self._writing:
             closes_gap = self._gap <= self._last_applied
             memos = list(self._withheld.values()) if closes_gap else []
-            self.is_saved = self._state.save_checkpoint(self._stream, self._kind, self._last_applied, parts, memos)
+            self.is_saved = self._state.journals.save_checkpoint(
+                self._stream, self._kind, self._last_applied, parts, memos
+            )
             if self.is_saved and closes_gap:
                 self._gap = 0
                 self._withheld = {}
@@ -153,7 +156,7 @@ class Journal:
         if isinstance(item, Data):
             self.quarantined_readings = item.batch.size()
             kept.append(quarantine.keep(self._stream, str(number), item.batch, item.now))
-        self._state.append(self._stream, [(number, messagepack.dump(replacement))], kept)
+        self._state.journals.append(self._stream, [(number, messagepack.dump(replacement))], kept)
         self.crash_marker.found = 0, 0
         return replacement
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 
-from oddwatch.config.root import AnyStream
+from oddwatch.config.any_stream import AnyStream
 from oddwatch.kinds import kind_of
 from oddwatch.notify.router import AlertRouter
 from oddwatch.pipeline.protocol import Pipeline
@@ -57,7 +57,7 @@ class StreamParts:
             for name, collector in collectors.items()
         ]
         self.sinks = [self.http, *self.collector_sinks]
-        self.loss_meter = LossMeter(self.counters, [sink.tally for sink in self.sinks])
+        self.loss_meter = LossMeter(self.counters, [sink.counters for sink in self.sinks])
 
         self.journal = Journal(store.state, stream.name, stream.kind)
         max_ahead_bytes = int(max_queue_bytes * _JOURNAL_AHEAD_FRACTION)

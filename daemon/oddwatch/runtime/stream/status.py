@@ -101,7 +101,7 @@ class StreamStatus:
             "lag": self.lag,
             "catching_up": parts.dispatcher.catching_up or parts.pipeline.awaits_laggards(),
             "steps": self.steps,
-            "entities": frame.heard if frame else 0,
+            "entities": frame.reporting if frame else 0,
             "known": len(frame.entities) if frame else 0,
             "sensors": [sensor.name for sensor in frame.sensors] if frame else [],
             "sensor_table": [sensor.record() for sensor in self.sensors],
@@ -140,7 +140,7 @@ class StreamStatus:
         if self._allowed_silence_s and pipeline.last_update != self._last_feed_update:
             self._last_feed_update = pipeline.last_update
             self._note_progress()
-        self.sensors, self.groups = pipeline.decided()
+        self.sensors, self.groups = pipeline.sensors_and_groups()
         previous = self.warnings
         self.warnings = pipeline.warnings()
         # The counts in the warnings change with every new node, which is no reason to log them again.

@@ -8,7 +8,6 @@ import time
 from oddwatch.pipeline.inputs import Data, GraceElapsed, Input, Inserted, Lost, Stall
 from oddwatch.runtime.ingest.queue import QueueItem
 from oddwatch.runtime.stream.journal_writer import JournalEntry
-from oddwatch.runtime.stream.old_names import OldNames
 from oddwatch.runtime.stream.parts import StreamParts
 from oddwatch.runtime.stream.status import StreamStatus
 from oddwatch_collectors.times import MINUTE_S, now_ms
@@ -22,7 +21,7 @@ _MIN_WAIT_S, _MAX_WAIT_S = 0.01, 1.0
 """The loop waits for inputs within these bounds, so that it neither spins nor notices a stall late."""
 
 
-class StreamWorker(OldNames):
+class StreamWorker:
     """`StreamWorker` alone applies inputs to the pipeline. Other threads read its `status` and `parts`."""
 
     def __init__(self, parts: StreamParts) -> None:

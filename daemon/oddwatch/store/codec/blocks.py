@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from oddwatch.model.frame import Frame
 from oddwatch_scoring.arrays import Ints
 
-BLOCK = 256
+BLOCK_ENTITIES = 256
 """A block holds this many entities, so that a row's position in its block fits in one byte."""
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 """Every zstd frame starts with these bytes."""
@@ -46,13 +46,16 @@ def blocks_of(frame: Frame) -> dict[int, bytes]:
                 blocks[number].append(fragment)
         return {number: msgspec.msgpack.encode(blocks[number]) for number in sorted(blocks)}
     cells = _rounded(frame.cells())
-    return {at // BLOCK: compress_cells(cells[:, at : at + BLOCK]) for at in range(0, len(frame.entities), BLOCK)}
+    return {
+        at // BLOCK_ENTITIES: compress_cells(cells[:, at : at + BLOCK_ENTITIES])
+        for at in range(0, len(frame.entities), BLOCK_ENTITIES)
+    }
 
 
 def fragments_of(cells: Cells, rows: Ints) -> dict[int, bytes]:
     """Return a compressed fragment for each block that `rows` fall in. `cells` are those rows of a frame, in order."""
-    numbers, starts = np.unique(rows // BLOCK, return_index=True)
-    positions = np.split((rows % BLOCK).astype(np.uint8), starts[1:])
+    numbers, starts = np.unique(rows // BLOCK_ENTITIES, return_index=True)
+    positions = np.split((rows % BLOCK_ENTITIES).astype(np.uint8), starts[1:])
     fragments = zip(numbers.tolist(), np.split(_rounded(cells), starts[1:], axis=1), positions, strict=True)
     return {number: compress_cells(part, where.tobytes()) for number, part, where in fragments}
 
@@ -72,7 +75,7 @@ def planes_of(blob: bytes, sensors: int, arrays: int = len(Frame.ARRAYS)) -> Pla
     """Decompress a block of either form, without joining the bytes of its floats."""
     if blob.startswith(ZSTD_MAGIC):
         return _decompress(blob).reshape(4, arrays, -1, sensors)
-    planes = np.empty((4, arrays, BLOCK, sensors), np.uint8)
+    planes = np.empty((4, arrays, BLOCK_ENTITIES, sensors), np.uint8)
     rows = 0
     for fragment in map(_decompress, msgspec.msgpack.decode(blob)):
         count = len(fragment) // (1 + 4 * arrays * sensors)

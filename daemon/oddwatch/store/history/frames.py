@@ -15,7 +15,7 @@ import numpy as np
 
 from oddwatch.model.frame import Frame
 from oddwatch.model.name_index import NameIndex
-from oddwatch.store.codec.blocks import BLOCK, Cells, Planes, blocks_of, expand, join_planes, planes_of
+from oddwatch.store.codec.blocks import BLOCK_ENTITIES, Cells, Planes, blocks_of, expand, join_planes, planes_of
 from oddwatch.store.codec.frame_json import pack_roster, pack_summary, unpack_json
 from oddwatch.store.database import Statement
 from oddwatch.store.history.database import HistoryDatabase
@@ -55,7 +55,7 @@ class History(HistoryDatabase):
         content = frame.entities, frame.labels, frame.sensors
         roster = self._rosters.get(stream)
         if roster is None or roster.content != content:
-            roster = self._rosters[stream] = _PackedRoster(content, *pack_roster(frame.roster(), frame.sensors))
+            roster = self._rosters[stream] = _PackedRoster(content, *pack_roster(frame.axes(), frame.sensors))
         summary = pack_summary(frame.summary())
         self.last_added[stream] = frame.time
         return self.write(
@@ -121,7 +121,9 @@ class History(HistoryDatabase):
                 if (location := locations[roster]) is None:
                     continue
                 row, sensors, group = location
-                cells = join_planes(_read_block(reader, stream, time, row // BLOCK, len(sensors))[:, :, row % BLOCK])
+                cells = join_planes(
+                    _read_block(reader, stream, time, row // BLOCK_ENTITIES, len(sensors))[:, :, row % BLOCK_ENTITIES]
+                )
                 summary = unpack_json(blob)
                 arrays = {
                     name: dict(zip(sensors, array.tolist(), strict=True))
@@ -144,10 +146,10 @@ class History(HistoryDatabase):
                         roster = _read_roster(reader, key)
                         locations[key] = NameIndex(roster["names"]).positions(entities), _sensor_names(roster)
                     rows, sensors = locations[key]
-                    for block in np.unique(rows[rows >= 0] // BLOCK).tolist():
-                        in_block = rows // BLOCK == block
+                    for block in np.unique(rows[rows >= 0] // BLOCK_ENTITIES).tolist():
+                        in_block = rows // BLOCK_ENTITIES == block
                         planes = _read_block(reader, stream, time, block, len(sensors))
-                        values = join_planes(planes[:, 0, rows[in_block] % BLOCK])
+                        values = join_planes(planes[:, 0, rows[in_block] % BLOCK_ENTITIES])
                         for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist():
                             found[sensors[column]][in_block, index] = values[:, column]
         return dict(found)
@@ -188,10 +190,3 @@ def _locate(reader: sqlite3.Connection, roster_id: bytes, entity: str) -> tuple[
         return None
     row = roster["names"].index(entity)
     return row, _sensor_names(roster), roster["labels"]["group"][row]
-
-
-# <old names>
-from oddwatch.store.history.schema import MIGRATIONS as MIGRATIONS  # noqa: E402
-
-WIDTHS = BUCKET_WIDTHS_MS
-# </old names>

@@ -107,8 +107,3 @@ def tags(database: Database, stream: str, days: tuple[int, int], place: PlaceNam
         tag["count"] += count
         tag["days"][day] = count
     return sorted(found.values(), key=lambda tag: -tag["count"])[:limit]
-
-
-# <old names>
-Place = PlaceNames
-# </old names>

@@ -50,10 +50,6 @@ class SlurmHistory:
         if self._history.write(statements):
             self._open = present
 
-    # <old names>
-    note = record
-    # </old names>
-
     def at(self, kind: type[_Item], time: int | None) -> dict[str, _Item]:
         """Return the jobs or the nodes as they were at a time, by name. With no time, return the open intervals."""
         sql = "SELECT name, item FROM spells WHERE stream = ?1 AND kind = ?2 AND began <= ?3 AND ended {}"

@@ -10,7 +10,7 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.incident import Incident, family
 from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.model.event import AlertEvent
-from oddwatch.model.finding import HEALTH, UNKNOWN_PART, Finding
+from oddwatch.model.finding import HEALTH_KINDS, UNKNOWN_PART, Finding
 from oddwatch_collectors.times import parse_time
 
 
@@ -45,7 +45,7 @@ def migrate_alert_ids(tracker: IncidentTracker, firing: list[AlertEvent]) -> Non
 def _open_incident(tracker: IncidentTracker, event: AlertEvent) -> Incident:
     clock = tracker.conditions.clock
     incident = Incident(
-        event.id, event.kind, event.labels, parse_time(event.since), clock.count, clock.watched, [], set()
+        event.id, event.kind, event.labels, parse_time(event.since), clock.count, clock.observed_seconds, [], set()
     )
     incident.started = parse_time(event.started or event.since)
     tracker.incidents[event.id] = incident
@@ -63,7 +63,7 @@ def _firing_condition(tracker: IncidentTracker, event: AlertEvent, subject: str)
         if pending_subject == subject and not pending.firing and family(pending.finding.kind) == family(event.kind):
             return msgspec.structs.replace(pending, firing=True, severity=event.severity)
     finding = Finding(
-        rule="hot_part" if event.kind in HEALTH[1:] else event.kind,
+        rule="hot_part" if event.kind in HEALTH_KINDS[1:] else event.kind,
         kind=event.kind,
         subject=subject,
         part=UNKNOWN_PART,
@@ -74,4 +74,6 @@ def _firing_condition(tracker: IncidentTracker, event: AlertEvent, subject: str)
         labels={} if event.entities else {name: value for name, value in event.labels.items() if name != "subject"},
     )
     since = parse_time(event.since)
-    return Condition(finding, since, clock.count, clock.watched, event.severity, seen=clock.watched, firing=True)
+    return Condition(
+        finding, since, clock.count, clock.observed_seconds, event.severity, seen=clock.observed_seconds, firing=True
+    )

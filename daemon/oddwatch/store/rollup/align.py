@@ -14,7 +14,7 @@ import numpy as np
 from oddwatch.model.frame import QUANTILES, Frame
 from oddwatch.model.name_index import DEFAULT_GROUP, NameIndex
 from oddwatch.model.sensor import Sensor
-from oddwatch.store.codec.blocks import BLOCK, Cells, Planes, join_planes, planes_of
+from oddwatch.store.codec.blocks import BLOCK_ENTITIES, Cells, Planes, join_planes, planes_of
 from oddwatch.store.codec.frame_json import unpack_json
 from oddwatch.store.rollup import health_score, summary_stats
 from oddwatch.store.rollup.segments import Segment, SegmentSource
@@ -23,7 +23,7 @@ from oddwatch_scoring.arrays import Floats, Ints
 ENTITIES_PER_BLOCK = {"digest": 64, "strain": 256}
 """A bucket stores its summary statistics as `digest`, and its health statistics as `strain`. The first have small
 blocks because a chart reads few entities of many buckets, whereas a health ranking reads all entities."""
-PEERS = {"low": QUANTILES.index(0.05), "middle": QUANTILES.index(0.5), "high": QUANTILES.index(0.95)}
+PEER_QUANTILES = {"low": QUANTILES.index(0.05), "middle": QUANTILES.index(0.5), "high": QUANTILES.index(0.95)}
 """These are the positions in `QUANTILES` of the three quantiles of a peer group that rollups keep."""
 _SLAB_CELLS = 1 << 15
 """A slab has about this many cells, which bounds the memory of aggregating. The value is a judgement."""
@@ -93,7 +93,7 @@ class AlignedReader:
 
     def slabs(self) -> Iterator[slice]:
         """Return slices of the entities that are small enough to work on at once, whatever the size of the fleet."""
-        size = max(_SLAB_CELLS // max(len(self.sensors), 1) // BLOCK, 1) * BLOCK
+        size = max(_SLAB_CELLS // max(len(self.sensors), 1) // BLOCK_ENTITIES, 1) * BLOCK_ENTITIES
         return (slice(at, min(at + size, len(self.entities))) for at in range(0, len(self.entities), size))
 
     def summary_stats(self, segment: Segment, slab: slice = _ALL) -> Floats:
@@ -120,27 +120,25 @@ class AlignedReader:
 
         return self._aligned(segment, slab, read, health_score.empty)
 
-    # <old names>
-    digest, strain = summary_stats, health_stats
-    # </old names>
-
     def peers(self, segment: Segment) -> dict[str, Floats]:
         """Return a table for each peer group, with a column for each sensor.
 
         The first row is the count of steps, and the other rows are the totals over those steps of each quantile in
-        `PEERS`.
+        `PEER_QUANTILES`.
         """
         if segment.width:
             stored = msgspec.msgpack.decode(self._source.block(segment, "peers"))
-            tables = {group: np.frombuffer(blob, "<f8").reshape(1 + len(PEERS), -1) for group, blob in stored.items()}
+            tables = {
+                group: np.frombuffer(blob, "<f8").reshape(1 + len(PEER_QUANTILES), -1) for group, blob in stored.items()
+            }
             if (columns := self._columns[segment.roster]) is None:
                 return tables
             return {group: np.where(columns >= 0, table[:, columns], 0) for group, table in tables.items()}
         tables = {}
         for group, bands in unpack_json(self._source.block(segment, "summary"), _SummaryQuantiles).quantiles.items():
-            table = np.ones((1 + len(PEERS), len(self._names)))
+            table = np.ones((1 + len(PEER_QUANTILES), len(self._names)))
             levels = np.array([bands.get(name, _NO_BAND) for name in self._names], float).reshape(-1, len(QUANTILES))
-            table[1:] = levels.T[list(PEERS.values())]
+            table[1:] = levels.T[list(PEER_QUANTILES.values())]
             tables[group] = np.where(np.isnan(table).any(axis=0), 0, table)
         return tables
 
@@ -185,7 +183,7 @@ class AlignedReader:
     def _step(self, segment: Segment, rows: Ints) -> tuple[Cells, Cells]:
         """Return the readings and the expectations of these rows of a step."""
         sensors = len(self._layouts[segment.roster].sensors)
-        cells = _gather(rows, BLOCK, lambda number: self._step_block(segment.time, number, sensors))
+        cells = _gather(rows, BLOCK_ENTITIES, lambda number: self._step_block(segment.time, number, sensors))
         return cells[Frame.ARRAYS.index("values")], cells[Frame.ARRAYS.index("expected")]
 
     def _bucket(self, segment: Segment, part: str, arrays: int, rows: Ints) -> Cells:

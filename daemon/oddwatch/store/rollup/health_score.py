@@ -20,7 +20,7 @@ the moving average ends if it starts at 0, and FADED is the fraction that it los
 and EXPECTED are the time, the reading and the expectation of the step at the peak."""
 
 # The thresholds below are judgements. Lower ones rank more nodes, and more of those for noise.
-NOTABLE = 1.0
+NOTABLE_SCORE = 1.0
 """A smaller score, in spreads, is treated as noise."""
 _AVERAGING_TIME = Wait(30 * MINUTE_S, 4)
 """The moving average spans this long, which is longer than a temperature lags behind its load."""
@@ -110,7 +110,7 @@ def pack(stats: Floats, times: Ints) -> Cells:
     cells[TOTAL] /= np.maximum(cells[COUNT], 1)
     for part in TOTAL, RECENT, PEAK:
         cells[part] = np.rint(cells[part] * _LEVELS_PER_SPREAD) / _LEVELS_PER_SPREAD
-    quiet = np.maximum(cells[TOTAL], cells[PEAK]) < NOTABLE
+    quiet = np.maximum(cells[TOTAL], cells[PEAK]) < NOTABLE_SCORE
     cells[TIME] = np.where(quiet, 0, np.searchsorted(times, cells[TIME]))
     np.copyto(cells[READING:], np.nan, where=quiet)
     return cells.astype(np.float32)

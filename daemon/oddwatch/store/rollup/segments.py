@@ -240,9 +240,3 @@ def _is_among(times: Ints, others: Ints) -> Mask:
     others = np.sort(others)
     found: Mask = others.take(others.searchsorted(times), mode="clip") == times
     return found
-
-
-# <old names>
-Snapshot = HistorySnapshot
-Extract = SegmentCopy
-# </old names>

@@ -39,10 +39,6 @@ class ActionLog:
         """Return the text that `write` last stored as the saved state, or None."""
         return self._state.kv.get(self._key)
 
-    # <old names>
-    memory = saved_state
-    # </old names>
-
     def write(self, entry: ActionRecord | None, saved_state: str) -> bool:
         """Store an entry and the saved state in one transaction, now or once the disk can be written again.
 

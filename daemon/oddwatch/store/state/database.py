@@ -48,37 +48,3 @@ class State(BufferedWriter):
                 incidents.prune(),
             ]
         )
-
-    # <old names>
-    from typing import Any
-
-    def append(self, *arguments: Any) -> bool:
-        return self.journals.append(*arguments)
-
-    def save_checkpoint(self, *arguments: Any) -> bool:
-        from oddwatch.store.state import journal
-
-        journal._CHUNK_BYTES = _VOLUME_BYTES
-        return self.journals.save_checkpoint(*arguments)
-
-    def memo(self, key: str) -> str | None:
-        return self.kv.get(key)
-
-    def kinds(self) -> dict[str, str]:
-        return self.journals.stream_kinds()
-
-    def announced(self, stream: str) -> tuple[int, int]:
-        return self.journals.published_position(stream)
-
-    checkpoint = property(lambda self: self.journals.checkpoint)
-    journal = property(lambda self: self.journals.inputs)
-    remember = property(lambda self: self.kv.set)
-    events = property(lambda self: self.event_log.latest)
-    firing_at = property(lambda self: self.event_log.firing_at)
-    redate_events = property(lambda self: self.event_log.redate)
-    memorise = staticmethod(KeyValueTable.set_statement)
-    announce = staticmethod(JournalTables.position_statement)
-
-
-_VOLUME_BYTES = 256 << 20
-# </old names>

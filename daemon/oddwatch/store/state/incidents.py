@@ -262,8 +262,3 @@ def _record(
         "repaired": json.loads(repaired) if repaired else None,
         "decided": json.loads(decided) if decided else None,
     }
-
-
-# <old names>
-Wanted = IncidentFilter
-# </old names>

@@ -16,7 +16,7 @@ from oddwatch.store.state.database import State
 from oddwatch_collectors.collector import Columns
 from oddwatch_collectors.times import format_time
 
-MARK_SUFFIX = ".applying"
+MARKER_SUFFIX = ".applying"
 _MARK = struct.Struct("<qq")
 
 

@@ -2,14 +2,15 @@
 
 import pytest
 
-from tests.rig.bad_days import MINUTE, NODES, Days, readings
+from oddwatch_collectors.times import MINUTE_MS
+from tests.rig.bad_days import NODES, Days, readings
 
 HOT = ["compute-1-3"]
 YEAR = 525_600
 
 
 def rewinds(days):
-    return [outcome.rewind.by // MINUTE for outcome in days.outcomes if outcome.rewind]
+    return [outcome.rewind.by // MINUTE_MS for outcome in days.outcomes if outcome.rewind]
 
 
 @pytest.mark.parametrize("restart", [False, True])

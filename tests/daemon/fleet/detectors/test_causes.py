@@ -7,7 +7,7 @@ import pytest
 
 from oddwatch.fleet.assembly.assembler import whole_step
 from oddwatch.fleet.detectors.hot_part import HotPart
-from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP, DemoScenario
+from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP_S, DemoScenario
 from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID
 from tests.rig.room import START, Room, minute_of
 
@@ -85,8 +85,8 @@ def test_an_accepted_outlier_stays_quiet():
 def test_the_demo_names_its_ill_nodes_and_no_others():
     scenario, room = DemoScenario(120, 1), Room()
     for number in range(HEALTHY_STEPS + 130):
-        room.score(whole_step(scenario.step(START + round(1000 * STEP) * number)))
-    assert room.named == {fault.node for fault in scenario.room.ailments}
+        room.score(whole_step(scenario.step(START + round(1000 * STEP_S) * number)))
+    assert room.named == {fault.node for fault in scenario.room.faults}
     assert set(room.groups) == {"2cpu-4fan", "4gpu-4fan", "2cpu-liquid"}
 
 

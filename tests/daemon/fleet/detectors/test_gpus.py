@@ -152,7 +152,7 @@ def test_a_slow_or_hot_gpu_is_found_among_jobs(name, change, words):
 def test_jobs_page_no_one_and_each_model_of_gpu_is_a_group(options, groups):
     gpus = cluster(300, 20, 4, **options).run(600)
     assert not gpus.pages
-    assert sorted(group["nodes"] for group in gpus.pipeline.decided()[1]) == groups
+    assert sorted(group["nodes"] for group in gpus.pipeline.sensors_and_groups()[1]) == groups
 
 
 @pytest.mark.parametrize(

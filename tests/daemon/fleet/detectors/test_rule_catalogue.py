@@ -9,10 +9,12 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from oddwatch.config_file.loader import load_config
 from oddwatch.fleet import detectors
 from oddwatch.fleet.detectors.base import Detector, GroupDetector, clear_where
 from oddwatch.model.finding import Finding, Kind, RuleResult
 from oddwatch.report.rule_catalogue import advice, all_rules
+from oddwatch_collectors.errors import InputError
 from tests.rig.room import Room
 
 RELEASED_NAMES = """hot_part warm_inlet odd_fan odd_cooling stopped_fan weak_gpu slow_clock gpu_error narrow_link
@@ -29,12 +31,12 @@ class PowerSpike(GroupDetector):
     MAX_WATTS = 2000
 
     def judge(self, view):
-        watts = view.beat.values[:, [sensor.name for sensor in view.sensors].index("power")]
+        watts = view.model_input.values[:, [sensor.name for sensor in view.sensors].index("power")]
         findings = [
             Finding(rule=self.rule, kind="outlier", subject=node, entities=(node,), summary=f"{node} draws too much.")
             for node in np.array(view.entities.names)[watts > self.MAX_WATTS].tolist()
         ]
-        return RuleResult(self.rule, findings, clear_where(view, view.beat.fresh))
+        return RuleResult(self.rule, findings, clear_where(view, view.model_input.fresh))
 
 
 @pytest.fixture
@@ -73,3 +75,13 @@ def test_every_detector_in_the_package_is_listed_under_a_name_of_its_own():
 @pytest.mark.parametrize("kind", get_args(Kind))
 def test_evidence_of_an_unknown_rule_gets_the_advice_for_its_kind(kind):
     assert advice("no_such_rule", kind).endswith(".")
+
+
+def test_a_notifier_may_name_a_new_rule_and_a_wrong_name_gets_the_list(power_spike, tmp_path):
+    path = tmp_path / "oddwatch.toml"
+    text = '[[stream]]\nname = "c"\n[[notifier]]\ntype = "webhook"\nurl = "http://127.0.0.1:9/"\nrules = ["%s"]\n'
+    path.write_text(text % "power_spike")
+    assert load_config(path).notifier[0].rules == ["power_spike"]
+    path.write_text(text % "hot_prat")
+    with pytest.raises(InputError, match=r"notifier\[0\]\.rules\[0\]: must be one of .*'hot_part'.*'power_spike'"):
+        load_config(path)

@@ -9,7 +9,8 @@ from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.formats import ReadingDecoder
 from oddwatch_collectors.relabel import Rules
-from tests.rig.bad_days import MINUTE, NODES, T0, Days, batch, readings
+from oddwatch_collectors.times import MINUTE_MS
+from tests.rig.bad_days import NODES, T0, Days, batch, readings
 
 HOT = ["compute-1-3"]
 SPELLINGS = {
@@ -36,7 +37,7 @@ def scored(*steps, **settings):
     """Score steps that each give a sensor and a value by node, and restart the stream after every step."""
     days = Days(**settings)
     for minute, step in enumerate(steps):
-        days.apply(Data(0, batch([(T0 + minute * MINUTE, node, *own) for node, own in step.items()]), True))
+        days.apply(Data(0, batch([(T0 + minute * MINUTE_MS, node, *own) for node, own in step.items()]), True))
         days.restart()
     return days
 
@@ -140,13 +141,13 @@ SERIES = {
 def send(days, form, minute, fleet, **how):
     """Send one step through a new decoder, as after a restart. `fleet` has each node's values by sensor id."""
     lines = [
-        SERIES[form].format(id=id_, node=node, value=value, time=T0 + minute * MINUTE)
+        SERIES[form].format(id=id_, node=node, value=value, time=T0 + minute * MINUTE_MS)
         for node, own in fleet.items()
         for id_, value in own.items()
     ]
     decoder = ReadingDecoder(form if form == "prometheus" else "influx", Rules())
     given = decoder.decode([Message("\n".join(lines).encode(), 0)], pytest.fail)
-    days.apply(Data(T0 + minute * MINUTE, given, **{"whole_step": True} | how))
+    days.apply(Data(T0 + minute * MINUTE_MS, given, **{"whole_step": True} | how))
     days.restart()
 
 

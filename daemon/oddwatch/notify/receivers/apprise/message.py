@@ -98,8 +98,3 @@ def _format_body(lines: list[str], link: str, body_format: str) -> str:
         if link:
             link = f"[Dashboard]({quote(link, safe=':/?#[]@!$&+,;=%')})"
     return "\n".join([*lines, link] if link else lines)
-
-
-# <old names>
-word = compose_message
-# </old names>

@@ -7,7 +7,8 @@ from pydantic import SecretStr, model_validator
 
 from oddwatch.notify.notifier import Notifier
 from oddwatch.notify.receiver import Linker, Receiver
-from oddwatch_collectors.settings import ReadableFile, read_secret
+from oddwatch_collectors.login import read_secret
+from oddwatch_collectors.settings import ReadableFile
 
 # Apprise logs addresses and replies, which can hold keys.
 logging.getLogger("apprise").setLevel(logging.CRITICAL + 1)

@@ -11,11 +11,6 @@ from oddwatch.config.server import Server
 from oddwatch.notify.receivers.registry import AnyNotifier
 from oddwatch_collectors.settings import Settings
 
-# <old names>
-from oddwatch.config.any_stream import AnyStream as AnyStream  # isort: skip
-
-# </old names>
-
 
 class Config(Settings):
     """These are the top-level tables of the config file."""

@@ -7,16 +7,18 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from oddwatch.config.explain import explain
-from oddwatch.config.root import Config
 from oddwatch.config.server import Server
+from oddwatch.config_file.explain import explain
+from oddwatch.config_file.root import Config
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.files.containers.text import Text
+from oddwatch_collectors.files.containers.text import TextFile
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
     encoding_warning = f"{path} is not UTF-8, so it is read as Windows-1252"
-    text = "".join(Text(path, None, lambda _: logging.getLogger("oddwatch.input").warning(encoding_warning)).lines())
+    text = "".join(
+        TextFile(path, None, lambda _: logging.getLogger("oddwatch.input").warning(encoding_warning)).lines()
+    )
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -41,9 +43,16 @@ def load_state_dir(path: Path) -> Path:
 
 
 def load_config(path: Path) -> Config:
-    """Return the validated config, or raise InputError with a line for each mistake."""
+    """Return the validated config, or raise `InputError` with a line for each mistake."""
     document = _read_toml(path)
     try:
-        return Config.model_validate(document, context={"folder": path.parent})
+        return Config.model_validate(document, context={"list_rules": _list_rules, "folder": path.parent})
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in explain(Config, error, document))) from None
+
+
+def _list_rules() -> list[str]:
+    # The detectors are slow to import, and most configs name no rule.
+    from oddwatch.report.rule_catalogue import all_rules
+
+    return list(all_rules())

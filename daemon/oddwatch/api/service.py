@@ -1,3 +1,0 @@
-"""The readiness probe has moved to `probes.py`."""
-
-from oddwatch.api.probes import ready as ready

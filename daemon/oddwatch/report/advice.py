@@ -1,3 +1,0 @@
-"""This module keeps the old import path of `advice`."""
-
-from oddwatch.report.rule_catalogue import advice as advice
