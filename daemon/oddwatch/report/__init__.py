@@ -1,1 +1,1 @@
-"""Pages that stand alone, their charts and the health ranking, all from frames and alert events."""
+"""This package renders self-contained HTML reports, and ranks nodes by health, from frames and alert events."""

@@ -1,4 +1,4 @@
-"""A trace as inline SVG. Lines differ in their dashes too, so that they need no colour."""
+"""This module draws a sensor's trace as an inline SVG chart. Lines differ in their dashes, so they need no colour."""
 
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -14,10 +14,12 @@ from oddwatch.report.traces import Trace
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S, format_time
 
 _WIDTH, _HEIGHT = 340, 180
-"""That of a phone's column, so that the text is never scaled down."""
+"""The drawing is as wide as a phone's column, so that the text is never scaled down."""
 _LEFT, _RIGHT, _TOP, _BOTTOM = 50, 334, 20, 146
+"""These are the edges of the plotting area, in the drawing's units."""
 _GAP_STEPS = 4
-_TICKS = [
+"""A line is broken where its points are more than this many usual steps apart."""
+_TICK_INTERVALS_S = [
     *(count * unit for unit in (1, MINUTE_S) for count in (1, 2, 5, 10, 15, 30)),
     *(count * HOUR_S for count in (1, 2, 3, 6, 12)),
     *(count * DAY_S for count in (1, 2, 4, 7, 14, 30, 60, 120, 183)),
@@ -38,7 +40,8 @@ _Scale = Callable[[float], float]
 
 
 def chart(trace: Trace) -> Element:
-    sensor, course = trace.sensor, trace.course
+    """Return a figure of the trace, with its references, nearby limits, the incident's span and a legend."""
+    sensor, timeline = trace.sensor, trace.timeline
     assert sensor
     times, readings = [p.time for p in trace.points.values()], [p.reading for p in trace.points.values()]
     lines = trace.references() | {"reading": readings}
@@ -47,9 +50,12 @@ def chart(trace: Trace) -> Element:
     limits = _limits(sensor, min(known), max(known))
     levels = _levels(min([*known, *limits.values()]), max([*known, *limits.values()]))
     x, y = _scale(trace.start, trace.end, _LEFT, _RIGHT), _scale(levels[0], levels[-1], _BOTTOM, _TOP)
-    left, right = x(max(course.start, trace.start)), x(trace.end if course.end is None else min(course.end, trace.end))
+    left, right = (
+        x(max(timeline.start, trace.start)),
+        x(trace.end if timeline.end is None else min(timeline.end, trace.end)),
+    )
     width = round(max(right - left, 3), 1)
-    title = f"{trace.entity or 'Median of ' + course.worst.labels['subject']}: {sensor.name}"
+    title = f"{trace.entity or 'Median of ' + timeline.worst.labels['subject']}: {sensor.name}"
     drawing = tag(
         "svg",
         tag("rect", x=left, y=_TOP, width=width, height=_BOTTOM - _TOP, fill=_STROKES["incident"]["stroke"]),
@@ -66,7 +72,8 @@ def chart(trace: Trace) -> Element:
         fill="#444",
     )
     keys = {name: name for name in (*reversed(lines), "incident")} | dict.fromkeys(limits, "limit")
-    keys |= {_MARK: _MARK} if marks else {}
+    if marks:
+        keys[_MARK] = _MARK
     legend = (
         tag(
             "span",
@@ -81,7 +88,7 @@ def chart(trace: Trace) -> Element:
 
 
 def _limits(sensor: Sensor, low: float, high: float) -> dict[str, float]:
-    """Those near enough not to flatten the readings."""
+    """Return the sensor's limits, by their labels, that are near enough not to flatten the readings."""
     limits = {
         "warning above": sensor.warning_above,
         "critical above": sensor.critical_above,
@@ -97,9 +104,11 @@ def _scale(low: float, high: float, start: int, end: int) -> _Scale:
 
 
 def _levels(low: float, high: float) -> list[float]:
-    """Round numbers that enclose the range."""
-    margin = 0 if high - low > 1e-3 * abs(high) else 0.01 * abs(high) or 1
-    low, high = low - margin, high + margin
+    """Return round numbers for the value axis that enclose the range."""
+    if high - low <= 1e-3 * abs(high):
+        # A flat series still needs a range, so it gets 1% on each side.
+        margin = 0.01 * abs(high) or 1
+        low, high = low - margin, high + margin
     power = 10.0 ** floor(log10((high - low) / 4))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= (high - low) / 5)
     return [count * step for count in range(floor(low / step), ceil(high / step) + 1)]
@@ -114,8 +123,8 @@ def _value_axis(levels: list[float], y: _Scale, unit: str) -> Iterator[Element]:
 
 
 def _time_axis(start: int, end: int, x: _Scale) -> Iterator[Element]:
-    """The date stands under the first time of each day."""
-    seconds = next(tick for tick in _TICKS if 1000 * tick >= (end - start) / 4)
+    """Yield the time axis, with the date under the first time of each day."""
+    seconds = next(tick for tick in _TICK_INTERVALS_S if 1000 * tick >= (end - start) / 4)
     step, day = round(1000 * seconds), None
     yield tag("text", "UTC", x=2, y=_BOTTOM + 16)
     for time in range(start + -start % step, end + 1, step) or [start]:
@@ -134,7 +143,7 @@ def _time_axis(start: int, end: int, x: _Scale) -> Iterator[Element]:
 
 
 def _line(times: list[int], values: list[float], x: _Scale, y: _Scale) -> str:
-    """It breaks where there is no reading, and where the stream has a gap. A lone reading is a dot."""
+    """Return an SVG path, which breaks at a missing reading and at a gap in the stream. A lone reading is a dot."""
     longest = _GAP_STEPS * median([later - earlier for earlier, later in pairwise(times)] or [0])
     moves, last = [], None
     for time, value in zip(times, values, strict=True):

@@ -1,4 +1,4 @@
-"""What a sensor reads in the latest step, to show beside an alert's peak."""
+"""This module looks up what a sensor reads in the latest step, which is shown beside an alert's peak."""
 
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,8 @@ from oddwatch_collectors.times import format_time
 
 
 class CurrentReadings:
+    """`CurrentReadings` answers such lookups from one frame."""
+
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
 

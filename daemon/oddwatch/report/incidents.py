@@ -1,4 +1,4 @@
-"""Alert events, gathered by their id."""
+"""This module gathers alert events into incidents by their id, and picks the gravest ones for a report."""
 
 from dataclasses import dataclass, field
 
@@ -12,12 +12,12 @@ FIRST_EVENTS, _LAST_EVENTS = 4, 4
 
 @dataclass(slots=True)
 class Timeline:
-    """One incident. Of a long one, it keeps the first events, the last and the worst."""
+    """`Timeline` holds one incident's events. Of a long incident it keeps the first, the last and the worst."""
 
     worst: AlertEvent
     events: list[AlertEvent] = field(default_factory=list)
     skipped: int = 0
-    """The events that came after the first `FIRST_EVENTS` and are not kept."""
+    """This counts the events that came after the first `FIRST_EVENTS` and were not kept."""
 
     def add(self, event: AlertEvent) -> None:
         if event.peak:
@@ -32,7 +32,7 @@ class Timeline:
 
     @property
     def start(self) -> int:
-        """When it first fired."""
+        """Return when the incident first fired, in milliseconds since the epoch."""
         return parse_time(self.events[0].started or self.events[0].time)
 
     @property
@@ -44,12 +44,13 @@ class Timeline:
         return parse_time(self.events[-1].time) if self.events[-1].state == "resolved" else None
 
     def weight(self) -> tuple[int, ...]:
+        """Return the key that sorts incidents, with the gravest last."""
         severity, entities = _gravity(self.worst)
         return severity, self.worst.kind == "fleet_shift", self.end is None, entities, (self.end or 0) - self.start
 
 
 class Incidents:
-    """Holds all that are firing, and of those that have ended only as many as a page shows."""
+    """`Incidents` holds every firing incident, and only as many ended ones as a report shows."""
 
     def __init__(self, most: int = MOST_INCIDENTS) -> None:
         self._most = most
@@ -58,16 +59,20 @@ class Incidents:
         self.total = 0
 
     def add(self, event: AlertEvent) -> None:
-        course = self._firing.pop(event.id, None) or self._ended.pop(event.id, None)
-        if course is None:
-            course, self.total = Timeline(event), self.total + 1
-        course.add(event)
-        (self._firing if event.state == "firing" else self._ended)[event.id] = course
+        timeline = self._firing.pop(event.id, None) or self._ended.pop(event.id, None)
+        if timeline is None:
+            timeline = Timeline(event)
+            self.total += 1
+        timeline.add(event)
+        if event.state == "firing":
+            self._firing[event.id] = timeline
+        else:
+            self._ended[event.id] = timeline
         if len(self._ended) > self._most:
             del self._ended[min(self._ended, key=lambda key: self._ended[key].weight())]
 
     def gravest(self) -> list[Timeline]:
-        """By severity; then shifts of the fleet, those still firing, the widest and the longest."""
+        """Return the gravest incidents: by severity, then fleet shifts, those still firing, the widest, the longest."""
         return sorted((self._firing | self._ended).values(), key=Timeline.weight, reverse=True)[: self._most]
 
 

@@ -1,4 +1,4 @@
-"""The config that would score live as a recording was scored."""
+"""This module writes the TOML config with which the daemon would score live as a recording was scored."""
 
 import re
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any
 from oddwatch.config.any_stream import AnyStream
 from oddwatch.config.records import RecordStream
 from oddwatch_collectors.files.step_plan import round_interval
+from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S
 
 _HEAD = """\
 [server]
@@ -17,24 +18,25 @@ state_dir = "state"
 
 
 def live_config(stream: AnyStream, interval: float) -> str:
-    """Secrets are in the server's, the collectors' and the notifiers' settings, so none of those is copied."""
-    given = stream.model_dump(exclude_unset=True, exclude_none=True, exclude={"collector", "name", "kind", "step"})
+    """Return the config's text. The server's, collectors' and notifiers' settings hold secrets, and are left out."""
+    settings = stream.model_dump(exclude_unset=True, exclude_none=True, exclude={"collector", "name", "kind", "step"})
     if isinstance(stream, RecordStream) and stream.preset:
         preset = RecordStream(name=stream.name, preset=stream.preset).model_dump(exclude_unset=True, exclude_none=True)
-        given = {key: value for key, value in given.items() if key == "preset" or value != preset.get(key)}
+        settings = {key: value for key, value in settings.items() if key == "preset" or value != preset.get(key)}
     step = interval if interval == stream.step else round_interval(interval)
-    keys = {"name": stream.name, "kind": stream.kind, "step": _duration(step)} | given
+    keys = {"name": stream.name, "kind": stream.kind, "step": _duration(step)} | settings
     lines = [f"{key} = {_toml(value)}" for key, value in keys.items()]
     advice = f"# Send to POST /api/v1/streams/{stream.name}/ingest,\n# or add a [[stream.collector]]."
     return "\n".join([_HEAD, *lines, "", advice, ""])
 
 
 def _duration(seconds: float) -> str | float:
-    units = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
+    units = {"d": DAY_S, "h": HOUR_S, "m": MINUTE_S, "s": 1}
     return next((f"{seconds // size:.0f}{unit}" for unit, size in units.items() if seconds % size == 0), seconds)
 
 
 def _toml(value: Any) -> str:
+    """Return a value as TOML text, with tables inline and paths made absolute."""
     match value:
         case bool():
             return str(value).lower()

@@ -1,10 +1,10 @@
-"""HTML and SVG as a tree, so that no text can become markup."""
+"""This module builds HTML and SVG as an element tree, so that users' text can never become markup."""
 
 from xml.etree.ElementTree import Element
 
 
 def tag(name: str, /, *children: Element | str | None, **attributes: object) -> Element:
-    """Underscores in an attribute's name are hyphens, and one at its end is dropped, as in `class_`."""
+    """Return an element. In an attribute's name, underscores become hyphens, and a last one is dropped (`class_`)."""
     element = Element(name, {key.rstrip("_").replace("_", "-"): _plain(str(v)) for key, v in attributes.items()})
     for child in children:
         if isinstance(child, Element):
@@ -17,5 +17,5 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
 
 
 def _plain(text: str) -> str:
-    """Without controls, marks that reverse the text around them, and the bytes of a name that is not UTF-8."""
+    """Return the text without control characters, direction marks, or the bytes of a name that is not UTF-8."""
     return "".join(c if c.isprintable() or c == "\n" else " " if c.isspace() else "\ufffd" for c in text)

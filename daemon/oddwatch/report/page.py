@@ -1,4 +1,4 @@
-"""One page that needs no script and no network, and the sections that it can hold."""
+"""This module renders a report as one HTML page that needs no script and no network, and builds its sections."""
 
 import re
 from collections import Counter
@@ -15,11 +15,16 @@ from oddwatch.report.markup import tag
 from oddwatch.report.traces import Trace
 from oddwatch_collectors.times import format_time
 
-_WORST, _WORST_UNALERTED, _MOST_NAMES = 10, 5, 60
+_WORST = 10
+_WORST_UNALERTED = 5
+"""The health section lists this many nodes, and then this many more of those that raised no alert."""
+_MOST_NAMES = 60
+"""An incident names at most this many of its nodes."""
 _MARKS = {"critical": "■", "warning": "▲", "info": "●"}
 
 
 def document(title: str, sections: list[Element]) -> str:
+    """Return the HTML of a page with these sections, a list of links to them, and its styles inline."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -34,6 +39,7 @@ def document(title: str, sections: list[Element]) -> str:
 
 
 def summary_section(facts: dict[str, list[str]], title: str = "What was read") -> Element:
+    """Return a section that lists the lines of each topic in `facts`."""
     rows = (
         part
         for topic, lines in facts.items()
@@ -44,25 +50,26 @@ def summary_section(facts: dict[str, list[str]], title: str = "What was read") -
 
 
 def incidents_section(incidents: list[Timeline], total: int, traces: dict[str, list[Trace]]) -> Element:
-    counts = Counter(course.worst.severity for course in incidents)
-    tally = ", ".join(f"{count} {severity}" for severity, count in counts.items())
+    """Return the section of incidents with their charts. `total` also counts those that are not shown."""
+    counts = Counter(timeline.worst.severity for timeline in incidents)
+    by_severity = ", ".join(f"{count} {severity}" for severity, count in counts.items())
     if total > len(incidents):
         lead = (
-            f"Of {total:,} incidents, the {len(incidents)} gravest are shown ({tally}) and "
+            f"Of {total:,} incidents, the {len(incidents)} gravest are shown ({by_severity}) and "
             f"{total - len(incidents):,} are left out. oddwatch score prints them all."
         )
     else:
-        lead = f"{total} in all ({tally}), the gravest first. Times are UTC." if total else "No alert was raised."
-    articles = (incident(course, traces.get(course.worst.id, [])) for course in incidents)
+        lead = f"{total} in all ({by_severity}), the gravest first. Times are UTC." if total else "No alert was raised."
+    articles = (incident(timeline, traces.get(timeline.worst.id, [])) for timeline in incidents)
     caveat = "What is expected can follow a node's own past, so a fault that was always there shows against its peers."
     judged = any("expected" in trace.references() for own in traces.values() for trace in own)
     aside = [tag("p", caveat, class_="aside")] if judged else []
     return section("incidents", "Incidents", tag("p", lead), *aside, *articles)
 
 
-def incident(course: Timeline, traces: list[Trace], timeline: list[Element] | None = None) -> Element:
-    """Return an incident, headed by its peak. Without the items of a `timeline`, its events are listed."""
-    worst, start, end = course.worst, course.start, course.end
+def incident(timeline: Timeline, traces: list[Trace], items: list[Element] | None = None) -> Element:
+    """Return an incident, headed by its peak. Without the timeline's `items`, its events are listed."""
+    worst, start, end = timeline.worst, timeline.start, timeline.end
     others = len(worst.entities) - 1
     subject = (worst.entities or [worst.labels["subject"]])[0] + (f" and {others:,} more" if others > 0 else "")
     span = f"From {when(format_time(start))}, " + (
@@ -76,12 +83,13 @@ def incident(course: Timeline, traces: list[Trace], timeline: list[Element] | No
         tag("p", f"{span}. Kind: {', '.join(worst.kinds).replace('_', ' ')}.", class_="aside"),
         tag("p", tag("b", f"At its worst, {when(worst.time)}:"), " ", tag("span", worst.summary)),
         tag("div", *map(chart, traces), class_="charts") if traces else None,
-        tag("ol", *(timeline or _course(course))),
+        tag("ol", *(items or _event_items(timeline))),
         tag("p", f"Its nodes: {names}.", class_="aside") if others > 0 else None,
     )
 
 
 def health_section(ranking: list[Standing]) -> Element:
+    """Return the section that lists the least healthy nodes."""
     if not ranking:
         return section("health", "Least healthy nodes", tag("p", "No node was found far from its expected readings."))
     how = (
@@ -95,6 +103,7 @@ def health_section(ranking: list[Standing]) -> Element:
 
 
 def config_section(config: str) -> Element:
+    """Return the section that offers a config for running live."""
     how = (
         "Save this as oddwatch.toml, and start it with oddwatch run --config oddwatch.toml. "
         "It has no collectors, notifiers or tokens, since those can hold secrets."
@@ -106,10 +115,10 @@ def section(anchor: str, title: str, *children: Element) -> Element:
     return tag("section", tag("h2", title), *children, id=anchor)
 
 
-def _course(course: Timeline) -> Iterator[Element]:
-    for number, event in enumerate(course.events):
-        if course.skipped and number == FIRST_EVENTS:
-            yield tag("li", f"Changes left out here: {course.skipped:,}.", class_="aside")
+def _event_items(timeline: Timeline) -> Iterator[Element]:
+    for number, event in enumerate(timeline.events):
+        if timeline.skipped and number == FIRST_EVENTS:
+            yield tag("li", f"Changes left out here: {timeline.skipped:,}.", class_="aside")
         state = event.severity if event.state == "firing" else event.state
         yield tag("li", tag("b", f"{when(event.time)} {state}"), " ", tag("span", event.summary))
 
@@ -134,4 +143,5 @@ def _badge(severity: Severity) -> Element:
 
 
 def when(time: str) -> str:
+    """Return an RFC 3339 time as people read it, without its zone or zero seconds."""
     return re.sub("(:00)?Z", "", time.replace("T", " "))

@@ -1,4 +1,4 @@
-"""The health ranking of any period, from the store."""
+"""This module computes the health ranking of any period from stored history and incidents, for the API."""
 
 from typing import Any
 
@@ -19,8 +19,9 @@ from oddwatch.store.state import incidents
 from oddwatch_collectors.times import parse_time
 
 _MOST_EVENTS = 200_000
-_MOST_CELLS, _STEPS = 20_000_000, (60, 3000)
-"""Bounds on the single steps that are read."""
+_MAX_READINGS = 20_000_000
+_MIN_STEPS, _MAX_STEPS = 60, 3000
+"""Steps that have no rollup yet are sampled down to this many readings, within these bounds, to keep a reply quick."""
 _LABELS = ("group", "rack", "slot")
 
 
@@ -34,16 +35,14 @@ def stored_health(
     """
     with snapshot(store.history, stream) as past:
         whole = past.cover(start, end + 1)
-        grid = AlignedReader(past, whole)
-        cells = max(len(grid.entities) * len(grid.sensors), 1)
-        pieces, parts = (
-            thinned(whole, int(np.clip(_MOST_CELLS // cells, *_STEPS))),
-            [worst_sensors(health_score.empty(0, 0))],
-        )
-        for slab in grid.slabs():
-            total = health_score.empty(slab.stop - slab.start, len(grid.sensors))
-            for piece in pieces:
-                health_score.add(total, grid.health_stats(piece, slab))
+        reader = AlignedReader(past, whole)
+        cells = max(len(reader.entities) * len(reader.sensors), 1)
+        segments = thinned(whole, int(np.clip(_MAX_READINGS // cells, _MIN_STEPS, _MAX_STEPS)))
+        parts = [worst_sensors(health_score.empty(0, 0))]
+        for slab in reader.slabs():
+            total = health_score.empty(slab.stop - slab.start, len(reader.sensors))
+            for segment in segments:
+                health_score.add(total, reader.health_stats(segment, slab))
             parts.append(worst_sensors(total))
     # An alert's share is of the time that was watched, however long a period is asked for.
     first, last = (max(start, int(whole[0].times[0])), min(end, int(whole[-1].times[-1]))) if whole else (start, end)
@@ -54,22 +53,22 @@ def stored_health(
     )
     for event in map(decode, texts):
         ranking.add_event(event, min(max(parse_time(event.time), first), last))
-    rows = {entity: row for row, entity in enumerate(grid.entities)}
+    rows = {entity: row for row, entity in enumerate(reader.entities)}
     for incident, found in incidents.findings_within(store.state.database, stream, start, end):
         ranking.add_finding(incident, found["entity"], found["severity"], found["time"], found["summary"])
-    ill, present = _severities_now(firing, ranking), latest and CurrentReadings(latest)
-    nodes = [
-        vars(standing)
-        | {"firing": severity is not None and (severity != "info" or standing.severity == "info")}
-        | {
+    ill = _severities_now(firing, ranking)
+    present = CurrentReadings(latest) if latest else None
+    nodes = []
+    for standing in ranking.standings(reader.entities, reader.sensors, np.hstack(parts), (first, last), most):
+        row, severity = rows.get(standing.entity), ill.get(standing.entity)
+        state = {
+            "firing": severity is not None and (severity != "info" or standing.severity == "info"),
             "firing_severity": severity,
-            "present": present and present.of([standing.entity], [], [standing.sensor or ""]),
+            "present": present.of([standing.entity], [], [standing.sensor or ""]) if present else None,
         }
-        | {key: None if row is None or key not in grid.labels else grid.labels[key][row] for key in _LABELS}
-        for standing in ranking.standings(grid.entities, grid.sensors, np.hstack(parts), (first, last), most)
-        for row, severity in [(rows.get(standing.entity), ill.get(standing.entity))]
-    ]
-    return {"nodes": nodes, "total": len(rows.keys() | ranking.alerted.keys()), "sampled": len(pieces) < len(whole)}
+        labels = {key: None if row is None or key not in reader.labels else reader.labels[key][row] for key in _LABELS}
+        nodes.append(vars(standing) | state | labels)
+    return {"nodes": nodes, "total": len(rows.keys() | ranking.alerted.keys()), "sampled": len(segments) < len(whole)}
 
 
 def _severities_now(firing: list[AlertEvent], ranking: Ranking) -> dict[str, Severity]:

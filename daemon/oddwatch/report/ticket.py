@@ -1,4 +1,4 @@
-"""One incident as a page that stands alone, to attach to a ticket or send to a vendor."""
+"""This module renders one stored incident as a self-contained HTML page, to attach to a ticket or send to a vendor."""
 
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -16,29 +16,33 @@ from oddwatch.store.history.frames import History
 from oddwatch.store.rollup.segments import snapshot
 from oddwatch_collectors.times import format_time, parse_time
 
-_MOST_CHARTS, _MOST_FINDINGS = 8, 60
+# These bounds keep the page small enough to attach.
+_MOST_CHARTS = 8
+_MOST_FINDINGS = 60
+_MAX_STEPS = 50_000
 
 Record = dict[str, Any]
 
 
 def ticket(incident: Record, history: History, sensors: list[Sensor], interval: float, now: int) -> str:
-    """`incident` is as the API gives it, and `sensors` are its stream's, for their limits."""
-    peak, started = msgspec.convert(incident["peak"], AlertEvent), {"started": incident["started"]}
-    course = Timeline(peak)
+    """Return the page's HTML. `incident` is as the API gives it, and the stream's `sensors` supply the limits."""
+    peak = msgspec.convert(incident["peak"], AlertEvent)
+    started = {"started": incident["started"]}
+    timeline = Timeline(peak)
     for event in incident["events"]:
-        course.add(msgspec.structs.replace(msgspec.convert(event | started, AlertEvent), peak=peak))
-    drawn = _traces(course, incident["evidence"], history, sensors, interval)
+        timeline.add(msgspec.structs.replace(msgspec.convert(event | started, AlertEvent), peak=peak))
+    drawn = _traces(timeline, incident["evidence"], history, sensors, interval)
     sections = [
-        page.summary_section(_facts(incident, course, now), "State"),
-        page.section("course", "Timeline", page.incident(course, drawn, _timeline(incident))),
+        page.summary_section(_facts(incident, timeline, now), "State"),
+        page.section("course", "Timeline", page.incident(timeline, drawn, _timeline_items(incident))),
         page.section("evidence", "Evidence", *_findings(incident["evidence"])),
     ]
     return page.document(f"{(peak.entities or [peak.labels['subject']])[0]}, incident {peak.id}", sections)
 
 
-def _facts(incident: Record, course: Timeline, now: int) -> dict[str, list[str]]:
+def _facts(incident: Record, timeline: Timeline, now: int) -> dict[str, list[str]]:
     state = f"Resolved at {page.when(incident['ended'])}" if incident["ended"] else f"Firing, {incident['severity']}"
-    fired = next((event for event in reversed(course.events) if event.state == "firing"), course.worst)
+    fired = next((event for event in reversed(timeline.events) if event.state == "firing"), timeline.worst)
     remarks = {
         what: [", ".join(filter(None, (page.when(note["time"]), note["by"], note["comment"])))]
         for what in ("acknowledged", "repaired")
@@ -59,7 +63,7 @@ def _facts(incident: Record, course: Timeline, now: int) -> dict[str, list[str]]
     }
 
 
-def _timeline(incident: Record) -> list[Element]:
+def _timeline_items(incident: Record) -> list[Element]:
     items = []
     for entry in incident["timeline"]:
         what = f"{entry['type']} by {entry['by']}" if entry["by"] else entry["type"]
@@ -71,11 +75,11 @@ def _timeline(incident: Record) -> list[Element]:
 
 
 def _findings(evidence: list[Record]) -> list[Element]:
-    told = (
+    lines = (
         tag("li", tag("b", f"{page.when(one['time'])} {one['severity']}"), " ", tag("span", one["summary"]))
         for one in evidence
     )
-    items = [*told][:_MOST_FINDINGS]
+    items = [*lines][:_MOST_FINDINGS]
     if len(evidence) > len(items):
         items.append(tag("li", f"And {len(evidence) - len(items):,} more.", class_="aside"))
     checks = [tag("p", text) for text in dict.fromkeys(one["advice"] for one in evidence) if text]
@@ -83,23 +87,24 @@ def _findings(evidence: list[Record]) -> list[Element]:
 
 
 def _traces(
-    course: Timeline, evidence: list[Record], history: History, known: list[Sensor], interval: float
+    timeline: Timeline, evidence: list[Record], history: History, known: list[Sensor], interval: float
 ) -> list[Trace]:
-    stream = course.worst.stream
+    """Return the traces of the incident's leading sensors, read from history."""
+    stream = timeline.worst.stream
     with snapshot(history, stream) as past:
         first, _, last = past.span()
     if first is None or last is None:
         return []
-    start, end = window(course, (first, last), interval)
+    start, end = window(timeline, (first, last), interval)
     leads: dict[tuple[str, str], Record] = {}
     for one in evidence:
         if one["entity"] and one["sensors"]:
             leads.setdefault((one["entity"], one["sensors"][0]), one)
-    if not leads or course.worst.kind == "disruption":
-        # A rack's median, or a silent node's gap, takes whole steps.
-        times = history.times(stream, start, end, 50_000)
+    if not leads or timeline.worst.kind == "disruption":
+        # A rack's median, or a silent node's gap, has to be read from whole frames.
+        times = history.times(stream, start, end, _MAX_STEPS)
         frames = filter(None, (history.frame(stream, time) for time in times[:: 1 + len(times) // MOST_POINTS]))
-        return traces([course], frames, (first, last), interval).get(course.worst.id, [])
+        return traces([timeline], frames, (first, last), interval).get(timeline.worst.id, [])
     drawn = []
     for (entity, name), one in list(leads.items())[:_MOST_CHARTS]:
         found = trend(history, stream, [entity], [name], start, end, MOST_POINTS, known)
@@ -107,5 +112,7 @@ def _traces(
             columns = (lines["mean"], lines["expected"], found.peers[name]["middle"])
             points = {row[0]: TracePoint(*row) for row in zip(found.times, *(c.tolist() for c in columns), strict=True)}
             marks = {} if one["expected"] is None else {parse_time(one["time"]): one["expected"]}
-            drawn.append(Trace(course, entity, name, min(start, found.times[0]), end, found.sensors[0], points, marks))
+            drawn.append(
+                Trace(timeline, entity, name, min(start, found.times[0]), end, found.sensors[0], points, marks)
+            )
     return [trace for trace in drawn if trace.has_readings()]
