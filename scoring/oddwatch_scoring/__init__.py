@@ -1,4 +1,7 @@
-"""Oddwatch's numerics, usable without the daemon: no I/O, no clock and no names of sensors."""
+"""This package holds Oddwatch's numerical methods, and can be used without the daemon.
+
+It does no I/O, reads no clock and knows no sensor names. Every public name in it keeps working in later releases.
+"""
 
 from oddwatch_scoring.entropy import StreamingEntropy
 from oddwatch_scoring.outlying import Outliagnostics, outliagnostics

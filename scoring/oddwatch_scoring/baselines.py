@@ -1,4 +1,4 @@
-"""What is usual for each entity: in the work that it is doing now, and over the last day."""
+"""This module learns each entity's baselines: one for its present load, and one over the last day."""
 
 from typing import Any, NamedTuple
 
@@ -7,51 +7,73 @@ from numpy.typing import NDArray
 
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel, regrid
 
+# These values were tuned on the project's simulated rooms and on the recordings in docs/benchmarks.md.
+# Each duration also has a least number of steps, which takes over where steps are long.
 _WARM_SECONDS, _WARM_STEPS = 780.0, 4
+"""The recent baseline is used only after this long."""
 _RECENT_SECONDS, _RECENT_STEPS = 2 * 3600.0, 24
+"""The recent baseline fades over this long."""
 _LONG_SECONDS, _LONG_STEPS = 24 * 3600.0, 72
+"""The long baseline fades over this long."""
 _LONG_WARM_SECONDS, _LONG_WARM_STEPS = 2 * 3600.0, 12
+"""The long baseline is used only after this long."""
 _SUSPECT_Z = 2.5
+"""A reading this many standard deviations from a baseline is suspect, and is not learned."""
 _HEALED_Z = 3.2
 """An excursion that passed by itself counts as this many deviations, so the next must be larger to stand out."""
-_NEW_WORK, _OLD_WORK = 0.3, 0.5
-"""The doubt, as a share of what a change of load is thought to do: at once, and for a load outside the day's."""
-_SETTLED = 4
-"""In floors: a load that has moved by less teaches the long memory."""
+_HEALED_MEMORIES = 6
+"""The size of such an excursion fades over this many times the recent baseline's memory."""
+_EXCURSION_STEPS = 1.5
+"""An excursion counts only if it lasted longer than this. One odd reading raises no alert, and needs no allowance."""
+_LOAD_CHANGE_ERROR_FRACTION = 0.3
+"""This fraction of a load change's predicted effect is added to the recent baseline's standard deviation."""
+_UNSEEN_LOAD_ERROR_FRACTION = 0.5
+"""The same fraction for the long baseline applies to a load outside those that the entity has run at."""
+_SEEN_LOAD_SIGMAS = 1.5
+"""A load within this many standard deviations of the entity's mean load counts as one that it has run at."""
+_SETTLED_FLOORS = 4
+"""The long baseline learns only while recent load changes move the reading by less than this many noise floors."""
 _INDEPENDENT_SECONDS = 300.0
+"""Readings that are closer in time than this share their errors, so each counts for less."""
+_CLIP_VARIANCES = 9
+"""A squared residual counts as at most this many variances (three sigmas) when the noise is learned."""
 
+# These are the positions of the fields in a cell. They are stored, so their order must not change.
 _AGE, _STEPS, _X, _Y, _DOUBT, _NOISE, _SUSPECT, _PEAK, _HEALED = range(9)
 _LONG_STEPS_SEEN, _LONG_X, _LONG_Y, _XX, _XY, _LONG_SUSPECT, _FIELDS = range(9, 16)
 
 
 class Work(NamedTuple):
+    """`Work` describes the load on each entity and column at one step."""
+
     load: Floats
     unrest: Floats
-    """How far the load has lately moved. Heat follows it late, and in ways that no model has exactly."""
+    """This is how far the load has recently moved. Heat follows load late, in ways that no model has exactly."""
     slopes: Floats
-    """For each column, what a unit of load does to the readings."""
+    """Each column's readings move by this much for a unit of load."""
 
 
 class Usual(NamedTuple):
-    """Each is NaN while its cell warms up."""
+    """`Usual` holds both baselines of each cell, with their uncertainty. Each is NaN while its cell warms up."""
 
     recent: Floats
     wobble: Floats
-    """The doubt about `recent`, as a standard deviation."""
+    """This is the standard deviation of a reading about `recent`."""
     long: Floats
     sway: Floats
-    """The same for `long`."""
+    """This is the standard deviation of a reading about `long`."""
 
 
 class Baselines:
-    """Two memories of y for each cell of a table, given its load x.
+    """`Baselines` keeps two baselines of a value y, given its load x, for each entity and column of a table.
 
-    The recent one is a Kalman filter that lets go when the load changes, since another job heats a node in another
-    way. It is sharp while the work is steady. The long one is a fading line in x, which no job resets, and so shows a
-    drift. An entity learns nothing while one of its cells is suspect. `floor` is the least noise worth believing.
+    The recent baseline is a Kalman filter whose variance grows when the load changes, since another job heats a node in
+    another way. It is precise while the load is steady. The long baseline is a linear fit of y on x with fading
+    weights. No job resets it, so it shows a drift. An entity learns nothing while one of its cells is suspect.
+    `floor` is the least standard deviation that is assumed, in the unit of y.
 
     Cost: O(cells) a step, and 60 bytes a cell.
-    Blind spots: what was so from the start, and a drift that is slow beside a day.
+    Blind spots: a fault that was there from the start, and a drift that takes much longer than a day.
 
     >>> usual, zero, y = Baselines(floor=0.5), np.zeros((1, 1)), np.full((1, 1), 3.0)
     >>> usual.realign(np.array([-1]), np.array([-1]))
@@ -66,23 +88,27 @@ class Baselines:
         self.cells: NDArray[Any] = np.empty((0, 0, _FIELDS), np.float32)
 
     def realign(self, rows: Ints, columns: Ints) -> None:
-        """Follow entities and columns that come and go; see `regrid`."""
+        """Reorder the cells after entities or columns have come or gone, as `regrid` does."""
         self.cells = regrid(self.cells, 0, rows, columns, order="C")
 
     def forget(self, rows: Mask) -> None:
+        """Drop the baselines of the entities in `rows`, so that they warm up again."""
         self.cells[rows] = 0
 
     def revise(self, by: Floats) -> None:
-        """The y of the present work is measured anew, and is larger by so much."""
+        """Shift the recent baselines by `by`, after the model that y is measured against has changed."""
         self.cells[..., _Y] += np.nan_to_num(by)
 
     def predict(self, work: Work) -> Usual:
+        """Return the baselines of each cell at the given load."""
         tables = (np.asfortranarray(table).T for table in (work.load, work.unrest))
         return Usual(*(part.T for part in _predict(self.cells, work.slopes, self._floor, *tables)))
 
     def learn(self, seconds: Floats, work: Work, y: Floats, change: Floats, drift: Floats, held: Mask) -> None:
-        """`seconds` is the time between readings, by column. `change` and `drift` are how far y is taken to be from
-        each memory. NaN in y is no reading.
+        """Learn from one step, in which NaN in `y` is no reading. The entities in `held` learn nothing.
+
+        `seconds` is the time between readings, by column. `change` and `drift` are how far y is from the recent and the
+        long baseline.
         """
         tables = (np.asfortranarray(table).T for table in (work.load, work.unrest, y, change, drift))
         _learn(self.cells, np.fmax(seconds, 1.0), work.slopes, self._floor, held, *tables)
@@ -90,12 +116,14 @@ class Baselines:
 
 @kernel
 def _variances(cell: Floats, x: float, unrest: float, slope: float, floor: float) -> tuple[float, float, float, float]:
-    """The variances of a reading, of the recent memory and of the long one, and the long one's slope."""
+    """Return the variances of a reading, of the recent baseline and of the long one, and the long one's slope."""
     noise = max(cell[_NOISE], floor**2, (cell[_HEALED] / _HEALED_Z) ** 2)
-    doubt = cell[_DOUBT] + (_NEW_WORK * max(slope * abs(x - cell[_X]) - floor, 0)) ** 2
-    prior = 2 * noise / (_OLD_WORK * slope + 1e-12) ** 2
-    untried = (_OLD_WORK * slope * max(abs(x - cell[_LONG_X]) - 1.5 * np.sqrt(cell[_XX]), 0)) ** 2
-    return noise + (_NEW_WORK * max(slope * unrest - floor, 0)) ** 2, doubt, untried, cell[_XY] / (cell[_XX] + prior)
+    doubt = cell[_DOUBT] + (_LOAD_CHANGE_ERROR_FRACTION * max(slope * abs(x - cell[_X]) - floor, 0)) ** 2
+    prior = 2 * noise / (_UNSEEN_LOAD_ERROR_FRACTION * slope + 1e-12) ** 2
+    unseen_load = max(abs(x - cell[_LONG_X]) - _SEEN_LOAD_SIGMAS * np.sqrt(cell[_XX]), 0)
+    untried = (_UNSEEN_LOAD_ERROR_FRACTION * slope * unseen_load) ** 2
+    reading = noise + (_LOAD_CHANGE_ERROR_FRACTION * max(slope * unrest - floor, 0)) ** 2
+    return reading, doubt, untried, cell[_XY] / (cell[_XX] + prior)
 
 
 @kernel
@@ -137,8 +165,8 @@ def _learn(
             seconds, recent, long = periods[column], recents[column], longs[column]
             if np.isfinite(x[column, row] + y[column, row]):
                 noise, doubt, untried, _ = _variances(cell, x[column, row], unrest[column, row], slopes[column], floor)
-                excused = held[row] or slopes[column] * unrest[column, row] >= _SETTLED * floor
-                _watch(cell, off, off > _SUSPECT_Z * np.sqrt(noise + doubt), excused, seconds, recent)
+                excused = held[row] or slopes[column] * unrest[column, row] >= _SETTLED_FLOORS * floor
+                _track_excursion(cell, off, off > _SUSPECT_Z * np.sqrt(noise + doubt), excused, seconds, recent)
                 drifted = abs(drift[column, row]) > _SUSPECT_Z * np.sqrt(noise + untried)
                 cell[_LONG_SUSPECT] = max(cell[_LONG_SUSPECT] + (seconds if drifted else -seconds), 0)
                 pause |= 0 < cell[_SUSPECT] < recent
@@ -150,20 +178,24 @@ def _learn(
                 noise, doubt, _, _ = _variances(cell, at, unrest[column, row], slopes[column], floor)
                 cell[_AGE], cell[_STEPS] = cell[_AGE] + seconds, cell[_STEPS] + 1
                 _learn_recent(cell, at, now, change[column, row], noise, doubt, floor, seconds, recent)
-            if np.isfinite(at + now) and not long_pause and slopes[column] * unrest[column, row] < _SETTLED * floor:
+            if (
+                np.isfinite(at + now)
+                and not long_pause
+                and slopes[column] * unrest[column, row] < _SETTLED_FLOORS * floor
+            ):
                 _learn_long(cell, at, now, seconds / long)
 
 
 @kernel
-def _watch(cell: Floats, off: float, suspect: bool, excused: bool, seconds: float, memory: float) -> None:
-    """Follow an excursion, and remember its size if it passes with no alert and no change of load."""
+def _track_excursion(cell: Floats, off: float, suspect: bool, excused: bool, seconds: float, memory: float) -> None:
+    """Track a run of suspect readings, and remember its size if it passes with no alert and no change of load."""
     cell[_PEAK] = -np.inf if excused else cell[_PEAK]
     if suspect:
-        cell[_SUSPECT], cell[_PEAK] = cell[_SUSPECT] + seconds, max(cell[_PEAK], off) if cell[_PEAK] >= 0 else -np.inf
+        cell[_SUSPECT] += seconds
+        cell[_PEAK] = max(cell[_PEAK], off) if cell[_PEAK] >= 0 else -np.inf
     else:
-        # One odd reading raises no alert, and so needs no allowance.
-        peak = cell[_PEAK] if cell[_SUSPECT] > 1.5 * seconds else 0
-        cell[_HEALED] = max(cell[_HEALED] * (1 - seconds / (6 * memory)), peak)
+        peak = cell[_PEAK] if cell[_SUSPECT] > _EXCURSION_STEPS * seconds else 0
+        cell[_HEALED] = max(cell[_HEALED] * (1 - seconds / (_HEALED_MEMORIES * memory)), peak)
         cell[_SUSPECT] = cell[_PEAK] = 0
 
 
@@ -179,14 +211,15 @@ def _learn_recent(
     seconds: float,
     memory: float,
 ) -> None:
-    # Readings a minute apart share their errors, so each says less.
     gain = doubt / (doubt + noise * max(_INDEPENDENT_SECONDS / seconds, 1))
     least = max(1 / cell[_STEPS], seconds / memory)
     cell[_X] += max(gain, least) * (x - cell[_X])
     cell[_Y] += max(gain, least) * (y - cell[_Y])
     cell[_DOUBT] = (1 - gain) ** 2 * doubt + gain**2 * noise if cell[_STEPS] > 1 else 0
     if np.isfinite(change):
-        cell[_NOISE] += least * (min(change**2 / (noise + doubt), 9) * max(cell[_NOISE], floor**2) - cell[_NOISE])
+        cell[_NOISE] += least * (
+            min(change**2 / (noise + doubt), _CLIP_VARIANCES) * max(cell[_NOISE], floor**2) - cell[_NOISE]
+        )
 
 
 @kernel

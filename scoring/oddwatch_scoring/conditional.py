@@ -1,4 +1,4 @@
-"""Predict each sensor from an entity's other sensors, whichever of them it has."""
+"""This module predicts each sensor from an entity's other sensors, by regression on those that it reports."""
 
 from dataclasses import dataclass
 
@@ -8,47 +8,62 @@ from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, kernel, take_row
 from oddwatch_scoring.robust import column_quantile
 
 RIDGE = 0.05
-"""Added to each variance, in squared floors, so that flat or identical sensors still invert."""
+"""This is added to each variance, in squared noise floors, so that flat or identical sensors still invert."""
+
+# These values were tuned on the recordings in docs/benchmarks.md.
 _SIBLING_CORRELATION = 0.9
+_SIBLING_LEVEL_FRACTION = 0.2
+"""Two sensors are siblings if they correlate this well, and their levels differ by at most this fraction."""
+_FLOOR_RESOLUTION_FRACTION = 0.8
+_FLOOR_LEVEL_FRACTION = 0.015
+"""A sensor's noise floor is the larger of these fractions of its resolution and of its level."""
+_TYPICAL_QUANTILE = 0.9
+_CLIP_TIMES_TYPICAL = 3
+"""A row is scaled down until no deviation in it is over this many times its column's `_TYPICAL_QUANTILE`."""
+
 _INVERSION_BUDGET = 20_000_000
+_MIN_PATTERNS = 32
+"""Inverting costs d³ for each pattern of missing sensors. The budget bounds their sum, but allows this many."""
 
 
 @dataclass(frozen=True, slots=True)
 class Unexplained:
-    """Arrays of shape (n, d), NaN where there is no reading."""
+    """`Unexplained` holds the regression's residuals, in arrays of shape (n, d) with NaN for no reading."""
 
     alone: Floats
-    """What is left of each deviation after regression on all the entity's other sensors."""
+    """This is what is left of each deviation after regression on all the entity's other sensors."""
     jointly: Floats
-    """The same without the sensor's siblings, which would explain a fault that they share."""
+    """This is the residual without the sensor's siblings, which would explain away a fault that they share."""
     spread: Floats
-    """The standard deviation that the covariance implies for `alone`."""
+    """This is the standard deviation that the covariance implies for `alone`."""
 
 
 def noise_floor(median: Floats, steps: Floats) -> Floats:
-    """The least spread worth believing for each sensor: most of a step, or 1.5% of its level."""
+    """Return the least standard deviation to assume for each sensor, from its median and its resolution `steps`."""
     level = filled(np.abs(median))
-    floor: Floats = np.maximum(0.8 * np.nan_to_num(steps, nan=1.0), 0.015 * level)
+    floor: Floats = np.maximum(
+        _FLOOR_RESOLUTION_FRACTION * np.nan_to_num(steps, nan=1.0), _FLOOR_LEVEL_FRACTION * level
+    )
     return floor
 
 
 def robust_covariance(deviations: Floats) -> Floats:
-    """The covariance of rows about zero. A far row is pulled in, so it shows a direction but cannot rule."""
-    usual = np.maximum(np.nan_to_num(column_quantile(np.abs(deviations), 0.9)), 1)
+    """Return the covariance of the rows about zero. A far row is scaled down, so that it cannot dominate."""
+    usual = np.maximum(np.nan_to_num(column_quantile(np.abs(deviations), _TYPICAL_QUANTILE)), 1)
     rows = np.asfortranarray(filled(deviations))
-    rows /= np.maximum(np.abs(rows / usual).max(axis=1, keepdims=True, initial=0) / 3, 1)
+    rows /= np.maximum(np.abs(rows / usual).max(axis=1, keepdims=True, initial=0) / _CLIP_TIMES_TYPICAL, 1)
     return rows.T @ rows / max(len(rows), 1)
 
 
 def find_siblings(covariance: Floats, level: Floats, families: Ints) -> Ints:
-    """Label alike the sensors that read nearly the same, such as the fans of one chassis.
+    """Return a label for each sensor. Siblings, which read nearly the same as one chassis's fans do, share a label.
 
     Sensors that share a number of 0 or more in `families` are known to be siblings; -1 leaves it to the data.
     """
     deviation = np.sqrt(np.diag(covariance) + RIDGE)
     learned = (
         (covariance / np.outer(deviation, deviation) > _SIBLING_CORRELATION)
-        & (np.abs(level[:, None] - level) <= 0.2 * np.abs(level))
+        & (np.abs(level[:, None] - level) <= _SIBLING_LEVEL_FRACTION * np.abs(level))
         & ((families[:, None] < 0) & (families < 0))
     )
     linked = learned | learned.T | ((families[:, None] == families) & (families >= 0))
@@ -59,12 +74,15 @@ def find_siblings(covariance: Floats, level: Floats, families: Ints) -> Ints:
 
 
 def unexplained(deviations: Floats, covariance: Floats, siblings: Ints) -> Unexplained:
-    """Cost: O(n * d²), and O(d³) for each pattern of missing sensors. The rarest patterns may go unjudged."""
+    """Return what is left of each deviation after regression on the entity's other deviations.
+
+    Cost: O(n * d²), and O(d³) for each pattern of missing sensors. Entities with the rarest patterns may get NaN.
+    """
     known = ~np.isnan(deviations)
     patterns, which = _patterns(known)
     size = len(covariance)
     identity = np.eye(size)
-    # A missing sensor is cut loose from the others, so that one stacked inversion serves every pattern.
+    # A missing sensor is made independent of the others, so that one stacked inversion serves every pattern.
     precision = np.linalg.inv(np.where(patterns[:, :, None] & patterns[:, None], covariance, 0) + RIDGE * identity)
     diagonal = np.einsum("pii->pi", precision)
     alone = precision / diagonal[:, :, None]
@@ -76,11 +94,11 @@ def unexplained(deviations: Floats, covariance: Floats, siblings: Ints) -> Unexp
 
 
 def _patterns(known: Mask) -> tuple[Mask, Ints]:
-    """The commonest distinct rows, and each row's place among them or -1."""
+    """Return the commonest distinct rows of the mask, and each row's position among them or -1."""
     packed = np.ascontiguousarray(np.packbits(known, axis=1))
     keys = packed.view(f">u{packed.shape[1]}" if packed.shape[1] in (1, 2, 4) else f"V{packed.shape[1]}").ravel()
     _, first, inverse, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    kept = np.argsort(-counts, kind="stable")[: max(32, _INVERSION_BUDGET // known.shape[1] ** 3)]
+    kept = np.argsort(-counts, kind="stable")[: max(_MIN_PATTERNS, _INVERSION_BUDGET // known.shape[1] ** 3)]
     place = np.full(len(first), -1)
     place[kept] = np.arange(len(kept))
     return known[first[kept]], place[inverse]
@@ -88,7 +106,7 @@ def _patterns(known: Mask) -> tuple[Mask, Ints]:
 
 @kernel
 def _apply(matrices: Floats, which: Ints, columns: Floats) -> Floats:
-    """Each entity's matrix times its column. The commonest is applied to all at once, and the rest redone."""
+    """Multiply each entity's column by its matrix. The commonest matrix is applied to all, and the rest are redone."""
     size, count = columns.shape
     out = np.zeros((size, count))
     for i in range(size if count else 0):

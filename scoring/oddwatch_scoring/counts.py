@@ -1,4 +1,4 @@
-"""Counts of letters within contexts, with each context's entropy kept up to date in constant time.
+"""This module keeps a QCAT's counts of letters within contexts, and updates each entropy in constant time.
 
 A context keeps its total N and the sum of c * log2(c) over its counts, so H = log2(N) - sum / N.
 Contexts and letters are 64-bit keys here; `Qcat` makes them from records.
@@ -12,11 +12,11 @@ from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 CONTEXT = np.dtype(
     [
         ("key", np.int64),
-        ("tick", np.int64),  # The number of the record that it last took, to which its figures are faded.
+        ("tick", np.int64),  # The context's figures are faded up to the record of this number.
         ("letters", np.int64),
         ("total", np.float64),
         ("sum", np.float64),
-        ("error", np.float64),  # What rounding has lost from the sum, so that it never drifts.
+        ("error", np.float64),  # This is what rounding has lost from the sum, so that the sum never drifts.
     ]
 )
 CELL = np.dtype([("key", np.int64), ("tick", np.int64), ("context", np.int64), ("count", np.float64)])
@@ -40,7 +40,7 @@ def mix(a: Ints, b: Ints) -> Ints:
 
 @kernel
 def _slot(index: Ints, rows: Rows, key: int) -> int:
-    """Where a key is in an open-addressed index, or where it would go."""
+    """Return the slot of a key in an open-addressed index, or the free slot where it would go."""
     slot = key & (len(index) - 1)
     while index[slot] >= 0 and rows[index[slot]]["key"] != key:
         slot = (slot + 1) & (len(index) - 1)
@@ -57,11 +57,12 @@ def _index(rows: Rows, used: int, size: int) -> Ints:
 
 @kernel
 def _change(contexts: Rows, cells: Rows, cell: int, by: float) -> None:
+    """Add `by` to a cell's count, and update its context's total and its compensated sum."""
     context = contexts[cells[cell]["context"]]
     before = cells[cell]["count"]
     after = cells[cell]["count"] = before + by
     context["total"] += by
-    context["letters"] += (before == 0) * 1 - (after == 0) * 1
+    context["letters"] += int(before == 0) - int(after == 0)
     for term in (-before * np.log2(max(before, 1e-300)), after * np.log2(max(after, 1e-300))):
         summed = context["sum"] + term
         seen = summed - context["sum"]
@@ -81,7 +82,7 @@ def _run(
     support: Floats,
     found: Ints,
 ) -> int:
-    """Score each record, then learn it. Stops early, at the row returned, when a table is full."""
+    """Score each record and then learn it. Return the row at which a table was full, or else the number of rows."""
     contexts, context_index, cells, cell_index, ring, used = tables
     for row in range(start, len(cell_keys)):
         tick = used[_TICK]
@@ -129,7 +130,10 @@ def _run(
 
 
 class Counts:
-    """Tables double as they fill. At its bound, a table forgets the half that was used longest ago."""
+    """`Counts` holds a table of contexts and a table of cells, which count one letter in one context each.
+
+    The tables double as they fill. At its bound, a table forgets the half that was used longest ago.
+    """
 
     def __init__(self, window: int | None, half_life: float | None, max_contexts: int, max_letters: int) -> None:
         self._rate = 1 / half_life if half_life else 0.0
@@ -142,7 +146,7 @@ class Counts:
         self._indexes: tuple[Ints, Ints] | None = None
 
     def run(self, context_keys: Ints, cell_keys: Ints, *, learn: bool) -> tuple[Floats, Floats, Ints]:
-        """Each record's surprisal, its context's total before it, and that context's row or -1."""
+        """Return each record's surprisal in bits, its context's total before it, and that context's row or -1."""
         surprisal, support = np.empty((2, len(cell_keys)))
         found, row = np.empty(len(cell_keys), np.int64), 0
         while True:
@@ -155,16 +159,17 @@ class Counts:
             self._make_room()
 
     def live_contexts(self) -> Rows:
+        """Return the rows of the context table that are in use."""
         return self.contexts[: self.used[_CONTEXTS]]
 
     def totals(self) -> Floats:
-        """By context, faded to the latest record."""
+        """Return each context's count of records, faded up to the latest record."""
         contexts = self.live_contexts()
         totals: Floats = contexts["total"] * np.exp2(self._rate * (contexts["tick"] + 1 - self.used[_TICK]))
         return totals
 
     def shares(self) -> tuple[Ints, Floats]:
-        """Each letter's context, and its share of that context."""
+        """Return each letter's context, and the letter's share of that context."""
         cells = self.cells[: self.used[_CELLS]]
         cells = cells[cells["count"] > 0]
         contexts = self.contexts[cells["context"]]
@@ -192,7 +197,7 @@ class Counts:
             self._keep((recent[cells["context"]] if name == "contexts" else recent) & (cells["count"] > 0))
 
     def _keep(self, kept: Mask) -> None:
-        """Keep these cells and their contexts, whose figures are worked out anew."""
+        """Keep only the marked cells and their contexts, and compute those contexts' figures anew."""
         cells = self.cells[: len(kept)][kept]
         alive, cells["context"] = np.unique(cells["context"], return_inverse=True)
         contexts, owner = self.contexts[alive], cells["context"]
@@ -206,7 +211,7 @@ class Counts:
 
 
 def entropies(contexts: Rows) -> tuple[Floats, Floats]:
-    """Each context's entropy, and that over the most that its letters allow; 0 with under two letters."""
+    """Return each context's entropy in bits, and that over the most that its letters allow (0 with under two)."""
     varied = contexts["letters"] > 1
     total = np.where(varied, contexts["total"], 1)
     entropy = np.where(varied, np.maximum(np.log2(total) - (contexts["sum"] + contexts["error"]) / total, 0), 0)

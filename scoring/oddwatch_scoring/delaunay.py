@@ -1,4 +1,4 @@
-"""A Delaunay triangulation of a few hundred points, and its alpha shape.
+"""This module computes the Delaunay triangulation and alpha shape of a few hundred points, for scagnostics.
 
 Qhull takes about a millisecond for a plot, and a step has up to hundreds of plots. Coordinates here are
 whole numbers under 2**14, so the predicates are exact and lattices need no special care.
@@ -18,7 +18,7 @@ def _following(edge: int) -> int:
 
 @kernel
 def _turn(points: Floats, a: int, b: int, c: int) -> float:
-    """Twice the signed area: positive where a, b, c run anticlockwise."""
+    """Return twice the triangle's signed area, which is positive where a, b, c run anticlockwise."""
     across = (points[b, 0] - points[a, 0]) * (points[c, 1] - points[a, 1])
     return float(across - (points[b, 1] - points[a, 1]) * (points[c, 0] - points[a, 0]))
 
@@ -34,7 +34,7 @@ def _in_circle(points: Floats, a: int, b: int, c: int, d: int) -> bool:
 
 @kernel
 def triangulate(points: Floats) -> tuple[Ints, Ints]:
-    """`points` are distinct and sorted by x, then y. Return each half-edge's start, and its twin or -1.
+    """Return each half-edge's start, and its twin or -1. `points` must be distinct, and sorted by x and then y.
 
     Each point lies outside the hull so far. It is joined to the hull edges that it sees, and edges are
     then flipped until every circle is empty.
@@ -102,7 +102,7 @@ def triangulate(points: Floats) -> tuple[Ints, Ints]:
 
 @kernel
 def alpha_shape(points: Floats, alpha: float) -> tuple[float, float, float]:
-    """The shape's area and perimeter, and the convex hull's area.
+    """Return the alpha shape's area and perimeter, and the convex hull's area.
 
     Triangles are eroded: one goes if it has an edge over 2 alpha, or a boundary edge that no empty
     disc of radius alpha touches. Only the two corners that face an edge can lie in such a disc first.
@@ -137,5 +137,6 @@ def alpha_shape(points: Floats, alpha: float) -> tuple[float, float, float]:
     for triangle in range(len(kept)):
         size = _turn(points, corners[3 * triangle], corners[3 * triangle + 1], corners[3 * triangle + 2]) / 2
         hull += size
-        area += size * kept[triangle]
+        if kept[triangle]:
+            area += size
     return area, perimeter, hull

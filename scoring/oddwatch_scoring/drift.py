@@ -1,10 +1,10 @@
-"""Whether a series of the fleet as a whole has moved."""
+"""This module tests whether a series, such as a fleet's median temperature, has shifted to a new level."""
 
 from collections.abc import Iterable
 
 
 def has_drifted(series: Iterable[float]) -> bool:
-    """River's Page-Hinkley test on a series measured in units of the least shift that matters.
+    """Return whether River's Page-Hinkley test finds a shift. The series is in units of the least shift that matters.
 
     A jump of 1.5 units is found at once, a lasting one of 1 unit within three points, and half a unit
     never. The test is rerun over a short window, so the caller keeps numbers and no detector.

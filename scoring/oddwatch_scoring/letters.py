@@ -1,4 +1,4 @@
-"""Turn the attributes of records into 64-bit keys, by category, by bin or by range."""
+"""This module turns the attributes of records into the 64-bit keys that a QCAT counts: by category, bin or range."""
 
 import hashlib
 import math
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from oddwatch_scoring.arrays import Floats, Ints, Mask
 
 Binning = float | Sequence[float] | None
-"""None for a category, a width for bins of floor(value / width), or the ascending edges of ranges."""
+"""A binning is None for a category, a width for bins of floor(value / width), or the ascending edges of ranges."""
 
 Columns = Mapping[str, Any]
 
@@ -23,7 +23,10 @@ _MAX_CACHED = 100_000
 
 
 class _Keys(dict[Any, int]):
-    """Stable from one process to the next, unlike `hash`. Numbers key as they do in a numeric column."""
+    """`_Keys` caches each category's key. Unlike `hash`, a key is the same in every process.
+
+    A number gets the key that it would have in a numeric column.
+    """
 
     def __missing__(self, value: Any) -> int:
         if isinstance(value, Real | np.bool_):
@@ -45,6 +48,7 @@ _keys = _Keys()
 
 
 def check_binning(name: str, binning: Binning) -> None:
+    """Raise ValueError, naming the attribute, if its bin width or its edges cannot be used."""
     if isinstance(binning, Sequence):
         if not binning or not all(map(math.isfinite, binning)) or any(a >= b for a, b in pairwise(binning)):
             raise ValueError(f"the edges of {name} must be ascending numbers")
@@ -53,6 +57,7 @@ def check_binning(name: str, binning: Binning) -> None:
 
 
 def column(columns: Columns, name: str) -> NDArray[Any]:
+    """Return one attribute of the records as an array, or raise KeyError if they lack it."""
     try:
         values = columns[name]
     except KeyError:
@@ -62,6 +67,7 @@ def column(columns: Columns, name: str) -> NDArray[Any]:
 
 
 def numbers(values: NDArray[Any], name: str) -> Floats:
+    """Return the values as floats, or raise ValueError, naming the attribute, if they are not numbers."""
     try:
         return values.astype(np.float64, copy=False)
     except (TypeError, ValueError):
@@ -69,18 +75,19 @@ def numbers(values: NDArray[Any], name: str) -> Floats:
 
 
 def bins(values: Floats, binning: float | Sequence[float]) -> Floats:
-    """The lower edge's number for a width, or the range's number. Infinity has a bin of its own."""
+    """Return the number of each value's bin or range. Infinity has a bin of its own."""
     if isinstance(binning, Sequence):
         return np.where(np.isfinite(values), np.searchsorted(binning, values, side="right"), values)
     return np.floor(values / binning)
 
 
 def category_keys(values: Sequence[Any]) -> Ints:
+    """Return the key of each value as a category, or -1 for a missing one."""
     return np.fromiter(map(_keys.__getitem__, values), np.int64, len(values))
 
 
 def keys(values: NDArray[Any], name: str, binning: Binning) -> tuple[Ints, Mask]:
-    """Each value's key, and whether it is there at all: None, NaN and empty text are missing."""
+    """Return each value's key, and whether the value is present. None, NaN and empty text are missing."""
     if binning is None and values.dtype.kind not in "fiub":
         found = category_keys(values.tolist())
         return found, found != _MISSING
@@ -89,7 +96,7 @@ def keys(values: NDArray[Any], name: str, binning: Binning) -> tuple[Ints, Mask]
 
 
 def label(value: Any, binning: Binning) -> Any:
-    """A category as itself, and a bin or range as its (low, high)."""
+    """Return what a value is shown as: a category as itself, and a bin or a range as its (low, high)."""
     if binning is None:
         return value.item() if isinstance(value, np.generic) else value
     number = float(bins(np.array([value], np.float64), binning)[0])

@@ -1,4 +1,4 @@
-"""Outliagnostics: how outlying a scatterplot is, and which points make it so."""
+"""This module computes Outliagnostics (Pham and Dang): how outlying a scatterplot is, and which points make it so."""
 
 from dataclasses import dataclass
 
@@ -9,30 +9,32 @@ from oddwatch_scoring import tree
 from oddwatch_scoring.arrays import Floats, Ints, kernel
 
 MIN_NORM = 0.25
-"""Below this, lengths in many dimensions overflow the tree's integer arithmetic."""
+"""Below this exponent, lengths in many dimensions overflow the tree's integer arithmetic."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+"""This is the multiplier of Fibonacci hashing: 2**64 over the golden ratio."""
 
 
 @dataclass(frozen=True, slots=True)
 class Outliagnostics:
-    """One scored plot. Arrays of length n follow the rows given; lengths are in the plot scaled to 0..1."""
+    """`Outliagnostics` is one scored plot. Arrays of length n follow the rows, and each axis is scaled to 0..1."""
 
     score: float
-    """The length of the tree's edges above `bound`, over the tree's length."""
+    """The score is the length of the tree's edges above `bound`, over the tree's whole length."""
     influence: Floats
-    """(n,) The score without the point, less the score. Negative marks an outlier, positive an inlier."""
+    """A point's influence is the score without it, less the score: negative for an outlier, positive for an inlier."""
     bound: float
+    """An edge that is longer than this is outlying."""
     bins: Ints
-    """(n,) The bin of each row, or -1 for an incomplete row."""
+    """Each row is in this bin, or has -1 if it is incomplete."""
     leaders: Ints
-    """The row at which each bin stands."""
+    """Each bin stands at the point in this row."""
     edges: Ints
-    """(n_bins - 1, 2) The tree, as pairs of bins."""
+    """The tree's edges are pairs of bins, in an array of shape (n_bins - 1, 2)."""
     lengths: Floats
     gap: Floats
-    """(n,) The longest edge between the point and the middle of the tree."""
+    """A point's gap is the longest edge between it and the middle of the tree."""
     company: Ints
-    """(n,) How many points lie beyond that edge, this one included."""
+    """This many points lie beyond that edge, the point itself included."""
 
     @property
     def n_bins(self) -> int:
@@ -98,11 +100,13 @@ def outliagnostics(points: ArrayLike, fence: float = 1.5, *, norm: float = 2.0) 
 
 @kernel
 def _distinct(points: Floats) -> tuple[Ints, Ints]:
-    """The first row of each point that is finite, and each row's place among those, or -1.
+    """Return the first row of each distinct finite point, and each row's position among those or -1.
 
     Sensors read in steps, so ten thousand nodes may be only a few hundred points to bin.
     """
-    rows, point_of, count, size = np.empty(len(points), np.int64), np.full(len(points), -1), 0, 2
+    rows, point_of = np.empty(len(points), np.int64), np.full(len(points), -1)
+    count = 0
+    size = 2
     while size < 2 * len(points):
         size *= 2
     table, bits = np.full(size, -1), points.view(np.uint64)
@@ -114,17 +118,20 @@ def _distinct(points: Floats) -> tuple[Ints, Ints]:
         slot = np.int64(key >> np.uint64(32)) & (size - 1)
         while finite and point_of[row] < 0:
             if table[slot] < 0:
-                table[slot], rows[count], count = count, row, count + 1
+                table[slot], rows[count] = count, row
+                count += 1
             same = True
             for axis in range(points.shape[1]):
                 same &= bits[rows[table[slot]], axis] == bits[row, axis]
-            point_of[row], slot = table[slot] if same else -1, (slot + 1) & (size - 1)
+            if same:
+                point_of[row] = table[slot]
+            slot = (slot + 1) & (size - 1)
     return rows[:count], point_of
 
 
 @kernel
 def _binned(point_of: Ints, bin_of: Ints, count: int) -> tuple[Ints, Ints]:
-    """Each row's bin, and how many rows each bin has."""
+    """Return each row's bin, and how many rows each bin has."""
     bins, members = np.full(len(point_of), -1), np.zeros(count, np.int64)
     for row in range(len(point_of)):
         if point_of[row] >= 0:
@@ -135,7 +142,7 @@ def _binned(point_of: Ints, bin_of: Ints, count: int) -> tuple[Ints, Ints]:
 
 @kernel
 def _by_row(bins: Ints, change: Floats, longest: Floats, beyond: Ints) -> tuple[Floats, Floats, Ints]:
-    """What was found of each row's bin."""
+    """Return each row's influence, gap and company, which are those of its bin."""
     influence, gap, company = np.zeros(len(bins)), np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     for row in range(len(bins)):
         if bins[row] >= 0:
@@ -144,7 +151,7 @@ def _by_row(bins: Ints, change: Floats, longest: Floats, beyond: Ints) -> tuple[
 
 
 def tree_without(points: ArrayLike, result: Outliagnostics, row: int, *, norm: float = 2.0) -> tuple[Ints, Floats]:
-    """The edges and lengths of the tree that scored a row's influence. A bin with other members stays."""
+    """Return the edges and lengths of the tree that scored a row's influence. A bin with other members stays."""
     given = np.asarray(points, dtype=np.float64).reshape(len(result.bins), -1)
     complete = np.flatnonzero(result.bins >= 0)
     if result.bins[row] < 0 or (result.bins == result.bins[row]).sum() > 1 or result.n_bins < 2:

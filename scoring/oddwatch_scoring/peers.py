@@ -1,4 +1,4 @@
-"""How each entity differs from its peers at one moment."""
+"""This module compares each entity with its peers at one step, by robust z-scores and by regression between sensors."""
 
 from dataclasses import dataclass
 
@@ -8,27 +8,33 @@ from oddwatch_scoring.arrays import Floats, Ints, filled, take_rows
 from oddwatch_scoring.conditional import find_siblings, noise_floor, robust_covariance, unexplained
 from oddwatch_scoring.robust import MAD_TO_SIGMA, column_quantile
 
+_REFIT_SIGMAS = 5
+"""An entity with a larger residual is left out of the second fit. This was tuned on real recordings."""
+
 
 @dataclass(frozen=True, slots=True)
 class Peers:
-    """The shape of a fleet at one step. It needs no history."""
+    """`Peers` is the result of one comparison. Its arrays have a value for each sensor, or the shape (n, d)."""
 
     median: Floats
     floor: Floats
+    """This is each sensor's noise floor: the least standard deviation that is assumed."""
     covariance: Floats
-    """Across entities, in units of `floor`."""
+    """The covariance is across entities, in units of `floor`."""
     siblings: Ints
     z: Floats
-    """(n, d) From the median."""
+    """Each reading is this many robust standard deviations from the median."""
     expected: Floats
-    """(n, d) What peers read whose other sensors are like this entity's."""
+    """Peers whose other sensors are like this entity's read this."""
     expected_z: Floats
     blame: Floats
-    """(n, d) Of an entity's sensors, the largest here best explains how it differs."""
+    """The sensor with an entity's largest value here best explains how the entity differs."""
 
 
 def compare_peers(values: Floats, steps: Floats, families: Ints) -> Peers:
-    """`steps` is each sensor's resolution; for `families` see `find_siblings`.
+    """Compare each row of an (n, d) table of readings with the other rows.
+
+    `steps` is each sensor's resolution, and `families` is as in `find_siblings`.
 
     Cost: a few sorts of each column, and O(n * d²).
     Blind spots: a fault that most of the fleet shares, and relations that are far from linear.
@@ -45,8 +51,8 @@ def compare_peers(values: Floats, steps: Floats, families: Ints) -> Peers:
     covariance = robust_covariance(deviations)
     siblings = find_siblings(covariance, median, families)
     left = unexplained(deviations, covariance, siblings)
-    # A second fit without the rows that the first could not explain, which had bent it their way.
-    usual = filled(np.abs(_standardise(left.alone))).max(axis=1) < 5
+    # The rows that the first fit could not explain have biased it, so it is repeated without them.
+    usual = filled(np.abs(_standardise(left.alone))).max(axis=1) < _REFIT_SIGMAS
     if 2 * usual.sum() > len(usual) > usual.sum():
         covariance = robust_covariance(take_rows(deviations, np.flatnonzero(usual)))
         siblings = find_siblings(covariance, median, families)

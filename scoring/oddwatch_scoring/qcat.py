@@ -1,4 +1,4 @@
-"""QCATs: how surprising a record is among the records that share its context."""
+"""This module implements QCATs, which score how surprising a record is among the records that share its context."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,15 +14,20 @@ from oddwatch_scoring.letters import Binning, Columns
 
 @dataclass(frozen=True, slots=True)
 class Scores:
+    """`Scores` holds the result for each record of a batch."""
+
     surprisal: Floats
-    """In bits. NaN for a record that lacks an attribute or falls outside `where`."""
+    """The surprisal is in bits, or NaN for a record that lacks an attribute or falls outside `where`."""
     warming_up: Mask
-    """Where the context had too few records for the surprisal to mean much."""
+    """This is true where the context had too few records for the surprisal to mean much."""
 
 
 @dataclass(frozen=True, slots=True)
 class ContextSummary:
-    """The mean, maximum and variance are of the surprisals of the records counted, given the present counts."""
+    """`ContextSummary` describes one context.
+
+    The mean, maximum and variance are of the surprisals of the records counted, given the present counts.
+    """
 
     context: dict[str, Any]
     count: float
@@ -33,13 +38,13 @@ class ContextSummary:
     maximum: float
     variance: float
     z: float
-    """Of the mean, among the contexts that are not warming up."""
+    """This is the z-score of the mean, among the contexts that are not warming up."""
     z_of_maximum: float
     warming_up: bool
 
 
 class Qcat:
-    """Counts letters (the binned `vary` attributes) within contexts (the `given` attributes).
+    """A `Qcat` counts letters (the binned `vary` attributes) within contexts (the `given` attributes).
 
     `given` is a list of categories, or like `vary` a mapping to None for a category, a bin width, or a
     list of edges. `where` keeps only records with a value, one of a list, or in an inclusive (low, high).
@@ -83,16 +88,17 @@ class Qcat:
         self._min_records = min_records
         self.counts = Counts(window, half_life, max_contexts, max_letters)
         self.names: dict[int, tuple[Any, ...]] = {}
-        """The given values of each context, by its key."""
+        """This maps each context's key to its values of the `given` attributes."""
 
     def learn_one(self, record: Mapping[str, Any]) -> None:
         self.learn_many(_as_columns(record))
 
     def learn_many(self, columns: Columns) -> None:
+        """Count records, which are given as a sequence of values for each attribute."""
         self.score_many(columns, learn=True)
 
     def score_many(self, columns: Columns, *, learn: bool = False) -> Scores:
-        """With `learn`, each record is scored and then learned, in order, as in a live stream."""
+        """Return the records' scores. With `learn`, each is scored and then counted, in order, as in a live stream."""
         contexts, usable = self._keys(columns, self._given, np.zeros(_length(columns, self._vary), np.int64))
         cells, complete = self._keys(columns, self._vary, contexts)
         rows = np.flatnonzero(usable & complete & self._selected(columns, len(cells)))
@@ -105,22 +111,23 @@ class Qcat:
         return Scores(surprisal, warming)
 
     def surprisal(self, record: Mapping[str, Any]) -> float:
-        """-log2 of the letter's share of its context. An unseen letter gets log2(2 * (records + 1))."""
+        """Return -log2 of the letter's share of its context. An unseen letter gets log2(2 * (records + 1))."""
         return float(self.score_many(_as_columns(record)).surprisal[0])
 
     def entropy(self, context: Mapping[str, Any] | None = None) -> float:
-        """In bits; 0 for a context that has not been seen."""
+        """Return the context's entropy in bits, or 0 if it has not been seen."""
         return float(entropies(self.counts.contexts[self._find(context)[1]])[0].sum())
 
     def uncertainty(self, context: Mapping[str, Any] | None = None) -> float:
-        """The entropy over log2 of the number of letters seen."""
+        """Return the context's entropy over log2 of the number of its letters, from 0 to 1."""
         return float(entropies(self.counts.contexts[self._find(context)[1]])[1].sum())
 
     def warming_up(self, context: Mapping[str, Any] | None = None) -> bool:
+        """Return whether the context has fewer than `min_records` records."""
         return self._find(context)[0] < self._min_records
 
     def contexts(self, limit: int | None = None) -> list[ContextSummary]:
-        """Every context, or the largest so many, the largest first. This reads all the counts."""
+        """Return summaries of the largest `limit` contexts, the largest first. This reads all the counts."""
         contexts, totals = self.counts.live_contexts(), self.counts.totals()
         owner, shares = self.counts.shares()
         entropy, uncertainty = entropies(contexts)
@@ -136,10 +143,11 @@ class Qcat:
         return [ContextSummary(self.context_of(key), *row) for key, *row in table]
 
     def context_of(self, key: int) -> dict[str, Any]:
+        """Return the values of the `given` attributes that a context's key stands for."""
         return dict(zip(self._given, self.names.get(key, ()), strict=False))
 
     def _find(self, context: Mapping[str, Any] | None) -> tuple[float, Ints]:
-        """A context's total, and its row if it has one."""
+        """Return a context's count of records, and its row in the counts if it has one."""
         key, usable = self._keys(_as_columns(context or {}), self._given, np.zeros(1, np.int64))
         _, support, found = self.counts.run(key, key, learn=False)
         return float(support[0] * usable[0]), found[(found >= 0) & usable]
@@ -178,9 +186,9 @@ class Qcat:
 
 
 class QcatEnsemble:
-    """Several QCATs as one. A record's surprisal is the mean or the maximum of theirs.
+    """A `QcatEnsemble` scores with several QCATs. A record's surprisal is the mean or the maximum of theirs.
 
-    One that is warming up has no say, unless all are.
+    A QCAT that is warming up is left out, unless all of them are.
 
     >>> both = QcatEnsemble([Qcat(vary=["a"]), Qcat(vary=["b"])], combine="max")
     >>> both.learn_many({"a": [1, 1, 1, 1], "b": [1, 1, 1, 2]})
@@ -207,6 +215,7 @@ class QcatEnsemble:
 
 
 def combine_scores(scores: Sequence[Scores], how: Literal["mean", "max"]) -> Scores:
+    """Return the mean or maximum of several QCATs' scores, leaving out those that are warming up unless all are."""
     surprisal = np.array([one.surprisal for one in scores])
     known = ~np.isnan(surprisal)
     warm = known & ~np.array([one.warming_up for one in scores])
@@ -217,7 +226,7 @@ def combine_scores(scores: Sequence[Scores], how: Literal["mean", "max"]) -> Sco
 
 
 def z_among(values: Floats, counted: Mask) -> Floats:
-    """Standard scores among the counted values; NaN for the others, and 0 where there is no spread."""
+    """Return z-scores among the counted values, with NaN for the others, and 0 where there is no spread."""
     if not counted.any():
         return np.full(len(values), np.nan)
     spread = values[counted].std()

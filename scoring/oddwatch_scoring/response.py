@@ -1,4 +1,4 @@
-"""How a reading answers its causes, fitted across like entities."""
+"""This module fits how a reading depends on its causes, such as a temperature on power, across like entities."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -6,32 +6,52 @@ from statistics import NormalDist
 import numpy as np
 
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
+from oddwatch_scoring.robust import MAD_TO_SIGMA
 
+# Unless a line says otherwise, these values were tuned on the project's simulated rooms and on the recordings in
+# docs/benchmarks.md.
 MIN_PEERS = 5
-_ROWS, _ROWS_EACH = 2048, 48
+"""The curve is trusted only at loads at which this many entities have been seen."""
+_MAX_ROWS, _ROWS_PER_ENTITY = 2048, 48
+"""The sample that is fitted holds at most this many rows, in all and for each entity."""
 _MEMORY_SECONDS, _MEMORY_STEPS = 12 * 3600.0, 48
-_REFIT_SECONDS = 1800.0
+"""The sample spans this long, or this many steps if they are longer."""
+_REFIT_SECONDS, _REFIT_AGE_FRACTION = 1800.0, 0.25
+"""The model is fitted again after this long, or after this fraction of its age while it is young."""
 _KNOTS = 9
+"""The curve is linear between this many loads."""
+_REWEIGHTINGS = 6
+_CAUCHY_SIGMAS = 2.4
+"""The fit is reweighted with Cauchy weights of this width, which is about the usual one for 95% efficiency."""
+_DESCENT_SWEEPS = 300
+_MIN_STEADY_FRACTION = 0.3
+"""If a smaller fraction of the sample is at a steady load, all of it is used for the curve."""
+_MAX_RISING_SPREADS = 1.5
+"""On a rising curve, the spread at one load is at most this many times the spread of the whole fit."""
+
+# These are the columns of the sample. It is stored, so their order must not change.
 _OWNER, _STEADY, _LOAD, _READING, _CAUSES = range(5)
 
 
 @dataclass(frozen=True, slots=True)
 class Prediction:
+    """`Prediction` holds what each entity is expected to read, and how far that can be trusted."""
+
     expected: Floats
     spread: Floats
-    """How far like entities stray from it at this load, as a standard deviation."""
+    """This is the standard deviation of like entities about the expectation, at this load."""
     short: Floats
-    """How far the load is below the nearest at which enough entities have been seen."""
+    """The load is this far below the nearest load at which enough entities have been seen."""
     beyond: Floats
-    """How far it is above the highest such."""
+    """The load is this far above the highest load at which enough entities have been seen."""
 
 
 class Response:
-    """A robust regression in which no cause can lower the reading, with a curve in the load for what is left.
+    """`Response` is a robust regression with no negative weights, plus a curve in the load for what is left.
 
     No entity has a term of its own, so a fault cannot be learned away, however slowly it comes. The signs are fixed
-    because fans answer heat: a free fit would find that fast fans make a part hot, and excuse it. `effect` is about
-    how much the causes can move the reading, and `floor` the least spread worth believing. The spread is taken at the
+    because fans follow heat: a free fit would find that fast fans make a part hot, and excuse it. `effect` is about
+    how much the causes can move the reading, and `floor` is the least spread to assume. The spread is taken at the
     quantile `tail`: a larger share of the entities than lies beyond it is normal. With `rising`, the curve never falls:
     entities that crowd one low load with high readings are then not taken for its norm.
 
@@ -55,22 +75,22 @@ class Response:
         self.taken = 0
         self.weights = np.empty(0)
         self.curve = np.empty((0, 0))
-        """Rows of the loads, and at each the offset, the spread and the distance to a well-known load."""
+        """The curve's rows are the loads, and at each the offset, the spread and the distance to a well-known load."""
         self.slope = 0.0
-        """Of the reading in the load, all causes together."""
+        """The reading rises by this much for a unit of load, through all causes together."""
         self.bulge = 0.0
-        """How far the curve rises above a straight line."""
+        """The curve rises this far above a straight line."""
 
     def learn(self, seconds: float, readings: Floats, load: Floats, causes: Floats, steady: Mask | None = None) -> bool:
-        """Take in one step, `seconds` after the last, and return whether the model has changed.
+        """Learn from one step, `seconds` after the last, and return whether the model has changed.
 
-        Rows with a NaN are passed over. Those that are not `steady` teach the lags, and have no say in the curve.
+        Rows with a NaN are passed over. Rows that are not `steady` count for the weights, but not the curve.
         """
         self.age += seconds
         rows = np.flatnonzero(np.isfinite(readings + load + causes.sum(axis=1)))
         if len(rows) == 0:
             return False
-        room = min(_ROWS, _ROWS_EACH * len(readings))
+        room = min(_MAX_ROWS, _ROWS_PER_ENTITY * len(readings))
         share = seconds / min(self.age, max(_MEMORY_SECONDS, _MEMORY_STEPS * seconds)) if self.age else 1
         count = min(len(rows), max(int(np.ceil(room * share)), room - len(self.sample)))
         # Multiples of the golden ratio spread evenly, and need no generator to be saved.
@@ -87,11 +107,14 @@ class Response:
         else:
             self.sample[((self.taken + np.arange(count)) * 0.41421356237 % 1 * len(self.sample)).astype(np.int64)] = new
         self.taken += count
-        if due := not len(self.weights) or self.age - self.fitted_at >= min(self.age / 4, _REFIT_SECONDS):
+        refit_seconds = min(self.age * _REFIT_AGE_FRACTION, _REFIT_SECONDS)
+        due = not len(self.weights) or self.age - self.fitted_at >= refit_seconds
+        if due:
             self._fit(min(MIN_PEERS, (len(readings) + 1) // 2))
         return due
 
     def predict(self, load: Floats, causes: Floats) -> Prediction:
+        """Return each entity's expected reading, given its load and its causes. All is NaN before the first fit."""
         if not len(self.weights):
             return Prediction(*np.full((4, len(load)), np.nan))
         offset, *rest = _along(np.ascontiguousarray(self.curve), np.ascontiguousarray(load, np.float64))
@@ -104,19 +127,19 @@ class Response:
         scale = np.maximum(np.abs(causes).mean(axis=0), 1e-9)
         scaled, weights, trust = causes / scale, np.zeros(len(scale)), np.ones(len(sample))
         spread = max(float(readings.std()), self.floor)
-        for _ in range(6):
+        for _ in range(_REWEIGHTINGS):
             trust /= trust.sum()
             centred = scaled - trust @ scaled
             weighted = centred.T * trust
-            # Rows of one entity are no independent evidence, so the pull towards zero goes by the entities.
+            # Rows of one entity are no independent evidence, so the ridge is scaled by the entities.
             ridge = (spread / self.effect) ** 2 / owners * np.eye(len(scale))
             _solve_nonnegative(weighted @ centred + ridge, weighted @ readings, weights)
             left = readings - scaled @ weights
             middle = _middle(left)
-            spread = max(1.4826 * _middle(np.abs(left - middle)), self.floor)
-            trust = 1 / (1 + ((left - middle) / (2.4 * spread)) ** 2)
+            spread = max(MAD_TO_SIGMA * _middle(np.abs(left - middle)), self.floor)
+            trust = 1 / (1 + ((left - middle) / (_CAUCHY_SIGMAS * spread)) ** 2)
         self.weights = weights / scale
-        steady = (sample[:, _STEADY] > 0) | (sample[:, _STEADY].mean() < 0.3)
+        steady = (sample[:, _STEADY] > 0) | (sample[:, _STEADY].mean() < _MIN_STEADY_FRACTION)
         self.curve = _curve(sample[steady, _OWNER], load[steady], left[steady] - middle, needed, self.tail)
         self.curve[1] += middle
         self.curve[2] = np.maximum(self.curve[2] / NormalDist().inv_cdf(self.tail), self.floor)
@@ -127,7 +150,7 @@ class Response:
         if self.rising:
             line = self.slope * self.curve[0]
             self.curve[1] = np.minimum.accumulate((line + self.curve[1])[::-1])[::-1] - line
-            self.curve[2] = np.minimum(self.curve[2], 1.5 * spread)
+            self.curve[2] = np.minimum(self.curve[2], _MAX_RISING_SPREADS * spread)
 
 
 def _middle(values: Floats) -> float:
@@ -136,7 +159,7 @@ def _middle(values: Floats) -> float:
 
 @kernel
 def _along(curve: Floats, loads: Floats) -> Floats:
-    """The curve's three rows at each load, as `np.interp` gives them, and how far the load is past its end."""
+    """Return the curve's three rows at each load, as `np.interp` would, and how far the load is past its end."""
     found, last = np.empty((4, len(loads))), curve.shape[1] - 1
     slopes = np.zeros(curve.shape)
     for row in range(1, 4):
@@ -157,8 +180,8 @@ def _along(curve: Floats, loads: Floats) -> Floats:
 
 @kernel
 def _solve_nonnegative(gram: Floats, target: Floats, weights: Floats) -> None:
-    """Coordinate descent, from the weights given."""
-    for _ in range(300):
+    """Solve a non-negative least-squares problem in place, by coordinate descent from the given weights."""
+    for _ in range(_DESCENT_SWEEPS):
         for i in range(len(weights)):
             rest = target[i]
             for j in range(len(weights)):
@@ -167,7 +190,7 @@ def _solve_nonnegative(gram: Floats, target: Floats, weights: Floats) -> None:
 
 
 def _curve(rows_of: Floats, load: Floats, left: Floats, needed: int, tail: float) -> Floats:
-    """Each entity has one say at each load, however long it ran there."""
+    """Fit the curve to the residuals. Each entity has the same weight at a load, however long it ran there."""
     owners: Ints = np.unique(rows_of, return_inverse=True)[1]
     count = int(owners.max()) + 1
     needed = min(needed, count)
@@ -181,14 +204,16 @@ def _curve(rows_of: Floats, load: Floats, left: Floats, needed: int, tail: float
     seen = (rows.reshape(_KNOTS, count) > 0).sum(axis=1)
 
     order = np.lexsort((left, knot))
-    said = np.cumsum(1 / rows[knot * count + owners][order])
+    cumulative_weight = np.cumsum(1 / rows[knot * count + owners][order])
     middle, upper = (
-        left[order][np.searchsorted(said, np.cumsum(seen) - (1 - share) * seen - 1e-9).clip(0, len(left) - 1)]
+        left[order][
+            np.searchsorted(cumulative_weight, np.cumsum(seen) - (1 - share) * seen - 1e-9).clip(0, len(left) - 1)
+        ]
         for share in (0.5, tail)
     )
     known = seen >= needed
     known[-1] = True
-    # Few entities say little, so each load borrows from all the others.
+    # A load with few entities is shrunk towards the estimate from all loads.
     offset = np.interp(knots, knots[known], (middle * seen / (seen + needed))[known])
     own = upper - middle
     spread = np.sqrt((own**2 * seen + 2 * needed * _middle(np.repeat(own, seen)) ** 2) / (seen + 2 * needed))

@@ -1,4 +1,4 @@
-"""Robust location and scale, and the z-scores that Z-glyphs draw."""
+"""This module estimates each column's quantiles, location and scale robustly, and gives the z-scores of Z-glyphs."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,21 +9,27 @@ from numpy.typing import ArrayLike
 from oddwatch_scoring.arrays import Floats, kernel
 
 MAD_TO_SIGMA = 1.4826
+"""A normal distribution's standard deviation is this many median absolute deviations."""
 _SELECT_FROM = 2000
 """From this many rows, selecting in each column is quicker than sorting them all."""
-_ENOUGH = 1800
+_SAMPLE_ROWS = 1800
+"""The quartiles of this many readings err by about a thirtieth of their standard deviation."""
+_MAX_RESOLUTION_FRACTION = 0.02
+"""A step above this fraction of a sensor's level is more likely a gap between nodes than its resolution."""
 
 
 @dataclass(frozen=True, slots=True)
 class ZScores:
+    """`ZScores` holds standardised readings, with the location and the scale of each column."""
+
     z: Floats
-    """(n, d), NaN where the reading is missing."""
+    """This array has the shape (n, d), with NaN where the reading is missing."""
     location: Floats
     scale: Floats
 
 
 def column_quantile(values: Floats, share: float = 0.5) -> Floats:
-    """Each column's quantile over its readings, or NaN for none. Far quicker than `np.nanquantile`."""
+    """Return each column's quantile, or NaN if it has no readings. This is far quicker than `np.nanquantile`."""
     if len(values) >= _SELECT_FROM:
         return np.array([_select(column[~np.isnan(column)], share) for column in values.T], np.float64)
     quantile: Floats = column_quantiles(values, [share])[0]
@@ -40,32 +46,33 @@ def _select(readings: Floats, share: float) -> float:
 
 
 def thinned(values: Floats) -> Floats:
-    """Enough of each column's readings for its quartiles, which then err by about a thirtieth of its spread."""
-    return values if len(values) <= 2 * _ENOUGH else _thin(np.asfortranarray(values, np.float64).T).T
+    """Return an even sample of each column's readings that is large enough for its quartiles."""
+    return values if len(values) <= 2 * _SAMPLE_ROWS else _thin(np.asfortranarray(values, np.float64).T).T
 
 
 @kernel
 def _thin(columns: Floats) -> Floats:
-    few, readings = np.full((len(columns), _ENOUGH), np.nan), np.empty(columns.shape[1])
+    few, readings = np.full((len(columns), _SAMPLE_ROWS), np.nan), np.empty(columns.shape[1])
     for column in range(len(columns)):
         count = 0
         for value in columns[column]:
             readings[count] = value
             count += not np.isnan(value)
-        for place in range(min(count, _ENOUGH)):
-            # Multiples of the golden ratio keep step with no chassis or rack.
-            few[column, place] = readings[int(place * 0.6180339887498949 % 1 * count) if count > _ENOUGH else place]
+        for place in range(min(count, _SAMPLE_ROWS)):
+            # Multiples of the golden ratio do not repeat with the size of any chassis or rack.
+            source = int(place * 0.6180339887498949 % 1 * count) if count > _SAMPLE_ROWS else place
+            few[column, place] = readings[source]
     return few
 
 
 def column_middle(values: Floats) -> Floats:
-    """A median that moves smoothly although the readings are whole numbers."""
+    """Return the mean of each column's middle quantiles: a median that moves smoothly on whole-number readings."""
     middle: Floats = column_quantiles(values, [0.3, 0.4, 0.5, 0.6, 0.7]).mean(axis=0)
     return middle
 
 
 def column_quantiles(values: Floats, shares: list[float]) -> Floats:
-    """A row for each share."""
+    """Return the quantiles of each column, with a row for each of `shares`."""
     if len(values) == 0:
         return np.full((len(shares), values.shape[1]), np.nan)
     ranked = values.T.copy()
@@ -75,7 +82,7 @@ def column_quantiles(values: Floats, shares: list[float]) -> Floats:
 
 @kernel
 def _interpolate(ranked: Floats, shares: Floats) -> Floats:
-    """Each row is sorted, with NaN last."""
+    """Return the quantiles of each row of `ranked`, which must be sorted with NaN last."""
     quantiles = np.empty((len(shares), len(ranked)))
     for column in range(len(ranked)):
         last = ranked.shape[1] - 1
@@ -103,7 +110,7 @@ def resolution(values: Floats) -> Floats:
         place = 1.0
         while place > 1e-12 and np.abs(distinct / place - np.rint(distinct / place)).max() > 1e-6:
             place /= 10
-        cap = max(place, 0.02 * float(np.abs(distinct).min()))
+        cap = max(place, _MAX_RESOLUTION_FRACTION * float(np.abs(distinct).min()))
         steps[index] = min(cap, max(place, np.diff(distinct).min())) if len(distinct) > 1 else place
     return steps
 

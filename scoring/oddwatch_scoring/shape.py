@@ -1,4 +1,4 @@
-"""Scagnostics: nine measures of a scatterplot's shape, as the R package scagnostics 0.2-6 computes them."""
+"""This module computes scagnostics, nine measures of a scatterplot's shape, as R's scagnostics 0.2-6 does."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,20 @@ from oddwatch_scoring.tree import MAX_BINS, TICKS, spanning_tree
 
 MEASURES = ("outlying", "skewed", "clumpy", "sparse", "striated", "convex", "skinny", "stringy", "monotonic")
 
+# These are the constants of Wilkinson's scagnostics, as in the R package.
 _FIRST_GRID = 40
+"""Binning starts with this many hexagons across."""
+_FENCE_IQRS = 1.5
+"""An edge that is this many interquartile ranges above the upper quartile is peeled off as outlying."""
+_STRAIGHT_COSINE = 0.7
+"""Two edges at a vertex form a straight line if their cosine is below the negative of this."""
+_MAX_ALPHA_FRACTION = 0.1
+"""The alpha shape's radius is at most this fraction of the plot's side."""
+
 _SIDE = 8000
 """Bins stand on whole coordinates from 0 to this, plus their jitter."""
 _JITTER = np.random.default_rng(0).integers(-8, 9, (MAX_BINS, 2)).astype(np.float64)
-"""Whole-number sensors put bins on a lattice, where ties would choose the tree. The same for every plot."""
+"""Whole-number sensors put bins on a lattice, where ties would choose the tree. Every plot gets this jitter."""
 
 
 def scagnostics(x: ArrayLike, y: ArrayLike) -> dict[str, float]:
@@ -38,7 +47,7 @@ def scagnostics(x: ArrayLike, y: ArrayLike) -> dict[str, float]:
 
 @kernel
 def hexagon_bins(x: Floats, y: Floats) -> tuple[Floats, Ints]:
-    """Each bin's mean in the plot scaled to 0..1, and its count."""
+    """Return the mean point of each hexagon bin, in the plot scaled to 0..1, and the bin's count."""
     low_x, high_x, low_y, high_y = np.inf, -np.inf, np.inf, -np.inf
     for i in range(len(x)):
         if np.isfinite(x[i]) and np.isfinite(y[i]):
@@ -81,7 +90,7 @@ def hexagon_bins(x: Floats, y: Floats) -> tuple[Floats, Ints]:
 
 @kernel
 def _ranking(keys: Ints) -> Ints:
-    """A stable argsort by counting, which at this size is as quick as any and far quicker to compile."""
+    """Return a stable argsort, made by counting, which at this size is as quick as any and far quicker to compile."""
     order = np.empty(len(keys), np.int64)
     for i in range(len(keys)):
         place = 0
@@ -93,11 +102,12 @@ def _ranking(keys: Ints) -> Ints:
 
 @kernel
 def _measure(means: Floats, all_counts: Ints, jitter: Floats) -> Floats:
+    """Return the nine measures of the bins, in the order of `MEASURES`."""
     result = np.zeros(len(MEASURES))
     total = len(means)
     if total < 3:
         return result
-    # Ordered by place before and after the jitter, so that the order of the rows changes nothing.
+    # The bins are ordered by place before and after the jitter, so that the order of the rows changes nothing.
     keys = np.empty(total, np.int64)
     for i in range(total):
         keys[i] = int(means[i, 0] * _SIDE + 0.5) * 4 * _SIDE + int(means[i, 1] * _SIDE + 0.5)
@@ -113,6 +123,7 @@ def _measure(means: Floats, all_counts: Ints, jitter: Floats) -> Floats:
         counts[size - 1] += all_counts[i]
 
     everyone = counts.sum()
+    # This is the published correction for the bias of binning, which depends on the number of points.
     correction = 0.7 + 0.3 / (1 + (everyone / 500) ** 2)
     first_length, alpha = 0, 0.0
     while True:
@@ -128,11 +139,11 @@ def _measure(means: Floats, all_counts: Ints, jitter: Floats) -> Floats:
             )
             result[1] = 1 - correction * (1 - ((q90 - q50) / (q90 - q10) if q90 > q10 else 0.0))
             result[3] = correction * min(q90 / TICKS / _SIDE, 1.0)
-            alpha = min(q90 / TICKS, 0.1 * _SIDE)
+            alpha = min(q90 / TICKS, _MAX_ALPHA_FRACTION * _SIDE)
         q25, q75 = length[by_length[edges // 2 // 2]], length[by_length[edges // 2 + edges // 2 // 2]]
         stays = np.zeros(size, np.bool_)
         for vertex in by_length:
-            if length[vertex] < q75 + 1.5 * (q75 - q25):
+            if length[vertex] < q75 + _FENCE_IQRS * (q75 - q25):
                 stays[vertex] = stays[parent[vertex]] = True
         left = 0
         for vertex in range(size):
@@ -140,7 +151,8 @@ def _measure(means: Floats, all_counts: Ints, jitter: Floats) -> Floats:
         if left == size or left < 3:
             break
         for vertex in by_length:
-            result[0] += length[vertex] / first_length * (not (stays[vertex] and stays[parent[vertex]]))
+            if not (stays[vertex] and stays[parent[vertex]]):
+                result[0] += length[vertex] / first_length
         left = 0
         for vertex in range(size):
             if stays[vertex]:
@@ -165,7 +177,10 @@ def _measure(means: Floats, all_counts: Ints, jitter: Floats) -> Floats:
 
 @kernel
 def _largest_runt(parent: Ints, length: Ints, by_length: Ints, counts: Ints) -> float:
-    """Join the edges from the shortest up, so that each meets the two pieces that shorter ones have made."""
+    """Return the largest weighted runt, from which `clumpy` follows.
+
+    The edges are joined from the shortest up, so that each meets the two clusters that shorter ones have made.
+    """
     piece, weight, longest = np.arange(len(parent)), counts.copy(), np.zeros(len(parent), np.int64)
     largest = 0.0
     for vertex in by_length:
@@ -199,7 +214,9 @@ def _striated_and_stringy(points: Floats, parent: Ints) -> tuple[float, float]:
     links = leaves = smooth = 0
     for vertex in range(size):
         # Two unit vectors at a cosine c sum to a squared length of 2 + 2c.
-        straight[vertex] = (degree[vertex] == 2) & (heading[vertex, 0] ** 2 + heading[vertex, 1] ** 2 < 2 - 2 * 0.7)
+        straight[vertex] = (degree[vertex] == 2) & (
+            heading[vertex, 0] ** 2 + heading[vertex, 1] ** 2 < 2 - 2 * _STRAIGHT_COSINE
+        )
         links += degree[vertex] == 2
         leaves += degree[vertex] == 1
     for vertex in range(size):
@@ -209,7 +226,7 @@ def _striated_and_stringy(points: Floats, parent: Ints) -> tuple[float, float]:
 
 @kernel
 def _squared_spearman(cells: Ints, counts: Ints, unpeeled: Mask) -> float:
-    """Ranks are among all bins, with ties averaged. The correlation is over the unpeeled, by their counts."""
+    """Return the squared rank correlation of the unpeeled bins, weighted by count. Ranks are among all bins."""
     xs, ys = cells // (4 * _SIDE), cells % (4 * _SIDE)
     weight = sum_x = sum_y = sum_xx = sum_yy = sum_xy = 0
     for i in range(len(cells)):

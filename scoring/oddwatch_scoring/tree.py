@@ -1,4 +1,4 @@
-"""Leader bins, their minimum spanning tree, and the tree's length without each vertex.
+"""This module has the kernels of Outliagnostics: leader bins, their spanning tree, and its length without each bin.
 
 Points are stored an axis a row, so that the inner loops run over adjacent memory and compile to
 vector instructions. Distances stay raised to the norm's power until a length is needed. They are never
@@ -16,13 +16,17 @@ from oddwatch_scoring.arrays import Floats, Ints, kernel
 
 MIN_BINS = 50
 MAX_BINS = 250
+"""The Outliagnostics paper asks for a number of leader bins in this range."""
 TICKS = 1e10
 """Lengths are whole ticks (ten decimals), so that equal lengths compare equal and sums are exact."""
 
 _FIRST_GRID = 20.0
+"""The search for a radius starts with this many bin diameters across the plot."""
 _RULE_ROUNDS = 200
 _BISECTION_ROUNDS = 60
+"""These bound the rounds of the published search, and of the bisection that follows if it fails."""
 _BLOCK = 64
+"""A point is compared with this many leaders at a time, so that the search can stop at a near one."""
 _FAR = np.iinfo(np.int64).max
 _START, _MOST = cast(int, np.int64(0)), cast(int, np.int64(MAX_BINS))
 
@@ -167,7 +171,7 @@ def leader_bins(points: Floats, norm: float) -> tuple[Ints, Ints]:
 
 @kernel
 def spanning_tree(points: Floats, norm: float) -> tuple[Ints, Ints, Ints]:
-    """Prim's algorithm. Return the vertices in the order joined, and each one's parent and edge in ticks."""
+    """Run Prim's algorithm. Return the vertices in the order joined, and each one's parent and edge in ticks."""
     count = len(points)
     order = np.empty(count, np.int64)
     parent = np.full(count, -1, np.int64)
@@ -294,7 +298,7 @@ def leave_one_out(
 
 @kernel
 def bottlenecks(order: Ints, parent: Ints, length: Ints, members: Ints) -> tuple[Ints, Ints]:
-    """For each bin, the longest edge between it and the tree's middle, and the points beyond that edge."""
+    """Return the longest edge between each bin and the tree's middle, and the points beyond that edge."""
     count = len(order)
     beyond = members.copy()
     for index in range(count - 1, 0, -1):
@@ -317,7 +321,7 @@ def bottlenecks(order: Ints, parent: Ints, length: Ints, members: Ints) -> tuple
 
 
 def fence_bound(length: Ints, fence: float) -> int:
-    """q75 + fence * (q75 - q25) of the edges, with NumPy's `averaged_inverted_cdf` quantiles."""
+    """Return q75 + fence * (q75 - q25) of the edges, with NumPy's `averaged_inverted_cdf` quantiles."""
     edges = np.sort(length)[1:]  # The root has no edge, and its zero sorts first.
     count = len(edges)
     if count == 0:
