@@ -18,6 +18,7 @@ import typer
 from pydantic import BaseModel, ByteSize
 
 from oddwatch.api.metrics import METRICS
+from oddwatch.api.openapi import openapi_document
 from oddwatch.cli import app as command_line
 from oddwatch.config.fleet import FleetStream, GroupSettings, SensorSettings
 from oddwatch.config.ray import RaySettings
@@ -27,6 +28,7 @@ from oddwatch.config.slurm import SlurmSettings
 from oddwatch.config.stream import Stream
 from oddwatch.config_file.explain import models
 from oddwatch.config_file.root import Config
+from oddwatch.report.rule_catalogue import all_rules
 from oddwatch_collectors.formats import DECODERS
 from oddwatch_collectors.http_client import WebLogin
 from oddwatch_collectors.registry import COLLECTORS
@@ -36,6 +38,7 @@ from oddwatch_collectors.times import format_duration
 
 DOCS = Path(__file__).parent
 MARKED_TABLE = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+API_ROUTES, STREAM_ROUTES = "/api/v1/", "/api/v1/streams/{name}"
 BYTE_UNITS = {"GiB": 1 << 30, "GB": 10**9, "MiB": 1 << 20, "MB": 10**6, "B": 1}
 
 
@@ -126,8 +129,7 @@ def configuration():
         "[[stream.qcat]]": table(("Key", "Default", "Meaning"), keys_of(NamedQcat) + keys_of(Range)),
         "[[stream.collector]]": keys_by_type(COLLECTORS),
         "[[notifier]]": keys_by_type(notifiers),
-        "Credentials": "Slurm, and each collector and notifier that connects, take these. Apprise's URLs hold their own.\n\n"
-        + keys(WebLogin),
+        "Credentials": "Slurm, and each collector and notifier that connects, take these.\n\n" + keys(WebLogin),
         "[ray]": keys(RaySettings),
     }
     return "\n".join(f"## {title}\n\n{text}" for title, text in sections.items())
@@ -166,7 +168,21 @@ def metrics():
     return table(("Metric", "Meaning"), [(f"`oddwatch_{name}`", text) for name, text in METRICS.items()])
 
 
-TABLES = {one.__name__: one for one in (configuration, commands, formats, metrics)}
+def rules():
+    rows = [(f"`{name}`", ", ".join(rule.kinds), rule.description, rule.advice) for name, rule in all_rules().items()]
+    return table(("Rule", "Kind", "Finds", "What to do"), rows)
+
+
+def routes():
+    rows = [
+        (f"`{method.upper()} {path.replace(STREAM_ROUTES, '…').removeprefix(API_ROUTES)}`", operation["summary"])
+        for path, operations in openapi_document()["paths"].items()
+        for method, operation in operations.items()
+    ]
+    return table(("Route", "Purpose"), rows)
+
+
+TABLES = {one.__name__: one for one in (configuration, commands, formats, metrics, rules, routes)}
 
 
 def regenerated(text):

@@ -1,4 +1,4 @@
-"""The `oddwatch` command. Each command imports what it needs when it runs, so `--help` is quick."""
+"""This package is the `oddwatch` command. Each subcommand imports what it needs when it runs, so `--help` is quick."""
 
 import gc
 import os
@@ -7,24 +7,42 @@ from typing import Annotated
 
 import typer
 
-from oddwatch.cli import agent, operate, publish, score, serve, tap
+from oddwatch.cli import (
+    agent,
+    alerts,
+    backup,
+    demo,
+    health,
+    publish,
+    score,
+    serve,
+    silences,
+    slurm_actions,
+    tap,
+    try_notifiers,
+)
 from oddwatch.cli.console import fail
 from oddwatch_collectors.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    serve.demo,
+    demo.demo,
     serve.run,
     serve.check,
     score.score,
     publish.publish,
     tap.tap,
     agent.agent,
-    serve.backup,
-    serve.restore,
+    backup.backup,
+    backup.restore,
 ):
     app.command()(command)
-app.add_typer(operate.app)
+app.add_typer(alerts.app)
+app.command()(health.health)
+app.command("test-alert")(try_notifiers.try_notifiers)
+app.add_typer(silences.silence, name="silence")
+app.add_typer(alerts.acceptances, name="acceptances")
+app.add_typer(slurm_actions.actions, name="actions")
 
 
 def _version(asked: bool) -> None:
@@ -43,11 +61,10 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line. Bad input is printed as an error, and gives exit status 2."""
     # The matrices are small, so a pool of BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # httpx would load a command of its own, with all that it needs, and does without if that fails.
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
-    # Little here makes cycles, and at Python's usual threshold the search for them takes a tenth of a start.
+    # Oddwatch makes few reference cycles, and at Python's default threshold collecting them takes a tenth of a start.
     gc.set_threshold(50_000)
     try:
         app(prog_name="oddwatch")

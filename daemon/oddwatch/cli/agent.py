@@ -1,4 +1,4 @@
-"""`oddwatch agent`: publish this machine's own sensors."""
+"""`oddwatch agent` reads this machine's own sensors at an interval, and publishes them to an MQTT broker."""
 
 import json
 import shutil
@@ -11,9 +11,15 @@ from typing import Annotated
 
 import typer
 
+from oddwatch.cli import connection_arguments as login
+from oddwatch.cli.connection_arguments import broker_from, seconds_of
 from oddwatch.cli.console import warn
-from oddwatch.cli.publish import BrokerUrl, SecretFile, Username, broker_from
 from oddwatch_collectors.errors import InputError
+
+_MIN_IPMI_TIMEOUT_S = 60
+"""`ipmitool sdr` can be slow, so it is given at least this long, however short the interval."""
+_WAKE_LATE_S = 0.002
+"""The agent wakes this long after each interval begins, so that a timer which fires early repeats no reading."""
 
 Read = Callable[[], dict[str, float]]
 
@@ -24,38 +30,28 @@ class AgentSource(StrEnum):
     nvidia = "nvidia"
 
 
-def seconds_of(text: str, flag: str) -> float:
-    from oddwatch_collectors.times import parse_duration
-
-    try:
-        seconds = float(text) if text.replace(".", "", 1).isdecimal() else parse_duration(text)
-    except ValueError as error:
-        raise InputError(f"{flag}: {error}") from None
-    if seconds <= 0:
-        raise InputError(f"{flag}: must be more than 0")
-    return seconds
-
-
 def agent(
     context: typer.Context,
-    broker: BrokerUrl,
+    broker: login.BrokerUrl,
     source: Annotated[
-        AgentSource, typer.Option(help="The kernel's hwmon sensors, `ipmitool sdr`, or only the GPUs.")
+        AgentSource, typer.Option(help="Read hwmon, `ipmitool sdr`, or only the GPUs.")
     ] = AgentSource.hwmon,
     gpus: Annotated[bool, typer.Option(help="Also read nvidia-smi, where it is installed.")] = True,
-    node: Annotated[str | None, typer.Option(metavar="NAME", help="[default: the short host name]")] = None,
-    topic: str = "hpc/{node}",
-    interval: Annotated[str, typer.Option(metavar="DURATION")] = "60s",
+    node: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Publish under this name.  [default: the short host name]")
+    ] = None,
+    topic: Annotated[str, typer.Option(help="Publish to this topic.")] = "hpc/{node}",
+    interval: Annotated[str, typer.Option(metavar="DURATION", help="Publish this often.")] = "60s",
     timeout: Annotated[str, typer.Option(metavar="DURATION", help="After this, nvidia-smi counts as hung.")] = "20s",
     once: Annotated[bool, typer.Option("--once", help="Publish one set of readings and stop.")] = False,
-    sysfs: Annotated[Path, typer.Option(metavar="DIR")] = Path("/sys"),
-    ipmitool: Annotated[str, typer.Option(metavar="PROGRAM")] = "ipmitool",
-    nvidia_smi: Annotated[str, typer.Option(metavar="PROGRAM")] = "nvidia-smi",
-    username: Username = None,
-    password_file: SecretFile = None,
-    ca_file: SecretFile = None,
-    cert_file: SecretFile = None,
-    key_file: SecretFile = None,
+    sysfs: Annotated[Path, typer.Option(metavar="DIR", help="Read hwmon under this folder.")] = Path("/sys"),
+    ipmitool: Annotated[str, typer.Option(metavar="PROGRAM", help="Run this as ipmitool.")] = "ipmitool",
+    nvidia_smi: Annotated[str, typer.Option(metavar="PROGRAM", help="Run this as nvidia-smi.")] = "nvidia-smi",
+    username: login.Username = None,
+    password_file: login.PasswordFile = None,
+    ca_file: login.CaFile = None,
+    cert_file: login.CertFile = None,
+    key_file: login.KeyFile = None,
 ) -> None:
     """Publish this machine's sensors to an MQTT broker, in the json format."""
     import asyncio
@@ -65,12 +61,16 @@ def agent(
     from oddwatch_collectors.times import format_time
     from oddwatch_collectors.transports.mqtt.publish import publish, step_messages
 
-    target, seconds = broker_from(context.params, topic), seconds_of(interval, "--interval")
-    name, smi = node or socket.gethostname().partition(".")[0], NvidiaSmi(nvidia_smi, seconds_of(timeout, "--timeout"))
+    target = broker_from(context.params, topic)
+    seconds = seconds_of(interval, "--interval")
+    name = node or socket.gethostname().partition(".")[0]
+    smi = NvidiaSmi(nvidia_smi, seconds_of(timeout, "--timeout"))
 
     def read_host() -> dict[str, float]:
         hwmon = source is AgentSource.hwmon
-        readings = local.hwmon_readings(sysfs) if hwmon else local.ipmi_readings(ipmitool, max(seconds, 60))
+        readings = (
+            local.hwmon_readings(sysfs) if hwmon else local.ipmi_readings(ipmitool, max(seconds, _MIN_IPMI_TIMEOUT_S))
+        )
         if not (fields := local.as_fields(readings)):
             raise InputError(
                 f"found no sensors in {sysfs / 'class/hwmon' if hwmon else f'the output of {ipmitool} sdr'}"
@@ -78,7 +78,10 @@ def agent(
         return fields
 
     has_gpus = gpus and shutil.which(nvidia_smi) is not None
-    read = _together([smi.read] if source is AgentSource.nvidia else [read_host, smi.read] if has_gpus else [read_host])
+    sources: list[Read] = [] if source is AgentSource.nvidia else [read_host]
+    if has_gpus or source is AgentSource.nvidia:
+        sources.append(smi.read)
+    read = _combine(sources)
 
     async def messages(moment: float, fields: dict[str, float]) -> AsyncIterator[tuple[str, bytes]]:
         while True:
@@ -88,7 +91,7 @@ def agent(
             if once:
                 return
             moment = (time.time() // seconds + 1) * seconds
-            await asyncio.sleep(moment + 0.002 - time.time())
+            await asyncio.sleep(moment + _WAKE_LATE_S - time.time())
             try:
                 fields = await asyncio.to_thread(read)
             except InputError as error:
@@ -98,8 +101,8 @@ def agent(
     asyncio.run(publish(target, messages(time.time(), read()), warn, forever=not once))
 
 
-def _together(sources: list[Read]) -> Read:
-    """One source that fails costs no other its readings, and is told of once for each spell."""
+def _combine(sources: list[Read]) -> Read:
+    """Return a function that reads every source. One that fails is warned of once, and the others still count."""
     failing: set[Read] = set()
 
     def read() -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Notes, warnings, errors and progress, all on standard error."""
+"""This module prints the commands' notes, warnings, errors and progress, all on standard error."""
 
 import logging
 import os
@@ -7,6 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
+
+_TERMINAL_INTERVAL_S = 2
+_LOG_INTERVAL_S = 10
+"""Where progress cannot be updated in place, a line of it is printed this often."""
 
 
 def note(message: str) -> None:
@@ -22,8 +26,8 @@ def fail(message: str) -> None:
         print(f"error: {line}", file=sys.stderr)
 
 
-def leave() -> NoReturn:
-    """Exit at once: not waiting for threads stuck on a dead peer, nor for Python to take Numba apart."""
+def exit_now() -> NoReturn:
+    """Exit with status 0, without waiting for threads that are stuck on a dead peer, or for Numba's slow teardown."""
     logging.shutdown()
     sys.stdout.flush()
     os._exit(0)
@@ -31,7 +35,7 @@ def leave() -> NoReturn:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """Gives a function that says how far the work is: in place on a terminal, otherwise every ten seconds."""
+    """Yield a function that shows a progress message: in place on a terminal, and otherwise now and then."""
     from rich.console import Console
     from rich.text import Text
 
@@ -41,10 +45,10 @@ def progress() -> Iterator[Callable[[str], None]]:
         return
     last = time.monotonic()
 
-    def tell(text: str) -> None:
+    def show_progress(text: str) -> None:
         nonlocal last
-        if time.monotonic() - last > (2 if sys.stderr.isatty() else 10):
+        if time.monotonic() - last > (_TERMINAL_INTERVAL_S if sys.stderr.isatty() else _LOG_INTERVAL_S):
             last = time.monotonic()
             print(text, file=sys.stderr)
 
-    yield tell
+    yield show_progress

@@ -1,4 +1,4 @@
-"""The arguments of the commands that read recordings."""
+"""This module declares the arguments of the commands that read recordings, and turns them into files and settings."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -19,27 +19,36 @@ _Model = TypeVar("_Model", bound="BaseModel")
 Files = Annotated[
     list[Path],
     typer.Argument(
-        metavar="FILE...", help="Recordings, archives, folders or globs; - is standard input.", readable=False
+        metavar="FILE...", help="Give recordings, archives, folders or globs; - is standard input.", readable=False
     ),
 ]
-ConfigFile = Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The config file.", readable=False)]
+ConfigFile = Annotated[
+    Path, typer.Option("--config", "-c", metavar="FILE", help="Read this config file.", readable=False)
+]
 OptionalConfig = Annotated[
-    Path | None, typer.Option("--config", "-c", metavar="FILE", help="Use a stream's settings.", readable=False)
+    Path | None,
+    typer.Option("--config", "-c", metavar="FILE", help="Use a stream's settings from this config.", readable=False),
 ]
-StreamName = Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Which of the config's streams.")]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The file's encoding, if it cannot be told.")]
-Decimal = Annotated[str | None, typer.Option(metavar="point|comma", help="The decimal mark, if 1,234 is ambiguous.")]
-DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy", help="How to read 03/04/2019.")]
-Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Of times with no offset.  [default: UTC]")]
-MaxUnpacked = Annotated[str | None, typer.Option(metavar="SIZE", help="What one archive may unpack to, such as 50GB.")]
+StreamName = Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Use the stream of this name.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The file is in this encoding.")]
+Decimal = Annotated[str | None, typer.Option(metavar="point|comma", help="The decimal mark is point or comma.")]
+DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy", help="Dates such as 03/04/2019 are dmy or mdy.")]
+Timezone = Annotated[
+    str | None, typer.Option(metavar="ZONE", help="Times with no offset are in this zone.  [default: UTC]")
+]
+MaxUnpacked = Annotated[str | None, typer.Option(metavar="SIZE", help="One archive may unpack to this size.")]
 Aircraft = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="For flights: a table of tailnum and year built.", readable=False)
+    Path | None, typer.Option(metavar="FILE", help="This table has each tailnum's year built.", readable=False)
 ]
-Column = Annotated[str | None, typer.Option(metavar="NAME", help="If it is not found by itself.")]
+TimeColumn = Annotated[str | None, typer.Option(metavar="NAME", help="This column has the time.")]
+EntityColumn = Annotated[str | None, typer.Option(metavar="NAME", help="This column names the node.")]
 
 
 def from_flags(model: type[_Model], flags: dict[str, Any], names: dict[str, str] | None = None) -> _Model:
-    """Validate flags as the config's keys of the same names are. `names` has the flags that are spelled otherwise."""
+    """Return settings that are validated from flags, as the config keys of the same names would be.
+
+    `names` maps a key to its flag where the two are spelled differently. Errors name the flags.
+    """
     from pydantic import ValidationError
 
     from oddwatch.config_file.explain import explain
@@ -51,29 +60,33 @@ def from_flags(model: type[_Model], flags: dict[str, Any], names: dict[str, str]
         lines = []
         for line in explain(model, error, given):
             key, _, rest = line.partition(": ")
-            flag = (names or {}).get(key := key.partition("[")[0], key).replace("_", "-")
+            key = key.partition("[")[0]
+            flag = (names or {}).get(key, key).replace("_", "-")
             lines.append(f"{'' if flag.isupper() else '--'}{flag}: {rest}" if key in given else line)
         raise InputError("\n".join(lines)) from None
 
 
 def file_options(flags: dict[str, Any]) -> "FileOptions":
+    """Return the options for reading files that are among a command's flags."""
     from oddwatch_collectors.files.options import FileOptions
 
     return from_flags(FileOptions, {name: flags.get(name) for name in FileOptions.model_fields})
 
 
 def parse_speed(text: str) -> float | None:
-    """None for `max`."""
+    """Return the multiple of the recorded speed that `--speed` asks for, or None for `max`."""
+    if text == "max":
+        return None
     try:
-        if text == "max" or 0 < float(text) < float("inf"):
-            return None if text == "max" else float(text)
+        if 0 < float(text) < float("inf"):
+            return float(text)
     except ValueError:
         pass
     raise InputError("--speed: must be a positive number, or max")
 
 
 def tables(paths: list[Path], options: "FileOptions") -> list[Path]:
-    """Unpacked once for all that follows. Of an archive or folder that has flights, only they are taken."""
+    """Return the tables in the paths, unpacking archives once. Where one has flights, only those are returned."""
     from oddwatch_collectors.files.discover import find_tables, has_times_filter
     from oddwatch_collectors.records.flight_columns import FLIGHTS_FILTER
 
@@ -83,7 +96,7 @@ def tables(paths: list[Path], options: "FileOptions") -> list[Path]:
 def stream_for(
     paths: list[Path], options: "FileOptions", config: Path | None, name: str | None, aircraft: Path | None = None
 ) -> "AnyStream":
-    """The settings to read and score these files with: a stream of the config, or the defaults for their header."""
+    """Return the settings to score these files with: a stream of the config, or the defaults for their header."""
     from oddwatch.config.fleet import FleetStream
     from oddwatch.config.records import RecordStream
     from oddwatch.config_file.loader import load_config
@@ -107,6 +120,7 @@ def stream_for(
 
 
 def holds_flights(path: Path, options: "FileOptions") -> bool:
+    """Return whether a table's header is that of flight records."""
     from oddwatch_collectors.files.discover import open_sheet
     from oddwatch_collectors.records.flight_columns import is_flight_header
 

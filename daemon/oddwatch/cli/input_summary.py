@@ -1,4 +1,7 @@
-"""Say what was understood: the files' layout, what each sensor was taken for, the peers, and what was left out."""
+"""This module tells the user of `oddwatch score` how the input was understood.
+
+That is the files' layout, each sensor's role, the peer groups, and what was left out.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,27 +18,33 @@ if TYPE_CHECKING:
     from oddwatch_collectors.files.recording import Recording
     from oddwatch_collectors.records.recording import RecordRecording
 
-_MOST_NAMES, _MOST_MEANINGS, _MOST_GROUPS, _MOST_WARNINGS = 8, 7, 3, 30
+# The summary lists at most this many of each, and counts the rest, so that it fits on one screen.
+_MOST_NAMES = 8
+_MOST_MEANINGS = 7
+_MOST_GROUPS = 3
+_MOST_WARNINGS = 30
+
 _BAD = {"high": "high is bad", "low": "low is bad", "both": "high or low is bad", "none": "never alerts"}
 
 
 def meaning(sensor: "Sensor") -> str:
-    """Such as `temperature in °C, high is bad`."""
+    """Return a phrase for what a sensor was taken to be, such as `temperature in °C, high is bad`."""
     role = sensor.role if sensor.kind in (sensor.role, "other") else f"{sensor.role} ({sensor.kind})"
-    basis = " going by the values" * (sensor.source == "values")
+    basis = " going by the values" if sensor.source == "values" else ""
     return f"{role}{f' in {sensor.unit}' if sensor.unit else ''}{basis}, {_BAD[sensor.bad]}"
 
 
 class InputSummary:
-    """Prints each fact once it is known, and again only if it changes."""
+    """`InputSummary` prints each fact about the input once it is known, and again only if it changes."""
 
     def __init__(self) -> None:
         self._facts: dict[str, list[str]] = {}
         self._warnings: list[str] = []
         self._warned = 0
         self._dropped = Counter[str]()
-        self._told = Counter[str]()
-        self._noun, self._filtered = "readings", False
+        self._reported_drops = Counter[str]()
+        self._noun = "readings"
+        self._filtered = False
 
     def warn(self, message: str) -> None:
         warn(message)
@@ -44,7 +53,7 @@ class InputSummary:
             self._warnings.append(message)
 
     def begin(self, stream: "AnyStream", recording: "Recording | RecordRecording") -> None:
-        """What reading alone has shown."""
+        """Print what reading the files has shown: their layout, nodes, step and period."""
         from oddwatch_collectors.times import format_duration, format_time
 
         self._say("layout", recording.layouts)
@@ -60,36 +69,37 @@ class InputSummary:
             self._say("columns", [f"{role}: {names}" for role, names in roles.items() if names])
         first, last = map(format_time, recording.period)
         self._say("step", [format_duration(recording.interval)])
-        self._say("period", [f"{first} to {last}, in {len(recording):,} step{'s' * (len(recording) != 1)}"])
+        self._say("period", [f"{first} to {last}, in {len(recording):,} {'step' if len(recording) == 1 else 'steps'}"])
 
     def follow(self, pipeline: "Pipeline", outcomes: Iterable["Outcome"]) -> Iterator["Outcome"]:
+        """Pass the outcomes on while counting them, and print the totals after the last."""
         scored = 0
         for outcome in outcomes:
             self._dropped.update(outcome.dropped)
             scored += outcome.scored
             yield outcome
-        self.catch_up(pipeline)
+        self.report_progress(pipeline)
         for line in pipeline.warnings():
             self.warn(line)
         self._say("scored", [f"{scored:,} {self._noun}"])
         if self._filtered:
             self._say("left out", ["any sensor that --sensors or the config does not ask for"])
-        elif not self._warned and not self._told:
+        elif not self._warned and not self._reported_drops:
             self._say("left out", ["nothing"])
 
-    def catch_up(self, pipeline: "Pipeline") -> None:
-        """What scoring has shown so far."""
+    def report_progress(self, pipeline: "Pipeline") -> None:
+        """Print what scoring has shown so far: the roles, the peer groups and the dropped readings."""
         sensors, groups = pipeline.sensors_and_groups()
         self._say("sensors", list(_roles(sensors)))
         self._say("peer groups", list(_peers(groups)))
-        for reason, count in (self._dropped - self._told).items():
+        for reason, count in (self._dropped - self._reported_drops).items():
             if reason in DROP_REASONS:
-                warn(f"left out {DROP_REASONS[reason]}: {count:,}{' more' if self._told[reason] else ''}")
-                self._told[reason] += count
+                warn(f"left out {DROP_REASONS[reason]}: {count:,}{' more' if self._reported_drops[reason] else ''}")
+                self._reported_drops[reason] += count
 
     def summary(self) -> dict[str, list[str]]:
-        """All that was said, as it stands."""
-        dropped = [f"{DROP_REASONS[reason]}: {count:,}" for reason, count in self._told.items()]
+        """Return the present lines of each topic, for the report."""
+        dropped = [f"{DROP_REASONS[reason]}: {count:,}" for reason, count in self._reported_drops.items()]
         more = [f"and {self._warned - _MOST_WARNINGS:,} more"] if self._warned > _MOST_WARNINGS else []
         return self._facts | {"left out": self._facts.get("left out", []) + dropped, "warnings": self._warnings + more}
 

@@ -1,13 +1,18 @@
-"""Results as JSON lines, CSV or a table."""
+"""This module prints a command's results to standard output as JSON lines, CSV or an aligned table."""
 
 import csv
 import sys
 from collections.abc import Iterable
 from enum import StrEnum
 from itertools import chain, islice
-from typing import Any, TextIO
+from typing import Annotated, Any, TextIO
 
 import msgspec
+import typer
+
+_ALIGNED_ROWS = 500
+_MAX_PADDING_CHARACTERS = 40
+"""A table's columns are as wide as their cells in this many first rows, up to this width."""
 
 Record = dict[str, Any]
 
@@ -18,8 +23,11 @@ class Format(StrEnum):
     csv = "csv"
 
 
+FormatOption = Annotated[Format, typer.Option(help="Print a table, JSON lines or CSV.")]
+
+
 def write(form: Format, columns: list[str], records: Iterable[Record], empty: str, out: TextIO | None = None) -> None:
-    """JSON lines hold every field, and the others only `columns`. `empty` is what a table with no rows says."""
+    """Print records. JSON lines hold every field, and the others only `columns`. A table with no rows says `empty`."""
     if form is Format.jsonl:
         write_jsonl(records, out)
     elif form is Format.csv:
@@ -38,11 +46,16 @@ def write_jsonl(records: Iterable[Record], out: TextIO | None = None) -> None:
 def _text(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(str, value))
-    return "" if value is None or value != value else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if value is None or value != value:  # Only NaN differs from itself.
+        return ""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def safe_cell(value: object) -> str:
-    """A spreadsheet runs text that starts like a formula, also after a semicolon where that splits cells."""
+    """Return a CSV cell's text, with an apostrophe before anything that a spreadsheet would run as a formula.
+
+    That includes text after a semicolon, which splits cells in some locales.
+    """
     if isinstance(value, int | float):
         return _text(value)
     text = _text(value)
@@ -59,15 +72,15 @@ def write_csv(columns: list[str], rows: Iterable[Record], out: TextIO | None = N
 
 
 def write_table(columns: list[str], rows: Iterable[Record], empty: str, out: TextIO | None = None) -> None:
-    """Aligned by the first rows, so that a long run prints as it goes. The last column is never padded."""
+    """Print a table that is aligned by its first rows, so that a long run prints as it goes."""
     cells = ([_text(row.get(column)) for column in columns] for row in rows)
-    first = list(islice(cells, 500))
+    first = list(islice(cells, _ALIGNED_ROWS))
     if not first:
         print(empty, file=sys.stderr)
         return
     (out or sys.stdout).reconfigure(errors="replace")  # type: ignore[union-attr]
     heading = [column.upper() for column in columns]
-    widths = [min(max(map(len, column)), 40) for column in zip(heading, *first, strict=True)]
+    widths = [min(max(map(len, column)), _MAX_PADDING_CHARACTERS) for column in zip(heading, *first, strict=True)]
     for row in chain([heading], first, cells):
         line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
         print("".join(character if character.isprintable() else " " for character in line), file=out)

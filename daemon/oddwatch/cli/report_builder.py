@@ -1,4 +1,4 @@
-"""`score --report`: gather what the page needs while scoring, and write it."""
+"""This module gathers incidents, health and frames during `oddwatch score --report`, and then writes the page."""
 
 import os
 import pickle
@@ -21,35 +21,40 @@ from oddwatch_collectors.errors import InputError
 
 
 class ReportBuilder:
-    """Frames wait in a temporary file, since only the end shows which incidents get charts, and over what time."""
+    """`ReportBuilder` collects one run's report.
+
+    Frames wait in a temporary file, since only the end of the run shows which incidents get charts.
+    """
 
     def __init__(self, path: Path, inputs: Iterable[Path | None]) -> None:
         self._path = path
         self._incidents, self._health = Incidents(), Health()
-        self._times: list[int] = []
-        """Of the first frame and the last."""
+        self._period: tuple[int, int] | None = None
+        """These are the times of the first frame and the last."""
         with _writing(path):
-            _check(path, filter(None, inputs))
-            self._spool = tempfile.TemporaryFile(prefix="oddwatch-")  # noqa: SIM115
+            _check_target(path, filter(None, inputs))
+            self._frame_file = tempfile.TemporaryFile(prefix="oddwatch-")  # noqa: SIM115
 
     def close(self) -> None:
-        self._spool.close()
+        self._frame_file.close()
 
     def follow(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+        """Pass the outcomes on, and keep what the report needs from each."""
         for outcome in outcomes:
             for event in outcome.updates:
                 self._incidents.add(event)
                 self._health.add_event(event)
             if frame := outcome.frame:
                 self._health.add_frame(frame)
-                self._times[1:] = [frame.time] * (1 if self._times else 2)
+                self._period = (self._period[0] if self._period else frame.time, frame.time)
                 with _writing("a temporary file"):
-                    pickle.dump(replace(frame, z=frame.z[:0], plots=[], extras={}), self._spool)
+                    pickle.dump(replace(frame, z=frame.z[:0], plots=[], extras={}), self._frame_file)
             yield outcome
 
     def finish(self, names: list[str], summary: dict[str, list[str]], stream: AnyStream, interval: float) -> None:
+        """Write the page. `names` are those of the input files."""
         incidents = self._incidents.gravest()
-        drawn = traces(incidents, self._frames(), (self._times[0], self._times[1]), interval) if self._times else {}
+        drawn = traces(incidents, self._frames(), self._period, interval) if self._period else {}
         sections = [
             page.summary_section({"files": [", ".join(names)]} | summary),
             page.incidents_section(incidents, self._incidents.total, drawn),
@@ -62,10 +67,10 @@ class ReportBuilder:
         note(f"wrote {self._path}")
 
     def _frames(self) -> Iterator[Frame]:
-        end = self._spool.tell()
-        self._spool.seek(0)
-        while self._spool.tell() < end:
-            yield pickle.load(self._spool)
+        end = self._frame_file.tell()
+        self._frame_file.seek(0)
+        while self._frame_file.tell() < end:
+            yield pickle.load(self._frame_file)
 
 
 @contextmanager
@@ -76,8 +81,8 @@ def _writing(what: object) -> Iterator[None]:
         raise InputError(f"--report: cannot write {what}: {error.strerror}") from None
 
 
-def _check(path: Path, inputs: Iterable[Path]) -> None:
-    """Leaves the path as it was."""
+def _check_target(path: Path, inputs: Iterable[Path]) -> None:
+    """Raise an error if the report would overwrite an input or cannot be written. The path is left as it was."""
     if path.is_file():
         if any(given.exists() and path.samefile(given) for given in inputs):
             raise InputError(f"--report: {path} is one of the inputs")

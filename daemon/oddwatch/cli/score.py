@@ -1,8 +1,9 @@
-"""`oddwatch score`: run files through the engine that the daemon runs."""
+"""`oddwatch score` runs recorded files through the same pipeline as the daemon, and prints the results."""
 
 import gc
 import heapq
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, redirect_stdout
 from enum import StrEnum
@@ -14,10 +15,10 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 import typer
 
 from oddwatch.cli import file_arguments as flags
-from oddwatch.cli.compile_progress import warm_for
-from oddwatch.cli.console import leave, progress
+from oddwatch.cli.compile_progress import precompile_for
+from oddwatch.cli.console import exit_now, progress
 from oddwatch.cli.input_summary import InputSummary
-from oddwatch.cli.output import Format, Record, write
+from oddwatch.cli.output import Format, FormatOption, Record, write
 from oddwatch_collectors.errors import InputError, quote
 
 if TYPE_CHECKING:
@@ -34,8 +35,8 @@ class Emit(StrEnum):
     records = "records"
 
 
-_HELD = {Emit.alerts: 500, Emit.steps: 50, Emit.records: 500}
-"""So many results wait for the summary, since roles and peer groups are found while scoring."""
+_HELD_RESULTS = {Emit.alerts: 500, Emit.steps: 50, Emit.records: 500}
+"""This many results are held back until the summary is printed, since roles and groups are found while scoring."""
 
 
 def score(
@@ -43,39 +44,36 @@ def score(
     files: flags.Files,
     config: flags.OptionalConfig = None,
     stream: flags.StreamName = None,
-    sensors: Annotated[str | None, typer.Option(metavar="A,B", help="Score only these, as one plot.")] = None,
-    fence: Annotated[float | None, typer.Option(help="The box plot rule's factor.  [default: 1.5]")] = None,
-    emit: Annotated[Emit, typer.Option(help="What to print.")] = Emit.alerts,
-    format: Annotated[Format, typer.Option(help="How to print it.")] = Format.table,
-    top: Annotated[
-        int, typer.Option(min=0, help="With --emit records: the most surprising so many; 0 is all, in time order.")
-    ] = 100,
+    sensors: Annotated[str | None, typer.Option(metavar="A,B", help="Score only these sensors, as one plot.")] = None,
+    fence: Annotated[float | None, typer.Option(help="Use this fence for long edges.  [default: 1.5]")] = None,
+    emit: Annotated[Emit, typer.Option(help="Print alerts, steps or records.")] = Emit.alerts,
+    format: FormatOption = Format.table,
+    top: Annotated[int, typer.Option(min=0, help="Print this many of the most surprising records; 0 is all.")] = 100,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a page to mail to a colleague.", readable=False)
     ] = None,
     ray: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Score the peer groups on Ray: HOST:PORT, auto or local.")
     ] = None,
-    shards: Annotated[int | None, typer.Option(help="With --ray: how many actors.  [default: 4]")] = None,
+    shards: Annotated[int | None, typer.Option(help="With --ray, use this many actors.  [default: 4]")] = None,
     aircraft: flags.Aircraft = None,
     encoding: flags.Encoding = None,
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
     timezone: flags.Timezone = None,
-    time_column: flags.Column = None,
-    entity_column: flags.Column = None,
+    time_column: flags.TimeColumn = None,
+    entity_column: flags.EntityColumn = None,
     max_unpacked: flags.MaxUnpacked = None,
 ) -> None:
     """Score recorded files, and print the alerts that the daemon would raise."""
-    from oddwatch.fleet.pipeline import FleetPipeline
     from oddwatch.kinds import kind_of
 
     gc.freeze()  # Numba's modules hold so many objects that looking through them would take a tenth of a run.
     options = flags.file_options(context.params)
     paths = flags.tables(files, options)
     out = sys.stdout
-    # Ray prints its news, such as of a lost node, where the results go.
-    with progress() as tell, redirect_stdout(sys.stderr), ExitStack() as stack:
+    # Ray prints its own messages to standard output, where they would mix with the results.
+    with progress() as show_progress, redirect_stdout(sys.stderr), ExitStack() as stack:
         settings = flags.stream_for(paths, options, config, stream, aircraft)
         if fence is not None:
             if not 0 <= fence < float("inf"):
@@ -83,42 +81,45 @@ def score(
             settings = settings.model_copy(update={"fence": fence})
         if emit is Emit.records and settings.kind == "fleet":
             raise InputError("--emit records is for flights and other records; for a fleet use alerts or steps")
-        draft, account = None, InputSummary()
+        summary = InputSummary()
+        builder = None
         if report:
             from oddwatch.cli.report_builder import ReportBuilder
 
-            draft = stack.enter_context(closing(ReportBuilder(report, [*files, *paths, config])))
+            builder = stack.enter_context(closing(ReportBuilder(report, [*files, *paths, config])))
         cluster = _cluster(ray, shards, config)
-        stack.callback(cluster.close if cluster else lambda: None)
-        reader = kind_of(settings, lambda count: tell(f"read {count:,} values"))
-        recording = reader.open(paths, options, account.warn)
+        if cluster:
+            stack.callback(cluster.close)
+        reader = kind_of(settings, lambda count: show_progress(f"read {count:,} values"))
+        recording = reader.open(paths, options, summary.warn)
         stack.callback(recording.close)
         if sensors is not None:
             chosen = _choose(sensors, recording.sensors if settings.kind == "fleet" else settings.figures())
             settings = settings.model_copy(update={"sensors": chosen, "plots": [chosen]})
-        account.begin(settings, recording)
-        frames, records = emit is Emit.steps or bool(draft), emit is Emit.records
-        warm_for(settings, recording, tell, frames=frames, records=records)
+        summary.begin(settings, recording)
+        frames, records = emit is Emit.steps or bool(builder), emit is Emit.records
+        precompile_for(settings, recording, show_progress, frames=frames, records=records)
         pipeline = kind_of(settings).pipeline(frames=frames, records=records)
-        if cluster and isinstance(pipeline, FleetPipeline) and settings.kind == "fleet":
-            tell("starting Ray's actors")
-            host = cluster.shards(settings, frames=frames, stored=False)
-            if problem := host.wait():
+        if cluster and settings.kind == "fleet":
+            show_progress("starting Ray's actors")
+            shard_pool = cluster.shards(settings, frames=frames, stored=False)
+            if problem := shard_pool.wait():
                 raise InputError(f"--ray: {problem}")
-            pipeline.move_to(host)
+            pipeline.move_to(shard_pool)
         elif cluster:
-            account.warn("--ray is for fleets; these records are scored in this process")
-        outcomes = account.follow(pipeline, _outcomes(pipeline, recording, tell, account.warn))
-        results = iter(_results(draft.follow(outcomes) if draft else outcomes, emit, top))
-        held = list(islice(results, _HELD[emit]))
-        account.catch_up(pipeline)
+            summary.warn("--ray is for fleets; these records are scored in this process")
+        outcomes = summary.follow(pipeline, _outcomes(pipeline, recording, show_progress, summary.warn))
+        results = iter(_results(builder.follow(outcomes) if builder else outcomes, emit, top))
+        held = list(islice(results, _HELD_RESULTS[emit]))
+        summary.report_progress(pipeline)
         _write(chain(held, results), emit, format, settings, f"No {emit.value} in {len(recording):,} steps.", out)
-        if draft:
-            draft.finish([file.name for file in files], account.summary(), settings, recording.interval)
-    leave()
+        if builder:
+            builder.finish([file.name for file in files], summary.summary(), settings, recording.interval)
+    exit_now()
 
 
 def _cluster(address: str | None, shards: int | None, config: Path | None) -> "Cluster | None":
+    """Return the Ray cluster that `--ray` names, or None without that flag."""
     if address is None:
         if shards is not None:
             raise InputError("--shards goes with --ray")
@@ -133,6 +134,7 @@ def _cluster(address: str | None, shards: int | None, config: Path | None) -> "C
 
 
 def _results(outcomes: Iterable["Outcome"], emit: Emit, top: int) -> Iterable[Record]:
+    """Return the records that `--emit` asks for, from the outcomes."""
     if emit is Emit.alerts:
         return (event.record() for outcome in outcomes for event in outcome.events)
     if emit is Emit.steps:
@@ -160,6 +162,7 @@ def _write(records: Iterable[Record], emit: Emit, form: Format, settings: "AnySt
 
 
 def _choose(text: str, known: list[str]) -> list[str]:
+    """Return the sensors that `--sensors` lists, which it may spell in any letter case."""
     by_name = {name.lower(): name for name in known} | {name: name for name in known}
     chosen = []
     for name in map(str.strip, text.split(",")):
@@ -170,24 +173,25 @@ def _choose(text: str, known: list[str]) -> list[str]:
 
 
 def _outcomes(
-    pipeline: "Pipeline", recording: "Steps", tell: Callable[[str], None], warn: Callable[[str], None]
+    pipeline: "Pipeline", recording: "Steps", show_progress: Callable[[str], None], warn: Callable[[str], None]
 ) -> Iterator["Outcome"]:
+    """Yield the outcomes of every step. Each scorer that fails is reported once, with its traceback."""
     from oddwatch.pipeline.inputs import Data
-    from oddwatch.records.pipeline import RecordPipeline
 
     failed: set[str] = set()
     steps = (pipeline.apply(Data(0, step, whole_step=True)) for step in recording.steps())
-    ending = [pipeline.finish()] if isinstance(pipeline, RecordPipeline) else []
-    for number, outcomes in enumerate(chain(steps, ending), 1):
-        tell(f"scoring step {min(number, len(recording)):,} of {len(recording):,}")
+    for number, outcomes in enumerate(chain(steps, [pipeline.finish()]), 1):
+        show_progress(f"scoring step {min(number, len(recording)):,} of {len(recording):,}")
         for outcome in outcomes:
             for scorer in outcome.errors.keys() - failed:
                 warn(f"{scorer} failed at step {number} with {outcome.errors[scorer]!r}")
+                traceback.print_exception(outcome.errors[scorer])
                 failed.add(scorer)
             yield outcome
 
 
 def _plot_rows(step: Record) -> Iterator[Record]:
+    """Yield a table row for each plot of a step, with the plot's strongest outlier."""
     for plot in step["plots"] or [{"influence": {}}]:
         outlier = next(((name, value) for name, value in plot["influence"].items() if value < 0), (None, None))
         yield step | {"group": "all"} | plot | dict(zip(("outlier", "influence"), outlier, strict=True))

@@ -1,4 +1,4 @@
-"""`oddwatch tap`: look at a source."""
+"""`oddwatch tap` listens to a source for a while, describes what it sends, and prints a config for it."""
 
 import json
 import time
@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from oddwatch.cli import connection_arguments as login
 from oddwatch.cli import file_arguments as flags
-from oddwatch.cli.agent import seconds_of
+from oddwatch.cli.connection_arguments import seconds_of
 from oddwatch.cli.console import warn
 from oddwatch.cli.input_summary import meaning
-from oddwatch.cli.publish import SecretFile, Username
 from oddwatch_collectors.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,8 +22,17 @@ if TYPE_CHECKING:
 
 _FILES = ("password_file", "ca_file", "cert_file", "key_file", "token_file", "nkey_file")
 _SCHEMES = {"kafka": "kafka", "kafkas": "kafka", "nats": "nats", "tls": "nats"}
-_EVERYTHING = {"mqtt": "#", "kafka": "*", "nats": ">"}
-"""For each kind of broker, the filter that every topic fits."""
+_MATCH_ALL = {"mqtt": "#", "kafka": "*", "nats": ">"}
+"""This is the filter that matches every topic, for each type of broker."""
+_MAX_FILTERS = 10
+_MAX_SENSORS = 100
+_MAX_EXAMPLES = 5
+_MAX_REFUSALS = 3
+"""The output lists at most this many topic filters, sensors, node names, and samples for each reason to refuse."""
+_GPU_STEP_S = 30.0
+"""This step is suggested for a GPU exporter, since dcgm-exporter collects that often by default."""
+_POLL_STEP_S = 60.0
+"""This step is suggested for any other polled source."""
 _EXPORTERS = {"dcgm": "NVIDIA's dcgm-exporter", "amd": "AMD's device metrics exporter"}
 
 
@@ -32,26 +41,35 @@ def tap(
     source: Annotated[
         str,
         typer.Argument(
-            help="The URL of an MQTT, Kafka or NATS broker, an exporter or a controller; or a file or folder."
+            help="Give the URL of an MQTT, Kafka or NATS broker, an exporter or a controller; or a file or folder."
         ),
     ],
-    topic: Annotated[list[str] | None, typer.Option(help="For a broker; may be repeated.  [default: all]")] = None,
-    format: Annotated[str | None, typer.Option(metavar="NAME", help="For a broker.  [default: guessed]")] = None,
+    topic: Annotated[
+        list[str] | None, typer.Option(help="Listen to these topics; may be repeated.  [default: all]")
+    ] = None,
+    format: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A broker's messages are in this format.  [default: guessed]")
+    ] = None,
     type: Annotated[
-        str | None, typer.Option(metavar="scrape|redfish|prometheus", help="For HTTP.  [default: by the URL's path]")
+        str | None,
+        typer.Option(
+            metavar="scrape|redfish|prometheus", help="An HTTP source is of this type.  [default: by the URL's path]"
+        ),
     ] = None,
     duration: Annotated[
-        str, typer.Option("--for", "--duration", metavar="DURATION", help="How long to listen.")
+        str, typer.Option("--for", "--duration", metavar="DURATION", help="Listen for this long.")
     ] = "15s",
     max_unpacked: flags.MaxUnpacked = None,
-    username: Username = None,
-    password_file: SecretFile = None,
-    ca_file: SecretFile = None,
-    cert_file: SecretFile = None,
-    key_file: SecretFile = None,
-    token_file: SecretFile = None,
-    nkey_file: SecretFile = None,
-    sasl: Annotated[str | None, typer.Option(metavar="MECHANISM", help="For Kafka.  [default: PLAIN]")] = None,
+    username: login.Username = None,
+    password_file: login.PasswordFile = None,
+    ca_file: login.CaFile = None,
+    cert_file: login.CertFile = None,
+    key_file: login.KeyFile = None,
+    token_file: login.TokenFile = None,
+    nkey_file: login.NkeyFile = None,
+    sasl: Annotated[
+        str | None, typer.Option(metavar="MECHANISM", help="Log in to Kafka in this way.  [default: PLAIN]")
+    ] = None,
 ) -> None:
     """Show what a source sends and what cannot be read, as comments above a config to start from."""
     import asyncio
@@ -61,10 +79,12 @@ def tap(
     from oddwatch_collectors.registry import COLLECTORS
     from oddwatch_collectors.tap import Tap
 
-    seconds, keys = seconds_of(duration, "--for"), dict[str, Any]()
+    seconds = seconds_of(duration, "--for")
+    keys: dict[str, Any]
     if "://" not in source:
         keys = {"type": "file", "paths": [source if source == "-" else str(Path(source).absolute())]}
-        keys |= {"max_unpacked": max_unpacked} if max_unpacked else {}
+        if max_unpacked:
+            keys["max_unpacked"] = max_unpacked
     elif source.startswith("http"):
         kind = type or ("redfish" if "/redfish" in source else "scrape")
         if kind not in ("scrape", "redfish", "prometheus"):
@@ -72,25 +92,25 @@ def tap(
         keys = {"type": kind} | ({"url": source} if kind == "prometheus" else {"targets": [source]})
     else:
         kind = _SCHEMES.get(source.partition("://")[0], "mqtt")
-        keys = {"type": kind, "url": source, "topics": topic or [_EVERYTHING[kind]], "format": format or "json"}
+        keys = {"type": kind, "url": source, "topics": topic or [_MATCH_ALL[kind]], "format": format or "json"}
     if keys["type"] != "file":
         given = {name: value for name in ("username", "sasl", *_FILES) if (value := context.params[name])}
         keys |= {name: str(Path(value).absolute()) if name in _FILES else value for name, value in given.items()}
-    passing = {"persistent_session": False} if keys["type"] == "mqtt" else {}
+    no_session = {"persistent_session": False} if keys["type"] == "mqtt" else {}
     names = {"topics": "topic", "url": "SOURCE", "targets": "SOURCE", "paths": "SOURCE"}
-    collector = flags.from_flags(COLLECTORS[keys["type"]], keys | passing, names)
+    collector = flags.from_flags(COLLECTORS[keys["type"]], keys | no_session, names)
 
     listener = Tap(step=max(seconds / 2, 0.1))
-    if keys["type"] in _EVERYTHING:
+    if keys["type"] in _MATCH_ALL:
         collector.prepare(listener)
     began = time.monotonic()
     asyncio.run(listener.listen(collector, float("inf") if keys["type"] == "file" else seconds))
     if listener.state in ("disconnected", "starting") and not listener.messages:
         raise InputError(f"cannot read from {collector.describe()}: {listener.detail or 'no answer'}")
-    if keys["type"] in _EVERYTHING:
+    if keys["type"] in _MATCH_ALL:
         keys["format"] = format or listener.guess_format()
-        heard = {_filter(keys["type"], message.topic) for batch in listener.messages.values() for message in batch}
-        keys["topics"] = topic or sorted(heard)[:10] or keys["topics"]
+        filters = {_filter(keys["type"], message.topic) for batch in listener.messages.values() for message in batch}
+        keys["topics"] = topic or sorted(filters)[:_MAX_FILTERS] or keys["topics"]
     if keys["type"] in _SCHEMES and "@" in source:
         keys["url"] = collector.describe()
         warn("the login is left out of the config; give it with username and password_file, or token_file")
@@ -107,13 +127,14 @@ def tap(
 
 
 def _filter(kind: str, topic: str) -> str:
-    """One that fits the topic and its kin."""
+    """Return a filter that matches the topic and every other one with the same first word."""
     if kind == "nats" and "." in topic:
         return topic.partition(".")[0] + ".>"
     return topic.partition("/")[0] + "/#" if kind == "mqtt" else topic
 
 
 def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Iterator[str]:
+    """Yield lines that describe the nodes, the sensors with their roles, and what could not be read."""
     import numpy as np
 
     from oddwatch.config.fleet import FleetStream
@@ -124,7 +145,7 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     rate = batch.size() / max(seconds, 0.01)
     yield f"From {source}: {batch.size():,} readings in {seconds:.0f} s, {rate:,.1f} a second."
     yield f"{len(entities):,} nodes" + (
-        f", such as {', '.join(entities[:5])}." if entities else "; listen longer with --for."
+        f", such as {', '.join(entities[:_MAX_EXAMPLES])}." if entities else "; listen longer with --for."
     )
     if preset := preset_for(sensors):
         yield f"This is {_EXPORTERS[preset]}: its GPUs are parts of their nodes, and it needs no rules."
@@ -135,7 +156,7 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     if sensors:
         for step in _halves(batch, entities, sensors):
             table.learn(step, sensors, batch.units)
-    for sensor, column in list(zip(table.sensors(sensors, batch.units), values.T, strict=True))[:100]:
+    for sensor, column in list(zip(table.sensors(sensors, batch.units), values.T, strict=True))[:_MAX_SENSORS]:
         known = column[~np.isnan(column)]
         span = f"{sensor.show(known.min())} to {sensor.show(known.max())}" if len(known) else "no readings"
         part = f", of {sensor.part}" if str(sensor.part) else ""
@@ -143,11 +164,13 @@ def _report(listener: "Tap", batch: "Batch", source: str, seconds: float) -> Ite
     counts = listener.counters.snapshot()
     for reason, count in counts["dropped"].items():
         yield f"Not read ({reason.replace('_', ' ')}): {count:,}"
-        yield from list(dict.fromkeys(f"  {s['detail']}" for s in counts["samples"] if s["reason"] == reason))[:3]
+        yield from list(dict.fromkeys(f"  {s['detail']}" for s in counts["samples"] if s["reason"] == reason))[
+            :_MAX_REFUSALS
+        ]
 
 
 def _halves(batch: "Batch", entities: list[str], sensors: list[str]) -> Iterator[Any]:
-    """The readings as they stood halfway and at the end, which shows the sensors that move."""
+    """Yield the table of readings as it stood halfway and at the end, which shows the sensors that move."""
     import numpy as np
 
     from oddwatch.model.name_index import NameIndex
@@ -160,10 +183,14 @@ def _halves(batch: "Batch", entities: list[str], sensors: list[str]) -> Iterator
 
 
 def _config(keys: dict[str, Any], batch: "Batch") -> Iterator[str]:
+    """Yield the lines of a TOML config with one stream, whose collector has these keys."""
     from oddwatch_collectors.files.step_plan import round_interval
     from oddwatch_collectors.tap import median_interval
 
-    interval = median_interval(batch) if keys["type"] in (*_EVERYTHING, "file") else 30.0 if "preset" in keys else 60.0
+    if keys["type"] in (*_MATCH_ALL, "file"):
+        interval = median_interval(batch)
+    else:
+        interval = _GPU_STEP_S if "preset" in keys else _POLL_STEP_S
     yield from ("", "[[stream]]", 'name = "cluster"', 'kind = "fleet"')
     yield (
         f'step = "{round_interval(interval):g}s"' if interval else 'step = "60s"  # A guess: no sensor reported twice.'

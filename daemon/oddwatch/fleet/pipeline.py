@@ -174,6 +174,10 @@ class FleetPipeline:
     def warnings(self) -> list[str]:
         return self.scorer.state.registry.warnings
 
+    def finish(self) -> Iterator[Outcome]:
+        """Yield nothing, since a recording of a fleet arrives as whole steps, and none stays open."""
+        return iter(())
+
     def resume(self, past: FrameHistory | None = None) -> Outcome:
         self.assembler.resume(self._stream.step)
         return Outcome(updates=self.scorer.resume(past))

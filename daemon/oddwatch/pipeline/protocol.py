@@ -52,6 +52,9 @@ class Pipeline(Protocol):
     def apply(self, item: Input, /) -> Iterator[Outcome]:
         """Apply one input, and yield what comes of it. The work is done as the caller iterates."""
 
+    def finish(self) -> Iterator[Outcome]:
+        """Yield what is still open at the end of a recording. The daemon never calls this."""
+
     def resume(self, past: FrameHistory | None = None) -> Outcome:
         """Bring restored state into line with the present configuration, and with this release."""
 
