@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import get_args
 
 import typer
-from pydantic import BaseModel, ByteSize
+from pydantic import BaseModel, ByteSize, SecretStr
 
 from oddwatch.api.metrics import METRICS
 from oddwatch.api.openapi import openapi_document
@@ -39,6 +39,7 @@ from oddwatch_collectors.times import format_duration
 DOCS = Path(__file__).parent
 MARKED_TABLE = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 API_ROUTES, STREAM_ROUTES = "/api/v1/", "/api/v1/streams/{name}"
+LONGEST_DEFAULT = 60
 BYTE_UNITS = {"GiB": 1 << 30, "GB": 10**9, "MiB": 1 << 20, "MB": 10**6, "B": 1}
 
 
@@ -71,18 +72,18 @@ def attribute_docstrings(model):
 
 
 def default_of(field):
-    """Return a field's default as it would be written in TOML, or nothing where the default is to be unset."""
+    """Return a field's default as text, or nothing if it is unset, secret, or too long for a table."""
     value = field.default
     if field.is_required():
         return "required"
-    if field.default_factory or isinstance(value, BaseModel) or value in (None, "", [], {}, ()):
+    if field.default_factory or isinstance(value, BaseModel | SecretStr) or value in (None, "", [], {}, ()):
         return ""
     if isinstance(value, ByteSize):
         return next(f"{value // size}{unit}" for unit, size in BYTE_UNITS.items() if value % size == 0)
     if Duration.__metadata__[0] in field.metadata or Duration in get_args(field.annotation):
         return format_duration(value)
     text = json.dumps(value, default=str, separators=(",", ":")).strip('"')
-    return f"`{text}`" if len(text) < 60 else ""
+    return f"`{text}`" if len(text) <= LONGEST_DEFAULT and "\\" not in text else ""
 
 
 def keys_of(model, without=None):

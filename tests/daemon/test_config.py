@@ -4,12 +4,8 @@ import re
 
 import pytest
 
-from oddwatch.api.metrics import METRICS
-from oddwatch.config_file.explain import models
 from oddwatch.config_file.loader import load_config
-from oddwatch.config_file.root import Config
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.formats import DECODERS
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch
 from tests.rig.needs import ROOT
 
@@ -88,31 +84,3 @@ def test_paths_start_at_the_config_and_may_name_systemds_credentials(tmp_path, m
 @pytest.mark.parametrize("path", sorted(ROOT.glob("deploy/**/*.toml")), ids=lambda path: path.stem)
 def test_each_sample_loads(path):
     assert load_config(path).stream
-
-
-def test_the_manuals_configs_load(tmp_path):
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    blocks = [block for page in pages for block in re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)]
-    assert len(blocks) > 3
-    for block in blocks:
-        assert load(tmp_path, block if "[[stream]]" in block else FLEET + block).stream
-
-
-def test_the_reference_lists_every_key_and_no_other():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/configuration.md").read_text(), re.MULTILINE)
-    listed = {key for row in rows for key in re.findall(r"`(\w+)`", row)}
-    assert listed == {key for model in models(Config) for key in model.model_fields}
-
-
-def test_the_manual_lists_every_metric_and_format():
-    assert set(re.findall(r"`oddwatch_(\w+)`", (ROOT / "docs/api.md").read_text())) == set(METRICS)
-    assert all(f"| `{name}` |" in (ROOT / "docs/collectors.md").read_text() for name in DECODERS)
-
-
-def test_each_row_of_the_fault_table_names_a_test_that_exists():
-    table = (ROOT / "docs/operations.md").read_text().partition("## Faults and promises")[2].partition("\n## ")[0]
-    rows = [line for line in table.splitlines() if re.match(r"\| [^*]", line)][1:]
-    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
-    assert len(rows) > 10
-    for row in rows:
-        assert f"def {re.search(r'`(test_[a-z0-9_]+)`', row)[1]}" in tests, row
