@@ -1,4 +1,4 @@
-"""Outliagnostics written the slow and obvious way, for tests and benchmarks to compare against."""
+"""This module computes outliagnostics the slow and obvious way, for tests and benchmarks to compare against."""
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 
 def scale(points):
+    """Return the points with each column scaled to the range from 0 to 1."""
     span = np.ptp(points, axis=0)
     return (points - points.min(axis=0)) / np.where(span > 0, span, 1)
 
@@ -15,6 +16,7 @@ def distances(a, b, norm=2.0):
 
 
 def elect(points, radius, norm):
+    """Return the leaders: the rows that are at least `radius` from every earlier leader."""
     between = distances(points, points, norm)
     leaders = []
     for row in range(len(points)):
@@ -38,6 +40,7 @@ def bins(points, norm=2.0):
 
 
 def edges(matrix):
+    """Return the lengths of the edges in the minimum spanning tree of a distance matrix."""
     return minimum_spanning_tree(matrix).data
 
 

@@ -1,3 +1,5 @@
+"""These tests compare the quantiles, z-scores, entropy and regressions of the scoring library with plain formulas."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -23,13 +25,13 @@ def test_quantiles_equal_numpys(seed, share, rows):
     ("location", "centre", "scale"),
     [("median", 3, 1.4826 * 2), ("mean", 5, 26**0.5), ("mode", 1, 1.4826 * 2), ([5], 5, 1.4826 * 4)],
 )
-def test_each_location(location, centre, scale):
+def test_each_kind_of_location_gives_its_centre_and_scale(location, centre, scale):
     scores = zscores([[1], [1], [3], [5], [np.nan], [15]], location)
     assert (scores.location[0], scores.scale[0]) == pytest.approx((centre, scale), rel=0.06)
     assert np.isnan(scores.z[4, 0])
 
 
-def test_resolution_is_not_set_by_one_ill_node():
+def test_resolution_is_not_set_by_one_faulty_node():
     values = np.array([[20, 9800, 0.25], [21, 9870, 0.25], [23, 10_010, 0.25]])
     assert resolution(values).tolist() == pytest.approx([1, 70, 0.01])
     assert zscores([[50]] * 9 + [[90]]).z[-1, 0] == 40

@@ -1,4 +1,7 @@
+"""These tests compare outliagnostics with its published values and with the slow implementation in plain.py."""
+
 import csv
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ from tests.rig.daemon import score
 from tests.rig.needs import shared
 from tests.scoring import plain
 
-# File, time, bins, score, the most negative influences, and the most positive.
+# Each row has a file, a time, the number of bins, the score, the most negative influences and the most positive.
 PUBLISHED = [
     ("hiv", "1991", 48, 0.3020, {"Zimbabwe": -0.110, "Zambia": -0.058}, {"Kenya": 0.181}),
     ("hiv", "2001", 50, 0.1333, {"Swaziland": -0.133}, {"Lesotho": 0.131}),
@@ -21,9 +24,13 @@ PUBLISHED = [
 ]
 
 
+@cache
+def scored_steps(path):
+    return score(path, "--fence", 3, "--emit", "steps")
+
+
 @pytest.mark.parametrize("through", ["library", "command"])
 @pytest.mark.parametrize(("name", "time", "bins", "outlying", "outliers", "inliers"), PUBLISHED)
-@pytest.mark.slow
 def test_reproduces_the_published_values(through, name, time, bins, outlying, outliers, inliers):
     path = shared(f"data/papers/{name}.csv")
     if through == "library":
@@ -31,7 +38,7 @@ def test_reproduces_the_published_values(through, name, time, bins, outlying, ou
         result = outliagnostics([[float(cell or "nan") for cell in row[2:]] for row in rows], fence=3)
         found = result.n_bins, result.score, dict(zip([row[1] for row in rows], result.influence, strict=True))
     else:
-        steps = score(path, "--fence", 3, "--emit", "steps")
+        steps = scored_steps(path)
         (plot,) = next(step["plots"] for step in steps if step["time"] == f"{time}-01"[:7] + "-01T00:00:00Z")
         found = plot["bins"], plot["outlying"], plot["influence"]
     ranked = sorted(found[2], key=found[2].get)
@@ -43,13 +50,14 @@ def test_reproduces_the_published_values(through, name, time, bins, outlying, ou
 
 @st.composite
 def plots(draw):
-    """Few distinct values give ties and duplicates, and a heavy tail gives outliers."""
+    """Draw the points of a plot. Few distinct values give ties and duplicates, and a heavy tail gives outliers."""
     random = np.random.default_rng(draw(st.integers(0, 10**6)))
     shape = draw(st.integers(1, 130)), draw(st.integers(1, 4))
     return np.rint(random.standard_t(2, shape) * draw(st.sampled_from([0.5, 2, 10, 1e5])))
 
 
 @given(plots(), st.sampled_from([0, 1.5, 3]), st.sampled_from([2.0, 1.0, 0.5]))
+@pytest.mark.slow
 def test_leave_one_out_equals_a_plain_rebuild(points, fence, norm):
     result = outliagnostics(points, fence, norm=norm)
     outlying, influence = plain.rebuild(plain.scale(points)[result.leaders], np.bincount(result.bins), fence, norm)
@@ -87,7 +95,7 @@ def test_a_plot_with_no_shape_scores_zero(points):
     assert np.isfinite(result.influence).all()
 
 
-def test_one_sensor_and_incomplete_rows():
+def test_one_sensor_is_enough_and_incomplete_rows_get_no_bin():
     result = outliagnostics([1, 2, np.nan, 3, 4, 5, 6, np.inf, 50])
     assert result.influence.argmin() == 8
     assert result.bins[[2, 7]].tolist() == [-1, -1]

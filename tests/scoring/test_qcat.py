@@ -1,3 +1,5 @@
+"""These tests compare QCAT with its published values, and its running figures with those from plain counts."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +14,13 @@ MODES = [{}, {"window": 37}, {"half_life": 25}]
 
 
 def weights(count, window=None, half_life=None):
+    """Return the weight that each of `count` records has once all are learned, oldest first."""
     age = np.arange(count)[::-1]
-    return (age < window) * 1.0 if window else 0.5 ** (age / half_life) if half_life else np.ones(count)
+    if window:
+        return (age < window).astype(float)
+    if half_life:
+        return 0.5 ** (age / half_life)
+    return np.ones(count)
 
 
 def test_reproduces_the_atlanta_values():
@@ -74,11 +81,11 @@ def test_a_record_is_scored_before_it_is_learned():
 
 
 def test_one_record_and_columns_of_any_type_agree():
-    one, many = Qcat(["day"], ["gate"]), Qcat(["day"], ["gate"])
+    singly, batched = Qcat(["day"], ["gate"]), Qcat(["day"], ["gate"])
     for day, gate in ((1, "A"), (1.0, "B"), (np.int32(1), "B")):
-        one.learn_one({"day": day, "gate": gate})
-    many.learn_many({"day": np.ones(3, np.int8), "gate": pd.Series(["A", "B", "B"], dtype="category")})
-    assert one.entropy({"day": 1}) == many.entropy({"day": 1.0}) == pytest.approx(entropy([1, 2], base=2))
+        singly.learn_one({"day": day, "gate": gate})
+    batched.learn_many({"day": np.ones(3, np.int8), "gate": pd.Series(["A", "B", "B"], dtype="category")})
+    assert singly.entropy({"day": 1}) == batched.entropy({"day": 1.0}) == pytest.approx(entropy([1, 2], base=2))
 
 
 def test_conditions_by_range_and_by_value():
@@ -91,7 +98,7 @@ def test_conditions_by_range_and_by_value():
             "hour": [6, 9, 7, 7, 10],
         }
     )
-    assert [(one.context, one.count) for one in model.contexts()] == [
+    assert [(summary.context, summary.count) for summary in model.contexts()] == [
         ({"weekday": (-np.inf, 6)}, 2),
         ({"weekday": (6, np.inf)}, 1),
     ]
@@ -101,7 +108,7 @@ def test_conditions_by_range_and_by_value():
 def test_z_scores_leave_out_contexts_that_are_warming_up():
     model = Qcat(["place"], ["value"], min_records=4)
     model.learn_many({"place": list("aaaabbbbc"), "value": [1, 2, 3, 4, 1, 1, 1, 1, 1]})
-    z = {one.context["place"]: one.z for one in model.contexts()}
+    z = {summary.context["place"]: summary.z for summary in model.contexts()}
     assert z == pytest.approx({"a": 1, "b": -1, "c": np.nan}, nan_ok=True)
     assert model.warming_up({"place": "c"})
     assert model.warming_up({"place": "unheard of"})
@@ -120,7 +127,7 @@ def test_memory_is_bounded_and_a_busy_context_survives(mode):
     assert len(model.counts.contexts) <= 50
     assert len(model.counts.cells) <= 200
     assert len(model.names) <= 100
-    assert all(one.context for one in model.contexts())
+    assert all(summary.context for summary in model.contexts())
     assert 5 < model.entropy({"place": 7}) <= np.log2(200)
 
 

@@ -1,3 +1,5 @@
+"""These tests compare scagnostics with its authors' program, and the triangulation with Qhull's."""
+
 from functools import cache
 
 import numpy as np
@@ -14,6 +16,7 @@ from tests.rig.needs import shared
 
 
 def reference_plots():
+    """Return the table of the measures that the authors' program gave, and the x and y of each plot in it."""
     reference = pd.read_csv(shared("data/papers/scagnostics-reference.csv"), dtype={"time": str})
     read = cache(lambda name: pd.read_csv(shared(f"data/{name}"), dtype={"time": str}))
     steps = (read(row.file).query("time == @row.time")[[row.x, row.y]] for row in reference.itertuples())
@@ -21,15 +24,16 @@ def reference_plots():
 
 
 def test_agrees_with_the_authors_program():
+    """The bounds are the figures in docs/benchmarks.md."""
     reference, plots = reference_plots()
     ours = pd.DataFrame([scagnostics(x, y) for x, y in plots])
     for measure in MEASURES:
-        least = 0.85 if measure in ("outlying", "sparse", "convex", "monotonic") else 0.6
+        least = 0.83 if measure in ("clumpy", "striated", "stringy") else 0.94
         difference = (ours[measure] - reference[measure]).abs().median()
         correlation = ours[measure].corr(reference[measure], method="spearman")
         print(f"{measure}: median difference {difference:.3f}, rank correlation {correlation:.2f}")
-        assert difference <= 0.05, measure
-        assert correlation >= least, measure
+        assert round(difference, 3) <= 0.033, measure
+        assert round(correlation, 2) >= least, measure
 
 
 @given(st.integers(0, 10**6), st.integers(0, 400), st.sampled_from([1, 2, 5, 1000]))

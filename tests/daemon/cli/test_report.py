@@ -1,3 +1,5 @@
+"""These tests check the HTML page that `oddwatch score --report` writes."""
+
 import json
 import re
 import tomllib
@@ -25,36 +27,39 @@ HOSTILE = "</title></svg><img src=x onerror=alert(1)>\"'&amp;"
 
 
 def saved(fleet, path):
+    """Write a fleet's readings as JSON lines, and return the path."""
     path.write_text("\n".join(json.dumps(row) for rows in fleet.rows() for row in rows))
     return path
 
 
 def report(folder, *arguments):
+    """Run `oddwatch score --report`, and return the command's result and the page's HTML."""
     result = oddwatch("score", *arguments, "--report", folder / "r.html")
     return result, (folder / "r.html").read_text()
 
 
 def checked_config(folder, html):
+    """Run `oddwatch check` on the config that a report suggests, and return the stream in that config."""
     (folder / "live.toml").write_text(unescape(re.search("<pre>(.*)</pre>", html, re.S)[1]))
     oddwatch("check", "--config", folder / "live.toml")
     return load_config(folder / "live.toml").stream[0]
 
 
-def test_the_papers_incident_on_a_phone(tmp_path):
+def test_the_report_of_the_overheating_node_fits_a_phone(tmp_path):
     result, html = report(tmp_path, recording("quanah-2018-09-26"))
     assert result.stdout == oddwatch("score", recording("quanah-2018-09-26")).stdout
     assert (len(html) < 100_000, checked_config(tmp_path, html).step) == (True, 900)
     with chromium() as browser:
-        opened = new_page(browser, 360, 740)
-        opened.goto((tmp_path / "r.html").as_uri())
-        first, second = opened.locator("#health tbody").all()
+        tab = new_page(browser, 360, 740)
+        tab.goto((tmp_path / "r.html").as_uri())
+        first, second = tab.locator("#health tbody").all()
         worst = first.locator("th").all_inner_texts()
         assert (len(worst), worst[0], "compute-9-47" in worst) == (10, "compute-3-13", True)
         assert "no alert" in second.inner_text()
-        figure = opened.locator("figure").first.text_content()
+        figure = tab.locator("figure").first.text_content()
         for words in "compute-3-13: cpu2_temp", "°C", "26 Sep 2018", "expected", "median of peers", "above 95 °C":
             assert words in figure
-        assert (opened.evaluate("document.documentElement.scrollWidth"), opened.problems) == (360, [])
+        assert (tab.evaluate("document.documentElement.scrollWidth"), tab.problems) == (360, [])
 
 
 def test_hostile_names_stay_text_and_secrets_stay_out(tmp_path):
@@ -68,16 +73,16 @@ def test_hostile_names_stay_text_and_secrets_stay_out(tmp_path):
         '[[notifier]]\ntype = "webhook"\nurl = "http://127.0.0.1:1/hunter2"\n'
     )
     _, html = report(tmp_path, rows, "--config", tmp_path / "c.toml", "--fence", "2")
-    live, given = checked_config(tmp_path, html), load_config(tmp_path / "c.toml").stream[0]
-    assert (live.rules, live.sensor, live.fence, live.step) == (given.rules, given.sensor, 2, 300)
+    live, original = checked_config(tmp_path, html), load_config(tmp_path / "c.toml").stream[0]
+    assert (live.rules, live.sensor, live.fence, live.step) == (original.rules, original.sensor, 2, 300)
     assert "hunter2" not in html
     with chromium() as browser:
-        opened = new_page(browser)
-        opened.goto((tmp_path / "r.html").as_uri())
-        assert (opened.locator("img, script, [src], h1 b, figure b").count(), opened.problems) == (0, [])
-        assert opened.title() == "Oddwatch: <b>\ufffd.jsonl"
-        assert opened.locator("figcaption").first.inner_text() == f"{HOSTILE}: {sensor}"
-        assert opened.locator("#health tbody th").first.inner_text() == HOSTILE
+        tab = new_page(browser)
+        tab.goto((tmp_path / "r.html").as_uri())
+        assert (tab.locator("img, script, [src], h1 b, figure b").count(), tab.problems) == (0, [])
+        assert tab.title() == "Oddwatch: <b>\ufffd.jsonl"
+        assert tab.locator("figcaption").first.inner_text() == f"{HOSTILE}: {sensor}"
+        assert tab.locator("#health tbody th").first.inner_text() == HOSTILE
 
 
 def test_flights_have_a_summary_charts_and_a_config(tmp_path):
@@ -95,13 +100,13 @@ def test_flights_have_a_summary_charts_and_a_config(tmp_path):
         '[[stream]]\nname = "c"\nstep = "7m"\ninventory = "i.csv"\ngroup = [{name = "g", labels."a b" = "\'"}]',
     ],
 )
-def test_the_config_means_what_the_given_one_did(tmp_path, stream):
+def test_the_suggested_config_equals_the_original(tmp_path, stream):
     (tmp_path / "i.csv").write_text("node,rack\nn1,1\n")
     (tmp_path / "c.toml").write_text(stream)
-    (given,) = load_config(tmp_path / "c.toml").stream
+    (original,) = load_config(tmp_path / "c.toml").stream
     (tmp_path / "other").mkdir()
-    (tmp_path / "other/c.toml").write_text(text := live_config(given, given.step))
-    assert load_config(tmp_path / "other/c.toml").stream[0].model_dump() == given.model_dump()
+    (tmp_path / "other/c.toml").write_text(text := live_config(original, original.step))
+    assert load_config(tmp_path / "other/c.toml").stream[0].model_dump() == original.model_dump()
     assert "categories" not in tomllib.loads(text)["stream"][0]
 
 
@@ -139,10 +144,10 @@ def test_health_finds_a_warm_node_that_has_no_alert_and_not_a_cool_one(stored):
         )
     first, *rest = health.ranking()
     assert (first.entity, first.severity, first.reason.split()[0]) == ("compute-1-5", None, "cpu1_temp")
-    assert not any("inlet_temp" in standing.reason for standing in rest if standing.entity == "compute-1-6")
+    assert not any("inlet_temp" in ranked.reason for ranked in rest if ranked.entity == "compute-1-6")
 
 
-def test_a_long_run_is_bounded_keeps_the_gravest_and_says_what_is_left_out():
+def test_a_long_run_is_bounded_keeps_the_most_severe_and_says_what_is_left_out():
     outcomes, incidents = ill_fleet().outcomes(), Incidents(most=3)
     (event,) = (event.bare() for outcome in outcomes for event in outcome.events)
     for number in range(50):

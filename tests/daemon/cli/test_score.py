@@ -1,20 +1,25 @@
+"""These tests check the options, the output formats and the summary of the input of `oddwatch score`."""
+
 import csv
 import gzip
 import io
 import json
 import os
-import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from oddwatch.cli.output import safe_cell
-from tests.rig.daemon import ODDWATCH, oddwatch, score
+from tests.rig import forking
+from tests.rig.daemon import ODDWATCH, oddwatch, patched, score
 from tests.rig.fleet import ill_fleet
 from tests.rig.needs import shared
 
 
 @pytest.fixture
 def rows(tmp_path):
+    """Return a file of readings in which a fan stops, on a node whose name is a spreadsheet formula."""
     path = tmp_path / "rows.jsonl"
     path.write_text("\n".join(json.dumps(row) for rows in ill_fleet(node="=cmd|'/c calc'!A1").rows() for row in rows))
     return path
@@ -74,30 +79,37 @@ def test_a_grafana_export_needs_no_flags():
 
 
 def both_streams(*arguments):
-    command = [ODDWATCH, "score", *arguments]
-    env = os.environ | {"PYTHONUNBUFFERED": "1"}
-    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env).stdout
+    """Run `oddwatch score`, and return its standard output and standard error in the order that a terminal shows."""
+    with tempfile.TemporaryDirectory() as folder:
+        unbuffered = patched(
+            Path(folder), "import sys; sys.stdout.reconfigure(line_buffering=True)", after_imports=True
+        )
+        path = Path(folder, "output")
+        with path.open("a") as output:
+            command = [ODDWATCH, "score", *arguments]
+            assert forking.popen(command, env=os.environ | unbuffered, stdout=output, stderr=output).wait() == 0
+        return path.read_text()
 
 
 def test_the_summary_comes_before_the_results(rows):
     summary, _, results = both_streams(rows, "--format", "jsonl").partition("{")
-    said = " ".join(summary.split())
+    text = " ".join(summary.split())
     for fact in "nodes: 24:", "step: 5 min", "period: 2023-11-14T22:15:00Z to 2023-11-14T23:30:00Z, in 16 steps":
-        assert fact in said
+        assert fact in text
     for fact in "layout: ", "fan in RPM, high or low is bad: fan1_rpm", "all: 24 nodes", "left out: nothing":
-        assert said.count(fact) == 1
+        assert text.count(fact) == 1
     assert len(results.splitlines()) == 1
 
 
 def test_the_summary_says_which_roles_come_from_values(tmp_path):
     lines = [f"1700000000,n{node},{40 + node},{20 + node % 3},{150 + 9 * node}" for node in range(30)]
     (path := tmp_path / "odd.csv").write_text("\n".join(["time,node,cpu_temp,Zuluft,Leistung", *lines]))
-    said = " ".join(both_streams(path).split())
-    assert "temperature in °C, high is bad: cpu_temp" in said
-    assert "power (load) in W going by the values, never alerts: Leistung" in said
+    text = " ".join(both_streams(path).split())
+    assert "temperature in °C, high is bad: cpu_temp" in text
+    assert "power (load) in W going by the values, never alerts: Leistung" in text
 
 
-def test_what_changes_after_the_first_results_is_said_at_the_end(tmp_path):
+def test_what_changes_after_the_first_results_is_reported_at_the_end(tmp_path):
     lines = [
         f"{1_700_000_000 + 60 * step},n{node},{-128 if (node, step % 60) == (0, 5) else 50},{9000 if step > 60 else ''}"
         for step in range(70)
@@ -117,8 +129,8 @@ def test_the_summary_is_a_few_lines_for_many_sensors_and_groups(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join([",".join(["time", "node", *names]), *lines]))
     units = "".join(f'sensor.{name}.unit = "u{name}"\n' for name in names)
     (tmp_path / "c.toml").write_text(f'[[stream]]\nname = "c"\ngroup_by = "rack"\n{units}')
-    said = oddwatch("score", tmp_path / "a.csv", "--config", tmp_path / "c.toml").stderr
-    assert (len(said.splitlines()) < 20, len(said) < 1500, "and 249 more: 249 other" in said) == (True, True, True)
+    text = oddwatch("score", tmp_path / "a.csv", "--config", tmp_path / "c.toml").stderr
+    assert (len(text.splitlines()) < 20, len(text) < 1500, "and 249 more: 249 other" in text) == (True, True, True)
 
 
 def test_the_report_is_not_imported_unless_asked_for(rows):

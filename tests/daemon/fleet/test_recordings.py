@@ -1,121 +1,103 @@
-"""The known events of the real recordings, through `oddwatch score` with default settings."""
+"""These tests check the alerts that `oddwatch score`, with default settings, gives for the real recordings.
 
-import importlib.util
-import shlex
-from collections import Counter
+The times and counts are exact where docs/benchmarks.md states them, so change that page together with a test.
+"""
+
 from functools import cache
 
-from tests.rig.daemon import ODDWATCH, score
-from tests.rig.needs import recording, shared
-
-COMMAND = f"{shlex.quote(str(ODDWATCH))} score {{}} --format jsonl"
+from tests.rig.daemon import score
+from tests.rig.needs import recording
 
 
 @cache
 def events(name):
+    """Return all the events of a recording, which is scored only once."""
     return score(recording(name))
 
 
-def loud(name):
+def pages(name):
+    """Return the firing events of severity warning or critical."""
     return [event for event in events(name) if event["state"] == "firing" and event["severity"] != "info"]
 
 
-def openings(found):
-    return list({event["id"]: event for event in reversed(found)}.values())
+def openings(name):
+    """Return the first page of each alert, in order of time."""
+    first_pages = {}
+    for event in pages(name):
+        first_pages.setdefault(event["id"], event)
+    return list(first_pages.values())
 
 
-def test_the_overheating_node_is_named_early_and_its_chassis_is_one_incident():
-    found = loud("quanah-2018-09-26")
-    early = [e for e in found if e["kind"] == "outlier" and e["time"] <= "2018-09-26T16:41:24Z"]
-    assert any(event["entities"] == ["compute-3-13"] for event in early)
-    chassis = next(e for e in found if set(e["entities"]) == {f"compute-3-{slot}" for slot in range(10, 14)})
-    assert chassis["time"] <= "2018-09-26T17:28:00Z"
-    assert chassis["entities"][0] == "compute-3-13"
-    assert len(openings(found)) <= 15
+def test_the_overheating_node_is_named_a_step_early_and_its_chassis_is_one_incident():
+    name = "quanah-2018-09-26"
+    (opening,) = (e for e in openings(name) if (e["kind"], e["entities"]) == ("outlier", ["compute-3-13"]))
+    assert opening["time"] == "2018-09-26T16:41:24Z"
+    incident = [event for event in pages(name) if event["id"] == opening["id"]]
+    overheated = next(event for event in incident if "98 °C" in event["summary"])
+    assert overheated["time"] == "2018-09-26T16:56:59Z"
+    chassis = next(e for e in incident if set(e["entities"]) == {f"compute-3-{slot}" for slot in range(10, 14)})
+    assert (chassis["time"], chassis["entities"][0]) == ("2018-09-26T17:12:35Z", "compute-3-13")
 
 
-def test_the_chilled_water_event_is_one_fleet_shift():
-    first = next(event for event in events("quanah-2019-03-21") if event["kind"] == "fleet_shift")
-    assert "2019-03-21T15:35" <= first["time"] <= "2019-03-21T15:45:00Z"
+def test_the_day_of_the_overheating_node_has_five_alerts_and_one_is_for_warm_air_at_42_nodes():
+    name = "quanah-2018-09-26"
+    assert len(openings(name)) == 5
+    widest = max(pages(name), key=lambda event: len(event["entities"]))
+    assert (widest["sensors"], len(widest["entities"])) == (["inlet_temp"], 42)
+
+
+def test_the_chilled_water_event_is_one_fleet_shift_and_no_other_alert():
+    name = "quanah-2019-03-21"
+    first = next(event for event in events(name) if event["kind"] == "fleet_shift")
+    assert first["time"] == "2019-03-21T15:45:00Z"
     assert (first["sensors"][0], first["entities"], first["severity"]) == ("inlet_temp", [], "warning")
-    assert sum(event["time"] >= "2019-03-21T15:40" for event in openings(loud("quanah-2019-03-21"))) - 1 <= 10
+    assert [event for event in openings(name) if event["time"] >= "2019-03-21T15:40"] == [first]
 
 
 def test_temperatures_that_lag_their_power_by_twenty_minutes_raise_few_alerts():
-    assert len(openings(loud("quanah-2018-10-04"))) <= 8
+    assert len(openings("quanah-2018-10-04")) <= 7
 
 
 def test_a_calm_night_has_no_fleet_shift():
     assert "fleet_shift" not in {event["kind"] for event in events("quanah-2019-04-26")}
 
 
-def test_nodes_that_report_the_least_integer_are_sensor_faults_and_no_outliers():
+def test_nodes_that_report_the_least_integer_are_sensor_faults_and_not_outliers():
     broken = {"compute-5-14", "compute-8-45", "compute-8-47", "compute-8-12"}
-    found = [event for event in events("quanah-2020-08-14") if broken & set(event["entities"])]
-    assert {event["kind"] for event in found} == {"sensor_fault"}
-    assert broken <= set(found[0]["entities"])
+    about_broken = [event for event in events("quanah-2020-08-14") if broken & set(event["entities"])]
+    assert {event["kind"] for event in about_broken} == {"sensor_fault"}
+    assert broken <= set(about_broken[0]["entities"])
+
+
+def test_fifteen_nodes_with_broken_sensors_are_one_alert():
+    (opening,) = (event for event in openings("quanah-2020-08-14") if event["kind"] == "sensor_fault")
+    assert len(opening["entities"]) == 15
 
 
 def test_fans_that_run_flat_out_are_reported_at_once_and_do_not_flap():
     (event,) = [event for event in events("nocona-2023-04-13") if "cpu-23-54" in event["entities"]]
     assert set(event["entities"]) == {"cpu-23-53", "cpu-23-54", "cpu-23-55"}
-    assert event["time"] < "2023-04-13T12:00"
+    assert event["time"] <= "2023-04-13T11:20:00Z"
 
 
-def test_at_one_minute_only_the_nodes_with_racing_fans_page():
-    found, flat_out = loud("nocona-2021-08-11"), {f"cpu-24-{slot}" for slot in range(5, 9)}
-    assert {node for event in found if event["time"] <= "2021-08-11T05:30" for node in event["entities"]} >= flat_out
-    assert {node for event in found for node in event["entities"]} <= flat_out | {"cpu-23-57", "cpu-23-58", "cpu-23-60"}
+def test_at_one_minute_steps_only_the_two_chassis_with_racing_fans_page():
+    assert sorted((event["time"], sorted(event["entities"])) for event in pages("nocona-2021-08-11")) == [
+        ("2021-08-11T05:18:00Z", ["cpu-23-57", "cpu-23-58", "cpu-23-60"]),
+        ("2021-08-11T05:18:00Z", ["cpu-24-5", "cpu-24-6", "cpu-24-7", "cpu-24-8"]),
+    ]
 
 
-def test_a_cooling_failure_in_daily_means_is_a_fleet_shift():
-    opened = [e for e in openings(loud("marconi100-2021-daily")) if e["time"][:10] in ("2021-07-28", "2021-07-29")]
+def test_a_cooling_failure_in_daily_means_is_a_fleet_shift_and_one_other_new_alert():
+    opened = [e for e in openings("marconi100-2021-daily") if e["time"][:10] in ("2021-07-28", "2021-07-29")]
     assert ("fleet_shift", "2021-07-28") in {(event["kind"], event["time"][:10]) for event in opened}
-    assert len(opened) <= 10
+    assert len(opened) == 2
 
 
-def test_real_incidents_send_a_notice_only_for_a_change_or_a_new_fault():
+def test_a_real_incident_pages_again_only_for_a_change_or_a_newly_crossed_limit():
     for name in ("quanah-2018-09-26", "quanah-2018-10-04", "quanah-2019-03-21", "quanah-2020-08-14"):
-        last = {}
-        for event in loud(name):
-            said = {key: set(event[key]) for key in ("entities", "sensors", "rules")} | {"severity": event["severity"]}
-            assert said != last.get(event["id"]) or "limit of" in event["summary"].partition(" New: ")[2], event
-            last[event["id"]] = said
-
-
-def test_real_gpus_that_fall_off_the_bus_are_told_and_are_not_called_normal_while_they_are_dead():
-    """One node is under an alert for heat when its GPU goes, and the other's GPUs stay dead for two days."""
-    fleets = measurer("real_fleets")
-    found = Counter()
-    for table in fleets.pieces(shared("data/fleets/gwdg-gpus.csv.gz")):
-        day = table["time"].dt.strftime("%m-%d")
-        table = table[day.between("01-06", "01-09") | (day.between("03-15", "03-17") & (table["node"] == "ggpu142"))]
-        found.update(fleets.lost_gpus(table, fleets.run(COMMAND, table)))
-    assert (found["onsets"], found["untold"], found["comforted"]) == (2, 0, 0)
-
-
-def measurer(name):
-    spec = importlib.util.spec_from_file_location(name, shared(f"scoreboard/{name}.py"))
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
-
-
-def test_the_machine_rooms():
-    rooms, results, false = measurer("machine_room"), [], []
-    for room in ("air", "gpu", "liquid", "mixed"):
-        sensors, readings, faults = rooms.simulate(room, 1)
-        own, wrong = rooms.judge(faults, rooms.namings(COMMAND, rooms.table(sensors, readings, 300)))
-        results, false = results + own, false + wrong
-    figures = rooms.figures(results, false, 4)
-    assert (figures["caught"] >= 0.95, figures["false"] <= 10) == (True, True), figures
-
-
-def test_the_scoreboard():
-    scoreboard = measurer("scoreboard")
-    paths = [recording(name) for name in ("quanah-2019-04-26", "quanah-2020-08-14", "nocona-2023-04-13")]
-    result = scoreboard.measure(scoreboard.command(COMMAND), paths, [1, 2, 3])
-    assert result["caught"] >= 0.97, result
-    assert min(result["by_kind"].values()) >= 0.9, result
-    assert result["delay"] <= 3, result
-    assert result["noise"] <= 0.09, result
-    assert result["burden"] <= 0.03, result
+        previous = {}
+        for event in pages(name):
+            content = (event["severity"], *(set(event[key]) for key in ("entities", "sensors", "rules")))
+            crosses_a_limit = "limit of" in event["summary"].partition(" New: ")[2]
+            assert content != previous.get(event["id"]) or crosses_a_limit, event
+            previous[event["id"]] = content

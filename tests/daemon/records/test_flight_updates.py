@@ -1,4 +1,4 @@
-"""Flight updates: how they are read, that each flight counts once, and what the present looks like."""
+"""These tests check how flight updates are read, that each flight counts once, and what the live board shows."""
 
 import asyncio
 import json
@@ -18,20 +18,20 @@ from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.records.airports import _listed
 from oddwatch_collectors.records.recording import in_bursts
 from oddwatch_collectors.simulators.flights import fly
-from oddwatch_collectors.times import format_time, now_ms
+from oddwatch_collectors.times import HOUR_MS, MINUTE_MS, format_time, now_ms
 from tests.rig.daemon import FLEET, FLIGHTS
-from tests.rig.flights import HOUR, LATER, START, Fed, as_events, as_polls, at, timetable, update
+from tests.rig.flights import LATER, START, FlightStream, as_events, as_polls, at, timetable, update
 from tests.rig.programs import eventually
 
 
-def test_nadi_is_an_airport_and_no_missing_value():
-    fed = Fed()
-    fed.send([update(10, 11, "departed", delay=5, origin="NAN", dest="NaN")])
-    (record,) = fed.finish().counted
+def test_the_code_nan_is_the_airport_of_nadi_and_not_a_missing_value():
+    stream = FlightStream()
+    stream.send([update(10, 11, "departed", delay=5, origin="NAN", dest="NaN")])
+    (record,) = stream.finish().counted
     assert (record["origin"], record["dest"] or None) == ("NAN", None)
 
 
-def test_the_latest_update_stands_in_any_order():
+def test_the_latest_update_wins_in_any_order_of_arrival():
     updates = [
         update(10, 8, "scheduled", dest="BGO"),
         update(10, 10, "scheduled", delay=30),
@@ -39,124 +39,128 @@ def test_the_latest_update_stands_in_any_order():
         update(10, 12, "arrived", arrival_delay=55, origin="ENGM"),
     ]
     for seed in range(12):
-        fed, order = Fed(), random.Random(seed).sample(updates, 4)
-        fed.send([update(11, 12, "scheduled", n) for n in range(2, 8)])
-        for one in order:
-            fed.send([one])
-        (record,) = fed.finish().counted
+        stream, order = FlightStream(), random.Random(seed).sample(updates, 4)
+        stream.send([update(11, 12, "scheduled", n) for n in range(2, 8)])
+        for fields in order:
+            stream.send([fields])
+        (record,) = stream.finish().counted
         wanted = {"origin": "OSL", "dest": "BGO", "delay": 60, "arrival_delay": 55, "tail": "LN-RGA"}
         assert record.items() >= wanted.items()
 
 
-def test_an_estimate_is_no_outcome():
-    fed = Fed().send([update(10, 9, "scheduled", n, delay=200) for n in (1, 2, 3)])
-    fed.send([update(10, 9.1, "departed", 1), update(10, 9.1, "cancelled", 2, delay=200)]).finish()
-    assert sorted((r["flight"], r["delay"], r["cancelled"]) for r in fed.counted) == [("1", None, 0), ("2", None, 1)]
-    assert fed.dropped("unfinished") == 1
+def test_an_estimated_delay_is_not_taken_for_the_final_one():
+    stream = FlightStream().send([update(10, 9, "scheduled", n, delay=200) for n in (1, 2, 3)])
+    stream.send([update(10, 9.1, "departed", 1), update(10, 9.1, "cancelled", 2, delay=200)]).finish()
+    assert sorted((r["flight"], r["delay"], r["cancelled"]) for r in stream.counted) == [("1", None, 0), ("2", None, 1)]
+    assert stream.dropped("unfinished") == 1
 
 
 def test_a_board_that_is_sent_again_and_again_counts_each_flight_once():
-    flights = timetable(8, each=6)
+    flights = timetable(8, per_hour=6)
     polls = as_polls(flights, 0, 10)
-    fed = Fed().send(polls).apply(GraceElapsed(LATER)).send(polls).finish()
-    assert sorted(int(record["flight"]) for record in fed.counted) == [flight["flight"] for flight in flights]
-    assert fed.events == []
+    stream = FlightStream().send(polls).apply(GraceElapsed(LATER)).send(polls).finish()
+    assert sorted(int(record["flight"]) for record in stream.counted) == [flight["flight"] for flight in flights]
+    assert stream.events == []
 
 
 def test_a_feed_that_is_sent_again_days_later_counts_nothing_twice():
-    updates = as_events(flights := timetable(100, each=4))
-    fed = Fed().send(updates).apply(GraceElapsed(LATER)).send(updates).finish()
-    assert (len(fed.counted), fed.events) == (len(flights), [])
-    assert not any(outcome.corrections for outcome in fed.outcomes)
+    updates = as_events(flights := timetable(100, per_hour=4))
+    stream = FlightStream().send(updates).apply(GraceElapsed(LATER)).send(updates).finish()
+    assert (len(stream.counted), stream.events) == (len(flights), [])
+    assert not any(outcome.corrections for outcome in stream.outcomes)
 
 
 @pytest.mark.parametrize("more", [{}, {"seen": at(11), "status": "departed"}], ids=["finished", "updates"])
 def test_flights_with_no_number_differ_and_yet_a_request_counts_once(more):
     request = [{"time": at(10), "origin": "ORD", "delay": delay} | more for delay in (5, 5, 5, 40)]
-    fed = Fed().send(request).send(request).apply(GraceElapsed(LATER)).send(request[::-1])
-    message, receipt = Message(json.dumps(request).encode(), LATER), DecodeReport()
-    twice = fed.kind.decoder("json").decode([message, message], receipt)
-    assert (twice.size(), receipt.withheld) == (4, {"repeated": 4})
-    assert sorted(record["delay"] for record in fed.finish().counted) == [5, 5, 5, 40]
+    stream = FlightStream().send(request).send(request).apply(GraceElapsed(LATER)).send(request[::-1])
+    message, report = Message(json.dumps(request).encode(), LATER), DecodeReport()
+    twice = stream.kind.decoder("json").decode([message, message], report)
+    assert (twice.size(), report.withheld) == (4, {"repeated": 4})
+    assert sorted(record["delay"] for record in stream.finish().counted) == [5, 5, 5, 40]
 
 
 def test_a_destination_tells_finished_flights_apart_but_not_updates():
     for status, count in ((None, 2), ("departed", 1)):
         pair = [update(10, None, status, dest=dest, delay=5) for dest in ("BGO", "TRD")]
-        assert len(Fed().send(pair).apply(GraceElapsed(LATER)).send(pair[::-1]).finish().counted) == count
+        assert len(FlightStream().send(pair).apply(GraceElapsed(LATER)).send(pair[::-1]).finish().counted) == count
 
 
-def test_with_no_seen_an_update_is_seen_as_it_arrives():
-    fed, first = Fed(), [update(10, None, "scheduled", n) for n in (1, 2)]
-    fed.send(first, now=START + 9 * HOUR).send([update(10, None, "departed", delay=3)], now=START + 10 * HOUR)
-    fed.send(first, now=START + 11 * HOUR)
-    assert (format_time(fed.pipeline.feed.time), fed.pipeline.feed.held().sum()) == (at(11), 1)
+def test_an_update_with_no_seen_field_takes_its_time_of_arrival():
+    stream, first = FlightStream(), [update(10, None, "scheduled", n) for n in (1, 2)]
+    stream.send(first, now=START + 9 * HOUR_MS).send([update(10, None, "departed", delay=3)], now=START + 10 * HOUR_MS)
+    stream.send(first, now=START + 11 * HOUR_MS)
+    assert (format_time(stream.pipeline.feed.time), stream.pipeline.feed.held().sum()) == (at(11), 1)
     # A record with no status is a finished flight.
-    fed.send([update(10, None, None, 2, delay=70)], now=START + 11 * HOUR + 1).finish()
-    assert (sorted(record["delay"] for record in fed.counted), fed.dropped("unfinished")) == ([3, 70], 0)
+    stream.send([update(10, None, None, 2, delay=70)], now=START + 11 * HOUR_MS + 1).finish()
+    assert (sorted(record["delay"] for record in stream.counted), stream.dropped("unfinished")) == ([3, 70], 0)
 
 
 @pytest.mark.parametrize(
     ("due", "seen"), [(20, 44), (20, 900), (900, 20), (900, 900), (9e5, 9e5), (-9e4, -9e4), (20, -9e4)]
 )
 @pytest.mark.parametrize("count", [1, 3])
-def test_a_wrong_date_moves_no_clock(due, seen, count):
+def test_a_wrong_date_does_not_move_the_watermark(due, seen, count):
     updates = as_events(flights := timetable(30))
     wrong = [update(due, seen, "departed", 9000 + n, delay=0) for n in range(count)]
-    fed = Fed().send(updates[:500]).send(wrong).apply(GraceElapsed(LATER)).apply(GraceElapsed(LATER))
-    assert format_time(fed.pipeline.feed.time) == updates[499]["seen"]
-    fed.send(updates[500:]).finish()
-    assert (len(fed.counted), fed.events) == (len(flights) + count, [])
-    assert fed.pipeline.time < START + 32 * HOUR
+    stream = FlightStream().send(updates[:500]).send(wrong).apply(GraceElapsed(LATER)).apply(GraceElapsed(LATER))
+    assert format_time(stream.pipeline.feed.time) == updates[499]["seen"]
+    stream.send(updates[500:]).finish()
+    assert (len(stream.counted), stream.events) == (len(flights) + count, [])
+    assert stream.pipeline.time < START + 32 * HOUR_MS
 
 
-def test_a_burst_of_wrong_dates_within_a_feed_moves_no_clock():
-    updates, fed = as_events(timetable(30)), Fed()
-    fed.send(updates[:500]).send([update(44, 44, "departed", 9000 + n, delay=0) for n in range(50)]).send(updates[500:])
-    assert (fed.finish().events, format_time(fed.pipeline.feed.time)) == ([], updates[-1]["seen"])
+def test_a_burst_of_wrong_dates_within_a_feed_does_not_move_the_watermark():
+    updates, stream = as_events(timetable(30)), FlightStream()
+    stream.send(updates[:500]).send([update(44, 44, "departed", 9000 + n, delay=0) for n in range(50)]).send(
+        updates[500:]
+    )
+    assert (stream.finish().events, format_time(stream.pipeline.feed.time)) == ([], updates[-1]["seen"])
 
 
-def test_a_clock_that_began_with_a_wrong_date_turns_back():
-    fed = Fed().send([update(900, 900, "departed", delay=0)]).apply(GraceElapsed(LATER))
-    storm = timetable(40, fate=lambda flight: flight["due"] > 30 and 200)
-    assert fed.send(as_events(storm)).finish().events[0].time[:13] == at(31)[:13]
+def test_a_watermark_that_began_with_a_wrong_date_is_reset():
+    stream = FlightStream().send([update(900, 900, "departed", delay=0)]).apply(GraceElapsed(LATER))
+    storm = timetable(40, fate=lambda flight: 200 if flight["due"] > 30 else None)
+    assert stream.send(as_events(storm)).finish().events[0].time[:13] == at(31)[:13]
 
 
-def test_a_full_board_loses_the_furthest_flights_and_no_outcome():
-    fed = Fed(max_flights=100).send([update(1 + n / 10, 0, "scheduled", n) for n in range(300)])
-    assert len(fed.pipeline.feed.board) <= 100
-    assert fed.pipeline.feed.board.flights["time"].min() == START + HOUR
-    assert fed.dropped("board_full") == 300 - len(fed.pipeline.feed.board)
+def test_a_full_board_loses_the_furthest_flights_but_still_counts_their_departures():
+    stream = FlightStream(max_flights=100).send([update(1 + n / 10, 0, "scheduled", n) for n in range(300)])
+    assert len(stream.pipeline.feed.board) <= 100
+    assert stream.pipeline.feed.board.flights["time"].min() == START + HOUR_MS
+    assert stream.dropped("board_full") == 300 - len(stream.pipeline.feed.board)
     left = [update(1 + n / 10, 1 + n / 10, "departed", n, delay=0) for n in range(300)]
-    assert len(fed.send(left).send(left).finish().counted) == 300
+    assert len(stream.send(left).send(left).finish().counted) == 300
 
 
-def test_what_is_no_update_is_refused_with_its_cause():
+def test_a_bad_update_is_refused_with_its_reason():
     bad = update(1, 0, "teleported"), update(1, 0, "departed") | {"seen": "soon"}, update(1, 0, "scheduled", "")
-    message, receipt = Message(json.dumps([*bad, update(1, 0, "Canceled")]).encode(), 0), DecodeReport()
-    assert Fed().kind.decoder("json").decode([message], receipt).column("cancelled").tolist() == [1]
-    assert receipt.refused == {"malformed": 1, "bad_time": 1, "no_entity": 1}
-    assert "is not one of scheduled" in receipt.details["malformed"][0]
+    message, report = Message(json.dumps([*bad, update(1, 0, "Canceled")]).encode(), 0), DecodeReport()
+    assert FlightStream().kind.decoder("json").decode([message], report).column("cancelled").tolist() == [1]
+    assert report.refused == {"malformed": 1, "bad_time": 1, "no_entity": 1}
+    assert "is not one of scheduled" in report.details["malformed"][0]
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "jsonl"])
+@pytest.mark.slow
 def test_a_file_is_played_in_the_order_seen_and_publishes_as_it_reads(tmp_path, form):
-    updates = as_events(timetable(40, fate=lambda flight: flight["due"] > 30 and "cancelled"))
+    updates = as_events(timetable(40, fate=lambda flight: "cancelled" if flight["due"] > 30 else None))
     table, path = pd.DataFrame(updates).sample(frac=1, random_state=1), tmp_path / f"updates.{form}"
     writers = {"csv": table.to_csv, "parquet": table.to_parquet}
     writers.get(form, lambda path: table.to_json(path, orient="records", lines=True))(path)
-    replayed, published = Fed(), Fed()
+    replayed, published = FlightStream(), FlightStream()
     steps = replayed.kind.open([path], FileOptions(), pytest.fail).steps()
     for step in in_bursts(steps) if form == "csv" else steps:
         replayed.received += step.size()
         replayed.apply(Data(0, step, whole_step=True))
         published.send([json.loads(text) for _, text in replayed.kind.encode(step)])
-    assert replayed.finish().events == published.finish().events == Fed().send(updates).finish().events != []
+    assert replayed.finish().events == published.finish().events == FlightStream().send(updates).finish().events != []
 
 
-def test_a_pipeline_restored_after_every_request_does_as_one_that_never_was():
-    updates = as_events(timetable(40, ("OSL", "TRF"), fate=lambda flight: 30 < flight["due"] < 33 and 150))
-    steady, restored = Fed().send(updates), Fed()
+@pytest.mark.slow
+def test_a_pipeline_restored_after_every_request_gives_the_same_results():
+    updates = as_events(timetable(40, ("OSL", "TRF"), fate=lambda flight: 150 if 30 < flight["due"] < 33 else None))
+    steady, restored = FlightStream().send(updates), FlightStream()
     for start in range(0, len(updates), 37):
         restored.pipeline = messagepack.load(messagepack.dump(restored.pipeline), restored.kind.pipeline(frames=False))
         assert restored.pipeline.resume().events == []
@@ -167,11 +171,11 @@ def test_a_pipeline_restored_after_every_request_does_as_one_that_never_was():
 
 def test_history_shows_a_correction_and_the_board_survives_a_kill(daemon):
     live = daemon(FLEET + FLIGHTS)
-    base, now = "streams/flights", (now_ms() - START) // 60_000 / 60
+    base, now = "streams/flights", (now_ms() - START) // MINUTE_MS / 60
 
     def stored(**parameters):
         found = live.get(f"{base}/records", order="latest", **parameters)
-        return sorted((one["flight"], one["delay"], one["arrival_delay"], one["tail"]) for one in found)
+        return sorted((row["flight"], row["delay"], row["arrival_delay"], row["tail"]) for row in found)
 
     assert live.get(f"{base}/present")["now"] is None
     assert live.http.get("/api/v1/streams/cluster/present").status_code == 404
@@ -192,7 +196,7 @@ def test_history_shows_a_correction_and_the_board_survives_a_kill(daemon):
     assert present["feed"]["updates"]
     assert 0 < present["feed"]["age"] < 120
     assert present["has"] == {"causes": False, "arrivals": True, "aircraft": True, "destinations": False}
-    rows = [[one[key] for key in ("code", "icao", "open", "overdue", "cancelled")] for one in present["airports"]]
+    rows = [[row[key] for key in ("code", "icao", "open", "overdue", "cancelled")] for row in present["airports"]]
     assert rows == [["OSL", "ENGM", 1, 1, 1], ["BGO", "ENBR", 1, 0, 0]]
     board = live.get(f"{base}/board", airport="ENGM")
     assert (board["airport"], board["zone"], len(board["flights"])) == ("OSL", "Europe/Oslo", 4)
@@ -203,19 +207,20 @@ def test_history_shows_a_correction_and_the_board_survives_a_kill(daemon):
     assert eventually(lambda: live.get(f"{base}/notes", place="OSL")) == live.get(f"{base}/notes", place="engm")
 
 
+@pytest.mark.slow
 def test_the_simulator_announces_flights_that_fall_overdue_and_leave():
-    fed, overdue = Fed(), []
+    stream, overdue = FlightStream(), []
 
     async def send(batch, whole_step=False):
-        fed.apply(Data(0, batch, whole_step))
-        overdue.append(fed.pipeline.feed.held().sum())
+        stream.apply(Data(0, batch, whole_step))
+        overdue.append(stream.pipeline.feed.held().sum())
         if len(overdue) > 600:
             raise EOFError
 
     with suppress(EOFError):
         asyncio.run(fly(Mock(latest=None, send=send), 1, 0))
     assert max(overdue) > 2 * overdue[-1] > 0
-    storms = [event for event in fed.events if event.state == "firing"]
+    storms = [event for event in stream.events if event.state == "firing"]
     assert {event.kind for event in storms} == {"disruption"}
     assert storms[0].entities[0] == "ORD"
     assert any("Note for ORD" in event.summary for event in storms)

@@ -1,4 +1,4 @@
-"""Jobs of the past, from a file."""
+"""These tests check how past jobs are read from a file, used in scoring, and kept in history."""
 
 import csv
 import gzip
@@ -13,7 +13,7 @@ from oddwatch.store.history.frames import History
 from oddwatch.store.history.slurm import SlurmHistory
 from oddwatch_collectors.errors import InputError
 from oddwatch_collectors.files.jobs import read_jobs
-from oddwatch_collectors.times import parse_time
+from oddwatch_collectors.times import HOUR_MS, parse_time
 from tests.rig.daemon import score
 from tests.rig.needs import recording
 
@@ -27,16 +27,17 @@ SACCT = """JobID|JobName|User|Partition|Start|End|NodeList
 
 
 def with_jobs(tmp_path, name):
+    """Return the arguments that make `oddwatch score` read the jobs of this recording."""
     path = tmp_path / "c.toml"
     path.write_text(f'[[stream]]\nname = "cluster"\n[stream.slurm]\njobs_file = "{recording(name + "-jobs")}"\n')
     return "--config", path
 
 
 def pages(events):
+    """Return the warning and critical events, without their lists of jobs."""
     return [{k: v for k, v in event.items() if k != "jobs"} for event in events if event["severity"] != "info"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nocona-2021-08-11", "nocona-2023-04-13"])
 def test_real_jobs_add_no_page(tmp_path, name):
     events = score(recording(name), *with_jobs(tmp_path, name))
@@ -45,7 +46,6 @@ def test_real_jobs_add_no_page(tmp_path, name):
     assert sum("straggler" in event["summary"] for event in events) <= 3
 
 
-@pytest.mark.slow
 def test_stragglers_written_into_real_jobs_are_named(tmp_path):
     name = "nocona-2021-08-11"
     with gzip.open(recording(name), "rt") as file:
@@ -63,12 +63,12 @@ def test_stragglers_written_into_real_jobs_are_named(tmp_path):
     assert {e["entities"][0]: e["jobs"][0]["id"] for e in named} == {hot: "2746007", slow: "2594885"}
 
 
-def test_what_sacct_prints(tmp_path):
+def test_the_output_of_sacct_is_read_without_steps_or_waiting_jobs(tmp_path):
     (tmp_path / "jobs").write_text(SACCT)
     past = PastJobs(SlurmSettings(jobs_file=tmp_path / "jobs", timezone="Europe/Oslo").runs)
     nine = parse_time("2024-03-01T09:00:00Z")
     assert past.at(nine) == {"12": SlurmJob("12", ("g1", "g2"), nine, "ann", "gpu", "train")}
-    assert (past.at(nine - 1), list(past.at(nine + 2 * 3_600_000))) == ({}, ["13_1"])
+    assert (past.at(nine - 1), list(past.at(nine + 2 * HOUR_MS))) == ({}, ["13_1"])
 
 
 @pytest.mark.parametrize("job", ["11426866", "11426866.0", "11.426.866", "11 426 866", "11,426,866"])
@@ -94,7 +94,7 @@ def test_a_mistake_is_named(tmp_path, text, message):
         read_jobs(tmp_path / "jobs.csv", UTC, None)
 
 
-def test_history_tells_what_ran_when_across_a_restart_and_keeps_what_goes_on(tmp_path):
+def test_history_has_past_jobs_and_states_across_a_restart_and_pruning_keeps_the_current_ones(tmp_path):
     history, job = History(tmp_path / "history.db"), SlurmJob("1", ("a",), 50)
     idle, drained = {"a": SlurmNode(("idle",))}, {"a": SlurmNode(("idle", "drain"), "why")}
     SlurmHistory(history, "s").note(100, 100, idle, {"1": job})

@@ -1,4 +1,4 @@
-"""What Slurm prints, in each version's way."""
+"""These tests check that the text and the JSON of several versions of Slurm are read correctly."""
 
 import asyncio
 import base64
@@ -25,11 +25,12 @@ def sample(name):
 
 
 def standings(nodes):
+    """Return the standing of each node that is not in service."""
     return {name: node.standing for name, node in nodes.items() if node.standing != "in_service"}
 
 
 def test_sinfo_and_slurmrestd_of_22_05_agree():
-    # The capture has the short state too.
+    # The capture has one more column than Oddwatch asks for, the short state.
     rows = [line.split("|") for line in sample("22.05-local/sinfo.txt").decode().splitlines()]
     printed = parse_text.read_nodes("\n".join("|".join(row[:3] + row[4:]) for row in rows))
     served = parse_json.read_nodes(sample("22.05-local/rest-v0.0.38-nodes.json"))
@@ -66,7 +67,7 @@ def test_the_json_of_later_versions():
         ("failed", "NHC: check_fs_mount", "drained"),
     ],
 )
-def test_each_state(standing, reason, states):
+def test_each_state_has_its_standing(standing, reason, states):
     nodes = parse_text.read_nodes("\n".join(f"n{i}|p*|{s}|(null)||||{reason}" for i, s in enumerate(states.split())))
     assert [node.standing for node in nodes.values()] == [standing] * len(states.split())
 
@@ -82,13 +83,13 @@ def test_a_jobs_name_cannot_break_the_list():
 
 
 @pytest.mark.parametrize("reply", [b"", b"<html>", b"[]", b"{}", b'{"nodes": []}', b'{"nodes": [{"name": 3}]}'])
-def test_no_answer_is_taken_for_an_empty_cluster(reply):
+def test_a_bad_or_empty_reply_is_an_error_and_not_an_empty_cluster(reply):
     for read in (parse_json.read_nodes, parse_json.read_jobs, lambda body: parse_text.read_nodes(body.decode())):
         with pytest.raises(SlurmError):
             read(reply)
 
 
-def test_node_lists():
+def test_node_lists_are_expanded_and_bad_ones_are_refused():
     assert expand_hostlist("g[9-11],n[08,10-11]-ib,login") == [
         "g9",
         "g10",
