@@ -1,4 +1,4 @@
-"""Feed each parser mutations of good input. A longer run: python -m tests.collectors.fuzz ROUNDS"""
+"""This module feeds each parser mutations of good input. For a long run: `python -m tests.collectors.fuzz ROUNDS`."""
 
 import faulthandler
 import json
@@ -85,34 +85,41 @@ SEEDS = {
     ),
     "a file of flights": (FLIGHTS, None, "", FLIGHT_TABLE),
 }
+"""Each seed is a kind of stream, a format (None for a file), a topic and a good payload."""
 PIECES = [
     *(bytes([byte]) for byte in b"\0\n\r\t \"'\\,;:=/|{}[]()-+.#e0\xff\x80"),
     *b"null true NaN -Infinity 1e999 1e300 9999999999999999999999 \\ud800 [] {} 0000 \xef\xbb\xbf \xd9\xa3".split(),
 ]
 
 
-def mutate(dice, data):
+def mutate(rng, data):
+    """Return the data with a few short spans deleted, replaced or repeated."""
     data = bytearray(data)
-    for _ in range(dice.choice([1, 1, 2, 4, 9])):
-        start = dice.randint(0, len(data))
-        stop = start + dice.choice([0, 0, 1, 1, 3, 10])
-        data[start:stop] = dice.choice(
-            [b"", dice.choice(PIECES), dice.choice(PIECES), data[start:stop] * dice.choice([2, 300])]
+    for _ in range(rng.choice([1, 1, 2, 4, 9])):
+        start = rng.randint(0, len(data))
+        stop = start + rng.choice([0, 0, 1, 1, 3, 10])
+        data[start:stop] = rng.choice(
+            [b"", rng.choice(PIECES), rng.choice(PIECES), data[start:stop] * rng.choice([2, 300])]
         )
     return bytes(data)
 
 
 def fuzz(name, rounds, seed=0):
-    """Returns how many values were read. Only an InputError may come of a file, and nothing of a message."""
-    (kind, form, topic, good), dice, read = SEEDS[name], random.Random(seed), 0
+    """Score mutations of one seed, and return how many values were read.
+
+    A file may raise only InputError, and a message may raise nothing.
+    """
+    (kind, form, topic, good), rng, read = SEEDS[name], random.Random(seed), 0
     decoder, pipeline = form and kind.decoder(form), kind.pipeline(frames=False)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="error"):
         for number in range(rounds):
-            payload, batches = mutate(dice, good), []
-            own = mutate(dice, topic.encode()).decode(errors="replace") if dice.random() < 0.3 else topic
+            payload, batches = mutate(rng, good), []
+            mutated_topic = mutate(rng, topic.encode()).decode(errors="replace") if rng.random() < 0.3 else topic
             try:
                 if decoder:
-                    batches = [decoder.decode([Message(payload, number * 60_000, own)], lambda reason, detail: None)]
+                    batches = [
+                        decoder.decode([Message(payload, number * 60_000, mutated_topic)], lambda reason, detail: None)
+                    ]
                 else:
                     Path(folder, "input").write_bytes(payload)
                     with suppress(InputError), closing(kind.open([Path(folder, "input")], FileOptions(), len)) as file:
@@ -121,7 +128,7 @@ def fuzz(name, rounds, seed=0):
                     read += batch.size()
                     assert not any(outcome.errors for outcome in pipeline.apply(Data(number * 60_000, batch)))
             except Exception as error:
-                error.add_note(f"{name}: {payload[:600]!r} on {own[:100]!r}")
+                error.add_note(f"{name}: {payload[:600]!r} on {mutated_topic[:100]!r}")
                 raise
     return read
 

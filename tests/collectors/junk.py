@@ -1,4 +1,7 @@
-"""Bodies that give little or nothing. What each costs at the size limit: python -m tests.collectors.junk [NAME...]"""
+"""This module makes message bodies that give few readings or none.
+
+`python -m tests.collectors.junk [NAME...]` prints the time and memory that each body costs at the size limit.
+"""
 
 import os
 import random
@@ -16,11 +19,12 @@ FLEET_HEAD, FLIGHT_HEAD = b"time,node,t\n", b"time,origin,delay\n"
 
 
 def repeated(unit, head=b"", tail=b""):
+    """Return a function that makes a body of about a given size by repeating `unit`."""
     return lambda size: head + unit * ((size - len(head + tail)) // len(unit)) + tail
 
 
 def numbered(unit, head=b"", tail=b""):
-    """No two alike, so that no cache helps."""
+    """Return a maker like that of `repeated`, but with a different number in each unit, so that no cache helps."""
 
     def make(size):
         body = bytearray(head)
@@ -32,11 +36,12 @@ def numbered(unit, head=b"", tail=b""):
 
 
 def packed(make):
+    """Return a maker that compresses the body with snappy."""
     return lambda size: bytes(cramjam.snappy.compress_raw(make(size)))
 
 
 def nested(numbers, make):
-    """Protobuf, within the fields of these numbers."""
+    """Return a maker that wraps the body in protobuf fields of these numbers."""
 
     def wrap(size):
         body = make(size - 5 * len(numbers))
@@ -95,7 +100,7 @@ def tables(head):
     }
 
 
-OWN = {
+BY_FORMAT = {
     "json": JSON,
     "telegraf": JSON
     | {
@@ -170,23 +175,24 @@ KINDS = {
     (name, kind): make
     for name, (_, form, *_) in SEEDS.items()
     if form
-    for kind, make in (ANY | OWN.get(name, {})).items()
+    for kind, make in (ANY | BY_FORMAT.get(name, {})).items()
 }
+"""This table holds the maker of each kind of junk, by the name of a fuzzing seed and the name of the kind."""
 
 
 def read(name, payload):
-    """How many values are kept, and what is refused."""
-    (kind, form, topic, _), receipt = SEEDS[name], DecodeReport()
-    return kind.decoder(form).decode([Message(payload, 0, topic)], receipt).size(), receipt
+    """Decode a payload, and return the number of values kept and the report of what was refused."""
+    (kind, form, topic, _), report = SEEDS[name], DecodeReport()
+    return kind.decoder(form).decode([Message(payload, 0, topic)], report).size(), report
 
 
 def _measure(name, kind):
     payload = KINDS[name, kind](64 << 20)
     if not os.fork():  # The child's peak starts at what is in use now.
         memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-        kept, receipt = read(name, payload)
+        kept, report = read(name, payload)
         seconds, grown = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
-        print(f"{seconds:5.1f} s {grown >> 10:5} MiB  {name}, {kind}: {kept} kept, {dict(receipt.refused)}", flush=True)
+        print(f"{seconds:5.1f} s {grown >> 10:5} MiB  {name}, {kind}: {kept} kept, {dict(report.refused)}", flush=True)
         os._exit(0)
     os.wait()
 

@@ -1,4 +1,4 @@
-"""OTLP requests, written in JSON and turned into protobuf by its own library."""
+"""This module builds OTLP requests for tests. They are written in JSON, and OTLP's own library makes the protobuf."""
 
 import json
 
@@ -14,7 +14,7 @@ def attributes(pairs):
 
 
 def point(value, tags=None, at=0, **more):
-    """`at` is in seconds from THEN."""
+    """Return a data point whose time is `at` seconds after THEN."""
     number = {"asInt": str(value)} if isinstance(value, int) else {"asDouble": value}
     return {"timeUnixNano": str((THEN + at) * 10**9), "attributes": attributes(tags or {}), **number, **more}
 
@@ -24,13 +24,14 @@ def gauge(name, unit, *points):
 
 
 def total(name, unit, *points, delta=False, monotonic=True):
+    """Return a metric that OTLP calls a sum."""
     data = {"dataPoints": points, "aggregationTemporality": 1 if delta else 2, "isMonotonic": monotonic}
     return {"name": name, "unit": unit, "sum": data}
 
 
 def as_json(*metrics, resource=None):
-    own = {"attributes": attributes({"host.name": "n1"} if resource is None else resource)}
-    return json.dumps({"resourceMetrics": [{"resource": own, "scopeMetrics": [{"metrics": metrics}]}]}).encode()
+    described = {"attributes": attributes({"host.name": "n1"} if resource is None else resource)}
+    return json.dumps({"resourceMetrics": [{"resource": described, "scopeMetrics": [{"metrics": metrics}]}]}).encode()
 
 
 def as_protobuf(*metrics, resource=None):

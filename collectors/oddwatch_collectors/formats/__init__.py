@@ -1,50 +1,69 @@
-"""Wire formats: each turns messages into a batch of readings. A new one is a module and a line here."""
+"""This package turns the messages that collectors receive into batches of readings, with a decoder for each format.
 
+To add a format, write a module with a decoder (most subclass `tagged.TaggedDecoder`), and add a line to `DECODERS`.
+"""
+
+import pkgutil
 from collections.abc import Callable
-from typing import Annotated, Protocol
+from typing import Annotated, Protocol, cast
 
 from pydantic import AfterValidator
 
 from oddwatch_collectors.batch import Batch
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats import cray, csv, influx, ipmitool, json, ldms, redfish, telegraf, topics
-from oddwatch_collectors.formats.otlp.decoder import OtlpDecoder
-from oddwatch_collectors.formats.prometheus import exposition, remote_write, semantics
+from oddwatch_collectors.formats.csv import CsvDecoder
 from oddwatch_collectors.relabel import Relabeler, Rules
 
 
 class BatchDecoder(Protocol):
+    """A `BatchDecoder` turns messages of one format into a batch, and passes what it cannot read to `refuse`."""
+
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch: ...
 
 
-DECODERS: dict[str, Callable[[Rules], BatchDecoder]] = {
-    "json": json.JsonDecoder,
-    "influx": influx.InfluxDecoder,
-    "telegraf": telegraf.TelegrafDecoder,
-    "examon": topics.ExamonDecoder,
-    "collectd": topics.CollectdDecoder,
-    "value": topics.ValueDecoder,
-    "prometheus": exposition.ExpositionDecoder,
-    "prometheus_query": semantics.QueryDecoder,
-    "remote_write": remote_write.RemoteWriteDecoder,
-    "otlp": OtlpDecoder,
-    "cray": cray.CrayDecoder,
-    "ldms": ldms.LdmsDecoder,
-    "redfish": redfish.RedfishDecoder,
-    "ipmitool": ipmitool.IpmitoolDecoder,
-    "csv": lambda _: csv.CsvDecoder(),
+DecoderFactory = Callable[[Rules], BatchDecoder]
+
+
+def _load(path: str) -> DecoderFactory:
+    """Import and return the class at `module:Class` in this package, so that a format needs no line of import."""
+    return cast(DecoderFactory, pkgutil.resolve_name(f"{__name__}.{path}"))
+
+
+def _csv_decoder(_: Rules) -> BatchDecoder:
+    """This decoder reads a whole table with its header, as a file would be read."""
+    return CsvDecoder()
+
+
+DECODERS: dict[str, DecoderFactory] = {
+    "json": _load("json:JsonDecoder"),
+    "influx": _load("influx:InfluxDecoder"),
+    "telegraf": _load("telegraf:TelegrafDecoder"),
+    "examon": _load("topics:ExamonDecoder"),
+    "collectd": _load("topics:CollectdDecoder"),
+    "value": _load("topics:ValueDecoder"),
+    "prometheus": _load("prometheus.exposition:ExpositionDecoder"),
+    "prometheus_query": _load("prometheus.query:QueryDecoder"),
+    "remote_write": _load("prometheus.remote_write:RemoteWriteDecoder"),
+    "otlp": _load("otlp.decoder:OtlpDecoder"),
+    "cray": _load("cray:CrayDecoder"),
+    "ldms": _load("ldms:LdmsDecoder"),
+    "redfish": _load("redfish:RedfishDecoder"),
+    "ipmitool": _load("ipmitool:IpmitoolDecoder"),
+    "csv": _csv_decoder,
 }
+"""This table maps each format's name to its factory. The manual prints the first sentence of each docstring."""
 
 
 class ReadingDecoder:
-    """A format with its rules."""
+    """`ReadingDecoder` decodes a named format, and then applies the rules that filter, rate and rename sensors."""
 
     def __init__(self, name: str, rules: Rules) -> None:
-        self._decoder, self._refiner = DECODERS[name](rules), Relabeler(rules)
+        self._decoder = DECODERS[name](rules)
+        self._relabeler = Relabeler(rules)
 
     def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
-        return self._refiner.refine(self._decoder.decode(messages, refuse))
+        return self._relabeler.refine(self._decoder.decode(messages, refuse))
 
 
 def _known_format(name: str) -> str:
@@ -54,3 +73,4 @@ def _known_format(name: str) -> str:
 
 
 FormatName = Annotated[str, AfterValidator(_known_format)]
+"""A config key of this type must name a format in `DECODERS`, or `notes`, which a records stream reads."""

@@ -1,4 +1,4 @@
-"""The `cray` format: the Redfish telemetry events that an HPE Cray system's collector puts on Kafka."""
+"""This module decodes the `cray` format: the Redfish telemetry events that an HPE Cray system puts on Kafka."""
 
 import re
 from typing import Any
@@ -8,7 +8,8 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
-from oddwatch_collectors.formats.series.table import IGNORED, TaggedDecoder
+from oddwatch_collectors.formats.series.table import IGNORED
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules, matches
 from oddwatch_collectors.units import Unit
 from oddwatch_collectors.xnames import Xnames
@@ -24,7 +25,7 @@ _UNITS = {
     "Humidity": "%",
     "Percent": "%",
 }
-"""An event states none."""
+"""An event states no unit, so the unit follows from the quantity in its MessageId."""
 _PLACES = (
     ("ParentalContext", "ParentalIndex"),
     ("PhysicalContext", "Index"),
@@ -32,13 +33,19 @@ _PLACES = (
     ("DeviceSpecificContext",),
     ("SubIndex",),
 )
+"""Each group of keys makes one word of a sensor's name, such as `CPU0`."""
 _KEYS = tuple(key for place in _PLACES for key in place)
 _RESPELLED = {"INVALID": "", "VoltageRegulator": "VR"}
-"""The collector's word for none, and one that the sensor table would take for a voltage or for its CPU."""
+"""Cray writes INVALID for no context. The sensor table would take VoltageRegulator for a voltage or for its CPU."""
 _BLADE = re.compile(r"(x\d+)(c\d+s\d+)")
 
 
 class CrayDecoder(TaggedDecoder):
+    """This decoder reads the Redfish telemetry events of an HPE Cray system.
+
+    A sensor's location is an xname, which `rules.xnames` can map to a host name.
+    """
+
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._xnames = Xnames(rules.xnames)
@@ -51,14 +58,17 @@ class CrayDecoder(TaggedDecoder):
                 refuse("malformed", "a Cray telemetry message needs Events")
                 continue
             # Some controllers give one event as an object.
-            for index, event in enumerate(events := [events] if isinstance(events, dict) else events):
+            if isinstance(events, dict):
+                events = [events]
+            for index, event in enumerate(events):
                 if not refuse.lasts(2):
                     refuse.give_up(len(events) - index, "events")
                     break
-                self._event(event if isinstance(event, dict) else {}, message.arrived, refuse)
+                self._read_event(event if isinstance(event, dict) else {}, message.arrived, refuse)
 
-    def _event(self, event: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
-        kind, oem = event.get("MessageId"), event.get("Oem")
+    def _read_event(self, event: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
+        kind = event.get("MessageId")
+        oem = event.get("Oem")
         sensors = oem.get("Sensors") if isinstance(oem, dict) else None
         if not isinstance(kind, str) or not isinstance(sensors, list) or not sensors:
             return refuse("no_readings", "an event has no MessageId, or no sensors under Oem")
@@ -79,19 +89,26 @@ class CrayDecoder(TaggedDecoder):
             place = tuple(str(part) if isinstance(part, str | int) else "" for part in map(sensor.get, _KEYS))
             if (number := self.known.get(key := (kind, location, place))) is None:
                 refuse.work += len(kind) // 16
-                number = self.learn(key, self._name(kind, location, dict(zip(_KEYS, place, strict=True)), time, refuse))
+                number = self.learn(
+                    key, self._add_series(kind, location, dict(zip(_KEYS, place, strict=True)), time, refuse)
+                )
             self.put(number, time, value)
         return None
 
-    def _name(self, kind: str, location: str, place: dict[str, str], time: int, refuse: WorkBudget) -> int:
-        rules, quantity = self.table.rules, kind.rpartition(".")[2]
+    def _add_series(self, kind: str, location: str, place: dict[str, str], time: int, refuse: WorkBudget) -> int:
+        rules = self.table.rules
+        quantity = kind.rpartition(".")[2]
         if rules.metrics is not None and not (matches(kind, rules.metrics) or matches(quantity, rules.metrics)):
             return IGNORED
         node, part = self._xnames.locate(location)
-        words = [part, *("".join(_RESPELLED.get(place[key], place[key]) for key in keys) for keys in _PLACES), quantity]
-        # Energy is a running count, which rules.counters turns into watts.
-        name = "_".join(filter(None, words)) + "_total" * (quantity == "Energy")
-        tags = dict.fromkeys(rules.entity[:1], node) | (place | {"metric": quantity} if rules.sensor else {})
+        contexts = ["".join(_RESPELLED.get(place[key], place[key]) for key in keys) for keys in _PLACES]
+        name = "_".join(filter(None, [part, *contexts, quantity]))
+        if quantity == "Energy":
+            # Energy is a running count, which rules.counters turns into watts.
+            name += "_total"
+        tags = dict.fromkeys(rules.entity[:1], node)
+        if rules.sensor:
+            tags |= place | {"metric": quantity}
         if blade := _BLADE.match(location):
             tags |= {"rack": blade[1], "chassis": blade[2]}
         return self.table.add(name, tags, time, refuse, Unit(_UNITS[quantity]) if quantity in _UNITS else None)

@@ -1,4 +1,7 @@
-"""The series of NVIDIA's dcgm-exporter and of AMD's exporter: a GPU is known by its host and its index alone."""
+"""This module names the series of NVIDIA's dcgm-exporter and of AMD's exporter, in whichever format they arrive.
+
+A GPU is identified by its host and its index alone, since its other labels come and go with jobs and pods.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -26,10 +29,10 @@ PRESETS = {
     ],
     "amd": [prefix + field for field in _AMD_FIELDS.split() for prefix in ("", "amd_")],
 }
-"""The metrics that say something of a GPU's health, or of the load that explains it."""
+"""These metrics of each exporter say something of a GPU's health, or of the load that explains its readings."""
 
 MODEL = "gpu_model"
-"""The label that a node gets for its kind of GPU."""
+"""A node gets this label for its kind of GPU."""
 
 # Telegraf puts its own words before or after a metric's name.
 _METRIC = re.compile(
@@ -38,104 +41,129 @@ _METRIC = re.compile(
 _AMD_LABELS = frozenset({"serial_number", "card_model", "gpu_partition_id"})
 _OF_AN_INSTANCE = re.compile(r"_PROF_|_FB_|_UTIL")
 _KINDS = ("xid", "clock_event", "clock_type")
-"""Labels that say what is measured. Series that differ in any other are one sensor, which takes the largest."""
+"""These labels say what is measured. Series that differ in any other label are one sensor, with the largest value."""
 _CONTAINER = re.compile(r"[0-9a-f]{12}|[0-9a-f]{64}|.*(dcgm|metrics)-exporter.*|localhost(\..*)?|")
 _ADDRESS = re.compile(r"[\d.]*|\[?[0-9a-f]*:.*|localhost(\..*)?")
-_MAX_UNNUMBERED = 1_000_000
+# These limits are judgements, which bound the memory for GPUs that have no index.
+_MAX_UNNUMBERED_HOSTS = 1_000_000
+_MAX_GPUS_PER_HOST = 64
 
 Pairs = tuple[tuple[str, str], ...]
 
 
-class Placed(NamedTuple):
+class GpuSeries(NamedTuple):
+    """A `GpuSeries` is the sensor name and the tags under which a GPU's series is kept."""
+
     sensor: str
-    """Empty for a series that is left out."""
+    """The name is empty for a series that is left out."""
     tags: dict[str, str]
-    """Those of the node, with MODEL, and the unit."""
+    """These tags give the node, its labels, its kind of GPU and the unit."""
 
 
 def preset_for(sensors: Iterable[str]) -> str | None:
-    """Which exporter these sensors come from, if any."""
+    """Return the key in `PRESETS` of the exporter from which these sensors come, or None."""
     names = list(sensors)
-    return next((key for key, metrics in PRESETS.items() if any(n.startswith(tuple(metrics)) for n in names)), None)
+    for preset, metrics in PRESETS.items():
+        if any(name.startswith(tuple(metrics)) for name in names):
+            return preset
+    return None
 
 
 @lru_cache(maxsize=4096)
 def _metric(name: str) -> tuple[str, str]:
-    """As one of DCGM's, and as one that may be AMD's."""
+    """Return the bare metric as DCGM's name and as a name that may be AMD's. What does not apply is ""."""
     match = _METRIC.fullmatch(name)
     return (match[1] or "", match[2] or "") if match else ("", "")
 
 
-class Gpus:
+class GpuNamer:
+    """`GpuNamer` recognises the GPU exporters' series for `SeriesTable`, and gives each its sensor and its node."""
+
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._asked = [pattern for pattern in rules.metrics or () if pattern != "*"]
+        self._requested = [pattern for pattern in rules.metrics or () if pattern != "*"]
         self._kept = (*rules.labels, rules.unit)
         self._read = lru_cache(64)(self._read_tags)
         self._unnumbered: dict[str, dict[str, int]] = {}
 
-    def place(self, name: str, tags: Mapping[str, str]) -> Placed | None:
-        """None for a series that is not of one GPU of these exporters."""
+    def identify(self, name: str, tags: Mapping[str, str]) -> GpuSeries | None:
+        """Return the sensor name and tags of a series, or None if the series is not of one GPU of these exporters."""
         dcgm, amd = _metric(name)
         if not (dcgm or amd):
             return None
-        labels, own, kinds = self._read(tuple(tags.items()))
-        if not (labels.get("gpu") if dcgm else self._is_amds(amd, labels)):
+        labels, kept, kinds = self._read(tuple(tags.items()))
+        if not (labels.get("gpu") if dcgm else self._is_amd(amd, labels)):
             return None
         if self._is_part_of_a_card(dcgm, labels) or (amd and not self._wants(amd, labels)):
-            return Placed("", {})
+            return GpuSeries("", {})
         if dcgm:
-            # The device's name adds nothing, but stored history and configs know the sensors by it.
-            index = labels["gpu"] + f"_nvidia{labels['gpu']}" * ("device" in labels)
+            # The device's name adds nothing, but stored history and configs know the sensors by that name.
+            index = labels["gpu"]
+            if "device" in labels:
+                index += f"_nvidia{index}"
         else:
-            name, index = name if "gpu" in name else f"gpu_{name}", labels.get("gpu_id") or self._number(own, labels)
-        return Placed(f"{name}{kinds}_{index}", own)
+            name = name if "gpu" in name else f"gpu_{name}"
+            index = labels.get("gpu_id") or self._number(kept, labels)
+        return GpuSeries(f"{name}{kinds}_{index}", kept)
 
     def _read_tags(self, pairs: Pairs) -> tuple[dict[str, str], dict[str, str], str]:
-        """All the labels by lower-case name, those that are kept, and what the sensor's name takes from them."""
-        tags, labels = dict(pairs), {key.lower(): text for key, text in pairs}
-        own = self._host(tags, labels) | {key: tags[key] for key in self._kept if key in tags}
-        own[MODEL] = labels.get("modelname") or labels.get("card_model") or labels.get(MODEL, "")
+        """Return all the labels by lower-case name, the tags that are kept, and the suffix for the sensor's name."""
+        tags = dict(pairs)
+        labels = {key.lower(): text for key, text in pairs}
+        kept = self._host(tags, labels) | {key: tags[key] for key in self._kept if key in tags}
+        kept[MODEL] = labels.get("modelname") or labels.get("card_model") or labels.get(MODEL, "")
         kinds = (
             f"_xid{labels[key]}" if key == "xid" else f"_{_kind(labels[key])}" for key in filter(labels.get, _KINDS)
         )
-        return labels, own, "".join(kinds)
+        return labels, kept, "".join(kinds)
 
     @staticmethod
-    def _is_amds(metric: str, labels: Mapping[str, str]) -> bool:
+    def _is_amd(metric: str, labels: Mapping[str, str]) -> bool:
         known = "gpu_id" in labels and (metric.startswith("amd_") or metric in PRESETS["amd"])
         return known or not _AMD_LABELS.isdisjoint(labels)
 
     @staticmethod
     def _is_part_of_a_card(metric: str, labels: Mapping[str, str]) -> bool:
-        """A MIG instance repeats its card's heat, power and errors. Its own load says little of the card's."""
+        """Return whether a series describes only a MIG instance or an AMD partition. `metric` is "" for AMD.
+
+        A MIG instance repeats its card's heat, power and errors, and the instance's load says little of the card's
+        load.
+        """
         if metric:
             return bool(labels.get("gpu_i_id") and _OF_AN_INSTANCE.search(metric))
         return labels.get("gpu_partition_id", "") not in ("", "0", "NA")
 
     def _wants(self, metric: str, labels: Mapping[str, str]) -> bool:
-        """AMD's exporter gives some 150 series for each GPU."""
+        """Return whether to keep one of AMD's metrics. That exporter gives some 150 series for each GPU."""
         if metric.endswith("gpu_clock"):
             return _kind(labels.get("clock_type", "system")) in ("system", "memory")
-        return metric in PRESETS["amd"] or matches(metric, self._asked)
+        return metric in PRESETS["amd"] or matches(metric, self._requested)
 
     def _host(self, tags: Mapping[str, str], labels: Mapping[str, str]) -> dict[str, str]:
-        """The exporter's own word for its host stands in for an address, unless it is a container's name."""
+        """Return the tags that name the node.
+
+        The exporter's host name replaces an address, unless it is a container's.
+        """
         named = {key: tags[key] for key in self._rules.entity if tags.get(key)}
         if "entity" in self._rules.model_fields_set:
             return named
-        host, others = labels.get("hostname", ""), {key: text for key, text in named.items() if key != "hostname"}
+        host = labels.get("hostname", "")
+        others = {key: text for key, text in named.items() if key != "hostname"}
         if _CONTAINER.fullmatch(host):
             return others or {"hostname": host}
         return {"hostname": host} if _ADDRESS.fullmatch(without_port(next(iter(others.values()), ""))) else named
 
     def _number(self, host: Mapping[str, str], labels: Mapping[str, str]) -> str:
-        """Old exporters give no index, so the GPUs are counted in the order in which they first appear."""
-        if len(self._unnumbered) > _MAX_UNNUMBERED:
+        """Return an index for a GPU of an old exporter that gives none, in the order in which a host's GPUs first
+        appear.
+        """
+        if len(self._unnumbered) > _MAX_UNNUMBERED_HOSTS:
             self._unnumbered.clear()
         cards = self._unnumbered.setdefault(next(iter(host.values()), ""), {})
         card = labels.get("gpu_uuid") or labels.get("serial_number", "")
-        return str(cards.setdefault(card, len(cards)) if len(cards) < 64 else cards.get(card, 64))
+        if len(cards) < _MAX_GPUS_PER_HOST:
+            cards.setdefault(card, len(cards))
+        return str(cards.get(card, _MAX_GPUS_PER_HOST))
 
 
 def _kind(label: str) -> str:

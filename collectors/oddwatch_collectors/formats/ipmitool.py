@@ -1,4 +1,4 @@
-"""The output of `ipmitool sdr`."""
+"""This module parses the output of `ipmitool sdr`, for the `ipmitool` format and for the agent."""
 
 import math
 import re
@@ -9,16 +9,22 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import lines, plain
-from oddwatch_collectors.formats.series.table import TaggedDecoder
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.units import Unit, known_unit
 
 Reading = tuple[str, float, Unit]
+"""This tuple holds a sensor's name, its value and its unit."""
 
-_LONGEST_LINE = 4096
+_VALUE_AND_UNIT = re.compile(r"(-?\d+(?:\.\d+)?) ([^,]+)", re.ASCII)
+_MAX_LINE_BYTES = 4096
+"""A longer line is refused. The limit is a judgement, far above the length of a real line."""
 
 
 def numbered(readings: Iterable[Reading]) -> Iterator[Reading]:
-    """Names repeat on some machines. The second `Temp` becomes `Temp 2`, even while the first has no reading."""
+    """Yield the readings that have a value, and number the names that repeat, as they do on some machines.
+
+    The second `Temp` becomes `Temp 2`, even while the first has no reading.
+    """
     seen: Counter[tuple[str, str]] = Counter()
     for name, value, unit in readings:
         seen[name, unit.symbol] += 1
@@ -28,21 +34,27 @@ def numbered(readings: Iterable[Reading]) -> Iterator[Reading]:
 
 
 def ipmitool_readings(text: str) -> Iterator[Reading]:
-    """Of `sdr` and `sdr elist`. Discrete sensors are left out. One with no reading has NaN and no unit."""
+    """Yield the readings in the output of `sdr` or `sdr elist`.
+
+    Discrete sensors are left out. A sensor with no reading has NaN and no unit.
+    """
     for line in text.splitlines():
         cells = [cell.strip() for cell in line.split("|")]
-        match = len(cells) in (3, 5) and re.match(
-            r"(-?\d+(?:\.\d+)?) ([^,]+)", cells[1 if len(cells) == 3 else 4], re.ASCII
-        )
+        if len(cells) not in (3, 5):
+            continue
+        match = _VALUE_AND_UNIT.match(cells[1] if len(cells) == 3 else cells[4])
         if match and cells[0] and (unit := known_unit(match[2])):
             yield cells[0], float(match[1]), unit
-        elif len(cells) in (3, 5) and cells[2] == "ns":
+        elif cells[2] == "ns":
             yield cells[0], math.nan, Unit("")
 
 
 class IpmitoolDecoder(TaggedDecoder):
+    """This decoder reads the output of `ipmitool sdr` for the node that the topic names."""
+
     def read(self, message: Message, refuse: WorkBudget) -> None:
-        tags, found = self.topic_tags(message.topic), False
+        tags = self.topic_tags(message.topic)
+        found = False
         for name, value, unit in numbered(self._readings(plain(message.payload), refuse)):
             self.put_tagged(name, tags, message.arrived, value, refuse, unit)
             found = True
@@ -51,7 +63,7 @@ class IpmitoolDecoder(TaggedDecoder):
 
     @staticmethod
     def _readings(payload: bytes, refuse: WorkBudget) -> Iterator[Reading]:
-        for line in lines(payload, refuse, _LONGEST_LINE):
+        for line in lines(payload, refuse, _MAX_LINE_BYTES):
             if line.count(b"|") in (2, 4):
                 refuse.work += 2
                 yield from ipmitool_readings(line.decode(errors="replace"))

@@ -1,4 +1,7 @@
-"""The JSON objects of a payload. A large one is parsed a piece at a time, since junk can swell thirtyfold."""
+"""This module yields the JSON objects of a payload, for all the formats that are based on JSON.
+
+A large payload is parsed a piece at a time, since junk can take thirty times its size in memory once parsed.
+"""
 
 import json
 import re
@@ -14,8 +17,9 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import lines, plain
 
-MAX_OBJECT = 1 << 20
-_PIECE = 256 << 10
+# These sizes are judgements, which bound the memory that parsing takes at one time.
+MAX_OBJECT_BYTES = 1 << 20
+_PIECE_BYTES = 256 << 10
 _QUOTE, _COMMA = b'",'
 _MARKS = bytes(byte in b'",[]{}' for byte in range(256))
 _DEPTHS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
@@ -23,21 +27,24 @@ _STARTS = b'{["-0123456789tfnNI\xef'
 _ARRAY = re.compile(rb"\s*\[")
 _RAW_ITEMS = msgspec.json.Decoder(list[msgspec.Raw])
 
-Path = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 
-def objects(payload: bytes, refuse: WorkBudget, within: Path = ()) -> Iterable[dict[str, Any]]:
-    """Of a payload that holds one, an array of them, or one a line. An object that has an array under the keys
-    `within` stands for that array.
+def objects(payload: bytes, refuse: WorkBudget, within: KeyPath = ()) -> Iterable[dict[str, Any]]:
+    """Return the objects of a payload that holds one object, an array of objects, or an object on each line.
+
+    An object that has an array under the nested keys `within` stands for that array. Whatever is not an object is
+    refused.
     """
     refuse.begin(len(payload))
     whole = _items(payload, refuse, within)
-    if whole is None and (tidy := plain(payload)) is not payload:
-        whole = _items(payload := tidy, refuse, within)
+    if whole is None and (normalised := plain(payload)) is not payload:
+        payload = normalised
+        whole = _items(payload, refuse, within)
     return _by_line(payload, refuse, within) if whole is None else whole
 
 
-def _by_line(payload: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+def _by_line(payload: bytes, refuse: WorkBudget, within: KeyPath) -> Iterator[dict[str, Any]]:
     for line in lines(payload, refuse, len(payload)):
         if line[0] not in _STARTS or (items := _items(line, refuse, within)) is None:
             refuse("malformed", f"not JSON: {quote(line)}")
@@ -49,13 +56,13 @@ def _loads(text: bytes) -> object:
     try:
         return msgspec.json.decode(text)
     except (ValueError, RecursionError):
-        # Slower, but takes NaN and Infinity, a byte-order mark and UTF-16, all of which senders produce.
+        # Python's slower parser accepts NaN, Infinity, a byte-order mark and UTF-16, all of which senders produce.
         return json.loads(text)
 
 
-def _items(text: bytes, refuse: WorkBudget, within: Path) -> Iterable[dict[str, Any]] | None:
-    """None unless the text is one JSON document."""
-    if len(text) > MAX_OBJECT:
+def _items(text: bytes, refuse: WorkBudget, within: KeyPath) -> Iterable[dict[str, Any]] | None:
+    """Return the objects in the text, or None unless the text is one JSON document."""
+    if len(text) > MAX_OBJECT_BYTES:
         return _large(text, refuse, within) if _is_json(text) else None
     try:
         document = _loads(text)
@@ -67,7 +74,7 @@ def _items(text: bytes, refuse: WorkBudget, within: Path) -> Iterable[dict[str, 
     return _objects(document if isinstance(document, list) else [document], refuse, within)
 
 
-def _objects(items: list[Any], refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+def _objects(items: list[Any], refuse: WorkBudget, within: KeyPath) -> Iterator[dict[str, Any]]:
     for index, item in enumerate(items):
         if not refuse.lasts():
             return refuse.give_up(len(items) - index, "items")
@@ -83,7 +90,7 @@ def _objects(items: list[Any], refuse: WorkBudget, within: Path) -> Iterator[dic
 
 
 def _is_json(text: bytes) -> bool:
-    """Builds nothing."""
+    """Return whether the text is one JSON document, allowing NaN and Infinity, without building any object."""
     for lenient in (False, True):
         with suppress(ValueError, RecursionError):
             msgspec.json.decode(
@@ -95,22 +102,25 @@ def _is_json(text: bytes) -> bool:
 
 @cache
 def _holder(key: str) -> type[msgspec.Struct]:
+    """Return a struct type that picks one key out of an object, and leaves the key's value unparsed."""
     return msgspec.defstruct("Holder", [(key, msgspec.Raw)])
 
 
-def _large(text: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, Any]]:
+def _large(text: bytes, refuse: WorkBudget, within: KeyPath) -> Iterator[dict[str, Any]]:
+    """Yield the objects of a large JSON document, parsing a few items of its array at a time."""
     if within and not _ARRAY.match(text):
         with suppress(ValueError, RecursionError):
             inner: Any = text
             for key in within:
                 inner = getattr(msgspec.json.decode(inner, type=_holder(key)), key)
-            text, within = bytes(inner), ()
+            text = bytes(inner)
+            within = ()
     pieces = _pieces(text) if _ARRAY.match(text) else iter([(0, len(text), 1)])
     for start, stop, count in pieces:
         if not refuse.lasts():
             return refuse.give_up(count + sum(more for *_, more in pieces), "items")
-        if stop - start > MAX_OBJECT:
-            refuse("too_large", f"a JSON value is over {MAX_OBJECT:,} bytes: {quote(text[start : start + 99])}")
+        if stop - start > MAX_OBJECT_BYTES:
+            refuse("too_large", f"a JSON value is over {MAX_OBJECT_BYTES:,} bytes: {quote(text[start : start + 99])}")
         elif (items := _items(b"[%b]" % text[start:stop], refuse, within)) is None:
             refuse("malformed", f"not JSON: {quote(text[start:stop])}", count)
         else:
@@ -118,10 +128,10 @@ def _large(text: bytes, refuse: WorkBudget, within: Path) -> Iterator[dict[str, 
 
 
 def raw_items(array: bytes, refuse: WorkBudget) -> Iterator[msgspec.Raw]:
-    """The items of what is known to be JSON and should be an array, unparsed, for as long as patience lasts."""
+    """Yield an array's items unparsed, until the work budget runs out. `array` must be valid JSON of some type."""
     if not _ARRAY.match(array):
         return refuse("malformed", f"expected an array, found {quote(array)}")
-    pieces = _pieces(array) if len(array) > _PIECE else iter([(array.index(b"[") + 1, array.rindex(b"]"), 0)])
+    pieces = _pieces(array) if len(array) > _PIECE_BYTES else iter([(array.index(b"[") + 1, array.rindex(b"]"), 0)])
     for start, stop, _ in pieces:
         items = _RAW_ITEMS.decode(b"[%b]" % array[start:stop])
         for index, item in enumerate(items):
@@ -132,12 +142,17 @@ def raw_items(array: bytes, refuse: WorkBudget) -> Iterator[msgspec.Raw]:
 
 
 def _pieces(array: bytes) -> Iterator[tuple[int, int, int]]:
-    """The start, stop and number of runs of a valid array's items. A long item is a run of its own."""
+    """Split a valid array into runs of items, and yield each run's start, stop and number of items.
+
+    A long item is a run of its own.
+    """
     bare = array.replace(b"\\\\", b"  ").replace(b'\\"', b"  ") if b"\\" in array else array
-    start, end = array.index(b"[") + 1, array.rindex(b"]")
-    depth, quoted = 0, False
-    for at in range(start, end, _PIECE):
-        block = bare[at : min(at + _PIECE, end)]
+    start = array.index(b"[") + 1
+    end = array.rindex(b"]")
+    depth = 0
+    quoted = False
+    for at in range(start, end, _PIECE_BYTES):
+        block = bare[at : min(at + _PIECE_BYTES, end)]
         places = np.flatnonzero(np.frombuffer(block.translate(_MARKS), bool))
         if not len(places):
             continue
@@ -145,9 +160,11 @@ def _pieces(array: bytes) -> Iterator[tuple[int, int, int]]:
         outside = np.logical_xor.accumulate(marks == _QUOTE) == quoted
         depths = np.cumsum(_DEPTHS.take(marks) * outside, dtype=np.int32)
         commas = places[(marks == _COMMA) & outside & (depths == -depth)]
-        depth, quoted = depth + int(depths[-1]), not outside[-1]
+        depth += int(depths[-1])
+        quoted = not outside[-1]
         if len(commas):
-            first, last = at + int(commas[0]), at + int(commas[-1])
+            first = at + int(commas[0])
+            last = at + int(commas[-1])
             yield start, first, 1
             if last > first:
                 yield first + 1, last, len(commas) - 1

@@ -1,4 +1,4 @@
-"""The `ldms` format: the rows that LDMS's store_kafka sends, as flat JSON objects."""
+"""This module decodes the `ldms` format: the rows that LDMS's store_kafka sends, as flat JSON objects."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,8 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
-from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, TaggedDecoder
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules, matches
 
 _TIMES = ("timestamp", "ts", "time", "Time")
@@ -17,11 +18,14 @@ _PRODUCERS = ("producer", "ProducerName", "producer_name")
 _IDS = frozenset({"component_id", "comp_id", "job_id", "app_id", "task_rank", "uid", "gid", "perm"})
 _DEVICE = re.compile(r"(.*[._])?(name|device)")
 _NOT_FINITE = re.compile(rb"(?<=[:,\[])(?:-?nan|(-?)inf)(?=[,\]}])")
-"""As printf writes them, which is not JSON."""
+"""This pattern finds NaN and infinity as printf writes them, which is not JSON."""
 
 
 class LdmsDecoder(TaggedDecoder):
-    """The site chooses the columns. Numbers are readings, and text tells the rows of one node apart."""
+    """This decoder reads the rows that LDMS sends in JSON.
+
+    The site chooses the columns. Numbers are readings, and text distinguishes the rows of one node.
+    """
 
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
@@ -34,10 +38,10 @@ class LdmsDecoder(TaggedDecoder):
         if b"nan" in payload or b"inf" in payload:
             payload = _NOT_FINITE.sub(lambda match: b"NaN" if match[1] is None else match[1] + b"Infinity", payload)
         for row in objects(payload, refuse):
-            self._row(row, message.arrived, refuse)
+            self._read_row(row, message.arrived, refuse)
         return None
 
-    def _row(self, row: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
+    def _read_row(self, row: dict[str, Any], arrived: int, refuse: WorkBudget) -> None:
         column = next((key for key in self._entities if type(row.get(key)) in (str, int)), None)
         if column is None:
             return refuse("no_entity", f"a row has none of the columns {', '.join(self._entities)}; see rules.entity")
@@ -46,29 +50,33 @@ class LdmsDecoder(TaggedDecoder):
             time = read_time(next((row.pop(key) for key in _TIMES if key in row), None), arrived)
         except ValueError:
             return refuse("bad_time", f"{quote(node)}: the timestamp is not an epoch number or RFC 3339")
-        tags = self._tags(node, row)
+        tags = self._pop_tags(node, row)
         if len(tags) > MAX_TAGS:
             return refuse("too_large", f"{quote(node)}: a row has over {MAX_TAGS} columns of text")
-        rules, owner, readings = self.table.rules, tuple(tags.items()), list(_readings(row))
-        for index, (name, given) in enumerate(readings):
+        rules = self.table.rules
+        tag_pairs = tuple(tags.items())
+        readings = list(_readings(row))
+        for index, (name, cell) in enumerate(readings):
             if not refuse.lasts(1 + len(tags) // 8):
                 return refuse.give_up(len(readings) - index, "columns")
-            if (value := as_number(given)) is None:
+            if (value := as_number(cell)) is None:
                 refuse("not_a_number", f"{quote(node)}: the value of {quote(name)} is not a number")
                 continue
-            if (number := self.known.get(key := (name, owner))) is None:
+            if (number := self.known.get(key := (name, tag_pairs))) is None:
                 wanted = rules.metrics is None or matches(name, rules.metrics)
                 number = self.learn(key, self.table.add(name, tags, time, refuse) if wanted else IGNORED)
             self.put(number, time, value)
-        return None if readings else refuse("no_readings", f"{quote(node)}: the row holds no reading")
+        if not readings:
+            refuse("no_readings", f"{quote(node)}: the row holds no reading")
+        return None
 
-    def _tags(self, node: str, row: dict[str, Any]) -> dict[str, str]:
-        """Takes them out of the row."""
+    def _pop_tags(self, node: str, row: dict[str, Any]) -> dict[str, str]:
+        """Remove the columns of text and the labels from the row, and return them as tags, with the node."""
         rules = self.table.rules
         keys = [key for key, cell in row.items() if isinstance(cell, str) or key in rules.labels]
         tags = {key: str(row.pop(key)) for key in keys}
         if instance := tags.pop("instance", ""):
-            # It names the set, as in `n1/meminfo`, and must read the same on every node.
+            # The instance names the metric set, as in `n1/meminfo`, and must read the same on every node.
             tags["set"] = instance.partition("/")[2] or instance.replace(node, "")
         if device := next(filter(_DEVICE.fullmatch, tags), None):
             tags["device"] = tags[device]
@@ -76,6 +84,7 @@ class LdmsDecoder(TaggedDecoder):
 
 
 def _readings(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the name and cell of each column that is no id. An array gives a reading for each of its items."""
     for name, cell in row.items():
         if isinstance(cell, list):
             yield from ((f"{name}_{index}", item) for index, item in enumerate(cell))

@@ -1,14 +1,17 @@
-"""The protobuf messages of Prometheus's remote write. The fields of a 1.0 and a 2.0 request share no number."""
+"""This module declares the protobuf messages of Prometheus's remote write, for its decoder and its scanner."""
 
 from functools import cache
 from typing import Any
 
-SERIES_1, SYMBOL, SERIES_2 = 1, 4, 5
+SERIES_1 = 1
+SYMBOL = 4
+SERIES_2 = 5
+"""These are a request's field numbers. The fields of a 1.0 request and of a 2.0 request share no number."""
 STALE = 0x7FF0000000000002
-"""The bits of the NaN that says a series has ended."""
+"""These are the bits of the NaN with which Prometheus marks the end of a series."""
 _MESSAGES = {
     "Label": {1: "string name", 2: "string value"},
-    # As bits, since turning a signalling NaN into a Python float may change it.
+    # The value is declared as bits, since turning a signalling NaN into a Python float may change it.
     "Sample": {1: "fixed64 bits", 2: "int64 timestamp"},
     "Series1": {1: "repeated Label labels", 2: "repeated Sample samples", 4: "repeated bytes histograms"},
     "Series2": {1: "repeated uint32 labels_refs", 2: "repeated Sample samples", 3: "repeated bytes histograms"},
@@ -18,7 +21,7 @@ _MESSAGES = {
 
 @cache
 def message_class(name: str) -> Any:
-    """The parts of Prometheus's messages that hold samples."""
+    """Return the protobuf class of a message in `_MESSAGES`, which has only the fields that samples need."""
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
     field = descriptor_pb2.FieldDescriptorProto
@@ -33,3 +36,8 @@ def message_class(name: str) -> Any:
     pool = descriptor_pool.DescriptorPool()
     pool.Add(file)
     return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+
+
+def write_request() -> Any:
+    """Return the class of a remote write 1.0 request, with which tests and benchmarks build requests."""
+    return message_class("WriteRequest")

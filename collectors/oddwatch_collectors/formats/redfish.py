@@ -1,4 +1,4 @@
-"""The `redfish` format: the resources of a management controller that hold readings."""
+"""This module finds the readings in a management controller's Redfish resources, and decodes the `redfish` format."""
 
 import math
 from collections import Counter
@@ -11,11 +11,15 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number
 from oddwatch_collectors.formats.json_stream import objects
-from oddwatch_collectors.formats.series.table import MAX_SERIES, TaggedDecoder
+from oddwatch_collectors.formats.series.table import MAX_SERIES
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.units import Unit, known_unit
 
-_CELSIUS, _RPM, _PERCENT, _WATTS = Unit("°C"), Unit("RPM"), Unit("%"), Unit("W")
+_CELSIUS = Unit("°C")
+_RPM = Unit("RPM")
+_PERCENT = Unit("%")
+_WATTS = Unit("W")
 _SCORED_UNITS = {"°C", "RPM", "%", "W", "V", "A"}
 _NAMES = ("Name", "FanName", "DeviceName", "MemberId", "Id")
 _IDENTIFIERS = ("DataSourceUri", "MemberId", "SensorNumber", "Id")
@@ -23,13 +27,15 @@ _IDENTIFIERS = ("DataSourceUri", "MemberId", "SensorNumber", "Id")
 Resource = dict[str, Any]
 
 
-class Reading(NamedTuple):
+class RedfishReading(NamedTuple):
+    """A `RedfishReading` is one sensor's value in a Redfish resource."""
+
     name: str
     value: float
-    """NaN for an absent part, which may read 0."""
+    """The value is NaN for an absent part, although the controller may report 0."""
     unit: Unit
     member: str
-    """What tells it from others of its name in its resource, as far as the controller says."""
+    """This id distinguishes the sensor from others of its name in its resource, if the controller gives one."""
 
 
 def _members(resource: Resource, key: str) -> list[Resource]:
@@ -42,7 +48,10 @@ def _text(item: Resource, key: str) -> str:
 
 
 def _name(item: Resource) -> str:
-    """An excerpt of a sensor need have no name. It then goes by the sensor that it is of, or by its place."""
+    """Return a sensor's name.
+
+    An excerpt may have none, and then goes by its source's URI or by its physical context.
+    """
     return (
         next(filter(None, (_text(item, key) for key in _NAMES)), "")
         or unquote(_text(item, "DataSourceUri").rstrip("/").rpartition("/")[2])
@@ -50,17 +59,18 @@ def _name(item: Resource) -> str:
     )
 
 
-def _reading(item: Resource, value: object, unit: Unit | None, kind: str, name: str = "") -> Iterator[Reading]:
+def _reading(item: Resource, value: object, unit: Unit | None, kind: str, name: str = "") -> Iterator[RedfishReading]:
+    """Yield the item's reading, if its unit is one that is scored. `kind` names a sensor that has no other name."""
     status = item.get("Status")
     absent = isinstance(status, dict) and status.get("State") in ("Absent", "Disabled", "UnavailableOffline")
     if item and unit and unit.symbol in _SCORED_UNITS:
         number = None if absent else as_number(value)
         member = next(filter(None, (_text(item, key) for key in _IDENTIFIERS)), "")
-        yield Reading(name or _name(item) or kind, math.nan if number is None else number, unit, member)
+        yield RedfishReading(name or _name(item) or kind, math.nan if number is None else number, unit, member)
 
 
-def redfish_readings(resource: Resource) -> Iterator[Reading]:
-    """Of Thermal and Power, or of the newer Sensor, Fan, ThermalMetrics and EnvironmentMetrics."""
+def redfish_readings(resource: Resource) -> Iterator[RedfishReading]:
+    """Yield the readings of a Thermal or Power resource, or of a Sensor, Fan, ThermalMetrics or EnvironmentMetrics."""
     for item in _members(resource, "Temperatures"):
         yield from _reading(item, item.get("ReadingCelsius"), _CELSIUS, "Temp")
     for item in _members(resource, "Fans"):
@@ -78,52 +88,64 @@ def redfish_readings(resource: Resource) -> Iterator[Reading]:
     elif isinstance(power := resource.get("PowerWatts"), dict):
         yield from _reading(resource, power.get("Reading"), _WATTS, "power", "power")
     elif "ReadingUnits" in resource:
-        value, unit = resource.get("Reading"), known_unit(_text(resource, "ReadingUnits"))
+        value = resource.get("Reading")
+        unit = known_unit(_text(resource, "ReadingUnits"))
         if value is None and resource.get("SpeedRPM") is not None:
-            value, unit = resource["SpeedRPM"], _RPM
+            value = resource["SpeedRPM"]
+            unit = _RPM
         yield from _reading(resource, value, unit, "Sensor")
 
 
 class RedfishDecoder(TaggedDecoder):
-    """One node's resources, as an object or an array. The topic names the node.
+    """This decoder reads one node's Redfish Thermal, Power or Sensor resources; the topic names the node.
 
-    Names repeat, within a chassis and between them. The second `Temp` that a node shows becomes `Temp 2`, and stays
-    that whichever others are missing later.
+    The resources come as an object or an array. Names repeat, within a chassis and between chassis. The second `Temp`
+    that a node shows becomes `Temp 2`, and keeps that name whichever others are missing later.
     """
 
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._numbers: dict[int, int] = {}
-        """By the hash of all that identifies a sensor, which takes a tenth of the memory."""
+        """Each sensor's number is kept by the hash of all that identifies the sensor, which takes a tenth of the
+        memory.
+        """
         self._highest: Counter[int] = Counter()
 
     def read(self, message: Message, refuse: WorkBudget) -> None:
         if len(self._numbers) > MAX_SERIES:
-            self._numbers, self._highest = {}, Counter()
-        tags, seen = self.topic_tags(message.topic), Counter[int]()
-        node, resources = tuple(tags.values()), 0
+            self._numbers = {}
+            self._highest = Counter()
+        tags = self.topic_tags(message.topic)
+        seen = Counter[int]()
+        node = tuple(tags.values())
+        resources = 0
         for resource in objects(message.payload, refuse):
-            path, resources = _text(resource, "@odata.id").rstrip("/"), resources + 1
+            path = _text(resource, "@odata.id").rstrip("/")
+            resources += 1
             *_, chassis, model = [*path.split("/", 6), *[""] * 6][:6]  # /redfish/v1/Chassis/CHASSIS/MODEL
             refuse.work += 5
             for name, value, unit, member in redfish_readings(resource):
                 if not refuse.lasts(10):
                     refuse.give_up(1, "resources")
                     break
-                kin = hash((node, name, unit.symbol))
+                name_hash = hash((node, name, unit.symbol))
                 # Even a MemberId can repeat, and then only the order is left.
-                seen[alike := hash((kin, path, member))] += 1
-                # Two models of one chassis show the same sensors, so each is counted from one.
-                rank = self._number(hash((kin, chassis, model)), hash((alike, seen[alike])))
-                number = self._number(kin, hash((kin, chassis, rank)))
+                member_hash = hash((name_hash, path, member))
+                seen[member_hash] += 1
+                # Two data models of one chassis, such as Thermal and Sensors, show the same sensors,
+                # so the count starts anew in each model.
+                rank = self._number(hash((name_hash, chassis, model)), hash((member_hash, seen[member_hash])))
+                number = self._number(name_hash, hash((name_hash, chassis, rank)))
                 if not math.isnan(value):
-                    self.put_tagged(name + f" {number}" * (number > 1), tags, message.arrived, value, refuse, unit)
+                    numbered_name = f"{name} {number}" if number > 1 else name
+                    self.put_tagged(numbered_name, tags, message.arrived, value, refuse, unit)
         if resources and not seen:
             detail = f"the Redfish resources of {quote(message.topic)} hold no temperature, fan or power"
             refuse("no_readings", detail, resources)
 
-    def _number(self, kin: int, sensor: int) -> int:
+    def _number(self, group: int, sensor: int) -> int:
+        """Return a sensor's number within its group, counting from 1 in the order in which sensors first appear."""
         if sensor not in self._numbers:
-            self._highest[kin] += 1
-            self._numbers[sensor] = self._highest[kin]
+            self._highest[group] += 1
+            self._numbers[sensor] = self._highest[group]
         return self._numbers[sensor]

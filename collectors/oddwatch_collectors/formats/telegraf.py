@@ -1,4 +1,7 @@
-"""What Telegraf's and ClusterCockpit's metrics mean, and Telegraf's JSON."""
+"""This module names the fields of Telegraf's and ClusterCockpit's metrics, and decodes the `telegraf` format.
+
+The `influx` format names its fields here too, through `add_field`.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,13 +14,15 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
 from oddwatch_collectors.formats.json_stream import objects
-from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, SeriesTable, TaggedDecoder
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, SeriesTable
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import matches
 
 NOT_READINGS = frozenset({"event", "log", "control"})
 """ClusterCockpit sends other messages as lines with one of these fields."""
-_LIMIT = re.compile(r"(^|_)(l?crit|max|min|alarm|hyst|emergency|threshold|beep|fault)(_|$)")
-_LIMITED = ("sensors", "redfish_")
+_LIMIT_FIELD = re.compile(r"(^|_)(l?crit|max|min|alarm|hyst|emergency|threshold|beep|fault)(_|$)")
+_WITH_LIMITS = ("sensors", "redfish_")
+"""These measurements hold a sensor's limits beside its reading, in fields that `_LIMIT_FIELD` matches."""
 _FIELD_UNITS = {
     "temp_input": "°C",
     "fan_input": "RPM",
@@ -25,39 +30,46 @@ _FIELD_UNITS = {
     "reading_rpm": "RPM",
     "reading_percent": "%",
 }
-_EXPORTED = ("node_", "ipmi_", "DCGM_", "nvidia_", "amd_", "gpu_", "idrac_", "redfish_")
-"""Metrics of exporters that speak of one machine. Another's `host` label may be its own, and not the poller's."""
+_EXPORTER_PREFIXES = ("node_", "ipmi_", "DCGM_", "nvidia_", "amd_", "gpu_", "idrac_", "redfish_")
+"""These prefixes belong to exporters that describe one machine.
+
+In another exporter's metric, the `host` label may be the exporter's own, and not the poller's.
+"""
 _POLLING_TAGS = frozenset({"agent_host", "url", "source", "address"})
-_NO_NAME = re.compile(r"localhost(\..*)?|127\.[\d.]+|0\.0\.0\.0|::1", re.IGNORECASE)
+_LOOPBACK = re.compile(r"localhost(\..*)?|127\.[\d.]+|0\.0\.0\.0|::1", re.IGNORECASE)
 
 
-def _polled(measurement: str, tags: Mapping[str, str], field: str) -> str | None:
-    """The machine that an input has asked from afar. Its `host` tag is then only where Telegraf runs."""
+def _polled_host(measurement: str, tags: Mapping[str, str], field: str) -> str | None:
+    """Return the remote machine that a Telegraf input polled, if any.
+
+    The `host` tag is then only where Telegraf runs.
+    """
     names = [tags.get("agent_host")]
-    if "url" in tags and (measurement.startswith(_EXPORTED) or field.startswith(_EXPORTED)):
+    if "url" in tags and (measurement.startswith(_EXPORTER_PREFIXES) or field.startswith(_EXPORTER_PREFIXES)):
         with suppress(ValueError):
             url = urlsplit(tags["url"])
             names = [*parse_qs(url.query).get("target", ()), url.hostname]
     elif measurement.startswith("redfish_"):
-        # A controller that has not been told its system's name gives none, or localhost.
+        # A controller that does not know its system's name gives no name, or localhost.
         names = [tags.get("source"), tags.get("address")]
     elif measurement.startswith("snmp") or "sysName" in tags:
         names.append(tags.get("source"))
-    return next((name for name in names if name and not _NO_NAME.fullmatch(name)), None)
+    return next((name for name in names if name and not _LOOPBACK.fullmatch(name)), None)
 
 
 def add_field(
     table: SeriesTable, measurement: str, tags: Mapping[str, str], field: str, time: int, refuse: Refuse
 ) -> int:
-    """Name one field of a metric, and return its series' number."""
-    tags, rules = dict(tags), table.rules
+    """Add one field of a metric to the table, and return its series' number, IGNORED or REFUSED."""
+    tags = dict(tags)
+    rules = table.rules
     if rules.metrics is not None and not matches(measurement, rules.metrics):
         return IGNORED
     if measurement == "ipmi_sensor" and (field != "value" or not tags.get("unit")):
         return IGNORED  # A sensor that is unreadable or discrete comes as 0 with no unit.
-    if measurement.startswith(_LIMITED) and _LIMIT.search(field):
+    if measurement.startswith(_WITH_LIMITS) and _LIMIT_FIELD.search(field):
         return IGNORED
-    polled = not _POLLING_TAGS.isdisjoint(tags) and _polled(measurement, tags, field)
+    polled = None if _POLLING_TAGS.isdisjoint(tags) else _polled_host(measurement, tags, field)
     if polled and "entity" not in rules.model_fields_set:
         tags["host"] = polled
     if field in _FIELD_UNITS:
@@ -72,19 +84,23 @@ def add_field(
         tags["type-id"] = tags.pop("type") + tags["type-id"]
     elif tags.get("type") == "node":
         tags.pop("type-id", None)
-    stem = named or measurement
-    return table.add(
-        stem if field == "value" or (named and field in _FIELD_UNITS) else f"{stem}_{field}", tags, time, refuse
-    )
+    name = named or measurement
+    if field != "value" and not (named and field in _FIELD_UNITS):
+        name += f"_{field}"
+    return table.add(name, tags, time, refuse)
 
 
 class TelegrafDecoder(TaggedDecoder):
+    """This decoder reads Telegraf's JSON, as single metrics or in batches."""
+
     def read(self, message: Message, refuse: WorkBudget) -> None:
         for metric in objects(message.payload, refuse, within=("metrics",)):
-            self._metric(metric, message, refuse)
+            self._read_metric(metric, message, refuse)
 
-    def _metric(self, metric: dict[str, Any], message: Message, refuse: WorkBudget) -> None:
-        name, tags, fields = metric.get("name"), metric.get("tags"), metric.get("fields")
+    def _read_metric(self, metric: dict[str, Any], message: Message, refuse: WorkBudget) -> None:
+        name = metric.get("name")
+        tags = metric.get("tags")
+        fields = metric.get("fields")
         if not isinstance(name, str) or not isinstance(fields, dict) or not isinstance(tags, dict | None):
             return refuse("malformed", "a Telegraf metric needs a name, tags and fields")
         try:
@@ -97,7 +113,9 @@ class TelegrafDecoder(TaggedDecoder):
         if len(tags) > MAX_TAGS:
             return refuse("too_large", f"{quote(name)} has over {MAX_TAGS} tags")
         refuse.work += 2 + len(fields) * len(tags) // 16
-        for index, (field, value) in enumerate(fields.items() if NOT_READINGS.isdisjoint(fields) else ()):
+        if not NOT_READINGS.isdisjoint(fields):
+            return None
+        for index, (field, value) in enumerate(fields.items()):
             if not isinstance(value, str) and (reading := as_number(value)) is not None:
                 key = name, field, *tags.items()
                 if (number := self.known.get(key)) is None:

@@ -1,23 +1,28 @@
-"""Formats with one reading a message, whose topic says what it is: ExaMon, collectd, and a bare value."""
+"""This module decodes `examon`, `collectd` and `value`: formats whose small messages are named by their topics."""
 
 from oddwatch_collectors import column_names
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.errors import InputError, quote
 from oddwatch_collectors.files.cells.numbers import NumberReader
-from oddwatch_collectors.formats.series.table import IGNORED, REFUSED, TaggedDecoder
+from oddwatch_collectors.formats.series.table import IGNORED, REFUSED
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.times import from_epoch
 from oddwatch_collectors.units import Unit
 
 _COLLECTD_UNITS = {"temperature": "°C", "fanspeed": "RPM", "power": "W", "voltage": "V", "current": "A", "percent": "%"}
 _COLLECTD_VALUES = {"load": ("shortterm", "midterm", "longterm"), "if": ("rx", "tx"), "disk": ("read", "write")}
-_LONGEST = 4096
+_MAX_PAYLOAD_BYTES = 4096
+"""A longer message is refused. The limit is a judgement, far above the size of a real message."""
 _NUMBERS = NumberReader("point", ",", list)
 
 
 class ExamonDecoder(TaggedDecoder):
-    """The topic is keys and values and then the metric; the payload is `value;time`."""
+    """This decoder reads ExaMon's `value;time`, with the tags in the topic.
 
-    longest = _LONGEST
+    The topic's levels are keys and values in turn, and then the metric.
+    """
+
+    max_payload_bytes = _MAX_PAYLOAD_BYTES
 
     def read(self, message: Message, refuse: Refuse) -> None:
         value, _, stamp = message.payload.rstrip(b"\0").rpartition(b";")
@@ -30,11 +35,12 @@ class ExamonDecoder(TaggedDecoder):
         except ValueError:
             return refuse("not_a_number", f"{quote(message.topic)} holds the text {quote(value)}")
         if (number := self.known.get(message.topic)) is None:
-            number = self.learn(message.topic, self._name(message.topic, time, refuse))
+            number = self.learn(message.topic, self._add_series(message.topic, time, refuse))
         return self.put(number, time, reading)
 
-    def _name(self, topic: str, time: int, refuse: Refuse) -> int:
-        parts, tags = topic.strip("/").split("/"), {}
+    def _add_series(self, topic: str, time: int, refuse: Refuse) -> int:
+        parts = topic.strip("/").split("/")
+        tags = {}
         while len(parts) > 2:
             key, tags[key], *parts = parts
             if key == "chnl" and len(parts) % 2 == 0:
@@ -49,9 +55,12 @@ class ExamonDecoder(TaggedDecoder):
 
 
 class CollectdDecoder(TaggedDecoder):
-    """The topic ends in `HOST/PLUGIN/TYPE`; the payload is `time:value[:value...]`, and may end with a NUL."""
+    """This decoder reads collectd's `time:value`, on topics that end in `HOST/PLUGIN/TYPE`.
 
-    longest = _LONGEST
+    More values may follow, each after a colon, and the payload may end with a NUL.
+    """
+
+    max_payload_bytes = _MAX_PAYLOAD_BYTES
 
     def read(self, message: Message, refuse: Refuse) -> None:
         stamp, *texts = message.payload.rstrip(b"\0").split(b":")
@@ -67,11 +76,13 @@ class CollectdDecoder(TaggedDecoder):
             )
         for index, value in enumerate(values):
             if (number := self.known.get((message.topic, index))) is None:
-                number = self.learn((message.topic, index), self._name(message.topic, index, len(values), time, refuse))
+                number = self.learn(
+                    (message.topic, index), self._add_series(message.topic, index, len(values), time, refuse)
+                )
             self.put(number, time, value)
         return None
 
-    def _name(self, topic: str, index: int, count: int, time: int, refuse: Refuse) -> int:
+    def _add_series(self, topic: str, index: int, count: int, time: int, refuse: Refuse) -> int:
         host, plugin, kind = topic.split("/")[-3:]
         tags = {"host": host}
         tags["plugin"], _, tags["plugin_instance"] = plugin.partition("-")
@@ -85,9 +96,12 @@ class CollectdDecoder(TaggedDecoder):
 
 
 class ValueDecoder(TaggedDecoder):
-    """The payload is a number, perhaps with its unit. Without rules.topic, the topic ends in `NODE/SENSOR`."""
+    """This decoder reads a bare number, perhaps with its unit, whose node and sensor `rules.topic` finds in the topic.
 
-    longest = _LONGEST
+    Without `rules.topic`, the topic ends in `NODE/SENSOR`.
+    """
+
+    max_payload_bytes = _MAX_PAYLOAD_BYTES
 
     def read(self, message: Message, refuse: Refuse) -> None:
         unit = None
@@ -99,11 +113,12 @@ class ValueDecoder(TaggedDecoder):
             except (ValueError, InputError):
                 return refuse("not_a_number", f"{quote(message.topic)} holds {quote(message.payload)}")
         if (number := self.known.get((message.topic, unit))) is None:
-            number = self.learn((message.topic, unit), self._name(message, unit, refuse))
+            number = self.learn((message.topic, unit), self._add_series(message, unit, refuse))
         return self.put(number, message.arrived, value)
 
-    def _name(self, message: Message, unit: Unit | None, refuse: Refuse) -> int:
-        rules, parts = self.table.rules, message.topic.split("/")
+    def _add_series(self, message: Message, unit: Unit | None, refuse: Refuse) -> int:
+        rules = self.table.rules
+        parts = message.topic.split("/")
         if rules.topic:
             tags = rules.topic_tags(message.topic)
         else:

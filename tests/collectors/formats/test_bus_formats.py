@@ -1,4 +1,4 @@
-"""Cray's events and LDMS's rows, and the order in which a log's partitions are read."""
+"""These tests check Cray's events, LDMS's rows, and the order in which Kafka's partitions are read."""
 
 import json
 
@@ -13,8 +13,12 @@ from tests.collectors.formats.test_formats import NOW, THEN, Read
 
 
 def event(kind, *sensors, seconds=20):
-    usual = {"Timestamp": f"2023-11-14T22:13:{seconds}.000000123Z", "Location": "x1000c0s3b0n1", "Value": "61.500000"}
-    own = {"MessageId": f"CrayTelemetry.{kind}", "Oem": {"Sensors": [usual | sensor for sensor in sensors]}}
+    defaults = {
+        "Timestamp": f"2023-11-14T22:13:{seconds}.000000123Z",
+        "Location": "x1000c0s3b0n1",
+        "Value": "61.500000",
+    }
+    own = {"MessageId": f"CrayTelemetry.{kind}", "Oem": {"Sensors": [defaults | sensor for sensor in sensors]}}
     return json.dumps({"Context": "x1000c0s3b0", "Events": [own]})
 
 

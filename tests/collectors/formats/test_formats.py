@@ -1,4 +1,4 @@
-"""Each wire format, with the details in which real senders differ from the obvious."""
+"""These tests check each wire format, with the details in which real senders differ from the obvious."""
 
 import json
 import struct
@@ -8,7 +8,7 @@ import pytest
 
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.formats import ReadingDecoder
-from oddwatch_collectors.formats.prometheus.semantics import write_request
+from oddwatch_collectors.formats.prompb import write_request
 from oddwatch_collectors.relabel import Rules
 from tests.rig.needs import shared
 
@@ -16,13 +16,14 @@ NOW, THEN = 1_800_000_000_000, 1_700_000_000_000
 
 
 class Read:
-    """What one decoder makes of payloads, each with a topic or without."""
+    """`Read` decodes payloads, each with a topic or without, and holds the values, times and refusals that result."""
 
     def __init__(self, form, *messages, precision="", **rules):
         self.decoder, self.precision = ReadingDecoder(form, Rules(**rules)), precision
         self.then(*messages)
 
     def then(self, *messages):
+        """Decode more messages with the same decoder, and replace the results."""
         pairs = [message if isinstance(message, tuple) else ("", message) for message in messages]
         given = [Message(p if isinstance(p, bytes) else p.encode(), NOW, topic, self.precision) for topic, p in pairs]
         self.refused = []
@@ -34,12 +35,13 @@ class Read:
 
 
 def remote_write(*series):
+    """Return a 1.0 request. Each series is its labels, a time, and a float or the integer of a float's bits."""
     request = write_request()()
     for labels, time, bits in series:
-        one = request.timeseries.add()
+        added = request.timeseries.add()
         for name, value in labels.items():
-            one.labels.add(name=name, value=value)
-        one.samples.add(
+            added.labels.add(name=name, value=value)
+        added.samples.add(
             timestamp=time, bits=bits if isinstance(bits, int) else struct.unpack("<Q", struct.pack("<d", bits))[0]
         )
     return bytes(cramjam.snappy.compress_raw(request.SerializeToString()))
@@ -126,7 +128,7 @@ def test_sensors_that_share_a_name_differ_by_entity_id_but_not_by_status():
     assert read.then(line(3.1, "a", "cr", 99, 2)).values == {("a", "temp_3.1"): 99}
 
 
-def test_only_ids_mark_sensors_as_namesakes():
+def test_only_ids_give_same_named_sensors_a_common_stem():
     lines = "t,host=a,id={0} value=1 100\nv,host=a,rail={0} value=1 100\n".format
     decoder = ReadingDecoder("influx", Rules(rename={"t_3": "inlet"}))
     batch = decoder.decode([Message((lines(1) + lines(2) + lines(3)).encode(), NOW)], print)

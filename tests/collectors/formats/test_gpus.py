@@ -1,6 +1,7 @@
-"""The GPU exporters' series in every format that carries them, and nvidia-smi."""
+"""These tests check the GPU exporters' series in every format that carries them, and the agent's use of nvidia-smi."""
 
 import json
+import time
 
 import pytest
 from hypothesis import given
@@ -139,18 +140,20 @@ def test_nvidia_smi_reports_a_lost_gpu(tmp_path, output, raised):
 
 def test_nvidia_smi_is_asked_only_what_its_driver_knows(tmp_path):
     refusal = "echo 'Field \"remapped_rows.failure\" is not a valid field to query.'; exit 2"
-    one = smi(tmp_path, f'case "$1" in *rows.failure*) {refusal};; esac; echo "index, temperature.gpu"; echo "0, 41"')
-    assert one.read()["gpu0_temp"] == 41
+    reader = smi(
+        tmp_path, f'case "$1" in *rows.failure*) {refusal};; esac; echo "index, temperature.gpu"; echo "0, 41"'
+    )
+    assert reader.read()["gpu0_temp"] == 41
 
 
 def test_nvidia_smi_that_hangs_or_fails_is_a_reading_once_there_has_been_a_gpu(tmp_path):
     no_driver = "echo 'NVIDIA-SMI has failed'; exit 9"
-    one = smi(tmp_path, no_driver, timeout=2)
+    reader = smi(tmp_path, no_driver, timeout=2)
     with pytest.raises(InputError, match="found no GPU"):
-        one.read()
+        reader.read()
     smi(tmp_path, "exec sleep 60")
-    assert one.read() == {"gpu_smi_hung": 1}
+    assert reader.read() == {"gpu_smi_hung": 1}
     smi(tmp_path, no_driver)
-    while (fields := one.read())["gpu_smi_hung"]:
-        pass
+    while (fields := reader.read())["gpu_smi_hung"]:
+        time.sleep(0.02)
     assert fields["gpu_smi_failed"] == 1

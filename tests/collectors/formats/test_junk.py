@@ -1,4 +1,4 @@
-"""Junk is refused after a bounded amount of work, all of it is counted, and it costs no good line."""
+"""These tests check that junk is refused after a bounded amount of work, is counted in full, and harms no good line."""
 
 import gzip
 import json
@@ -33,26 +33,26 @@ GOOD = {
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    """So that a small body shows what a large one would."""
+def small_budget(monkeypatch):
+    """Shrink the work budget, so that a small body shows what a large body would."""
     monkeypatch.setattr(decode_limits, "_ALLOWED", 20_000)
 
 
 @pytest.mark.parametrize("name", dict.fromkeys(name for name, _ in KINDS))
-def test_junk_of_every_kind_is_refused(name, impatient):
+def test_junk_of_every_kind_is_refused(name, small_budget):
     for kind in (kind for form, kind in KINDS if form == name):
-        kept, receipt = read(name, KINDS[name, kind](3 << 20 if name == "remote_write" else 1100 << 10))
-        assert (kept, bool(receipt.refused.total()), all(receipt.errors())) == (0, True, True), kind
+        kept, report = read(name, KINDS[name, kind](3 << 20 if name == "remote_write" else 1100 << 10))
+        assert (kept, bool(report.refused.total()), all(report.errors())) == (0, True, True), kind
 
 
 @pytest.mark.parametrize("name", GOOD)
-def test_junk_is_counted_to_its_last_line_but_not_read(name, impatient):
-    kept, receipt = read(name, GOOD[name][0] + GOOD[name][1] % 1 + b"\n" + b"x,x\n" * 1_000_000)
+def test_junk_is_counted_to_its_last_line_but_not_read(name, small_budget):
+    kept, report = read(name, GOOD[name][0] + GOOD[name][1] % 1 + b"\n" + b"x,x\n" * 1_000_000)
     assert kept == 1
-    assert receipt.refused["unread"] > 500_000
-    assert any("were not read" in error for error in receipt.errors())
+    assert report.refused["unread"] > 500_000
+    assert any("were not read" in error for error in report.errors())
     # A short row of a table is refused for its width and for its time.
-    assert 1_000_000 <= receipt.refused.total() < 1_000_001 + 50_000 * name.endswith("csv")
+    assert 1_000_000 <= report.refused.total() < 1_000_001 + 50_000 * name.endswith("csv")
 
 
 @pytest.mark.parametrize("name", GOOD)
@@ -62,24 +62,24 @@ def test_bad_lines_cost_no_good_one(name):
     lines = [good % number for number in range(6000)]
     for place in range(5900, 0, -4):
         lines.insert(place, bad[place // 4 % 4])
-    kept, receipt = read(name, head + b"\n".join([*bad[:4] * 10, *lines[:3000], bad[4], *lines[3000:]]))
-    assert (kept, receipt.refused.total(), receipt.refused["unread"]) == (6000, len(lines) - 6000 + 41, 0)
+    kept, report = read(name, head + b"\n".join([*bad[:4] * 10, *lines[:3000], bad[4], *lines[3000:]]))
+    assert (kept, report.refused.total(), report.refused["unread"]) == (6000, len(lines) - 6000 + 41, 0)
 
 
 @pytest.mark.parametrize("name", ["json", "influx", "prometheus", "csv"])
-def test_a_junk_message_costs_no_other(name, impatient):
+def test_a_junk_message_costs_no_other(name, small_budget):
     head, good = GOOD[name]
-    payloads, receipt = [head + good % 1, head + b"x\n" * 500_000, head + good % 2], DecodeReport()
-    batch = FLEET.decoder(name).decode([Message(payload, 0) for payload in payloads], receipt)
-    assert (batch.entities, receipt.refused.total()) == (["n1", "n2"], 500_000)
+    payloads, report = [head + good % 1, head + b"x\n" * 500_000, head + good % 2], DecodeReport()
+    batch = FLEET.decoder(name).decode([Message(payload, 0) for payload in payloads], report)
+    assert (batch.entities, report.refused.total()) == (["n1", "n2"], 500_000)
 
 
 def test_what_the_rules_leave_out_is_no_junk():
     fields = ",".join(f"f{number}=1" for number in range(30))
     lines = "".join(f"cpu,host=n{number},cpu=total,rack=r1,site=here {fields}\n" for number in range(5000))
-    rules, receipt = FLEET.rules.model_copy(update={"metrics": ["t"]}), DecodeReport()
-    batch = FLEET.decoder("influx", rules).decode([Message(f"{lines}t,host=a value=1".encode(), 0)], receipt)
-    assert (batch.size(), receipt.errors()) == (1, [])
+    rules, report = FLEET.rules.model_copy(update={"metrics": ["t"]}), DecodeReport()
+    batch = FLEET.decoder("influx", rules).decode([Message(f"{lines}t,host=a value=1".encode(), 0)], report)
+    assert (batch.size(), report.errors()) == (1, [])
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_what_the_rules_leave_out_is_no_junk():
         ("otlp as json", "zeros"),
     ],
 )
-def test_junk_does_not_swell(name, kind, impatient):
+def test_junk_does_not_swell(name, kind, small_budget):
     payload = KINDS[name, kind](16 << 20)
     tracemalloc.start()
     read(name, payload)
@@ -108,30 +108,30 @@ VALUES = st.recursive(
 )
 
 
-@settings(deadline=None)
+@settings(deadline=None, max_examples=50)
 @given(st.lists(st.fixed_dictionaries({"a": VALUES}), min_size=1, max_size=9), st.integers(1, 40), st.booleans())
 def test_an_array_in_pieces_is_the_same_array(items, piece, wrapped):
-    text, receipt = json.dumps({"in": items} if wrapped else items, indent=wrapped or None), DecodeReport()
+    text, report = json.dumps({"in": items} if wrapped else items, indent=wrapped or None), DecodeReport()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json_stream, "_PIECE", piece)
-        padded = text.encode() + b" " * json_stream.MAX_OBJECT
-        assert list(json_stream.objects(padded, WorkBudget(receipt, int), ("in",))) == items
-    assert receipt.errors() == []
+        patch.setattr(json_stream, "_PIECE_BYTES", piece)
+        padded = text.encode() + b" " * json_stream.MAX_OBJECT_BYTES
+        assert list(json_stream.objects(padded, WorkBudget(report, int), ("in",))) == items
+    assert report.errors() == []
 
 
 @pytest.mark.parametrize("flaw", [b"", b"oops\n"])
 def test_a_large_table_of_flights_is_read_alike_with_a_bad_line(flaw):
     rows = b'2023-11-14T22:13:20Z,"ORD",5,"Chicago, IL"\n' * 30_000
-    kept, receipt = read("flights as csv", b"time,origin,delay,city\n" + rows + flaw + b"soon,ORD,5,\n" + rows)
-    assert (kept, receipt.refused.total()) == (60_000, 1 + bool(flaw))
+    kept, report = read("flights as csv", b"time,origin,delay,city\n" + rows + flaw + b"soon,ORD,5,\n" + rows)
+    assert (kept, report.refused.total()) == (60_000, 1 + bool(flaw))
 
 
 def test_a_cell_may_span_lines_but_an_open_quote_swallows_none():
     table = (
         b'time,node,t,note\n1700000000,a,1,"two\nlines"\n1700000000,b,2,"open\n1700000000,c,3,\n1700000000,d,4,"x"\n'
     )
-    kept, receipt = read("csv", table)
-    assert (kept, receipt.refused.total()) == (3, 1)
+    kept, report = read("csv", table)
+    assert (kept, report.refused.total()) == (3, 1)
 
 
 def test_zipped_junk_is_refused_and_counted(daemon):

@@ -1,4 +1,4 @@
-"""What OTLP's points become, alike in both encodings."""
+"""These tests check which readings OTLP's points become, in both encodings."""
 
 import json
 
@@ -74,9 +74,9 @@ def test_parts_of_one_name_are_told_apart_and_limits_are_left_out(encode):
         gauge("otelcol_exporter_queue_size", "", point(1)),
         gauge("process.memory.usage", "By", point(1)),
     )
-    usual = {"Temp_temperature_7": 50, "Temp_temperature_8": 60}
-    assert (sensors(read := Read("otlp", request)), read.refused) == (usual, [])
-    assert sensors(Read("otlp", request, metrics=["hw.*"])) == usual | {"cpu0_status_ok": 1}
+    by_default = {"Temp_temperature_7": 50, "Temp_temperature_8": 60}
+    assert (sensors(read := Read("otlp", request)), read.refused) == (by_default, [])
+    assert sensors(Read("otlp", request, metrics=["hw.*"])) == by_default | {"cpu0_status_ok": 1}
     named = Read("otlp", request, sensor="{metric}_{hw_id}")
     assert sensors(named) == {"hw_temperature_7": 50, "hw_temperature_8": 60}
 

@@ -1,4 +1,4 @@
-"""What is written in each format is what is read, and no input breaks a parser."""
+"""These tests check that each format reads back what was written in it, and that no input breaks a parser."""
 
 import json
 import re
@@ -22,10 +22,14 @@ def escaped(text, special):
     return re.sub(f"([{special}])", r"\\\1", text)
 
 
-# Each writes a node, a value and whole seconds as a topic and a payload for the sensor `s`.
+def suffix(value):
+    return "i" if isinstance(value, int) else ""
+
+
+# Each writer writes a node, a value and whole seconds as a topic and a payload for the sensor `s`.
 WRITERS = {
     "json": lambda n, v, t: json.dumps({"node": n, "s": v, "time": t}),
-    "influx": lambda n, v, t: "s,host={} value={!r}{} {}".format(escaped(n, r"\\, ="), v, "i" * isinstance(v, int), t),
+    "influx": lambda n, v, t: "s,host={} value={!r}{} {}".format(escaped(n, r"\\, ="), v, suffix(v), t),
     "telegraf": lambda n, v, t: json.dumps({"name": "s", "tags": {"host": n}, "fields": {"value": v}, "timestamp": t}),
     "examon": lambda n, v, t: (f"org/o/node/{n}/plugin/p/chnl/data/s", f"{v!r};{t}"),
     "collectd": lambda n, v, t: (f"collectd/{n}/s/s", f"{t}:{v!r}\0"),

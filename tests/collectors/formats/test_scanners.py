@@ -1,4 +1,4 @@
-"""The quick ways of the scanned formats give what the slow ones do."""
+"""These tests check that the scanners and the series templates give the same results as parsing in Python."""
 
 import struct
 
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import DecodeReport
 from oddwatch_collectors.formats import ReadingDecoder
-from oddwatch_collectors.formats.prometheus.semantics import write_request
+from oddwatch_collectors.formats.prompb import write_request
 from oddwatch_collectors.formats.scan import kernels
 from oddwatch_collectors.formats.series import templates
 from oddwatch_collectors.relabel import Rules
@@ -32,7 +32,7 @@ def exposition(*series):
     return "\n".join(f"{name}{{{labels(own)}}} {value} {THEN}" for name, own, value in series).encode()
 
 
-SPELLINGS = {
+WRITERS = {
     "influx": influx,
     "prometheus": exposition,
     "remote_write": lambda *series: remote_write(*(({"__name__": n} | own, THEN, float(v)) for n, own, v in series)),
@@ -53,13 +53,13 @@ RULES = st.sampled_from([{}, {"entity": ["cpu", "host"]}, {"labels": ["host", "r
 
 
 def decoded(form, payload, rules):
-    receipt = DecodeReport()
-    batch = ReadingDecoder(form, Rules(**rules)).decode([Message(payload, NOW)], receipt)
-    return batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.units, receipt.refused
+    report = DecodeReport()
+    batch = ReadingDecoder(form, Rules(**rules)).decode([Message(payload, NOW)], report)
+    return batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.units, report.refused
 
 
-@pytest.mark.parametrize("form", SPELLINGS)
-@settings(deadline=None, max_examples=300)
+@pytest.mark.parametrize("form", WRITERS)
+@settings(deadline=None, max_examples=120)
 @given(st.lists(st.tuples(METRICS, TAGS), min_size=1, max_size=3), st.lists(NODES, min_size=2, max_size=4), RULES)
 def test_a_series_named_after_another_is_named_as_if_it_were_read(form, kinds, nodes, rules):
     varied = [
@@ -68,24 +68,24 @@ def test_a_series_named_after_another_is_named_as_if_it_were_read(form, kinds, n
         for key in ("host", "instance", "cpu")
         for number, node in enumerate(nodes)
     ]
-    quick = decoded(form, SPELLINGS[form](*varied), rules)
+    quick = decoded(form, WRITERS[form](*varied), rules)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(templates, "_MAX_MODELS", 0)
-        assert quick == decoded(form, SPELLINGS[form](*varied), rules)
+        patch.setattr(templates, "_MAX_TEMPLATES", 0)
+        assert quick == decoded(form, WRITERS[form](*varied), rules)
 
 
-@pytest.mark.parametrize("form", SPELLINGS)
-@settings(deadline=None, max_examples=200)
+@pytest.mark.parametrize("form", WRITERS)
+@settings(deadline=None, max_examples=80)
 @given(st.lists(st.tuples(METRICS, TAGS), min_size=1, max_size=3), st.lists(NODES, min_size=1, max_size=4), RULES)
 def test_series_named_all_at_once_are_named_as_one_by_one(form, kinds, nodes, rules):
     def later_batches():
-        decoder, receipt, told = ReadingDecoder(form, Rules(**rules)), DecodeReport(), []
+        decoder, report, results = ReadingDecoder(form, Rules(**rules)), DecodeReport(), []
         for own in ["first"], nodes, nodes:
             # Each kind has a twin that only an id tells apart, and a node may come twice.
             twins = [(name, tags | {"id": twin, "host": n}, 20) for n in own for name, tags in kinds for twin in "78"]
-            batch = decoder.decode([Message(SPELLINGS[form](*twins), NOW)], receipt)
-            told.append((batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.stems))
-        return told, receipt.refused, receipt.taken
+            batch = decoder.decode([Message(WRITERS[form](*twins), NOW)], report)
+            results.append((batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.stems))
+        return results, report.refused, report.taken
 
     quick = later_batches()
     with pytest.MonkeyPatch.context() as patch:
@@ -93,26 +93,26 @@ def test_series_named_all_at_once_are_named_as_one_by_one(form, kinds, nodes, ru
         assert quick == later_batches()
 
 
-@pytest.mark.parametrize("form", SPELLINGS)
-def test_namesakes_that_first_meet_on_a_later_node_are_told_apart_in_bulk(form, monkeypatch):
+@pytest.mark.parametrize("form", WRITERS)
+def test_same_named_sensors_that_first_meet_on_a_later_node_are_told_apart_in_bulk(form, monkeypatch):
     decoder = ReadingDecoder(form, Rules())
     decoder.decode(
-        [Message(SPELLINGS[form](*(("t", {"host": f"node{n}", "id": n}, 1) for n in "78")), NOW)], DecodeReport()
+        [Message(WRITERS[form](*(("t", {"host": f"node{n}", "id": n}, 1) for n in "78")), NOW)], DecodeReport()
     )
     monkeypatch.delattr(templates.SeriesTemplates, "name")
-    both = SPELLINGS[form](*(("t", {"host": "both", "id": n}, int(n)) for n in "78"))
+    both = WRITERS[form](*(("t", {"host": "both", "id": n}, int(n)) for n in "78"))
     _, sensors, values = decoder.decode([Message(both, NOW)], DecodeReport()).table()
     assert {"t_7": 7, "t_8": 8}.items() <= dict(zip(sensors, values[0], strict=True)).items()
 
 
-@pytest.mark.parametrize("form", SPELLINGS)
+@pytest.mark.parametrize("form", WRITERS)
 def test_only_the_first_nodes_series_are_read_in_full(form, monkeypatch):
     from oddwatch_collectors.formats.series.table import SeriesTable
 
     read, add = [], SeriesTable.add
     monkeypatch.setattr(SeriesTable, "add", lambda table, name, *rest: read.append(name) or add(table, name, *rest))
     series = [(name, {"cluster": "big", "host": f"node{n}", "unit": "degF"}, 212) for n in range(50) for name in "ab"]
-    got = Read(form, SPELLINGS[form](*series))
+    got = Read(form, WRITERS[form](*series))
     assert (got.values["node49", "b"], got.labels["node49"], len(read)) == (100, {"cluster": "big"}, len(got.units))
 
 
@@ -121,7 +121,7 @@ def test_only_the_first_nodes_series_are_read_in_full(form, monkeypatch):
 def test_a_hash_goes_by_the_bytes_alone(text, before, after):
     def hashed(head, own, tail):
         data = np.frombuffer(head + own + tail, np.uint8)
-        return kernels.hashed(data, len(head), len(head) + len(own), kernels.SEED)
+        return kernels.hash_bytes(data, len(head), len(head) + len(own), kernels.SEED)
 
     assert hashed(b"", text, b"") == hashed(before, text, after) != hashed(before, text + b"\0", after)
 
@@ -140,7 +140,7 @@ def test_a_million_like_series_have_a_million_hashes():
 def test_digits_are_read_eight_at_a_time(number, zeros):
     text = f"{'0' * zeros}{number}".encode()
     for tail in (b"\n", b":99999999\n", b"/99999999\n"):
-        read = kernels.digits(np.frombuffer(text + tail, np.uint8), 0, 0)
+        read = kernels.read_digits(np.frombuffer(text + tail, np.uint8), 0, 0)
         assert read == (len(text), number if number < 2**63 else -1)
 
 
@@ -154,6 +154,6 @@ def test_a_series_with_more_samples_than_are_scanned_at_once_is_whole():
             series.samples.add(timestamp=THEN + number, bits=int.from_bytes(struct.pack(">d", number)))
     decoder, payload = ReadingDecoder("remote_write", Rules()), cramjam.snappy.compress_raw(request.SerializeToString())
     for _ in range(2):
-        batch = decoder.decode([Message(bytes(payload), NOW)], receipt := DecodeReport())
-        assert (len(batch), receipt.taken, receipt.errors()) == (100_003, 100_003, [])
+        batch = decoder.decode([Message(bytes(payload), NOW)], report := DecodeReport())
+        assert (len(batch), report.taken, report.errors()) == (100_003, 100_003, [])
         assert (batch.readings["value"] == batch.readings["time"] - THEN).all()

@@ -1,1 +1,1 @@
-"""The `otlp` format: OpenTelemetry's metrics, in protobuf or JSON."""
+"""This package decodes the `otlp` format: OpenTelemetry's metrics, in protobuf or JSON."""

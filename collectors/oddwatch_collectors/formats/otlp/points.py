@@ -1,35 +1,44 @@
-"""What an OTLP request holds, in either encoding."""
+"""This module defines the data points into which both encodings of an OTLP request are parsed."""
 
 from typing import Literal, NamedTuple
 
 from oddwatch_collectors.formats.gpus import Pairs
 
-MAX_PART = 256 << 10
-"""In bytes: of a data point, of a resource's attributes, and of a metric's name or unit."""
+MAX_PART_BYTES = 256 << 10
+"""A data point, a resource's attributes, or a metric's name or unit may be this large. The limit is a judgement."""
 NO_VALUE = 1
-"""The flag of a point that says that its series has ended."""
+"""This flag on a point says that the point's series has ended."""
 _DELTA = 1
 
-Kind = Literal["level", "total", "delta", "distribution"]
-"""A value as it stands; a count since its start; a count since the last point; a histogram or a summary."""
+MetricKind = Literal["level", "total", "delta", "distribution"]
+"""A level is a current value, a total counts from its start, and a delta counts from the previous point.
+
+A distribution is a histogram or a summary.
+"""
 
 
-class Metric(NamedTuple):
+class OtlpMetric(NamedTuple):
+    """An `OtlpMetric` holds what all the points of one metric share."""
+
     name: str
     unit: str
-    kind: Kind
+    kind: MetricKind
 
 
-class Point(NamedTuple):
+class DataPoint(NamedTuple):
+    """A `DataPoint` is one value of a metric, with its own attributes and those of its resource."""
+
     resource: Pairs
-    metric: Metric
+    metric: OtlpMetric
     attributes: Pairs = ()
     start: int = 0
     time: int = 0
-    """Both are in nanoseconds, and 0 where they are not given."""
+    """The start and the time are in nanoseconds since the epoch, and 0 where they are not given."""
     value: float | None = None
 
 
-def kind_of_sum(temporality: int, monotonic: bool) -> Kind:
-    """A cumulative sum that can fall, such as the memory in use, is as good as a gauge."""
-    return "delta" if temporality == _DELTA else "total" if monotonic else "level"
+def kind_of_sum(temporality: int, monotonic: bool) -> MetricKind:
+    """Return the kind of an OTLP sum. A cumulative sum that can fall, such as the memory in use, is a level."""
+    if temporality == _DELTA:
+        return "delta"
+    return "total" if monotonic else "level"

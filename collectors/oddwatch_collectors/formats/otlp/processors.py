@@ -1,9 +1,9 @@
-"""Fold the host metrics' series for each logical CPU and state into one load a node."""
+"""This module sums OpenTelemetry's series for each logical CPU and state into one utilisation for each node."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from oddwatch_collectors.formats.otlp.points import Kind
+from oddwatch_collectors.formats.otlp.points import MetricKind
 from oddwatch_collectors.formats.series.table import MAX_SERIES
 
 METRICS = ("system.cpu.time", "system.cpu.utilization")
@@ -20,17 +20,22 @@ class _Sums:
 
 
 def state_of(tags: dict[str, str]) -> str:
+    """Return the CPU state that a series measures, such as `idle`, or "" if its tags name no state."""
     return next(filter(None, map(tags.get, _STATES)), "")
 
 
-class Processors:
-    """A node with 128 CPUs has a thousand such series, which would crowd out its sensors."""
+class CpuUtilisation:
+    """`CpuUtilisation` sums the CPU series of each node.
+
+    With 128 CPUs, their thousand series would crowd out sensors.
+    """
 
     def __init__(self) -> None:
-        self._open: dict[tuple[int, Kind, int], _Sums] = {}
+        self._open: dict[tuple[int, MetricKind, int], _Sums] = {}
         self._last: dict[int, tuple[int, _Sums]] = {}
 
-    def add(self, number: int, kind: Kind, state: str, time: int, value: float) -> None:
+    def add(self, number: int, kind: MetricKind, state: str, time: int, value: float) -> None:
+        """Add the value of one CPU in one state to the sums of the node's series `number` at this time."""
         sums = self._open.setdefault((number, kind, time), _Sums())
         sums.busy += 0 if state in _IDLE else value
         # With no state, a value is the busy share itself.
@@ -38,17 +43,23 @@ class Processors:
         sums.count += 1
 
     def shares(self) -> Iterator[tuple[int, int, float]]:
-        """The series, the time and the busy share, of what was added since the last call."""
-        added, self._open = self._open, {}
+        """Yield the series' number, the time and the busy fraction for all that was added since the last call.
+
+        The fraction is NaN where it cannot be known, as at a counter's first point.
+        """
+        added = self._open
+        self._open = {}
         if len(self._last) > MAX_SERIES:
             self._last.clear()
         for (number, kind, time), sums in sorted(added.items(), key=lambda item: item[0]):
-            busy, whole = sums.busy, sums.whole
+            busy = sums.busy
+            whole = sums.whole
             if kind == "total":
                 then, before = self._last.get(number, (time - 1, _Sums()))
                 if time <= then:
                     continue
                 self._last[number] = time, sums
                 # Sums over different CPUs, as when a batch is cut in two, cannot be compared.
-                busy, whole = busy - before.busy, (whole - before.whole) * (sums.count == before.count)
+                busy -= before.busy
+                whole = whole - before.whole if sums.count == before.count else 0.0
             yield number, time, busy / whole if whole > 0 and busy >= 0 else float("nan")

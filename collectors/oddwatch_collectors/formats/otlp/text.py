@@ -1,4 +1,7 @@
-"""OTLP in JSON. Each array is left unparsed until its turn, since junk can swell thirtyfold."""
+"""This module parses an OTLP request in JSON into data points.
+
+Each array is left unparsed until its turn, since junk can take thirty times its size in memory once parsed.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -11,14 +14,14 @@ from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.gpus import Pairs
 from oddwatch_collectors.formats.json_stream import raw_items
-from oddwatch_collectors.formats.otlp.points import MAX_PART, NO_VALUE, Metric, Point, kind_of_sum
+from oddwatch_collectors.formats.otlp.points import MAX_PART_BYTES, NO_VALUE, DataPoint, OtlpMetric, kind_of_sum
 
 _NULL = Raw(b"null")
-_Text = Annotated[str, msgspec.Meta(max_length=MAX_PART)]
+_Text = Annotated[str, msgspec.Meta(max_length=MAX_PART_BYTES)]
 
 
 class _Object(msgspec.Struct, rename="camel"):
-    """Unknown keys are ignored, as the specification asks, and null is as good as no key."""
+    """This base class of OTLP's objects ignores unknown keys, as the specification asks. Null counts as no key."""
 
 
 class _Value(_Object):
@@ -71,37 +74,43 @@ class _ResourceMetrics(_Object):
     scope_metrics: Raw = _NULL
 
 
-class Request(_Object):
+class JsonRequest(_Object):
+    """A `JsonRequest` is the outermost object of a request, with its array of resources still unparsed."""
+
     resource_metrics: Raw = _NULL
 
 
 _Item = TypeVar("_Item")
 
 
-def parse(payload: bytes) -> Request:
-    """Raises ValueError."""
-    return _decode(payload, Request)
+def parse(payload: bytes) -> JsonRequest:
+    """Parse the outermost object of a request. Raise ValueError if the payload is no such object."""
+    return _decode(payload, JsonRequest)
 
 
-def points(request: Request, refuse: WorkBudget) -> Iterator[Point]:
-    for own in _each(request.resource_metrics, _ResourceMetrics, refuse):
+def points(request: JsonRequest, refuse: WorkBudget) -> Iterator[DataPoint]:
+    """Yield the request's data points. A malformed item is refused, and the other items are still read."""
+    for item in _each(request.resource_metrics, _ResourceMetrics, refuse):
         try:
-            resource = _pairs(own.resource.attributes, refuse) if own.resource else ()
+            resource = _pairs(item.resource.attributes, refuse) if item.resource else ()
         except ValueError as error:
             refuse("malformed", f"a resource is not in OTLP's form: {quote(error, 120)}")
             continue
-        for scope in _each(own.scope_metrics, _Scope, refuse):
+        for scope in _each(item.scope_metrics, _Scope, refuse):
             for metric in _each(scope.metrics, _Metric, refuse):
                 yield from _of_metric(resource, metric, refuse)
 
 
-def _of_metric(resource: Pairs, given: _Metric, refuse: WorkBudget) -> Iterator[Point]:
-    data = given.gauge or given.sum or given.histogram or given.exponential_histogram or given.summary or _Data()
-    metric = Metric(given.name or "", given.unit or "", "level" if given.gauge else "distribution")
-    if data is given.sum:
+def _of_metric(resource: Pairs, parsed: _Metric, refuse: WorkBudget) -> Iterator[DataPoint]:
+    data = parsed.gauge or parsed.sum or parsed.histogram or parsed.exponential_histogram or parsed.summary or _Data()
+    metric = OtlpMetric(parsed.name or "", parsed.unit or "", "level" if parsed.gauge else "distribution")
+    if data is parsed.sum:
         # OTLP forbids an enum's name, but protobuf's own printers write it.
         stated = data.aggregation_temporality
-        temporality = stated in ("1", "AGGREGATION_TEMPORALITY_DELTA") if isinstance(stated, str) else stated or 0
+        if isinstance(stated, str):
+            temporality = 1 if stated in ("1", "AGGREGATION_TEMPORALITY_DELTA") else 0
+        else:
+            temporality = stated or 0
         metric = metric._replace(kind=kind_of_sum(temporality, bool(data.is_monotonic)))
     for point in _each(data.data_points, _Point, refuse):
         try:
@@ -111,11 +120,11 @@ def _of_metric(resource: Pairs, given: _Metric, refuse: WorkBudget) -> Iterator[
             refuse("malformed", f"a data point is not in OTLP's form: {quote(error, 120)}")
             continue
         times = point.start_time_unix_nano or 0, point.time_unix_nano or 0
-        yield Point(resource, metric, attributes, *times, None if (point.flags or 0) & NO_VALUE else value)
+        yield DataPoint(resource, metric, attributes, *times, None if (point.flags or 0) & NO_VALUE else value)
 
 
 def _decode(text: bytes | Raw, form: type[_Item]) -> _Item:
-    """Not strictly, since 64-bit integers and NaN come as strings."""
+    """Parse JSON into `form`. The parsing is not strict, since 64-bit integers and NaN come as strings."""
     try:
         return msgspec.json.decode(text, type=form, strict=False)
     except RecursionError:
@@ -123,7 +132,10 @@ def _decode(text: bytes | Raw, form: type[_Item]) -> _Item:
 
 
 def _each(array: Raw, form: type[_Item], refuse: WorkBudget) -> Iterator[_Item]:
-    for item in () if array == _NULL else raw_items(bytes(array), refuse):
+    """Yield the items of an array, each parsed into `form`, and refuse the items that do not fit."""
+    if array == _NULL:
+        return
+    for item in raw_items(bytes(array), refuse):
         try:
             yield _decode(item, form)
         except ValueError as error:
@@ -131,17 +143,19 @@ def _each(array: Raw, form: type[_Item], refuse: WorkBudget) -> Iterator[_Item]:
 
 
 def _pairs(attributes: Raw, refuse: WorkBudget) -> Pairs:
-    if len(attributes) > MAX_PART:
-        raise ValueError(f"its attributes are over {MAX_PART:,} bytes")
+    if len(attributes) > MAX_PART_BYTES:
+        raise ValueError(f"its attributes are over {MAX_PART_BYTES:,} bytes")
     refuse.work += len(attributes) // 32
     return _read_pairs(bytes(attributes))
 
 
 @lru_cache(maxsize=256)
 def _read_pairs(text: bytes) -> Pairs:
-    """Lists, maps and bytes name nothing, and are left out."""
+    """Return attributes as pairs of text. Lists, maps and bytes name nothing, and are left out."""
+    if text == b"null":
+        return ()
     pairs = []
-    for attribute in [] if text == b"null" else _decode(text, list[_Attribute]):
+    for attribute in _decode(text, list[_Attribute]):
         string, *numbers = msgspec.structs.astuple(attribute.value or _Value())
         if shown := string or next((str(number).lower() for number in numbers if number is not None), ""):
             pairs.append((attribute.key, shown))

@@ -1,4 +1,4 @@
-"""The `prometheus` format: the text that exporters serve, classic or OpenMetrics."""
+"""This module decodes the `prometheus` format: the text that exporters serve, classic or OpenMetrics."""
 
 import re
 from dataclasses import dataclass, field
@@ -9,37 +9,41 @@ import numpy as np
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.lines import MAX_LINE, count_lines
+from oddwatch_collectors.formats.lines import MAX_LINE_BYTES, count_lines
 from oddwatch_collectors.formats.prometheus.semantics import LABELS, PrometheusDecoder
 from oddwatch_collectors.formats.series.table import IGNORED, REFUSED
 from oddwatch_collectors.formats.series.templates import SeriesTemplates
 from oddwatch_collectors.relabel import Rules
-from oddwatch_collectors.times import from_epoch
+from oddwatch_collectors.times import SECOND_MS, from_epoch
 
 _NAME = re.compile(rb"([A-Za-z_:][\w:]*+)[ \t{]")
 _TEXT = r'"((?:[^"\\]++|\\.)*+)"'
-# A name that is not a plain word is quoted, and a metric's then stands first between the braces.
+# A name that is not a plain word is quoted, and a quoted metric name stands first between the braces.
 _HEAD = re.compile(rf"([A-Za-z_:][\w:]*+)[ \t]*+(\{{)?|\{{[ \t]*+{_TEXT}[ \t]*+(?:,|(?=\}}))", re.ASCII)
 _LABEL = re.compile(rf"[ \t]*+(?:([A-Za-z_]\w*+)|{_TEXT})[ \t]*+=[ \t]*+{_TEXT}[ \t]*+(?:,|(?=\}}))", re.ASCII)
 _NUMBER = r"([-+.A-Za-z\d]++)"
 _TAIL = re.compile(rf"[ \t]*+(\}})?[ \t]*+{_NUMBER}(?:[ \t]++{_NUMBER})?(?:[ \t]++# .*)?\s*", re.ASCII)
-_ROWS = 1 << 15
+_SCAN_ROWS = 1 << 15
+"""The scanner fills at most this many rows in one call."""
 
 
 @dataclass(slots=True)
-class _Page:
-    """One message, and what holds for all its lines."""
+class _Exposition:
+    """An `_Exposition` is one message, with what holds for all its lines."""
 
     data: bytes
     topic: str
-    place: dict[str, str]
+    topic_tags: dict[str, str]
+    """These tags come from the topic, and apply to every line."""
     arrived: int
     seconds: bool
+    """This flag says whether timestamps are in seconds rather than milliseconds."""
     labels: dict[bytes, dict[str, str]] = field(default_factory=dict)
+    """This cache holds the parsed tags for each text of labels."""
 
 
 def stated_precision(content_type: str) -> str:
-    """For `Message.precision`."""
+    """Return the `Message.precision` that a content type implies: "s" for OpenMetrics, and otherwise ""."""
     return "s" if content_type.lstrip().lower().startswith("application/openmetrics-text") else ""
 
 
@@ -47,15 +51,21 @@ def _unescape(text: str) -> str:
     return re.sub(r'\\([\\n"])', lambda match: match[1].replace("n", "\n"), text) if "\\" in text else text
 
 
-def _sample(line: str) -> tuple[str, dict[str, str], float, float | None]:
-    """The metric, labels, value and timestamp; an exemplar is passed over. Raises ValueError."""
+def _parse_sample(line: str) -> tuple[str, dict[str, str], float, float | None]:
+    """Return a line's metric, labels, value and timestamp, passing over an exemplar.
+
+    Raise ValueError for a bad line.
+    """
     if not (head := _HEAD.match(line)):
         raise ValueError(line)
-    at, labels, braced = head.end(), {}, bool(head[2]) or not head[1]
+    at = head.end()
+    labels = {}
+    braced = bool(head[2]) or not head[1]
     while braced and (label := _LABEL.match(line, at)):
         if (name := label[1] or _unescape(label[2])) in labels:
             raise ValueError(line)
-        at, labels[name] = label.end(), _unescape(label[3])
+        at = label.end()
+        labels[name] = _unescape(label[3])
     tail = _TAIL.fullmatch(line, at)
     if not tail or bool(tail[1]) != braced or not (braced or line[at - 1] in " \t"):
         raise ValueError(line)
@@ -63,23 +73,29 @@ def _sample(line: str) -> tuple[str, dict[str, str], float, float | None]:
 
 
 class ExpositionDecoder(PrometheusDecoder):
-    """The topic is the `instance` of samples that have none. Only a line of a new or odd kind is read in Python."""
+    """This decoder reads Prometheus's text format, timed in milliseconds, or OpenMetrics, timed in seconds.
+
+    OpenMetrics is recognised by its content type or by its last line, `# EOF`. The topic is the `instance` of samples
+    that have none. A kernel scans the text, and only a line that is irregular or of a new series is parsed in Python.
+    """
 
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
-        self._lookalikes = SeriesTemplates(self.table, lambda tag: rb'(?<=[{, ])%b="([^\\"]++)"' % re.escape(tag))
+        self._templates = SeriesTemplates(self.table, lambda tag: rb'(?<=[{, ])%b="([^\\"]++)"' % re.escape(tag))
 
     def read(self, message: Message, refuse: WorkBudget) -> None:
         from oddwatch_collectors.formats.scan.exposition import SAMPLE, scan
 
         data = message.payload.removeprefix(b"\xef\xbb\xbf") + b"\n"
-        place = (
-            self.topic_tags(message.topic) if self.table.rules.topic else {"instance": message.topic.rpartition("/")[2]}
-        )
-        # Timestamps are milliseconds, but seconds in OpenMetrics, which always ends in this line.
+        if self.table.rules.topic:
+            topic_tags = self.topic_tags(message.topic)
+        else:
+            topic_tags = {"instance": message.topic.rpartition("/")[2]}
+        # Timestamps are milliseconds, but seconds in OpenMetrics, which always ends with this line.
         seconds = message.precision == "s" or data[-64:].rstrip().endswith(b"\n# EOF")
-        page = _Page(data, message.topic, place, message.arrived, seconds)
-        rows, at = np.empty(min(_ROWS, len(data)), SAMPLE), 0
+        page = _Exposition(data, message.topic, topic_tags, message.arrived, seconds)
+        rows = np.empty(min(_SCAN_ROWS, len(data)), SAMPLE)
+        at = 0
         refuse.begin(len(data))
         while at < len(data):
             at, used = scan(np.frombuffer(data, np.uint8), at, hash(message.topic), rows)
@@ -88,15 +104,20 @@ class ExpositionDecoder(PrometheusDecoder):
                 break
         self.put_untitled(refuse)
 
-    def _read_rows(self, page: _Page, rows: Any, refuse: WorkBudget) -> int | None:
-        """Returns where patience ended, if it did."""
-        from oddwatch_collectors.formats.scan.exposition import date
+    def _read_rows(self, page: _Exposition, rows: Any, refuse: WorkBudget) -> int | None:
+        """Keep the samples in the scanner's rows.
+
+        If the work budget ran out, return the offset of the first unread line.
+        """
+        from oddwatch_collectors.formats.scan.exposition import fill_columns
         from oddwatch_collectors.formats.scan.kernels import NUMBER
         from oddwatch_collectors.formats.series.index import UNKNOWN
 
-        index, unread = self.table.index, None
-        times, values = np.empty(len(rows), np.int64), np.empty(len(rows))
-        count = date(rows, 1000 if page.seconds else 1, page.arrived, times, values)
+        index = self.table.index
+        unread = None
+        times = np.empty(len(rows), np.int64)
+        values = np.empty(len(rows))
+        count = fill_columns(rows, SECOND_MS if page.seconds else 1, page.arrived, times, values)
         numbers, least = index.find(rows)
         if not count and least >= 0:
             self.put_many(numbers, times, values)
@@ -105,40 +126,49 @@ class ExpositionDecoder(PrometheusDecoder):
         rows, numbers, times, values = (column.compress(wanted) for column in (rows, numbers, times, values))
         plain = rows["kind"] == NUMBER
         found: dict[int, int] = {}
-        odd = np.flatnonzero((numbers == UNKNOWN) | ~plain)
-        if plain[odd].all():
-            named = self._lookalikes.name_all(page.data, rows.take(odd), ("line", "labels_end"), times[odd], page.topic)
+        irregular = np.flatnonzero((numbers == UNKNOWN) | ~plain)
+        if plain[irregular].all():
+            named = self._templates.name_all(
+                page.data, rows.take(irregular), ("line", "labels_end"), times[irregular], page.topic
+            )
             if named is not None:
-                numbers[odd], odd = named, odd[:0]
+                numbers[irregular] = named
+                irregular = irregular[:0]
         samples: list[tuple[int, int, float]] = []
-        for row, is_plain, time, number in zip(*(c[odd].tolist() for c in (rows, plain, times, numbers)), strict=True):
+        columns = [column[irregular].tolist() for column in (rows, plain, times, numbers)]
+        for row, is_plain, time, number in zip(*columns, strict=True):
             if not refuse.lasts(2):
-                unread, numbers[odd[len(samples)] :] = row[5], IGNORED
+                unread = int(rows["line"][irregular[len(samples)]])
+                numbers[irregular[len(samples)] :] = IGNORED
                 break
             sample = self._read_line(page, row, time if is_plain else None, found.get(row[0], number), found, refuse)
             samples.append(sample or (IGNORED, 0, 0))
             self._waiting += bool(sample)
         if samples:
-            read = odd[: len(samples)]
+            read = irregular[: len(samples)]
             numbers[read], times[read], values[read] = zip(*samples, strict=True)
         kept = numbers >= 0
-        self._waiting -= int(kept[odd].sum())
+        self._waiting -= int(kept[irregular].sum())
         index.add(found)
         self.put_many(numbers[kept], times[kept], values[kept])
         return unread
 
     def _read_line(
-        self, page: _Page, row: Any, time: int | None, number: int, found: dict[int, int], refuse: WorkBudget
+        self, page: _Exposition, row: Any, time: int | None, number: int, found: dict[int, int], refuse: WorkBudget
     ) -> tuple[int, int, float] | None:
-        """`time` is given if the scanner has read the value too, and `number` is negative for a new series."""
+        """Return the series' number, the time and the value of one line, or None if the line gives no sample now.
+
+        `time` is given if the scanner has read the value too, and `number` is negative for a new series. The numbers of
+        new series are added to `found`, by hash.
+        """
         key, metric_key, _, value, _, start, name_end, labels_end, end = row
         series = page.data[start:labels_end]
-        if time is not None and number < 0 and (like := self._lookalikes.name(series, page.topic, time)) >= 0:
+        if time is not None and number < 0 and (like := self._templates.name(series, page.topic, time)) >= 0:
             found[key] = like
             return like, time, value
         line = page.data[start:end]
-        if len(line) > MAX_LINE:
-            refuse("too_large", f"a line is over {MAX_LINE:,} bytes: {quote(line)}")
+        if len(line) > MAX_LINE_BYTES:
+            refuse("too_large", f"a line is over {MAX_LINE_BYTES:,} bytes: {quote(line)}")
             return None
         if (name := _NAME.match(line)) and not self.wants(metric := name[1].decode()):
             found[metric_key] = IGNORED
@@ -148,13 +178,15 @@ class ExpositionDecoder(PrometheusDecoder):
         if time is None or not name or name.end(1) != name_end - start or (tags := page.labels.get(text)) is None:
             refuse.work += 2 + line.count(b"=")
             try:
-                metric, labels, value, stamp = _sample(line.decode(errors="replace"))
-                time = page.arrived if stamp is None else from_epoch(stamp if page.seconds else stamp / 1000)
+                metric, labels, value, stamp = _parse_sample(line.decode(errors="replace"))
+                time = page.arrived
+                if stamp is not None:
+                    time = from_epoch(stamp if page.seconds else stamp / SECOND_MS)
             except ValueError:
                 refuse("malformed", f"not a Prometheus sample: {quote(line)}")
                 return None
-            tags = page.place | labels
-            if name and len(page.labels) < _ROWS:
+            tags = page.topic_tags | labels
+            if name and len(page.labels) < _SCAN_ROWS:
                 page.labels[text] = tags
         if number < 0 and (metric == LABELS or self.lacks_title(metric, tags)):
             self.put_series(metric, tags, [(time, value)], refuse)
@@ -163,6 +195,6 @@ class ExpositionDecoder(PrometheusDecoder):
             refuse.work += 2 + len(line) // 64
             if (number := self.name(metric, tags, time, refuse)) != REFUSED:
                 found[key] = number
-                if self.is_model(metric):
-                    self._lookalikes.learn(series, page.topic, number)
+                if self.can_be_template(metric):
+                    self._templates.learn(series, page.topic, number)
         return (number, time, value) if number >= 0 else None

@@ -1,20 +1,22 @@
-"""What Prometheus's metrics mean, and the replies of its query API."""
+"""This module decides which of Prometheus's metrics are read, and what their sensors and units are called.
+
+The decoders of the text format, query replies, remote write and OTLP share these decisions through `PrometheusDecoder`.
+"""
 
 import re
 from functools import lru_cache
-from typing import Any
 
 from oddwatch_collectors.batch import is_name
-from oddwatch_collectors.collector import Message, Refuse
+from oddwatch_collectors.collector import Refuse
 from oddwatch_collectors.decode_limits import WorkBudget
-from oddwatch_collectors.formats.json_stream import objects
-from oddwatch_collectors.formats.prompb import message_class
-from oddwatch_collectors.formats.series.table import IGNORED, MAX_SERIES, REFUSED, TaggedDecoder
+from oddwatch_collectors.formats.prompb import write_request as write_request
+from oddwatch_collectors.formats.series.table import IGNORED, MAX_SERIES, REFUSED
+from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules, matches
-from oddwatch_collectors.times import from_epoch
 from oddwatch_collectors.units import Unit
 
 LABELS = "node_hwmon_sensor_label"
+"""node_exporter gives a hwmon sensor's title, such as `Package id 0`, in the `label` tag of this metric."""
 PRESETS = {
     "hwmon": {
         "node_hwmon_temp_celsius": Unit("°C"),
@@ -30,11 +32,13 @@ PRESETS = {
         "ipmi_dcmi_power_consumption_watts": Unit("W"),
     },
 }
+"""These are the hardware metrics of node_exporter and of ipmi_exporter, with their units."""
 HARDWARE = PRESETS["hwmon"] | PRESETS["ipmi"]
-_HOUSEKEEPING = re.compile(
-    r"(node|ipmi|go|process|python|prometheus|promhttp|scrape|net_conntrack|alertmanager|oddwatch)_.*|up|ALERTS.*|(amd_)?gpu_nodes_total|.*_(bucket|created|info)"
+_LEFT_OUT = re.compile(
+    r"(node|ipmi|go|process|python|prometheus|promhttp|scrape|net_conntrack|alertmanager|oddwatch)_.*"
+    r"|up|ALERTS.*|(amd_)?gpu_nodes_total|.*_(bucket|created|info)"
 )
-"""Left out unless rules.metrics asks for them, since a server that forwards everything sends thousands."""
+"""These metrics are left out unless `rules.metrics` asks for them, since a server may forward thousands."""
 _SUFFIX_UNITS = {
     "celsius": "°C",
     "rpm": "RPM",
@@ -46,57 +50,77 @@ _SUFFIX_UNITS = {
 }
 
 Samples = list[tuple[int, float]]
-
-
-def write_request() -> Any:
-    """The class of a remote write 1.0 request, for making one."""
-    return message_class("WriteRequest")
+"""Each sample is a time in milliseconds since the epoch, and a value."""
 
 
 class PrometheusDecoder(TaggedDecoder):
+    """`PrometheusDecoder` is the base class of the decoders whose series have Prometheus's names and labels.
+
+    A hwmon sensor is named by its title, which comes in a separate series. The samples of a sensor that has no title
+    yet are therefore held until the end of their message.
+    """
+
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self.wants = lru_cache(4096)(self._wants)
         self._titles: dict[tuple[str | None, ...], str] = {}
         self._untitled: list[tuple[str, dict[str, str], Samples]] = []
         self._waiting = 0
+        """This many samples have been read but not yet put. They count towards the work budget all the same."""
 
     def _wants(self, metric: str) -> bool:
         wanted = self.table.rules.metrics
         if wanted is not None:
             return metric == LABELS or matches(metric, wanted)
-        return metric == LABELS or metric in HARDWARE or not _HOUSEKEEPING.fullmatch(metric)
+        return metric == LABELS or metric in HARDWARE or not _LEFT_OUT.fullmatch(metric)
 
     @staticmethod
-    def place(tags: dict[str, str]) -> tuple[str | None, ...]:
+    def hwmon_key(tags: dict[str, str]) -> tuple[str | None, ...]:
+        """Return what identifies a hwmon sensor, both in its readings and in the series that holds its title."""
         return tuple(map(tags.get, ("instance", "chip", "sensor")))
 
     def _note_title(self, tags: dict[str, str]) -> None:
         if len(self._titles) > MAX_SERIES:
             self._titles.clear()
-        self._titles[self.place(tags)] = tags.get("label", "")
+        self._titles[self.hwmon_key(tags)] = tags.get("label", "")
 
     def name(self, metric: str, tags: dict[str, str], time: int, refuse: Refuse, stated: Unit | None = None) -> int:
+        """Add a series to the table, and return its number, IGNORED or REFUSED.
+
+        The unit `stated` applies only if the metric's name implies none.
+        """
         if not self.wants(metric):
             return IGNORED
-        unit, tags = HARDWARE.get(metric), tags.copy()
+        unit = HARDWARE.get(metric)
+        tags = tags.copy()
         tags.pop("job", None)
         if metric in PRESETS["hwmon"]:
-            title = self._titles.get(self.place(tags)) or tags.get("sensor", "")
-            name = f"{tags.pop('chip', '').removeprefix('platform_')}_{title}" + "_average" * ("average" in metric)
+            title = self._titles.get(self.hwmon_key(tags)) or tags.get("sensor", "")
+            name = f"{tags.pop('chip', '').removeprefix('platform_')}_{title}"
+            if "average" in metric:
+                name += "_average"
         elif unit:
             name = tags.get("name") or "power"
         else:
             symbol = _SUFFIX_UNITS.get(metric.removesuffix("_total").rpartition("_")[2])
-            name, unit = metric, Unit(symbol) if symbol else stated
-        return self.table.add(name, tags | {"metric": metric} if self.table.rules.sensor else tags, time, refuse, unit)
+            name = metric
+            unit = Unit(symbol) if symbol else stated
+        if self.table.rules.sensor:
+            tags["metric"] = metric
+        return self.table.add(name, tags, time, refuse, unit)
 
     @staticmethod
-    def is_model(metric: str) -> bool:
-        """Whether its series are named alike on every node. hwmon's take their titles from the node."""
+    def can_be_template(metric: str) -> bool:
+        """Return whether a metric's series are named alike on every node. hwmon's series take their titles from the
+        node.
+        """
         return metric not in PRESETS["hwmon"]
 
     def put_series(self, metric: str, tags: dict[str, str], samples: Samples, refuse: WorkBudget) -> None:
+        """Keep the samples of one series, or hold them if the sensor lacks its title.
+
+        Of a title series, note the title.
+        """
         if metric == LABELS:
             self._note_title(tags)
         elif self.lacks_title(metric, tags) and self._names_node(tags):
@@ -106,17 +130,23 @@ class PrometheusDecoder(TaggedDecoder):
             self._put(metric, tags, samples, refuse)
 
     def lacks_title(self, metric: str, tags: dict[str, str]) -> bool:
-        return metric in PRESETS["hwmon"] and self.place(tags) not in self._titles
+        """Return whether the series is of a hwmon sensor whose title has not been seen."""
+        return metric in PRESETS["hwmon"] and self.hwmon_key(tags) not in self._titles
 
     def put_untitled(self, refuse: WorkBudget) -> None:
-        """At a message's end, since the titles of hwmon's sensors may follow their readings."""
-        untitled, self._untitled, self._waiting = self._untitled, [], 0
+        """Keep the samples that were held. Call this at a message's end, since titles may follow their readings."""
+        untitled = self._untitled
+        self._untitled = []
+        self._waiting = 0
         for metric, tags, samples in untitled:
-            titled = self.place(tags) in self._titles
-            self._put(metric, tags, samples if titled else self.wait(tags, samples, refuse), refuse)
+            titled = self.hwmon_key(tags) in self._titles
+            self._put(metric, tags, samples if titled else self.keep_untitled(tags, samples, refuse), refuse)
 
-    def wait(self, tags: dict[str, str], samples: Samples, refuse: WorkBudget) -> Samples:
-        """Those samples of a sensor with no title that are kept under its bare name."""
+    def keep_untitled(self, tags: dict[str, str], samples: Samples, refuse: WorkBudget) -> Samples:
+        """Return the samples to keep under the bare name of a sensor that still has no title.
+
+        By default, all are kept.
+        """
         return samples
 
     def kept(self) -> int:
@@ -137,19 +167,3 @@ class PrometheusDecoder(TaggedDecoder):
                 refuse.receipt.taken -= len(samples)
         for time, value in samples:
             self.put(number, time, value)
-
-
-class QueryDecoder(PrometheusDecoder):
-    """The reply to `/api/v1/query` or `/api/v1/query_range`. A result with no name is called `value`."""
-
-    def read(self, message: Message, refuse: WorkBudget) -> None:
-        for result in objects(message.payload, refuse, within=("data", "result")):
-            try:
-                tags = {str(key): str(text) for key, text in result["metric"].items()}
-                pairs = result["values"] if "values" in result else [result["value"]]
-                samples = [(from_epoch(time), float(value)) for time, value in pairs]
-            except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
-                refuse("malformed", "not a vector or matrix from Prometheus's query API")
-                continue
-            self.put_series(tags.pop("__name__", "value"), tags, samples, refuse)
-        self.put_untitled(refuse)

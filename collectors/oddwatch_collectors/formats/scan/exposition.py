@@ -1,11 +1,14 @@
-"""Scan Prometheus's text format into columns. It checks nothing of a series that Python has not read before."""
+"""This module scans Prometheus's text format into rows with Numba, for `ExpositionDecoder`.
+
+The scanner hashes a series' name and labels without checking them, since Python parses each new series.
+"""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oddwatch_collectors.formats.lines import MAX_LINE
+from oddwatch_collectors.formats.lines import MAX_LINE_BYTES
 from oddwatch_collectors.formats.scan.kernels import (
     NO_STAMP,
     NUMBER,
@@ -13,22 +16,22 @@ from oddwatch_collectors.formats.scan.kernels import (
     SEED,
     Bytes,
     brief,
-    decimal,
-    digits,
-    hashed,
+    find_stop,
+    hash_bytes,
     kernel,
-    mixed,
-    until,
+    mix_word,
+    read_decimal,
+    read_digits,
 )
 
 SAMPLE = np.dtype(
     [
-        ("key", np.int64),  # A hash of the topic, the metric and the labels.
-        ("metric", np.int64),  # That of the metric alone.
+        ("key", np.int64),  # The key is a hash of the topic, the metric and the labels.
+        ("metric", np.int64),  # This is a hash of the metric alone.
         ("stamp", np.int64),
         ("value", np.float64),
-        ("kind", np.int64),  # OTHER where more follows the labels than a plain number and a whole timestamp.
-        ("line", np.int64),
+        ("kind", np.int64),  # The kind is OTHER unless the line has a plain number and at most a whole timestamp.
+        ("line", np.int64),  # This field and the following ones are offsets into the data.
         ("name_end", np.int64),
         ("labels_end", np.int64),
         ("end", np.int64),
@@ -41,7 +44,8 @@ _NEWLINE, _RETURN, _SPACE, _TAB, _QUOTE, _HASH, _OPEN, _CLOSE = map(np.uint8, b'
 
 
 @kernel
-def _blanks(data: Bytes, at: int) -> int:
+def _skip_blanks(data: Bytes, at: int) -> int:
+    """Return the offset after any spaces and tabs."""
     while data[at] == _SPACE or data[at] == _TAB:
         at += 1
     return at
@@ -49,18 +53,22 @@ def _blanks(data: Bytes, at: int) -> int:
 
 @kernel
 def _labels_end(data: Bytes, at: int) -> int:
-    """Past the closing brace, or the line's end."""
+    """Return the offset after the closing brace, or that of the line's end."""
     quoted = False
     while True:
-        at = until(data, at, _QUOTE, _QUOTE if quoted else _CLOSE)
+        at = find_stop(data, at, _QUOTE, _QUOTE if quoted else _CLOSE)
         if data[at] != _QUOTE:
             return at + 1 if data[at] == _CLOSE else at
-        at, quoted = at + 1, not quoted
+        at += 1
+        quoted = not quoted
 
 
 @kernel
 def scan(data: Bytes, at: int, topic: int, out: NDArray[np.void]) -> tuple[int, int]:
-    """Fill `out` with a row a line. Return where to go on, and the rows filled. The data ends with a newline."""
+    """Fill `out` with a row for each sample's line. Return the offset at which to go on, and the number of rows filled.
+
+    `data` must end with a newline. `topic` is a hash of the message's topic.
+    """
     used = 0
     while at < len(data) and used < len(out):
         if data[at] == _SPACE or _TAB <= data[at] <= _RETURN:
@@ -68,36 +76,46 @@ def scan(data: Bytes, at: int, topic: int, out: NDArray[np.void]) -> tuple[int, 
             continue
         if data[at] != _HASH:
             row = out[used]
-            row["line"], row["stamp"], used = at, NO_STAMP, used + 1
+            row["line"] = at
+            row["stamp"] = NO_STAMP
+            used += 1
             while data[at] != _OPEN and data[at] != _SPACE and data[at] != _TAB and data[at] != _NEWLINE:
                 at += 1
-            metric = hashed(data, row["line"], at, SEED)
-            row["metric"], row["name_end"] = np.int64(metric), at
-            if data[_blanks(data, at)] == _OPEN:
+            metric = hash_bytes(data, row["line"], at, SEED)
+            row["metric"] = np.int64(metric)
+            row["name_end"] = at
+            if data[_skip_blanks(data, at)] == _OPEN:
                 at = _labels_end(data, at)
-            key = hashed(data, row["name_end"], at, mixed(metric, np.uint64(topic)))
-            row["key"], row["labels_end"] = np.int64(key), at
-            end, kind, row["value"] = decimal(data, _blanks(data, at))
-            at = _blanks(data, end)
+            key = hash_bytes(data, row["name_end"], at, mix_word(metric, np.uint64(topic)))
+            row["key"] = np.int64(key)
+            row["labels_end"] = at
+            end, kind, row["value"] = read_decimal(data, _skip_blanks(data, at))
+            at = _skip_blanks(data, end)
             if at > end and data[at] != _NEWLINE and data[at] != _RETURN:
-                at, row["stamp"] = digits(data, at, 0)
-                at, kind = _blanks(data, at), kind if row["stamp"] >= 0 else OTHER
+                at, row["stamp"] = read_digits(data, at, 0)
+                at = _skip_blanks(data, at)
+                if row["stamp"] < 0:
+                    kind = OTHER
             at += data[at] == _RETURN
             row["kind"] = NUMBER if kind == NUMBER and data[at] == _NEWLINE else OTHER
-            row["end"] = at = until(data, at, _NEWLINE, _NEWLINE)
-        at = until(data, at, _NEWLINE, _NEWLINE)
+            row["end"] = at = find_stop(data, at, _NEWLINE, _NEWLINE)
+        at = find_stop(data, at, _NEWLINE, _NEWLINE)
     return at, used
 
 
 @brief
-def date(rows: NDArray[np.void], unit: int, arrived: int, times: NDArray[np.int64], values: Any) -> int:
-    """Fill `times` and `values`, and return how many rows are of the kind OTHER. `unit` is in milliseconds."""
-    odd = 0
+def fill_columns(rows: NDArray[np.void], unit_ms: int, arrived: int, times: NDArray[np.int64], values: Any) -> int:
+    """Fill `times` with milliseconds since the epoch and `values`, and return how many rows are of the kind OTHER.
+
+    `unit_ms` is the unit of the timestamps. A row whose line or timestamp is too large becomes OTHER.
+    """
+    irregular = 0
     for index in range(len(rows)):
         row = rows[index]
-        stated = min(max(row["stamp"], 0), _LARGEST_MS) * unit
-        if stated >= _LARGEST_MS or row["end"] - row["line"] > MAX_LINE:
+        stated = min(max(row["stamp"], 0), _LARGEST_MS) * unit_ms
+        if stated >= _LARGEST_MS or row["end"] - row["line"] > MAX_LINE_BYTES:
             row["kind"] = OTHER
-        times[index], values[index] = arrived if row["stamp"] == NO_STAMP else stated, row["value"]
-        odd += row["kind"] == OTHER
-    return odd
+        times[index] = arrived if row["stamp"] == NO_STAMP else stated
+        values[index] = row["value"]
+        irregular += row["kind"] == OTHER
+    return irregular

@@ -1,4 +1,4 @@
-"""Three machine instructions that Numba has no spelling for. With them a scanner takes eight bytes at a time."""
+"""This module gives Numba three machine instructions that it lacks. With them a scanner reads eight bytes at a time."""
 
 import sys
 from typing import Any
@@ -7,7 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-_WORD, _DOUBLE_WORD = ir.IntType(64), ir.IntType(128)
+_WORD = ir.IntType(64)
+_DOUBLE_WORD = ir.IntType(128)
 
 
 def _word_at(_: Any, data: Any, at: Any) -> Any:
@@ -35,8 +36,11 @@ def _folded_product(_: Any, one: Any, other: Any) -> Any:
 
 
 word_at: Any = intrinsic(_word_at)
-"""Eight bytes of an array, the first the lowest. Nothing checks that they are there."""
+"""`word_at(data, at)` returns eight bytes as a little-endian integer. Nothing checks that the array has those bytes."""
 lowest_bit: Any = intrinsic(_lowest_bit)
-"""The place of the lowest bit that is set."""
+"""`lowest_bit(word)` returns the position of the lowest bit that is set."""
 folded_product: Any = intrinsic(_folded_product)
-"""The two halves of a product of 128 bits, laid over each other. Each bit of it depends on every bit of a factor."""
+"""`folded_product(a, b)` returns the XOR of the halves of a 128-bit product.
+
+Each bit depends on every bit of a factor.
+"""

@@ -1,4 +1,7 @@
-"""Scan the protobuf of a remote write request into columns. A series that is at all odd is left to Python."""
+"""This module scans the protobuf of a remote write request with Numba into a row for each sample.
+
+An irregular series, such as one with a histogram, a bad time or no sample, is left for `RemoteWriteDecoder` to parse.
+"""
 
 from typing import Any
 
@@ -7,18 +10,18 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.formats.prompb import SERIES_1, SERIES_2, STALE, SYMBOL
 from oddwatch_collectors.formats.scan.intrinsics import word_at
-from oddwatch_collectors.formats.scan.kernels import NUMBER, OTHER, SEED, Bytes, brief, hashed, kernel, mixed
+from oddwatch_collectors.formats.scan.kernels import NUMBER, OTHER, SEED, Bytes, brief, hash_bytes, kernel, mix_word
 from oddwatch_collectors.times import EARLIEST, LATEST
 
 SAMPLE = np.dtype(
     [
-        ("key", np.int64),  # A hash of the labels.
+        ("key", np.int64),  # The key is a hash of the labels.
         ("time", np.int64),
         ("bits", np.uint64),
-        ("kind", np.int64),  # OTHER for the one row of an odd series.
-        ("field", np.int64),  # SERIES_1 or SERIES_2.
+        ("kind", np.int64),  # An irregular series has a single row, of the kind OTHER.
+        ("field", np.int64),  # The field is SERIES_1 or SERIES_2.
         ("start", np.int64),
-        ("labels_end", np.int64),  # The start, unless all labels come before the samples.
+        ("labels_end", np.int64),  # This offset equals the start unless all labels come before the samples.
         ("end", np.int64),
     ]
 )
@@ -27,12 +30,13 @@ SYMBOLS = np.dtype([("key", np.uint64), ("start", np.uint32), ("end", np.uint32)
 _STALE = np.uint64(STALE)
 _BYTES = 2
 _LABELS, _SAMPLE, _HISTOGRAM_2, _HISTOGRAM_1 = (number << 3 | _BYTES for number in range(1, 5))
-_VALUE, _TIME = 1 << 3 | 1, 2 << 3
+_VALUE = 1 << 3 | 1
+_TIME = 2 << 3
 
 
 @kernel
 def _varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """The number, and where it ends: past `end` if it is cut short."""
+    """Return a varint's value and the offset after it. The offset is past `end` if the varint is cut short."""
     number = 0
     for count in range(min(10, end - at)):
         number |= int(np.int64(data[at + count] & 127)) << 7 * count
@@ -43,13 +47,14 @@ def _varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @kernel
 def _field(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
-    """The key, which is 0 if this is no whole field, and where its content starts and stops."""
+    """Return a field's key, or 0 if no whole field is here, and the offsets at which its content starts and stops."""
     if at + 2 <= end and data[at] & 0x87 == _BYTES and data[at] >= 8 and data[at + 1] < 128:
-        # Nearly all are short, and have a small number.
+        # Nearly all fields are short, and have a small number.
         stop = at + 2 + int(np.int64(data[at + 1]))
         return int(np.int64(data[at])) if stop <= end else 0, at + 2, stop
     key, start = _varint(data, at, end)
-    stop, wire = end + 1, key & 7
+    stop = end + 1
+    wire = key & 7
     if wire == 0:
         stop = _varint(data, start, end)[1]
     elif wire == _BYTES:
@@ -62,7 +67,7 @@ def _field(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
 
 @brief
 def symbols(data: Bytes, out: NDArray[np.void]) -> int:
-    """Fill `out` with the texts of a 2.0 request, which may stand anywhere in it, and return how many there are."""
+    """Fill `out` with a 2.0 request's symbols, which may stand anywhere in the request, and return their number."""
     at = count = 0
     while at < len(data):
         key, start, at = _field(data, at, len(data))
@@ -71,14 +76,18 @@ def symbols(data: Bytes, out: NDArray[np.void]) -> int:
         if key == SYMBOL << 3 | _BYTES:
             if count < len(out):
                 row = out[count]
-                row["key"], row["start"], row["end"] = hashed(data, start, at, SEED), start, at
+                row["key"] = hash_bytes(data, start, at, SEED)
+                row["start"] = start
+                row["end"] = at
             count += 1
     return count
 
 
 @kernel
 def _sample(data: Bytes, at: int, end: int, row: np.void) -> bool:
-    row["time"], row["bits"] = 0, 0
+    """Read a sample's time and value into `row`, and return whether the sample is valid protobuf."""
+    row["time"] = 0
+    row["bits"] = 0
     while at < end:
         key, start, at = _field(data, at, end)
         if key == 0:
@@ -92,8 +101,14 @@ def _sample(data: Bytes, at: int, end: int, row: np.void) -> bool:
 
 @kernel
 def _series(data: Bytes, start: int, end: int, field: int, texts: NDArray[np.void], out: NDArray[np.void]) -> int:
-    """Returns the rows filled: none for an odd series, and -1 if there is no room for it."""
-    at, labels_end, used, labels = start, start, 0, mixed(SEED, np.uint64(field))
+    """Fill `out` with a series' samples.
+
+    Return their number, 0 for an irregular series, or -1 if `out` is too short.
+    """
+    at = start
+    labels_end = start
+    used = 0
+    labels = mix_word(SEED, np.uint64(field))
     while at < end:
         key, first, at = _field(data, at, end)
         if key == _SAMPLE:
@@ -103,24 +118,30 @@ def _series(data: Bytes, start: int, end: int, field: int, texts: NDArray[np.voi
                 return 0
             used += 1
         elif key == _LABELS and field == SERIES_1:
-            labels, labels_end = hashed(data, first, at, labels), start if used else at
+            labels = hash_bytes(data, first, at, labels)
+            labels_end = start if used else at
         elif key == _LABELS:
             while first < at:
                 reference, first = _varint(data, first, at)
                 if first > at or not 0 <= reference < len(texts):
                     return 0
-                labels = mixed(labels, texts[reference]["key"])
+                labels = mix_word(labels, texts[reference]["key"])
         elif key < 24 or key == (_HISTOGRAM_1 if field == SERIES_1 else _HISTOGRAM_2):
             return 0
     for index in range(used):
         row = out[index]
-        row["key"], row["kind"], row["labels_end"] = np.int64(labels), NUMBER, labels_end
+        row["key"] = np.int64(labels)
+        row["kind"] = NUMBER
+        row["labels_end"] = labels_end
     return used
 
 
 @kernel
 def scan(data: Bytes, at: int, texts: NDArray[np.void], out: NDArray[np.void]) -> tuple[int, int]:
-    """Fill `out` with whole series. Return where to go on, or -1 if the rest is not protobuf, and the rows filled."""
+    """Fill `out` with the samples of whole series. Return the offset at which to go on, and the number of rows filled.
+
+    The offset is -1 if the rest of the data is not protobuf.
+    """
     used = 0
     while at < len(data) and used < len(out):
         key, start, end = _field(data, at, len(data))
@@ -131,22 +152,26 @@ def scan(data: Bytes, at: int, texts: NDArray[np.void], out: NDArray[np.void]) -
             if count < 0 and used:
                 break
             if count <= 0:
-                out[used]["kind"], count = OTHER, 1
+                out[used]["kind"] = OTHER
+                count = 1
             for index in range(used, used + count):
                 row = out[index]
-                row["field"], row["start"], row["end"] = key >> 3, start, end
+                row["field"] = key >> 3
+                row["start"] = start
+                row["end"] = end
             used += count
         at = end
     return at, used
 
 
 @brief
-def unpack(rows: NDArray[np.void], times: NDArray[np.int64], values: Any) -> int:
-    """Fill `times` and `values`, and return how many rows are odd or stale. Every NaN becomes the usual, quiet one."""
-    odd = 0
+def fill_columns(rows: NDArray[np.void], times: NDArray[np.int64], values: Any) -> int:
+    """Fill `times` and `values`, and return how many rows are irregular or stale. Every NaN becomes a quiet NaN."""
+    irregular = 0
     for index in range(len(rows)):
         row = rows[index]
         value = np.uint64(row["bits"]).view(np.float64)
-        times[index], values[index] = row["time"], value if value == value else np.nan
-        odd += row["kind"] == OTHER or row["bits"] == _STALE
-    return odd
+        times[index] = row["time"]
+        values[index] = value if value == value else np.nan
+        irregular += row["kind"] == OTHER or row["bits"] == _STALE
+    return irregular

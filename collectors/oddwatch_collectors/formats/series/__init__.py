@@ -1,1 +1,1 @@
-"""This package gives each labelled series its node and sensor name."""
+"""This package gives each tagged series a number, a node and a sensor name, and finds that number again quickly."""

@@ -1,4 +1,4 @@
-"""Turn the samples of numbered series into readings in one call, for the formats that come by the million."""
+"""This module turns the samples of numbered series into readings in one Numba call, for the high-volume formats."""
 
 from typing import Any
 
@@ -8,21 +8,25 @@ from oddwatch_collectors.batch import READING, Readings
 from oddwatch_collectors.formats.scan.kernels import brief
 
 
-def gathered(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: tuple[int, int]) -> tuple[Any, ...]:
-    """As `series.gathered`."""
+def to_readings(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: tuple[int, int]) -> tuple[Any, ...]:
+    """Return what `samples.to_readings` returns for the same arguments, but sooner."""
     readings: Readings = np.empty(len(samples[0]), READING)
-    ranks, kept = ([np.empty(count, np.int32) for count in counts] for _ in range(2))
+    ranks = [np.empty(count, np.int32) for count in counts]
+    kept = [np.empty(count, np.int32) for count in counts]
     columns = *map(np.ascontiguousarray, samples), *series, *ranks, *kept, readings
-    used = _gather(*columns)
-    return readings, *(own[:count].tolist() for own, count in zip(kept, used, strict=True))
+    entity_count, sensor_count = _gather(*columns)
+    return readings, kept[0][:entity_count].tolist(), kept[1][:sensor_count].tolist()
 
 
 @brief
 def _rank(ranks: Any, kept: Any) -> int:
+    """Replace each mark in `ranks` with its rank, list the marked codes in `kept`, and return their number."""
     count = 0
     for code in range(len(ranks)):
         if ranks[code]:
-            ranks[code], kept[count], count = count, code, count + 1
+            ranks[code] = count
+            kept[count] = code
+            count += 1
     return count
 
 
@@ -41,14 +45,19 @@ def _gather(
     sensors: Any,
     readings: Any,
 ) -> tuple[int, int]:
+    """Fill `readings`, list the codes that occur in `entities` and `sensors`, and return the lengths of both lists."""
     for code in range(len(rows)):
         rows[code] = 0
     for code in range(len(columns)):
         columns[code] = 0
     for index in range(len(numbers)):
-        number, reading = numbers[index], readings[index]
-        reading["entity"], reading["sensor"] = entity_of[number], sensor_of[kind_of[number]]
-        reading["time"], reading["value"], time_of[number] = times[index], values[index], times[index]
+        number = numbers[index]
+        reading = readings[index]
+        reading["entity"] = entity_of[number]
+        reading["sensor"] = sensor_of[kind_of[number]]
+        reading["time"] = times[index]
+        reading["value"] = values[index]
+        time_of[number] = times[index]
         rows[reading["entity"]] = columns[reading["sensor"]] = 1
     used = _rank(rows, entities), _rank(columns, sensors)
     for index in range(len(readings)):

@@ -1,209 +1,216 @@
-"""Name tagged series once, and turn their samples into batches. Every tagged format goes through this."""
+"""This module holds `SeriesTable`, which names each tagged series once and turns the series' samples into batches.
+
+The decoder of every format but `json` and `csv` has such a table.
+"""
 
 import re
-import sys
 from array import array
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import compress, filterfalse
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from oddwatch_collectors.batch import Batch, Names, from_columns, is_name
-from oddwatch_collectors.collector import Message, Refuse
-from oddwatch_collectors.column_names import without_port
-from oddwatch_collectors.decode_limits import WorkBudget
+from oddwatch_collectors.batch import Batch, Names, is_name
+from oddwatch_collectors.collector import Refuse
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.gpus import MODEL, Gpus, Pairs
+from oddwatch_collectors.formats.gpus import GpuNamer, Pairs
+from oddwatch_collectors.formats.series.samples import drop_repeats, to_readings
+from oddwatch_collectors.formats.series.tags import NO_UNIT, parse_tags
 from oddwatch_collectors.relabel import Rules
-from oddwatch_collectors.units import Unit, known_unit
+from oddwatch_collectors.units import Unit
 
 if TYPE_CHECKING:
     from oddwatch_collectors.formats.series.index import SeriesIndex
 
-IGNORED, REFUSED = -1, -2
+IGNORED = -1
+"""A series with this number is left out on purpose, and its samples are not counted as refused."""
+REFUSED = -2
+"""A series with this number could not be named."""
+
+# These limits bound memory and work on bad input. They are judgements.
 MAX_SERIES = 2_000_000
 MAX_TAGS = 256
 
-_PART_TAGS = ("chip", "feature", "cpu", "core", "socket", "gpu", "index", "device", "interface", "type-id", "stype-id")
-"""Tags that say which part of a node a series is about, and so belong in the sensor's name."""
 _ID_TAGS = ("entity_id", "id", "member_id", "sensor_id", "sensor_number")
-"""Tags that firmware numbers as it likes."""
-_STATUS_TAGS = frozenset({"status", "status_code", "status_desc", "state", "health"})
+"""Firmware numbers these tags as it likes, so one sensor may have different values on different nodes."""
 _TOGETHER_MS = 500
-_REMEMBERED_TAGS = 64
-_PLAIN = Unit("")
+"""Two series whose samples are closer than this exist side by side.
+
+The value is a judgement: a larger one would take a tag that changed between two polls for a second sensor.
+"""
+_CACHED_TAG_SETS = 64
 
 
 @dataclass(slots=True)
-class _Kind:
-    """What the series of one sensor share across the nodes."""
+class _SeriesKind:
+    """A `_SeriesKind` is what the series of one sensor share across the nodes."""
 
     base: str
     unit: Unit
     tags: dict[str, str]
-    """Those that might tell it from another of the same name."""
+    """These tags may distinguish the sensor from another of the same name."""
 
 
-class Model(NamedTuple):
-    """How a series was named, for naming the same one of another node."""
+class SeriesTemplate(NamedTuple):
+    """A `SeriesTemplate` records how a series was named, so that the same series of another node need not be parsed."""
 
     number: int
     tag: str
-    """The one that named the node."""
+    """This tag named the node."""
     entity: str
     kind: int
     labels: dict[str, str]
 
 
-class _Owner(NamedTuple):
-    """What a series' tags say. The series of one node or part mostly share them."""
-
-    tag: str
-    entity: str
-    part: str
-    unit: Unit
-    labels: dict[str, str]
-    tags: Pairs
-
-
-def entity_of(tag: str, text: str) -> str:
-    return without_port(text) if tag == "instance" else text
-
-
-def _owner(rules: Rules, pairs: Pairs) -> _Owner | None:
-    tags = dict(pairs)
-    if (tag := next(filter(tags.get, rules.entity), None)) is None:
-        return None
-    stated, spent = tags.get(rules.unit, ""), {*rules.entity, *rules.labels, MODEL, rules.unit, *_STATUS_TAGS}
-    if tag != "source":
-        # It may name devices that the node polls, which must not overwrite each other.
-        spent.discard("source")
-    return _Owner(
-        tag=tag,
-        entity=entity_of(tag, tags[tag]),
-        part="".join([f"_{tags[key]}" for key in filter(tags.get, _PART_TAGS)]),
-        unit=known_unit(stated) or (Unit(stated) if is_name(stated) and len(stated) < 16 else _PLAIN),
-        labels={key: tags[key] for key in (*rules.labels, MODEL) if key in tags and is_name(tags[key])},
-        tags=tuple([pair for pair in pairs if pair[0] not in spent]),
-    )
-
-
 class SeriesTable:
-    """Two series of one node can share a name, as do two IPMI sensors called Temp. Once a node has shown
-    two at one time, the tags in which they differ become part of that name for the whole fleet.
+    """`SeriesTable` gives each series a number, and keeps the node, sensor name and unit that the number stands for.
+
+    Two series of one node can share a name, as do two IPMI sensors called Temp. Once a node has shown two such series
+    at one time, a tag in which they differ becomes part of that name for the whole fleet. Times are in milliseconds
+    since the epoch.
     """
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
-        self._gpus = None if rules.sensor else Gpus(rules)
-        self._owner = lru_cache(_REMEMBERED_TAGS)(partial(_owner, rules))
-        self._gathered = gathered
+        self._gpus = None if rules.sensor else GpuNamer(rules)
+        self._parse_tags = lru_cache(_CACHED_TAG_SETS)(partial(parse_tags, rules))
+        self._to_readings = to_readings
         self.reset()
 
     def reset(self) -> None:
-        self._entities, self._sensors = Names(), Names()
+        """Forget every series. The numbers that were given out are no longer valid."""
+        self._entities = Names()
+        self._sensors = Names()
         self._entity_names: list[str] = []
         self._labels: list[dict[str, str]] = []
-        """By entity. Those that are equal are mostly one object, which makes comparing them quick."""
+        """This list holds each node's labels. Equal labels are mostly one object, which makes comparing them quick."""
         self._units: dict[str, str] = {}
         self._stems: dict[str, str] = {}
-        self._kinds: list[_Kind] = []
+        self._kinds: list[_SeriesKind] = []
         self._kind_numbers: dict[Hashable, int] = {}
-        self._sensor_of, self._scale_of = array("i"), array("d")
-        """By kind: its sensor, and a factor and an offset."""
+        self._sensor_of = array("i")
+        self._scale_of = array("d")
+        """This array holds two numbers for each kind: the factor and the offset that convert its unit."""
         self._converts = self._labelled = False
-        self._entity_of, self._kind_of, self._time_of = array("i"), array("i"), array("q")
-        """By series. The time is the latest."""
-        self.model: Model | None = None
-        """Of the series that was added last, unless its node's name had a part in more than naming the node."""
-        self.models: dict[Hashable, Model] = {}
-        """By what a format sees of their series, leaving out the node."""
+        self._entity_of = array("i")
+        self._kind_of = array("i")
+        self._time_of = array("q")
+        """This array holds the time of each series' latest sample."""
+        self.template: SeriesTemplate | None = None
+        """This is the template of the series added last, or None if its node's name also shaped its name or labels."""
+        self.templates: dict[Hashable, SeriesTemplate] = {}
+        """`SeriesTemplates` keeps its templates here, by their text without the node, so that a reset drops them."""
         self._first: dict[str, dict[int, int]] = defaultdict(dict)
-        """By name and entity."""
+        """This dictionary holds the number of the first series with each name on each node."""
         self._qualifiers: dict[str, list[str]] = {}
         self._repeats = False
-        """Whether several of the source's series have been given one number."""
+        """This flag says whether several of the source's series have been given one number."""
         self._index: SeriesIndex | None = None
 
     @property
     def index(self) -> "SeriesIndex":
-        """For a format that is scanned. Numba takes a moment to import, and the agent has no use for it."""
+        """Return the index by hash that a scanned format uses, and build batches with a kernel from now on.
+
+        The imports are late because Numba takes a moment to import, and the agent has no use for Numba.
+        """
         if self._index is None:
             from oddwatch_collectors.formats.series import gather
             from oddwatch_collectors.formats.series.index import SeriesIndex
 
-            self._index, self._gathered = SeriesIndex(), gather.gathered
+            self._index = SeriesIndex()
+            self._to_readings = gather.to_readings
         return self._index
 
     @property
     def full(self) -> bool:
+        """Return whether the table has reached its size limit, so that the decoder must reset the table."""
         return len(self._kind_of) >= MAX_SERIES or (self._index is not None and self._index.size > 2 * MAX_SERIES)
 
     def add(self, name: str, tags: Mapping[str, str], time: int, refuse: Refuse, unit: Unit | None = None) -> int:
-        """Return the series' number, REFUSED or IGNORED. `name` is what the format would call the sensor."""
+        """Add a series, and return its number, REFUSED or IGNORED. `name` is what the format would call the sensor."""
         rules = self.rules
-        if gpu := self._gpus and self._gpus.place(name, tags):
+        gpu = self._gpus.identify(name, tags) if self._gpus else None
+        if gpu:
             name, tags = gpu
             if not name:
                 return IGNORED
-        if (owner := self._owner(tuple(tags.items()))) is None:
+        if (parsed := self._parse_tags(tuple(tags.items()))) is None:
             refuse("no_entity", f"{quote(name)} has none of the tags {', '.join(rules.entity)}; see rules.entity")
             return REFUSED
         if rules.sensor:
             parts = {"name": name, **tags}
             base = re.sub(r"\{([\w-]+)\}", lambda match: parts.get(match[1], ""), rules.sensor).strip("_ ") or name
         else:
-            base = name + owner.part
-        unit = unit or owner.unit
+            base = name + parsed.part
+        unit = unit or parsed.unit
         if unit.symbol == "%" and re.search("fan", base, re.IGNORECASE) and "percent" not in base.lower():
             base += "_percent"
-        if not is_name(owner.entity) or not is_name(base):
-            refuse("bad_name", f"{quote(owner.entity)} or {quote(base)} is not 1 to 200 printable characters")
+        if not is_name(parsed.entity) or not is_name(base):
+            refuse("bad_name", f"{quote(parsed.entity)} or {quote(base)} is not 1 to 200 printable characters")
             return REFUSED
 
-        if (kind := self._kind_numbers.get(key := (base, unit, owner.tags))) is None:
-            kind = self._kind_numbers[key] = len(self._kinds)
-            self._kinds.append(_Kind(base, unit, dict(owner.tags)))
-            self._sensor_of.append(self._sensor(self._kinds[kind]))
-            self._scale_of.extend(unit[1:])
-            self._converts |= unit[1:] != _PLAIN[1:]
-        self._labelled |= bool(owner.labels)
-        number = self._add(owner.entity, owner.labels, kind, time, once=bool(gpu))
-        alone = not gpu and owner.entity not in base and tags[owner.tag] not in owner.labels.values()
-        self.model = Model(number, owner.tag, owner.entity, kind, owner.labels) if alone else None
+        kind = self._kind_number(base, unit, parsed.tags)
+        self._labelled |= bool(parsed.labels)
+        number = self._add(parsed.entity, parsed.labels, kind, time, merge=bool(gpu))
+        reusable = not gpu and parsed.entity not in base and tags[parsed.tag] not in parsed.labels.values()
+        self.template = SeriesTemplate(number, parsed.tag, parsed.entity, kind, parsed.labels) if reusable else None
         return number
 
-    def add_like(self, model: Model, entity: str, time: int) -> int:
-        """Return the number of a series that differs from the model's only in its node, or REFUSED for a bad name."""
+    def _kind_number(self, base: str, unit: Unit, tags: Pairs) -> int:
+        key = base, unit, tags
+        if (kind := self._kind_numbers.get(key)) is None:
+            kind = self._kind_numbers[key] = len(self._kinds)
+            self._kinds.append(_SeriesKind(base, unit, dict(tags)))
+            self._sensor_of.append(self._sensor(self._kinds[kind]))
+            self._scale_of.extend(unit[1:])
+            self._converts |= unit[1:] != NO_UNIT[1:]
+        return kind
+
+    def add_like(self, template: SeriesTemplate, entity: str, time: int) -> int:
+        """Add a series that differs from the template only in its node.
+
+        Return its number, or REFUSED for a bad name.
+        """
         if entity in self._entities or is_name(entity):
-            return self._add(entity, model.labels, model.kind, time)
+            return self._add(entity, template.labels, template.kind, time)
         return REFUSED
 
-    def add_all_like(self, models: list[Model], model_of: Any, entities: list[str], entity_of: Any, times: Any) -> Any:
-        """As `add_like` for many, each given by its model's and its entity's place. A bad name adds none of them."""
+    def add_all_like(
+        self, templates: list[SeriesTemplate], template_of: Any, entities: list[str], entity_of: Any, times: Any
+    ) -> Any:
+        """Add many series as `add_like` would, and return their numbers.
+
+        If a node's name is bad, add none and return None. For each series, `template_of` holds an index into
+        `templates`, and `entity_of` an index into `entities`.
+        """
         if not all(map(is_name, filterfalse(self._entities.__contains__, entities))):
             return None
-        sets = Names()
-        labelled = np.array([sets[repr(model.labels)] for model in models])[model_of]
-        news = np.flatnonzero(np.diff(entity_of * len(sets) + labelled, prepend=-1))
-        for entity, model in zip(entity_of[news].tolist(), model_of[news].tolist(), strict=True):
-            self._row(entities[entity], models[model].labels)
-        rows = list(map([*map(self._entities.__getitem__, entities)].__getitem__, entity_of.tolist()))
-        firsts = map([self._first[self._kinds[model.kind].base] for model in models].__getitem__, model_of.tolist())
+        label_sets = Names()
+        label_set_of = np.array([label_sets[repr(template.labels)] for template in templates])[template_of]
+        # A node is registered once for each run of series that have the same node and labels.
+        run_starts = np.flatnonzero(np.diff(entity_of * len(label_sets) + label_set_of, prepend=-1))
+        for entity, template in zip(entity_of[run_starts].tolist(), template_of[run_starts].tolist(), strict=True):
+            self._row(entities[entity], templates[template].labels)
+        row_by_entity = list(map(self._entities.__getitem__, entities))
+        rows = list(map(row_by_entity.__getitem__, entity_of.tolist()))
+        firsts_by_template = [self._first[self._kinds[template.kind].base] for template in templates]
+        firsts = map(firsts_by_template.__getitem__, template_of.tolist())
         numbers = len(self._kind_of) + np.arange(len(rows), dtype=np.int32)
+        # For each series, this finds the first series of the same name on the same node, which is mostly itself.
         others = np.fromiter(map(dict.setdefault, firsts, rows, numbers.tolist()), np.int32)
         self._entity_of.fromlist(rows)
-        self._kind_of.frombytes(np.array([model.kind for model in models], np.int32)[model_of].tobytes())
+        self._kind_of.frombytes(np.array([template.kind for template in templates], np.int32)[template_of].tobytes())
         self._time_of.frombytes(times.tobytes())
         for other, number in zip(others[others != numbers].tolist(), numbers[others != numbers].tolist(), strict=True):
-            self._tell_apart(other, self._kinds[self._kind_of[number]], self._time_of[number])
+            self._disambiguate(other, self._kinds[self._kind_of[number]], self._time_of[number])
         return numbers
 
     def _row(self, entity: str, labels: dict[str, str]) -> int:
+        """Return the node's code, adding the node if it is new, and merge in these labels."""
         if (row := self._entities[entity]) == len(self._entity_names):
             self._entity_names.append(entity)
             self._labels.append(labels)
@@ -211,49 +218,61 @@ class SeriesTable:
             self._labels[row] = known | labels
         return row
 
-    def _add(self, entity: str, labels: dict[str, str], kind: int, time: int, *, once: bool = False) -> int:
-        row, number = self._row(entity, labels), len(self._kind_of)
+    def _add(self, entity: str, labels: dict[str, str], kind: int, time: int, *, merge: bool = False) -> int:
+        """Append a series and return its number. With `merge`, reuse the node's series of that name, if it has one."""
+        row = self._row(entity, labels)
+        number = len(self._kind_of)
         if (other := self._first[self._kinds[kind].base].setdefault(row, number)) != number:
-            if once:
+            if merge:
                 self._repeats = True
                 return other
-            self._tell_apart(other, self._kinds[kind], time)
+            self._disambiguate(other, self._kinds[kind], time)
         self._entity_of.append(row)
         self._kind_of.append(kind)
         self._time_of.append(time)
         return number
 
     def batch(self, numbers: Any, times: Any, values: Any) -> Batch:
-        numbers, times, values = np.asarray(numbers, np.int64), np.asarray(times, np.int64), np.asarray(values, float)
+        """Return a batch of these samples, with their units converted."""
+        numbers = np.asarray(numbers, np.int64)
+        times = np.asarray(times, np.int64)
+        values = np.asarray(values, float)
         if self._repeats:
-            numbers, times, values = _largest_of_each(numbers, times, values)
+            numbers, times, values = drop_repeats(numbers, times, values)
         series = tuple(map(np.asarray, (self._entity_of, self._kind_of, self._time_of, self._sensor_of)))
         if self._converts:
             factor, offset = np.asarray(self._scale_of).reshape(-1, 2).take(series[1].take(numbers), axis=0).T
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.where((factor != 1) | (offset != 0), (values * factor + offset).round(9), values)
         names = list(self._sensors)
-        readings, own, read = self._gathered((numbers, times, values), series, (len(self._entity_names), len(names)))
-        entities, sensors = list(map(self._entity_names.__getitem__, own)), list(map(names.__getitem__, read))
-        given = list(map(self._labels.__getitem__, own)) if self._labelled else []
-        labels = dict(compress(zip(entities, given, strict=False), given))
+        readings, entity_codes, sensor_codes = self._to_readings(
+            (numbers, times, values), series, (len(self._entity_names), len(names))
+        )
+        entities = list(map(self._entity_names.__getitem__, entity_codes))
+        sensors = list(map(names.__getitem__, sensor_codes))
+        node_labels = list(map(self._labels.__getitem__, entity_codes)) if self._labelled else []
+        labels = dict(compress(zip(entities, node_labels, strict=False), node_labels))
         units = {sensor: self._units[sensor] for sensor in sensors if self._units[sensor]}
         stems = {sensor: self._stems[sensor] for sensor in sensors if sensor in self._stems}
         return Batch(readings, entities, sensors, labels, units, stems)
 
-    def _tell_apart(self, other: int, two: _Kind, time: int) -> None:
-        one = self._kinds[self._kind_of[other]]
-        known = self._qualifiers.get(one.base, [])
-        differing = sorted(key for key in one.tags.keys() | two.tags.keys() if one.tags.get(key) != two.tags.get(key))
-        # Tags that differ at different times, such as a job's id, tell of a change and not of another sensor.
+    def _disambiguate(self, other: int, new: _SeriesKind, time: int) -> None:
+        """Add a tag to the name that a new series shares with the series `other`, if the two are different sensors."""
+        existing = self._kinds[self._kind_of[other]]
+        known = self._qualifiers.get(existing.base, [])
+        differing = sorted(
+            key for key in existing.tags.keys() | new.tags.keys() if existing.tags.get(key) != new.tags.get(key)
+        )
+        # Tags that differ at different times, such as a job's id, show a change and not another sensor.
         together = abs(self._time_of[other] - time) < _TOGETHER_MS or "entity_id" in differing
         if together and differing and not set(known) & set(differing):
-            self._qualifiers[one.base] = [*known, "entity_id" if "entity_id" in differing else differing[0]]
+            self._qualifiers[existing.base] = [*known, "entity_id" if "entity_id" in differing else differing[0]]
             for number, kind in enumerate(self._kinds):
-                if kind.base == one.base:
+                if kind.base == existing.base:
                     self._sensor_of[number] = self._sensor(kind)
 
-    def _sensor(self, kind: _Kind) -> int:
+    def _sensor(self, kind: _SeriesKind) -> int:
+        """Return the code of the sensor to which this kind of series belongs, under its full name."""
         qualifiers = self._qualifiers.get(kind.base, ())
         name = "_".join([kind.base, *(kind.tags.get(key, "") for key in qualifiers)])
         name = name if is_name(name) else kind.base
@@ -265,106 +284,3 @@ class SeriesTable:
             rest = (kind.tags.get(key, "") for key in qualifiers if key not in _ID_TAGS)
             self._stems[name] = "_".join([kind.base, *rest, kind.unit.symbol])
         return self._sensors[name]
-
-
-def gathered(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: tuple[int, int]) -> tuple[Any, ...]:
-    """The readings, and the codes of the entities and the sensors that they have. Each series' time is noted."""
-    (numbers, times, values), (entity_of, kind_of, time_of, sensor_of) = samples, series
-    time_of[numbers] = times
-    entities, rows = _used(counts[0], entity_of.take(numbers))
-    sensors, columns = _used(counts[1], sensor_of.take(kind_of.take(numbers)))
-    return from_columns(times, rows, columns, values), entities, sensors
-
-
-def _used(count: int, codes: Any) -> tuple[list[int], Any]:
-    """Which of so many codes are here, and each code's place among those."""
-    used, rank = np.zeros(count, bool), np.empty(count, np.int32)
-    used[codes] = True
-    kept = np.flatnonzero(used)
-    rank[kept] = np.arange(len(kept))
-    return kept.tolist(), rank.take(codes)
-
-
-def joined(parts: list[tuple[Any, ...]]) -> tuple[Any, ...]:
-    """Each part has numbers, times and values."""
-    if len(parts) == 1:
-        return parts[0]
-    return tuple(map(np.concatenate, zip(*parts, strict=True))) if parts else ((), (), ())
-
-
-def _largest_of_each(numbers: Any, times: Any, values: Any) -> tuple[Any, Any, Any]:
-    """A GPU's series comes once for each of its jobs and instances, and counts once."""
-    order = np.lexsort((-values, times, numbers))
-    kept = np.ones(len(order), bool)
-    kept[order[1:]] = (np.diff(numbers[order]) != 0) | (np.diff(times[order]) != 0)
-    return numbers[kept], times[kept], values[kept]
-
-
-class TaggedDecoder:
-    """For formats that are read a sample at a time. A subclass implements `read`, and calls `put`."""
-
-    longest: ClassVar[int] = sys.maxsize
-    """Of a payload, for a format that has one reading a message."""
-
-    def __init__(self, rules: Rules) -> None:
-        self.table = SeriesTable(rules)
-        self.known: dict[Hashable, int] = {}
-        """The number of each series, by whatever identifies it in the format."""
-        self._samples: list[tuple[int, int, float]] = []
-        self._parts: list[tuple[Any, ...]] = []
-        self._in_parts = 0
-
-    def read(self, message: Message, refuse: WorkBudget) -> None:
-        raise NotImplementedError
-
-    def kept(self) -> int:
-        return len(self._samples) + self._in_parts
-
-    def put(self, number: int, time: int, value: float) -> None:
-        if number >= 0:
-            self._samples.append((number, time, value))
-
-    def put_many(self, numbers: Any, times: Any, values: Any) -> None:
-        self._set_down()
-        self._parts.append((numbers, times, values))
-        self._in_parts += len(numbers)
-
-    def _set_down(self) -> None:
-        if self._samples:
-            self._parts.append(tuple(zip(*self._samples, strict=True)))
-        self._samples, self._in_parts = [], self._in_parts + len(self._samples)
-
-    def learn(self, key: Hashable, number: int) -> int:
-        """A refused series is not remembered, so that each of its samples is counted."""
-        if number != REFUSED:
-            self.known[key] = number
-        return number
-
-    def put_tagged(
-        self, name: str, tags: dict[str, str], time: int, value: float, refuse: Refuse, unit: Unit | None = None
-    ) -> None:
-        key = name, unit, *tags.items()
-        number = self.known.get(key)
-        self.put(
-            self.learn(key, self.table.add(name, tags, time, refuse, unit)) if number is None else number, time, value
-        )
-
-    def topic_tags(self, topic: str) -> dict[str, str]:
-        """For a format that does not name its node: by rules.topic, or else the topic's last level."""
-        rules = self.table.rules
-        return (rules.topic_tags(topic) or {}) if rules.topic else {rules.entity[0]: topic.rpartition("/")[2]}
-
-    def decode(self, messages: list[Message], refuse: Refuse) -> Batch:
-        if self.table.full or len(self.known) > 2 * MAX_SERIES:
-            self.table.reset()
-            self.known.clear()
-        self._samples, self._parts, self._in_parts = [], [], 0
-        patience, longest = WorkBudget(refuse, self.kept), self.longest
-        for message in messages:
-            if len(message.payload) > longest:
-                refuse("too_large", f"the message on {quote(message.topic)} is over {longest:,} bytes")
-            else:
-                self.read(message, patience)
-        self._set_down()
-        parts, self._parts = self._parts, []
-        return self.table.batch(*joined(parts))

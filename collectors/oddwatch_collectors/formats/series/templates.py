@@ -1,4 +1,7 @@
-"""Name a new series after one that differs from it only in its node, which is several times as quick as reading it."""
+"""This module names a new series after a known series that differs only in its node.
+
+That is several times as quick as parsing the series, which matters when a large fleet first reports.
+"""
 
 import re
 from collections.abc import Callable, Hashable
@@ -7,77 +10,105 @@ from typing import Any
 
 import numpy as np
 
-from oddwatch_collectors.formats.series.table import REFUSED, Model, SeriesTable, entity_of
+from oddwatch_collectors.formats.series.table import REFUSED, SeriesTable, SeriesTemplate
+from oddwatch_collectors.formats.series.tags import node_name
 
-_LONGEST, _MAX_MODELS = 1000, 50_000
+# These limits are judgements that bound the templates' memory. A series beyond them is parsed in full.
+_MAX_TEXT_BYTES = 1000
+_MAX_TEMPLATES = 50_000
 
 
 class SeriesTemplates:
-    """A series is given as its `text` in the format, and whatever else has a part in its name as `rest`."""
+    """`SeriesTemplates` learns templates from parsed series, and adds matching series of other nodes to the table.
 
-    def __init__(self, table: SeriesTable, spelling: Callable[[bytes], bytes]) -> None:
-        """`spelling` makes a pattern for a tag of some name, whose one group is a value that needs no unescaping."""
-        self._table, self._spelling = table, spelling
-        self._tag, self._pattern = "", re.compile(b"(?!)")
+    A series is given as its `text` in the format. `rest` is whatever else shapes its name, such as a field or a topic.
+    """
+
+    def __init__(self, table: SeriesTable, tag_pattern: Callable[[bytes], bytes]) -> None:
+        """`tag_pattern` makes a regular expression for a tag's name, whose one group is a value that needs no
+        unescaping.
+        """
+        self._table = table
+        self._tag_pattern = tag_pattern
+        self._tag = ""
+        self._pattern = re.compile(b"(?!)")
         self._mark = b"", 0
-        """The tag's name with the byte after it, and how far it is from there to the value."""
+        """The mark is the node's tag with the byte after it, and the distance in bytes from the tag to its value."""
 
     def name(self, text: bytes, rest: Hashable, time: int) -> int:
-        """The series' number. REFUSED means only that it has to be read."""
-        model, node = self._model(text, rest)
-        return self._table.add_like(model, _entity(self._tag, node), time) if model else REFUSED
+        """Add a series by its template, and return its number.
+
+        REFUSED means only that the caller must parse the series.
+        """
+        template, node = self._match(text, rest)
+        return self._table.add_like(template, _entity(self._tag, node), time) if template else REFUSED
 
     def name_all(self, data: bytes, rows: Any, columns: tuple[str, ...], times: Any, rest: Hashable = None) -> Any:
-        """The numbers of these rows' series, which also go into the index. If any has to be read, None, and no change.
+        """Add the series of a scanner's rows to the table and to its index, and return the number for each row.
 
-        `columns` say where a text starts and ends. Two more do so for a rest that differs from row to row.
+        If any series must be parsed, change nothing and return None. The first two `columns` say where a row's text
+        starts and ends. Two more columns do so for a `rest` that differs from row to row.
         """
-        from oddwatch_collectors.formats.series.template_kernels import cut, kinds
+        from oddwatch_collectors.formats.series.template_kernels import cut, distinct
 
-        if not self._table.models or not len(rows):
+        if not self._table.templates or not len(rows):
             return None
-        first, series = kinds(rows["key"])
+        first, series = distinct(rows["key"])
         places = np.zeros((4, len(first)), np.int64)
         places[: len(columns)] = [rows[column][first] for column in columns]
-        if (places[1] - places[0]).max() > _LONGEST or not (cuts := cut(data, places, *self._mark)):
+        if (places[1] - places[0]).max() > _MAX_TEXT_BYTES or not (cuts := cut(data, places, *self._mark)):
             return None
-        (shapes, model_of), (nodes, node_of), models = kinds(cuts.shapes), kinds(cuts.nodes), []
+        shapes, template_of = distinct(cuts.shapes)
+        nodes, node_of = distinct(cuts.nodes)
+        templates = []
         for row in shapes.tolist():
             start, end, rest_start, rest_end = places[:, row].tolist()
-            model, node = self._model(text := data[start:end], data[rest_start:rest_end] or rest)
-            if not model or node != data[cuts.starts[row] : cuts.ends[row]] or text.count(node) > 1:
+            text = data[start:end]
+            template, node = self._match(text, data[rest_start:rest_end] or rest)
+            if not template or node != data[cuts.starts[row] : cuts.ends[row]] or text.count(node) > 1:
                 return None
-            models.append(model)
+            templates.append(template)
         spans = zip(cuts.starts[nodes].tolist(), cuts.ends[nodes].tolist(), strict=True)
         entities = [_entity(self._tag, data[start:end]) for start, end in spans]
-        if (numbers := self._table.add_all_like(models, model_of, entities, node_of, times[first])) is None:
+        if (numbers := self._table.add_all_like(templates, template_of, entities, node_of, times[first])) is None:
             return None
         self._table.index.add_all(rows["key"][first], numbers)
         return numbers[series]
 
     def learn(self, text: bytes, rest: Hashable, number: int) -> None:
-        """Takes the series that was just added to the table."""
-        model, models = self._table.model, self._table.models
-        if model is None or model.number != number or len(text) > _LONGEST or len(models) >= _MAX_MODELS:
+        """Keep the series that was just added to the table as a template, if the series can serve as one."""
+        template = self._table.template
+        templates = self._table.templates
+        if (
+            template is None
+            or template.number != number
+            or len(text) > _MAX_TEXT_BYTES
+            or len(templates) >= _MAX_TEMPLATES
+        ):
             return
-        if model.tag != self._tag:
-            self._tag, self._pattern = model.tag, re.compile(self._spelling(model.tag.encode()))
+        if template.tag != self._tag:
+            self._tag, self._pattern = template.tag, re.compile(self._tag_pattern(template.tag.encode()))
         # A name that also stands elsewhere, as in a poller's URL, may have been taken from there.
         parts = self._pattern.split(text)
-        if len(parts) == 3 and _entity(model.tag, parts[1]) == model.entity and text.count(model.entity.encode()) == 1:
-            models[self._tag, parts[0], parts[2], rest] = model
-            tag, value = model.tag.encode(), next(self._pattern.finditer(text)).start(1)
+        if (
+            len(parts) == 3
+            and _entity(template.tag, parts[1]) == template.entity
+            and text.count(template.entity.encode()) == 1
+        ):
+            templates[self._tag, parts[0], parts[2], rest] = template
+            tag = template.tag.encode()
+            value = next(self._pattern.finditer(text)).start(1)
             at = text.rindex(tag, 0, value)
             self._mark = text[at : at + len(tag) + 1], value - at
 
-    def _model(self, text: bytes, rest: Hashable) -> tuple[Model | None, bytes]:
-        """With the node's tag's value."""
-        if len(text) > _LONGEST or len(parts := self._pattern.split(text)) != 3:
+    def _match(self, text: bytes, rest: Hashable) -> tuple[SeriesTemplate | None, bytes]:
+        """Return the template that fits a series, if any, and the value of the series' node tag."""
+        if len(text) > _MAX_TEXT_BYTES or len(parts := self._pattern.split(text)) != 3:
             return None, b""
-        return self._table.models.get((self._tag, parts[0], parts[2], rest)), parts[1]
+        return self._table.templates.get((self._tag, parts[0], parts[2], rest)), parts[1]
 
 
 @lru_cache(maxsize=16)
 def _entity(tag: str, value: bytes) -> str:
-    """Bytes that are not UTF-8 make no name."""
-    return entity_of(tag, value.decode(errors="surrogateescape"))
+    """Return the node's name. Bytes that are not UTF-8 give an unprintable name, which the table refuses."""
+    return node_name(tag, value.decode(errors="surrogateescape"))
