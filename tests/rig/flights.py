@@ -18,7 +18,7 @@ from oddwatch.kinds import RecordKind
 from oddwatch.pipeline.inputs import Data
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.times import HOUR_MS, format_time, parse_time
-from tests.rig.daemon import ODDWATCH
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 START = parse_time("2024-03-04T00:00:00Z")

@@ -5,7 +5,8 @@ import shlex
 import subprocess
 from types import SimpleNamespace
 
-from tests.rig.daemon import ODDWATCH, oddwatch
+from tests.rig.daemon import oddwatch
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 SCORE_COMMAND = f"{shlex.quote(str(ODDWATCH))} score {{}} --format jsonl"

@@ -12,8 +12,9 @@ import pytest
 
 from oddwatch.cli.output import safe_cell
 from tests.rig import forking
-from tests.rig.daemon import ODDWATCH, oddwatch, patched, score
+from tests.rig.daemon import oddwatch, patched, score
 from tests.rig.fleet import ill_fleet
+from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
 
 
