@@ -10,7 +10,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --dist loadfile --no-loadscope-reord
 # The development tools are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo setup setup-dev tools kernels test test-web test-python quick lint format benchmark clean api-types
+.PHONY: demo setup setup-dev tools kernels test test-web test-python quick lint format docs benchmark clean api-types
 
 demo: setup
 	@$(BIN)/oddwatch demo
@@ -55,6 +55,10 @@ format: .venv/.installed-dev
 	$(BIN)/ruff check --fix-only --quiet
 	$(BIN)/ruff format
 	$(NPM) run format
+
+# Generate the manual's reference tables from the code. A test fails while they are stale.
+docs: .venv/.installed-dev
+	$(BIN)/python docs/generate.py
 
 benchmark: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.$(or $(NAME),outliagnostics)
