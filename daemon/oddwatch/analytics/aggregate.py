@@ -1,4 +1,4 @@
-"""Group records, and sum up each group."""
+"""This module groups stored records by their attributes, and computes each group's statistics for the API."""
 
 import math
 from collections.abc import Sequence
@@ -14,37 +14,46 @@ from oddwatch_collectors.errors import InputError, quote
 from oddwatch_scoring.arrays import Floats, Ints, kernel
 from oddwatch_scoring.qcat import z_among
 
-MAX_GROUPS = 20_000
-MIN_FOR_Z = 5
 LATE_MINUTES = 15
 """From this delay on, the Bureau of Transportation Statistics calls a flight late."""
+
+# The other limits are judgements. All but the first bound the memory of a query and the size of its reply.
+MIN_RECORDS_FOR_Z = 5
+"""A group with fewer scored records than this is left out of the comparison of groups."""
+MAX_GROUPS = 20_000
 _MAX_BINS = 100_000
+_MAX_DENSE_KEYS = 2_000_000
+"""Up to this many possible groups, counting finds the groups. Beyond it, sorting does."""
 
 
 @kernel
 def _moments(values: NDArray[Any], rows: Ints, group: Ints, groups: int, threshold: float) -> Floats:
-    """For each group's values that are there: their count, sum, sum of squares, maximum, and count from `threshold`."""
+    """Return each group's count, sum, sum of squares, maximum, and count at or above `threshold`, ignoring NaN."""
     out = np.zeros((groups, 5))
     out[:, 3] = -np.inf
     for index in range(len(rows)):
         value = np.float64(values[rows[index]])
         if value == value:
-            own = out[group[index]]
-            own[0] += 1
-            own[1] += value
-            own[2] += value * value
-            own[3] = max(own[3], value)
-            own[4] += value >= threshold
+            moments_of_group = out[group[index]]
+            moments_of_group[0] += 1
+            moments_of_group[1] += value
+            moments_of_group[2] += value * value
+            moments_of_group[3] = max(moments_of_group[3], value)
+            moments_of_group[4] += value >= threshold
     return out
 
 
 def warm() -> None:
+    """Precompile the kernel for both widths of column."""
     for dtype in (np.float32, np.float64):
         _moments(np.zeros(1, dtype), np.zeros(1, np.int64), np.zeros(1, np.int64), 1, 0.0)
 
 
 def binned(stream: RecordStream, view: TableSnapshot, rows: Ints, term: str) -> tuple[str, Ints, list[Any]]:
-    """Read `name` or `name:width`. Return the name, each row's bin, and each bin's label: a name or a lower edge."""
+    """Bin the rows by a term, `name` or `name:width`. Return the name, each row's bin, and each bin's label.
+
+    A label is a category's value, a number's lower edge, None for a missing value, or `FAILED`.
+    """
     name, _, width_text = term.partition(":")
     values = view.columns[attribute(view, name)][rows]
     if name in view.names:
@@ -66,22 +75,34 @@ def binned(stream: RecordStream, view: TableSnapshot, rows: Ints, term: str) -> 
     return name, codes, [*((low + np.arange(count)) * width).tolist(), None, FAILED]
 
 
-def aggregate(
-    stream: RecordStream, view: TableSnapshot, rows: Ints, by: Sequence[str], surprisal: NDArray[np.float32]
-) -> list[dict[str, Any]]:
-    axes = [binned(stream, view, rows, term) for term in by]
-    keys, space = np.zeros(len(rows), np.int64), 1
+def _group(axes: list[tuple[str, Ints, list[Any]]], row_count: int) -> tuple[Ints, Ints]:
+    """Return the combinations of bins that occur, each as one number, and each row's position among them."""
+    keys = np.zeros(row_count, np.int64)
+    space = 1
     for _, codes, labels in axes:
-        keys, space = keys * len(labels) + codes, space * max(len(labels), 1)
+        keys = keys * len(labels) + codes
+        space *= max(len(labels), 1)
     if space >= 2**62:
         raise InputError("those attributes have too many combinations")
-    if space <= 2_000_000:
+    if space <= _MAX_DENSE_KEYS:
         present = np.bincount(keys, minlength=1) > 0
         distinct, group = np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
     else:
         distinct, group = np.unique(keys, return_inverse=True)
     if len(distinct) > MAX_GROUPS:
         raise InputError(f"that makes {len(distinct):,} groups, and the limit is {MAX_GROUPS:,}; narrow the query")
+    return distinct, group
+
+
+def aggregate(
+    stream: RecordStream, view: TableSnapshot, rows: Ints, by: Sequence[str], surprisal: NDArray[np.float32]
+) -> list[dict[str, Any]]:
+    """Group the rows by the terms in `by`, and return each group's key, counts, measure and surprisal as JSON fields.
+
+    `surprisal` has a value in bits for every record of the snapshot. Too many groups raise `InputError`.
+    """
+    axes = [binned(stream, view, rows, term) for term in by]
+    distinct, group = _group(axes, len(rows))
 
     def moments(values: NDArray[Any], threshold: float = 0.0) -> Floats:
         return _moments(values, rows, group, len(distinct), threshold).T
@@ -93,7 +114,10 @@ def aggregate(
         if stream.measure:
             threshold = float(LATE_MINUTES if stream.preset else stream.bad_from or math.inf)
             known, total, _, _, over = moments(view.columns[stream.measure], threshold)
-            late = over if stream.worse == "higher" else (known - over) * (threshold < math.inf)
+            if stream.worse == "higher":
+                late = over
+            else:
+                late = known - over if threshold < math.inf else np.zeros(len(distinct))
             columns |= {"measured": known, "measure": total / known, "late": late}
         if stream.failed:
             columns["failed"] = moments(view.columns[stream.failed], 1e-9)[4]
@@ -103,7 +127,10 @@ def aggregate(
         known, total, squares, maximum, _ = moments(surprisal)
         mean, maximum = total / known, np.where(known > 0, maximum, np.nan)
         columns |= {"surprisal": mean, "max_surprisal": maximum, "variance": np.maximum(squares / known - mean**2, 0)}
-        columns |= {"z": z_among(mean, known >= MIN_FOR_Z), "z_of_max": z_among(maximum, known >= MIN_FOR_Z)}
+        columns |= {
+            "z": z_among(mean, known >= MIN_RECORDS_FOR_Z),
+            "z_of_max": z_among(maximum, known >= MIN_RECORDS_FOR_Z),
+        }
     figures = zip(*(column.round(4).tolist() for column in columns.values()), strict=True)
     return [
         {"key": [axis[n] for axis in named], **dict(zip(columns, row, strict=True))} for n, row in enumerate(figures)

@@ -1,4 +1,4 @@
-"""A flight stream's present: how fresh its feed is, and which flights are open, overdue or lately finished."""
+"""`LiveFlights` tells the API how fresh a flight feed is, and which flights are open, overdue or lately finished."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,28 +14,40 @@ from oddwatch_collectors.records.updates import CANCELLED, SCHEDULED, STATUSES
 from oddwatch_collectors.times import HOUR_MS, MINUTE_MS, format_time
 from oddwatch_scoring.arrays import Floats
 
-_LATELY = 2 * HOUR_MS
-"""A finished flight stays on the board for this long after it finished, or was due if that is later."""
-_CARRIED = {"causes": CAUSES, "arrivals": ["arrival_delay"], "aircraft": ["tail", "age"], "destinations": ["dest"]}
+_SHOWN_FINISHED_MS = 2 * HOUR_MS
+"""A finished flight is shown for this long after it finished, or was due if that is later. This is a judgement."""
+_OPTIONAL_COLUMNS = {
+    "causes": CAUSES,
+    "arrivals": ["arrival_delay"],
+    "aircraft": ["tail", "age"],
+    "destinations": ["dest"],
+}
+"""A stream has each of these optional kinds of data if its flights have any of the kind's columns."""
 
 
 @dataclass(frozen=True, slots=True)
 class LiveFlights:
-    """A copy, which the stream's further inputs do not disturb."""
+    """`LiveFlights` is a copy of the board, which the stream's later inputs do not change."""
 
     now: int | None
+    """This is the stream's present, in milliseconds since the epoch."""
     updates: bool
+    """This is true if the stream is a live feed. Otherwise the copy has no flights."""
     batch: RecordBatch
     flights: Rows
     overdue: Floats
-    """Minutes, or NaN."""
+    """Each flight is overdue by this many minutes, or has NaN if it is not overdue."""
 
     @classmethod
     def of(cls, pipeline: RecordPipeline) -> "LiveFlights":
+        """Return a copy of the open and lately finished flights of a stream of flights."""
         assert pipeline.feed
-        feed, flights = pipeline.feed, pipeline.feed.board.flights
+        feed = pipeline.feed
+        flights = feed.board.flights
         now = feed.time or 0
-        shown = (flights["status"] == SCHEDULED) | (np.maximum(flights["ended"], flights["time"]) > now - _LATELY)
+        shown = (flights["status"] == SCHEDULED) | (
+            np.maximum(flights["ended"], flights["time"]) > now - _SHOWN_FINISHED_MS
+        )
         rows = np.flatnonzero(shown & feed.leads)
         minutes = (now - flights["time"][rows]) // MINUTE_MS
         overdue = np.where(feed.held()[rows] & (minutes >= LATE_MINUTES), minutes, np.nan)
@@ -44,39 +56,52 @@ class LiveFlights:
         )
 
     def summary(self, limit: int, stored: set[str], age: float | None, *, stalled: bool) -> dict[str, Any]:
-        """`stored` are the attributes that some stored flight has."""
-        codes, names, status = self.batch.rows["origin"], self.batch.names["origin"], self.flights["status"]
+        """Return the feed's state, and the counts of flights at up to `limit` airports, with the most overdue first.
+
+        `stored` names the attributes that some stored flight has, and `age` is the seconds since the last update.
+        """
+        codes, names = self.batch.rows["origin"], self.batch.names["origin"]
+        status = self.flights["status"]
         kinds = {"open": status == SCHEDULED, "overdue": ~np.isnan(self.overdue), "cancelled": status == CANCELLED}
         counts = {kind: np.bincount(codes[which], minlength=len(names)).tolist() for kind, which in kinds.items()}
         ranked = sorted(np.unique(codes).tolist(), key=lambda c: (-counts["overdue"][c], -counts["open"][c], names[c]))
-        carried, now = stored | self.batch.carried(), self.now and format_time(self.now)
+        carried = stored | self.batch.carried()
+        now = format_time(self.now) if self.now else self.now
         return {
             "now": now,
             "feed": {"updates": self.updates, "latest": now, "age": age, "stalled": stalled},
             "open": sum(counts["open"]),
             "overdue": sum(counts["overdue"]),
-            "has": {what: not carried.isdisjoint(columns) for what, columns in _CARRIED.items()},
-            "airports": [_airport(names[c]) | {kind: own[c] for kind, own in counts.items()} for c in ranked[:limit]],
+            "has": {what: not carried.isdisjoint(columns) for what, columns in _OPTIONAL_COLUMNS.items()},
+            "airports": [
+                _airport(names[c]) | {kind: by_airport[c] for kind, by_airport in counts.items()}
+                for c in ranked[:limit]
+            ],
         }
 
     def board(self, code: str | None, limit: int) -> dict[str, Any]:
-        """Of too many flights, the overdue ones are kept, and then those nearest the present."""
+        """Return the flights from one airport in time order or, with no `code`, the overdue flights of all airports.
+
+        If there are more than `limit`, the most overdue are kept, and then those nearest the present.
+        """
         wanted = self.batch.column("origin") == code if code else ~np.isnan(self.overdue)
-        rows, times = np.flatnonzero(wanted), self.flights["time"]
+        rows = np.flatnonzero(wanted)
+        times = self.flights["time"]
         rows = rows[np.lexsort((np.abs(times[rows] - (self.now or 0)), -np.nan_to_num(self.overdue[rows])))[:limit]]
         rows = rows[np.lexsort((self.flights["key"][rows], times[rows]))]
         states = zip(*(self.flights[name][rows].tolist() for name in ("status", "seen")), strict=True)
-        flights = [
-            {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "delay")}
-            | {"status": STATUSES[status], "overdue": int(late) if late == late else None, "seen": format_time(seen)}
-            for record, (status, seen), late in zip(
-                self.batch.take(rows).records(), states, self.overdue[rows].tolist(), strict=True
-            )
-        ]
+        records, overdue = self.batch.take(rows).records(), self.overdue[rows].tolist()
+        flights = []
+        for record, (status, seen), minutes in zip(records, states, overdue, strict=True):
+            flight = {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "delay")}
+            flight["status"] = STATUSES[status]
+            flight["overdue"] = None if np.isnan(minutes) else int(minutes)
+            flight["seen"] = format_time(seen)
+            flights.append(flight)
         airport = find_airport(code) if code else None
-        return {"airport": code, "zone": airport and airport.zone, "flights": flights}
+        return {"airport": code, "zone": airport.zone if airport else None, "flights": flights}
 
 
 def _airport(code: str) -> dict[str, Any]:
     airport = find_airport(code)
-    return {"code": code} | {key: airport and getattr(airport, key) for key in ("icao", "name", "lat", "lon")}
+    return {"code": code} | {key: getattr(airport, key) if airport else None for key in ("icao", "name", "lat", "lon")}

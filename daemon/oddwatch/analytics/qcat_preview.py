@@ -1,4 +1,4 @@
-"""What the QCAT designer shows: each attribute's distribution, and a trial run on history."""
+"""This module computes what the QCAT designer shows: each attribute's distribution, and a trial run on history."""
 
 from dataclasses import asdict
 from functools import partial
@@ -14,18 +14,28 @@ from oddwatch.records.figures import context_name
 from oddwatch_scoring import ContextSummary, Scores
 from oddwatch_scoring.arrays import Ints
 
-SAMPLE = 50_000
-PREVIEW = 150_000
+# These sizes are judgements. Larger ones show more, and make the designer slower to answer.
+SAMPLE_RECORDS = 50_000
+PREVIEW_RECORDS = 150_000
 _BARS = 24
+_LISTED = 10
+"""A preview lists this many of the largest contexts, and of the most surprising records."""
+_SHOWN_QUANTILES = [0.005, 0.995]
+"""A histogram spans these quantiles, so that a few extreme values do not squeeze the rest into one bar."""
 
 
 def spread_out(rows: Ints, count: int) -> Ints:
+    """Return at most `count` of the rows, evenly spaced."""
     return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(np.int64)]
 
 
 def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
-    """From an even sample. A category shows its commonest values, and a number leaves out its furthest 0.5%."""
-    rows, found = spread_out(rows, SAMPLE), []
+    """Return a bar chart of each attribute, from an even sample of the rows.
+
+    A category shows its commonest values. A number's furthest 0.5% at each end are counted in the outer bars.
+    """
+    rows = spread_out(rows, SAMPLE_RECORDS)
+    found = []
     for name, column in view.columns.items():
         values = column[rows]
         if name in view.names:
@@ -39,21 +49,26 @@ def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
             }
             found.append({"name": name, "kind": "category", "distinct": len(ranked)} | shown)
         elif name != "time" and len(values := values[~np.isnan(values)].astype(float)):
-            low, high = np.quantile(values, [0.005, 0.995], method="nearest").tolist()
-            whole = bool((values % 1 == 0).all()) and high - low < _BARS
-            bars, top = (int(high - low) + 1, high + 1) if whole else (_BARS, max(high, low + 1e-6 * max(abs(low), 1)))
+            low, high = np.quantile(values, _SHOWN_QUANTILES, method="nearest").tolist()
+            if (values % 1 == 0).all() and high - low < _BARS:
+                # Each whole number gets a bar of its own.
+                bars, top = int(high - low) + 1, high + 1
+            else:
+                bars, top = _BARS, max(high, low + 1e-6 * max(abs(low), 1))
             counts = np.histogram(values.clip(low, high), bars, (low, top))[0]
             found.append({"name": name, "kind": "number", "low": low, "high": top, "counts": counts.tolist()})
     return found
 
 
 def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpec) -> dict[str, Any]:
-    rows, model = rows[-PREVIEW:], stream.build_qcat(spec)
+    """Run a new QCAT over the latest of the rows, and return its size, its histogram of bits and its top records."""
+    rows = rows[-PREVIEW_RECORDS:]
+    model = stream.build_qcat(spec)
     scores = model.score_many(Attributes(stream, partial(view.column, rows=rows)), learn=True)
     bits = np.where(scores.warming_up, np.nan, scores.surprisal)
-    top = np.argsort(-np.nan_to_num(bits, nan=-1), kind="stable")[:10]
+    top = np.argsort(-np.nan_to_num(bits, nan=-1), kind="stable")[:_LISTED]
     top = top[~np.isnan(bits[top])]
-    few = Scores(scores.surprisal[top], scores.warming_up[top])
+    top_scores = Scores(scores.surprisal[top], scores.warming_up[top])
     contexts = model.counts.live_contexts()
     return {
         "records": len(rows),
@@ -61,10 +76,11 @@ def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpe
         "contexts": len(contexts),
         "letters": int(contexts["letters"].sum()),
         "histogram": np.bincount(bits[~np.isnan(bits)].astype(np.int64)).tolist(),
-        "largest": summaries(model.contexts(10)),
-        "surprising": ScoredRecords(0, view.batch(rows[top]), {}, few).records(),
+        "largest": summaries(model.contexts(_LISTED)),
+        "surprising": ScoredRecords(0, view.batch(rows[top]), {}, top_scores).records(),
     }
 
 
 def summaries(contexts: list[ContextSummary]) -> list[dict[str, Any]]:
-    return [asdict(one) | {"context": context_name(one.context)} for one in contexts]
+    """Return the summaries of contexts as JSON fields, with each context's name as text."""
+    return [asdict(summary) | {"context": context_name(summary.context)} for summary in contexts]

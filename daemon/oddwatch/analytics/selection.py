@@ -1,4 +1,4 @@
-"""Which records a query is about."""
+"""This module selects the stored records that match a query's `where` terms, its days and its `top` limit."""
 
 import math
 from collections.abc import Sequence
@@ -13,10 +13,11 @@ from oddwatch_collectors.records.flights import PLACES
 from oddwatch_scoring.arrays import Ints, Mask
 
 FAILED = "failed"
-"""The value that a failed record has for the measure."""
+"""In queries and their results, a failed record has this value for the measure."""
 
 
 def attribute(view: TableSnapshot, name: str) -> str:
+    """Return the name, or raise `InputError` if the records have no such attribute."""
     if name not in view.columns or name == "time":
         known = ", ".join(column for column in view.columns if column != "time")
         raise InputError(f"the records have no attribute {quote(name)}; they have {known}")
@@ -24,7 +25,7 @@ def attribute(view: TableSnapshot, name: str) -> str:
 
 
 def failed(stream: RecordStream, view: TableSnapshot, name: str, rows: Ints | slice = slice(None)) -> Mask | None:
-    """Where an attribute's value gives way to the record's failure, if it is the measure."""
+    """Return which of the rows failed if `name` is the measure, whose value a failure replaces, and otherwise None."""
     return view.columns[stream.failed][rows] > 0 if stream.failed and name == stream.measure else None
 
 
@@ -36,10 +37,11 @@ def select(
     top_in: Sequence[str],
     days: tuple[int, int],
 ) -> Ints:
-    """Terms are `name:value`, or `name:low..high` with the high end left out. Terms of one name are alternatives.
+    """Return the rows that match the terms in `where`, and whose day is within `days`, both ends included.
 
-    `top` keeps the records whose `top_in` attributes are all among the busiest values of the first watched
-    category. Those are counted before any term on a category applies, so they do not change with one.
+    A term is `name:value`, or `name:low..high` with the high end left out. Terms of one name are alternatives. `top`
+    keeps the records whose `top_in` attributes are all among the busiest values of the first watched category. The
+    busiest are counted before any term on a category applies, so such a term does not change them.
     """
     terms: dict[str, list[str]] = {}
     for term in where:
@@ -64,6 +66,7 @@ def select(
 
 
 def _in_range(stream: RecordStream, view: TableSnapshot, name: str, wanted: str) -> Mask:
+    """Return which records match one term on a number. A failed record's measure matches only `FAILED`."""
     values, failures = view.columns[name], failed(stream, view, name)
     if wanted == FAILED and failures is not None:
         return failures

@@ -1,4 +1,4 @@
-"""A stream's stored records as columns in memory."""
+"""`RecordTable` keeps a stream's stored records as columns in memory, and gives each query a snapshot of them."""
 
 import threading
 from dataclasses import dataclass
@@ -16,15 +16,18 @@ from oddwatch_collectors.records.batch import RecordBatch, renumber
 from oddwatch_collectors.records.flights import PLACES
 from oddwatch_scoring.arrays import Ints
 
+_GROWTH_FACTOR, _SPARE_RECORDS = 1.5, 50_000
+"""The columns grow with this much room to spare. The values are judgements that trade memory against copying."""
+
 
 @dataclass(frozen=True, slots=True)
 class TableSnapshot:
-    """The table at one moment. Later steps do not disturb it, though it may show their corrections."""
+    """A `TableSnapshot` is the table at one moment. Later steps add no rows to it, but their corrections may show."""
 
     columns: dict[str, NDArray[Any]]
     names: dict[str, list[str]]
     offset: int
-    """How many records have been dropped from the front since the table was made."""
+    """This many records have been dropped from the front since the table was made."""
     dtype: np.dtype[np.void]
 
     @property
@@ -32,10 +35,12 @@ class TableSnapshot:
         return len(self.columns["time"])
 
     def column(self, name: str, rows: Ints | slice) -> NDArray[Any]:
+        """Return a column's values in the given rows, with a category's values as text and not as codes."""
         values = self.columns[name][rows]
         return np.array(self.names[name], object)[values] if name in self.names else values
 
     def batch(self, rows: Ints) -> RecordBatch:
+        """Return a copy of the given rows as records."""
         packed = np.empty(len(rows), self.dtype)
         for name, values in self.columns.items():
             packed[name] = values[rows]
@@ -43,7 +48,7 @@ class TableSnapshot:
 
 
 class RecordTable:
-    """Follows the store: it takes in new steps when asked, and lets go of those that retention has deleted."""
+    """`RecordTable` follows the store. When asked for a view, it loads new steps and drops deleted steps."""
 
     def __init__(self, stream: RecordStream, database: Database) -> None:
         self._stream, self._database = stream, database
@@ -53,33 +58,21 @@ class RecordTable:
         narrow = {np.dtype(np.float64): np.dtype(np.float32)} if stream.preset else {}
         self._columns = {n: np.empty(0, narrow.get(self._dtype[n], self._dtype[n])) for n in self._dtype.names or ()}
         self._steps: dict[int, tuple[int, int]] = {}
-        """By the number of each step held: how many records came before it, and its size."""
+        """This maps the number of each step in the table to the count of records before it, and to its size."""
         self._carried: set[str] = set()
         self._viewed: dict[str, int] = {}
-        """For each column that a view may be using, how many names the oldest such view has."""
+        """This maps each category column that a snapshot may be using to the count of names in the oldest such
+        snapshot.
+        """
         self._start = self._stop = self._offset = self._last = 0
         self._view: TableSnapshot | None = None
         self._lock = threading.Lock()
 
     def view(self) -> TableSnapshot:
+        """Bring the table up to date with the store, and return a snapshot of about `max_records` records at most."""
         with self._lock:
-            name, most = self._stream.name, self._stream.max_records
-            for number, batch, places in records_after(self._database, name, self._last, most):
-                batch = _with_usual_codes(batch) if self._stream.preset else batch
-                if places is None:
-                    self._steps[number] = self._offset + self._stop - self._start, batch.size()
-                    self._append(batch)
-                else:
-                    self._correct(batch, places)
-                self._carried = self._carried | batch.carried(self._carried)
-                self._last, self._view = number, None
-            oldest = first_step(self._database, name) or self._last + 1
-            while self._steps:
-                number, (_, size) = next(iter(self._steps.items()))
-                if number >= oldest and self._stop - self._start - size < most:
-                    break
-                del self._steps[number]
-                self._start, self._offset, self._view = self._start + size, self._offset + size, None
+            self._load_new_steps()
+            self._drop_old_steps()
             if self._view is None:
                 columns = {name: values[self._start : self._stop] for name, values in self._columns.items()}
                 self._view = TableSnapshot(
@@ -88,18 +81,43 @@ class RecordTable:
                 self._viewed = {column: len(known) for column, known in self._names.items()} | self._viewed
             return self._view
 
+    def _load_new_steps(self) -> None:
+        stream = self._stream
+        for number, batch, places in records_after(self._database, stream.name, self._last, stream.max_records):
+            batch = _with_canonical_codes(batch) if stream.preset else batch
+            if places is None:
+                self._steps[number] = self._offset + self._stop - self._start, batch.size()
+                self._append(batch)
+            else:
+                self._correct(batch, places)
+            self._carried = self._carried | batch.carried(self._carried)
+            self._last = number
+            self._view = None
+
+    def _drop_old_steps(self) -> None:
+        """Drop the steps that the store has deleted, and those that are not needed to hold `max_records`."""
+        oldest = first_step(self._database, self._stream.name) or self._last + 1
+        while self._steps:
+            number, (_, size) = next(iter(self._steps.items()))
+            if number >= oldest and self._stop - self._start - size < self._stream.max_records:
+                break
+            del self._steps[number]
+            self._start += size
+            self._offset += size
+            self._view = None
+
     def carried(self) -> set[str]:
-        """The attributes that any record has had."""
+        """Return the attributes for which some record has had a value."""
         self.view()
         return self._carried
 
     def _correct(self, batch: RecordBatch, places: Ints) -> None:
-        """A record that has left the table, or that a full disk kept out of it, stays out."""
+        """Overwrite records with their corrections, skipping any that were dropped or that a full disk kept out."""
         firsts, sizes = np.array([self._steps.get(number, (0, 0)) for number in places[:, 0].tolist()]).T
         held = np.flatnonzero(places[:, 1] < sizes)
         rows, at = renumber(batch, self._names, self._dtype)[held], (firsts + places[:, 1])[held]
         for name in self._columns:
-            # A view could not look up a name that is newer than itself.
+            # A snapshot could not look up a name that is newer than itself, so it keeps the old array.
             if name in self._viewed and rows[name].max(initial=0) >= self._viewed[name]:
                 self._columns[name] = self._columns[name].copy()
                 del self._viewed[name]
@@ -114,7 +132,7 @@ class RecordTable:
         self._stop += len(rows)
 
     def _grow(self, extra: int) -> None:
-        """Into new arrays, since views of the old may be in use. Names that no record uses any more are let go."""
+        """Move the columns to new, larger arrays, since snapshots may use the old arrays. Unused names are dropped."""
         held = self._stop - self._start
         for name, values in self._columns.items():
             kept = values[self._start : self._stop]
@@ -122,12 +140,13 @@ class RecordTable:
                 used, kept = np.unique(kept, return_inverse=True)
                 known = list(self._names[name])
                 self._names[name] = Names({known[code]: index for index, code in enumerate(used.tolist())})
-            self._columns[name] = np.empty(int(1.5 * (held + extra)) + 50_000, values.dtype)
+            self._columns[name] = np.empty(int(_GROWTH_FACTOR * (held + extra)) + _SPARE_RECORDS, values.dtype)
             self._columns[name][:held] = kept
-        self._start, self._stop, self._viewed = 0, held, {}
+        self._start, self._stop = 0, held
+        self._viewed = {}
 
 
-def _with_usual_codes(batch: RecordBatch) -> RecordBatch:
-    """The first release stored an airport under whichever code it was given."""
+def _with_canonical_codes(batch: RecordBatch) -> RecordBatch:
+    """Return the batch with each airport under its IATA code, if any. The first release stored the code as given."""
     places = {column: list(map(airport_code, batch.names[column])) for column in PLACES if column in batch.names}
     return RecordBatch(batch.rows, batch.names | places)

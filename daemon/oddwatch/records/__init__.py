@@ -1,1 +1,4 @@
-"""The engine of a `records` stream. Like a fleet's, it has no I/O and no clock."""
+"""This package scores a `records` stream, which has a row for each event, such as a flight or a shipment.
+
+Like the scoring of a fleet, it does no I/O and reads no clock.
+"""

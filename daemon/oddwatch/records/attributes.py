@@ -1,4 +1,4 @@
-"""Records as the columns that a QCAT reads."""
+"""`Attributes` presents records as the mapping of named columns that a QCAT scores."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -11,24 +11,28 @@ from oddwatch_collectors.records.schema import CALENDAR
 
 
 class Attributes(Mapping[str, NDArray[Any]]):
-    """A failure is an outcome, not a missing value: its measure reads as infinitely bad, a bin of its own."""
+    """`Attributes` builds each column on first use. Besides its own fields, every record has hour, weekday and day.
+
+    A failure, such as a cancellation, is an outcome and not a missing value. So the measure of a failed record reads as
+    infinitely bad, which gives it a bin of its own.
+    """
 
     def __init__(self, stream: RecordStream, column: Callable[[str], NDArray[Any]]) -> None:
         self._stream, self._column = stream, column
         self._names = [*stream.categories, *stream.numbers, *CALENDAR]
-        self._made: dict[str, NDArray[Any]] = {}
+        self._cache: dict[str, NDArray[Any]] = {}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._made:
+        if name not in self._cache:
             if name not in self._names:
                 raise KeyError(name)
-            values, stream = self._column(name), self._stream
+            stream = self._stream
+            values = self._column(name)
             if name == stream.measure and stream.failed:
-                values = np.where(
-                    self._column(stream.failed) > 0, np.inf if stream.worse == "higher" else -np.inf, values
-                )
-            self._made[name] = values
-        return self._made[name]
+                worst = np.inf if stream.worse == "higher" else -np.inf
+                values = np.where(self._column(stream.failed) > 0, worst, values)
+            self._cache[name] = values
+        return self._cache[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)

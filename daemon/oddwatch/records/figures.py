@@ -1,4 +1,7 @@
-"""A step of records as a fleet: each airport's figures, and how the QCATs stand."""
+"""This module summarises a step of records for the step's frame: figures for each entity, and statistics of each QCAT.
+
+The entities' figures are then scored as if they were the sensors of a fleet's nodes.
+"""
 
 from typing import Any
 
@@ -10,25 +13,34 @@ from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_scoring import Qcat, Scores
 from oddwatch_scoring.counts import entropies
 
+# Both values are judgements.
 MIN_RECORDS = 3
-BUSIEST = 20
+"""An entity with fewer records in a step has too noisy a mean, and is left out unless all entities have so few."""
+BUSIEST_CONTEXTS = 20
+"""A QCAT's statistics list this many contexts."""
 
 
 def figures(stream: RecordStream, time: int, step: RecordBatch) -> Step:
-    """For each value of the first watched category: the mean measure, the share failed, and each cause's mean."""
-    codes, names = (
-        (step.rows[stream.watch[0]], step.names[stream.watch[0]])
-        if stream.watch
-        else (np.zeros(step.size(), np.int32), ["all"])
-    )
+    """Return a step with a node for each value of the first watched column, such as each origin.
+
+    The sensors are the mean measure, each cause's mean and the percentage failed, or else the count of records.
+    """
+    if stream.watch:
+        codes, names = step.rows[stream.watch[0]], step.names[stream.watch[0]]
+    else:
+        codes, names = np.zeros(step.size(), np.int32), ["all"]
     counts = np.bincount(codes, minlength=len(names))
     columns, units = {}, {}
     for name in filter(None, (stream.measure, *stream.causes, stream.failed)):
         values = step.rows[name]
         known = np.bincount(codes, ~np.isnan(values), len(names)) if name == stream.measure else counts
         mean = np.bincount(codes, np.nan_to_num(values), len(names)) / np.where(known > 0, known, np.nan)
-        sensor = f"{name}_percent" if name == stream.failed else name
-        columns[sensor], units[sensor] = (100 * mean, "%") if name == stream.failed else (mean, stream.unit)
+        if name == stream.failed:
+            columns[f"{name}_percent"] = 100 * mean
+            units[f"{name}_percent"] = "%"
+        else:
+            columns[name] = mean
+            units[name] = stream.unit
     columns = columns or {"count": counts.astype(float)}
     rows = sorted((row for row, name in enumerate(names) if name), key=names.__getitem__)
     rows = [row for row in rows if counts[row] >= MIN_RECORDS] or rows
@@ -39,7 +51,10 @@ def figures(stream: RecordStream, time: int, step: RecordBatch) -> Step:
 
 
 def qcat_figures(model: Qcat, scores: Scores) -> dict[str, Any]:
-    """Entropy and uncertainty weighted by each context's records, and this step's surprisal."""
+    """Return a QCAT's statistics as JSON fields: the step's surprisal, and the model's entropy and uncertainty.
+
+    Surprisal and entropy are in bits. Entropy and uncertainty are means over the contexts, weighted by their records.
+    """
     contexts, totals = model.counts.live_contexts(), model.counts.totals()
     entropy, uncertainty = entropies(contexts)
     scored = scores.surprisal[~np.isnan(scores.surprisal) & ~scores.warming_up]
@@ -57,13 +72,17 @@ def qcat_figures(model: Qcat, scores: Scores) -> dict[str, Any]:
                 "entropy": round(float(entropy[row]), 4),
                 "uncertainty": round(float(uncertainty[row]), 4),
             }
-            for row in np.argsort(-totals, kind="stable")[:BUSIEST].tolist()
+            for row in np.argsort(-totals, kind="stable")[:BUSIEST_CONTEXTS].tolist()
         ],
     }
 
 
 def context_name(context: dict[str, Any]) -> str:
-    return (
-        " ".join(f"{v[0]:g}..{v[1]:g}" if isinstance(v, tuple) else str(v).removesuffix(".0") for v in context.values())
-        or "all"
-    )
+    """Return a context's values as text, with a bin written as `low..high`. The empty context is named "all"."""
+    words = []
+    for value in context.values():
+        if isinstance(value, tuple):
+            words.append(f"{value[0]:g}..{value[1]:g}")
+        else:
+            words.append(str(value).removesuffix(".0"))
+    return " ".join(words) or "all"

@@ -1,4 +1,4 @@
-"""Which records are one and the same, and whether they say the same."""
+"""`Identity` hashes records, to tell which are the same record and whether a repeat has changed anything."""
 
 import numpy as np
 
@@ -9,25 +9,32 @@ from oddwatch_scoring.arrays import Floats, Ints, Mask
 from oddwatch_scoring.counts import mix
 
 TWIN = "update twin"
-"""A column that numbers the records of one request that have no key and are alike in everything."""
+"""This column numbers the records of one request that have no flight number and agree in every field."""
 _NO_NAME = letters.category_keys([""])[0]
+_MISSING = -1e300
+"""This value is hashed in place of NaN, which has many bit patterns."""
 
 
 def number_block(rows: Rows, count: int) -> Floats:
-    """A view of the first so many numbers of each row, which follow its time."""
+    """Return a view, as a matrix, of the first `count` numbers of each row, which follow the row's time."""
     return rows.view(np.uint8).reshape(len(rows), rows.itemsize)[:, 8 : 8 + 8 * count].view(np.float64)
 
 
 class Identity:
-    """A flight with no number is known by all that it says, and by how many like it came before in its request."""
+    """`Identity` gives each record a key, from its time and the stream's identity columns, and a digest of its fields.
+
+    A flight is identified by its time, origin, carrier and number. Flights with no number are all different within one
+    request. In separate requests, two such flights that agree in every field are one.
+    """
 
     def __init__(self, stream: RecordStream) -> None:
         self._stream = stream
         self._numbers = len(stream.record_schema().numbers)
         self._factors = np.random.default_rng(0).integers(2**62, size=self._numbers) | 1
-        self._keyed: dict[str, tuple[list[str], Ints]] = {}
+        self._name_keys: dict[str, tuple[list[str], Ints]] = {}
 
     def keys(self, batch: RecordBatch) -> Ints:
+        """Return each record's 64-bit key."""
         keys = self._mixed(np.ascontiguousarray(batch.rows["time"]), batch, self._stream.identity)
         if (keyless := self._keyless(batch)).any():
             twins = batch.rows[TWIN] if TWIN in (batch.rows.dtype.names or ()) else self.twins(batch)
@@ -35,7 +42,11 @@ class Identity:
         return keys
 
     def keys_apart(self, step: RecordBatch) -> Ints:
-        """The Bureau's records give a few pairs of flights one number and time. Their destinations tell them apart."""
+        """Return the keys of a step, in which finished flights with one key but two destinations are two flights.
+
+        The Bureau of Transportation Statistics' records have a few such pairs. Flights with `status` or `seen` are
+        never split.
+        """
         keys = self.keys(step)
         if not self._stream.preset or np.diff(np.sort(keys)).all():
             return keys
@@ -48,9 +59,12 @@ class Identity:
         return np.where(further & ~np.isin(keys, keys[updated]), routes, keys)
 
     def in_order(self, batch: RecordBatch, keys: Ints, seen: Floats, known: Ints) -> Ints:
-        """The latest row of each record, in an order that arrival does not change, but for those of `known` ranks."""
+        """Return the row of each record's latest version, in an order that does not depend on the order of arrival.
+
+        Rows are sorted by time and then by a hash, their rank. Records whose ranks are in `known` are left out.
+        """
         stream = self._stream
-        rest = ["dest"] * bool(stream.preset and "dest" not in stream.identity)
+        rest = ["dest"] if stream.preset and "dest" not in stream.identity else []
         ranks = self._mixed(keys, batch, rest if stream.identity else [*stream.categories, *stream.numbers])
         order = np.lexsort((ranks, batch.rows["time"]))
         if stream.identity and not np.diff(np.sort(keys)).all():
@@ -59,7 +73,9 @@ class Identity:
         return order[~np.isin(ranks[order], known)] if len(known) else order
 
     def twins(self, batch: RecordBatch) -> Floats:
-        twins, rows = np.zeros(batch.size()), np.flatnonzero(self._keyless(batch))
+        """Return, for each flight with no number, how many identical flights precede it in the batch, and else 0."""
+        twins = np.zeros(batch.size())
+        rows = np.flatnonzero(self._keyless(batch))
         if len(rows):
             digests = self.digests(batch)[rows]
             order = np.argsort(digests, kind="stable")
@@ -67,18 +83,19 @@ class Identity:
         return twins
 
     def digests(self, batch: RecordBatch) -> Ints:
-        """Of all that each record says."""
+        """Return a hash of all the fields of each record."""
         numbers = number_block(batch.rows, self._numbers)
-        bits = np.where(np.isnan(numbers), -1e300, numbers).view(np.int64)
+        bits = np.where(np.isnan(numbers), _MISSING, numbers).view(np.int64)
         return self._mixed((bits ^ (bits >> 32)) @ self._factors + batch.rows["time"], batch, self._stream.categories)
 
     def _mixed(self, keys: Ints, batch: RecordBatch, columns: list[str]) -> Ints:
+        """Return the keys with the values of the columns hashed into them."""
         for name in columns:
             values = batch.rows[name]
             if name in batch.names:
                 keys = mix(keys, self._keys_of(name, batch.names[name]).take(values))
             else:
-                keys = mix(keys, np.where(np.isnan(values), -1e300, values).view(np.int64))
+                keys = mix(keys, np.where(np.isnan(values), _MISSING, values).view(np.int64))
         return keys
 
     def _keyless(self, batch: RecordBatch) -> Mask:
@@ -88,7 +105,7 @@ class Identity:
         return keyless
 
     def _keys_of(self, column: str, names: list[str]) -> Ints:
-        """Remembered, since the steps of a file share one list of names."""
-        if column not in self._keyed or self._keyed[column][0] is not names:
-            self._keyed[column] = names, letters.category_keys(names)
-        return self._keyed[column][1]
+        """Return the hash of each name. The result is cached, since the steps of a file share one list of names."""
+        if column not in self._name_keys or self._name_keys[column][0] is not names:
+            self._name_keys[column] = names, letters.category_keys(names)
+        return self._name_keys[column][1]

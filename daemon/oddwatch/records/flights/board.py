@@ -1,4 +1,9 @@
-"""The flights around the present, one row each, as their latest updates leave them."""
+"""`Board` is the table of the flights around the present. Each flight has one row, into which its updates are merged.
+
+The update that was seen last stands, in whatever order the updates arrive. Once a flight has left, an update keeps the
+values that it leaves out, so `arrived` need not repeat the departure delay. The delay of a scheduled flight is an
+estimate, which is shown but neither stored nor alerted on.
+"""
 
 from itertools import compress, count
 from typing import Any
@@ -20,27 +25,36 @@ FLIGHT = np.dtype(
         ("key", "i8"),
         ("time", "i8"),
         ("seen", "i8"),
-        ("ended", "i8"),  # When it was first seen to be finished.
-        ("measure", "f4"),  # A copy, which is quicker to scan. It is infinite for one that failed.
-        ("period", "i4"),  # Seconds between its last two listings.
-        ("listings", "i1"),  # How often it has been sent again with nothing new, up to `_POLLED`.
+        ("ended", "i8"),  # The flight was first seen to be finished at this time.
+        ("measure", "f4"),  # This copy of the measure is quicker to scan. It is infinite for a cancelled flight.
+        ("period", "i4"),  # This many seconds passed between the flight's last two listings.
+        ("listings", "i1"),  # The flight was sent again this often with nothing new, up to `_POLLED_LISTINGS`.
         ("status", "i1"),
-        ("unsaved", "?"),  # Its update has been neither counted nor dropped.
-        ("learned", "?"),
-        ("dated", "?"),  # Of an update: it says when it was seen.
+        ("unsaved", "?"),  # The flight's latest change has been neither counted nor dropped.
+        ("learned", "?"),  # The flight has been added to the baselines.
+        ("dated", "?"),  # The update said when it was seen.
     ]
 )
 Codes = NDArray[np.int32]
 Columns = tuple[Rows, Floats, Codes]
-"""Flights, their numbers and their categories."""
-_POLLED = 2
-_MISSED_POLLS, _LEAST_ABSENCE = 3, 15 * MINUTE_MS
+"""These three arrays hold the state, the numbers and the category codes of the same flights."""
+
+# The limits on listings are judgements. Lower ones forget a waiting flight when a poll or two is lost.
+_POLLED_LISTINGS = 2
+"""A flight that was sent again this often with nothing new comes from a feed that repeats its board."""
+_MISSED_POLLS = 3
+_MIN_ABSENCE_MS = 15 * MINUTE_MS
+"""A repeated flight is unknown once it has been unlisted for both this long and `_MISSED_POLLS` of its periods."""
 _ORIGIN, _CARRIER = 0, 2
+"""These are the positions of the origin and the carrier among a flight's category codes."""
 
 
 @kernel
 def _slots(index: Codes, flights: Rows, keys: Ints, size: int) -> tuple[Ints, int]:
-    """The row of each key, by an open-addressed index, and the rows in use. New keys get the next, or else -1."""
+    """Return the row of each key, from an open-addressed hash index, and the number of rows then in use.
+
+    A new key gets the next free row, or -1 if `flights` is full.
+    """
     slots = np.empty(len(keys), np.int64)
     for row in range(len(keys)):
         at = keys[row] & (len(index) - 1)
@@ -54,28 +68,35 @@ def _slots(index: Codes, flights: Rows, keys: Ints, size: int) -> tuple[Ints, in
 
 
 @kernel
-def _merge(flight: Any, numbers: Floats, codes: Codes, update: Any, given: tuple[Floats, Codes], diverted: int) -> None:
-    """What a later update leaves out is kept, but for an estimate, and for the numbers of a flight that never flew."""
+def _merge(
+    flight: Any, numbers: Floats, codes: Codes, update: Any, incoming: tuple[Floats, Codes], diverted: int
+) -> None:
+    """Merge one update into a flight's row.
+
+    Numbers that the later update leaves out are kept only if both updates come from after the departure. So neither an
+    estimate nor the numbers of a cancelled flight survive. Names are always kept.
+    """
     was, status = flight["status"], update["status"]
     later = update["seen"] > flight["seen"] or (update["seen"] == flight["seen"] and status >= was)
-    # With no date of its own, a request that is sent again would bring a flight back to its gate.
+    # An undated update must not bring a departed flight back to its gate, as a request that is sent again would.
     later &= update["dated"] or status > SCHEDULED or was < DEPARTED
-    flown, changed = min(was, status) >= DEPARTED, later and status != was
+    flown = min(was, status) >= DEPARTED
+    changed = later and status != was
     for column in range(len(numbers)):
-        old, new = numbers[column], given[0][column]
+        old, new = numbers[column], incoming[0][column]
         first, second = (new, old) if later else (old, new)
         value = second if flown and (first != first or (column == diverted and second > 0)) else first
         changed |= value != old and (value == value or old == old)
         numbers[column] = value
     for column in range(len(codes)):
-        name = given[1][column]
+        name = incoming[1][column]
         if name != 0 and (later or codes[column] == 0):
             changed |= name != codes[column]
             codes[column] = name
     if later:
         if update["seen"] >= flight["seen"] + 1000 and not changed:
             flight["period"] = (update["seen"] - flight["seen"]) // 1000
-            flight["listings"] = min(flight["listings"] + 1, _POLLED)
+            flight["listings"] = min(flight["listings"] + 1, _POLLED_LISTINGS)
         if was == SCHEDULED:
             flight["ended"] = update["ended"]
         flight["seen"], flight["status"] = update["seen"], status
@@ -83,21 +104,30 @@ def _merge(flight: Any, numbers: Floats, codes: Codes, update: Any, given: tuple
 
 
 @kernel
-def _update(board: Columns, given: Columns, slots: Ints, size: int, reports: Mask, roles: Ints) -> int:
-    """Return when the last of these flights was seen to leave, or 0."""
-    (flights, numbers, codes), (diverted, measure, failed), last_departure = board, roles, 0
+def _update(board: Columns, incoming: Columns, slots: Ints, size: int, reports: Mask, roles: Ints) -> int:
+    """Apply the updates to their rows, and return when the last of these flights was seen to leave, or 0."""
+    flights, numbers, codes = board
+    diverted, measure, failed = roles
+    last_departure = 0
     for row in range(len(slots)):
         slot = slots[row]
         if slot == size:
-            flights[slot] = given[0][row]
+            flights[slot] = incoming[0][row]
             # Assigning a whole row would compile Numba's message for unequal shapes, which takes seconds.
             for column in range(numbers.shape[1]):
-                numbers[slot, column] = given[1][row, column]
+                numbers[slot, column] = incoming[1][row, column]
             for column in range(codes.shape[1]):
-                codes[slot, column] = given[2][row, column]
+                codes[slot, column] = incoming[2][row, column]
             size += 1
         else:
-            _merge(flights[slot], numbers[slot], codes[slot], given[0][row], (given[1][row], given[2][row]), diverted)
+            _merge(
+                flights[slot],
+                numbers[slot],
+                codes[slot],
+                incoming[0][row],
+                (incoming[1][row], incoming[2][row]),
+                diverted,
+            )
         flights[slot]["measure"] = np.inf if numbers[slot, failed] > 0 else numbers[slot, measure]
         if flights[slot]["status"] >= DEPARTED:
             reports[0, codes[slot, _ORIGIN]] = reports[1, codes[slot, _CARRIER]] = True
@@ -106,13 +136,14 @@ def _update(board: Columns, given: Columns, slots: Ints, size: int, reports: Mas
 
 
 @kernel
-def _held(flights: Rows, codes: Codes, reports: Mask, first: int, now: int, unbroken_since: int) -> Mask:
+def _not_departed(flights: Rows, codes: Codes, reports: Mask, first: int, now: int, unbroken_since: int) -> Mask:
+    """Return the mask that `Board.not_departed` describes, looking only at the rows from `first` on."""
     held = np.zeros(len(flights), np.bool_)
     for row in range(first, len(flights)):
         flight = flights[row]
         if flight["status"] == SCHEDULED and flight["time"] <= now:
-            absence = max(1000 * _MISSED_POLLS * flight["period"], _LEAST_ABSENCE)
-            listed = flight["listings"] < _POLLED or now - flight["seen"] <= absence
+            absence = max(1000 * _MISSED_POLLS * flight["period"], _MIN_ABSENCE_MS)
+            listed = flight["listings"] < _POLLED_LISTINGS or now - flight["seen"] <= absence
             reported = reports[0, codes[row, _ORIGIN]] and reports[1, codes[row, _CARRIER]]
             held[row] = listed and reported and max(flight["seen"], flight["time"]) >= unbroken_since
     return held
@@ -120,7 +151,11 @@ def _held(flights: Rows, codes: Codes, reports: Mask, first: int, now: int, unbr
 
 @stored("board", "flights numbers codes names reports last_departure in_order")
 class Board:
-    """The arrays are views of larger ones, into which they grow. A missing name has the code 0."""
+    """`Board` holds the flights in three parallel arrays: `flights`, `numbers` and `codes`.
+
+    The arrays are views of larger buffers, into which they grow. A missing name has the code 0. Times are in
+    milliseconds since the epoch.
+    """
 
     def __init__(self, stream: RecordStream) -> None:
         schema = stream.record_schema()
@@ -131,67 +166,77 @@ class Board:
         self.codes = np.empty((0, len(self._categories)), np.int32)
         self.names = {column: Names({"": 0}) for column in self._categories}
         self.reports = np.zeros((2, 1), bool)
-        """By the codes of origins, and of carriers: whether a flight on the board has left."""
+        """Row 0 tells, by code, whether an origin has a departed flight on the board. Row 1 does so for carriers."""
         self.last_departure = 0
-        """When one was last seen to."""
+        """A flight was last seen to leave at this time."""
         self.in_order = np.empty(0, np.int64)
-        """The times of the first rows, which are in order, so that old flights need not be looked at."""
+        """These are the times of the first rows, which are sorted, so that a scan can skip old flights."""
         self._index = np.empty(0, np.int32)
         self._codes_of: dict[str, tuple[list[str], Names, Codes]] = {}
-        self._room = self.flights, self.numbers, self.codes
+        self._buffers = self.flights, self.numbers, self.codes
 
     def __len__(self) -> int:
         return len(self.flights)
 
     def has(self, keys: Ints) -> Mask:
+        """Return which of the keys belong to flights on the board."""
         self._make_room(0)
         return _slots(self._index, self.flights, keys, len(self))[0] >= 0
 
     def numbered(self, names: list[str]) -> Ints:
-        """Their places among the numbers."""
+        """Return the column of `numbers` that holds each named field."""
         return np.fromiter(map(self._numbers.index, names), np.int64)
 
     def column(self, name: str) -> Codes:
+        """Return every flight's code for one category, such as the origin."""
         return self.codes[:, self._categories.index(name)]
 
     def prepare(self, batch: RecordBatch, keys: Ints, times: Floats) -> Columns:
-        """Updates in the board's own form, good until it next loses rows. `times` are the feed's at each."""
+        """Convert updates to the board's own form, which is valid until the next call of `keep`.
+
+        `times` has the feed's time at each update. An update with no status is that of a finished flight.
+        """
         rows, updates = batch.rows, np.zeros(batch.size(), FLIGHT)
         finished = np.where(rows["cancelled"] > 0, CANCELLED, np.where(rows["diverted"] > 0, DIVERTED, DEPARTED))
         updates["status"] = np.where(np.isnan(rows[STATUS]), finished, rows[STATUS])
         updates["key"], updates["time"], updates["unsaved"] = keys, rows["time"], True
         updates["seen"], updates["ended"] = np.fmin(rows[SEEN], times), times
         updates["dated"] = ~np.isnan(rows[SEEN])
-        codes = np.column_stack([self._coded(column, batch) for column in self._categories])
+        codes = np.column_stack([self._encode(column, batch) for column in self._categories])
         if (lacking := max(len(self.names["origin"]), len(self.names["carrier"])) - self.reports.shape[1]) > 0:
             self.reports = np.pad(self.reports, ((0, 0), (0, lacking)))
         return updates, np.ascontiguousarray(number_block(rows, len(self._numbers))), codes
 
-    def update(self, given: Columns) -> None:
+    def update(self, incoming: Columns) -> None:
+        """Merge prepared updates into the board, adding a row for each new flight."""
         size = len(self)
-        self._make_room(len(given[0]))
-        slots, grown = _slots(self._index, self._room[0], given[0]["key"].copy(), size)
-        left = _update(self._room, given, slots, size, self.reports, self._roles)
+        self._make_room(len(incoming[0]))
+        slots, grown = _slots(self._index, self._buffers[0], incoming[0]["key"].copy(), size)
+        left = _update(self._buffers, incoming, slots, size, self.reports, self._roles)
         self.last_departure = max(self.last_departure, left)
-        self._use(grown)
+        self._set_size(grown)
 
     def first_after(self, time: int) -> int:
-        """No row before this is due later."""
+        """Return a row number such that no earlier row is due after `time`."""
         return int(self.in_order.searchsorted(time, "right"))
 
     def held(self, start: int, now: int, unbroken_since: int) -> Mask:
-        """The flights that were due from about `start` to now and are known not to have left.
+        """Return which flights were due between about `start` and `now`, and are known not to have left.
 
-        That takes a feed that reports departures at the airport and of the carrier, that has not been silent since it
-        last spoke of the flight, and that still lists it, if it is one that lists flights again and again.
+        Such a flight is at least as late as the present is past its time. That is known only under three conditions.
+        The board, which covers about 30 hours, has a departure from the flight's airport and one of its carrier. The
+        feed has not stalled since the flight was due or last updated. And a feed that repeats the flight has listed it
+        within three of its periods, or 15 minutes if that is longer.
         """
-        return _held(self.flights, self.codes, self.reports, self.first_after(start), now, unbroken_since)
+        return _not_departed(self.flights, self.codes, self.reports, self.first_after(start), now, unbroken_since)
 
     def is_polled(self) -> Mask:
-        polled: Mask = self.flights["listings"] >= _POLLED
+        """Return which flights the feed repeats even when nothing has changed."""
+        polled: Mask = self.flights["listings"] >= _POLLED_LISTINGS
         return polled
 
     def batch(self, which: Ints) -> RecordBatch:
+        """Return a copy of the given rows as records."""
         rows = np.empty(len(which), self._dtype)
         rows["time"] = self.flights["time"][which]
         number_block(rows, len(self._numbers))[:] = self.numbers.take(which, 0)
@@ -200,7 +245,7 @@ class Board:
         return RecordBatch(rows, {column: list(known) for column, known in self.names.items()})
 
     def keep(self, which: Ints) -> None:
-        """Let go of all other flights, and of the names that only they had."""
+        """Remove all flights but those in the given rows, sort the rest by time, and drop names that are unused."""
         which = which[np.argsort(self.flights["time"][which], kind="stable")]
         self.flights, self.numbers = self.flights.take(which), self.numbers.take(which, 0)
         by_column = np.ascontiguousarray(self.codes.take(which, 0).T)
@@ -213,33 +258,39 @@ class Board:
                 self.names[column] = Names(zip(compress(known, used.tolist()), count(), strict=False))
         self.codes, self.in_order = np.ascontiguousarray(by_column.T), self.flights["time"].copy()
         left = self.flights["status"] >= DEPARTED
-        self.reports[:], self.last_departure = False, int(self.flights["ended"][left].max(initial=0))
+        self.last_departure = int(self.flights["ended"][left].max(initial=0))
+        self.reports[:] = False
         self.reports[0, by_column[_ORIGIN][left]] = self.reports[1, by_column[_CARRIER][left]] = True
 
-    def _coded(self, column: str, batch: RecordBatch) -> Codes:
-        """The steps of a file share one list of names, so each is looked up once."""
-        theirs, ours, given = batch.names[column], self.names[column], batch.rows[column]
+    def _encode(self, column: str, batch: RecordBatch) -> Codes:
+        """Return the board's codes for a column of the batch. Lookups are cached, as a file's steps share names."""
+        batch_names, board_names, incoming = batch.names[column], self.names[column], batch.rows[column]
         known = self._codes_of.get(column)
-        if known is None or known[0] is not theirs or known[1] is not ours:
-            known = self._codes_of[column] = theirs, ours, np.full(len(theirs), -1, np.int32)
-        for code in given[known[2].take(given) < 0].tolist():
-            known[2][code] = ours[theirs[code]]
-        return known[2].take(given)
+        if known is None or known[0] is not batch_names or known[1] is not board_names:
+            known = self._codes_of[column] = batch_names, board_names, np.full(len(batch_names), -1, np.int32)
+        for code in incoming[known[2].take(incoming) < 0].tolist():
+            known[2][code] = board_names[batch_names[code]]
+        return known[2].take(incoming)
 
     def _make_room(self, extra: int) -> None:
-        if self.flights.base is not self._room[0] or len(self) + extra > len(self._room[0]):
+        """Make sure that the buffers can take `extra` more rows, and rebuild the index if they are replaced."""
+        if self.flights.base is not self._buffers[0] or len(self) + extra > len(self._buffers[0]):
             size = (len(self) + extra) * 3 // 2 + 1000
-            self._room = _grown(self.flights, size), _grown(self.numbers, size), _grown(self.codes, size)
+            self._buffers = _grown(self.flights, size), _grown(self.numbers, size), _grown(self.codes, size)
             self._index = np.full(2 << size.bit_length(), -1, np.int32)
-            _slots(self._index, self._room[0], self.flights["key"].copy(), 0)
-            self._use(len(self))
+            _slots(self._index, self._buffers[0], self.flights["key"].copy(), 0)
+            self._set_size(len(self))
 
-    def _use(self, size: int) -> None:
-        self.flights, self.numbers, self.codes = self._room[0][:size], self._room[1][:size], self._room[2][:size]
+    def _set_size(self, size: int) -> None:
+        self.flights, self.numbers, self.codes = (
+            self._buffers[0][:size],
+            self._buffers[1][:size],
+            self._buffers[2][:size],
+        )
 
 
 def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
     grown = np.empty((size, *array.shape[1:]), array.dtype)
-    # As bytes, which is ten times as fast as by fields.
+    # Copying bytes is ten times as fast as copying field by field.
     grown[: len(array)].view(np.uint8)[:] = array.view(np.uint8)
     return grown

@@ -1,4 +1,7 @@
-"""How disruptions hang together: which are one storm, where it began, and which notes explain it."""
+"""This module decides which flight disruptions form one incident, where the incident began, and which notes explain it.
+
+The incident tracker asks these questions of `DisruptionCorrelator`, which answers from the bad flights on the board.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,72 +17,97 @@ from oddwatch.records.notes import ActiveNotes
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_scoring.arrays import Ints, Mask
 
-_CITY_KM, _WEATHER_KM = 80, 350
-_SHARED = 0.4
-"""With this share of its bad flights explained by others, an airport or carrier is part of their incident."""
-_BOUND_FOR, _LEAST_BOUND = 0.2, 3
-"""A note explains the flights bound for its airport, if they are this much of an incident's."""
+# These values are judgements. Wider limits make fewer incidents, and join more disruptions that are unrelated.
+_CITY_KM = 80
+"""Airports this near to each other share their airspace."""
+_WEATHER_KM = 350
+"""Airports this near to each other are taken to share a storm."""
+_SHARED_FRACTION = 0.4
+"""An airport or carrier is part of an incident that explains this fraction of its bad flights."""
+_NOTE_FRACTION, _MIN_NOTE_FLIGHTS = 0.2, 3
+"""A note explains a finding if this fraction of its bad flights, and this many, are from or to the note's airport."""
+_KM_PER_DEGREE = 111
+"""A degree of latitude is about this long."""
 
 
 def place_labels(subject: str) -> dict[str, str]:
+    """Return an airport's `lat` and `lon` as labels, or no labels if the subject is not a known airport."""
     airport = find_airport(subject)
     return {"lat": str(airport.lat), "lon": str(airport.lon)} if airport else {}
 
 
-def are_near(one: Mapping[str, str], other: Mapping[str, str], most_km: float = _CITY_KM) -> bool:
-    """Airports of one city share their weather and their airspace."""
-    if "lat" not in one or "lat" not in other:
+def are_near(first: Mapping[str, str], second: Mapping[str, str], max_km: float = _CITY_KM) -> bool:
+    """Return whether two sets of labels both have a position, and lie within `max_km` of each other."""
+    if "lat" not in first or "lat" not in second:
         return False
-    north, east = (float(one[key]) - float(other[key]) for key in ("lat", "lon"))
-    return 111 * math.hypot(north, ((east + 180) % 360 - 180) * math.cos(math.radians(float(one["lat"])))) <= most_km
+    north, east = (float(first[key]) - float(second[key]) for key in ("lat", "lon"))
+    east = ((east + 180) % 360 - 180) * math.cos(math.radians(float(first["lat"])))
+    return _KM_PER_DEGREE * math.hypot(north, east) <= max_km
 
 
 class DisruptionCorrelator:
-    """Tells the alert manager, from the bad flights on the board. Finished flights alone give it only their notes."""
+    """`DisruptionCorrelator` relates disruptions by the flights that they share. Without a live feed it gives only
+    notes.
+    """
 
-    def __init__(self, notices: ActiveNotes, live: tuple[FlightUpdateFeed, LiveDisruptionDetector] | None) -> None:
-        self._notices, self._live = notices, live
-        self._last: tuple[object, object, _Flights] | None = None
+    def __init__(self, notes: ActiveNotes, live: tuple[FlightUpdateFeed, LiveDisruptionDetector] | None) -> None:
+        self._notes, self._live = notes, live
+        self._cache: tuple[object, object, _Flights] | None = None
 
     @property
     def traces(self) -> bool:
+        """Return whether a live feed is there to relate disruptions by."""
         return self._live is not None and self._live[0].leads
 
     def joins(self, finding: Finding, members: list[Finding]) -> bool:
+        """Return whether an airport or carrier belongs to the incident that has these members.
+
+        It belongs if it is within 350 km of one of the incident's airports, or if 40% of its bad flights are from or to
+        those airports or are of the carrier that began the incident, or if it explains the incident.
+        """
         flights = self._flights()
         origin = max(members, key=flights.blame)
         airports = [member for member in members if _is_airport(member)]
         here = place_labels(finding.subject) if _is_airport(finding) else {}
         return (
             any(are_near(here, place_labels(airport.subject), _WEATHER_KM) for airport in airports)
-            or flights.explained(finding, [origin, *airports]) >= _SHARED
+            or flights.explained(finding, [origin, *airports]) >= _SHARED_FRACTION
             or flights.is_behind(finding, origin)
         )
 
     def explains(self, finding: Finding, members: list[Finding]) -> bool:
+        """Return whether a new finding is the cause of an incident, which then ends and gives up its members."""
         flights = self._flights()
         return flights.is_behind(finding, max(members, key=flights.blame))
 
     def blame(self, findings: list[Finding]) -> list[float]:
+        """Return the number of bad flights that each finding accounts for. The likely origin has the most."""
         return list(map(self._flights().blame, findings))
 
     def notes(self, findings: list[Finding], time: int) -> list[str]:
-        if not self._notices.places:
+        """Return the notes in force at the findings' airports.
+
+        With a live feed, the airports that a fifth of a finding's bad flights are from or bound for count too.
+        """
+        if not self._notes.places:
             return []
         places = [finding.entities[0] for finding in findings if _is_airport(finding) or not self._live]
-        if self.traces and self._notices.about(self._notices.places.keys() - {*places}, time):
-            places += self._flights().ends(findings)
-        return self._notices.about(dict.fromkeys(places), time)
+        if self.traces and self._notes.about(self._notes.places.keys() - {*places}, time):
+            places += self._flights().common_airports(findings)
+        return self._notes.about(dict.fromkeys(places), time)
 
     def _flights(self) -> "_Flights":
-        """A storm has many questions for each look. Any change to the board gives it a new view of its flights."""
+        """Return the flights that are being judged. A storm brings many questions, so they are cached.
+
+        Any change to the board gives it a new `flights` array, which invalidates the cache.
+        """
         assert self._live
-        feed, outlook = self._live
+        feed, detector = self._live
         moment = feed.time, feed.freshness.unbroken_since
-        if self._last is None or self._last[0] is not feed.board.flights or self._last[1] != moment:
-            rows, grades = outlook.in_view(feed.held(VIEW), feed.time or 0)
-            self._last = feed.board.flights, moment, _Flights(feed.board, rows, grades != FINE)
-        return self._last[2]
+        if self._cache is None or self._cache[0] is not feed.board.flights or self._cache[1] != moment:
+            rows, grades = detector.in_view(feed.held(VIEW), feed.time or 0)
+            self._cache = feed.board.flights, moment, _Flights(feed.board, rows, grades != FINE)
+        return self._cache[2]
 
 
 def _is_airport(finding: Finding) -> bool:
@@ -87,58 +115,67 @@ def _is_airport(finding: Finding) -> bool:
 
 
 class _Flights:
-    """Those in view."""
+    """`_Flights` answers questions about the flights that were being judged at one moment."""
 
     def __init__(self, board: Board, rows: Ints, bad: Mask) -> None:
         self._board, self._rows, self._bad, self._bad_rows = board, rows, bad, rows[bad]
         self._blames: dict[str, float] = {}
 
     def explained(self, finding: Finding, causes: list[Finding]) -> float:
-        """The share of a finding's bad flights that are also these others'."""
-        own, theirs = self._are(finding), np.logical_or.reduce([self._touch(cause) for cause in causes])
-        return int(np.count_nonzero(own & theirs)) / max(int(np.count_nonzero(own)), 1)
+        """Return the fraction of a finding's bad flights that involve any of the causes."""
+        matching, theirs = self._matching(finding), np.logical_or.reduce([self._involving(cause) for cause in causes])
+        return int(np.count_nonzero(matching & theirs)) / max(int(np.count_nonzero(matching)), 1)
 
     def is_behind(self, cause: Finding, effect: Finding) -> bool:
-        return self.explained(effect, [cause]) >= _SHARED and self.blame(cause) > self.blame(effect)
+        """Return whether `cause` explains enough of the bad flights of `effect`, and has the greater blame."""
+        return self.explained(effect, [cause]) >= _SHARED_FRACTION and self.blame(cause) > self.blame(effect)
 
     def blame(self, finding: Finding) -> float:
-        """An airport's bad flights, from and to it. A carrier's, beyond what the others have at its airports."""
+        """Return the number of bad flights that a finding accounts for.
+
+        An airport accounts for those from and to it. A carrier accounts for those beyond the rate that other carriers
+        have at the same airports.
+        """
         if finding.subject not in self._blames:
             self._blames[finding.subject] = self._blame(finding)
         return self._blames[finding.subject]
 
     def _blame(self, finding: Finding) -> float:
         if _is_airport(finding):
-            return float(np.count_nonzero(self._touch(finding)))
-        origins, own = self._origins, self._are(finding, self._rows)
+            return float(np.count_nonzero(self._involving(finding)))
+        origins, matching = self._origins, self._matching(finding, self._rows)
         size = int(origins.max(initial=0)) + 1
-        others = np.bincount(origins[~own], self._bad[~own], size) + np.bincount(origins, self._bad, size) / np.maximum(
-            np.bincount(origins, minlength=size), 1
-        )
-        rate = others / (np.bincount(origins[~own], minlength=size) + 1)
-        return float((self._bad[own] - rate[origins[own]]).sum())
+        # The airport's overall rate counts as one more flight, for airports that no other carrier serves.
+        overall = np.bincount(origins, self._bad, size) / np.maximum(np.bincount(origins, minlength=size), 1)
+        others = np.bincount(origins[~matching], self._bad[~matching], size) + overall
+        rate = others / (np.bincount(origins[~matching], minlength=size) + 1)
+        return float((self._bad[matching] - rate[origins[matching]]).sum())
 
-    def ends(self, findings: list[Finding]) -> list[str]:
-        """The airports that many of the bad flights of one of these findings are from or bound for."""
+    def common_airports(self, findings: list[Finding]) -> list[str]:
+        """Return the airports that many of the bad flights of any one of these findings are from or bound for."""
         found = []
         for column in ("dest", "origin"):
             names, codes = list(self._board.names[column]), self._board.column(column)[self._bad_rows]
             for finding in findings:
-                counts = np.bincount(codes[self._are(finding)], minlength=1)
-                found += [names[c] for c in np.flatnonzero(counts >= max(_BOUND_FOR * counts.sum(), _LEAST_BOUND))]
+                counts = np.bincount(codes[self._matching(finding)], minlength=1)
+                found += [
+                    names[c] for c in np.flatnonzero(counts >= max(_NOTE_FRACTION * counts.sum(), _MIN_NOTE_FLIGHTS))
+                ]
         return found
 
     @cached_property
     def _origins(self) -> Ints:
         return self._board.column("origin")[self._rows].astype(np.int64)
 
-    def _touch(self, finding: Finding) -> Mask:
+    def _involving(self, finding: Finding) -> Mask:
+        """Return which bad flights are from or to the finding's airport, or are of its carrier."""
         if _is_airport(finding):
-            return self._are(finding, column="origin") | self._are(finding, column="dest")
-        return self._are(finding)
+            return self._matching(finding, column="origin") | self._matching(finding, column="dest")
+        return self._matching(finding)
 
-    def _are(self, finding: Finding, rows: Ints | None = None, column: str = "") -> Mask:
+    def _matching(self, finding: Finding, rows: Ints | None = None, column: str = "") -> Mask:
+        """Return which of the rows, by default the bad flights, have the finding's entity in the column."""
         column = column or finding.labels.get("column", "origin")
         codes = self._board.column(column)[self._bad_rows if rows is None else rows]
-        own: Mask = codes == self._board.names[column].get(finding.entities[0], -1)
-        return own
+        matching: Mask = codes == self._board.names[column].get(finding.entities[0], -1)
+        return matching

@@ -1,4 +1,7 @@
-"""A feed's own time: the latest moment at which its updates were seen, where that can be believed."""
+"""`FeedClock` keeps the time of a flight feed: the latest `seen` of its updates that can be believed.
+
+The feed has its own time so that a recording can be sent at any speed.
+"""
 
 import math
 
@@ -8,57 +11,74 @@ from oddwatch.model.stored import stored
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS
 from oddwatch_scoring.arrays import Floats
 
-_NEAR, _FAR = 15 * MINUTE_MS, 12 * HOUR_MS
-_VOTES, _FAR_VOTES = 5, 200
+# These limits are judgements. Larger counts resist more wrong dates, and hold back more updates after a real gap.
+_JUMP_MS = 15 * MINUTE_MS
+_JUMP_VOTES = 5
+_FAR_JUMP_MS = 12 * HOUR_MS
+_FAR_JUMP_VOTES = 200
 
 
 @stored("feed_clock", "time support behind")
 class FeedClock:
-    """A small step needs one update, and a jump several in a row. How they are cut into batches changes nothing."""
+    """`FeedClock` follows a small advance at once, and a jump only when enough updates confirm it.
+
+    A jump of over 15 minutes needs five updates in a row, or agreement with the daemon's clock, or a pause after it. A
+    jump of over 12 hours needs 200 updates, or five and a pause, or the daemon's clock. No update can make the clock
+    jump past its own arrival. The clock turns back when more updates contradict it than have confirmed it. How the
+    updates are cut into batches changes nothing.
+    """
 
     def __init__(self) -> None:
         self.time = math.nan
+        """This is the feed's time in milliseconds since the epoch, or NaN before the first update."""
         self.support = 0
-        """The updates that have agreed with it since it last jumped far."""
+        """This many updates have agreed with the clock since its last far jump."""
         self.behind = 0
-        """Those in a row that were far behind it. When they outnumber its support, it was the clock that was wrong."""
+        """This many updates in a row were far behind the clock. If they outnumber `support`, the clock is wrong."""
 
     def follow(self, seen: Floats, arrival: float, *, final: bool) -> Floats:
-        """The time after each update. NaN is for one that has no say, or for an `arrival` that tells nothing.
+        """Advance the clock, and return its time after each update, in milliseconds since the epoch.
 
-        Unless `final`, the result leaves out the last updates if it takes more to tell whether they are right.
+        An update whose `seen` is NaN does not move the clock. `arrival` is the daemon's time, or NaN for a recording.
+        Unless `final` is set, the result leaves out the last updates if more are needed to confirm their jump.
         """
         starts = np.flatnonzero(np.append(True, seen[1:] != seen[:-1])[: len(seen)])
         values, counts = seen[starts].tolist(), np.diff(starts, append=len(seen)).tolist()
         times: list[float] = []
         for index, (value, count) in enumerate(zip(values, counts, strict=True)):
-            if value > arrival + _NEAR and not value <= self.time + _NEAR:
-                # Nothing is known after it has arrived. A few hours are a mistaken zone, and more a wrong date.
+            if value > arrival + _JUMP_MS and not value <= self.time + _JUMP_MS:
+                # No update is seen after it arrives. A few hours ahead is a mistaken zone, and more is a wrong date.
                 value = arrival if value < arrival + DAY_MS else math.nan
-            if value < self.time - _FAR:
-                self.behind += count * (arrival == arrival)
-                if self.behind > max(self.support, _VOTES):
+            if value < self.time - _FAR_JUMP_MS:
+                if not math.isnan(arrival):
+                    self.behind += count
+                if self.behind > max(self.support, _JUMP_VOTES):
                     self.time, self.support, self.behind = value, self.behind, 0
-            elif value > self.time + _NEAR and not abs(value - arrival) <= _NEAR:
-                if (believed := self._is_borne_out(values, counts, index, final=final)) is None:
+            elif value > self.time + _JUMP_MS and not abs(value - arrival) <= _JUMP_MS:
+                if (believed := self._is_confirmed(values, counts, index, final=final)) is None:
                     break
                 if believed:
-                    self._agree(value, count)
-            elif value == value:
-                self._agree(value, count)
+                    self._accept(value, count)
+            elif not math.isnan(value):
+                self._accept(value, count)
             times.append(self.time)
         return np.repeat(np.array(times), counts[: len(times)]) if times else np.empty(0)
 
-    def _agree(self, value: float, count: int) -> None:
-        self.support, self.behind = count + self.support * (value <= self.time + _FAR), 0
+    def _accept(self, value: float, count: int) -> None:
+        # The clock is NaN at first, and then both comparisons are false.
+        self.support = self.support + count if value <= self.time + _FAR_JUMP_MS else count
+        self.behind = 0
         self.time = self.time if value < self.time else value
 
-    def _is_borne_out(self, values: list[float], counts: list[int], first: int, *, final: bool) -> bool | None:
-        jump, votes = values[first] - self.time, 0
+    def _is_confirmed(self, values: list[float], counts: list[int], first: int, *, final: bool) -> bool | None:
+        """Return whether the updates from `first` on confirm a jump to its time, or None if it is too soon to know."""
+        jump = values[first] - self.time
+        votes = 0
         for index in range(first, len(values)):
-            if values[index] < values[first] - _NEAR:
+            if values[index] < values[first] - _JUMP_MS:
                 return False
-            votes += counts[index] * (values[index] == values[index])
-            if votes >= (_FAR_VOTES if jump > _FAR else _VOTES):
+            if not math.isnan(values[index]):
+                votes += counts[index]
+            if votes >= (_FAR_JUMP_VOTES if jump > _FAR_JUMP_MS else _JUMP_VOTES):
                 return True
-        return (jump <= _FAR or votes >= _VOTES) if final else None
+        return (jump <= _FAR_JUMP_MS or votes >= _JUMP_VOTES) if final else None
