@@ -12,7 +12,7 @@ from oddwatch.model.ending import REPORTING_AGAIN
 from oddwatch.model.finding import STREAM_SUBJECT, RuleResult
 from oddwatch.pipeline.outcome import Outcome, isolate_failure
 from oddwatch.records.flights.feed import ClockReset, Commit, Evaluate, FlightUpdateFeed, Learn, Moment
-from oddwatch.records.flights.live_disruption import VIEW, LiveDisruptionDetector
+from oddwatch.records.flights.live_disruption import JUDGED_SPAN_MS, LiveDisruptionDetector
 from oddwatch.records.flights.stall import FeedStall
 from oddwatch.records.step_scorer import RecordStepScorer
 from oddwatch_collectors.records.updates import SCHEDULED
@@ -37,7 +37,9 @@ class LiveFlightScorer:
                 yield from self._count_finished(moment.time)
             case Learn():
                 detectors = list(steps.detectors.values())
-                self._detector.teach(detectors, steps.grader, feed.held(), feed.time or 0, moment.hours)
+                self._detector.update_baseline(
+                    detectors, steps.grader, feed.not_departed(), feed.time or 0, moment.hours
+                )
             case FeedStall():
                 yield Outcome(updates=steps.alerts.raise_now(*moment))
             case ClockReset():
@@ -48,8 +50,8 @@ class LiveFlightScorer:
         """Raise the alert for a feed that has sent nothing new for so many seconds."""
         feed = self._feed
         last = feed.time or 0
-        time, finding = feed.freshness.silence(feed.board, last, last + round(SECOND_MS * seconds))
-        return Outcome(updates=self._steps.alerts.raise_now(max(time, feed.looked), finding))
+        time, finding = feed.stall_detector.silence(feed.board, last, last + round(SECOND_MS * seconds))
+        return Outcome(updates=self._steps.alerts.raise_now(max(time, feed.evaluated_at), finding))
 
     def _evaluate(self, moment: Evaluate) -> Outcome:
         """Judge the flights on the board, unless the feed has frozen, and update the alerts."""
@@ -58,14 +60,14 @@ class LiveFlightScorer:
         results = [self._steps.loss.judge(elapsed_ms / SECOND_MS, moment.updates)]
         with isolate_failure(outcome.errors, "disruption"):
             now = feed.time or 0
-            held = feed.held(VIEW)
-            if frozen := feed.freshness.frozen(feed.board, held, now):
+            not_departed = feed.not_departed(JUDGED_SPAN_MS)
+            if frozen := feed.stall_detector.frozen(feed.board, not_departed, now):
                 results.append(RuleResult("silent", [frozen], lambda _: False))
             else:
                 if _STALL_KEY in alerts.conditions.active:
                     outcome.updates = alerts.dismiss(moment.time, {_STALL_KEY}, REPORTING_AGAIN)
                 detectors = list(self._steps.detectors.values())
-                results += self._detector.judge(detectors, held, now, alerts.conditions.active)
+                results += self._detector.judge(detectors, not_departed, now, alerts.conditions.active)
         outcome.updates += alerts.update(moment.time, results)
         return outcome
 

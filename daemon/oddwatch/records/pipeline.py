@@ -61,7 +61,7 @@ class RecordPipeline(RecordStepScorer):
     @property
     def live_feed(self) -> FlightUpdateFeed | None:
         """Return the feed if the stream is now one of updates, and None if it is one of finished records."""
-        return self.feed if self.feed and self.feed.leads else None
+        return self.feed if self.feed and self.feed.is_live else None
 
     def apply(self, item: Input) -> Iterator[Outcome]:
         match item:
@@ -107,14 +107,14 @@ class RecordPipeline(RecordStepScorer):
         return Outcome(updates=self.alerts.dismiss(self._now(0), stale, UNWATCHED))
 
     def grace_timeout(self, now: int) -> float | None:
-        timeouts = self.assembler.patience(now), self.feed.patience() if self.feed else None
+        timeouts = self.assembler.grace_timeout(now), self.feed.grace_timeout() if self.feed else None
         return min((timeout for timeout in timeouts if timeout is not None), default=None)
 
     def allowed_silence(self) -> float | None:
         feed = self.live_feed
         if feed is None or feed.time is None:
             return None
-        return (feed.freshness.stall_time(feed.board, feed.time) - feed.time) / SECOND_MS
+        return (feed.stall_detector.stall_time(feed.board, feed.time) - feed.time) / SECOND_MS
 
     def open_readings(self) -> int:
         return sum(batch.size() for batch in self.assembler.waiting) + (self.feed.waiting() if self.feed else 0)
@@ -146,7 +146,7 @@ class RecordPipeline(RecordStepScorer):
     def _now(self, default: int) -> int:
         """Return the present on the data's clock, in milliseconds since the epoch."""
         if feed := self.live_feed:
-            return max(feed.time or 0, feed.looked)
+            return max(feed.time or 0, feed.evaluated_at)
         return self.time or default
 
     def _next_time(self, now: int) -> int:
@@ -160,7 +160,7 @@ class RecordPipeline(RecordStepScorer):
         if data.whole_step and batch.size() and not (batch.has_updates() and np.isfinite(batch.rows[SEEN]).any()):
             yield from self._add_whole_step(batch)
         else:
-            moments = self.feed.take(batch, data.now, recorded=data.whole_step) if self.feed else [batch]
+            moments = self.feed.add(batch, data.now, recorded=data.whole_step) if self.feed else [batch]
             yield from self._handle(moments, data.now)
 
     def _add_whole_step(self, batch: RecordBatch) -> Iterator[Outcome]:
@@ -184,7 +184,7 @@ class RecordPipeline(RecordStepScorer):
                 yield from self._score(self.assembler.add(moment, now))
             elif self._live_scorer:
                 yield from self._live_scorer.handle(moment)
-        if self.feed and (dropped := self.feed.take_dropped()):
+        if self.feed and (dropped := self.feed.pop_dropped()):
             yield Outcome(dropped=dropped)
 
     def _score(self, steps: Iterable[RecordStep]) -> Iterator[Outcome]:

@@ -116,7 +116,7 @@ class RecordStepScorer:
             # Only a flight can be corrected, and only history would show it.
             digests = self._identity.digests(batch) if stream.preset and self._scores_records else keys
             entries = batch.rows["time"][order], keys[order], digests[order], seen[order]
-            new, corrected, places = self.dedup.enter(self.step_count + 1, *entries)
+            new, corrected, places = self.dedup.add(self.step_count + 1, *entries)
             order, corrected = order[new], order[corrected]
         outcome.scored = len(order)
         outcome.dropped = {"superseded": len(corrected), "repeated": batch.size() - len(order) - len(corrected)}
