@@ -260,6 +260,7 @@ def test_what_the_first_release_stored_matches_the_schemas(daemon, tmp_path):
     assert {"AlertEvent", "Evidence", "FiringAlert"} <= api.schemas_seen
 
 
+@pytest.mark.slow
 def test_every_route_declares_its_reply_and_has_a_summary():
     for route, operation in operations().items():
         assert successful_json_schema(operation) != {}, route

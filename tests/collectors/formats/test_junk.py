@@ -74,6 +74,7 @@ def test_a_junk_message_costs_no_other(name, small_budget):
     assert (batch.entities, report.refused.total()) == (["n1", "n2"], 500_000)
 
 
+@pytest.mark.slow
 def test_what_the_rules_leave_out_is_no_junk():
     fields = ",".join(f"f{number}=1" for number in range(30))
     lines = "".join(f"cpu,host=n{number},cpu=total,rack=r1,site=here {fields}\n" for number in range(5000))

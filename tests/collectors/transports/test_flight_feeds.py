@@ -220,6 +220,7 @@ def test_each_kind_of_aeroapi_row(running):
     assert sink.counters.snapshot()["dropped"] == {"malformed": 2}
 
 
+@pytest.mark.slow
 def test_a_refused_page_is_asked_for_again_later_and_a_bad_airport_costs_no_other(running):
     server, asked = busy_airport(running(AeroApi())), []
 

@@ -74,6 +74,7 @@ def test_an_outage_that_leaves_nodes_behind_says_so_and_they_page(tmp_path):
     assert [alert.event.entities for alert in made.alerts] == [FLEET[:1]]
 
 
+@pytest.mark.slow
 def test_an_incident_has_recovered_only_if_all_its_findings_have(tmp_path):
     both = {ILL: {"inlet_temp": 27}, "compute-1-4": {"cpu1_temp": 104}}
     made = Paging(tmp_path, accept_after="2h").run(12).run(36, both).heal(12, "compute-1-4")

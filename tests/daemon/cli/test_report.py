@@ -133,6 +133,7 @@ def test_one_reading_makes_a_page(tmp_path):
     assert "n1: cpu1_temp</figcaption>" in report(tmp_path, tmp_path / "one.csv")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_health_finds_a_warm_node_that_has_no_alert_and_not_a_cool_one(stored):
     fleet, health = Fleet(), Health()

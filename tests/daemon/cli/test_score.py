@@ -92,6 +92,7 @@ def both_streams(*arguments):
         return path.read_text()
 
 
+@pytest.mark.slow
 def test_the_summary_comes_before_the_results(rows):
     summary, _, results = both_streams(rows, "--format", "jsonl").partition("{")
     text = " ".join(summary.split())
@@ -102,6 +103,7 @@ def test_the_summary_comes_before_the_results(rows):
     assert len(results.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_the_summary_says_which_roles_come_from_values(tmp_path):
     lines = [f"1700000000,n{node},{40 + node},{20 + node % 3},{150 + 9 * node}" for node in range(30)]
     (path := tmp_path / "odd.csv").write_text("\n".join(["time,node,cpu_temp,Zuluft,Leistung", *lines]))

@@ -64,6 +64,7 @@ def test_an_alert_whose_sensor_no_node_reports_any_more_expires():
     assert "can no longer be judged" in days.pages[-1].summary
 
 
+@pytest.mark.slow
 def test_the_alert_of_a_node_that_falls_silent_does_not_expire():
     days = with_an_alert().live(range(15, 100), nodes=OTHERS)
     assert sorted(event.kind for event in days.firing) == ["limit", "silent"]

@@ -111,6 +111,7 @@ def test_accepting_a_fan_does_not_take_heat_that_is_still_pending_as_normal(pagi
     assert [alert.event.sensors for alert in site.run(12).alerts] == [["cpu1_temp"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "faults",
     [

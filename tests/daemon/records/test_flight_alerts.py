@@ -167,6 +167,7 @@ def test_the_incidents_of_a_hubs_spokes_merge_into_the_hubs_incident():
     assert any("has joined the alert about OSL" in event.summary for event in events)
 
 
+@pytest.mark.slow
 def test_a_carrier_that_fails_everywhere_comes_first():
     flights = timetable(
         36, FAR_APART, fate=lambda flight: 200 if flight["due"] > 30 and flight["carrier"] == "DY" else None

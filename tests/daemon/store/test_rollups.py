@@ -151,6 +151,7 @@ def test_many_nodes_that_come_and_go_stay_in_their_rows(site):
     site.check([names[n] for n in (1499, 0, 1, 63, 64, 256, 1023, 1024, 1498)], [2])
 
 
+@pytest.mark.slow
 def test_late_readings_reach_the_rollups(site):
     site.add(time for time in steps(130) if time != MIDNIGHT + 7 * MINUTE_MS)
     site.build()
@@ -166,6 +167,7 @@ def test_late_readings_reach_the_rollups(site):
     site.check()
 
 
+@pytest.mark.slow
 def test_a_step_that_is_stored_again_after_a_restart_takes_the_place_of_the_first(site):
     site.add(steps(130))
     site.build()

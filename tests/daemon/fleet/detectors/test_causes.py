@@ -45,6 +45,7 @@ def test_a_drift_over_a_day_is_one_page_through_all_the_jobs_that_show_and_hide_
     assert minute_of(room.pages[0]) < 180 + 1000
 
 
+@pytest.mark.slow
 def test_a_margin_that_falls_is_a_part_that_heats():
     def as_margins(minute, table):
         for socket in (1, 2):
@@ -67,6 +68,7 @@ def test_temperatures_that_are_served_from_a_cache_are_no_fault():
     assert Room().run(400, cache).told == []
 
 
+@pytest.mark.slow
 def test_a_drive_that_warms_with_its_traffic_is_no_fault():
     def drive(minute, table):
         table.columns["nvme0_temp"] = table.columns["inlet_temp"] + 12
@@ -75,6 +77,7 @@ def test_a_drive_that_warms_with_its_traffic_is_no_fault():
     assert Room().run(200, drive).told == []
 
 
+@pytest.mark.slow
 def test_an_accepted_outlier_stays_quiet():
     room = Room().ail("fans_pegged", "compute-1-7").run(30)
     room.accept(room.pages[0])

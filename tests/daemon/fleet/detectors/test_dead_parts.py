@@ -66,6 +66,7 @@ def test_a_gpu_that_draws_too_little_for_its_work():
     assert (room.told, room.pages[0].sensors) == ([("firing", "outlier", [GPU_NODE])], ["gpu0_power"])
 
 
+@pytest.mark.slow
 def test_where_programs_differ_in_what_they_draw_a_gpu_is_held_against_the_others_of_its_node():
     def programs(minute, table):
         appetite = np.array([0.45 + int(node.split("-")[2]) / 40 for node in table.nodes])

@@ -110,6 +110,7 @@ def test_a_reading_that_hovers_at_the_threshold_does_not_flap():
     assert brief(fleet.events()) == [("firing", "degraded", [NODE]), ("resolved", "degraded", [NODE])]
 
 
+@pytest.mark.slow
 def test_missing_data_does_not_resolve_an_alert():
     fleet = Fleet(50)
     fleet.cube[fleet.at(NODE, "fan2_rpm", 10)] = 0
@@ -117,6 +118,7 @@ def test_missing_data_does_not_resolve_an_alert():
     assert brief(fleet.events()) == [("firing", "degraded", [NODE])]
 
 
+@pytest.mark.slow
 def test_a_scorers_error_resolves_nothing_and_stops_no_other(monkeypatch):
     fleet = Fleet()
     fleet.cube[fleet.at(NODE, "cpu1_temp", 10, 16)] += 15
@@ -130,6 +132,7 @@ def test_a_scorers_error_resolves_nothing_and_stops_no_other(monkeypatch):
     assert brief(events) == [("firing", "degraded", [NODE]), ("firing", "silent", ["compute-2-9"])]
 
 
+@pytest.mark.slow
 def test_a_warm_room_is_one_alert_that_holds_back_what_it_explains_but_not_a_stopped_fan():
     fleet = Fleet(50)
     fleet.cube[fleet.at(None, ["inlet_temp", "cpu1_temp", "cpu2_temp"], 20, 35)] += 8
@@ -160,6 +163,7 @@ def test_a_job_on_the_whole_fleet_pages_no_one():
     assert [event.kind for outcome in fleet.outcomes() for event in outcome.events][:1] == ["fleet_shift"]
 
 
+@pytest.mark.slow
 def test_a_spread_that_leaves_the_median_alone_shows_in_the_entropy():
     fleet = Fleet(40, 200)
     fleet.cube[fleet.at(None, "inlet_temp", 20)] += (np.arange(200) % 21 - 10)[:, None]
@@ -213,6 +217,7 @@ def test_a_node_that_has_left_is_forgotten():
     assert "was dropped from the fleet" in [event for outcome in outcomes for event in outcome.events][-1].summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sensors", "value"),
     [
@@ -257,6 +262,7 @@ def test_a_fan_at_zero_has_stopped():
     assert "fan2_rpm has stopped (0 RPM)" in event.summary
 
 
+@pytest.mark.slow
 def test_a_margin_sensor_at_minus_47_is_valid():
     fleet = Fleet(10)
     fleet.cube[fleet.at(None, "cpu2_temp")] = -47
@@ -303,6 +309,7 @@ def test_sensors_that_come_and_go():
     assert not any("fan4_rpm" in plot.sensors for plot in fleet.outcomes()[-1].frame.plots)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["pattern", "label", "inventory"])
 def test_gpu_nodes_are_not_judged_against_cpu_nodes(by, tmp_path):
     fleet = Fleet(10, 200)
@@ -338,6 +345,7 @@ def test_heat_that_follows_a_job_over_many_steps_is_no_fault():
     assert fleet.events() == []
 
 
+@pytest.mark.slow
 def test_the_ways_of_a_large_fleet_give_the_same_results(monkeypatch):
     def results():
         return [(o.events, o.frame.plots, o.frame.extras, o.frame.cells().tobytes()) for o in ill_fleet().outcomes()]

@@ -17,6 +17,7 @@ def wander(random, width, minutes, size):
     return np.repeat(series, len(DRIVES) // width, axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensors", [["latency", "throughput"], ["m1", "m2"]], ids=str)
 def test_only_what_is_large_and_lasting_pages(sensors):
     random, room = np.random.default_rng(4), Room()
