@@ -38,13 +38,17 @@ def small_budget(monkeypatch):
     monkeypatch.setattr(decode_limits, "_ALLOWED", 20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", dict.fromkeys(name for name, _ in KINDS))
 def test_junk_of_every_kind_is_refused(name, small_budget):
+    # Each size is a little over the largest limit that the format has on a row, an object or a run of labels.
+    size = {"remote_write": 3 << 20, "csv": 300 << 10, "flights as csv": 300 << 10}.get(name, 1100 << 10)
     for kind in (kind for form, kind in KINDS if form == name):
-        kept, report = read(name, KINDS[name, kind](3 << 20 if name == "remote_write" else 1100 << 10))
+        kept, report = read(name, KINDS[name, kind](size))
         assert (kept, bool(report.refused.total()), all(report.errors())) == (0, True, True), kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GOOD)
 def test_junk_is_counted_to_its_last_line_but_not_read(name, small_budget):
     kept, report = read(name, GOOD[name][0] + GOOD[name][1] % 1 + b"\n" + b"x,x\n" * 1_000_000)
@@ -55,6 +59,7 @@ def test_junk_is_counted_to_its_last_line_but_not_read(name, small_budget):
     assert 1_000_000 <= report.refused.total() < 1_000_001 + 50_000 * name.endswith("csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GOOD)
 def test_bad_lines_cost_no_good_one(name):
     head, good = GOOD[name]
@@ -66,6 +71,7 @@ def test_bad_lines_cost_no_good_one(name):
     assert (kept, report.refused.total(), report.refused["unread"]) == (6000, len(lines) - 6000 + 41, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["json", "influx", "prometheus", "csv"])
 def test_a_junk_message_costs_no_other(name, small_budget):
     head, good = GOOD[name]
@@ -74,6 +80,7 @@ def test_a_junk_message_costs_no_other(name, small_budget):
     assert (batch.entities, report.refused.total()) == (["n1", "n2"], 500_000)
 
 
+@pytest.mark.slow
 def test_what_the_rules_leave_out_is_no_junk():
     fields = ",".join(f"f{number}=1" for number in range(30))
     lines = "".join(f"cpu,host=n{number},cpu=total,rack=r1,site=here {fields}\n" for number in range(5000))
@@ -82,6 +89,7 @@ def test_what_the_rules_leave_out_is_no_junk():
     assert (batch.size(), report.errors()) == (1, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
@@ -119,6 +127,7 @@ def test_an_array_in_pieces_is_the_same_array(items, piece, wrapped):
     assert report.errors() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", [b"", b"oops\n"])
 def test_a_large_table_of_flights_is_read_alike_with_a_bad_line(flaw):
     rows = b'2023-11-14T22:13:20Z,"ORD",5,"Chicago, IL"\n' * 30_000

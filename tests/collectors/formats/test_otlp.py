@@ -198,6 +198,7 @@ def test_protobuf_that_starts_as_json_would():
     assert len(Read("otlp", next(one for one in requests if one.startswith(b"\n{"))).values) == 1
 
 
+@pytest.mark.slow
 def test_one_metric_may_hold_a_whole_fleet(encode):
     points = [point(40, {"host.name": f"n{node}", "hw.id": f"cpu{cpu}"}) for node in range(4000) for cpu in range(2)]
     read = Read("otlp", encode(gauge("hw.temperature", "Cel", *points), resource={}))

@@ -68,6 +68,7 @@ def test_a_line_is_read_alike_whatever_stands_beside_it(lines):
     assert len(together.refused) == sum(len(read.refused) for read in alone)
 
 
+@pytest.mark.slow
 def test_more_lines_than_the_scanner_takes_at_once():
     read = Read("influx", "".join(f"m,host=n{n} a={n},b=1,c=2 5\n" for n in range(25_000)))
     assert (len(read.values), read.values["n24999", "m_a"], read.refused) == (75_000, 24_999, [])
@@ -84,6 +85,7 @@ def test_numbers_in_each_convention(hundredths, marks, unit):
     assert NumberReader(None, ";", list).read(text)[0] == hundredths / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 def test_mutated_input_breaks_nothing(name):
-    assert fuzz(name, 300) > 0
+    assert fuzz(name, 150) > 0

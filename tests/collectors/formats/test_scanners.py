@@ -58,6 +58,7 @@ def decoded(form, payload, rules):
     return batch.readings.tolist(), batch.entities, batch.sensors, batch.labels, batch.units, report.refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", WRITERS)
 @settings(deadline=None, max_examples=120)
 @given(st.lists(st.tuples(METRICS, TAGS), min_size=1, max_size=3), st.lists(NODES, min_size=2, max_size=4), RULES)
@@ -74,6 +75,7 @@ def test_a_series_named_after_another_is_named_as_if_it_were_read(form, kinds, n
         assert quick == decoded(form, WRITERS[form](*varied), rules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", WRITERS)
 @settings(deadline=None, max_examples=80)
 @given(st.lists(st.tuples(METRICS, TAGS), min_size=1, max_size=3), st.lists(NODES, min_size=1, max_size=4), RULES)
@@ -126,6 +128,7 @@ def test_a_hash_goes_by_the_bytes_alone(text, before, after):
     assert hashed(b"", text, b"") == hashed(before, text, after) != hashed(before, text + b"\0", after)
 
 
+@pytest.mark.slow
 def test_a_million_like_series_have_a_million_hashes():
     from oddwatch_collectors.formats.scan.influx import FIELD, scan
 
