@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from oddwatch_collectors.errors import InputError
-from oddwatch_collectors.formats.ipmitool import Reading, ipmitool_readings, numbered
+from oddwatch_collectors.formats.ipmitool import NamedValue, ipmitool_readings, number_repeats
 from oddwatch_collectors.units import Unit
 
 # The kernel's hwmon interface gives millidegrees, RPM and microwatts.
@@ -23,7 +23,7 @@ def _text(path: Path) -> str:
         return ""
 
 
-def hwmon_readings(sysfs: Path) -> Iterator[Reading]:
+def hwmon_readings(sysfs: Path) -> Iterator[NamedValue]:
     """Yield the temperatures, fan speeds and powers that the hwmon chips under `sysfs` report.
 
     Chips are ordered by their devices, since the numbers of the hwmon folders can change at each boot.
@@ -38,7 +38,7 @@ def hwmon_readings(sysfs: Path) -> Iterator[Reading]:
         yield from _chip_readings(folder, f"{chip}{seen[chip]}" if seen[chip] > 1 else chip)
 
 
-def _chip_readings(folder: Path, chip: str) -> Iterator[Reading]:
+def _chip_readings(folder: Path, chip: str) -> Iterator[NamedValue]:
     for file in sorted(folder.glob("*_*")):
         match = re.fullmatch(r"((temp|fan|power)\d+)_(input|average)", file.name)
         if not match:
@@ -52,7 +52,7 @@ def _chip_readings(folder: Path, chip: str) -> Iterator[Reading]:
             yield f"{chip} {title}", int(value), _KINDS[kind]
 
 
-def ipmi_readings(program: str, timeout: float) -> Iterator[Reading]:
+def ipmi_readings(program: str, timeout: float) -> Iterator[NamedValue]:
     """Run `ipmitool sdr` for at most `timeout` seconds, and return its readings. Raises InputError."""
     try:
         result = subprocess.run([program, "sdr"], capture_output=True, timeout=timeout, check=False)
@@ -63,13 +63,13 @@ def ipmi_readings(program: str, timeout: float) -> Iterator[Reading]:
     return ipmitool_readings(result.stdout.decode(errors="replace"))
 
 
-def as_fields(readings: Iterable[Reading]) -> dict[str, float]:
+def as_fields(readings: Iterable[NamedValue]) -> dict[str, float]:
     """Return the readings as the fields of a `json` message.
 
     That format has no units, so each name gets a word such as `temp` or `rpm` that tells the daemon the sensor's kind.
     """
     fields = {}
-    for name, value, unit in numbered(readings):
+    for name, value, unit in number_repeats(readings):
         words = re.findall(r"[a-z0-9.]+", name.lower())
         ending = _ENDINGS.get(unit.symbol, unit.symbol.lower())
         fields["_".join(words if ending in words else [*words, ending])] = unit.convert(value)

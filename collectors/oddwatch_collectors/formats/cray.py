@@ -7,7 +7,7 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.series.table import IGNORED
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules
@@ -53,7 +53,7 @@ class CrayDecoder(TaggedDecoder):
 
     def read(self, message: Message, refuse: WorkBudget) -> None:
         # The telemetry API wraps the same objects.
-        for document in objects(message.payload, refuse, within=("metrics", "messages")):
+        for document in json_objects(message.payload, refuse, within=("metrics", "messages")):
             events = document.get("Events")
             if not isinstance(events, list | dict) or not events:
                 refuse("malformed", "a Cray telemetry message needs Events")

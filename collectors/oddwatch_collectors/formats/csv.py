@@ -16,7 +16,7 @@ from oddwatch_collectors.files.layout.reader import TableReader
 from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheets.base import Row
 from oddwatch_collectors.files.sheets.csv import MAX_PAYLOAD_ROW_LINES, CsvPayload
-from oddwatch_collectors.formats.lines import count_lines, plain
+from oddwatch_collectors.formats.lines import count_lines, normalise
 
 # Work is counted in the units of `WorkBudget`, of about a microsecond. The charges in this module are estimates.
 _MAX_INSPECTION_WORK = 2_000_000
@@ -88,7 +88,7 @@ def read_tables(
     kept_cells = 0
     budget = WorkBudget(refuse, lambda: kept_cells)
     for message in messages:
-        table = plain(message.payload)
+        table = normalise(message.payload)
         lines_counted = 0
         budget.begin(len(table))
         try:

@@ -32,7 +32,7 @@ PRESETS = {
 }
 """These metrics of each exporter say something of a GPU's health, or of the load that explains its readings."""
 
-MODEL = "gpu_model"
+MODEL_LABEL = "gpu_model"
 """A node gets this label for its kind of GPU."""
 
 # Telegraf puts its own words before or after a metric's name.
@@ -112,7 +112,7 @@ class GpuNamer:
         tags = dict(pairs)
         labels = {key.lower(): text for key, text in pairs}
         kept = self._host(tags, labels) | {key: tags[key] for key in self._kept if key in tags}
-        kept[MODEL] = labels.get("modelname") or labels.get("card_model") or labels.get(MODEL, "")
+        kept[MODEL_LABEL] = labels.get("modelname") or labels.get("card_model") or labels.get(MODEL_LABEL, "")
         kinds = (
             f"_xid{labels[key]}" if key == "xid" else f"_{_kind(labels[key])}" for key in filter(labels.get, _KINDS)
         )

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.lines import lines, plain
+from oddwatch_collectors.formats.lines import lines, normalise
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.units import Unit, known_unit
 
-Reading = tuple[str, float, Unit]
+NamedValue = tuple[str, float, Unit]
 """This tuple holds a sensor's name, its value and its unit."""
 
 _VALUE_AND_UNIT = re.compile(r"(-?\d+(?:\.\d+)?) ([^,]+)", re.ASCII)
@@ -20,7 +20,7 @@ _MAX_LINE_BYTES = 4096
 """A longer line is refused. The limit is a judgement, far above the length of a real line."""
 
 
-def numbered(readings: Iterable[Reading]) -> Iterator[Reading]:
+def number_repeats(readings: Iterable[NamedValue]) -> Iterator[NamedValue]:
     """Yield the readings that have a value, and number the names that repeat, as they do on some machines.
 
     The second `Temp` becomes `Temp 2`, even while the first has no reading.
@@ -33,7 +33,7 @@ def numbered(readings: Iterable[Reading]) -> Iterator[Reading]:
             yield (name if number == 1 else f"{name} {number}"), value, unit
 
 
-def ipmitool_readings(text: str) -> Iterator[Reading]:
+def ipmitool_readings(text: str) -> Iterator[NamedValue]:
     """Yield the readings in the output of `sdr` or `sdr elist`.
 
     Discrete sensors are left out. A sensor with no reading has NaN and no unit.
@@ -55,14 +55,14 @@ class IpmitoolDecoder(TaggedDecoder):
     def read(self, message: Message, refuse: WorkBudget) -> None:
         tags = self.topic_tags(message.topic)
         found = False
-        for name, value, unit in numbered(self._readings(plain(message.payload), refuse)):
+        for name, value, unit in number_repeats(self._readings(normalise(message.payload), refuse)):
             self.put_tagged(name, tags, message.arrived, value, refuse, unit)
             found = True
         if not found:
             refuse("no_readings", f"no reading of `ipmitool sdr` is in {quote(message.payload)}")
 
     @staticmethod
-    def _readings(payload: bytes, refuse: WorkBudget) -> Iterator[Reading]:
+    def _readings(payload: bytes, refuse: WorkBudget) -> Iterator[NamedValue]:
         for line in lines(payload, refuse, _MAX_LINE_BYTES):
             if line.count(b"|") in (2, 4):
                 refuse.work += 2

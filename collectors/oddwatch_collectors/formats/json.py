@@ -15,7 +15,7 @@ from oddwatch_collectors.batch import Batch, BatchBuilder, is_name
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.times import format_time, from_epoch, parse_time
 
@@ -64,7 +64,7 @@ class JsonDecoder:
         budget = WorkBudget(refuse, lambda: self._kept)
         for message in messages:
             tags = self._rules.topic_tags(message.topic) if self._rules.topic else None
-            for row in objects(message.payload, budget):
+            for row in json_objects(message.payload, budget):
                 self._read_row(tags | row if tags else row, message.arrived, batch, budget)
         return batch.build()
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.formats.lines import lines, plain
+from oddwatch_collectors.formats.lines import lines, normalise
 
 # These sizes are judgements, which bound the memory that parsing takes at one time.
 MAX_OBJECT_BYTES = 1 << 20
@@ -30,7 +30,7 @@ _RAW_ITEMS = msgspec.json.Decoder(list[msgspec.Raw])
 KeyPath = tuple[str, ...]
 
 
-def objects(payload: bytes, refuse: WorkBudget, within: KeyPath = ()) -> Iterable[dict[str, Any]]:
+def json_objects(payload: bytes, refuse: WorkBudget, within: KeyPath = ()) -> Iterable[dict[str, Any]]:
     """Return the objects of a payload that holds one object, an array of objects, or an object on each line.
 
     An object that has an array under the nested keys `within` stands for that array. Whatever is not an object is
@@ -38,7 +38,7 @@ def objects(payload: bytes, refuse: WorkBudget, within: KeyPath = ()) -> Iterabl
     """
     refuse.begin(len(payload))
     whole = _items(payload, refuse, within)
-    if whole is None and (normalised := plain(payload)) is not payload:
+    if whole is None and (normalised := normalise(payload)) is not payload:
         payload = normalised
         whole = _items(payload, refuse, within)
     return _by_line(payload, refuse, within) if whole is None else whole

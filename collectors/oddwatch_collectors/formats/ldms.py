@@ -8,7 +8,7 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules
@@ -38,7 +38,7 @@ class LdmsDecoder(TaggedDecoder):
             return refuse("malformed", "this looks like Avro; have store_avro_kafka send JSON, or use store_kafka")
         if b"nan" in payload or b"inf" in payload:
             payload = _NOT_FINITE.sub(lambda match: b"NaN" if match[1] is None else match[1] + b"Infinity", payload)
-        for row in objects(payload, refuse):
+        for row in json_objects(payload, refuse):
             self._read_row(row, message.arrived, refuse)
         return None
 

@@ -12,7 +12,7 @@ MAX_LINE_BYTES = 64 << 10
 _LINE = re.compile(rb"\s*([^\n]*)")
 
 
-def plain(payload: bytes) -> bytes:
+def normalise(payload: bytes) -> bytes:
     """Return the payload as UTF-8, with no byte-order mark and with every kind of line end as a newline."""
     encoding = json.detect_encoding(payload)
     if not encoding.startswith("utf-8"):

@@ -10,7 +10,7 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.series.table import MAX_SERIES
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules
@@ -119,7 +119,7 @@ class RedfishDecoder(TaggedDecoder):
         seen = Counter[int]()
         node = tuple(tags.values())
         resources = 0
-        for resource in objects(message.payload, refuse):
+        for resource in json_objects(message.payload, refuse):
             path = _text(resource, "@odata.id").rstrip("/")
             resources += 1
             *_, chassis, model = [*path.split("/", 6), *[""] * 6][:6]  # /redfish/v1/Chassis/CHASSIS/MODEL

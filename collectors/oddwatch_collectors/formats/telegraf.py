@@ -13,7 +13,7 @@ from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.json import as_number, read_time
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_TAGS, SeriesTable
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.sensor_rules import matches
@@ -94,7 +94,7 @@ class TelegrafDecoder(TaggedDecoder):
     """This decoder reads Telegraf's JSON, as single metrics or in batches."""
 
     def read(self, message: Message, refuse: WorkBudget) -> None:
-        for metric in objects(message.payload, refuse, within=("metrics",)):
+        for metric in json_objects(message.payload, refuse, within=("metrics",)):
             self._read_metric(metric, message, refuse)
 
     def _read_metric(self, metric: dict[str, Any], message: Message, refuse: WorkBudget) -> None:

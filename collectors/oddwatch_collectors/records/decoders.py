@@ -18,7 +18,7 @@ from oddwatch_collectors.files.options import FileOptions
 from oddwatch_collectors.files.sheets.csv import ARROW_MIN_BYTES, CsvFile
 from oddwatch_collectors.files.sheets.jsonl import json_cell
 from oddwatch_collectors.formats.csv import MessageSheet, read_tables
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.lines import count_lines
 from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_collectors.records.cells import Cells
@@ -94,7 +94,7 @@ class JsonRecords:
         shapes: dict[tuple[str, ...], tuple[list[str], list[list[str]]]] = {}
         """`shapes` maps an object's keys to the keys that have a role, and to the list of rows in `by_roles`."""
         for message in _without_repeats(self._schema, messages, budget.report.withheld, self):
-            for item in objects(message.payload, budget):
+            for item in json_objects(message.payload, budget):
                 if (shape := shapes.get(keys := tuple(item))) is None:
                     budget.work += _ROLES_WORK + len(keys)
                     try:

@@ -11,7 +11,7 @@ from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.collector import Message, Refuse
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.formats.json import read_time
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 
 MAX_TEXT_CHARACTERS = 4000
 _STOP_WORDS = frozenset(
@@ -53,7 +53,7 @@ class NoteDecoder:
         ends: list[int | None] = []
         refuse = WorkBudget(refuse, notes.__len__)
         for message in messages:
-            for item in objects(message.payload, refuse):
+            for item in json_objects(message.payload, refuse):
                 text, place = item.get("text"), item.get("airport") or item.get("place") or ""
                 if not isinstance(text, str) or not 0 < len(text.strip()) <= MAX_TEXT_CHARACTERS:
                     refuse("malformed", f"a note needs a text of 1 to {MAX_TEXT_CHARACTERS:,} characters")

@@ -10,7 +10,7 @@ from oddwatch.config.slurm import SlurmSettings
 from oddwatch.config.stream import Name, Stream, readable_by
 from oddwatch.model.sensor import Direction, Role, SensorKind
 from oddwatch_collectors.files.inventory import read_inventory
-from oddwatch_collectors.formats.gpus import MODEL
+from oddwatch_collectors.formats.gpus import MODEL_LABEL
 from oddwatch_collectors.hostlist import NodeSet
 from oddwatch_collectors.labels import label_name
 from oddwatch_collectors.relabel import Rules
@@ -136,7 +136,7 @@ class FleetStream(Stream):
             "rack",
             "chassis",
             "slot",
-            MODEL,
+            MODEL_LABEL,
             self.group_by,
             *(key for group in self.group for key in group.labels),
         }

@@ -123,7 +123,7 @@ def test_an_array_in_pieces_is_the_same_array(items, piece, wrapped):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(json_stream, "_PIECE_BYTES", piece)
         padded = text.encode() + b" " * json_stream.MAX_OBJECT_BYTES
-        assert list(json_stream.objects(padded, WorkBudget(report, int), ("in",))) == items
+        assert list(json_stream.json_objects(padded, WorkBudget(report, int), ("in",))) == items
     assert report.errors() == []
 
 

@@ -12,7 +12,7 @@ from oddwatch_collectors.errors import quote
 from oddwatch_collectors.extras import require
 from oddwatch_collectors.formats.otlp import conventions, processors
 from oddwatch_collectors.formats.otlp.points import DataPoint, OtlpMetric
-from oddwatch_collectors.formats.prometheus.semantics import LABELS, PRESETS, PrometheusDecoder, Samples
+from oddwatch_collectors.formats.prometheus.semantics import PRESETS, TITLE_METRIC, PrometheusDecoder, Samples
 from oddwatch_collectors.formats.series.table import MAX_SERIES, MAX_TAGS, REFUSED
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.sensor_rules import matches
@@ -102,7 +102,7 @@ class OtlpDecoder(PrometheusDecoder):
             wanted = wanted or matches(name, requested)
         if not wanted or conventions.is_limit(name):
             return "unwanted"
-        if name == LABELS or name in PRESETS["hwmon"]:
+        if name == TITLE_METRIC or name in PRESETS["hwmon"]:
             return "titled"
         if name in processors.METRICS:
             return "processors"

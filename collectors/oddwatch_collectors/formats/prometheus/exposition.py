@@ -10,7 +10,7 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import MAX_LINE_BYTES, count_lines
-from oddwatch_collectors.formats.prometheus.semantics import LABELS, PrometheusDecoder
+from oddwatch_collectors.formats.prometheus.semantics import TITLE_METRIC, PrometheusDecoder
 from oddwatch_collectors.formats.series.table import IGNORED, REFUSED
 from oddwatch_collectors.formats.series.templates import SeriesTemplates
 from oddwatch_collectors.relabel import Rules
@@ -188,7 +188,7 @@ class ExpositionDecoder(PrometheusDecoder):
             tags = page.topic_tags | labels
             if name and len(page.labels) < _SCAN_ROWS:
                 page.labels[text] = tags
-        if number < 0 and (metric == LABELS or self.lacks_title(metric, tags)):
+        if number < 0 and (metric == TITLE_METRIC or self.lacks_title(metric, tags)):
             self.put_series(metric, tags, [(time, value)], refuse)
             return None
         if number < 0:

@@ -2,7 +2,7 @@
 
 from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
-from oddwatch_collectors.formats.json_stream import objects
+from oddwatch_collectors.formats.json_stream import json_objects
 from oddwatch_collectors.formats.prometheus.semantics import PrometheusDecoder
 from oddwatch_collectors.times import from_epoch
 
@@ -14,7 +14,7 @@ class QueryDecoder(PrometheusDecoder):
     """
 
     def read(self, message: Message, refuse: WorkBudget) -> None:
-        for result in objects(message.payload, refuse, within=("data", "result")):
+        for result in json_objects(message.payload, refuse, within=("data", "result")):
             try:
                 tags = {str(key): str(text) for key, text in result["metric"].items()}
                 pairs = result["values"] if "values" in result else [result["value"]]

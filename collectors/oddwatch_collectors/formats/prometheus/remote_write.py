@@ -13,7 +13,7 @@ from oddwatch_collectors.collector import Message
 from oddwatch_collectors.decode_limits import WorkBudget
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.formats.lines import MAX_LINE_BYTES
-from oddwatch_collectors.formats.prometheus.semantics import LABELS, PrometheusDecoder, Samples
+from oddwatch_collectors.formats.prometheus.semantics import TITLE_METRIC, PrometheusDecoder, Samples
 from oddwatch_collectors.formats.prompb import SERIES_1, STALE, message_class
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_SERIES, MAX_TAGS, REFUSED
 from oddwatch_collectors.formats.series.templates import SeriesTemplates
@@ -188,7 +188,7 @@ class RemoteWriteDecoder(PrometheusDecoder):
                 return IGNORED
             refuse.report.accepted += len(samples)
             return REFUSED
-        if labels is None or metric == LABELS or self.lacks_title(metric, tags):
+        if labels is None or metric == TITLE_METRIC or self.lacks_title(metric, tags):
             self.put_series(metric, tags, _samples(metric, series, refuse), refuse)
             return REFUSED
         refuse.work += sum(map(len, tags.values())) // 64

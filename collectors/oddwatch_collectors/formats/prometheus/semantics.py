@@ -9,14 +9,13 @@ from functools import lru_cache
 from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.collector import Refuse
 from oddwatch_collectors.decode_limits import WorkBudget
-from oddwatch_collectors.formats.prompb import write_request as write_request
 from oddwatch_collectors.formats.series.table import IGNORED, MAX_SERIES, REFUSED
 from oddwatch_collectors.formats.tagged import TaggedDecoder
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.sensor_rules import matches
 from oddwatch_collectors.units import Unit
 
-LABELS = "node_hwmon_sensor_label"
+TITLE_METRIC = "node_hwmon_sensor_label"
 """node_exporter gives a hwmon sensor's title, such as `Package id 0`, in the `label` tag of this metric."""
 PRESETS = {
     "hwmon": {
@@ -34,7 +33,7 @@ PRESETS = {
     },
 }
 """These are the hardware metrics of node_exporter and of ipmi_exporter, with their units."""
-HARDWARE = PRESETS["hwmon"] | PRESETS["ipmi"]
+HARDWARE_UNITS = PRESETS["hwmon"] | PRESETS["ipmi"]
 _LEFT_OUT = re.compile(
     r"(node|ipmi|go|process|python|prometheus|promhttp|scrape|net_conntrack|alertmanager|oddwatch)_.*"
     r"|up|ALERTS.*|(amd_)?gpu_nodes_total|.*_(bucket|created|info)"
@@ -72,8 +71,8 @@ class PrometheusDecoder(TaggedDecoder):
     def _wants(self, metric: str) -> bool:
         wanted = self.table.rules.metrics
         if wanted is not None:
-            return metric == LABELS or matches(metric, wanted)
-        return metric == LABELS or metric in HARDWARE or not _LEFT_OUT.fullmatch(metric)
+            return metric == TITLE_METRIC or matches(metric, wanted)
+        return metric == TITLE_METRIC or metric in HARDWARE_UNITS or not _LEFT_OUT.fullmatch(metric)
 
     @staticmethod
     def hwmon_key(tags: dict[str, str]) -> tuple[str | None, ...]:
@@ -92,7 +91,7 @@ class PrometheusDecoder(TaggedDecoder):
         """
         if not self.wants(metric):
             return IGNORED
-        unit = HARDWARE.get(metric)
+        unit = HARDWARE_UNITS.get(metric)
         tags = tags.copy()
         tags.pop("job", None)
         if metric in PRESETS["hwmon"]:
@@ -122,7 +121,7 @@ class PrometheusDecoder(TaggedDecoder):
 
         Of a title series, note the title.
         """
-        if metric == LABELS:
+        if metric == TITLE_METRIC:
             self._note_title(tags)
         elif self.lacks_title(metric, tags) and self._names_node(tags):
             self._untitled.append((metric, tags, samples))

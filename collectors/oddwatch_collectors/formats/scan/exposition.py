@@ -15,7 +15,7 @@ from oddwatch_collectors.formats.scan.kernels import (
     OTHER,
     SEED,
     Bytes,
-    brief,
+    brief_kernel,
     find_stop,
     hash_bytes,
     kernel,
@@ -103,7 +103,7 @@ def scan(data: Bytes, at: int, topic: int, out: NDArray[np.void]) -> tuple[int, 
     return at, used
 
 
-@brief
+@brief_kernel
 def fill_columns(rows: NDArray[np.void], unit_ms: int, arrived: int, times: NDArray[np.int64], values: Any) -> int:
     """Fill `times` with milliseconds since the epoch and `values`, and return how many rows are of the kind OTHER.
 

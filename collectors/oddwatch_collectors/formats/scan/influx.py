@@ -13,7 +13,7 @@ from oddwatch_collectors.formats.scan.kernels import (
     OTHER,
     SEED,
     Bytes,
-    brief,
+    brief_kernel,
     find_stop,
     hash_bytes,
     kernel,
@@ -143,7 +143,7 @@ def _unit_ns(size: int) -> int:
     return 10**3 if size < 10**17 else 1
 
 
-@brief
+@brief_kernel
 def fill_columns(rows: NDArray[np.void], precision_ns: int, arrived: int, times: NDArray[np.int64], values: Any) -> int:
     """Fill `times` with milliseconds and `values`, and return how many rows are not plain numbers at a possible time.
 

@@ -47,7 +47,7 @@ def kernel(function: _Function, *, nogil: bool = True) -> _Function:
         return cast(_Function, jit()(function))
 
 
-def brief(function: _Function) -> _Function:
+def brief_kernel(function: _Function) -> _Function:
     """Compile a kernel that keeps the GIL, because it ends sooner than the GIL could pass to a busy thread and back."""
     return kernel(function, nogil=False)
 

@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from oddwatch_collectors.formats.prompb import SERIES_1, SERIES_2, STALE, SYMBOL
 from oddwatch_collectors.formats.scan.intrinsics import word_at
-from oddwatch_collectors.formats.scan.kernels import NUMBER, OTHER, SEED, Bytes, brief, hash_bytes, kernel, mix_word
+from oddwatch_collectors.formats.scan.kernels import (
+    NUMBER,
+    OTHER,
+    SEED,
+    Bytes,
+    brief_kernel,
+    hash_bytes,
+    kernel,
+    mix_word,
+)
 from oddwatch_collectors.times import EARLIEST, LATEST
 
 SAMPLE = np.dtype(
@@ -65,7 +74,7 @@ def _field(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     return key if key >= 8 and stop <= end else 0, start, stop
 
 
-@brief
+@brief_kernel
 def symbols(data: Bytes, out: NDArray[np.void]) -> int:
     """Fill `out` with a 2.0 request's symbols, which may stand anywhere in the request, and return their number."""
     at = count = 0
@@ -164,7 +173,7 @@ def scan(data: Bytes, at: int, texts: NDArray[np.void], out: NDArray[np.void]) -
     return at, used
 
 
-@brief
+@brief_kernel
 def fill_columns(rows: NDArray[np.void], times: NDArray[np.int64], values: Any) -> int:
     """Fill `times` and `values`, and return how many rows are irregular or stale. Every NaN becomes a quiet NaN."""
     irregular = 0

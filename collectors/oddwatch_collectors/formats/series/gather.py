@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from oddwatch_collectors.batch import READING, Readings
-from oddwatch_collectors.formats.scan.kernels import brief
+from oddwatch_collectors.formats.scan.kernels import brief_kernel
 
 
 def to_readings(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: tuple[int, int]) -> tuple[Any, ...]:
@@ -18,7 +18,7 @@ def to_readings(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: 
     return readings, kept[0][:entity_count].tolist(), kept[1][:sensor_count].tolist()
 
 
-@brief
+@brief_kernel
 def _rank(ranks: Any, kept: Any) -> int:
     """Replace each mark in `ranks` with its rank, list the marked codes in `kept`, and return their number."""
     count = 0
@@ -30,7 +30,7 @@ def _rank(ranks: Any, kept: Any) -> int:
     return count
 
 
-@brief
+@brief_kernel
 def _gather(
     numbers: Any,
     times: Any,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oddwatch_collectors.formats.scan.kernels import brief, kernel
+from oddwatch_collectors.formats.scan.kernels import brief_kernel, kernel
 
 UNKNOWN = np.iinfo(np.int32).min
 """This number stands for a hash that is not in the index, and marks an empty slot."""
@@ -65,7 +65,7 @@ def _slot(keys: NDArray[np.int64], numbers: NDArray[np.int32], key: int) -> int:
     return slot
 
 
-@brief
+@brief_kernel
 def _find(keys: Any, numbers: Any, by_number: Any, words: Any, column: int, found: Any) -> int:
     """Fill `found` with the number for the key in each row of `words`.
 
@@ -84,7 +84,7 @@ def _find(keys: Any, numbers: Any, by_number: Any, words: Any, column: int, foun
     return least
 
 
-@brief
+@brief_kernel
 def _add(keys: NDArray[np.int64], numbers: NDArray[np.int32], new: NDArray[np.int64], added: NDArray[np.int32]) -> None:
     for index in range(len(new)):
         slot = _slot(keys, numbers, new[index])

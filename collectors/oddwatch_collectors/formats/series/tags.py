@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from oddwatch_collectors.batch import is_name
 from oddwatch_collectors.column_names import without_port
-from oddwatch_collectors.formats.gpus import MODEL, Pairs
+from oddwatch_collectors.formats.gpus import MODEL_LABEL, Pairs
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.units import Unit, known_unit
 
@@ -41,7 +41,7 @@ def parse_tags(rules: Rules, pairs: Pairs) -> ParsedTags | None:
     tags = dict(pairs)
     if (tag := next(filter(tags.get, rules.entity), None)) is None:
         return None
-    used = {*rules.entity, *rules.labels, MODEL, rules.unit, *_STATUS_TAGS}
+    used = {*rules.entity, *rules.labels, MODEL_LABEL, rules.unit, *_STATUS_TAGS}
     if tag != "source":
         # The `source` tag may name devices that the node polls, which must not overwrite each other.
         used.discard("source")
@@ -50,7 +50,7 @@ def parse_tags(rules: Rules, pairs: Pairs) -> ParsedTags | None:
         entity=node_name(tag, tags[tag]),
         part="".join([f"_{tags[key]}" for key in filter(tags.get, _PART_TAGS)]),
         unit=_unit(tags.get(rules.unit, "")),
-        labels={key: tags[key] for key in (*rules.labels, MODEL) if key in tags and is_name(tags[key])},
+        labels={key: tags[key] for key in (*rules.labels, MODEL_LABEL) if key in tags and is_name(tags[key])},
         tags=tuple([pair for pair in pairs if pair[0] not in used]),
     )
 

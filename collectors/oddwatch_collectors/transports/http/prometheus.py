@@ -10,7 +10,7 @@ import httpx
 from oddwatch_collectors.collector import Collector, Decoder, Message, Reader, Sink
 from oddwatch_collectors.decode_limits import decode
 from oddwatch_collectors.formats import gpus
-from oddwatch_collectors.formats.prometheus.semantics import HARDWARE, LABELS
+from oddwatch_collectors.formats.prometheus.semantics import HARDWARE_UNITS, TITLE_METRIC
 from oddwatch_collectors.http_client import FetchError, HttpUrl, WebLogin, fetch, site
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.settings import Duration
@@ -18,7 +18,7 @@ from oddwatch_collectors.transports.http.poller import WAKE_MARGIN_S
 
 _STEPS_PER_QUERY = 10
 _MAX_CATCH_UP_STEPS = 1000
-_METRICS = [*HARDWARE, LABELS, *(metric for metrics in gpus.PRESETS.values() for metric in metrics)]
+_METRICS = [*HARDWARE_UNITS, TITLE_METRIC, *(metric for metrics in gpus.PRESETS.values() for metric in metrics)]
 
 
 class PrometheusCollector(WebLogin, Collector):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oddwatch_collectors.batch import READING, Readings, rank_names
-from oddwatch_collectors.formats.scan.kernels import brief
+from oddwatch_collectors.formats.scan.kernels import brief_kernel
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
 
@@ -56,7 +56,7 @@ def middle_time(parts: list[Readings]) -> int:
     return int(times[order[np.searchsorted(np.cumsum(counts[order]), (total - 1) // 2, "right")]])
 
 
-@brief
+@brief_kernel
 def _count_runs(readings: Any, times: Ints, counts: Ints, runs: int) -> int:
     for reading in readings:
         if not runs or times[runs - 1] != reading["time"]:
@@ -66,7 +66,7 @@ def _count_runs(readings: Any, times: Ints, counts: Ints, runs: int) -> int:
     return runs
 
 
-@brief
+@brief_kernel
 def _renumber(readings: Any, entities: Ints, sensors: Ints, copy: Any) -> bool:
     for index in range(len(readings)):
         old, new = readings[index], copy[index]

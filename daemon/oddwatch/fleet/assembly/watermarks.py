@@ -11,7 +11,7 @@ from oddwatch.fleet.assembly.window import windows_of
 from oddwatch.model.rewind import NEVER
 from oddwatch.model.stored import stored
 from oddwatch_collectors.batch import Readings, lower_median
-from oddwatch_collectors.formats.scan.kernels import brief
+from oddwatch_collectors.formats.scan.kernels import brief_kernel
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
 # The constants below are judgements. They trade closing steps promptly against waiting for slow or wrong clocks.
@@ -118,7 +118,7 @@ class Watermarks:
         return skew
 
 
-@brief
+@brief_kernel
 def _record_arrivals(readings: Any, latest: Ints, advances: Ints, cells: Any, width: int, now: int, count: int) -> None:
     """Update the cells of the entities in `readings`. `latest` is scratch space.
 
@@ -144,7 +144,7 @@ def _offsets(readings: Any, arrived: int, offsets: Floats) -> None:
         offsets[reading["entity"]] = reading["time"] - arrived
 
 
-@brief
+@brief_kernel
 def _median_window(cells: Any, since: int) -> tuple[int, int]:
     """Return the latest window that over half the entities have reached, and the most advances of any entity.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from oddwatch.model.stored import stored
 from oddwatch_collectors.batch import Readings
-from oddwatch_collectors.formats.scan.kernels import brief
+from oddwatch_collectors.formats.scan.kernels import brief_kernel
 
 
 @stored("window", "parts opened begun")
@@ -43,7 +43,7 @@ def windows_of(readings: Readings, width: int) -> tuple[int, int]:
     return earliest // width, latest // width
 
 
-@brief
+@brief_kernel
 def _span(readings: Any) -> tuple[int, int]:
     earliest, latest = 2**62, -(2**62)
     for reading in readings:

@@ -14,7 +14,7 @@ from oddwatch.model.name_index import DEFAULT_GROUP
 from oddwatch.model.sensor import Sensor
 from oddwatch.model.step import ModelInput
 from oddwatch.model.stored import stored
-from oddwatch_collectors.formats.gpus import MODEL
+from oddwatch_collectors.formats.gpus import MODEL_LABEL
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel, regrid, take_rows
 
@@ -74,7 +74,7 @@ class HardwareClassifier:
             return False
         self.sorted_at = observed_seconds
         before = self.names
-        self._sort(sensors, ~np.isnan(model_input.age), ready, np.array([own.get(MODEL, "") for own in labels]))
+        self._sort(sensors, ~np.isnan(model_input.age), ready, np.array([own.get(MODEL_LABEL, "") for own in labels]))
         return self.names != before
 
     def _older_than(self, wait: Wait) -> Mask:
