@@ -35,7 +35,7 @@ GOOD = {
 @pytest.fixture
 def small_budget(monkeypatch):
     """Shrink the work budget, so that a small body shows what a large body would."""
-    monkeypatch.setattr(decode_limits, "_ALLOWED", 20_000)
+    monkeypatch.setattr(decode_limits, "_WORK_PER_MESSAGE", 20_000)
 
 
 @pytest.mark.slow
