@@ -97,12 +97,12 @@ class Batch:
         return entities, sensors, values
 
     def middle_time(self) -> int:
-        """Return the median time in milliseconds since the epoch, which a single wrong clock cannot move."""
+        """Return the median time of the readings, in milliseconds since the epoch."""
         return lower_median(self.readings["time"])
 
 
 def merge(batches: list[Batch]) -> Batch:
-    """Return one batch with the readings of all. Where labels or units differ, those of the later batch win."""
+    """Return one batch with the readings of all. A later batch replaces an entity's labels and a sensor's unit."""
     entities, sensors = Names(), Names()
     readings = np.concatenate([np.empty(0, READING), *(batch.renumbered(entities, sensors) for batch in batches)])
     labels = {entity: pairs for batch in batches for entity, pairs in batch.labels.items()}

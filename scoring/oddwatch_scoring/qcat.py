@@ -1,4 +1,7 @@
-"""This module implements QCATs, which score how surprising a record is among the records that share its context."""
+"""This module implements QCATs, which score how surprising a record is among the records that share its context.
+
+A QCAT (Query Conditional ATtributes) is a table of conditional counts, such as of the delays at each airport.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -47,13 +50,13 @@ class Qcat:
     """A `Qcat` counts letters (the binned `vary` attributes) within contexts (the `given` attributes).
 
     `given` is a list of categories, or like `vary` a mapping to None for a category, a bin width, or a
-    list of edges. `where` keeps only records with a value, one of a list, or in an inclusive (low, high).
+    list of edges. `where` maps attributes to a required value, a list of values, or an inclusive (low, high).
     Counts are all-time, or over the last `window` records, or halve with every `half_life` records; both
     count the records of all contexts together.
 
     Cost: constant for each record. Memory: 64 bytes a context and 48 a letter, up to `max_contexts` and
     `max_letters`, past which those used longest ago are forgotten.
-    Blind spots: bins have no order, so early surprises as much as late; and with fine bins all is rare.
+    Blind spots: the distance between bins is ignored, and narrow bins make every value rare.
 
     >>> model = Qcat(given=["origin"], vary={"delay": 15})
     >>> model.learn_many({"origin": ["ATL"] * 4, "delay": [0, 5, 10, 70]})

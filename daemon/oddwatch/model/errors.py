@@ -1,7 +1,7 @@
-"""This module defines the error for a failed start that is worth retrying."""
+"""This module defines the error for an operation, such as a start or a write to the store, that is worth retrying."""
 
 from oddwatch_collectors.errors import InputError
 
 
 class TransientError(InputError):
-    """This error means that a start may succeed if it is retried, with no change to the config or the store."""
+    """`TransientError` means that an operation has failed, but may succeed if it is tried again unchanged."""

@@ -1,7 +1,8 @@
 """This module decides which notifications each receiver is due for an alert. The router calls it on every change.
 
 A receiver sees the findings that fit its route and that no silence mutes. It is notified when one of those is new to
-it, when they have become fewer or less severe, and when they have ended. A notification describes only those findings.
+it, when an entity drops out, the severity falls or a note is added, and when they have all ended. A notification
+describes only those findings.
 """
 
 from msgspec.structs import replace
@@ -19,7 +20,7 @@ _MAX_ADDITIONS = 32
 
 
 def notifications_for(alert: Alert, routes: dict[str, Notifier], *, held: bool) -> list[tuple[str, Notification]]:
-    """Return the notifications that are due, each after the name of its queue, and record them in the alert as sent.
+    """Return the notifications that are due as (queue name, notification) pairs, and record them as sent.
 
     `routes` maps the name of each queue to its notifier. While the alert's stream is `held`, only endings are due.
     """

@@ -36,7 +36,7 @@ class TracePoint(NamedTuple):
 
 @dataclass(slots=True)
 class Trace:
-    """`Trace` is the series of one sensor on one entity, or with no entity the median over the incident's nodes."""
+    """`Trace` is one sensor's series: of one entity, or else the median of the incident's rack, group or fleet."""
 
     timeline: Timeline
     entity: str | None
@@ -74,7 +74,10 @@ class Trace:
         self.points[part] = max(self.points.get(part, point), point, key=TracePoint.prominence)
 
     def references(self) -> dict[str, list[float]]:
-        """Return the lines to draw beside the readings, by name. The peers' show a fault that the baseline learned."""
+        """Return the lines to draw beside the readings, by name.
+
+        The peers' median is among them, since it reveals a fault that the node's baseline treats as normal.
+        """
         points = self.points.values()
         if self.entity is None:
             before = [p.reading for p in points if p.time < self.timeline.first_sign and isfinite(p.reading)]
@@ -118,7 +121,7 @@ def window(timeline: Timeline, period: tuple[int, int], interval: float) -> tupl
 
 
 def _plan(timeline: Timeline, period: tuple[int, int], interval: float) -> list[Trace]:
-    """Return an empty trace for each entity and sensor that leads the summary of one of the incident's events."""
+    """Return up to `_MAX_CHARTS` empty traces, for the first entity and sensor of each of the incident's events."""
     leads: dict[tuple[str | None, str | None], None] = {}
     for event in timeline.worst, *timeline.events:
         entity, sensor = next(iter(event.entities), None), next(iter(event.sensors), None)

@@ -27,7 +27,7 @@ def state_of(tags: dict[str, str]) -> str:
 class CpuUtilisation:
     """`CpuUtilisation` sums the CPU series of each node.
 
-    With 128 CPUs, their thousand series would crowd out sensors.
+    A node with 128 CPUs would otherwise have about 1,000 series, and pass the stream's `max_sensors`.
     """
 
     def __init__(self) -> None:

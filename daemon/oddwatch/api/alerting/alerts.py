@@ -51,14 +51,14 @@ async def list_pending(daemon: DaemonDep, stream: FilterParam = None) -> Json[li
 def list_events(
     daemon: DaemonDep, period: TimeRangeDep, stream: FilterParam = None, entity: FilterParam = None
 ) -> Json[list[AlertEventJson]]:
-    """List past alert events, oldest first."""
+    """List the latest `limit` alert events of a period, oldest first."""
     events = daemon.store.state.event_log.latest(stream, entity, period.start, period.end, period.limit)
     return untyped_json([msgspec.Raw(event) for event in events])
 
 
 @router.post("/{alert_id}/ack")
 def acknowledge(daemon: DaemonDep, alert_id: str, remark: AlertRemark | None = None) -> Json[FiringAlertJson]:
-    """Acknowledge an alert, so that no more notifications are sent for the findings that it has now.
+    """Acknowledge an alert, so that its present findings send no more notifications until they end.
 
     The status 409 means that the alert has worsened or spread since the event that `seen` names.
     """

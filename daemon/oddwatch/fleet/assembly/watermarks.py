@@ -77,7 +77,9 @@ class Watermarks:
         return latest
 
     def watermark(self, present: int, quiet_since: int) -> int:
-        """Return the latest window that most active entities have reached, or that a credible minority has.
+        """Return the latest window that most active entities have reached.
+
+        A minority can set a later one, if its clocks are plausible and the rest of the fleet has been silent.
 
         `present` is the window of the daemon's own clock. An entity is silent if it has sent nothing after
         `quiet_since`.
@@ -97,7 +99,7 @@ class Watermarks:
         return watermark
 
     def advance(self, steps: int, windows: list[int]) -> None:
-        """Count `steps` closed steps. An entity that has reached one of `windows` stays active, however many closed."""
+        """Count `steps` closed steps. An entity that has reached one of `windows` has not missed any of them."""
         current = self.active() & np.isin(self.cells["reached"], windows)
         self.count += steps
         self.cells["heard"][current] = self.count - 1

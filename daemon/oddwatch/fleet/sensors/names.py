@@ -111,7 +111,7 @@ class SensorName:
 
     @property
     def is_bare_part(self) -> bool:
-        """Return whether the name gives only a part, which is how HPE and others name a temperature."""
+        """Return whether the name has a part but no unit, role or voltage word, as HPE's temperatures do."""
         return bool(self.part.family) and self.unit is None and self.role() == "other" and not self.words & _VOLTAGE
 
     @property
@@ -186,8 +186,8 @@ class SensorName:
         return "current" in self.words and bool(self.words & {"input", "output", "in", "out"})
 
     def _temperature_role(self) -> Role:
-        """Return the role of a temperature. The air that enters a power supply or a GPU is that part's, and no
-        inlet.
+        """Return the role of a temperature. The intake of a power supply or a GPU is a `temperature`, not the
+        node's `inlet`.
         """
         liquid = self.part.family == "coolant"
         if self.part.family and not liquid:

@@ -24,8 +24,8 @@ class FeedClock:
 
     A jump of over 15 minutes needs five updates in a row, or agreement with the daemon's clock, or a pause after it. A
     jump of over 12 hours needs 200 updates, or five and a pause, or the daemon's clock. No update can make the clock
-    jump past its own arrival. The clock turns back when more updates contradict it than have confirmed it. How the
-    updates are cut into batches changes nothing.
+    jump to over 15 minutes past its own arrival. The clock turns back when a run of live updates over 12 hours behind
+    it outnumbers the updates that confirmed it. How the updates are cut into batches changes nothing.
     """
 
     def __init__(self) -> None:
