@@ -39,7 +39,10 @@ class Unexplained:
 
 
 def noise_floor(median: Floats, steps: Floats) -> Floats:
-    """Return the least standard deviation to assume for each sensor, from its median and its resolution `steps`."""
+    """Return the least standard deviation to assume for each sensor, from its median and its resolution.
+
+    `steps` holds each sensor's resolution, and NaN there is taken as 1.
+    """
     level = filled(np.abs(median))
     floor: Floats = np.maximum(
         _FLOOR_RESOLUTION_FRACTION * np.nan_to_num(steps, nan=1.0), _FLOOR_LEVEL_FRACTION * level
@@ -106,7 +109,10 @@ def _patterns(known: Mask) -> tuple[Mask, Ints]:
 
 @kernel
 def _apply(matrices: Floats, which: Ints, columns: Floats) -> Floats:
-    """Multiply each entity's column by its matrix. The commonest matrix is applied to all, and the rest are redone."""
+    """Return `matrices[which[entity]] @ columns[:, entity]` as each entity's column, using matrix 0 where it is -1.
+
+    Matrix 0 is the commonest, so it is applied to every column first. Columns with another matrix are then recomputed.
+    """
     size, count = columns.shape
     out = np.zeros((size, count))
     for i in range(size if count else 0):

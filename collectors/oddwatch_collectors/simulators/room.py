@@ -58,7 +58,7 @@ LIQUID = Hardware("liquid", "cpu", 2, 340, 30)
 
 @dataclass(frozen=True)
 class InjectedFault:
-    """`InjectedFault` affects one node from `start` to `stop`, in the room's seconds, and grows over `ramp_s` seconds."""
+    """`InjectedFault` affects one node from `start` to `stop`, in the room's seconds, and grows over `ramp_s`."""
 
     kind: FaultKind
     node: str

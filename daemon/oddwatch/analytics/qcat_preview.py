@@ -1,4 +1,7 @@
-"""This module computes what the QCAT designer shows: each attribute's distribution, and a trial run on history."""
+"""This module computes what the QCAT designer shows: each attribute's distribution, and a trial run on history.
+
+A QCAT is a model that scores how surprising a record is among the records that share its context.
+"""
 
 from dataclasses import asdict
 from functools import partial

@@ -1,4 +1,7 @@
-"""This module declares the keys of a `[[stream]]` of kind `records`, its QCATs, and its `flights` preset."""
+"""This module declares the keys of a `[[stream]]` of kind `records`, its QCATs, and its `flights` preset.
+
+A QCAT is a model that scores how surprising a record is among the records that share its context.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self

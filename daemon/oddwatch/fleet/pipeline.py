@@ -120,7 +120,7 @@ class FleetPipeline:
         yield from self._score_closed(steps)
 
     def _score_closed(self, steps: list[Step]) -> Iterator[Outcome]:
-        """Score the steps that an input has closed, and then pass on what the assembler could not put into a step."""
+        """Score the completed steps, and then yield the assembler's counts of drops, any rewind and late readings."""
         late = self.assembler.pop_late()
         rewind = self.assembler.pop_rewind()
         dropped = self.assembler.pop_dropped()

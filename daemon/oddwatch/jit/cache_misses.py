@@ -1,7 +1,8 @@
 """This module notices a kernel of Oddwatch's that is in neither memory nor the cache, just before Numba compiles it.
 
-During precompilation that interrupts the workload, so that a child process can compile the kernel. At any other time
-it is logged. The module uses Numba's documented event API, and neither interrupts nor logs other libraries' kernels.
+Inside `run_workload`, such a miss can interrupt the workload, so that a child process can compile the kernel. Outside
+`run_workload`, the miss is logged. The module uses Numba's documented event API, and neither interrupts nor logs other
+libraries' kernels.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""`Attributes` presents records as the mapping of named columns that a QCAT scores."""
+"""`Attributes` presents records as the mapping of named columns that a QCAT scores.
+
+A QCAT is a model that scores how surprising a record is among the records that share its context.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any

@@ -1,6 +1,7 @@
 """This module summarises a step of records for the step's frame: figures for each entity, and statistics of each QCAT.
 
-The entities' figures are then scored as if they were the sensors of a fleet's nodes.
+The entities' figures are then scored as if they were the sensors of a fleet's nodes. A QCAT (`oddwatch_scoring.Qcat`)
+is a model that counts how often values occur within a context, such as delays at one origin, to find rare records.
 """
 
 from typing import Any
@@ -23,7 +24,9 @@ BUSIEST_CONTEXTS = 20
 def figures(stream: RecordStream, time: int, step: RecordBatch) -> Step:
     """Return a step with a node for each value of the first watched column, such as each origin.
 
-    The sensors are the mean measure, each cause's mean and the percentage failed, or else the count of records.
+    The sensors are the means of the stream's `measure` and `causes` columns, and the percentage of records that failed.
+    If the stream names none of these, the one sensor is the count of records. A value with fewer than `MIN_RECORDS`
+    records is left out, unless all have so few. With no watched column, the one node is named "all".
     """
     if stream.watch:
         codes, names = step.rows[stream.watch[0]], step.names[stream.watch[0]]

@@ -1,6 +1,8 @@
 """`RecordStepScorer` scores finished records a step at a time, and holds the state of a records stream.
 
 It drops duplicates, looks for disruptions, gives each record a surprisal with the QCATs, and makes the step's frame.
+
+A QCAT is a model that scores how surprising a record is among the records that share its context.
 """
 
 from collections.abc import Iterator

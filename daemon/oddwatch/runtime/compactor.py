@@ -59,7 +59,7 @@ class Compactor:
     def _run(self) -> None:
         with suppress(_Stopped):
             while not self._stopping.wait(self._round()):
-                """A pause raises this to end the thread in the middle of its work."""
+                pass  # The loop's condition runs a round, and then waits until the next is due.
 
     def _round(self) -> float:
         """Prune, build the stale buckets, and return the seconds until the next round."""

@@ -65,8 +65,9 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 def _find_header(lines: list[str]) -> tuple[str, int] | None:
     """Return a table's delimiter and the index of its header among its first lines, or None if no line fits.
 
-    The delimiter is the one that Excel's `sep=` line states, or else the one that splits the most lines alike. The
-    header is the first line that fills about as many cells as those lines do.
+    The delimiter is the one that Excel's `sep=` line states. Otherwise one that gives a header of mostly words is
+    preferred, and then the one that splits the most lines alike. The header is the first line that fills about as many
+    cells as those lines do.
     """
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     first = 1 if stated else 0
@@ -144,7 +145,11 @@ class CsvSheet(Sheet):
 
 
 class CsvFile(CsvSheet):
-    """`CsvFile` reads a file of delimited text. A quotation that is never closed raises `InputError`."""
+    """`CsvFile` reads a file of delimited text.
+
+    An unclosed quotation raises `InputError` if it spans lines and swallows as many delimiters as there are columns.
+    One near the end of the file may swallow fewer, and is then read as a cell.
+    """
 
     def __init__(self, path: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
         super().__init__(path, warn)

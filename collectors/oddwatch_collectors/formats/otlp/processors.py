@@ -35,7 +35,10 @@ class CpuUtilisation:
         self._last: dict[int, tuple[int, _Sums]] = {}
 
     def add(self, number: int, kind: MetricKind, state: str, time: int, value: float) -> None:
-        """Add the value of one CPU in one state to the sums of the node's series `number` at this time."""
+        """Add one CPU's value for one state to its node's sums at `time`.
+
+        `number` identifies the node's utilisation series, which all its CPUs and states share.
+        """
         sums = self._open.setdefault((number, kind, time), _Sums())
         sums.busy += 0 if state in _IDLE else value
         # With no state, a value is the busy share itself.
@@ -45,7 +48,8 @@ class CpuUtilisation:
     def shares(self) -> Iterator[tuple[int, int, float]]:
         """Yield the series' number, the time and the busy fraction for all that was added since the last call.
 
-        The fraction is NaN where it cannot be known, as at a counter's first point.
+        The fraction is NaN where it cannot be known, as at a counter's first point. A counter's point that is no later
+        than its previous point is skipped.
         """
         added = self._open
         self._open = {}

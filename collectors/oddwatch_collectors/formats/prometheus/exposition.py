@@ -75,8 +75,9 @@ def _parse_sample(line: str) -> tuple[str, dict[str, str], float, float | None]:
 class ExpositionDecoder(PrometheusDecoder):
     """This decoder reads Prometheus's text format, timed in milliseconds, or OpenMetrics, timed in seconds.
 
-    OpenMetrics is recognised by its content type or by its last line, `# EOF`. The topic is the `instance` of samples
-    that have none. A kernel scans the text, and only a line that is irregular or of a new series is parsed in Python.
+    OpenMetrics is recognised by its content type or by its last line, `# EOF`. Unless the rules set `topic`, the
+    topic's last segment is the `instance` of samples that have none. A kernel scans the text, and only a line that is
+    irregular or of a new series is parsed in Python.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -158,8 +159,9 @@ class ExpositionDecoder(PrometheusDecoder):
     ) -> tuple[int, int, float] | None:
         """Return the series' number, the time and the value of one line, or None if the line gives no sample now.
 
-        `time` is given if the scanner has read the value too, and `number` is negative for a new series. The numbers of
-        new series are added to `found`, by hash.
+        `time` is None if the scanner could not read the line's value and time, which are then parsed here. `number` is
+        negative for a new series. `found` receives each new series' number, and IGNORED for each unwanted metric, by
+        hash.
         """
         key, metric_key, _, value, _, start, name_end, labels_end, end = row
         series = page.data[start:labels_end]

@@ -23,11 +23,11 @@ class Cuts(NamedTuple):
 
 
 def cut(data: bytes, places: Any, mark: bytes, reach: int) -> Cuts | None:
-    """Find the node's name in each text, `reach` bytes after the start of the first `mark`. Return None if one has
-    none.
+    """Locate and hash the node's name in each series' text, or return None if any text has no name.
 
-    The four rows of `places` say where each text starts and ends, and where further bytes that belong to its remainder
-    start and end.
+    The name starts `reach` bytes after the start of the text's first `mark`. `places` has a column of four offsets into
+    `data` for each text: the text's start and end, and the start and end of an extra span, which may be empty. The
+    remainder's hash covers the text without the name, and that extra span.
     """
     cuts = np.empty((4, places.shape[1]), np.int64)
     whole = _cut(np.frombuffer(data, np.uint8), places, np.frombuffer(mark, np.uint8), reach, _IN_A_NAME, cuts)

@@ -59,9 +59,10 @@ async def _scrape(client: httpx.AsyncClient, url: str) -> PollResult:
 
 
 def _ipmi_problem(body: bytes) -> tuple[str, bool]:
-    """Return what `ipmi_up` says is failing, and whether that leaves no sensor.
+    """Return a message naming ipmi_exporter's collectors whose `ipmi_up` is 0, and whether the target counts as down.
 
-    ipmi_exporter answers 200 even for a controller that it cannot reach. Its collector `ipmi` reads the sensors.
+    The exporter answers 200 even for a controller that it cannot reach. The target is down if the collector `ipmi`,
+    which reads the sensors, has failed, or if that collector is absent and all the others have failed.
     """
     if b"ipmi_up" not in body:
         return "", False

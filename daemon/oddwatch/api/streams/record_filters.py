@@ -1,4 +1,7 @@
-"""This module defines the parameters that the routes of a records stream share: its QCATs, the days and the filters."""
+"""This module defines the parameters that the routes of a records stream share: its QCATs, the days and the filters.
+
+A QCAT is a model that scores how surprising a record is among the records that share its context.
+"""
 
 from dataclasses import dataclass
 from datetime import date

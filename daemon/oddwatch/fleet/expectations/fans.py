@@ -1,5 +1,5 @@
-"""This module models how fast fans should turn: each fan from the others of its bank, and each bank from the heat that
-it answers.
+"""This module models how fast fans should turn. A bank is a set of fans that one controller drives together. Each fan
+is predicted from its bank's median speed, and each bank from its node's temperatures and power.
 
 Both models work in natural logarithms of the speed. The rules `odd_fan` and `odd_cooling` use them.
 """
@@ -31,8 +31,9 @@ _STEADY_SIGMAS = 2
 
 
 def _bank_speed(context: ModelContext, bank: FanBank) -> tuple[Floats, Floats]:
-    """Return each fan's offset from its bank by design, as of a rear rotor, and each node's speed for the whole
-    bank.
+    """Return each fan's usual offset from its bank's speed, and the bank's speed in each node, both as logarithms.
+
+    Some fans, such as rear rotors, are built to turn at a different speed from the rest of their bank.
     """
     speeds = logarithm(context.model_input.values[:, bank.columns])
     medians = column_quantile(thinned(speeds))
@@ -134,8 +135,9 @@ class FanSpeed(Expectation):
 
 
 def _hottest(context: ModelContext, bank: FanBank) -> Floats:
-    """Return each node's highest temperature among the parts that the bank cools. Margins serve if there is no
-    other.
+    """Return each node's highest temperature among the parts that the bank cools.
+
+    Thermal margins are used only if the bank has no other temperatures. A margin that falls with heat is negated.
     """
     sensors = context.causes.sensors
     columns = [column for column in bank.cools if sensors[column].role != "margin"] or list(bank.cools)
