@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import numpy as np
+
 from tests.rig.needs import recording, shared
 from tests.rig.scoreboards import SCORE_COMMAND, load_scoreboard
 
@@ -31,8 +33,8 @@ def test_faults_in_the_scoreboards_machine_rooms_are_caught():
         false_namings += room_false_namings
     figures = scoreboard.figures(delays, false_namings, len(rooms))
     print(figures)
-    assert figures["caught"] >= 0.95
-    assert figures["false"] <= 10
+    assert figures["caught"] >= 0.988
+    assert figures["false"] <= 3.5
 
 
 def test_all_six_real_gpus_that_fall_off_the_bus_are_alerted_on_and_stay_so_while_they_are_dead():
@@ -49,10 +51,9 @@ def test_all_six_real_gpus_that_fall_off_the_bus_are_alerted_on_and_stay_so_whil
     }
     counts = Counter()
     for table in scoreboard.pieces(shared("data/fleets/gwdg-gpus.csv.gz")):
-        table = table[table["node"].isin(periods)]
-        first, last = zip(*table["node"].map(periods), strict=True)
         day = table["time"].dt.strftime("%m-%d")
-        table = table[(day >= first) & (day <= last)]
+        wanted = [(table["node"] == node) & day.between(*period) for node, period in periods.items()]
+        table = table[np.any(wanted, axis=0)]
         counts.update(scoreboard.lost_gpus(table, scoreboard.run(SCORE_COMMAND, table)))
     # "untold" counts failures with no alert within two steps, and "comforted" alerts that resolved too soon.
     assert (counts["onsets"], counts["untold"], counts["comforted"]) == (6, 0, 0)

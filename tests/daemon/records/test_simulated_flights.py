@@ -1,6 +1,7 @@
 """These tests guard the finding of disruptions on the project's own simulator, and need nothing from ../shared.
 
-The simulator gives a calm week, and then a storm of nine hours over another hub every third day.
+The simulator gives a calm week, and then a storm of nine hours over another hub every third day. The bounds are
+just above what was measured: a mean lag of 75 minutes on finished flights, and 95 minutes on a feed of updates.
 """
 
 from typing import NamedTuple
@@ -40,21 +41,22 @@ def simulate(hours):
     return batches, storms
 
 
-def check_storms(events, storms, longest_lag_hours, most_other_airports):
+def check_storms(events, storms, longest_mean_lag_hours, most_other_airports):
     """Check that each storm is one prompt alert about its hub, and that no calm hub and no calm hour has an alert."""
-    explained = []
+    explained, lags = [], []
     for storm in storms:
         during = [event for event in events if 0 <= parse_time(event.time) - storm.start <= AFTERMATH_HOURS * HOUR_MS]
         about_hub = [event for event in during if storm.hub in event.entities]
         assert about_hub, f"the storm over {storm.hub} was missed"
         first = about_hub[0]
         assert (first.state, first.kind, first.entities[0]) == ("firing", "disruption", storm.hub)
-        assert (parse_time(first.time) - storm.start) / HOUR_MS <= longest_lag_hours
+        lags.append((parse_time(first.time) - storm.start) / HOUR_MS)
         assert ({event.id for event in about_hub}, about_hub[-1].state) == ({first.id}, "resolved")
         assert "critical" in {event.severity for event in about_hub}
         assert {name for event in during for name in event.entities} & HUBS == {storm.hub}
         explained += during
     assert explained == events
+    assert np.mean(lags) <= longest_mean_lag_hours, lags
     # A storm also holds the flights that are bound for its hub, so an alert may name one of their origins.
     other_airports = {name for event in events for name in event.entities} & (set(AIRPORTS) - HUBS)
     assert len(other_airports) <= most_other_airports
@@ -66,7 +68,7 @@ def test_each_storm_is_found_in_finished_flights_and_calm_hubs_are_quiet():
     for batch in batches:
         stream.apply(Data(0, batch, whole_step=True))
     assert [storm.hub for storm in storms] == ["ORD", "DFW", "DEN"]
-    check_storms(stream.events, storms, longest_lag_hours=2, most_other_airports=1)
+    check_storms(stream.events, storms, longest_mean_lag_hours=1.3, most_other_airports=1)
 
 
 def test_a_storm_is_found_in_a_feed_of_updates_and_calm_hubs_are_quiet():
@@ -81,12 +83,5 @@ def test_a_storm_is_found_in_a_feed_of_updates_and_calm_hubs_are_quiet():
     # The last hours are left out, since the feed would thin out in them as if it had stalled.
     for hour in range(hour_seen.min(), len(batches) - 2):
         stream.apply(Data(LATER, updates.take(np.flatnonzero(hour_seen == hour)), whole_step=True))
-    print(
-        *[
-            ((parse_time(e.time) - storms[0].start) / HOUR_MS, e.id[:4], e.state, e.severity, e.entities)
-            for e in stream.events
-        ],
-        sep="\n",
-    )
     assert [storm.hub for storm in storms] == ["ORD"]
-    check_storms(stream.events, storms, longest_lag_hours=2, most_other_airports=0)
+    check_storms(stream.events, storms, longest_mean_lag_hours=1.75, most_other_airports=0)
