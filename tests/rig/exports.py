@@ -201,6 +201,8 @@ def workbook(text):
         return text
     rows = list(reader(io.StringIO(text), delimiter=";" if ";" in text[:20] else ",", skipinitialspace=True))
     cells = [[float(cell) if re.fullmatch(r"\d{1,10}(\.\d+)?", cell) else cell for cell in row] for row in rows]
+    width = max(map(len, cells))
+    cells = [[*row, *[None] * (width - len(row))] for row in cells]
     pd.DataFrame(cells).to_excel(book := io.BytesIO(), header=False, index=False, engine="xlsxwriter")
     return book.getvalue()
 

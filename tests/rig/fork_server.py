@@ -48,7 +48,6 @@ def load_kernels():
 
 
 def _preload():
-    sys.modules.setdefault("httpx._main", None)
     gc.set_threshold(50_000)
     for name in ("oddwatch.config_file.loader", "oddwatch.process", "oddwatch.api.app", *_LIBRARIES):
         import_module(name)
