@@ -1,5 +1,6 @@
 """This module holds the fixtures that all tests share, the order of the files, `--quick`, and the list of skips."""
 
+import gc
 import os
 import socket
 import threading
@@ -24,8 +25,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-_LONGEST = ("tests/daemon/ray/", "tests/daemon/test_packaging.py", "tests/daemon/slurm/test_real.py", "tests/browser/")
-"""These files start first, so that no worker is left alone with one of them at the end."""
+_LONGEST = (
+    "tests/browser/",
+    "tests/collectors/transports/",
+    "tests/daemon/api/",
+    "tests/daemon/fleet/test_recordings.py",
+    "tests/daemon/fleet/test_scoreboards.py",
+    "tests/daemon/jit/",
+    "tests/daemon/notify/",
+    "tests/daemon/ray/",
+    "tests/daemon/records/",
+    "tests/daemon/runtime/",
+    "tests/daemon/slurm/",
+    "tests/daemon/test_packaging.py",
+)
+"""These files run before the others, so that no worker is left alone with one of them at the end."""
 _MAX_WORKERS = 8
 
 
@@ -39,6 +53,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(50_000)  # The `oddwatch` command does the same.
     needs.quick = config.getoption("--quick")
     if needs.quick:
         settings.register_profile("quick", settings.get_profile("seeded"), max_examples=10)
@@ -47,9 +62,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers(config):
-    """Return a worker for each core, and half as many again for the full suite, whose tests often wait."""
+    """Return a worker for each core, and twice as many for the full suite, whose tests often wait."""
     cores = len(os.sched_getaffinity(0))
-    return min(cores if config.getoption("--quick") else cores + cores // 2, _MAX_WORKERS)
+    return min(cores if config.getoption("--quick") else 2 * cores, _MAX_WORKERS)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -84,6 +99,8 @@ def pytest_terminal_summary(terminalreporter):
 def _kernels():
     """Compile the kernels once, so that every process that a test starts finds them in the cache."""
     load_kernels()
+    # Numba and the collected tests hold so many objects that the collector's passes over them cost a fifth of a test.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

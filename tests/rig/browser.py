@@ -23,7 +23,9 @@ _shared = None
 
 def _launch(stack, program_path, flags=()):
     playwright = stack.enter_context(sync_playwright())
-    return stack.enter_context(playwright.chromium.launch(executable_path=program_path, args=[*_OFFLINE, *flags]))
+    # Drawing in software costs less than emulating a GPU.
+    arguments = [*_OFFLINE, "--disable-gpu", *flags]
+    return stack.enter_context(playwright.chromium.launch(executable_path=program_path, args=arguments))
 
 
 class _SharedBrowser:

@@ -1,6 +1,7 @@
 """These tests check that a table's layout is inferred from its data, so that one fleet reads alike in every export."""
 
 import random
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from oddwatch_collectors.times import format_time
 from tests.rig.exports import CONTAINERS, LAYOUTS, START, csv, fleet, long, timed
 from tests.rig.needs import shared
 
+FLEETS = 16
 ORDERS = [["at", "host", "gpu"], ["host", "gpu", "at"], ["gpu", "at", "host"], ["power"]]
 
 
@@ -48,14 +50,27 @@ def alerts(recording):
     return [(e.time[:16], e.severity, e.entities, e.sensors) for outcome in outcomes for e in outcome.events]
 
 
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    """Return a function that gives a seed's rows, its hot node, its readings, and its alerts in the plainest layout."""
+
+    @cache
+    def of_seed(seed):
+        rows, hot_host = fleet(seed)
+        truth = {((r.at - START) // 60, r.host, r.sensor): r.value for r in long(rows).itertuples()}
+        plain = opened(tmp_path_factory.mktemp("plain"), LAYOUTS["a column for each sensor"](rows))
+        return rows, hot_host, truth, alerts(plain)
+
+    return of_seed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path, name, container):
+def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path, reference, name, container):
     rng = random.Random(name + container)
-    seed, order, large = rng.randrange(1000), rng.choice(ORDERS), rng.random() < 0.5
-    rows, hot_host = fleet(seed)
-    truth = {((r.at - START) // 60, r.host, r.sensor): r.value for r in long(rows).itertuples()}
+    seed, order, large = rng.randrange(FLEETS), rng.choice(ORDERS), rng.random() < 0.5
+    rows, hot_host, truth, expected_alerts = reference(seed)
     with pytest.MonkeyPatch.context() as patch:
         if large:
             # This imitates a file whose first rows hold only one series, or part of one step.
@@ -63,7 +78,7 @@ def test_one_fleet_gives_the_same_alerts_in_every_layout_and_container(tmp_path,
         recording = opened(tmp_path, CONTAINERS[container](LAYOUTS[name](rows.sort_values(order, ignore_index=True))))
     assert (readings(recording), len(recording), recording.warnings) == (truth, 14, [])
     found = alerts(recording)
-    assert found == alerts(opened(tmp_path, LAYOUTS["a column for each sensor"](rows)))
+    assert found == expected_alerts
     assert found[0][1:] == ("critical", [hot_host], ["gpu1_temp"])
 
 

@@ -29,6 +29,7 @@ RAY_SETTINGS = {
     # Ray lowers the priority of its actors, which then starve for minutes beside the other tests.
     "RAY_worker_niceness": "0",
     "RAY_enable_metrics_collection": "0",
+    "RAY_enable_worker_prestart": "0",
 }
 
 
