@@ -5,7 +5,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The dashboard is built as part of installing, so a change to it installs again.
 INPUTS := pyproject.toml constraints.txt dashboards/build_hook.py \
 	$(shell find dashboards/web -name node_modules -prune -o -type f -print)
-PYTEST := $(BIN)/pytest --numprocesses auto --dist loadfile --no-loadscope-reorder
+# glibc is told to keep freed memory, since faulting it in again is a large part of what the tests cost.
+PYTEST := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33000000 \
+	$(BIN)/pytest --numprocesses auto --dist loadfile --no-loadscope-reorder
 
 # The development tools are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE

@@ -62,9 +62,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers(config):
-    """Return a worker for each core, and twice as many for the full suite, whose tests often wait."""
+    """Return a worker for each core, and half as many again for the full suite, whose tests often wait."""
     cores = len(os.sched_getaffinity(0))
-    return min(cores if config.getoption("--quick") else 2 * cores, _MAX_WORKERS)
+    return min(cores if config.getoption("--quick") else cores + cores // 2, _MAX_WORKERS)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,15 @@ def lend_kernels(venv):
             shutil.copy(kernel, copy)
 
 
+def lend_bytecode(venv):
+    """Copy the bytecode of the libraries that both venvs have. Python ignores any that does not fit its source file."""
+    (installed,) = venv.glob("lib/python*/site-packages")
+    ours = Path(sysconfig.get_path("purelib"))
+    for library in installed.iterdir():
+        for cached in (ours / library.name).rglob("__pycache__"):
+            shutil.copytree(cached, installed / cached.relative_to(ours), dirs_exist_ok=True)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_a_wheel_built_from_git_runs_the_demo_with_its_dashboard(tmp_path, running):
@@ -47,6 +57,7 @@ def test_a_wheel_built_from_git_runs_the_demo_with_its_dashboard(tmp_path, runni
     (wheel,) = tmp_path.glob("*.whl")
     install(wheel, tmp_path / "venv")
     lend_kernels(tmp_path / "venv")
+    lend_bytecode(tmp_path / "venv")
 
     demo = running(Oddwatch(tmp_path / "demo", "", command=[tmp_path / "venv/bin/oddwatch", "demo"]))
     eventually(lambda: f"The dashboard is at {demo.url}/" in demo.log)

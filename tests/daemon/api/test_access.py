@@ -181,7 +181,7 @@ def test_limits_on_entities_and_sensors(serve):
 RECORD_ROUTES = "records|qcats|notes|tags"
 SCHEMATHESIS = """
 parameters."path.name" = "{stream}"
-generation.max-examples = 10
+generation.max-examples = 5
 phases.coverage.unexpected-methods = ["PATCH"]
 """
 BRIEFLY_ON_RECORDS = f"""

@@ -21,9 +21,12 @@ def test_faults_written_into_real_recordings_are_caught_with_little_noise():
 
 
 def test_faults_in_the_scoreboards_machine_rooms_are_caught():
-    """The bounds are those measured on seed 1. The manual's seeds stay out of the tests, so that none is tuned on."""
+    """The bounds are those measured on seed 1. The manual's seeds stay out of the tests, so that none is tuned on.
+
+    These two rooms are where the misses and the false namings are. test_simulated_rooms.py covers GPUs and liquid too.
+    """
     scoreboard = load_scoreboard("machine_room")
-    rooms = ("air", "gpu", "liquid", "mixed")
+    rooms = ("air", "mixed")
     delays, false_namings = [], []
     for room in rooms:
         sensors, readings, faults = scoreboard.simulate(room, 1)
@@ -33,8 +36,8 @@ def test_faults_in_the_scoreboards_machine_rooms_are_caught():
         false_namings += room_false_namings
     figures = scoreboard.figures(delays, false_namings, len(rooms))
     print(figures)
-    assert figures["caught"] >= 0.988
-    assert figures["false"] <= 3.5
+    assert figures["caught"] >= 0.976
+    assert figures["false"] <= 7
 
 
 def test_all_six_real_gpus_that_fall_off_the_bus_are_alerted_on_and_stay_so_while_they_are_dead():

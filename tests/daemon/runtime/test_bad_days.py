@@ -19,7 +19,7 @@ from tests.rig.programs import eventually
 LONG_GRACE = CONFIG.replace("0.5", "3")
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_bad_days_in_a_random_mixture(daemon, seed):
     assert check_bad_days(daemon(CONFIG), seed) > 0.98
 

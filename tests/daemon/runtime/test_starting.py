@@ -104,7 +104,7 @@ def test_each_core_gets_a_child_and_the_next_start_has_none(cold, tmp_path):
 
 
 def test_two_daemons_fill_one_cache_together(tmp_path, running):
-    env = cache_without(tmp_path, "robust.", "polling.")
+    env = cache_without(tmp_path, "robust._thin", "polling.")
     with ThreadPoolExecutor() as pool:
         both = list(pool.map(lambda name: running(Starting(tmp_path / name, FLEET, env=env)), "ab"))
     for live in both:
