@@ -4,6 +4,7 @@ import gc
 import os
 import socket
 import threading
+import zlib
 from collections import Counter
 from contextlib import ExitStack
 
@@ -68,9 +69,19 @@ def pytest_xdist_auto_num_workers(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Put the longest files first, and then those with the most slow tests. A file's tests stay together."""
+    """Put the longest files first, and then those with the most slow tests. A file's tests stay together.
+
+    The longest files are shuffled by a checksum of their names. Files of one folder often wait for the same kind of
+    program, and would leave the cores idle if they all ran at once.
+    """
     slow_tests = Counter(item.path for item in items if item.get_closest_marker("slow"))
-    items.sort(key=lambda item: (not item.nodeid.startswith(_LONGEST), -slow_tests[item.path], item.path))
+
+    def place(item):
+        if item.nodeid.startswith(_LONGEST):
+            return 0, zlib.crc32(item.path.name.encode()), item.path
+        return 1, -slow_tests[item.path], item.path
+
+    items.sort(key=place)
     if needs.quick:
         chosen = _first_quick_cases(items)
         config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
