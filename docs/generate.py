@@ -26,8 +26,8 @@ from oddwatch.config.records import NamedQcat, Range, RecordStream
 from oddwatch.config.server import Server, Tokens
 from oddwatch.config.slurm import SlurmSettings
 from oddwatch.config.stream import Stream
-from oddwatch.config_file.explain import models
 from oddwatch.config_file.root import Config
+from oddwatch.notify.receivers.registry import NOTIFIERS
 from oddwatch.report.rule_catalogue import all_rules
 from oddwatch_collectors.formats import DECODERS
 from oddwatch_collectors.http_client import WebLogin
@@ -112,10 +112,7 @@ def configuration():
     def keys(model, without=None):
         return table(("Key", "Default", "Meaning"), keys_of(model, without))
 
-    notifier_classes = [
-        model for model in models(Config.model_fields["notifier"].annotation) if "type" in model.model_fields
-    ]
-    notifiers = {get_args(model.model_fields["type"].annotation)[0]: model for model in notifier_classes}
+    notifiers = {get_args(model.model_fields["type"].annotation)[0]: model for model in NOTIFIERS}
     sections = {
         "The file": keys(Config),
         "[server]": keys(Server),
