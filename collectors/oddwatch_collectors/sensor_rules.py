@@ -1,6 +1,6 @@
 """This module filters and renames the sensors of a decoded batch, and turns counters into rates.
 
-Live input and files both pass through `Relabeler`. The rest of a `rules` table is in `relabel`.
+Live input and files both pass through `Relabeler`. The module `relabel` defines the other keys of a `rules` table.
 """
 
 from collections.abc import Iterable
@@ -104,7 +104,10 @@ class Relabeler:
         ]
 
     def _rate(self, series: tuple[str, str], time: int, value: float) -> float:
-        """Return a counter's rise a second, or NaN at its first reading, after a reset, or for a stale reading."""
+        """Return a counter's increase per second since its last reading.
+
+        The rate is NaN at the first reading, after a reset, and for a reading that is NaN or no newer than the last.
+        """
         last = self._last.get(series)
         if value != value or (last and time <= last[0]):
             return np.nan

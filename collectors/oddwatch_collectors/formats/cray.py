@@ -37,7 +37,9 @@ _PLACES = (
 """Each group of keys makes one word of a sensor's name, such as `CPU0`."""
 _KEYS = tuple(key for place in _PLACES for key in place)
 _RESPELLED = {"INVALID": "", "VoltageRegulator": "VR"}
-"""Cray writes INVALID for no context. The sensor table would take VoltageRegulator for a voltage or for its CPU."""
+"""These words are replaced in a sensor's name. Cray writes INVALID for no context, and the sensor table would take
+VoltageRegulator for a voltage or for its CPU.
+"""
 _BLADE = re.compile(r"(x\d+)(c\d+s\d+)")
 
 

@@ -1,5 +1,6 @@
-"""This module recognises the columns of flights, under each header that the data comes with.
+"""This module recognises a table of flights by its header, and finds which column has each role.
 
+A role is what a column means, such as `origin` or `delay`, whichever heading a data set gives it.
 The headings are those of the US Bureau of Transportation Statistics' records and of the data sets made from them.
 """
 

@@ -1,4 +1,4 @@
-"""This module simulates Slurm for the demo: it runs jobs on the GPU nodes, and prints as sinfo and squeue do."""
+"""This module simulates Slurm for the demo: it runs jobs on the GPU nodes, and imitates sinfo and squeue."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class _Job:
     start: int
     """The job started at this time, in seconds since the epoch."""
     stop: float
-    """The job ends at this time, in the room's seconds."""
+    """The job ends at this time on the simulation's clock, `SimulatedRoom.seconds`."""
     user: str
     name: str
 

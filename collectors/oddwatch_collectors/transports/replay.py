@@ -30,7 +30,11 @@ def _check_exists(path: Path) -> Path:
 
 
 def replay_steps(recording: Steps, speed: Speed) -> AsyncIterator[Columns]:
-    """Return a recording's steps, paced at the given speed. Below full speed, records come in bursts."""
+    """Return a recording's steps, paced at the given speed.
+
+    Unless the speed is `"max"`, a step of record updates is split by the times at which they were seen, so that the
+    wait for a whole step does not look like a stall.
+    """
     return paced(recording.steps() if speed == "max" else in_bursts(recording.steps()), speed)
 
 

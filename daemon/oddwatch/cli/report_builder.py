@@ -39,7 +39,7 @@ class ReportBuilder:
         self._frame_file.close()
 
     def follow(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
-        """Pass the outcomes on, and keep what the report needs from each."""
+        """Yield each outcome unchanged, after recording its alert events and its frame for the report."""
         for outcome in outcomes:
             for event in outcome.updates:
                 self._incidents.add(event)
@@ -82,11 +82,14 @@ def _writing(what: object) -> Iterator[None]:
 
 
 def _check_target(path: Path, inputs: Iterable[Path]) -> None:
-    """Raise an error if the report would overwrite an input or cannot be written. The path is left as it was."""
+    """Raise an error if the report cannot be written, or would overwrite an input or a file that is not named as HTML.
+
+    An empty file may have any name. The check leaves the path as it was.
+    """
     if path.is_file():
         if any(given.exists() and path.samefile(given) for given in inputs):
             raise InputError(f"--report: {path} is one of the inputs")
-        # `--report *.csv` would take the first recording for the page. This also saves the files that a config names.
+        # `--report *.csv` would overwrite the first recording. This check also protects the files that a config names.
         if path.stat().st_size and path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--report: {path} exists and is not named .html, so it is left alone")
     existed = os.path.lexists(path)

@@ -36,10 +36,10 @@ from oddwatch_scoring.arrays import Floats, Mask
 
 @stored("fleet_engine", "observer=state alerts loss scheduling=slurm_policy unlearned=must_relearn", version=2)
 class FleetScorer:
-    """`FleetScorer` turns each step into a frame and alert events. `score` is the whole sequence.
+    """`FleetScorer` turns each step into a frame and alert events. `score` runs every stage of that work in order.
 
-    The other public methods handle the inputs that come between steps, and return the events that those cause. Times
-    are in milliseconds since the epoch.
+    The other public methods handle the inputs that come between steps. All but `select_late` return the alert events
+    that those inputs cause. Times are in milliseconds since the epoch.
     """
 
     def __init__(self, stream: FleetStream, *, frames: bool = True) -> None:
@@ -131,7 +131,7 @@ class FleetScorer:
         return self._raise(time, stalled(self._stream.name, seconds, self.loss.causes()))
 
     def report_quarantine(self, time: int) -> list[AlertEvent]:
-        """Raise an alert that an input has been quarantined."""
+        """Raise an alert that an input has been quarantined, or set aside, because it crashed the daemon."""
         return self._raise(time, self.loss.note_quarantine())
 
     def decide(self, request: Accept, time: int) -> list[AlertEvent]:
@@ -159,7 +159,11 @@ class FleetScorer:
         return events
 
     def resume(self, history: FrameHistory | None = None) -> list[AlertEvent]:
-        """Rebuild what is derived from the config, which may have changed since the checkpoint was saved."""
+        """Rebuild what is derived from the config, which may have changed since the checkpoint was saved.
+
+        The alerts of nodes and sensors that are no longer watched end. If `must_relearn` is set, the baselines are
+        learned again from `history`.
+        """
         self.state.resume()
         if self.must_relearn and history:
             self._relearn(history)
@@ -186,7 +190,7 @@ class FleetScorer:
         return events + self._stale.dismiss_unwatched(time)
 
     def _rebase_lasting(self, step: Step) -> list[AlertEvent]:
-        """Make the changes that have lasted for `accept_after` the baselines of their parts."""
+        """Make a degraded part's present readings its baseline, once the change has lasted for `accept_after`."""
         due = self.alerts.due_for_rebase("degraded", self._stream.accept_after)
         findings = [finding for finding in due if finding.subject in step.entities]
         if not findings:
@@ -207,7 +211,7 @@ class FleetScorer:
         open_findings: list[Finding],
         errors: dict[str, Exception],
     ) -> list[ScoredGroup]:
-        """Score every peer group. In a step at which the models do not run, this only serves the frame."""
+        """Score every peer group. In a step at which the models do not run, this is done only to build the frame."""
         state, now = self.state, self.state.clock.observed_seconds
         seconds, model_input = state.polls.update(now, validated) or (0.0, None)
         if model_input:
@@ -253,9 +257,9 @@ class FleetScorer:
         return results
 
     def _relearn(self, history: FrameHistory) -> None:
-        """Learn the baselines from stored frames. A node learns nothing from the time at which its alert began.
+        """Learn the baselines from stored frames, and discard the findings that the rules make in those frames.
 
-        What the rules find on the way is discarded.
+        The baselines of a node with a `degraded` alert are frozen from the onset of that alert onward.
         """
         onsets = self.alerts.onsets("degraded")
         for past in past_steps(history, self.state.clock, self.state.registry):
@@ -268,7 +272,7 @@ class FleetScorer:
 
 
 def _count_readings(step: Step, placed_values: Floats, validated: Validated, outcome: Outcome) -> None:
-    """Count a step's readings in `outcome`, as scored, over the limit on names, or impossible."""
+    """Record in `outcome` how many readings were scored, and how many were impossible or over the limit on names."""
     placed = count_readings(placed_values)
     received = placed if placed_values is step.values else count_readings(step.values)
     impossible = int(np.count_nonzero(validated.impossible))

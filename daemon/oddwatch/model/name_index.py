@@ -8,7 +8,7 @@ from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Ints
 
 DEFAULT_GROUP = "all"
-"""This is the name of a fleet's only peer group."""
+"""This is the name of the peer group when a fleet is not divided into several."""
 
 
 @stored("roster", "names", make=lambda fields, owner: NameIndex())

@@ -91,7 +91,10 @@ class _ReceiverView:
         return notifications
 
     def _has_changed(self, last_sent: AlertEvent) -> bool:
-        """Return whether there is a change to send other than a new fault. An acknowledgement suppresses these."""
+        """Return whether the severity has fallen, an entity has dropped out or a note has been added since `last_sent`.
+
+        The answer is False while the alert is acknowledged.
+        """
         if self._alert.seen:
             return False
         # A silence is no change of the incident, but Alertmanager must stop paging for what it mutes.
@@ -181,7 +184,10 @@ def _was_named(finding: Evidence | EndedFinding, last_sent: AlertEvent) -> bool:
 
 
 def _as_opened_by(event: AlertEvent, findings: list[Evidence]) -> AlertEvent:
-    """Return the event with the kind and labels of these findings, if those that opened it are not among them."""
+    """Return the event as if the first of these findings had opened it.
+
+    The event keeps its kind if any of the findings has that kind, and its labels if any of them has its subject.
+    """
     if event.kind not in {finding.kind for finding in findings}:
         event = replace(event, kind=findings[0].kind)
     if event.labels["subject"] not in {finding.subject for finding in findings}:

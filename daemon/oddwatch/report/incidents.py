@@ -12,12 +12,12 @@ FIRST_EVENTS, _LAST_EVENTS = 4, 4
 
 @dataclass(slots=True)
 class Timeline:
-    """`Timeline` holds one incident's events. Of a long incident it keeps the first, the last and the worst."""
+    """`Timeline` holds one incident's first four and last four events that are not quiet, and its worst event."""
 
     worst: AlertEvent
     events: list[AlertEvent] = field(default_factory=list)
     skipped: int = 0
-    """This counts the events that came after the first `FIRST_EVENTS` and were not kept."""
+    """This counts the events that were removed from the middle of `events`."""
 
     def add(self, event: AlertEvent) -> None:
         if event.peak:
@@ -72,7 +72,11 @@ class Incidents:
             del self._ended[min(self._ended, key=lambda key: self._ended[key].weight())]
 
     def gravest(self) -> list[Timeline]:
-        """Return the gravest incidents: by severity, then fleet shifts, those still firing, the widest, the longest."""
+        """Return as many incidents as a report shows, with the highest severity first.
+
+        Ties go to fleet shifts, then to incidents that are still firing, then to those with the most entities, and then
+        to the longest.
+        """
         return sorted((self._firing | self._ended).values(), key=Timeline.weight, reverse=True)[: self._most]
 
 

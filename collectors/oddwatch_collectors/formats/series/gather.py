@@ -1,4 +1,8 @@
-"""This module turns the samples of numbered series into readings in one Numba call, for the high-volume formats."""
+"""This module is the Numba version of `samples.to_readings`, for the high-volume formats.
+
+A sample is a series' number in a `SeriesTable`, a time and a value. A reading has an entity and a sensor in place of
+that number. A code is the number that the table gives to the name of an entity or a sensor.
+"""
 
 from typing import Any
 
@@ -9,7 +13,10 @@ from oddwatch_collectors.formats.scan.kernels import brief_kernel
 
 
 def to_readings(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: tuple[int, int]) -> tuple[Any, ...]:
-    """Return what `samples.to_readings` returns for the same arguments, but sooner."""
+    """Return the readings, and the codes of the entities and of the sensors that occur in them.
+
+    The arguments are those of `samples.to_readings`. Each series' latest time is updated in place, as it is there.
+    """
     readings: Readings = np.empty(len(samples[0]), READING)
     ranks = [np.empty(count, np.int32) for count in counts]
     kept = [np.empty(count, np.int32) for count in counts]
@@ -20,7 +27,10 @@ def to_readings(samples: tuple[Any, Any, Any], series: tuple[Any, ...], counts: 
 
 @brief_kernel
 def _rank(ranks: Any, kept: Any) -> int:
-    """Replace each mark in `ranks` with its rank, list the marked codes in `kept`, and return their number."""
+    """Renumber the codes in use from 0, list them in `kept`, and return how many there are.
+
+    On entry, `ranks` is nonzero at each code in use. On return, it holds that code's new number.
+    """
     count = 0
     for code in range(len(ranks)):
         if ranks[code]:
@@ -45,7 +55,10 @@ def _gather(
     sensors: Any,
     readings: Any,
 ) -> tuple[int, int]:
-    """Fill `readings`, list the codes that occur in `entities` and `sensors`, and return the lengths of both lists."""
+    """Fill `readings` from the samples, and return the numbers of distinct entities and sensors in them.
+
+    Their codes are written to `entities` and `sensors`, and each reading refers to positions in those two arrays.
+    """
     for code in range(len(rows)):
         rows[code] = 0
     for code in range(len(columns)):

@@ -15,7 +15,9 @@ from oddwatch_collectors.http_client import IDLE_S, FetchError, HttpUrl, WebLogi
 from oddwatch_collectors.records.airports import airport_code
 
 _MAX_XML_BYTES = 8 << 20
-"""Ten days of a hub's flights take a tenth of this. A parsed tree needs many times the memory of its text."""
+"""A larger reply is refused, since a parsed tree needs many times the memory of its text. Ten days of a hub's flights
+take a tenth of this size.
+"""
 
 _Code = Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, pattern=r"^[A-Za-z0-9]{3,4}$")]
 Airports = Annotated[
@@ -42,7 +44,10 @@ class FlightFeed(WebLogin, Collector):
     def http_client(
         self, tls: ssl.SSLContext | None = None, *, proxies: bool = True, idle_seconds: float = IDLE_S
     ) -> httpx.AsyncClient:
-        """Return a client that heeds proxies except for loopback, since many sites reach the internet only so."""
+        """Return a client that uses the environment's proxy, unless the service is at a loopback address.
+
+        Many sites can reach the internet only through a proxy.
+        """
         proxies = proxies and not is_loopback(httpx.URL(self.describe()).host)
         return super().http_client(tls, proxies=proxies, idle_seconds=idle_seconds)
 

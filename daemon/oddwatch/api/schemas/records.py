@@ -25,7 +25,7 @@ class RecordsAboutJson(TypedDict):
     categories: list[str]
     numbers: list[str]
     measure: str | None
-    """This number says how well a record went, as `delay` does for a flight."""
+    """This names the numeric attribute that says how well a record went, as `delay` does for a flight."""
     unit: str
     failed: str | None
     """This attribute flags a record that has no measure because it failed, as `cancelled` does for a flight."""
@@ -64,7 +64,7 @@ class RecordGroupJson(TypedDict):
     key: list[str | float | None]
     count: int
     measured: NotRequired[float]
-    """This many records have a measure. The field and the next two need a stream with a measure."""
+    """This many records have a measure. This field, `measure` and `late` are absent if the stream has no measure."""
     measure: NotRequired[float | None]
     """This is the mean of the measure."""
     late: NotRequired[float]
@@ -92,7 +92,10 @@ class CategoryDistributionJson(TypedDict):
 
 
 class NumberDistributionJson(TypedDict):
-    """The distribution of a number is a histogram with equal bins from `low` to `high`."""
+    """The distribution of a number is a histogram with equal bins from `low` to `high`.
+
+    Values outside that range are counted in the first or the last bin.
+    """
 
     name: str
     kind: Literal["number"]

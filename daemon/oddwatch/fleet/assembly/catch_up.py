@@ -1,4 +1,7 @@
-"""This module decides whether to keep a window open for senders that are still catching up on a backlog."""
+"""This module decides whether to keep a window open for senders that are still catching up on a backlog.
+
+A window collects the readings of one step's interval of time, and becomes that step when the assembler closes it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +18,7 @@ _PRESENT_WINDOWS_AHEAD, _PRESENT_WINDOWS_BEHIND = 1, 3
 
 
 def is_present(window: int, present: int) -> bool:
-    """Return whether a window is close to the window `present`, which is that of the daemon's clock."""
+    """Return whether a window's number is close to `present`, the window number of the daemon's clock."""
     return -_PRESENT_WINDOWS_AHEAD <= present - window <= _PRESENT_WINDOWS_BEHIND
 
 
@@ -30,7 +33,7 @@ class WindowState(NamedTuple):
     was_present: bool
     """This says whether the window was close to the daemon's clock when it opened."""
     next_came_early: bool
-    """This says whether the next window opened sooner than it would in real time."""
+    """This says whether the next window opened in less than half the time that it would take in real time."""
     burst: bool
     """This says whether a sender has just sent several windows at once."""
     share_missing: Callable[[], float]
@@ -39,9 +42,10 @@ class WindowState(NamedTuple):
 
 @stored("catch_up", "on=waiting live heard=last_input resumed progress")
 class CatchUpPolicy:
-    """`CatchUpPolicy` waits for a window's missing series only while data arrives faster than in real time.
+    """`CatchUpPolicy` starts to wait for a window's missing series only when data arrives faster than in real time.
 
-    Data that comes in real time has had a whole step in which to arrive. Data that comes faster has not.
+    In real time, every sender has a whole step in which to deliver its readings. During a backlog, the fastest senders
+    move past a window before the others have reached it.
     """
 
     def __init__(self, idle_timeout_ms: int, max_wait_ms: int) -> None:
@@ -55,7 +59,8 @@ class CatchUpPolicy:
     def note_input(self, now: int) -> None:
         """Record that an input has arrived, and restart both timeouts if it follows a long gap.
 
-        Quiet senders would have ended any wait, so such a gap was the daemon's own, and counts against no sender.
+        A gap is long if it exceeds the idle timeout. Had the senders been quiet, that timeout would already have ended
+        any wait, so the gap is taken for a pause of the daemon itself.
         """
         if abs(now - self.last_input) > self._idle_timeout_ms:
             self.resumed = self.progress = now

@@ -23,7 +23,9 @@ _LIFETIME_INTERVALS = 4
 _RESEND_RESOLVED_S = 5 * MINUTE_S
 """A resolved alert is sent with the firing ones for this long, in case Alertmanager has lost its ending."""
 _MAX_ALERT_BYTES = 4096
-"""Alertmanager accepts larger alerts, but its templates pass the annotations of a whole group to chat and pagers."""
+"""An alert is truncated to this size. Alertmanager accepts larger ones, but its templates pass the annotations of a
+whole group to chat and pagers.
+"""
 _MAX_ALERTS_PER_REQUEST = 64
 
 
@@ -100,9 +102,10 @@ class _Replica(Receiver):
         return await self._post(alerts[half:])
 
     def _prepare(self, event: AlertEvent) -> Renderer:
-        """Return the renderer of an event as an Alertmanager alert, and remember a resolved one for `refresh`.
+        """Return a function that encodes the event as an Alertmanager alert, with a limit on the length of its lists.
 
-        No label is particular to one daemon, so a pair of daemons pages once.
+        A resolved alert is also remembered, so that `refresh` sends it again. No label is particular to one daemon, so
+        Alertmanager deduplicates the alerts of a redundant pair of daemons.
         """
         now = now_ms()
         name = "Oddwatch" + event.kind.title().replace("_", "")

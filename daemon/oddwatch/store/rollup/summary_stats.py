@@ -1,7 +1,8 @@
-"""This module summarises the readings of many steps by their mean, minimum and maximum, and their mean expectation.
+"""This module summarises the readings of many steps by their mean, minimum, maximum and mean expected value.
 
-The statistics are an array of `PARTS` by entities by sensors. Those of a period are made by `add` from those of its
-steps. Rollup buckets store them, and the dashboard's trend charts show them.
+The statistics are an array of shape (`PARTS`, entities, sensors). The parts are the count and total of the readings,
+the count and total of the expected values, the minimum and the maximum. `add` merges the statistics of steps into those
+of a period. Rollup buckets store them, and the dashboard's trend charts show them.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ _HALF_LAST_PLACE = 0x200
 
 
 def empty(*shape: int) -> Floats:
-    """Return the statistics of no steps, for `shape` entities by sensors."""
+    """Return the statistics of no steps. `shape` gives the numbers of entities and of sensors."""
     stats = np.zeros((PARTS, *shape))
     stats[MIN:] = np.nan
     return stats
@@ -49,7 +50,7 @@ def lines(stats: Floats) -> dict[str, Floats]:
 
 
 def pack(stats: Floats) -> Cells:
-    """Return the statistics as cells to store, with means of four digits in place of totals."""
+    """Return the statistics as float32 for storage, with each total replaced by a mean of four significant digits."""
     means = (stats[_TOTALS] / np.maximum(stats[_COUNTS], 1)).clip(-_MAX_FLOAT32, _MAX_FLOAT32).astype(np.float32)
     cells = np.empty(stats.shape, np.float32)
     cells[_COUNTS], cells[MIN:] = stats[_COUNTS], stats[MIN:]
