@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig.browser import panel, picture, time_slider, visit
+from tests.rig.browser import field, panel, picture, time_slider, visit
 from tests.rig.daemon import FLEET, Oddwatch, mqtt, oddwatch
 from tests.rig.fleet import ill_fleet
 from tests.rig.forking import ODDWATCH
@@ -30,7 +30,7 @@ def quanah(tmp_path_factory):
 
 def each_option(page, label):
     """Choose each option in turn, and yield its text."""
-    select = page.get_by_label(label, exact=True)
+    select = field(page, label)
     select.wait_for()
     for text in select.locator("option").all_inner_texts():
         select.select_option(label=text)
@@ -73,7 +73,7 @@ def test_every_glyph_and_placement_draws_a_picture_of_its_own(page, quanah):
 
     for _ in each_option(page, "Type"):
         drawn_anew()
-    page.get_by_label("Type").select_option("z-star-d")
+    field(page, "Type").select_option("z-star-d")
     for label in ("Against", "Baseline", "Hierarchy", "Placement"):
         options = each_option(page, label)
         next(options)
@@ -82,9 +82,9 @@ def test_every_glyph_and_placement_draws_a_picture_of_its_own(page, quanah):
                 page.get_by_role("spinbutton", name="cpu1_temp").fill("20")
                 page.keyboard.press("Tab")
             drawn_anew()
-    page.get_by_label("Box-Cox").check()
+    field(page, "Box-Cox").check()
     drawn_anew()
-    page.get_by_label("Base belt").fill("3")
+    page.get_by_role("slider", name="Base belt").fill("3")
     drawn_anew()
     page.get_by_role("button", name="Zoom in").click()
     drawn_anew()
@@ -123,8 +123,8 @@ def test_a_pair_picked_among_the_shapes_is_followed(page, quanah):
         )
     assert len(notes) == 5
     page.get_by_role("link", name="Follow this pair").click()
-    expect(page.get_by_label("Plot", exact=True)).to_have_value('["cpu2_temp","inlet_temp"]')
-    page.get_by_label("Plot", exact=True).select_option(label=page.get_by_text("(radar)").inner_text())
+    expect(field(page, "Plot")).to_have_value('["cpu2_temp","inlet_temp"]')
+    field(page, "Plot").select_option(label=page.get_by_text("(radar)").inner_text())
     expect(page.get_by_role("img", name="A radar chart")).to_have_count(3)
 
 

@@ -8,7 +8,7 @@ import signal
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import MINUTE_MS, format_time
-from tests.rig.browser import answer_dialogs, panel, picture, visit
+from tests.rig.browser import answer_dialogs, field, panel, picture, visit
 from tests.rig.daemon import FLEET
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.mixtures import CONFIG, Sender
@@ -99,13 +99,13 @@ def test_a_long_history_is_paged_and_exported_whole_and_a_repair_is_recorded(pag
         history.get_by_role("button", name="as CSV").click()
     saved = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
     assert [row["id"] for row in saved] == [one["id"] for one in every]
-    history.get_by_label("State").select_option("firing")
+    field(history, "State").select_option("firing")
     expect(history).to_contain_text("1 to 25 of")
 
     history.locator("td.cause > a").first.click()
     state = panel(page, "Present state")
     answer_dialogs(page)
-    state.get_by_label("Comment").fill("New fans")
+    field(state, "Comment").fill("New fans")
     state.get_by_role("button", name="Mark as repaired").click()
     expect(state).to_contain_text(re.compile("Ended after.*repaired by Ada New fans"))
 
@@ -124,7 +124,7 @@ def test_logging_in_behind_nginx_under_a_prefix(page, daemon, running, tmp_path)
     running(nginx)
 
     page.goto(address)
-    page.get_by_label("Token").fill(TOKEN)
+    field(page, "Token").fill(TOKEN)
     page.get_by_role("button", name="Log in").click()
     expect(panel(page, "Waiting for data")).to_be_visible()
     live.feed(ill_fleet().rows())
@@ -136,7 +136,7 @@ def test_logging_in_behind_nginx_under_a_prefix(page, daemon, running, tmp_path)
     expect(page.get_by_text("/api/v1/streams/{name}/ingest")).to_be_visible()
     page.goto(address)
     page.get_by_role("button", name="Log out").click()
-    expect(page.get_by_label("Token")).to_be_visible()
+    expect(field(page, "Token")).to_be_visible()
     eventually(lambda: not page.context.cookies())
 
 

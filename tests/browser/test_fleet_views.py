@@ -10,7 +10,17 @@ from urllib.parse import parse_qsl
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig.browser import chromium, fits_width, merged_colours, new_page, panel, picture, serious_violations, visit
+from tests.rig.browser import (
+    chromium,
+    field,
+    fits_width,
+    merged_colours,
+    new_page,
+    panel,
+    picture,
+    serious_violations,
+    visit,
+)
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.drawings import drawn_text, exported, exported_rows, keep_texts
 from tests.rig.fleet import ill_fleet
@@ -125,7 +135,7 @@ def test_the_health_table_sorts_and_its_file_follows(page, quanah):
 def test_any_nodes_are_compared_and_neighbours_are_a_click_away(page, quanah):
     page.goto(f"{quanah.url}/#view=compare&sensor=fan1_rpm&time={LAST}")
     for text in ("3-13", "nowhere", "compute-1-1"):
-        page.get_by_label("Node to add").fill(text)
+        field(page, "Node to add").fill(text)
         page.keyboard.press("Enter")
         expect(page.locator(".error")).to_have_count(int(text == "nowhere"))
     page.get_by_role("button", name="Add the neighbours of compute-3-13").click()
@@ -138,7 +148,7 @@ def test_any_nodes_are_compared_and_neighbours_are_a_click_away(page, quanah):
 @on_both
 def test_the_heat_map_has_each_node_at_its_rack_and_slot(page, quanah):
     page.goto(f"{quanah.url}/#view=heatmap&time={LAST}")
-    page.get_by_label("Sensor", exact=True).select_option("cpu2_temp")
+    field(page, "Sensor").select_option("cpu2_temp")
     grid = page.get_by_role("img", name="cpu2_temp of each node")
     drawn_text(grid, "59 60 Rack 1 .* Rack 9 Rack 10 .* 98 ")
     expect(panel(page, "Highest").get_by_role("link")).to_contain_text(["compute-3-13", "compute-9-47"])
@@ -167,7 +177,7 @@ def test_the_wall_shows_illness_and_not_load(page, quanah):
     drawn = bulges()
     assert not worse(drawn)
     assert set(sorted(drawn, key=drawn.get)[-5:]) == {"compute-9-47", *(f"compute-3-{n}" for n in range(10, 14))}
-    page.get_by_label("Against").select_option("peers")
+    field(page, "Against").select_option("peers")
     assert len(worse(bulges())) > 10
 
 
@@ -182,7 +192,7 @@ def test_zoomed_glyphs_and_large_plots_name_their_nodes(page, quanah):
     drawn_text(plot, r"40 60 80 cpu1_temp \(°C\) 20 40 60 80 cpu2_temp \(°C\)")
     plot.hover(position={"x": 105, "y": 14})
     expect(page.get_by_role("tooltip")).to_contain_text(re.compile("compute-3-13.*cpu2_temp98 °C"))
-    page.get_by_label("View", exact=True).select_option("parallel")
+    field(page, "View").select_option("parallel")
     plot = page.get_by_role("img", name="Parallel coordinates")
     drawn_text(plot, "98 °C 15 cpu2_temp")
     plot.hover(position={"x": 200, "y": 300})
@@ -302,7 +312,7 @@ def test_gpu_nodes_with_two_hundred_sensors_and_no_racks(page, daemon):
     charts = panel(page, "Sensors").get_by_role("img")
     expect(charts).to_have_count(12)
     expect(charts.first).to_have_accessible_name(re.compile("MEMORY_TEMP_5"))
-    page.get_by_label("Find a sensor").fill("xid errors")
+    field(page, "Find a sensor").fill("xid errors")
     expect(charts).to_have_count(8)
     assert fits_width(page)
 

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import HOUR_S, MINUTE_S
-from tests.rig.browser import merged_colours, panel, serious_violations, spoilt_labels, visit
+from tests.rig.browser import field, merged_colours, panel, serious_violations, spoilt_labels, visit
 from tests.rig.daemon import FLIGHTS
 from tests.rig.feeds import AeroApi, Avinor, Faa
 
@@ -41,7 +41,7 @@ def test_avinors_flights_fall_overdue_and_leave_on_the_page(page, running, daemo
     expect(panel(page, "Airports").locator("tbody tr").first).to_contain_text("BGO ENBR")
     expect(panel(page, "Most overdue").locator("tbody tr").first).to_contain_text(re.compile("SK 88BGO→OSLoverdue 11"))
 
-    page.get_by_label("Airport", exact=True).fill("enbr")
+    field(page, "Airport").fill("enbr")
     expect(panel(page, "Departures from BGO")).to_contain_text("Europe/Oslo")
     expect(row(page, "Departures from BGO", "WF 7")).to_contain_text("cancelled")
     expect(row(page, "Departures from BGO", "SK").first).to_contain_text("SK 88")

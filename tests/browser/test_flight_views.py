@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig.browser import merged_colours, panel, picture, serious_violations, spoilt_labels, visit
+from tests.rig.browser import field, merged_colours, panel, picture, serious_violations, spoilt_labels, visit
 from tests.rig.daemon import Oddwatch
 from tests.rig.drawings import drawn_text, exported_rows, keep_texts
 from tests.rig.flights import days
@@ -36,11 +36,11 @@ def test_a_carriers_alert_leads_to_its_flights_and_either_code_to_an_airport(pag
     assert "airport=" not in page.url
 
     page.goto(f"{live.url}/#view=map&airport=EV")
-    expect(page.get_by_label("Carrier", exact=True)).to_have_value("EV")
-    expect(page.get_by_label("Airport", exact=True)).to_have_value("")
+    expect(field(page, "Carrier")).to_have_value("EV")
+    expect(field(page, "Airport")).to_have_value("")
     page.goto(f"{live.url}/#view=map&airport=kord&{STORM}")
     expect(panel(page, "From ORD").locator(".thread").first).to_be_attached()
-    page.get_by_label("Airport", exact=True).fill("PHNL")
+    field(page, "Airport").fill("PHNL")
     expect(panel(page, "From HNL")).to_be_visible()
     page.goto(f"{live.url}/#node=KORD&time=2008-02-06T20:00:00Z")
     expect(panel(page, "ORD")).to_be_visible()
@@ -87,17 +87,17 @@ def test_latest_day_leaves_a_past_time_and_trends_follow_every_filter(page, live
     page.goto(f"{live.url}/#view=time&time=2008-02-07T03:00:00Z")
     trends, day = panel(page, "Trends"), {"first": "2008-02-06", "last": "2008-02-06"}
     expect(trends).to_contain_text(f"2008-02-06: {flights(**day)}")
-    expect(trends.get_by_label("By", exact=True)).to_have_value("hour")
-    page.get_by_label("Busiest").select_option("10")
+    expect(field(trends, "By")).to_have_value("hour")
+    field(page, "Busiest").select_option("10")
     expect(trends).to_contain_text(f"the 10 busiest: {flights(**day, top=10)}")
-    page.get_by_label("Carrier", exact=True).select_option("UA")
+    field(page, "Carrier").select_option("UA")
     ranked(page, "ORD").get_by_role("button").click()
     expect(trends).to_contain_text(f"ORD, UA: {flights(**day, where=['origin:ORD', 'carrier:UA'])}")
     page.get_by_role("button", name="Latest day").click()
-    expect(page.get_by_label("From", exact=True)).to_have_value("2008-02-08")
+    expect(field(page, "From")).to_have_value("2008-02-08")
 
     page.get_by_role("button", name="All days").click()
-    trends.get_by_label("By", exact=True).select_option("month")
+    field(trends, "By").select_option("month")
     drawn_text(trends.get_by_role("img", name="Totals"), "Feb 2008")
     assert [row["at"] for row in exported_rows(trends, "Totals")] == ["Feb 2008"]
     picture(page, "[aria-label='Totals'] canvas")
@@ -127,12 +127,12 @@ def test_a_carriers_incident_leads_to_its_flights_whose_days_follow_the_picker(p
     page.goto(f"{live.url}/{incident['link']}")
     expect(panel(page, "Present state")).to_contain_text(incident["cause"])
     page.get_by_role("link", name="The records of").click()
-    expect(page.get_by_label("Carrier", exact=True)).to_have_value(incident["entities"][0])
+    expect(field(page, "Carrier")).to_have_value(incident["entities"][0])
 
     page.get_by_role("button", name="Period:").click()
     picker = page.get_by_role("dialog")
-    picker.get_by_label("From").fill("2008-02-04")
-    picker.get_by_label("To").fill("2008-02-07")
+    field(picker, "From").fill("2008-02-04")
+    field(picker, "To").fill("2008-02-07")
     picker.get_by_role("button", name="Apply").click()
     first, last = page.locator(".filters [type=date]").all()
     expect(first).to_have_value("2008-02-04")

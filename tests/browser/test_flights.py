@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from tests.rig.browser import panel, picture, visit
+from tests.rig.browser import field, panel, picture, visit
 from tests.rig.flights import days
 from tests.rig.forking import ODDWATCH
 from tests.rig.needs import shared
@@ -25,7 +25,7 @@ def test_from_the_calendar_to_a_storm_and_a_qcat_that_survives_a_restart(page, d
     expect(panel(page, "Notes")).to_contain_text(note["text"])
     first = page.locator(".ranking tbody tr", has_text="ORD")
     expect(first).to_contain_text("ORD ◆992")
-    page.get_by_label("Itinerary", exact=True).fill("sea ord lga")
+    field(page, "Itinerary").fill("sea ord lga")
     expect(panel(page, "Along an itinerary")).to_contain_text("ORD → LGA")
     first.get_by_role("button").click()
 
@@ -42,10 +42,10 @@ def test_from_the_calendar_to_a_storm_and_a_qcat_that_survives_a_restart(page, d
     expect(panel(page, "Departure delay by aircraft age in years")).to_contain_text("10–14")
 
     visit(page, "QCATs")
-    page.get_by_label("Role of hour").select_option("ignored")
-    page.get_by_label("Role of carrier", exact=True).select_option("given")
+    field(page, "Role of hour").select_option("ignored")
+    field(page, "Role of carrier").select_option("given")
     expect(panel(page, "Preview")).to_contain_text("On 992 flights: 13 contexts")
-    page.get_by_label("Name", exact=True).fill("mine")
+    field(page, "Name").fill("mine")
     page.get_by_role("button", name="Save").click()
     page.get_by_role("button", name="Make active: mine").click()
     expect(panel(page, "Surprisal heat map")).to_contain_text("Under the active QCAT, mine")

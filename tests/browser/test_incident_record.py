@@ -9,7 +9,17 @@ import pytest
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import format_time, parse_time
-from tests.rig.browser import answer_dialogs, button, chromium, fits_width, new_page, panel, serious_violations, visit
+from tests.rig.browser import (
+    answer_dialogs,
+    button,
+    chromium,
+    field,
+    fits_width,
+    new_page,
+    panel,
+    serious_violations,
+    visit,
+)
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.drawings import exported_rows
 from tests.rig.fleet import Fleet
@@ -82,7 +92,7 @@ def test_a_resolved_incident_is_headed_by_its_peak_and_not_by_the_node_that_reco
     peak = re.compile(f"^{HOT}: cpu1_temp reads 103 °C")
 
     page.goto(stream.address("incidents"))
-    page.get_by_label("Search incidents").fill("103 °C")
+    field(page, "Search incidents").fill("103 °C")
     expect(history(page).locator("td.cause > a")).to_have_text([peak])
     expect(history(page).locator("a.tag")).to_have_text([HOT, NEIGHBOUR])
     (saved,) = exported_rows(history(page))
@@ -134,8 +144,8 @@ def test_accepting_records_who_and_why_does_not_look_like_healing_and_can_be_und
     answer_dialogs(page)
     state = panel(page, "Present state")
     expect(state).to_contain_text("What to check")
-    state.get_by_label("Your name").fill("<i>Ada</i>")
-    state.get_by_label("Comment").fill("=New <b>heat sink</b>")
+    field(state, "Your name").fill("<i>Ada</i>")
+    field(state, "Comment").fill("=New <b>heat sink</b>")
     button(state, "Accept as normal").click()
     expect(state.get_by_role("status")).to_have_text(re.compile("^Ended after .*: accepted as normal$"))
     expect(state).to_contain_text("accepted by <i>Ada</i> =New <b>heat sink</b>")
@@ -167,8 +177,8 @@ def test_an_acknowledgement_stays_in_the_timeline_when_the_incident_worsens_and_
     stream.play(30)
     page.goto(stream.link(stream.incident()))
     state = panel(page, "Present state")
-    state.get_by_label("Your name").fill("Ada")
-    state.get_by_label("Comment").fill("On my way")
+    field(state, "Your name").fill("Ada")
+    field(state, "Comment").fill("On my way")
     button(state, "Acknowledge").click()
     expect(state).to_contain_text("acknowledged by Ada")
     (act,) = (entry for entry in stream.incident()["timeline"] if entry["type"] == "acknowledged")
@@ -249,8 +259,8 @@ def test_a_double_tap_is_one_acknowledgement(site):
         page = new_page(browser, **PHONE)
         page.goto(stream.link(stream.incident()))
         state = panel(page, "Present state")
-        state.get_by_label("Your name").fill("Ada")
-        state.get_by_label("Comment").fill("On my way")
+        field(state, "Your name").fill("Ada")
+        field(state, "Comment").fill("On my way")
         button(state, "Acknowledge").tap()
         # The second tap lands on the button that has taken the first one's place, wherever the page has moved it.
         box = button(state, "Undo acknowledge").bounding_box()
@@ -302,10 +312,10 @@ def test_a_silence_lists_its_alerts_warns_of_an_unknown_name_and_leaves_a_blank_
     page.goto(stream.address("silences"))
     answer_dialogs(page)
     form, listed = panel(page, "New silence"), panel(page, "Silences").locator("li.silence")
-    names = form.get_by_label("Names, list or pattern")
+    names = field(form, "Names, list or pattern")
 
     names.fill(f"{HOT} compute-1-55")
-    form.get_by_label("Only this rule").fill("limit")
+    field(form, "Only this rule").fill("limit")
     expect(form.locator(".error")).to_contain_text("compute-1-55")
     expect(form.get_by_role("list", name="Alerts covered")).to_contain_text(f"other findings still page {HOT}")
     button(form, "Add silence").click()
@@ -317,8 +327,8 @@ def test_a_silence_lists_its_alerts_warns_of_an_unknown_name_and_leaves_a_blank_
     visit(page, "Silences")
     names.fill(HOT)
     expect(form.get_by_role("list", name="Alerts covered")).to_have_text(re.compile(rf"^◆ critical\s+{HOT}"))
-    form.get_by_label("Starts").select_option("later")
+    field(form, "Starts").select_option("later")
     button(form, "Add silence").click()
     expect(listed.filter(has_text="planned")).to_have_count(1)
-    expect(form.get_by_label("Starts")).to_have_value("now")
+    expect(field(form, "Starts")).to_have_value("now")
     expect(names).to_be_empty()

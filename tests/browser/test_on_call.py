@@ -14,6 +14,7 @@ from tests.rig.browser import (
     answer_dialogs,
     button,
     chromium,
+    field,
     fits_width,
     new_page,
     panel,
@@ -116,13 +117,13 @@ def test_a_webhooks_link_says_what_is_wrong_and_since_when_and_takes_an_acknowle
     expect(panel(page, "Timeline")).to_contain_text(re.compile("warning fired.*warning changed.*critical changed"))
     expect(panel(page, "Evidence").get_by_role("heading", level=3).first).to_have_text("compute-3-13")
 
-    state.get_by_label("Your name").fill("<b>night shift</b>")
-    state.get_by_label("Comment").fill("On my way")
+    field(state, "Your name").fill("<b>night shift</b>")
+    field(state, "Comment").fill("On my way")
     button(state, "Acknowledge").click()
     expect(state).to_contain_text("acknowledged by <b>night shift</b> On my way")
     assert overheated(site)["acknowledged"].items() >= {"by": "<b>night shift</b>", "comment": "On my way"}.items()
     page.reload()
-    expect(state.get_by_label("Your name")).to_have_value("<b>night shift</b>")
+    expect(field(state, "Your name")).to_have_value("<b>night shift</b>")
 
 
 @on_both
@@ -153,18 +154,18 @@ def test_the_history_is_searched_filtered_and_exported_and_back_undoes_each_chan
     every = site.get("incidents", stream="cluster")["incidents"]
     expect(rows(page)).to_have_count(len(every))
     expect(page.locator(".incident-marks a")).to_have_count(len(every))
-    page.get_by_label("Search incidents").press_sequentially("compute-3-13")
+    field(page, "Search incidents").press_sequentially("compute-3-13")
     expect(rows(page)).to_have_count(2)
-    page.get_by_label("State").select_option("resolved")
+    field(page, "State").select_option("resolved")
     expect(rows(page)).to_have_text([re.compile("has sent no reading")])
     with page.expect_download() as download:
         page.get_by_role("button", name="as CSV").click()
     (saved,) = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
     assert (saved["entities"], saved["kind"], saved["ended"]) == ("compute-3-13", "silent", "2018-09-26T16:41:24Z")
-    page.get_by_label("Severity").select_option("critical")
+    field(page, "Severity").select_option("critical")
     expect(panel(page, "Incident history")).to_contain_text("No incident of this period matches")
     page.reload()
-    expect(page.get_by_label("Search incidents")).to_have_value("compute-3-13")
+    expect(field(page, "Search incidents")).to_have_value("compute-3-13")
     for left in (1, 2, len(every)):
         page.go_back()
         expect(rows(page)).to_have_count(left)
@@ -183,13 +184,13 @@ def test_the_period_is_picked_typed_and_shown_in_either_zone(page, site):
     period(page).click()
     button(page, "Local time").click()
     for start, end, complaint in (("2018-02-30", "", "Write a time as"), ("2018-09-27", "2018-09-26", "before")):
-        page.get_by_label("From", exact=True).fill(start)
-        page.get_by_label("To", exact=True).fill(end)
+        field(page, "From").fill(start)
+        field(page, "To").fill(end)
         button(page, "Apply").click()
         expect(page.get_by_role("dialog").locator(".error")).to_contain_text(complaint)
     assert fits_width(page)
-    page.get_by_label("From", exact=True).fill("2018-09-26 11:00")
-    page.get_by_label("To", exact=True).fill("2018-09-26 11:15")
+    field(page, "From").fill("2018-09-26 11:00")
+    field(page, "To").fill("2018-09-26 11:15")
     button(page, "Apply").click()
     expect(ended).to_contain_text("2018-09-26 11:41")
     expect(rows(page)).to_have_count(2)
@@ -250,17 +251,17 @@ def test_silences_by_list_pattern_and_rack_now_or_planned(page, site):
         ("compute-9-4?", "10 nodes"),
         ("compute-3-[10-13] compute-1-1", "5 nodes"),
     ):
-        form.get_by_label("Names, list or pattern").fill(names)
+        field(form, "Names, list or pattern").fill(names)
         expect(form).to_contain_text(preview)
     button(form, "Add silence").click()
     eventually(lambda: overheated(site)["silenced_by"])
 
     year = time.gmtime().tm_year + 1
-    form.get_by_label("Cover").select_option("rack")
-    form.get_by_label("Rack", exact=True).select_option("9")
-    form.get_by_label("Starts").select_option("later")
-    form.get_by_label("From").fill(f"{year}-01-20T08:00")
-    form.get_by_label("Silence for").select_option("8h")
+    field(form, "Cover").select_option("rack")
+    field(form, "Rack").select_option("9")
+    field(form, "Starts").select_option("later")
+    field(form, re.compile("^From")).fill(f"{year}-01-20T08:00")
+    field(form, "Silence for").select_option("8h")
     button(form, "Add silence").click()
     planned = panel(page, "Silences").get_by_role("listitem").filter(has_text="planned")
     expect(planned).to_contain_text(f"From {year}-01-20 08:00:00 CST until {year}-01-20 16:00:00 CST")

@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig.browser import fits_width, panel, picture, serious_violations, visit
+from tests.rig.browser import field, fits_width, panel, picture, serious_violations, visit
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.fleet import ill_fleet
 from tests.rig.forking import ODDWATCH
@@ -49,7 +49,7 @@ def test_the_overview_leads_to_an_incident_to_its_node_and_to_health(page, daemo
 def test_the_demo_says_that_it_is_simulated_and_maps_its_flights(page, demo):
     for stream in ("cluster", "flights"):
         page.goto(f"{demo.url}/#stream={stream}")
-        expect(page.get_by_label("Stream", exact=True)).to_have_value(stream)
+        expect(field(page, "Stream")).to_have_value(stream)
         expect(page.get_by_text("Simulated data")).to_be_visible()
         picture(page)
     visit(page, "Map")

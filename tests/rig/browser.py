@@ -132,6 +132,11 @@ def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
 
 
+def field(within, label):
+    """Return the input with exactly this label, since part of a label could match what the page shows later."""
+    return within.get_by_label(label, exact=True)
+
+
 def answer_dialogs(page, name="Ada", accept=True):
     """Accept or dismiss every dialog, giving the name where one is asked for. The result fills with their questions."""
     questions = []
