@@ -34,7 +34,7 @@ class SensorRules(Settings):
     rename: dict[str, str] = {}
     """This table maps a pattern of sensors to a new name. Renaming is applied last."""
     counters: list[str] = ["*_total"]
-    """The sensors that match one of these patterns are counters, and become rates a second."""
+    """The sensors that match one of these patterns are counters, and become rates per second."""
 
     @field_validator("rename")
     @classmethod

@@ -46,7 +46,7 @@ class SourceStats:
                 current.units.update({name: batch.units.get(name, "") for name in batch.sensors[:_MAX_SENSORS]})
 
     def snapshot(self) -> dict[str, Any]:
-        """Return the number of nodes, a few of their names, the sensors' units, and the readings a second."""
+        """Return the number of nodes, a few of their names, the sensors' units, and the readings per second."""
         previous, current = self._previous, self._current
         return {
             "nodes": max(len(previous.nodes), len(current.nodes)),

@@ -52,7 +52,7 @@ def dump(value: object) -> bytes:
 
 
 def dump_small(value: object) -> bytes:
-    """Return what `dump` does, compressed. This is slower, and gives about a third of the size for a peer group."""
+    """Return the value as compressed MessagePack. That is slower than `dump`, and a third of the size for a group."""
     body = blocks.compress(b"".join(_body(value)))
     return b"".join(_with_checksum([msgspec.msgpack.encode(["zstd", body])]))
 
