@@ -76,7 +76,7 @@ def theirs(path, headers, bodies):
         server = Program(folder)
         listen = f"-httpListenAddr=127.0.0.1:{server.port}"
         server.command = [
-            program("victoria-metrics"),
+            program("victoria-metrics", advice="install Debian's package of that name"),
             listen,
             f"-storageDataPath={folder}/data",
             "-retentionPeriod=100y",

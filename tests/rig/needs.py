@@ -45,10 +45,10 @@ def recording(name):
     return shared(f"data/hpc/{name}.csv.gz")
 
 
-def program(*names):
+def program(*names, advice=_INSTALL_ADVICE):
     """Return the path of the first of these programs that is installed."""
     skip_if_quick()
     for name in names:
         if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin"):
             return path
-    return missing(f"the program {names[-1]}")
+    return missing(f"the program {names[-1]}", advice)
