@@ -25,7 +25,7 @@ setup-dev: .venv/.installed-dev
 tools:
 	@bash tests/install-tools.sh
 
-# Compile the Numba kernels. The tests would do that themselves, but CI does it while it lints.
+# Compile the Numba kernels. CI does that once, where each of the tests' workers would do it by itself.
 kernels: .venv/.installed-dev
 	$(BIN)/python -c 'from tests.rig.fork_server import load_kernels; load_kernels()'
 

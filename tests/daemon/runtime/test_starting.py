@@ -189,6 +189,7 @@ def test_with_no_writable_cache_it_compiles_by_itself_and_starts(tmp_path, runni
     # Root can write anywhere, so Numba is given one place to try, which is under a file.
     (tmp_path / "file").touch()
     env = {"NUMBA_CACHE_DIR": str(tmp_path / "file/cache"), "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    env["NUMBA_OPT"] = "0"  # Unoptimised kernels compile sooner.
     config = FLEET + 'scagnostics_ms = 0\ndetectors = ["limit"]\n'
     live = running(Starting(tmp_path / "daemon", config, env=env | customised(tmp_path, "")))
     eventually(lambda: re.search(COMPILING, live.http.get("/-/ready").text))
