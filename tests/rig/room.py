@@ -8,7 +8,8 @@ from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet.assembly.assembler import whole_step
 from oddwatch.fleet.scorer import FleetScorer
 from oddwatch.pipeline.inputs import Accept
-from oddwatch_collectors.simulators.room import AIR, InjectedFault, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import AIR
+from oddwatch_collectors.simulators.room import InjectedFault, SimulatedRoom
 from oddwatch_collectors.times import MINUTE_MS, MINUTE_S, parse_time
 
 START = 1_700_006_400_000

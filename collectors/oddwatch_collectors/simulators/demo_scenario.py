@@ -3,7 +3,9 @@
 import numpy as np
 
 from oddwatch_collectors.batch import Batch
-from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, FaultKind, Hardware, InjectedFault, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import AIR, GPU, LIQUID, Hardware
+from oddwatch_collectors.simulators.node_group import FaultKind
+from oddwatch_collectors.simulators.room import InjectedFault, SimulatedRoom
 from oddwatch_collectors.simulators.slurm import SimulatedSlurm
 from oddwatch_collectors.times import MINUTE_S
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oddwatch_collectors.simulators.room import GPU, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import GPU
+from oddwatch_collectors.simulators.room import SimulatedRoom
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_MS, SECOND_MS
 
 _USERS = ("user1", "user2", "user3", "user4", "user5")

@@ -25,7 +25,8 @@ from oddwatch_collectors.formats import ReadingDecoder
 from oddwatch_collectors.formats.series.template_kernels import cut
 from oddwatch_collectors.relabel import Rules
 from oddwatch_collectors.simulators.flights import SimulatedFlights, as_updates
-from oddwatch_collectors.simulators.room import AIR, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import AIR
+from oddwatch_collectors.simulators.room import SimulatedRoom
 from oddwatch_collectors.times import HOUR_MS
 from oddwatch_scoring import Qcat, outliagnostics, scagnostics, tree
 from oddwatch_scoring.drift import has_drifted

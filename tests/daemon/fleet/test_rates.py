@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from oddwatch.model.clock import Clock
-from oddwatch_collectors.simulators.room import AIR, GPU
+from oddwatch_collectors.simulators.hardware import AIR, GPU
 from tests.rig.room import Room, minute_of
 
 NODE = "compute-1-7"

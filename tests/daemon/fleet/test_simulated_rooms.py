@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, OLDER
+from oddwatch_collectors.simulators.hardware import AIR, GPU, LIQUID, OLDER
 from tests.rig.room import Room, minute_of
 
 NODE_COUNT, STEP_S, SEED = 96, 300, 23

@@ -16,7 +16,8 @@ from oddwatch.ray import cluster, pool
 from oddwatch.ray.actor import Shard, ShardError
 from oddwatch.store.codec import messagepack
 from oddwatch.store.codec.blocks import BLOCK_ENTITIES, blocks_of, expand
-from oddwatch_collectors.simulators.room import AIR, GPU, InjectedFault, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import AIR, GPU
+from oddwatch_collectors.simulators.room import InjectedFault, SimulatedRoom
 from tests.rig.room import START
 
 pytestmark = pytest.mark.slow

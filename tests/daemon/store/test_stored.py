@@ -16,7 +16,8 @@ from oddwatch.pipeline.inputs import Data
 from oddwatch.store.codec import messagepack
 from oddwatch.store.migrate.alert_ids import migrate_alert_ids
 from oddwatch_collectors.simulators.flights import SimulatedFlights
-from oddwatch_collectors.simulators.room import AIR, GPU, InjectedFault, SimulatedRoom
+from oddwatch_collectors.simulators.hardware import AIR, GPU
+from oddwatch_collectors.simulators.room import InjectedFault, SimulatedRoom
 from oddwatch_collectors.times import HOUR_MS
 from tests.rig.room import START, Room
 

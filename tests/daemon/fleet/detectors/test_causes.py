@@ -8,7 +8,7 @@ import pytest
 from oddwatch.fleet.assembly.assembler import whole_step
 from oddwatch.fleet.detectors.hot_part import HotPart
 from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP_S, DemoScenario
-from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID
+from oddwatch_collectors.simulators.hardware import AIR, GPU, LIQUID
 from tests.rig.room import START, Room, minute_of
 
 KINDS = pytest.mark.parametrize("hardware", [AIR, GPU, LIQUID], ids=lambda hardware: hardware.prefix)

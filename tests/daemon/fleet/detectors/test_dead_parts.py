@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from oddwatch_collectors.simulators.room import AIR, GPU
+from oddwatch_collectors.simulators.hardware import AIR, GPU
 from tests.rig.room import Room
 
 NODE, GPU_NODE = "compute-1-7", "gpu-1-7"

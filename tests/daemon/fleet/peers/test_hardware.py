@@ -2,7 +2,7 @@
 
 import pytest
 
-from oddwatch_collectors.simulators.room import AIR, GPU, LIQUID, OLDER
+from oddwatch_collectors.simulators.hardware import AIR, GPU, LIQUID, OLDER
 from tests.rig.room import Room, minute_of
 
 CHASSIS = [[f"compute-{rack}-{slot}" for slot in range(5, 9)] for rack in range(1, 5)]

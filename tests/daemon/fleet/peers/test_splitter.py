@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from oddwatch.fleet.peers.splitter import GroupSplitter
-from oddwatch_collectors.simulators.room import AIR
+from oddwatch_collectors.simulators.hardware import AIR
 from tests.rig.room import Room
 
 
