@@ -81,10 +81,20 @@ class Response:
         self.bulge = 0.0
         """The curve rises this far above a straight line."""
 
-    def learn(self, seconds: float, readings: Floats, load: Floats, causes: Floats, steady: Mask | None = None) -> bool:
+    def learn(
+        self,
+        seconds: float,
+        readings: Floats,
+        load: Floats,
+        causes: Floats,
+        steady: Mask | None = None,
+        *,
+        max_weights: Floats | None = None,
+    ) -> bool:
         """Learn from one step, `seconds` after the last, and return whether the model has changed.
 
         Rows with a NaN are passed over. Rows that are not `steady` count for the weights, but not the curve.
+        `max_weights` gives the most that one unit of each cause can move the reading, where that is known.
         """
         self.age += seconds
         rows = np.flatnonzero(np.isfinite(readings + load + causes.sum(axis=1)))
@@ -110,7 +120,7 @@ class Response:
         refit_seconds = min(self.age * _REFIT_AGE_FRACTION, _REFIT_SECONDS)
         due = not len(self.weights) or self.age - self.fitted_at >= refit_seconds
         if due:
-            self._fit(min(MIN_PEERS, (len(readings) + 1) // 2))
+            self._fit(min(MIN_PEERS, (len(readings) + 1) // 2), max_weights)
         return due
 
     def predict(self, load: Floats, causes: Floats) -> Prediction:
@@ -120,12 +130,13 @@ class Response:
         offset, *rest = _along(np.ascontiguousarray(self.curve), np.ascontiguousarray(load, np.float64))
         return Prediction(causes @ self.weights + offset, *rest)
 
-    def _fit(self, needed: int) -> None:
+    def _fit(self, needed: int, max_weights: Floats | None) -> None:
         sample, self.fitted_at = self.sample.astype(np.float64), self.age
         owners = len(np.unique(sample[:, _OWNER]))
         load, readings, causes = sample[:, _LOAD], sample[:, _READING], sample[:, _CAUSES:]
         scale = np.maximum(np.abs(causes).mean(axis=0), 1e-9)
         scaled, weights, trust = causes / scale, np.zeros(len(scale)), np.ones(len(sample))
+        bounds = scale * (np.inf if max_weights is None else max_weights)
         spread = max(float(readings.std()), self.floor)
         for _ in range(_REWEIGHTINGS):
             trust /= trust.sum()
@@ -133,7 +144,7 @@ class Response:
             weighted = centred.T * trust
             # Rows of one entity are no independent evidence, so the ridge is scaled by the entities.
             ridge = (spread / self.effect) ** 2 / owners * np.eye(len(scale))
-            _solve_nonnegative(weighted @ centred + ridge, weighted @ readings, weights)
+            _solve_nonnegative(weighted @ centred + ridge, weighted @ readings, weights, bounds)
             left = readings - scaled @ weights
             middle = _middle(left)
             spread = max(MAD_TO_SIGMA * _middle(np.abs(left - middle)), self.floor)
@@ -179,14 +190,14 @@ def _along(curve: Floats, loads: Floats) -> Floats:
 
 
 @kernel
-def _solve_nonnegative(gram: Floats, target: Floats, weights: Floats) -> None:
-    """Solve a non-negative least-squares problem in place, by coordinate descent from the given weights."""
+def _solve_nonnegative(gram: Floats, target: Floats, weights: Floats, bounds: Floats) -> None:
+    """Solve a least-squares problem in place, for weights between 0 and `bounds`, by coordinate descent."""
     for _ in range(_DESCENT_SWEEPS):
         for i in range(len(weights)):
             rest = target[i]
             for j in range(len(weights)):
                 rest -= gram[i, j] * weights[j]
-            weights[i] = max(weights[i] + rest / gram[i, i], 0.0)
+            weights[i] = min(max(weights[i] + rest / gram[i, i], 0.0), bounds[i])
 
 
 def _curve(rows_of: Floats, load: Floats, left: Floats, needed: int, tail: float) -> Floats:

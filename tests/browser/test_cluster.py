@@ -59,6 +59,7 @@ def test_sources_shows_what_was_decided(page, quanah):
     page.goto(quanah.url)
     visit(page, "Sources")
     expect(panel(page, "Peer groups")).to_contain_text("467")
+    expect(panel(page, "Learned margins")).to_contain_text("Here an inlet must be")
     row = panel(page, "Sensor table").get_by_role("row").filter(has_text="cpu2_temp")
     expect(row).to_contain_text(re.compile(r"temperature.*cpu2.*°C.*high"))
 

@@ -1,4 +1,4 @@
-"""This module measures the default rules in simulated rooms whose hardware, control laws and faults are drawn at random.
+"""This module measures the default rules in rooms whose hardware, control laws and faults are drawn at random.
 
 Each room runs beside a healthy twin with the same jobs and noise. A fault *shows* once its node has differed from its
 twin for ten minutes in all, by 7 °C or by a fifth of any other reading. It is *caught* if a warning or critical alert

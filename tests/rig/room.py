@@ -16,12 +16,12 @@ START = 1_700_006_400_000
 
 
 class Room:
-    """A `Room` feeds a simulated room to a scorer, and keeps the events that would page. Its times are in minutes."""
+    """A `Room` feeds a simulated room to a scorer, and keeps its events as `pages` or `info`. Times are in minutes."""
 
     def __init__(self, step=300, hardware=None, seed=1, **settings):
         self.step, self.simulated = step, SimulatedRoom(hardware or {AIR: 48}, step, seed)
         self.engine = FleetScorer(FleetStream(name="room", scagnostics_ms=0, **settings), frames=False)
-        self.pages = []
+        self.pages, self.info = [], []
 
     def ail(self, fault, node, start=0, ramp=0, stop=np.inf):
         """Inject a fault into one node or a list of nodes. It grows over `ramp` minutes from `start`."""
@@ -45,6 +45,7 @@ class Room:
         outcome = self.engine.score(step)
         assert not outcome.errors, outcome.errors
         self.pages += [event for event in outcome.events if event.severity != "info"]
+        self.info += [event for event in outcome.events if event.severity == "info"]
 
     @property
     def told(self):

@@ -161,10 +161,17 @@ def random_hardware(design: Design, random: np.random.Generator) -> Hardware:
             return replace(plain, fan_law=either_law, chassis_nodes=int(random.choice([2, 4, 4])))
         case "boost":
             limit = 20 + rise * uniform(0.95, 1.2)
-            return replace(plain, base_mhz=uniform(2_000, 3_000), max_boost=uniform(1.15, 1.4), heat_limit_celsius=limit)
+            return replace(
+                plain, base_mhz=uniform(2_000, 3_000), max_boost=uniform(1.15, 1.4), heat_limit_celsius=limit
+            )
         case "warm_water":
             return replace(
-                plain, rise=uniform(26, 38), top_rpm=0, fan_watts=0, weather_celsius=uniform(2, 7), has_supply_sensor=False
+                plain,
+                rise=uniform(26, 38),
+                top_rpm=0,
+                fan_watts=0,
+                weather_celsius=uniform(2, 7),
+                has_supply_sensor=False,
             )
         case "gpu":
             return replace(

@@ -116,7 +116,9 @@ class NodeGroup:
         values[:, fans] = self._shared(values[:, fans])
         if hardware.ripple_fraction:
             busy_watts = (values[:, part_watts] - hardware.idle_fraction * hardware.watts).clip(0)
-            values[:, part_watts] += hardware.ripple_fraction * busy_watts * self._detail.uniform(-1, 1, self.work.shape)
+            values[:, part_watts] += (
+                hardware.ripple_fraction * busy_watts * self._detail.uniform(-1, 1, self.work.shape)
+            )
         resolution = np.where(fans, 60, np.where(np.array(names) == "power", hardware.meter_watts, 1))
         values = np.rint(values / resolution) * resolution
         held = (severity["frozen"] > 0)[:, None] | ((severity["stuck"] > 0)[:, None] & first & degrees)

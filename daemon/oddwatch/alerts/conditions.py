@@ -8,7 +8,7 @@ from oddwatch.model.clock import OVERDUE_PERIODS, SLOW_INTERVAL_S, Clock, Wait
 from oddwatch.model.ending import NOT_SHOWN_RECOVERED, RECOVERED, REPORTING_AGAIN, Ending
 from oddwatch.model.finding import HEALTH_KINDS, INPUT_SUBJECT, RANK, Finding, Key, Kind, RuleResult, Severity
 from oddwatch.model.stored import stored
-from oddwatch_collectors.times import HOUR_S, MINUTE_S
+from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S
 
 # The waits below are judgements. Longer waits make fewer alerts flap, and report a recovery later.
 _CLEAR_WAITS = {
@@ -22,6 +22,8 @@ _DEFAULT_CLEAR_WAIT = Wait(20 * MINUTE_S, 5)
 _FLAPPING_WINDOW = Wait(4 * HOUR_S, 50)
 """A condition that returns within this time is flapping, and takes `_FLAPPING_FACTOR` times as long to clear."""
 _FLAPPING_FACTOR = 3
+_ABSENCE_FACTOR, _MAX_ABSENCE_S = 2, DAY_S
+"""A deviation that has come back must be absent for so many times as long as it last stayed away, up to this long."""
 _HIDDEN_TIMEOUT = Wait(6 * HOUR_S, 6)
 """A fault that an idle node would hide expires if no job has shown it for this long."""
 _PENDING_TIMEOUT = Wait(10 * MINUTE_S, 3)
@@ -40,7 +42,7 @@ ExpiryPolicy = Callable[[Finding], Wait | None]
 @stored(
     "condition",
     "finding since onset began severity streak lasted seen judged calm=clear_streak calm_from=clear_since firing "
-    "relapse=flapping found raised kind shown_gone",
+    "relapse=flapping found raised kind shown_gone stayed_away",
     version=2,
 )
 class Condition(msgspec.Struct):
@@ -77,6 +79,8 @@ class Condition(msgspec.Struct):
     """This says whether readings have shown the fault to be gone since it was last found."""
     kind: Kind | None = None
     """This is the kind when the condition fired. Silences and routes use it, since a finding's kind may change."""
+    stayed_away: float = 0.0
+    """If the fault has opened its earlier incident again, that had been over for this many seconds."""
 
     def fire(self, time: int) -> None:
         self.firing = True
@@ -90,7 +94,11 @@ class Condition(msgspec.Struct):
         """Return whether the fault has been absent for long enough that the condition can end."""
         wait = _CLEAR_WAITS.get(self.finding.kind, _DEFAULT_CLEAR_WAIT)
         factor = _FLAPPING_FACTOR if self.flapping else 1
-        return wait.is_over((now - self.clear_since) / factor, self.clear_streak // factor)
+        absent = now - self.clear_since
+        is_deviation = self.finding.kind in ("degraded", "outlier") and not self.finding.never_baselined
+        if is_deviation and absent < min(_ABSENCE_FACTOR * self.stayed_away, _MAX_ABSENCE_S):
+            return False
+        return wait.is_over(absent / factor, self.clear_streak // factor)
 
     def restart_clearing(self) -> None:
         self.clear_streak = 0

@@ -24,6 +24,10 @@ _CROWD_OPEN_FOR = Wait(2 * HOUR_S, 12)
 """A crowd admits new nodes only for this long, or names that trickle away for weeks would all be one incident."""
 _AT_ONCE_MINUTES = 2
 _MAX_CHASSIS_NODES = 8
+_SAME_FAN_FRACTION = 0.02
+"""Nodes whose fans go wrong together, and read the same to within this fraction, are taken to share those fans."""
+_SAME_FAILURE = Wait(HOUR_S, 6)
+"""A node's impossible readings and its other findings have one cause, such as a dead board, if they begin so close."""
 _HEAT, _FAST_FANS, _FAILING_FAN = "heat", "fast fans", "failing fan"
 
 
@@ -33,6 +37,10 @@ class Proximity(NamedTuple):
     are_neighbours: Callable[[Labels, Labels], bool]
     cells: Callable[[Labels], Iterable[Hashable]] = lambda _: (0,)
     """This returns the cells that an entity is indexed under. Neighbours share a cell, so no others are compared."""
+    shared_parts: Callable[[str], Iterable[Hashable]] = lambda _: ()
+    """This names the fans and supplies that an entity's readings show it to share with others, wherever they stand."""
+    fan_mates: Callable[[str], Iterable[str]] = lambda _: ()
+    """This returns the entities that share an entity's fans."""
 
 
 class Correlator(Protocol):
@@ -71,7 +79,7 @@ class IncidentIndex:
         self._labels_of = labels_of
         self._proximity = proximity
         self._correlator = correlator
-        onsets = {(_symptom(c.finding), _minute(c), c.finding.subject) for c in conditions}
+        onsets = {(_symptom(c.finding), _minute(c), c.finding.subject) for c in conditions if not c.finding.minor}
         self._onsets = Counter((symptom, minute) for symptom, minute, _ in onsets)
         self._ranks: dict[str, int] = {}
         self._members: dict[str, list[Condition]] = defaultdict(list)
@@ -80,6 +88,7 @@ class IncidentIndex:
         self._by_part: dict[tuple[str, str], Incident] = {}
         self._by_kind: dict[str, dict[str, Incident]] = defaultdict(dict)
         self._by_symptom: dict[Hashable, dict[str, Incident]] = defaultdict(dict)
+        self._by_shared_part: dict[Hashable, list[tuple[Finding, Incident]]] = defaultdict(list)
         self._by_cell: dict[Hashable, list[tuple[Finding, Incident]]] = defaultdict(list)
 
     def add_incident(self, incident: Incident, members: list[Condition]) -> None:
@@ -95,8 +104,12 @@ class IncidentIndex:
         self._members[incident.id].append(condition)
         self._sensor_kinds[incident.id].add(finding.sensor_kind)
         self._by_subject[_home_key(finding)] = incident
+        if finding.minor:
+            return
         if finding.kind in HEALTH_KINDS:
             self._by_part[finding.subject, finding.part] = incident
+        for part in self._shared_parts(finding):
+            self._by_shared_part[part].append((finding, incident))
         self._by_symptom[_symptom(finding)][incident.id] = incident
         for cell in self._cells(finding):
             self._by_cell[cell].append((finding, incident))
@@ -108,12 +121,15 @@ class IncidentIndex:
         """
         finding = condition.finding
         home = self._by_subject.get(_home_key(finding))
+        if finding.minor:
+            return None if held else home
         if held:
             return self._by_part.get((finding.subject, finding.part))
         # A node in a warm aisle may also have a fault that it shares with its chassis, which is another incident.
         if home and not self._is_aisle(home, finding):
             return home
-        return min(self._related(condition), key=lambda incident: self._ranks[incident.id], default=home)
+        related = min(self._related(condition), key=lambda incident: self._ranks[incident.id], default=home)
+        return related or self._same_failure(condition)
 
     def crowd_size(self, condition: Condition) -> int:
         """Return how many nodes began with this symptom at once, if they point to a cause that they share, or 0."""
@@ -136,10 +152,46 @@ class IncidentIndex:
             return [shift for shift in self._by_kind[finding.kind].values() if self._is_same_shift(condition, shift)]
         if not finding.entities or not self._labels_of(finding.subject):
             return []
+        sharing = [
+            (other, incident)
+            for part in self._shared_parts(finding)
+            for other, incident in self._by_shared_part[part]
+            if _may_share_cause(finding, other)
+        ]
+        # One set of fans is one problem, however late a node shows it.
+        same_fans = [incident for other, incident in sharing if finding.sensor_kind == other.sensor_kind == "fan"]
+        near = [*self._crowds(condition), *self._neighbouring(finding), *self._with_equal_fans(finding)]
+        return same_fans + [
+            incident
+            for incident in near + [incident for _, incident in sharing]
+            if self._began_together(condition, incident) and not self._is_aisle(incident, finding)
+        ]
+
+    def _same_failure(self, condition: Condition) -> Incident | None:
+        """Return the node's incident of health for a sensor's fault, or the reverse, if the two began together."""
+        finding = condition.finding
+        other_family = {"health": "sensor_fault", "sensor_fault": "health"}.get(family(finding.kind))
+        incident = self._by_subject.get((other_family, finding.subject, ""))
+        if incident is None or not _within(_SAME_FAILURE, condition, incident):
+            return None
+        return None if self._is_aisle(incident, finding) else incident
+
+    def _shared_parts(self, finding: Finding) -> list[Hashable]:
+        parts = self._proximity.shared_parts(finding.subject) if finding.entities else ()
+        return [(family(finding.kind), part) for part in parts]
+
+    def _with_equal_fans(self, finding: Finding) -> list[Incident]:
+        """Return the incidents in which the same fans turn at this finding's speed.
+
+        Fans that have been wrong from the start have never moved together, so nothing else shows that they are shared,
+        unless the node's labels say where it stands.
+        """
+        if finding.sensor_kind != "fan" or self._cells(finding) or not (speed := finding.reading):
+            return []
         return [
             incident
-            for incident in (*self._crowds(condition), *self._neighbouring(finding))
-            if self._began_together(condition, incident) and not self._is_aisle(incident, finding)
+            for incident in self._by_symptom[_symptom(finding)].values()
+            if abs((self._members[incident.id][0].finding.reading or 0) - speed) <= _SAME_FAN_FRACTION * speed
         ]
 
     def _is_same_shift(self, condition: Condition, incident: Incident) -> bool:
@@ -196,7 +248,12 @@ def by_blame(conditions: list[Condition], correlator: Correlator | None) -> list
 
 
 def episode_of(finding: Finding) -> str:
-    """Return what tells one outage's incident from another's. A node's findings share an incident in any episode."""
+    """Return what tells one outage's incident from another's. A node's findings share an incident in any episode.
+
+    A node's minor findings have an incident of their own, so that they add no node and no words to a page.
+    """
+    if finding.minor:
+        return "minor"
     return "" if finding.entities else finding.episode
 
 

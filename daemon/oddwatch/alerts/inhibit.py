@@ -1,6 +1,8 @@
-"""This module inhibits the node findings that a shift of the node's whole peer group or rack explains."""
+"""This module inhibits the node findings that a shift of the node's whole peer group or rack explains, and the
+fast fans that a hot node in the same chassis explains.
+"""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 
 import msgspec
@@ -40,6 +42,25 @@ def inhibit(
     if not shifts:
         return results
     return [replace(result, findings=list(map(marked, result.findings))) for result in results]
+
+
+def without_answering_fans(
+    results: list[RuleResult], paging: list[Finding], shared_parts: Callable[[str], Iterable[Hashable]]
+) -> list[RuleResult]:
+    """Return the results without the new findings of fast fans that a node shares with a node that is too hot.
+
+    `paging` are the firing findings of severity warning or critical. Such fans are doing their job.
+    """
+    hot = {finding.subject for finding in paging if finding.sensor_kind == "temperature"}
+    fast = [own for result in results for own in result.findings if own.rule == "odd_cooling" and own.excess > 0]
+    cooling_heat = {part for finding in fast if finding.subject in hot for part in shared_parts(finding.subject)}
+    answering = {finding.key for finding in fast if not cooling_heat.isdisjoint(shared_parts(finding.subject))}
+    answering -= {finding.key for finding in paging}
+    if not answering:
+        return results
+    return [
+        replace(result, findings=[own for own in result.findings if own.key not in answering]) for result in results
+    ]
 
 
 def _covers(shift: Finding, place: Mapping[str, str]) -> bool:

@@ -13,6 +13,7 @@ from oddwatch.alerts.incident import Incident, Labels, evidence_of, likely_origi
 from oddwatch.alerts.incident_events import EventBuilder
 from oddwatch.alerts.legacy_findings import split_by_part
 from oddwatch.alerts.new_findings import seen_by
+from oddwatch.alerts.recurrence import Recurrence
 from oddwatch.model.ending import NEW_BASELINE, Ending
 from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import HEALTH_KINDS, Finding, Key, Kind, RuleResult, finding_id
@@ -26,7 +27,7 @@ _REOPEN_S = HOUR_S
 """A repair that is undone within this time opens its incident again. After that, the fault must be found anew."""
 
 
-@stored("alert_manager", "conditions incidents provisional decisions", version=3)
+@stored("alert_manager", "conditions incidents provisional decisions recurrence", version=3)
 class IncidentTracker:
     """`IncidentTracker` turns the rule results of a fleet or a records stream into alert events.
 
@@ -52,6 +53,7 @@ class IncidentTracker:
         self.conditions = Conditions()
         self.incidents: dict[str, Incident] = {}
         self.decisions = Decisions()
+        self.recurrence = Recurrence()
         self.provisional = False
         """This is true while the state is an earlier release's, and `migrate_alert_ids` has not yet run."""
 
@@ -147,6 +149,10 @@ class IncidentTracker:
     def firing(self, kind: Kind) -> list[Finding]:
         return [c.finding for c in self.conditions.active.values() if c.finding.kind == kind and c.firing]
 
+    def paging(self) -> list[Finding]:
+        """Return the firing findings of severity warning or critical."""
+        return [c.finding for c in self.conditions.active.values() if c.firing and c.severity != "info"]
+
     def onsets(self, kind: Kind) -> dict[str, int]:
         """Return when each subject's firing finding of this kind began."""
         return {key[1]: c.since for key, c in self.conditions.active.items() if c.finding.kind == kind and c.firing}
@@ -195,11 +201,12 @@ class IncidentTracker:
                 if inhibited or not self._may_open(time, condition):
                     condition.raised = condition.raised or time
                     continue
-                home = self._open(time, condition)
+                home = self._reopen(condition) or self._open(time, condition)
                 index.add_incident(home, [])
             condition.fire(time)
             home.add_member(condition)
             index.add_member(home, condition)
+            self.recurrence.note_member(home, condition.finding)
 
     def _absorb(self, time: int, cause: Condition) -> list[AlertEvent]:
         """Merge the incidents that a newly fired disruption explains into its own, and return their resolutions.
@@ -232,6 +239,17 @@ class IncidentTracker:
 
     def _members(self, incident: Incident) -> list[Condition]:
         return [c for c in map(self.conditions.active.get, incident.members) if c and c.firing]
+
+    def _reopen(self, condition: Condition) -> Incident | None:
+        """Open the incident again in which this fault has lately been reported, and return it, if there is one."""
+        finding, now = condition.finding, self.conditions.clock.observed_seconds
+        old = self.recurrence.reopen(finding, self._proximity.fan_mates(finding.subject), now)
+        if old is None:
+            return None
+        condition.stayed_away = now - old.ended_at
+        incident = replace(old.incident, since=condition.since, onset=condition.onset, began=condition.began, ended={})
+        self.incidents[incident.id] = incident
+        return incident
 
     def _open(self, time: int, condition: Condition) -> Incident:
         finding = condition.finding
@@ -267,6 +285,7 @@ class IncidentTracker:
                 events.append(self._builder.update(incident, time, members, inhibited))
             else:
                 del self.incidents[incident.id]
+                self.recurrence.note_end(incident, self.conditions.clock.observed_seconds)
                 events.append(incident.resolved(self._stream, time))
         return list(filter(None, events))
 

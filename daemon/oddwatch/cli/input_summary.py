@@ -1,6 +1,6 @@
 """This module tells the user of `oddwatch score` how the input was understood.
 
-That is the files' layout, each sensor's role, the peer groups, and what was left out.
+That is the files' layout, each sensor's role, the peer groups, the margins that were learned, and what was left out.
 """
 
 from collections import Counter
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_NAMES = 8
 _MOST_MEANINGS = 7
 _MOST_GROUPS = 3
+_MOST_MARGINS = 4
 _MOST_WARNINGS = 30
 
 _BAD = {"high": "high is bad", "low": "low is bad", "both": "high or low is bad", "none": "never alerts"}
@@ -79,6 +80,7 @@ class InputSummary:
             scored += outcome.scored
             yield outcome
         self.report_progress(pipeline)
+        self._say("learned", list(_margins(pipeline.sensors_and_groups()[1])))
         for line in pipeline.warnings():
             self.warn(line)
         self._say("scored", [f"{scored:,} {self._noun}"])
@@ -124,6 +126,13 @@ def _roles(sensors: list["Sensor"]) -> Iterator[str]:
         yield f"{text}: {_some([s.name + ('' if str(s.part) in s.name else f' ({s.part})') for s in own])}"
     if rest := Counter(sensor.role for own in list(alike.values())[_MOST_MEANINGS:] for sensor in own):
         yield f"and {rest.total():,} more: {', '.join(f'{count} {role}' for role, count in rest.items())}"
+
+
+def _margins(groups: list[dict[str, Any]]) -> Iterator[str]:
+    for group in groups[:_MOST_GROUPS]:
+        where = f"in {group['name']}," if len(groups) > 1 else "here"
+        for margin in group["margins"][:_MOST_MARGINS]:
+            yield f"{where} {margin['text']}"
 
 
 def _peers(groups: list[dict[str, Any]]) -> Iterator[str]:

@@ -5,12 +5,13 @@ from collections import Counter
 import numpy as np
 
 from oddwatch.alerts.grouping import Proximity
-from oddwatch.alerts.inhibit import inhibit
+from oddwatch.alerts.inhibit import inhibit, without_answering_fans
 from oddwatch.alerts.input_loss import InputLoss
 from oddwatch.alerts.tracker import IncidentTracker
 from oddwatch.config.fleet import FleetStream
 from oddwatch.fleet import baselines
 from oddwatch.fleet.detectors.base import StreamView
+from oddwatch.fleet.detectors.sensor_fault import SensorFault
 from oddwatch.fleet.detectors.silent import stalled
 from oddwatch.fleet.detectors.straggler import RULE as STRAGGLER
 from oddwatch.fleet.frame_builder import build_frame
@@ -47,7 +48,7 @@ class FleetScorer:
         self._stream = stream
         self._frames = frames
         self.state = FleetState(stream, frames=frames)
-        proximity = Proximity(are_neighbours, cells_of)
+        proximity = Proximity(are_neighbours, cells_of, self.state.shared_parts_of, self.state.fan_mates_of)
         self.alerts = IncidentTracker(stream.name, self.state.labels_of, proximity, stream.persist_for or 0)
         self.loss = InputLoss(stream.name)
         self.slurm_policy = SlurmAlertPolicy(self.state, self.alerts)
@@ -105,6 +106,7 @@ class FleetScorer:
             outcome.updates += self._stale.dismiss_unwatched(step.time)
         outcome.updates += self._stale.dismiss_ephemeral(step.time)
         results = inhibit(results, self.alerts.firing("fleet_shift"), state.labels_of)
+        results = without_answering_fans(results, self.alerts.paging(), state.shared_parts_of)
         if self._stream.slurm:
             outcome.updates += self.slurm_policy.review(step.time)
             results = self.slurm_policy.adjust(step.time, results)
@@ -217,10 +219,23 @@ class FleetScorer:
         if model_input:
             with isolate_failure(errors, "groups"):
                 state.groups.classify(state.registry, now, seconds, state.sensors, model_input)
+                state.update_shared_parts(model_input.values)
         groups = state.groups.each() if model_input or self._frames else []
         budget = self._stream.scagnostics_ms / SECOND_MS / max(len(groups), 1)
-        frozen = state.registry.mask(degraded)
-        step = GroupStep(time, now, state.sensors, validated.values, model_input, seconds, frozen, budget)
+        # The impossible readings of a node are left out anyway, and its other readings are sound.
+        alerting = {finding.subject for finding in self.alerts.paging() if finding.rule != SensorFault.rule}
+        step = GroupStep(
+            time=time,
+            observed_seconds=now,
+            sensors=state.sensors,
+            values=validated.values,
+            model_input=model_input,
+            seconds=seconds,
+            held=state.registry.mask(degraded),
+            alerting=state.registry.mask(alerting),
+            shared_fans=state.shared_fans.sets,
+            budget_s=budget,
+        )
         scored = state.groups.score(step, groups, open_findings, errors)
         if model_input and self._frames and len(groups) > 1 and (elapsed := state.entropy_updates.due(now)) is not None:
             state.entropy.update(elapsed, state.sensors, model_input.values)

@@ -9,6 +9,7 @@ from oddwatch.fleet.nodes.config_coverage import ConfigCoverage
 from oddwatch.fleet.nodes.ephemeral import EphemeralNodes
 from oddwatch.fleet.nodes.membership import Membership
 from oddwatch.fleet.nodes.registry import NodeRegistry, RegistryChange
+from oddwatch.fleet.nodes.shared_parts import SharedParts, node_fan_columns, supply_columns
 from oddwatch.fleet.nodes.slurm_state import Allocation, SlurmState
 from oddwatch.fleet.peers.entropy import SensorEntropy
 from oddwatch.fleet.peers.grouping import PeerGrouping
@@ -25,7 +26,7 @@ from oddwatch_scoring.arrays import Floats
 @stored(
     "observer",
     "clock layout=registry scope=coverage tenure=lifetimes table percent_fans screen=validator polls groups entropy "
-    "rounds=entropy_updates detectors schedule=slurm stragglers",
+    "rounds=entropy_updates detectors schedule=slurm stragglers shared_fans shared_supplies",
 )
 class FleetState:
     """`FleetState` holds a stream's learned tables, and keeps their rows and columns aligned with the registry.
@@ -49,6 +50,7 @@ class FleetState:
         self.entropy_updates = Periodic(SLOW_INTERVAL_S)
         self.detectors = {make.rule: make() for make in STREAM_DETECTORS}
         self.stragglers = Stragglers()
+        self.shared_fans, self.shared_supplies = SharedParts(), SharedParts()
         self._membership = Membership(self.clock, self.registry, self.coverage, self.lifetimes, self._realign)
         self._sensors: list[Sensor] | None = None
 
@@ -72,6 +74,25 @@ class FleetState:
         """Return an entity's labels, including its peer group. An unknown entity has none."""
         entities = self.registry.entities
         return self.groups.labels[entities[entity]] if entity in entities else {}
+
+    def shared_parts_of(self, entity: str) -> list[tuple[str, int]]:
+        """Return a name for each set of fans or supplies that the readings show an entity to share with others."""
+        if entity not in self.registry.entities:
+            return []
+        row = self.registry.entities[entity]
+        sets = ("fans", int(self.shared_fans.sets[row])), ("supplies", int(self.shared_supplies.sets[row]))
+        return [(part, number) for part, number in sets if number >= 0]
+
+    def fan_mates_of(self, entity: str) -> list[str]:
+        """Return the entities that the readings show to share their fans with this one, itself included."""
+        number = dict(self.shared_parts_of(entity)).get("fans")
+        rows = [] if number is None else np.flatnonzero(self.shared_fans.sets == number).tolist()
+        return [self.registry.entities.names[row] for row in rows]
+
+    def update_shared_parts(self, values: Floats) -> None:
+        """Learn from the readings of one run of the models which entities share their fans or their supplies."""
+        self.shared_fans.update(self.clock.observed_seconds, values, node_fan_columns(self.sensors))
+        self.shared_supplies.update(self.clock.observed_seconds, values, supply_columns(self.sensors))
 
     def update_sensors(self, values: Floats, *, units_changed: bool) -> None:
         """Bring `sensors` up to date with the units and, at intervals, with what a step's values show of the roles."""
@@ -100,6 +121,8 @@ class FleetState:
         self.table.realign(change.columns)
         self.stragglers.realign(change.rows, change.columns)
         self.lifetimes.realign(change.rows)
+        self.shared_fans.realign(change.rows)
+        self.shared_supplies.realign(change.rows)
         self.validator.realign(change.rows, change.columns)
         self.polls.realign(change.rows, change.columns)
         self.groups.realign(self.registry, change)

@@ -48,7 +48,7 @@ def finding_id(key: Key) -> str:
     "finding",
     "rule kind subject summary entities sensors severity labels strength wait wait_to_join period sensor_kind excess "
     "reading expected load unlike_peers lasting=never_baselined broken cause began "
-    "held_since held_by part episode nodes",
+    "held_since held_by part episode nodes minor",
     version=2,
 )
 class Finding(msgspec.Struct, frozen=True, kw_only=True):
@@ -96,6 +96,8 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True):
     """This is true if the reading differs from its peers' too, and not only from the node's own past."""
     never_baselined: bool = False
     """This is true for a fault that never becomes the baseline by itself, such as a stopped fan."""
+    minor: bool = False
+    """This is true for a small excess that is only shown as info. It has a key and an incident of its own."""
     broken: bool = False
     """This is true if a part of this node alone has failed, so that no job should start on the node."""
     cause: str = ""
@@ -111,7 +113,7 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True):
     def key(self) -> Key:
         """Return the key that identifies this finding from step to step."""
         aspect = f"{self.part} {self.cause} {self.episode}".strip() if self.cause or self.episode else self.part
-        return self.rule, self.subject, aspect
+        return self.rule, self.subject, f"{aspect} minor" if self.minor else aspect
 
     @property
     def badness(self) -> float:

@@ -83,6 +83,8 @@ class Sensor:
     critical_above: float = math.inf
     warning_below: float = -math.inf
     critical_below: float = -math.inf
+    has_default_limits: bool = False
+    """This is true if the upper limits are the defaults, which give way to a device's own and to a site's habits."""
 
     @property
     def is_plotted(self) -> bool:

@@ -15,13 +15,13 @@ PAST, HOT, AGAIN = "compute-1-5", "compute-1-20", "compute-1-12"
 
 @pytest.fixture(scope="module")
 def night(tmp_path_factory):
-    """Yield a daemon that has seen one fan stop and recover twice, another stay stopped, and a CPU stay hot.
+    """Yield a daemon that has seen two fans of a node stop and recover, another stay stopped, and a CPU stay hot.
 
     The tests share this daemon, so they only read from it.
     """
     fleet = Fleet(60, 24)
-    for node, start, stop in ((PAST, 4, 8), (PAST, 20, 24), (AGAIN, 30, None)):
-        fleet.cube[fleet.at(node, "fan2_rpm", start, stop)] = 0
+    for node, fan, start, stop in ((PAST, 2, 4, 8), (PAST, 3, 20, 24), (AGAIN, 2, 30, None)):
+        fleet.cube[fleet.at(node, f"fan{fan}_rpm", start, stop)] = 0
     fleet.cube[fleet.at(HOT, "cpu1_temp", 50)] += 20
     with InProcess(tmp_path_factory.mktemp("night"), FLEET + 'stall_after = "1h"\n') as live:
         live.feed(fleet.rows())
@@ -45,6 +45,18 @@ def test_each_incident_is_one_row_the_newest_first(night):
             own[-1]["time"] if row["entities"] == [PAST] else None,
         )
     assert "fan2_rpm has stopped" in reply["incidents"][-1]["cause"]
+
+
+def test_a_fault_that_returns_is_one_row_with_one_timeline(tmp_path):
+    fleet = Fleet(26, 24)
+    for start, stop in ((4, 8), (20, None)):
+        fleet.cube[fleet.at(PAST, "fan2_rpm", start, stop)] = 0
+    with InProcess(tmp_path, FLEET + 'stall_after = "1h"\n') as live:
+        live.feed(fleet.rows())
+        (row,) = live.get("incidents")["incidents"]
+        whole = live.get(f"incidents/{row['id']}")
+    assert (row["state"], row["ended"], whole["evidence"][0]["active"]) == ("firing", None, True)
+    assert [entry["type"] for entry in whole["timeline"]] == ["fired", "resolved", "fired"]
 
 
 def test_filters_and_search(night):

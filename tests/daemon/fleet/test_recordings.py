@@ -87,10 +87,10 @@ def test_at_one_minute_steps_only_the_two_chassis_with_racing_fans_page():
     ]
 
 
-def test_a_cooling_failure_in_daily_means_is_a_fleet_shift_and_one_other_new_alert():
+def test_a_cooling_failure_in_daily_means_is_a_fleet_shift_and_no_other_new_alert():
     opened = [e for e in openings("marconi100-2021-daily") if e["time"][:10] in ("2021-07-28", "2021-07-29")]
     assert ("fleet_shift", "2021-07-28") in {(event["kind"], event["time"][:10]) for event in opened}
-    assert len(opened) == 2
+    assert len(opened) == 1
 
 
 def test_a_real_incident_pages_again_only_for_a_change_or_a_newly_crossed_limit():

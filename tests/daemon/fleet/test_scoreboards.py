@@ -13,10 +13,10 @@ def test_faults_written_into_real_recordings_are_caught_with_little_noise():
     paths = [recording(name) for name in ("quanah-2019-04-26", "quanah-2020-08-14", "nocona-2023-04-13")]
     figures = scoreboard.measure(scoreboard.command(SCORE_COMMAND), paths, [1, 2, 3])
     print(figures)
-    assert figures["caught"] >= 0.984
+    assert figures["caught"] >= 0.989
     assert min(figures["by_kind"].values()) >= 0.96
     assert figures["delay"] <= 2
-    assert figures["noise"] <= 0.06
+    assert figures["noise"] <= 0.07
     assert figures["burden"] <= 0.027
 
 

@@ -203,6 +203,7 @@ def test_a_store_of_each_released_format_opens_whole(folder, daemon, receiver, t
     assert whole["timeline"][0]["time"] == whole["started"] == firing["started"]
     # Only a baseline from before, stored or learned again from history, can show this fault in its second step.
     live.feed(make.fleet().rows()[make.STEPS : make.STEPS + 2])
+    assert live.get("streams/cluster")["failing"] == []
     kept, new = live.get("alerts")
     assert (kept["entities"], new["entities"]) == (["compute-1-5"], ["compute-1-20"])
     assert (kept["id"], kept["acknowledged"]) == (firing["id"], firing["acknowledged"])

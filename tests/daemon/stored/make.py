@@ -9,6 +9,8 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import pytest
+
 from oddwatch.store.directory import FORMATS, HISTORY_FILE, STATE_FILE
 from oddwatch_collectors.times import format_time
 from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch, webhook
@@ -38,7 +40,13 @@ def fleet():
 
 
 def holds(now, before):
-    """Return whether an answer holds all that it did before. A later release may add fields."""
+    """Return whether an answer holds all that it did before. A later release may add fields.
+
+    The steps after the last checkpoint are scored again, so a later release's model may expect slightly other values.
+    """
+    if isinstance(before, dict) and isinstance(before.get("expected"), dict):
+        close = {name: value and pytest.approx(value, rel=0.01) for name, value in before["expected"].items()}
+        return now["expected"] == close and holds(now, {key: before[key] for key in before.keys() - {"expected"}})
     if isinstance(before, dict):
         return all(key in now and holds(now[key], value) for key, value in before.items())
     if isinstance(before, list):

@@ -41,6 +41,14 @@ class SensorRoleJson(TypedDict):
     """The role was decided from this source."""
 
 
+class MarginJson(TypedDict):
+    """A margin says how far off a reading must be at this site before a rule warns of it."""
+
+    rule: str
+    text: str
+    """This is a clause such as `a CPU must be 11 °C over its own baseline, or 21 °C over like nodes`."""
+
+
 class PeerGroupJson(TypedDict):
     """A peer group is a set of nodes that are compared with each other."""
 
@@ -48,6 +56,8 @@ class PeerGroupJson(TypedDict):
     nodes: int
     examples: list[str]
     source: Literal["found", "config"]
+    margins: list[MarginJson]
+    """These margins have been learned from the group's own nodes."""
 
 
 class ShardStatusJson(TypedDict):

@@ -20,6 +20,7 @@ _DETECTORS = (
     "fleet_shift:FleetShift",
     "entropy_shift:EntropyShift",
     "hot_part:HotPart",
+    "uneven_heat:UnevenHeat",
     "warm_inlet:WarmInlet",
     "fans:OddFan",
     "fans:OddCooling",

@@ -72,6 +72,12 @@ class GroupView:
     sensors: list[Sensor]
     model_input: ModelInput
     """These are the readings since the last run, with each one's age and polling period."""
+    periods: Floats
+    """This gives the typical seconds between each sensor's readings."""
+    workload: Mask
+    """This marks the sensors of unknown role whose values show that they measure work."""
+    alerting: Mask
+    """This marks the nodes under a warning or critical alert, which show nothing of what is normal."""
     causes: SensorCauses
     """This says which sensors heat and cool which parts."""
     expected: Expected
@@ -143,6 +149,10 @@ class GroupDetector(Detector):
 
     def revoke(self, finding: Finding, cells: Mask) -> None:
         """Undo `accept`."""
+
+    def learned_margins(self) -> list[str]:
+        """Return what the rule has learned at this site, in clauses such as `a CPU must be 11 °C over like nodes`."""
+        return []
 
     def judge(self, view: GroupView) -> RuleResult | None:
         """Return what the rule finds in this run, or None if it did not look, which leaves its findings as they are."""

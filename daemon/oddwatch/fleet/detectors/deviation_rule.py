@@ -1,17 +1,20 @@
 """This module holds the base class of the rules that find a reading too far from what a model expects of it.
 
 A subclass names its model and sets its margins. `DeviationRule` tests each reading against the node's peers, its recent
-past and its last day, and words the findings.
+past and its last day, widens the margins to what the site's healthy nodes do, and words the findings.
 """
 
 import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from oddwatch.fleet.detectors.base import GroupDetector, GroupView, clear_where
+from oddwatch.fleet.detectors.calibration import Calibration
+from oddwatch.fleet.detectors.margins import DAY, LASTING, NEVER, PEERS, RECENT, Margins, class_of
 from oddwatch.fleet.detectors.recovery import has_not_come_back, is_like_peers
 from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.fleet.sensors.causes import Columns
@@ -19,9 +22,9 @@ from oddwatch.model.clock import Wait
 from oddwatch.model.ending import Ending, not_recovered
 from oddwatch.model.finding import WEAK_STRENGTH, Finding, RuleResult, Severity
 from oddwatch.model.phrases import quoted, still_reads
-from oddwatch.model.sensor import Direction, Sensor
-from oddwatch_collectors.times import MINUTE_S
-from oddwatch_scoring.arrays import Floats, Mask, kernel
+from oddwatch.model.sensor import Sensor
+from oddwatch_collectors.times import HOUR_S, MINUTE_S
+from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
 # The waits and the numbers below are tuned.
 NORMAL_WAIT = Wait(seconds=15 * MINUTE_S, samples=3)
@@ -30,35 +33,24 @@ CLEAR_STRENGTH = 1.5
 """A deviation of this many times its threshold is clear, and may have a shorter wait."""
 _MAX_TOLERANCE_SIGMAS = 2
 """A model whose tolerance is wider than this many peer sigmas cannot show that a fault has passed."""
+_LASTING_S = 12 * HOUR_S
+"""The test `lasting` averages over this long, which spans several jobs at most sites."""
+_MAX_MEAN_RATE, _MAX_MEAN_STEP = 1 / 3, 0.65
+"""One reading moves a mean by at most the first fraction of the way to it, and by the second fraction of the margin."""
+_PRESENT_FRACTION = 0.5
+"""A mean counts only while the present deviation is at least this fraction of the margin."""
+_NEW_FRACTION = 1 / 3
+"""A drift is reported as a change only if it makes up this fraction of the deviation from the peers."""
+_MINOR_STRENGTH = 0.75
+_MINOR_WAIT = Wait(seconds=30 * MINUTE_S, samples=4)
+"""A deviation of this fraction of its threshold is shown as info once it has lasted for this long."""
+_TESTS = len(Margins._fields)
+"""There are so many tests."""
 
 
-class Margin(NamedTuple):
-    """A deviation counts only if it is both rare, at `sigmas`, and large enough to matter, at `size`."""
-
-    sigmas: float
-    size: float
-    """The size is in the model's unit, which is degrees Celsius or a natural logarithm."""
-
-
-def celsius_margin(*, sigmas: float, celsius: float) -> Margin:
-    """Return the margin for a temperature that is off by so many degrees."""
-    return Margin(sigmas, celsius)
-
-
-def ratio_margin(*, sigmas: float, factor: float) -> Margin:
-    """Return the margin for a reading that is `factor` times what a `RatioRule` expects."""
-    return Margin(sigmas, abs(math.log(factor)))
-
-
-_NEVER = Margin(sigmas=1, size=math.inf)
-
-
-class Margins(NamedTuple):
-    """`Margins` holds a rule's margin for each of the three tests, in one direction. A test without one never fires."""
-
-    vs_peers: Margin = _NEVER
-    vs_recent: Margin = _NEVER
-    vs_day: Margin = _NEVER
+def beyond(deviations: Floats, tolerance: Floats) -> Floats:
+    """Return what is left of each deviation, on its own side of zero, once the tolerance is taken off."""
+    return deviations - np.clip(deviations, -tolerance, tolerance)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +67,7 @@ class Deviation:
     """This is true if the reading differs from the node's own past, and not only from its peers."""
     strength: float
     is_slow_drift: bool
-    """This is true if only the test against the last day shows the deviation, and not clearly."""
+    """This is true if only the tests of a longer time show the deviation."""
     is_stale: bool
     """This is true if the reading only repeats the last one, although the load has moved."""
 
@@ -92,8 +84,47 @@ class DeviationRule(GroupDetector):
     """These margins apply to a reading that is too high."""
     below: ClassVar[Margins] = Margins()
     """These margins apply to a reading that is too low."""
+    drift_s: ClassVar[float] = 0
+    """The deviation from the last day is averaged over this long."""
+    shows_minor: ClassVar[bool] = False
+    """If this is true, a deviation that is a little short of its margin is reported as info."""
 
-    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+    def __init__(self) -> None:
+        self.calibration = Calibration()
+        self._classes: dict[str, Sensor] = {}
+        """This gives one sensor of each class that the last run judged."""
+
+    def realign(self, rows: Ints, columns: Ints) -> None:
+        self.calibration.realign(rows)
+
+    def accept(self, finding: Finding, cells: Mask) -> None:
+        self.calibration.forget(np.asarray(cells.any(axis=1)))
+
+    def learned_margins(self) -> list[str]:
+        """Return a sentence for each class of sensors and each direction, with its margins at this site."""
+        sentences = []
+        for name, sensor in self._classes.items():
+            sizes = self._sizes(name)
+            for side, is_bad in enumerate(_bad_sides(sensor)):
+                past, peers = sizes[[RECENT, DAY], side].min(), sizes[PEERS, side]
+                words = [
+                    f"{self.margin_words(size, is_above=side == 0)} {reference}"
+                    for size, reference in ((past, "its own baseline"), (peers, "like nodes"))
+                    if is_bad and math.isfinite(size)
+                ]
+                if words:
+                    sentences.append(f"{self.subject_words(name)} must be {', or '.join(words)}")
+        return sentences
+
+    def subject_words(self, name: str) -> str:
+        """Return the words for what a margin applies to, given the words for its class of sensors."""
+        return name
+
+    def margin_words(self, size: float, *, is_above: bool) -> str:
+        """Return the words for a margin of this size in the model's unit, such as `11 °C over`."""
+        return f"{size:.2g} °C {'over' if is_above else 'under'}"
+
+    def causes_clause(self, view: GroupView, comparison: Comparison, deviation: Deviation) -> str:
         """Return the end of the summary, which names the causes that the model allowed for, such as `, given 310 W`."""
         return ""
 
@@ -101,9 +132,12 @@ class DeviationRule(GroupDetector):
         """Convert a value from the model's unit to the sensor's."""
         return value
 
-    def tolerance(self, view: GroupView, comparison: Comparison) -> Floats:
-        """Return how much of each deviation to ignore before the margins apply, in the model's unit."""
-        return comparison.tolerance
+    def deviations(self, view: GroupView, comparison: Comparison) -> list[Floats]:
+        """Return the deviation that each of the four tests judges, less the model's tolerance."""
+        peers, recent, day = (
+            beyond(raw, comparison.tolerance) for raw in (comparison.vs_peers, comparison.vs_recent, comparison.vs_day)
+        )
+        return [peers, recent, day, peers]
 
     def load(self, comparison: Comparison, row: int, target: int) -> float:
         """Return how hard the part is worked, in degrees, if the rule's faults show only under load."""
@@ -119,10 +153,10 @@ class DeviationRule(GroupDetector):
         like_nodes = reading - float(comparison.vs_peers[row, target])
         return not is_like_peers(finding, self.in_units(sensor, reading) - self.in_units(sensor, like_nodes))
 
-    def adjust_strengths(self, comparison: Comparison, strengths: Floats) -> None:
-        """Change the strengths in place. They are indexed by test (peers, recent past, last day), target and node."""
+    def adjust_strengths(self, view: GroupView, comparison: Comparison, strengths: Floats) -> None:
+        """Change the strengths in place. They are indexed by test, as in `Margins`, by target and by node."""
 
-    def severity(self, deviation: Deviation) -> Severity:
+    def severity(self, sensor: Sensor, deviation: Deviation) -> Severity:
         return "warning"
 
     def wait(self, deviation: Deviation) -> Wait:
@@ -140,6 +174,12 @@ class DeviationRule(GroupDetector):
             for row in np.flatnonzero(strengths.max(axis=(0, 1)) >= WEAK_STRENGTH).tolist()
             for targets in _targets_by_part(view, comparison, strengths[..., row])
         ]
+        if self.shows_minor and "outlier" in view.kinds:
+            findings += [
+                _as_minor(finding)
+                for finding in findings
+                if _MINOR_STRENGTH <= finding.strength < 1 and not view.alerting[view.entities[finding.subject]]
+            ]
         target_of = {view.sensors[c].name: target for target, columns in enumerate(comparison.targets) for c in columns}
 
         def is_hidden(finding: Finding) -> bool:
@@ -176,23 +216,47 @@ class DeviationRule(GroupDetector):
         return self.may_be_hidden(comparison, row, target, finding)
 
     def _strengths(self, view: GroupView, comparison: Comparison) -> Floats:
-        """Return each deviation in multiples of its threshold, by test, target and node."""
-        directions = [_bad_direction(view.sensors[columns[0]]) for columns in comparison.targets]
-        bad_sides = np.array([(bad in ("high", "both"), bad in ("low", "both")) for bad in directions])
-        strengths = np.zeros((3, *comparison.readings.T.shape))
-        tolerance = np.where(comparison.fresh, self.tolerance(view, comparison), np.inf)
-        tests = (
-            ("outlier", comparison.vs_peers, comparison.peer_sigma),
-            ("degraded", comparison.vs_recent, comparison.recent_sigma),
-            ("degraded", comparison.vs_day, comparison.day_sigma),
-        )
-        for test, (kind, deviations, sigmas) in enumerate(tests):
-            if kind in view.kinds:
-                tables = np.asfortranarray(deviations).T, np.asfortranarray(sigmas).T, np.asfortranarray(tolerance).T
-                margins = np.array([self.above[test], self.below[test]], np.float64)
-                _measure(strengths[test], *tables, bad_sides, margins)
-        self.adjust_strengths(comparison, strengths)
+        """Return each deviation in multiples of its threshold, by test, target and node, and learn from them all."""
+        sensors = [view.sensors[columns[0]] for columns in comparison.targets]
+        classes = list(map(class_of, sensors))
+        self._classes = dict(zip(classes, sensors, strict=True))
+        sizes_of = {name: self._sizes(name) for name in self._classes}
+        sizes = np.stack([sizes_of[name] for name in classes], axis=1)
+        sizes[:, ~np.array(list(map(_bad_sides, sensors)))] = np.inf
+        period = float(np.fmax.reduce(view.periods[[own[0] for own in comparison.targets]], initial=view.seconds)) or 1
+        self.calibration.set_targets([sensor.name for sensor in sensors], _TESTS, len(view.entities))
+
+        fresh = comparison.fresh.T
+        sigmas = comparison.peer_sigma, comparison.recent_sigma, comparison.day_sigma, comparison.peer_sigma
+        judged, strengths = np.full((_TESTS, *fresh.shape), np.nan), np.zeros((_TESTS, *fresh.shape))
+        for test, deviations in enumerate(self.deviations(view, comparison)):
+            kind = "outlier" if test in (PEERS, LASTING) else "degraded"
+            if kind not in view.kinds or self.above[test] == self.below[test] == NEVER:
+                continue
+            present = judged[test] = np.ascontiguousarray(np.where(fresh, deviations.T, np.nan))
+            if mean_s := {DAY: self.drift_s, LASTING: _LASTING_S}.get(test):
+                rate = min(period / mean_s, _MAX_MEAN_RATE)
+                most = _MAX_MEAN_STEP / rate * sizes[test].min(axis=1, keepdims=True)
+                means = self.calibration.mean(test, np.clip(present, -most, most), fresh, rate)
+                judged[test] = np.where(np.isnan(present), np.nan, means)
+            least_sigmas = np.array([self.above[test].sigmas, self.below[test].sigmas], np.float64)
+            _measure(
+                strengths[test], judged[test], present, np.ascontiguousarray(sigmas[test].T), least_sigmas, sizes[test]
+            )
+        self.calibration.learn(view.seconds, period, judged, classes, view.alerting)
+        self.adjust_strengths(view, comparison, strengths)
         return strengths
+
+    def _sizes(self, name: str) -> Floats:
+        """Return the least deviation that counts for a class of sensors at this site, by test and side."""
+        wander, unsure = self.calibration.wander(name, _TESTS)
+        sides = self.above, self.below
+        return np.array(
+            [
+                [own[test].size(wander[test, side], unsure[test]) for side, own in enumerate(sides)]
+                for test in range(_TESTS)
+            ]
+        )
 
     def _finding(
         self, view: GroupView, comparison: Comparison, row: int, strengths: Floats, targets: list[int]
@@ -220,8 +284,8 @@ class DeviationRule(GroupDetector):
             part=_part(view, columns),
             entities=(entity,),
             sensors=tuple(sensor.name for sensor in (*sensors, *others)),
-            summary=f"{entity}: {words}, {contrast}{self.causes_clause(view, deviation)}.",
-            severity=self.severity(deviation),
+            summary=f"{entity}: {words}, {contrast}{self.causes_clause(view, comparison, deviation)}.",
+            severity=self.severity(sensors[0], deviation),
             strength=deviation.strength,
             wait=self.wait(deviation),
             wait_to_join=None if deviation.is_slow_drift else SHORT_WAIT,
@@ -230,18 +294,19 @@ class DeviationRule(GroupDetector):
             excess=deviation.reading - deviation.expected,
             reading=figure,
             expected=deviation.expected,
-            unlike_peers=bool(strengths[0, target] >= WEAK_STRENGTH),
+            unlike_peers=bool(strengths[[PEERS, LASTING], target].max() >= WEAK_STRENGTH),
             load=self.load(comparison, row, target),
         )
 
     def _deviation(self, comparison: Comparison, row: int, target: int, sensor: Sensor, strengths: Floats) -> Deviation:
-        """Describe one reading's deviation, given its strength in each of the three tests."""
-        peers, recent, day = strengths
+        """Describe one reading's deviation, given its strength in each of the four tests."""
+        peers, recent, day, _ = strengths
         vs_peers = comparison.vs_peers[row, target]
         vs_past = (comparison.vs_recent if recent >= day else comparison.vs_day)[row, target]
         # A baseline that has learned a fault can point the other way than the peers do, and the peers are then right.
         peers_disagree = peers >= WEAK_STRENGTH and vs_past * vs_peers < 0
-        is_change = bool(max(recent, day) >= WEAK_STRENGTH and not peers_disagree)
+        is_mostly_old = recent < WEAK_STRENGTH and abs(vs_past) < _NEW_FRACTION * abs(vs_peers)
+        is_change = bool(max(recent, day) >= WEAK_STRENGTH and not peers_disagree and not is_mostly_old)
         reading = comparison.readings[row, target]
         return Deviation(
             row=row,
@@ -250,7 +315,7 @@ class DeviationRule(GroupDetector):
             expected=self.in_units(sensor, float(reading - (vs_past if is_change else vs_peers))),
             is_change=is_change,
             strength=float(strengths.max()),
-            is_slow_drift=bool(max(peers, recent) < 1 and day < CLEAR_STRENGTH),
+            is_slow_drift=bool(max(peers, recent) < 1),
             is_stale=bool(comparison.stale[row, target]),
         )
 
@@ -261,10 +326,27 @@ class RatioRule(DeviationRule):
     def in_units(self, sensor: Sensor, value: float) -> float:
         return math.exp(value)
 
+    def margin_words(self, size: float, *, is_above: bool) -> str:
+        return f"{math.expm1(size):.0%} over" if is_above else f"{-math.expm1(-size):.0%} under"
 
-def _bad_direction(sensor: Sensor) -> Direction:
-    """Return the bad direction in the model's unit. The model negates a falling thermal margin, to rise with heat."""
-    return "high" if sensor.role == "margin" and sensor.bad == "low" else sensor.bad
+
+def _as_minor(finding: Finding) -> Finding:
+    """Return a weak finding as info. It is an outlier, since a `degraded` alert would keep a baseline from learning."""
+    return replace(
+        finding,
+        kind="outlier",
+        minor=True,
+        severity="info",
+        strength=finding.strength / _MINOR_STRENGTH,
+        wait=_MINOR_WAIT,
+        wait_to_join=None,
+    )
+
+
+def _bad_sides(sensor: Sensor) -> tuple[bool, bool]:
+    """Return whether too high and whether too low is bad, in the model's unit, in which a thermal margin rises."""
+    bad = "high" if sensor.role == "margin" and sensor.bad == "low" else sensor.bad
+    return bad in ("high", "both"), bad in ("low", "both")
 
 
 def _part(view: GroupView, columns: Columns) -> str:
@@ -283,15 +365,17 @@ def _targets_by_part(view: GroupView, comparison: Comparison, strengths: Floats)
 
 @kernel
 def _measure(
-    strengths: Floats, deviations: Floats, sigmas: Floats, tolerance: Floats, bad_sides: Mask, margins: Floats
+    strengths: Floats, deviations: Floats, present: Floats, sigmas: Floats, least_sigmas: Floats, sizes: Floats
 ) -> None:
     """Fill `strengths`, which is targets by nodes, with each deviation in multiples of its threshold.
 
-    In `bad_sides` and `margins`, side 0 is above what is expected and side 1 is below.
+    `deviations` may be means, of which `present` are the latest values. In `least_sigmas` and `sizes`, side 0 is above
+    what is expected and side 1 is below.
     """
     for target in range(strengths.shape[0]):
         for row in range(strengths.shape[1]):
-            off = abs(deviations[target, row]) - tolerance[target, row]
-            side = 0 if deviations[target, row] > 0 else 1
-            if off > 0 and bad_sides[target, side]:
-                strengths[target, row] = off / max(margins[side, 1], margins[side, 0] * sigmas[target, row])
+            deviation, now = deviations[target, row], present[target, row]
+            if deviation * now > 0:
+                side = 0 if deviation > 0 else 1
+                threshold = max(sizes[target, side], least_sigmas[side] * sigmas[target, row])
+                strengths[target, row] = min(abs(deviation), abs(now) / _PRESENT_FRACTION) / threshold

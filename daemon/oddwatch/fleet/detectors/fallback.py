@@ -14,7 +14,7 @@ from oddwatch.fleet.detectors.acceptable_rule import AcceptableRule
 from oddwatch.fleet.detectors.base import GroupView, clear_where, split_by_part
 from oddwatch.fleet.detectors.deviation_rule import CLEAR_STRENGTH, NORMAL_WAIT, SHORT_WAIT
 from oddwatch.fleet.detectors.fallback_strengths import FallbackMargins, FallbackStrengths
-from oddwatch.fleet.detectors.hot_part import HotPart
+from oddwatch.fleet.detectors.heat_rule import harmless_below, heat_severity
 from oddwatch.fleet.detectors.recovery import has_not_come_back, is_like_peers
 from oddwatch.fleet.expectations.relations import RelationResult
 from oddwatch.model.clock import Wait
@@ -157,8 +157,10 @@ def _severity(
     evidence: FallbackStrengths, kind: Kind, row: int, column: int, excess: float, expected: float
 ) -> Severity:
     if evidence.temperatures[column]:
-        critical = HotPart.CRITICAL_CHANGE_CELSIUS if kind == "degraded" else HotPart.CRITICAL_OUTLIER_CELSIUS
-        return "critical" if abs(excess) >= critical else "warning"
+        sensor, reading = evidence.view.sensors[column], expected + excess
+        if reading < harmless_below(sensor):
+            return "info"
+        return heat_severity(sensor, reading, excess, is_change=kind == "degraded")
     if kind == "outlier" and abs(excess) < abs(expected) and evidence.may_run_another_job(row, column):
         return "info"
     return "warning"

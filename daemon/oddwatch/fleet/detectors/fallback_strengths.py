@@ -26,6 +26,8 @@ _NOISY_PEER_SIGMAS, _QUIET_PEER_SIGMAS = 5, 1
 """A change must take a noisy sensor, or any other sensor, so many sigmas away from its peers."""
 _SYMPTOM_FRACTION, _SYMPTOM_SIGMAS = 1.0, 5
 """Work alone may double a latency or an error rate. A deviation beyond that need be less rare than others."""
+_MANY_TIMES = 3
+"""An unnamed sensor that wanders is judged from so many times the median, where no sensor has a known role."""
 _OWN_MOVE_FRACTION = 0.5
 """A sensor takes the blame for a residual if its own change, and its share of the blame, each reach this fraction."""
 _ORDINARY_FRACTION = 0.3
@@ -71,7 +73,7 @@ class FallbackStrengths:
         self._loads = with_role(view.sensors, *LOADS)
         self._symptoms = ~self.temperatures & [sensor.bad in ("high", "low") for sensor in view.sensors]
         """A symptom is a sensor such as a latency, which is bad in one direction and is no temperature."""
-        self._judged = np.isin(np.arange(len(view.sensors)), relations.columns)
+        self._judged = np.isin(np.arange(len(view.sensors)), relations.columns) & ~self._is_work()
         self.noisy: Mask = ~self.temperatures & (self._symptoms | (relations.noise > _NOISY_FRACTION))
         """These sensors wander with the work, as no thermometer or tachometer does."""
 
@@ -128,6 +130,17 @@ class FallbackStrengths:
         peers = self.relations.peers
         differences = set(peers.siblings[np.abs(peers.z[row]) > _UNLIKE_PEERS_SIGMAS]) - {peers.siblings[column]}
         return len(differences) >= _OTHER_JOB_DIFFERENCES
+
+    def _is_work(self) -> Mask:
+        """Return the readings that only show a job.
+
+        Where no sensor has a known role, as for drives with unnamed columns, a sensor that wanders may as well be a
+        latency. It is then judged once it reads many times the median.
+        """
+        if any(sensor.role != "other" for sensor in self.view.sensors):
+            return self.view.workload
+        is_many_times: Mask = (self._values >= _MANY_TIMES * self.median) & (self.median > 0)
+        return self.view.workload & ~is_many_times
 
     def _min_sizes(self, direction: Direction, celsius: float, fraction: float) -> Floats:
         """Return each sensor's least deviation that counts in this direction, which is infinite if it is harmless."""

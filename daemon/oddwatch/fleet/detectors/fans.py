@@ -10,10 +10,9 @@ from oddwatch.fleet.detectors.deviation_rule import (
     NORMAL_WAIT,
     SHORT_WAIT,
     Deviation,
-    Margins,
     RatioRule,
-    ratio_margin,
 )
+from oddwatch.fleet.detectors.margins import Margins, ratio_margin
 from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.model.clock import Wait
 from oddwatch.model.stored import stored
@@ -24,7 +23,7 @@ _SURGE_WAIT = Wait(seconds=20 * MINUTE_S, samples=2)
 """Healthy fans race for some minutes now and then, as when a node in their chassis boots. The wait is tuned."""
 
 
-@stored("odd_fan")
+@stored("odd_fan", "calibration")
 class OddFan(RatioRule):
     """`OddFan` compares each fan with its bank. A worn bearing slows one fan, while the controller asks the same of
     all.
@@ -37,17 +36,17 @@ class OddFan(RatioRule):
 
     # The margins are tuned.
     above = Margins(
-        vs_peers=ratio_margin(sigmas=6, factor=1.7),
-        vs_recent=ratio_margin(sigmas=5, factor=1.5),
-        vs_day=ratio_margin(sigmas=5, factor=1.5),
+        vs_peers=ratio_margin(sigmas=6, factors=(1.7, 3), wanders=1.5),
+        vs_recent=ratio_margin(sigmas=5, factors=(1.5, 3), wanders=1.5),
+        vs_day=ratio_margin(sigmas=5, factors=(1.5, 3), wanders=1.5),
     )
     below = Margins(
-        vs_peers=ratio_margin(sigmas=6, factor=0.83),
-        vs_recent=ratio_margin(sigmas=5, factor=0.86),
-        vs_day=ratio_margin(sigmas=5, factor=0.86),
+        vs_peers=ratio_margin(sigmas=6, factors=(0.83, 0.5), wanders=1.5),
+        vs_recent=ratio_margin(sigmas=5, factors=(0.86, 0.5), wanders=1.5),
+        vs_day=ratio_margin(sigmas=5, factors=(0.86, 0.5), wanders=1.5),
     )
 
-    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+    def causes_clause(self, view: GroupView, comparison: Comparison, deviation: Deviation) -> str:
         return ", given its other fans"
 
     def wait(self, deviation: Deviation) -> Wait:
@@ -56,7 +55,7 @@ class OddFan(RatioRule):
         return SHORT_WAIT if deviation.strength >= CLEAR_STRENGTH else NORMAL_WAIT
 
 
-@stored("odd_cooling")
+@stored("odd_cooling", "calibration")
 class OddCooling(RatioRule):
     """`OddCooling` compares each bank's speed with its heat.
 
@@ -70,28 +69,31 @@ class OddCooling(RatioRule):
 
     # The margins and factors are tuned.
     above = Margins(
-        vs_peers=ratio_margin(sigmas=5, factor=1.6),
-        vs_recent=ratio_margin(sigmas=6, factor=1.33),
-        vs_day=ratio_margin(sigmas=6, factor=1.33),
+        vs_peers=ratio_margin(sigmas=5, factors=(1.6, 1.9), wanders=1.2),
+        vs_recent=ratio_margin(sigmas=6, factors=(1.4, 1.7), wanders=1.2),
+        vs_day=ratio_margin(sigmas=6, factors=(1.4, 1.7), wanders=1.2),
     )
     below = Margins(
-        vs_peers=ratio_margin(sigmas=9, factor=0.75),
-        vs_recent=ratio_margin(sigmas=6, factor=0.8),
-        vs_day=ratio_margin(sigmas=6, factor=0.8),
+        vs_peers=ratio_margin(sigmas=9, factors=(0.6, 0.3), wanders=2),
+        vs_recent=ratio_margin(sigmas=6, factors=(0.65, 0.3), wanders=2),
+        vs_day=ratio_margin(sigmas=6, factors=(0.65, 0.3), wanders=2),
     )
     MAX_OVER_PEERS_FACTOR = 1.15
     """The strength of a change is capped at this many times the strength against the peers."""
     NO_PEERS_FACTOR = 1.5
     """With too few peers, a change must be this many times as large."""
 
-    def adjust_strengths(self, comparison: Comparison, strengths: Floats) -> None:
+    def adjust_strengths(self, view: GroupView, comparison: Comparison, strengths: Floats) -> None:
         """Count a change only as far as it leaves the peers, since shared fans also answer jobs on other nodes."""
         peers, past = strengths[0], strengths[1:]
         no_peers = np.isnan(comparison.vs_peers.T)
         past[:] = np.where(no_peers, past / self.NO_PEERS_FACTOR, np.minimum(past, self.MAX_OVER_PEERS_FACTOR * peers))
 
-    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
-        return ", given its heat" if view.causes.banks[deviation.target].cools else ""
+    def subject_words(self, name: str) -> str:
+        return f"{name}, with its whole bank,"
+
+    def causes_clause(self, view: GroupView, comparison: Comparison, deviation: Deviation) -> str:
+        return ", given its heat" if view.causes.modelled_banks[deviation.target].cools else ""
 
     def wait(self, deviation: Deviation) -> Wait:
         return _SURGE_WAIT

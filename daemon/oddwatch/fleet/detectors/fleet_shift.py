@@ -45,8 +45,10 @@ class FleetShift(GroupDetector):
     """Any other sensor must move by `OTHER_SHIFT_FRACTION` of its level, and by this many times its resolution."""
     LOAD_MOVED_FRACTION = 0.08
     """A load that is off its baseline by this fraction may account for a shift in heat or fans."""
-    UNKNOWN_ROLE_SIGMAS = 1.5
-    """A sensor of unknown role pages only if it has moved by so many standard deviations of the nodes."""
+    NODE_SIGMAS = 1.5
+    """A median pages only if it has moved by so many standard deviations of the nodes, or of a model's errors."""
+    USUAL_SHIFT_FACTOR = 1.3
+    """A median pages only if it has moved by so many times the shift that it has lately made more than once."""
     RACK_INLET_WAIT = Wait(seconds=10 * MINUTE_S, samples=2)
     """This wait applies to one rack's inlets. A shift in the whole group's inlets fires at once."""
     OTHER_WAIT = Wait(seconds=15 * MINUTE_S, samples=2)
@@ -187,13 +189,21 @@ class _ShiftedScope:
         return findings
 
     def _severity(self, moved: ShiftedLevel) -> Severity:
-        """Return the severity. Warmer air always pages, and anything else only if no change of load accounts for it."""
+        """Return the severity. Warmer air pages, and anything else only if no change of load accounts for it.
+
+        Only a critical shift pages if the fleet has lately made several as large.
+        """
         sensor = self._view.sensors[moved.column]
         direction = "high" if moved.excess > 0 else "low"
-        if sensor.bad not in ("both", direction) or self._loads[moved.column]:
+        if sensor.bad not in ("both", direction) or self._loads[moved.column] or self._view.workload[moved.column]:
+            return "info"
+        if sensor.role == "inlet" and abs(moved.excess) >= FleetShift.CRITICAL_INLET_SHIFT_CELSIUS:
+            return "critical"
+        usual = self._tracker.usual_shift(self._rack, sensor.name, self._view.observed_seconds)
+        if moved.shift.peak < FleetShift.USUAL_SHIFT_FACTOR * usual:
             return "info"
         if sensor.role == "inlet":
-            return "critical" if abs(moved.excess) >= FleetShift.CRITICAL_INLET_SHIFT_CELSIUS else "warning"
+            return "warning"
         if (self._tracker.unsteady(self._rack, FleetShift.LOAD_MOVED_FRACTION) & self._loads).any():
             return "info"
         if sensor.role == "other":
@@ -201,14 +211,14 @@ class _ShiftedScope:
         return "warning" if self._loads.any() and self._is_unexplained(moved) else "info"
 
     def _is_large(self, moved: ShiftedLevel) -> bool:
-        """Return whether a sensor of unknown role has moved far for how much the nodes differ.
+        """Return whether a sensor without a model has moved far for how much the nodes differ.
 
         A sensor that is bad in one direction, such as a latency, must also have moved by its whole baseline.
         """
         values = self._view.model_input.values[self._rows, moved.column, None]
         sigma = MAD_TO_SIGMA * column_quantile(np.abs(values - moved.level))[0]
-        threshold = FleetShift.UNKNOWN_ROLE_SIGMAS * sigma
-        if self._view.sensors[moved.column].bad != "both":
+        threshold = FleetShift.NODE_SIGMAS * sigma
+        if self._view.sensors[moved.column].role == "other" and self._view.sensors[moved.column].bad != "both":
             threshold = max(threshold, abs(moved.shift.baseline))
         return bool(abs(moved.excess) >= threshold)
 
@@ -225,9 +235,13 @@ class _ShiftedScope:
                 if moved.column in columns:
                     vs_peers = filled(column_quantile(comparison.vs_peers[self._rows][:, [target]]))[0]
                     off = vs_peers + comparison.group_offset[target]
-                    is_flow = self._view.sensors[moved.column].role == "flow"
-                    return bool(off >= threshold or (is_flow and off <= -threshold))
-        return moved.excess > 0
+                    sigma = filled(column_quantile(comparison.peer_sigma[:, [target]]))[0]
+                    is_off = abs(off) >= max(threshold, FleetShift.NODE_SIGMAS * sigma)
+                    sensor = self._view.sensors[moved.column]
+                    if sensor.role == "fan":
+                        return bool(is_off and off > 0 and moved.excess > 0 and self._is_large(moved))
+                    return bool(is_off and (off > 0 or sensor.role == "flow"))
+        return moved.excess > 0 and self._is_large(moved)
 
     def _order(self, moved: ShiftedLevel) -> tuple[int, bool, float]:
         """Return a sort key that puts the most severe shift first, then an inlet's, and then the largest."""

@@ -31,6 +31,7 @@ class FrozenController(GroupDetector):
     # These values are tuned.
     MIN_STILL = Wait(seconds=60 * MINUTE_S, samples=8)
     MIN_SENSORS = 4
+    """A reading of power counts twice, since a live meter flickers even while its node is idle."""
     MAX_CHANCE = 1e-9
     """A node is frozen if, at its earlier rate of repeats, the chance of so many repeats in a row is below this."""
     RATE_MEMORY = Wait(seconds=DAY_S, samples=200)
@@ -57,7 +58,7 @@ class FrozenController(GroupDetector):
         counted = (inputs.age <= max_age) & ~with_role(view.sensors, *INERT)
         still = np.where(counted, inputs.still, np.inf).min(axis=1)
         reported = np.fmin.reduce(inputs.age, axis=1) < max(view.slow_seconds, 1)
-        judged = reported & (counted.sum(axis=1) >= self.MIN_SENSORS)
+        judged = reported & (counted @ (1 + with_role(view.sensors, "power")) >= self.MIN_SENSORS)
         period = np.fmax(np.fmin.reduce(inputs.period, axis=1), max(view.slow_seconds, 1))
         long_still = judged & (still >= self.MIN_STILL.at(period))
         findings = []

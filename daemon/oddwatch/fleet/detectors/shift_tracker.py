@@ -16,7 +16,7 @@ from oddwatch.model.clock import SLOW_INTERVAL_S, Periodic, Wait
 from oddwatch.model.name_index import NameIndex
 from oddwatch.model.sensor import INERT, with_role
 from oddwatch.model.stored import stored
-from oddwatch_collectors.times import HOUR_S
+from oddwatch_collectors.times import DAY_S, HOUR_S
 from oddwatch_scoring.arrays import Floats, Mask, regrid
 from oddwatch_scoring.drift import has_drifted
 from oddwatch_scoring.response import MIN_PEERS
@@ -32,6 +32,8 @@ _MIN_REPORTING_FRACTION = 0.7
 """A statistic counts only while this fraction of the nodes that have the sensor report it."""
 _NOISE_FACTOR = 4
 """A shift must be this many times the median change from one slow update to the next."""
+_PAST_SHIFTS_S, _PAST_SHIFTS = 14 * DAY_S, 8
+"""So many of the largest shifts that have closed within this time are remembered."""
 _CLOSING_FRACTION = 0.5
 """A shift closes once the level is back within this fraction of the shift's threshold."""
 
@@ -48,7 +50,7 @@ def well_reported(view: GroupView, values: Floats, period: Floats) -> Mask:
     return scored
 
 
-@stored("shift", "reference=baseline least=threshold since began steps", version=2)
+@stored("shift", "reference=baseline least=threshold since began steps peak", version=2)
 class OpenShift(msgspec.Struct):
     """An `OpenShift` records a statistic that has left its baseline and has not yet returned."""
 
@@ -61,6 +63,8 @@ class OpenShift(msgspec.Struct):
     """This is the same moment, in seconds for which the stream had been observed."""
     steps: int = 0
     """The shift has been seen so many times."""
+    peak: float = 0.0
+    """This is the farthest that the statistic has been from its baseline."""
 
 
 class ShiftedLevel(NamedTuple):
@@ -76,7 +80,7 @@ class ShiftedLevel(NamedTuple):
         return self.level - self.shift.baseline
 
 
-@stored("series", "scopes sensors history shifts cadence", version=2)
+@stored("series", "scopes sensors history shifts cadence past_shifts", version=2)
 class ShiftTracker:
     """`ShiftTracker` keeps the history of one statistic by scope and sensor, and the shifts that are open in it."""
 
@@ -85,6 +89,8 @@ class ShiftTracker:
         self.history = np.empty((0, 0, 0))
         """The history is indexed by scope, sensor and slow update."""
         self.shifts: dict[tuple[str, str], OpenShift] = {}
+        self.past_shifts: dict[tuple[str, str], list[tuple[float, float]]] = {}
+        """By scope and sensor, this lists the size and the start of the largest earlier shifts, largest first."""
         self.cadence = Periodic(SLOW_INTERVAL_S)
         self._levels = np.empty((0, 0))
         self._cached_baseline: Floats | None = None
@@ -101,6 +107,9 @@ class ShiftTracker:
         if (scopes, sensors) != (self.scopes.names, self.sensors.names):
             self.history = regrid(self.history, np.nan, self.scopes.reindex(scopes), self.sensors.reindex(sensors))
             self.shifts = {k: s for k, s in self.shifts.items() if k[0] in self.scopes and k[1] in self.sensors}
+            self.past_shifts = {
+                k: s for k, s in self.past_shifts.items() if k[0] in self.scopes and k[1] in self.sensors
+            }
             self._cached_baseline = None
         self._levels = levels
         baseline = self._baseline()
@@ -120,6 +129,7 @@ class ShiftTracker:
                 self.close(scope, sensor, shift.baseline)
             elif not np.isnan(level):
                 shift.steps += 1
+                shift.peak = max(shift.peak, abs(level - shift.baseline))
                 shifted.append(ShiftedLevel(scope, self.sensors[sensor], level, shift))
         return shifted
 
@@ -127,6 +137,11 @@ class ShiftTracker:
         """Return each sensor's level in this scope at the last update."""
         levels: Floats = self._levels[self.scopes[scope]]
         return levels
+
+    def usual_shift(self, scope: str, sensor: str, now: float) -> float:
+        """Return the size of shift that this statistic has lately made more than once, or 0 if there is none."""
+        recent = [size for size, began in self.past_shifts.get((scope, sensor), []) if now - began < _PAST_SHIFTS_S]
+        return recent[1] if len(recent) > 1 else 0.0
 
     def unsteady(self, scope: str, fraction: float) -> Mask:
         """Return the sensors that have an open shift in this scope, or are off their baseline by this fraction."""
@@ -150,7 +165,9 @@ class ShiftTracker:
         """Close a shift, and overwrite its history with `level`. Otherwise the way back would look like another
         shift.
         """
-        self.shifts.pop((scope, sensor), None)
+        if shift := self.shifts.pop((scope, sensor), None):
+            past = [old for old in self.past_shifts.get((scope, sensor), []) if shift.began - old[1] < _PAST_SHIFTS_S]
+            self.past_shifts[scope, sensor] = sorted([*past, (shift.peak, shift.began)], reverse=True)[:_PAST_SHIFTS]
         self.history[self.scopes[scope], self.sensors[sensor]] = level
         if self._cached_baseline is not None:
             self._cached_baseline[self.scopes[scope], self.sensors[sensor]] = level

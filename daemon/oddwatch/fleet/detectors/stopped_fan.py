@@ -35,6 +35,8 @@ class StoppedFan(AcceptableRule):
     """Cards that stop their fans while cool start them again by about this temperature."""
     IDLE_POWER_FRACTION = 0.6
     """A part is idle below this fraction of the upper quartile of the power of the peers whose fans turn."""
+    ORDINARY_QUANTILE = 0.9
+    """A node that is no hotter than the peer at this quantile is being cooled."""
     EMPTY_BAY_FRACTION = 0.2
     """A bay that is empty in more than this fraction of the nodes is an option, and no fault."""
 
@@ -99,6 +101,19 @@ class StoppedFan(AcceptableRule):
             resting |= (cool & no_power) | (idle & no_degrees)
         return resting & ~turning
 
+    def _is_cooled_unseen(self, view: GroupView, row: int, bank: FanBank) -> bool:
+        """Return whether a node's whole bank has never turned, while its parts are no hotter than its peers' are.
+
+        The fans then turn, and only their tachometers are dead.
+        """
+        values, columns = view.model_input.values, list(bank.columns)
+        degrees = values[:, [column for column in bank.cools if view.sensors[column].role == "temperature"]]
+        if self.has_turned[row, columns].any() or np.isnan(degrees[row]).all():
+            return False
+        hottest = np.fmax.reduce(degrees, axis=1)
+        peers = hottest[(values[:, columns] > 0).any(axis=1) & ~np.isnan(hottest)]
+        return len(peers) > 0 and bool(hottest[row] <= np.quantile(peers, self.ORDINARY_QUANTILE))
+
     def _finding(self, view: GroupView, row: int, bank: FanBank, columns: list[int]) -> Finding:
         entity, fan = view.entities.names[row], view.sensors[columns[0]]
         names = [view.sensors[column].name for column in columns]
@@ -119,7 +134,7 @@ class StoppedFan(AcceptableRule):
             entities=(entity,),
             sensors=tuple(names),
             summary=f"{entity}: {listed(names)} {verb} stopped ({fan.show(0)}){contrast}.",
-            severity="critical",
+            severity="warning" if self._is_cooled_unseen(view, row, bank) else "critical",
             strength=_STRENGTH,
             wait=self.WAIT if self.has_turned[row, columns].all() else self.NEVER_TURNED_WAIT,
             period=float(np.nan_to_num(view.model_input.period[row, columns[0]])),

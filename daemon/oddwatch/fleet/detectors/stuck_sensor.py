@@ -103,7 +103,9 @@ def _expected_from_causes(view: GroupView) -> Floats:
     for comparison in filter(None, (view.expected.heat, view.expected.inlet)):
         columns = [column for (column,) in comparison.targets]
         signs = [heat_sign(view.sensors[column]) for column in columns]
-        expected[:, columns] = (comparison.readings - comparison.vs_peers) * signs
+        # A dip of the load that is over before the next poll of the temperatures never shows in them.
+        is_cached = comparison.stale.all(axis=1, keepdims=True)
+        expected[:, columns] = np.where(is_cached, np.nan, comparison.readings - comparison.vs_peers) * signs
     if balance := view.expected.fan_balance:
         expected[:, [column for (column,) in balance.targets]] = np.exp(balance.expected)
     return expected

@@ -9,9 +9,8 @@ from oddwatch.fleet.detectors.deviation_rule import (
     SHORT_WAIT,
     Deviation,
     DeviationRule,
-    Margins,
-    celsius_margin,
 )
+from oddwatch.fleet.detectors.margins import Margins, celsius_margin
 from oddwatch.fleet.expectations.comparison import Comparison
 from oddwatch.model.clock import Wait
 from oddwatch.model.finding import Finding
@@ -19,7 +18,7 @@ from oddwatch.model.sensor import Sensor
 from oddwatch.model.stored import stored
 
 
-@stored("warm_inlet")
+@stored("warm_inlet", "calibration")
 class WarmInlet(DeviationRule):
     """`WarmInlet` compares each inlet temperature with the peers' and with the node's own past."""
 
@@ -30,12 +29,12 @@ class WarmInlet(DeviationRule):
 
     # The margins are tuned.
     above = Margins(
-        vs_peers=celsius_margin(sigmas=5, celsius=13),
-        vs_recent=celsius_margin(sigmas=5, celsius=4.5),
-        vs_day=celsius_margin(sigmas=5, celsius=5.5),
+        vs_peers=celsius_margin(sigmas=5, celsius=(13, 20), wanders=1),
+        vs_recent=celsius_margin(sigmas=5, celsius=(4.5, 6.5), wanders=1.5),
+        vs_day=celsius_margin(sigmas=5, celsius=(5.5, 10), wanders=1.5),
     )
 
-    def causes_clause(self, view: GroupView, deviation: Deviation) -> str:
+    def causes_clause(self, view: GroupView, comparison: Comparison, deviation: Deviation) -> str:
         return " and the room's movement" if deviation.is_change else ""
 
     def is_still_wrong(self, comparison: Comparison, row: int, target: int, sensor: Sensor, finding: Finding) -> bool:

@@ -5,7 +5,7 @@ what is left over against the node's peers, its recent past and its last day, an
 a sensor, or a bank of fans, that a model estimates.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -19,7 +19,7 @@ from oddwatch_scoring.baselines import Baselines, Work
 from oddwatch_scoring.response import MIN_PEERS, Response
 from oddwatch_scoring.robust import column_middle, column_quantile, column_quantiles, thinned
 
-STORED_FIELDS = "targets usual=baselines accepted movement replaced"
+STORED_FIELDS = "targets usual=baselines accepted movement replaced seen"
 """Every subclass of `Expectation` stores these fields."""
 _IQR_PER_SIGMA = 1.35
 """A normal distribution's interquartile range is so many standard deviations."""
@@ -52,6 +52,22 @@ class ModelContext:
     causes: SensorCauses
     held: Mask
     """This marks the nodes under a degraded alert, whose baselines learn nothing."""
+    alerting: Mask
+    """This marks the nodes under any warning or critical alert."""
+    frozen: Mask
+    """This marks the nodes whose readings have all stood still for long, as a hung controller's do."""
+    shared_fans: Ints
+    """Nodes with the same number share their fans. A node that shares them with no other has -1."""
+    sampling_errors: Floats | None = None
+    """Where loads are sampled at an instant, this gives the standard error of each, as a fraction of the reading."""
+
+    def if_healthy(self, readings: Floats) -> Floats:
+        """Return one reading for each node, with NaN for the frozen and the alerting, from which no fit may learn.
+
+        If those are most of the nodes, the group has no other nodes to learn from, and all readings are returned.
+        """
+        unfit = self.frozen | self.alerting
+        return np.where(unfit, np.nan, readings) if 2 * unfit.sum() < len(unfit) else readings
 
     def total(self, columns: Columns) -> Floats:
         """Return each node's sum of these sensors, which is NaN if any of them is missing."""
@@ -135,6 +151,8 @@ class Expectation:
 
     min_sigma: ClassVar[float]
     """No smaller standard deviation than this is believed. It is in the model's unit."""
+    extrapolates: ClassVar[bool] = True
+    """This is false for a model that expects only what another sensor reads now, which is never impossible."""
 
     def __init__(self) -> None:
         self.targets = NameIndex()
@@ -145,6 +163,8 @@ class Expectation:
         """By node and target, this keeps the baseline that an acceptance replaced, so that it can be restored."""
         self.movement = np.empty(0)
         """By target, the whole group has moved by this much. The value is kept while too few nodes report."""
+        self.seen = np.empty((0, 2))
+        """By target, this holds the lowest and the highest reading that any node has shown."""
         self.fits: dict[str, Response] = {}
         self._earlier_fits: dict[str, Response] = {}
 
@@ -166,6 +186,7 @@ class Expectation:
         columns = np.arange(len(self.targets)) if columns is None else columns
         self.baselines.realign(rows, columns)
         self.movement = regrid(self.movement, np.nan, columns)
+        self.seen = regrid(self.seen, np.nan, columns)
         self.accepted = regrid(self.accepted, 0, rows, columns)
 
     def forget(self, rows: Mask) -> None:
@@ -226,8 +247,10 @@ class Expectation:
         vs_day = self.net(vs_day - _group_movement(np.where(settled, vs_day, np.nan), 0 * group_offset), context)
 
         periods = np.fmax(context.periods[[columns[0] for columns in estimate.targets]], context.seconds)
-        to_learn = np.where(fresh & np.logical_not(estimate.stale), residual, np.nan)
+        to_learn = np.where(fresh & ~(estimate.stale | context.frozen[:, None]), residual, np.nan)
         self.baselines.learn(periods, work, to_learn, vs_recent, vs_day, context.held)
+        if self.extrapolates:
+            vs_peers, vs_recent, vs_day = self._within_seen(estimate.readings, vs_peers, vs_recent, vs_day)
         job_sigma = _JOB_SIGMA_FRACTION * peer_sigma if estimate.job_sigma is None else estimate.job_sigma
         day_sigma = np.maximum(past.sway, np.minimum(job_sigma, _MAX_JOB_SIGMAS * self.min_sigma))
         return Comparison(
@@ -245,6 +268,13 @@ class Expectation:
             expected=estimate.readings - _deviation_to_show(vs_peers, peer_sigma, vs_recent, vs_day, day_sigma),
             group_offset=group_offset,
         )
+
+    def _within_seen(self, readings: Floats, *deviations: Floats) -> list[Floats]:
+        """Return the deviations, cut so that none implies an expected value beyond all that the group has read."""
+        self.seen[:, 0] = np.fmin(self.seen[:, 0], np.fmin.reduce(readings, axis=0))
+        self.seen[:, 1] = np.fmax(self.seen[:, 1], np.fmax.reduce(readings, axis=0))
+        least, most = readings - self.seen[:, 1], readings - self.seen[:, 0]
+        return [np.minimum(np.maximum(deviation, least), most) for deviation in deviations]
 
     def _beyond_accepted(self, vs_peers: Floats, fresh: Mask) -> Floats:
         """Return each excess over the peers, less the part of it that an operator has accepted."""
@@ -272,6 +302,14 @@ def _group_movement(changes: Floats, otherwise: Floats) -> Floats:
     """
     changes = thinned(changes)
     return np.where((~np.isnan(changes)).sum(axis=0) >= MIN_PEERS, column_middle(changes), otherwise)
+
+
+def keep_only(keys: Iterable[str], *states: dict[str, Floats]) -> None:
+    """Remove from each of these states all that was learned under any other key, whose sensors are gone."""
+    kept = set(keys)
+    for state in states:
+        for key in state.keys() - kept:
+            del state[key]
 
 
 def stack_columns(columns: Sequence[Floats]) -> Floats:

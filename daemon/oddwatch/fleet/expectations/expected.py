@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oddwatch.fleet.expectations.clocks import ClockSpeed
 from oddwatch.fleet.expectations.comparison import BaselineChange, Comparison, Expectation, ModelContext
 from oddwatch.fleet.expectations.fans import FanBalance, FanSpeed
-from oddwatch.fleet.expectations.gpu_clock import GpuClock
 from oddwatch.fleet.expectations.gpu_power import GpuPower
 from oddwatch.fleet.expectations.heat import Heat, heat_sign
+from oddwatch.fleet.expectations.heat_balance import HeatBalance
 from oddwatch.fleet.expectations.inlet import Inlet
 from oddwatch.fleet.expectations.relations import RelationResult, Relations
+from oddwatch.fleet.expectations.sampled_loads import SampledLoads
 from oddwatch.model.stored import stored
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid
 
@@ -22,6 +24,7 @@ class Expected:
     """`Expected` holds each model's result for one run. A result is None if the group lacks that model's sensors."""
 
     heat: Comparison | None
+    heat_balance: Comparison | None
     inlet: Comparison | None
     fan_balance: Comparison | None
     fan_speed: Comparison | None
@@ -34,20 +37,22 @@ class Expected:
     """These are the expected readings as nodes by sensors, in the sensors' units, or NaN where nothing is expected."""
 
 
-@stored("expectations", "models relations values")
+@stored("expectations", "models relations values sampled_loads")
 class Expectations:
     """`Expectations` owns a peer group's models. Their names are keys in checkpoints, and fields of `Expected`."""
 
     def __init__(self) -> None:
         self.models: dict[str, Expectation] = {
             "heat": Heat(),
+            "heat_balance": HeatBalance(),
             "inlet": Inlet(),
             "fan_balance": FanBalance(),
             "fan_speed": FanSpeed(),
             "draw": GpuPower(),
-            "clock": GpuClock(),
+            "clock": ClockSpeed(),
         }
         self.relations = Relations()
+        self.sampled_loads = SampledLoads()
         self.values = np.empty((0, 0), np.float32)
         """These are the expected readings of the last run, as nodes by sensors."""
 
@@ -55,6 +60,7 @@ class Expectations:
         for model in self.models.values():
             model.realign(rows)
         self.relations.realign(rows, columns)
+        self.sampled_loads.realign(rows)
         self.values = regrid(self.values, np.nan, rows, columns)
 
     def forget(self, rows: Mask) -> None:
@@ -74,7 +80,8 @@ class Expectations:
 
     def compare(self, observed_seconds: float, context: ModelContext, resolution: Floats) -> Expected:
         """Run every model once, and return the results. `resolution` gives each sensor's, in the sensor's unit."""
-        comparisons = {name: model.compare(context) for name, model in self.models.items()}
+        averaged = self.sampled_loads.averaged(context)
+        comparisons = {name: model.compare(averaged) for name, model in self.models.items()}
         relations = self.relations.compare(observed_seconds, context, resolution)
         values = self._in_units(context, comparisons, relations)
         self.values = values.clip(-_FLOAT32_LIMIT, _FLOAT32_LIMIT).astype(np.float32)

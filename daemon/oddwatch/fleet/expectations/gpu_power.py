@@ -67,7 +67,7 @@ class GpuPower(Expectation):
         fit = self.fit(key, lambda: Response(effect=1.5, floor=self.min_sigma))
         # The power and its causes are negated, since `Response` takes a fault to be a reading that is too high.
         causes = -stack_columns([work, np.sqrt(np.abs(work))])
-        fit.learn(context.seconds, -power, work, causes)
+        fit.learn(context.seconds, context.if_healthy(-power), work, causes)
         prediction = fit.predict(work, causes)
         idle = np.ones(len(work), bool)
         if len(fit.curve):
@@ -84,7 +84,7 @@ def _at_full_speed(context: ModelContext, powers: list[int]) -> Mask:
     full = np.zeros((len(context.held), len(powers)), bool)
     for gpu in context.causes.clocked_gpus:
         clock = context.model_input.values[:, gpu.clock]
-        full[:, powers.index(gpu.power)] = clock >= _FULL_SPEED_FRACTION * np.fmax.reduce(clock)
+        full[:, powers.index(gpu.power[0])] = clock >= _FULL_SPEED_FRACTION * np.fmax.reduce(clock)
     return full
 
 

@@ -57,6 +57,8 @@ _FULL_BOOST_FACTOR = 3
 """A bulge in the fitted curve counts in full once this many times the bulge is as large as the whole rise."""
 _BOOST_PER_SIGMA = 5
 """Boosting widens the peer sigma by the boost divided by this number."""
+_SAMPLING_SIGMAS = 1.5
+"""A load that is sampled at an instant may really be higher by so many standard errors."""
 _SLOWER_POLL_FACTOR = 1.5
 """A power whose polling period is over this many times the temperature's is polled more slowly."""
 _SHARED_JOB_FRACTION, _METERED_JOB_FRACTION = 0.8, 0.55
@@ -195,6 +197,9 @@ class Heat(Expectation):
             regressors += [resistance, now * resistance, quick * resistance, load * resistance]
             load_per_flow = load * resistance / resistance.mean()
         load_swing = np.maximum(np.maximum(peak, slow) - np.minimum(now, slow), jump)
+        unseen_load = _PEAK_KEPT_FRACTION * (peak - np.minimum(now, load))
+        if context.sampling_errors is not None:
+            unseen_load = np.maximum(unseen_load, _SAMPLING_SIGMAS * context.sampling_errors[:, part.drivers[0]] * load)
         return _ThermalCauses(
             inlet=inlet,
             load=load,
@@ -202,7 +207,7 @@ class Heat(Expectation):
             regressors=stack_columns(regressors),
             load_swing=load_swing,
             stale=_temperatures_repeat(context, part) & (load_swing > _MOVED_LOAD_FRACTION * load),
-            unseen_load=_PEAK_KEPT_FRACTION * (peak - np.minimum(now, load)),
+            unseen_load=unseen_load,
         )
 
     def _fit_part(self, context: ModelContext, key: str, readings: Floats, causes: _ThermalCauses) -> _PartEstimate:
@@ -210,7 +215,7 @@ class Heat(Expectation):
         fit = self.fit(key, lambda: Response(effect=_TYPICAL_RISE_CELSIUS, floor=self.min_sigma))
         load = causes.load
         rise = before = fit.predict(load, causes.regressors)
-        measured_rise = np.where(causes.stale, np.nan, readings - causes.inlet)
+        measured_rise = np.where(causes.stale, np.nan, context.if_healthy(readings - causes.inlet))
         steady = causes.load_swing <= _STEADY_LOAD_FRACTION * load
         if fit.learn(context.seconds, measured_rise, load, causes.regressors, steady):
             rise = fit.predict(load, causes.regressors)

@@ -21,6 +21,7 @@ from oddwatch.fleet.peers.scagnostics import ScagnosticsCache
 from oddwatch.fleet.peers.split_rows import split_rows
 from oddwatch.fleet.peers.summary import GroupSummary, summarise_group
 from oddwatch.fleet.sensors.causes import SensorCauses
+from oddwatch.fleet.sensors.workload import Workload
 from oddwatch.model.clock import SLOW_INTERVAL_S, Periodic, Wait
 from oddwatch.model.finding import Finding, RuleResult
 from oddwatch.model.name_index import NameIndex
@@ -39,6 +40,8 @@ _TWO_THREADS = 3000
 """A group of this many nodes is worth a second thread."""
 _RECENT = Wait(30 * MINUTE_S, 4)
 """A sensor counts as reported by a node for this long after its last reading."""
+_FROZEN = Wait(30 * MINUTE_S, 6)
+"""A node whose every reading has stood still for this long teaches the models nothing, unless most nodes' have."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +58,10 @@ class GroupStep:
     """These are the observed seconds since the models last ran."""
     held: Mask
     """This marks the entities under a degraded alert, whose baselines must not learn."""
+    alerting: Mask
+    """This marks the entities under any warning or critical alert, which show nothing of what is normal."""
+    shared_fans: Ints
+    """Entities with the same number share their fans. An entity that shares them with no other has -1."""
     budget_s: float
     """The scagnostics of this step may take this long."""
 
@@ -67,17 +74,26 @@ class GroupStep:
         distinct = {id(table): table for table in tables}
         pieces = {key: split_rows(table, row_sets) for key, table in distinct.items()}
         return [
-            replace(self, values=values, model_input=ModelInput(*inputs) if inputs else None, held=self.held[rows])
+            replace(
+                self,
+                values=values,
+                model_input=ModelInput(*inputs) if inputs else None,
+                held=self.held[rows],
+                alerting=self.alerting[rows],
+                shared_fans=self.shared_fans[rows],
+            )
             for rows, values, *inputs in zip(row_sets, *(pieces[id(table)] for table in tables), strict=True)
         ]
 
 
 @dataclass(slots=True)
 class GroupScores:
-    """`GroupScores` is the result of scoring one group for one step. All but the first two fields are for the frame."""
+    """`GroupScores` is the result of one group for one step. All but the first three fields are for the frame."""
 
     results: list[RuleResult] = field(default_factory=list)
     errors: dict[str, Exception] = field(default_factory=dict)
+    margins: list[tuple[str, str]] | None = None
+    """In a slow update, this lists the margins that the rules have learned, each as its rule and its words."""
     summary: GroupSummary | None = None
     expected: NDArray[np.float32] | None = None
     entropy: dict[str, float] = field(default_factory=dict)
@@ -88,13 +104,16 @@ class GroupScores:
 
 def _model_context(step: GroupStep, model_input: ModelInput, causes: SensorCauses) -> ModelContext:
     periods = column_quantile(model_input.period[:: 1 + len(model_input.period) // _PERIOD_ROWS])
-    return ModelContext(step.seconds, model_input, periods, causes, step.held)
+    still = np.where(np.isnan(model_input.values), np.nan, model_input.still)
+    frozen = np.fmin.reduce(still, axis=1) >= _FROZEN.at(max(step.seconds, np.fmin.reduce(periods)))
+    frozen &= 2 * frozen.sum() < len(frozen)
+    return ModelContext(step.seconds, model_input, periods, causes, step.held, step.alerting, frozen, step.shared_fans)
 
 
 @stored(
     "peer_group",
     "name entities steps=resolutions rounds=slow_updates present usable expectations entropy shapes=scagnostics "
-    "detectors",
+    "detectors workload",
     version=2,
     make=lambda fields, owner: owner.new_group(fields["name"]),
 )
@@ -113,6 +132,7 @@ class PeerGroup:
         """Some member has reported each `present` sensor, and most have lately reported each `usable` sensor."""
         self._causes = SensorCauses([], [], [])
         self.expectations = Expectations()
+        self.workload = Workload()
         self.entropy = SensorEntropy()
         self.scagnostics = ScagnosticsCache()
         self.detectors = {make.rule: make() for make in GROUP_DETECTORS}
@@ -122,6 +142,7 @@ class PeerGroup:
         self.name = name
         rows = self.entities.reindex(entities)
         self.expectations.realign(rows, columns)
+        self.workload.realign(rows, columns)
         for detector in self.detectors.values():
             detector.realign(rows, columns)
         self.resolutions = regrid(self.resolutions, np.nan, columns)
@@ -171,8 +192,8 @@ class PeerGroup:
                 summarised = second_thread.submit(self._summarise, step, slow_seconds, causes, scores)
                 expected = self._expect(step, context, scores)
                 fresh = summarised.result()
-        if model_input and expected:
-            self._run_rules(self._view(step, slow_seconds, model_input, expected, fresh), scores)
+        if context and expected:
+            self._run_rules(self._view(step, slow_seconds, context, expected, fresh), scores)
         if self._frames:
             scores.expected = self.expectations.values
             scores.entropy = self.entropy.bits
@@ -185,6 +206,8 @@ class PeerGroup:
                 with isolate_failure(scores.errors, rule):
                     if result := detector.judge(view):
                         scores.results.append(result)
+        if view.slow_seconds is not None:
+            scores.margins = [(rule, words) for rule, own in self.detectors.items() for words in own.learned_margins()]
 
     def _update_sensors(self, step: GroupStep, slow_seconds: float | None) -> SensorCauses:
         """Update the sensors' resolutions and the `present` and `usable` masks, and return the sensors' causes."""
@@ -193,6 +216,8 @@ class PeerGroup:
                 self.resolutions, resolution(step.values[:: 1 + len(step.values) // _RESOLUTION_ROWS])
             )
         if model_input := step.model_input:
+            if slow_seconds is not None:
+                self.workload.update(slow_seconds, step.sensors, model_input.values, self.resolutions)
             recent = (model_input.age <= _RECENT.at(model_input.period)).sum(axis=0)
             self.present = (~np.isnan(model_input.age)).sum(axis=0) > 0
             if recent.any():
@@ -225,7 +250,7 @@ class PeerGroup:
         return set()
 
     def _view(
-        self, step: GroupStep, slow_seconds: float | None, model_input: ModelInput, expected: Expected, fresh: set[Pair]
+        self, step: GroupStep, slow_seconds: float | None, context: ModelContext, expected: Expected, fresh: set[Pair]
     ) -> GroupView:
         return GroupView(
             time=step.time,
@@ -236,7 +261,10 @@ class PeerGroup:
             entities=self.entities,
             racks=self._racks,
             sensors=step.sensors,
-            model_input=model_input,
+            model_input=context.model_input,
+            periods=context.periods,
+            workload=self.workload.is_work,
+            alerting=step.alerting,
             causes=self._causes,
             expected=expected,
             resolutions=self.resolutions,

@@ -47,6 +47,7 @@ class PeerGrouping:
         self.classifier, self.splitter = HardwareClassifier(), GroupSplitter(stream.max_group)
         self._executor: GroupExecutor[Any] = LocalExecutor(stream)
         self._rows: dict[str, Ints] = {}
+        self._margins: dict[str, list[tuple[str, str]]] = {}
         self._labels: list[dict[str, str]] = []
 
     @property
@@ -62,7 +63,13 @@ class PeerGrouping:
         """Return a description of each group for an operator to check, with the largest group first."""
         source = "found" if self._finds_groups else "config"
         return [
-            {"name": name, "nodes": len(group.entities), "examples": group.entities.names[:5], "source": source}
+            {
+                "name": name,
+                "nodes": len(group.entities),
+                "examples": group.entities.names[:5],
+                "source": source,
+                "margins": [{"rule": rule, "text": text} for rule, text in self._margins.get(name, [])],
+            }
             for name, group in sorted(self.members.items(), key=lambda item: -len(item[1].entities))
         ]
 
@@ -109,6 +116,8 @@ class PeerGrouping:
                 scores = result()
                 scored.append(ScoredGroup(group.name, rows, scores))
                 errors |= scores.errors
+                if scores.margins is not None:
+                    self._margins[group.name] = scores.margins
         return scored
 
     def _regroup(self, registry: NodeRegistry, columns: Ints, labels: list[dict[str, str]]) -> None:

@@ -15,6 +15,8 @@ Columns = tuple[int, ...]
 
 _POWER_HEATED_FAMILIES = ("", "cpu", "gpu", "coolant")
 """The heat of these parts follows the node's power. A drive's or a network card's follows traffic that is not seen."""
+_MAX_CPU_CLOCKS = 8
+"""Of more clocks than this, which are then those of single cores, an even sample is judged."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,8 @@ class HeatedPart:
     inlets: Columns
     cooling: Columns
     """These are the fans or pumps that cool the part."""
+    clock: Columns
+    """This holds the part's own clock, if it has one and no meter of its own."""
     follows_power: bool
     """This is false for a part, such as a drive or memory, that traffic can warm without showing in the drivers."""
 
@@ -48,12 +52,15 @@ class FanBank:
     inlets: Columns
 
 
-class ClockedGpu(NamedTuple):
-    """A `ClockedGpu` gives the columns of one GPU's clock, power and utilisation."""
+class ClockedPart(NamedTuple):
+    """A `ClockedPart` gives the columns of one CPU's or GPU's clock, power and utilisation."""
 
     clock: int
-    power: int
+    power: Columns
+    """The sum of these sensors is the nearest measure of the part's power. A CPU may have none."""
     work: int
+    has_own_work: bool = True
+    """This is false if the utilisation is that of several CPUs, and the clock is only one CPU's."""
 
 
 class SensorCauses:
@@ -67,10 +74,17 @@ class SensorCauses:
         self.sensors, self.present, self.usable = sensors, present, usable
         self.inlets = [column for column, s in enumerate(sensors) if s.role == "inlet" and present[column]]
         self.banks = self._banks()
+        self.modelled_banks = [b for b in self.banks if b.cools or sensors[b.columns[0]].part.family != "psu"]
+        """These banks have a model. A power supply's fans answer the supply's own heat, which is seldom reported."""
         hot = [column for column, s in enumerate(sensors) if s.role in HEATED and present[column]]
+        # A thermal margin only repeats its part's temperature, and may stand still far from the limit.
+        measured = {sensors[column].part for column in hot if sensors[column].role == "temperature"} - {Part()}
+        hot = [column for column in hot if sensors[column].role != "margin" or sensors[column].part not in measured]
         self.heated = [heated for heated in map(self._heated, hot) if heated.drivers]
         self.pools = self._pools()
         """Each pool lists the positions, in `heated`, of like parts that share one reading of power."""
+        self.siblings = self._siblings()
+        """Each entry lists the like thermometers of a node's CPUs, or of its GPUs."""
         modelled = {heated.column for heated in self.heated}
         self.unexplained = [c for c in hot if c not in modelled]
         """No physical model covers these sensors: temperatures without a driver, and sensors of unknown role."""
@@ -78,11 +92,12 @@ class SensorCauses:
         self.gpu_power_and_work = self._gpu_power_and_work()
         """This pairs the column of each GPU's power with that of its utilisation."""
         self.clocked_gpus = [
-            ClockedGpu(clock, power, work)
+            ClockedPart(clock, (power,), work)
             for power, work in self.gpu_power_and_work
             for clock in self._find("clock", sensors[power].part.board, "gpu")
             if sensors[clock].part == sensors[power].part
         ]
+        self.clocked = self.clocked_gpus + self._clocked_cpus()
 
     def _find(self, role: str, board: str, family: str | None = None) -> list[int]:
         """Return the usable sensors with this role on a board. Of the loads, only those that measure work count."""
@@ -142,6 +157,21 @@ class SensorCauses:
             return node, gpus, True
         return node, (), True
 
+    def _clocked_cpus(self) -> list[ClockedPart]:
+        """Return the CPUs that report a clock, and whose utilisation is known."""
+        clocked = []
+        for board in sorted({sensor.part.board for sensor in self.sensors}):
+            cpus = Part("cpu", None, board)
+            clocks, work = self._by_number("clock", cpus), self._by_number("load", cpus)
+            overall = work.get(None, self._by_number("load", Part(board=board)).get(None))
+            power = self._family_power(cpus) or self._node_power(board)
+            for number, clock in clocks.items():
+                if number in work:
+                    clocked.append(ClockedPart(clock, power, work[number]))
+                elif overall is not None:
+                    clocked.append(ClockedPart(clock, power, overall, has_own_work=number is None))
+        return sorted(clocked)[:: 1 + max(len(clocked) - 1, 0) // _MAX_CPU_CLOCKS]
+
     def _inlets(self, part: Part) -> Columns:
         """Return the inlets that feed a part: its board's coolant, or else its board's air, or else the chassis's
         air.
@@ -163,6 +193,7 @@ class SensorCauses:
             preheat=node if node != drivers or elsewhere else (),
             inlets=self._inlets(part),
             cooling=min(banks, key=lambda bank: self.sensors[bank[0]].part != part, default=()),
+            clock=self._on_part("clock", part) if shared else (),
             follows_power=(part.family in _POWER_HEATED_FAMILIES or not shared) and sensor.field != "memory_temp",
         )
 
@@ -172,6 +203,16 @@ class SensorCauses:
             if heated.shared:
                 sharing[heated.drivers, self.sensors[heated.column].part.family].append(index)
         return [pool for pool in sharing.values() if len(pool) > 1]
+
+    def _siblings(self) -> list[list[HeatedPart]]:
+        alike: dict[tuple[str, str], dict[Part, HeatedPart]] = defaultdict(dict)
+        # Of a part's thermometers, the one with the shortest name stands for it.
+        for heated in sorted(self.heated, key=lambda heated: len(self.sensors[heated.column].name)):
+            sensor = self.sensors[heated.column]
+            is_numbered = sensor.part.family in ("cpu", "gpu") and sensor.part.number is not None
+            if is_numbered and sensor.role == "temperature" and heated.follows_power:
+                alike[sensor.part.board, sensor.part.family].setdefault(sensor.part, heated)
+        return [list(parts.values()) for parts in alike.values() if len(parts) > 1]
 
     def _banks(self) -> list[FanBank]:
         members = defaultdict(list)

@@ -30,7 +30,7 @@ _RESPELLED = [
         (r"pcie", "pci"),
         (r"(?<![a-z])dimm[a-z]?", "dimm"),
         (r"(?<![a-z])fan([a-h])(?![a-z])", r"fan \1"),
-        (r"(?<![a-z])(cpu|gpu|sys|psu|mem|pkg|inlet|amb)(temp|fan|power|pwr|util)", r"\1 \2"),
+        (r"(?<![a-z])(cpu|gpu|sys|psu|memory|mem|pkg|inlet|amb)(temp|fan|power|pwr|util|usage|load|freq)", r"\1 \2"),
         (r"(?<![a-z])p(?=\d)", "cpu"),
     )
 ]
@@ -61,10 +61,11 @@ _POWER = _words("power pwr pw watt watts pin pout")
 _WORK = _words("usage use util utilization utilisation busy activity active load")
 _LOAD = _WORK | _words(
     "current curr amps freq frequency clock clocks clk mhz throughput bandwidth iops ops bytes packets rx tx used free "
-    "occupancy user idle jobs procs requests reads writes mbps gbps cached buffers"
+    "occupancy user idle jobs procs requests reads writes mbps gbps cached buffers cores threads tasks vms "
+    "running iowait queue"
 )
 _CLOCK = _words("freq frequency clock clocks clk mhz")
-_TROUBLE = _words("latency await iowait wait delay rtt queue errors error err retries drops dropped xid violation")
+_TROUBLE = _words("latency await wait delay rtt errors error err retries drops dropped xid violation")
 _COUNTER = _words("energy joules kwh uptime counter")
 _LIMIT = _words("limit crit critical threshold thresh cap capacity slowdown shutdown tjmax tcontrol target setpoint")
 _BOUND = _words("max min maximum minimum high low peak")
@@ -75,6 +76,13 @@ _ROLE_OF_UNIT: dict[str, Role] = {"RPM": "fan", "W": "power", "A": "load", "Hz":
 _UNIT_OF_ENDING = {"rpm": "RPM", "watts": "W", "w": "W", "volts": "V", "amps": "A", "celsius": "°C", "c": "°C"}
 _BAD: dict[Role, Direction] = {"temperature": "high", "inlet": "high", "outlet": "high", "margin": "low"}
 _BAD |= {"fan": "both", "flow": "low", "error": "high", "other": "both"}
+
+
+def tokens_of(name: str) -> list[str]:
+    """Return the words and numbers of a sensor's name, in lower case and in one spelling for all vendors."""
+    for pattern, spelling in _RESPELLED:
+        name = pattern.sub(spelling, name)
+    return [token.lower() for token in _TOKEN.findall(name)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,9 +97,7 @@ class SensorName:
     @classmethod
     def parse(cls, name: str, unit: str | None = None) -> "SensorName":
         """Return the name taken apart. `unit` is the unit that the source states, if it states one."""
-        for pattern, spelling in _RESPELLED:
-            name = pattern.sub(spelling, name)
-        tokens = [token.lower() for token in _TOKEN.findall(name)]
+        tokens = tokens_of(name)
         ending = _UNIT_OF_ENDING.get(tokens[-1]) if len(tokens) > 1 and "fan" not in tokens[-2:-1] else None
         return cls(frozenset(token for token in tokens if not token.isdecimal()), _part(tokens), unit or ending)
 
@@ -175,7 +181,7 @@ class SensorName:
 
     def bad_for(self, role: Role) -> Direction:
         """Return the direction in which a reading is bad, for a sensor with this name and role."""
-        if role in ("power", "clock") and self.part.family == "gpu":
+        if role == "clock" or (role == "power" and self.part.family == "gpu"):
             return "low"
         return "high" if role == "other" and self.words & _TROUBLE else _BAD.get(role, "none")
 

@@ -153,6 +153,7 @@ class SensorTable:
         # Warm-water cooling runs at what would be an emergency in air.
         if self._stream.default_limits and not has_own_limits and part.family != "coolant":
             decided |= _DEFAULT_LIMITS_CELSIUS.get(role, {})
+            decided["has_default_limits"] = role in _DEFAULT_LIMITS_CELSIUS
         return Sensor(name=text, kind=KIND_OF_ROLE.get(role, "other"), role=role, part=part, **decided | configured)
 
 

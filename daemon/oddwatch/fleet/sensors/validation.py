@@ -18,6 +18,10 @@ from oddwatch_scoring.robust import column_quantiles, thinned
 _SENTINELS = np.array([-(2.0**31), 2.0**31 - 1, 2.0**32 - 1, -(2.0**63), 2.0**63, 2.0**64])
 """Firmware gives these ends of the integer types for a reading that it does not have."""
 _MIN_SENTINEL_MAGNITUDE = 2.0**31 - 1
+_PLACEHOLDERS = np.array([0, -128, -127, 255, *_SENTINELS])
+"""Controllers give these values for a sensor that is not fitted."""
+_OPTIONAL_FAMILIES = ("board", "memory", "disk", "nic")
+"""Nodes of one kind differ in these parts, so a slot that is filled in one may be empty in the next."""
 MAX_MAGNITUDE = 1e30
 """No true reading is larger than this."""
 _GPU_BLANKS = np.array(
@@ -72,12 +76,13 @@ class _RoleMasks:
         self.fans, self.watts = with_role(sensors, "fan"), with_role(sensors, "power")
         self.parts, self.air = with_role(sensors, "temperature", "outlet"), with_role(sensors, "inlet")
         self.degrees = self.parts | self.air
+        self.optional = self.parts & np.array([sensor.part.family in _OPTIONAL_FAMILIES for sensor in sensors], bool)
         self.inert = with_role(sensors, *INERT)
         self.gpu_fields = np.flatnonzero([bool(sensor.field) for sensor in sensors])
         self.least, self.most = np.array([(s.valid_min, s.valid_max) for s in sensors]).reshape(-1, 2).T
 
 
-@stored("screen", "clear_of_zero usual=medians off cadence")
+@stored("screen", "clear_of_zero usual=medians off cadence has_worked")
 class Validator:
     """`Validator` checks each step. It learns each sensor's level across the fleet, to tell a true zero from a filled
     gap.
@@ -89,11 +94,14 @@ class Validator:
         self.medians = np.empty(0)
         """This holds the median of each sensor's nonzero readings, or NaN if there has been none."""
         self.off = np.empty(0, bool)
+        self.has_worked = np.empty((0, 0), bool)
+        """This marks each node's sensors that have ever given a reading that was possible and not zero."""
         self.cadence = Periodic(MINUTE_S)
         self._roles = _RoleMasks([])
 
     def realign(self, rows: Ints, columns: Ints) -> None:
         self.off = regrid(self.off, False, rows)
+        self.has_worked = regrid(self.has_worked, False, rows, columns)
         self.clear_of_zero, self.medians = (
             regrid(self.clear_of_zero, False, columns),
             regrid(self.medians, np.nan, columns),
@@ -114,10 +122,14 @@ class Validator:
         if self.cadence.due(observed_seconds) is not None:
             self._learn_levels(_without(raw, zero | impossible))
         running = (working & self._roles.parts).any(axis=1)
+        self.has_worked |= working
         absent, fans_still = np.zeros_like(zero), np.zeros_like(running)
+        if (suspect := impossible | (zero & self._roles.degrees)).any():
+            absent = self._never_fitted(raw, suspect, working)
+            impossible &= ~absent
         if zero.any():
             fans_still = (zero & self._roles.fans).any(axis=1) & ~(working & self._roles.fans).any(axis=1)
-            absent = self._unpopulated(zero, working) | self._unmetered(zero, running)
+            absent |= self._unmetered(zero, running)
             impossible |= (self._false_zero_celsius(zero) & ~absent) | self._zero_filled(zero, working)
             impossible |= self._lost_with_the_inlet(zero, fans_still, impossible)
         off = self.off = self._switched_off(raw, running, fans_still) & ~impossible.any(axis=1)
@@ -160,12 +172,16 @@ class Validator:
         self.clear_of_zero = np.where(np.isnan(low), self.clear_of_zero, far)
         self.medians = np.where(np.isnan(low), self.medians, medians)
 
-    def _unpopulated(self, zero: Mask, working: Mask) -> Mask:
-        """Return the temperatures that have only ever been 0, on any node. They are of a part that this hardware
-        lacks.
+    def _never_fitted(self, raw: Floats, suspect: Mask, working: Mask) -> Mask:
+        """Return the placeholders, among the `suspect` readings, of sensors that a working node does not have.
+
+        Such a sensor has never worked on any node, or is on an optional part and has never worked on this node. A wrong
+        value that is no placeholder may be in a wrong unit, and stays a fault.
         """
-        never: Mask = zero & self._roles.parts & np.isnan(self.medians) & working.any(axis=1, keepdims=True)
-        return never
+        never = np.isnan(self.medians) | (self._roles.optional & ~self.has_worked)
+        absent: Mask = suspect & never & working.any(axis=1, keepdims=True)
+        absent[absent] = np.isin(raw[absent], _PLACEHOLDERS)
+        return absent
 
     def _unmetered(self, zero: Mask, running: Mask) -> Mask:
         """Return the powers that are 0 on a warm node. They cannot be true, but are too common to be worth an alert."""

@@ -107,6 +107,10 @@ def _record_findings(event: AlertEvent, before: AlertEvent | None) -> list[State
             sql = """INSERT INTO findings VALUES (?, ?, ?, ?, ?, NULL)
                      ON CONFLICT (incident, id) DO UPDATE SET time = excluded.time, entry = excluded.entry"""
             statements.append((sql, (event.id, finding.id, finding.since, finding.time, json.dumps(finding.record()))))
+    if before is None:
+        # The incident may be one that had ended, and whose fault has returned.
+        sql = "UPDATE findings SET outcome = NULL WHERE incident = ? AND id = ?"
+        statements += [(sql, (event.id, finding.id)) for finding in event.evidence]
     for name in event.ended.keys() ^ ended_before.keys():
         outcome = event.ended[name].ending.outcome if name in event.ended else None
         statements.append(("UPDATE findings SET outcome = ? WHERE incident = ? AND id = ?", (outcome, event.id, name)))

@@ -37,6 +37,7 @@ export interface IncidentPage { incidents: Incident[]; total: number; next: (str
 export interface IngestReport { accepted: number; refused: number; errors: string[]; durable: boolean }
 export interface Job { id: string; task: string; user: string; partition: string; name: string; started: (string | null); size: number; nodes: string[]; entities: string[] }
 export interface JobRun { id: string; task: string; user: string; partition: string; name: string; started: (string | null); size: number; nodes: string[]; entities: string[]; ended: (string | null); times: string[]; series: { [k: string]: { [k: string]: (number | null)[] } } }
+export interface Margin { rule: string; text: string }
 export interface Matcher { name: ("stream" | "kind" | "rule" | "severity" | "entity" | "sensor" | "group" | "rack" | "id"); value: string; negate?: boolean }
 export interface NodeHealth { node: string; state: ("healthy" | "unknown" | "ill"); summary: string }
 export interface NodeState { state: string; standing: ("in_service" | "resting" | "failed" | "taken_out"); reason: string }
@@ -47,7 +48,7 @@ export interface OperatorAct { by: string; comment: string; time: string }
 export interface OtlpExport { partialSuccess?: OtlpPartialSuccess }
 export interface OtlpPartialSuccess { rejectedDataPoints: string; errorMessage: string }
 export interface PeerBand { low: (number | null)[]; middle: (number | null)[]; high: (number | null)[] }
-export interface PeerGroup { name: string; nodes: number; examples: string[]; source: ("found" | "config") }
+export interface PeerGroup { name: string; nodes: number; examples: string[]; source: ("found" | "config"); margins: Margin[] }
 export interface PendingFinding { state: "pending"; stream: string; since: string; held: boolean; kind: ("outlier" | "degraded" | "fleet_shift" | "silent" | "sensor_fault" | "limit" | "shape" | "disruption"); rule: string; part: string; severity: ("info" | "warning" | "critical"); entities: string[]; sensors: string[]; summary: string }
 export interface Plot { edges: [number, number][]; lengths: number[]; outlying: number; time: string; names: string[]; bound: number; influence: number[]; bins: number[]; leaders: number[]; without?: SpanningTree; points: (number | null)[][] }
 export interface PlotScore { sensors: string[]; outlying: number; bins: number; group?: string; influence?: { [k: string]: number } }

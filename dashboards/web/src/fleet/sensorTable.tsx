@@ -1,4 +1,4 @@
-/** These panels show a stream's peer groups, and the role that the daemon has given to each sensor. */
+/** These panels show a stream's peer groups, the margins learned in each, and the role that the daemon has given to each sensor. */
 import { count } from "../core/format";
 import type { StreamStatus } from "../core/types";
 import { Panel } from "../ui/controls";
@@ -21,6 +21,35 @@ export function SensorTable({ status }: { status: StreamStatus }) {
           </p>
         ))}
       </Panel>
+      {status.groups.some((group) => group.margins.length) && (
+        <Panel
+          title="Learned margins"
+          note="A rule warns only beyond what this site's healthy nodes do. The margins narrow over the first day."
+          class="double"
+          tools={<Export name={`margins of ${status.name}`} />}
+        >
+          <table class="list words">
+            <thead>
+              <tr>
+                {["Peer group", "Rule", "Margin"].map((title) => (
+                  <th key={title}>{title}</th>
+                ))}
+              </tr>
+            </thead>
+            <tbody>
+              {status.groups.flatMap((group) =>
+                group.margins.map((margin) => (
+                  <tr key={`${group.name} ${margin.rule} ${margin.text}`}>
+                    <td>{group.name}</td>
+                    <td>{margin.rule}</td>
+                    <td>Here {margin.text}.</td>
+                  </tr>
+                )),
+              )}
+            </tbody>
+          </table>
+        </Panel>
+      )}
       <Panel
         title="Sensor table"
         note="[stream.sensor] in the config overrules it."

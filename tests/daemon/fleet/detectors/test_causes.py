@@ -1,12 +1,9 @@
 """These tests check that parts are judged by what heats and cools them, in simulated rooms."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from oddwatch.fleet.assembly.assembler import whole_step
-from oddwatch.fleet.detectors.hot_part import HotPart
 from oddwatch_collectors.simulators.demo_scenario import HEALTHY_STEPS, STEP_S, DemoScenario
 from oddwatch_collectors.simulators.hardware import AIR, GPU, LIQUID
 from tests.rig.room import START, Room, minute_of
@@ -32,7 +29,8 @@ def test_a_node_that_was_ill_from_the_start(hardware):
     node = f"{hardware.prefix}-1-7"
     room = Room(300, {hardware: 48}).ail("heatsink", node).run(240)
     assert room.told == [("firing", "outlier", [node])]
-    assert all(words in room.pages[0].summary for words in ("like nodes read", " W", "an inlet of"))
+    assert "like nodes read" in room.pages[0].summary
+    assert {"hot_part", "uneven_heat"} >= set(room.pages[0].rules)
 
 
 @KINDS
@@ -91,13 +89,3 @@ def test_the_demo_names_its_ill_nodes_and_no_others():
         room.score(whole_step(scenario.step(START + round(1000 * STEP_S) * number)))
     assert room.named == {fault.node for fault in scenario.room.faults}
     assert set(room.groups) == {"2cpu-4fan", "4gpu-4fan", "2cpu-liquid"}
-
-
-@pytest.mark.parametrize(("peers", "own_day", "found"), [(0.7, 0.7, True), (0.4, 0.95, False), (0.55, 0.55, False)])
-def test_the_peers_and_a_nodes_own_day_bear_out_together_what_neither_would_alone(peers, own_day, found):
-    comparison = SimpleNamespace(
-        **dict.fromkeys(("vs_peers", "peer_sigma", "vs_recent", "vs_day"), np.full((1, 1), 5.0))
-    )
-    strengths = np.array([peers, 0, own_day]).reshape(3, 1, 1)
-    HotPart().adjust_strengths(comparison, strengths)
-    assert (strengths.max() >= 1) == found

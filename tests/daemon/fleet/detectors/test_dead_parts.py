@@ -49,7 +49,8 @@ def test_a_fan_that_vanishes_is_a_fault_unless_it_does_so_everywhere(everywhere)
 def test_a_stuck_sensor():
     room = Room().ail("stuck", NODE, 30).run(600)
     assert room.named == {NODE}
-    assert any("cpu1_temp is stuck" in event.summary and event.kind == "sensor_fault" for event in room.pages)
+    assert any("cpu1_temp is stuck" in event.summary and "sensor_fault" in event.kinds for event in room.pages)
+    assert len({event.id for event in room.pages}) == 1
 
 
 @pytest.mark.parametrize("step", [30, 300])

@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oddwatch.fleet.peers.hardware.build import MIN_KIND_NODES, builds, describe
-from oddwatch.fleet.peers.hardware.generations import nearest, second_generation, traits
+from oddwatch.fleet.peers.hardware.generations import are_one_generation, nearest, second_generation, traits
 from oddwatch.fleet.sensors.causes import SensorCauses
 from oddwatch.model.clock import Wait
 from oddwatch.model.name_index import DEFAULT_GROUP
@@ -100,12 +101,17 @@ class HardwareClassifier:
         self._name(sorted(kinds, key=lambda kind: -len(kind[1])))
 
     def _sort_generations(self, rows: Ints, own: Floats) -> None:
-        """Move the nodes that may still move to their nearest generation, and split a generation that holds two."""
+        """Move the nodes that may still move to their nearest generation, and merge and split generations."""
         generation = self.generation[rows]
         numbers = np.flatnonzero(np.bincount(np.maximum(generation, 0)) >= MIN_KIND_NODES).tolist() or [0]
         free = ~self._older_than(_PROBATION)[rows] | ~np.isin(generation, numbers)
         members = [own[np.maximum(generation, 0) == number] for number in numbers]
         generation[free] = np.array(numbers)[nearest(own[free], members)]
+        for first, second in combinations(numbers.copy(), 2):
+            both_remain = first in numbers and second in numbers
+            if both_remain and are_one_generation(own[generation == second], own[generation == first]):
+                generation[generation == second] = first
+                numbers.remove(second)
         for number in numbers.copy():
             few = second_generation(own[generation == number]) if len(numbers) < _MAX_GENERATIONS else None
             if few is not None and MIN_KIND_NODES <= few.sum() <= len(few) - MIN_KIND_NODES:

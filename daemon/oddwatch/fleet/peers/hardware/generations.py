@@ -19,6 +19,8 @@ _ROOM_CELSIUS, _JUNCTION_CELSIUS = 20.0, 95.0
 _POWER_EXPONENT = 0.75
 """A node draws some power that heats no CPU, so its power grows more slowly than its CPUs' temperature rise."""
 _SEPARATION_SIGMAS = 5.0
+_REUNION_SIGMAS, _REUNION_GAP_LOG = 3.0, 0.2
+"""Two generations become one again unless some trait still differs by both of these."""
 _MIN_SPREAD_LOG = 0.04
 _SIMILAR_RISE_LOG = 0.1
 _COMMON_FRACTION = 0.25
@@ -65,8 +67,22 @@ def second_generation(traits: Floats) -> Mask | None:
             if _are_apart(traits[known[few], trait], traits[known[~few], trait]) and _is_no_fault(
                 _gaps_at_similar_heat(traits[known[few]], traits[known[~few]]), trait, float(few.mean())
             ):
-                return nearest(traits, [traits[known[~few]], traits[known[few]]]).astype(bool)
+                second = nearest(traits, [traits[known[~few]], traits[known[few]]]).astype(bool)
+                return None if are_one_generation(traits[second], traits[~second]) else second
     return None
+
+
+def are_one_generation(few: Floats, many: Floats) -> bool:
+    """Return whether two generations' traits have come together, so that only their first work had told them apart."""
+    gaps = np.abs(column_quantile(few) - column_quantile(many))[:RISE]
+    spreads = np.fmax(_spread(few[:, :RISE]), _spread(many[:, :RISE]))
+    at_similar_heat = np.abs(_gaps_at_similar_heat(few, many))[:RISE]
+    return not ((gaps >= _REUNION_SIGMAS * spreads) & (at_similar_heat >= _REUNION_GAP_LOG)).any()
+
+
+def _spread(values: Floats) -> Floats:
+    """Return the robust standard deviation of each column."""
+    return MAD_TO_SIGMA * column_quantile(np.abs(values - column_quantile(values)))
 
 
 def nearest(traits: Floats, generations: list[Floats]) -> Ints:
@@ -74,7 +90,7 @@ def nearest(traits: Floats, generations: list[Floats]) -> Ints:
     distances = []
     for members in generations:
         middle = column_quantile(members[:, :RISE])
-        spread = np.fmax(MAD_TO_SIGMA * column_quantile(np.abs(members[:, :RISE] - middle)), 2 * _MIN_SPREAD_LOG)
+        spread = np.fmax(_spread(members[:, :RISE]), 2 * _MIN_SPREAD_LOG)
         distances.append(filled(np.abs(traits[:, :RISE] - middle) / spread).sum(axis=1))
     closest: Ints = np.argmin(distances, axis=0)
     return closest
@@ -90,10 +106,11 @@ def _smaller_side(values: Floats) -> Mask:
 
 
 def _are_apart(few: Floats, many: Floats) -> bool:
-    """Return whether the minority's values lie far from the majority's, measured by the spread within both."""
+    """Return whether the minority's values lie far from the majority's, measured by the wider spread of the two."""
     if len(few) < MIN_KIND_NODES:
         return False
-    spread = MAD_TO_SIGMA * np.median(np.abs(np.concatenate((few - np.median(few), many - np.median(many)))))
+    # Fans at their floor are all alike, and say nothing of the spread among fans that work.
+    spread = max(_spread(few[:, None])[0], _spread(many[:, None])[0])
     # The minority's nearest members count too, or four faulty nodes and two healthy nodes would make six.
     gaps = np.sort(np.abs(few - np.median(many)))[::-1]
     return bool(min(np.median(gaps), gaps[MIN_KIND_NODES - 1]) >= _SEPARATION_SIGMAS * max(spread, _MIN_SPREAD_LOG))

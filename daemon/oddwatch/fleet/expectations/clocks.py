@@ -1,0 +1,72 @@
+"""This module models how fast the clock of each busy CPU and GPU should run, for the rule `slow_clock`."""
+
+import numpy as np
+
+from oddwatch.fleet.expectations.comparison import (
+    STORED_FIELDS,
+    Estimate,
+    Expectation,
+    ModelContext,
+    fill_with_median,
+    logarithm,
+    stack_columns,
+)
+from oddwatch.fleet.sensors.causes import ClockedPart
+from oddwatch.model.stored import stored
+from oddwatch_scoring.arrays import Floats
+from oddwatch_scoring.response import Response
+
+# The values in this module are judgements, checked on simulated CPUs and GPUs.
+_BUSY_FRACTION = 0.8
+"""A GPU with less utilisation than this lowers its clock to save power, and is not judged. Nor is a CPU whose node has
+less, if the CPU has no utilisation of its own.
+"""
+_OWN_BUSY_FRACTION = 0.4
+"""A CPU is judged from this much utilisation of its own, against CPUs that are as busy."""
+_NEAR_CAP_FRACTION = 0.9
+"""A part is near its power cap from this fraction of the most power that the group has shown."""
+_NEAR_CAP_TOLERANCE = 0.2
+"""Near the cap, a heavier program may lower the logarithm of the clock by this much more than its peers' do."""
+
+
+@stored("gpu_clock", f"{STORED_FIELDS} fits")
+class ClockSpeed(Expectation):
+    """`ClockSpeed` fits the logarithm of the clock to the power, across the group.
+
+    A part gives up speed to stay under its power cap, but nothing explains a slow clock at a low power. A CPU's clock
+    is a mean over its cores, of which the idle ones run slowly, so its curve follows the utilisation.
+    """
+
+    min_sigma = 0.02
+
+    def estimate(self, context: ModelContext) -> Estimate | None:
+        parts = context.causes.clocked
+        if not parts:
+            return None
+        keys = [context.key((part.clock, *part.power, part.work)) for part in parts]
+        by_part = [self._fit_part(context, key, part) for key, part in zip(keys, parts, strict=True)]
+        clocks, expected, peer_sigma, tolerance = map(stack_columns, zip(*by_part, strict=True))
+        columns = [part.clock for part in parts]
+        fresh = context.model_input.fresh[:, columns]
+        return Estimate([(column,) for column in columns], keys, clocks, expected, fresh, peer_sigma, tolerance)
+
+    def _fit_part(self, context: ModelContext, key: str, part: ClockedPart) -> tuple[Floats, Floats, Floats, Floats]:
+        """Learn from one part of every node, and return its clock, expected clock, peer sigma and tolerance."""
+        values, sensors = context.model_input.values, context.causes.sensors
+        is_cpu = sensors[part.clock].part.family == "cpu"
+        work = values[:, part.work]
+        in_percent = sensors[part.work].unit == "%" or np.fmax.reduce(work) > 1.5
+        least_work = _OWN_BUSY_FRACTION if is_cpu and part.has_own_work else _BUSY_FRACTION
+        clock = np.where(work >= least_work * (100 if in_percent else 1), logarithm(values[:, part.clock]), np.nan)
+        power = fill_with_median(context.total(part.power))
+        load = work if is_cpu else power
+        # The clock is negated, because `Response` lets a cause only raise a reading.
+        fit = self.fit(key, lambda: Response(effect=0.5, floor=self.min_sigma))
+        fit.learn(context.seconds, context.if_healthy(-clock), load, power[:, None])
+        prediction = fit.predict(load, power[:, None])
+        most_power = fit.curve[0, -1] if len(fit.curve) and not is_cpu else power.max()
+        tolerance = np.where((power > 0) & (power >= _NEAR_CAP_FRACTION * most_power), _NEAR_CAP_TOLERANCE, 0.0)
+        if is_cpu:
+            # The clock may fall in proportion to a utilisation that is lower than any that enough peers have shown.
+            tolerance += np.log1p(prediction.short / np.maximum(work, 1e-9))
+        return clock, -prediction.expected, prediction.spread, tolerance
