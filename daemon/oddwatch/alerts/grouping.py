@@ -183,8 +183,8 @@ class IncidentIndex:
     def _with_equal_fans(self, finding: Finding) -> list[Incident]:
         """Return the incidents in which the same fans turn at this finding's speed.
 
-        Fans that have been wrong from the start have never moved together, so nothing else shows that they are shared,
-        unless the node's labels say where it stands.
+        Fans that have been wrong from the start have never moved together, so only their speed shows that they are
+        shared. This guess is not made for a node whose labels say where it stands.
         """
         if finding.sensor_kind != "fan" or self._cells(finding) or not (speed := finding.reading):
             return []

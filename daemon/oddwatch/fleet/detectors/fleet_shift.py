@@ -191,7 +191,7 @@ class _ShiftedScope:
     def _severity(self, moved: ShiftedLevel) -> Severity:
         """Return the severity. Warmer air pages, and anything else only if no change of load accounts for it.
 
-        Only a critical shift pages if the fleet has lately made several as large.
+        A shift is only info if the fleet has lately made several about as large, unless it is critical.
         """
         sensor = self._view.sensors[moved.column]
         direction = "high" if moved.excess > 0 else "low"

@@ -89,13 +89,12 @@ class SiteLimits:
         for column, limit, is_critical in sorted(self._device_limits, key=lambda own: not own.is_critical):
             rows = self._note_reported(view, limit)
             own = self.reported[rows, limit]
-            warning[rows, column] = own - _WARNING_GAP_CELSIUS if is_critical else own
             if is_critical:
-                critical[rows, column] = own
+                warning[rows, column], critical[rows, column] = own - _WARNING_GAP_CELSIUS, own
             else:
-                critical[rows, column] = np.where(
-                    critical[rows, column] > own, critical[rows, column], own + _WARNING_GAP_CELSIUS
-                )
+                above = critical[rows, column]
+                warning[rows, column] = own
+                critical[rows, column] = np.where(above > own, above, own + _WARNING_GAP_CELSIUS)
         return warning, critical
 
     def _note_reported(self, view: StreamView, column: int) -> Ints:

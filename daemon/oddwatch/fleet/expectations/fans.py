@@ -43,16 +43,17 @@ _STEADY_SIGMAS = 2
 """A change of a bank's speed by less than so many `min_sigma` adds no tolerance."""
 
 
-def _bank_speed(context: ModelContext, bank: FanBank) -> tuple[Floats, Floats]:
-    """Return each fan's usual offset from its bank's speed, and the bank's speed in each node, both as logarithms.
+def _bank_speed(context: ModelContext, bank: FanBank) -> tuple[Floats, Floats, Floats]:
+    """Return each fan's usual offset from its bank, each fan's speed less that offset, and each node's bank's speed.
 
-    Some fans, such as rear rotors, are built to turn at a different speed from the rest of their bank.
+    All three are logarithms. Some fans, such as rear rotors, are built to turn at a different speed from the rest of
+    their bank.
     """
     speeds = logarithm(context.model_input.values[:, bank.columns])
     medians = column_quantile(thinned(speeds))
     offsets = medians - filled(medians).sum() / max(np.isfinite(medians).sum(), 1)
     speeds -= offsets
-    return offsets, _upper_middle(np.asfortranarray(speeds).T)
+    return offsets, speeds, _upper_middle(np.asfortranarray(speeds).T)
 
 
 @kernel
@@ -106,8 +107,7 @@ class FanBalance(Expectation):
         expected, tolerance = [], []
         for bank in banks:
             key = context.key(bank.columns)
-            offsets, speed = _bank_speed(context, bank)
-            own_speeds = logarithm(context.model_input.values[:, bank.columns]) - offsets
+            offsets, own_speeds, speed = _bank_speed(context, bank)
             resting = self._resting(key, own_speeds, speed)
             expected += list((np.where(np.isnan(resting), speed[:, None], resting) + offsets).T)
             tolerance += [self._recent_motion(key, context.seconds, speed)] * len(offsets)
@@ -163,7 +163,7 @@ class FanSpeed(Expectation):
         by_bank = []
         for key, bank in zip(keys, banks, strict=True):
             hottest, power = _hottest(context, bank), fill_with_median(context.total(bank.drivers))
-            _, speed = _bank_speed(context, bank)
+            *_, speed = _bank_speed(context, bank)
             if context.causes.sensors[bank.columns[0]].part.family not in ("gpu", "psu"):
                 hottest, power = (_most_in_chassis(context.shared_fans, speed, cause) for cause in (hottest, power))
             causes = stack_columns([hottest, power, fill_with_median(context.mean(bank.inlets))])

@@ -1,7 +1,7 @@
 """This module models how warm each CPU or GPU should be beside the like parts of its node, for the rule `uneven_heat`.
 
-Parts that work alike share their program, their air and their fans, so none of those has to be modelled. That holds
-under any control law: if fans or clocks keep a poorly cooled part at a target, its siblings run cooler.
+Parts that work alike share their program, their air and their fans, so none of those has to be modelled. If fans
+hold a poorly cooled part at a target, its siblings run cooler. If its own clock holds it there, that clock is slower.
 """
 
 import numpy as np
@@ -16,18 +16,15 @@ from oddwatch.fleet.expectations.comparison import (
     logarithm,
     stack_columns,
 )
-from oddwatch.fleet.sensors.causes import HeatedPart
+from oddwatch.fleet.sensors.causes import ROOM_CELSIUS, HeatedPart
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import DAY_S, HOUR_S, MINUTE_S
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled, regrid, row_mean
 from oddwatch_scoring.robust import column_quantile, column_quantiles, thinned
 
-_ROOM_CELSIUS = 20.0
-"""This stands in for an inlet that is not reported."""
-
 # The values below are tuned.
 _MAX_SUPPLY_RISE_CELSIUS = 15
-"""An inlet that is not reported may be this much warmer than `_ROOM_CELSIUS`."""
+"""An inlet that is not reported may be this much warmer than `ROOM_CELSIUS`."""
 _CLOCK_EXPONENT = 1.5
 """A busy part's heat goes with about this power of its clock, since a faster clock also needs a higher voltage."""
 _BUSY_FRACTION = 0.45
@@ -84,7 +81,7 @@ class HeatBalance(Expectation):
 
     def _expected(self, context: ModelContext, key: str, parts: list[HeatedPart]) -> Floats:
         """Return the expected temperatures of one set of siblings, with NaN for a part that has no like sibling now."""
-        inlet = fill_with_median(context.mean(parts[0].inlets))[:, None] if parts[0].inlets else _ROOM_CELSIUS
+        inlet = fill_with_median(context.mean(parts[0].inlets))[:, None] if parts[0].inlets else ROOM_CELSIUS
         rises = context.model_input.values[:, [part.column for part in parts]] - inlet
         # Without a thermometer at the inlet, the group's coolest parts show how warm an idle part is.
         idle_rise = 0.0 if parts[0].inlets else np.clip(np.fmin.reduce(rises, axis=None), 0, _MAX_SUPPLY_RISE_CELSIUS)

@@ -41,7 +41,7 @@ _TWO_THREADS = 3000
 _RECENT = Wait(30 * MINUTE_S, 4)
 """A sensor counts as reported by a node for this long after its last reading."""
 _FROZEN = Wait(30 * MINUTE_S, 6)
-"""A node whose every reading has stood still for this long teaches the models nothing, unless most nodes' have."""
+"""A node whose every reading has stood still for this long is frozen, unless half of the group has done the same."""
 
 
 @dataclass(frozen=True, slots=True)

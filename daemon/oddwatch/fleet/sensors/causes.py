@@ -13,6 +13,8 @@ from oddwatch.model.sensor import COOLING, HEATED, Part, Sensor
 
 Columns = tuple[int, ...]
 
+ROOM_CELSIUS = 20.0
+"""This temperature stands in for an inlet that is not reported."""
 _POWER_HEATED_FAMILIES = ("", "cpu", "gpu", "coolant")
 """The heat of these parts follows the node's power. A drive's or a network card's follows traffic that is not seen."""
 _MAX_CPU_CLOCKS = 8

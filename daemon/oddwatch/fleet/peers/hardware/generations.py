@@ -5,7 +5,7 @@ import numpy as np
 from oddwatch.fleet.expectations.comparison import logarithm
 from oddwatch.fleet.expectations.heat import heat_sign
 from oddwatch.fleet.peers.hardware.build import MIN_KIND_NODES
-from oddwatch.fleet.sensors.causes import SensorCauses
+from oddwatch.fleet.sensors.causes import ROOM_CELSIUS, SensorCauses
 from oddwatch_scoring.arrays import Floats, Ints, Mask, filled
 from oddwatch_scoring.robust import MAD_TO_SIGMA, column_quantile
 
@@ -14,8 +14,8 @@ WATTS, FANS, RISE = range(3)
 
 # The constants below are judgements, which are tested on the project's simulated rooms. Lower margins find closer
 # generations, and risk hiding a shared fault in a group of its own. `_LOG` marks a difference of logarithms.
-_ROOM_CELSIUS, _JUNCTION_CELSIUS = 20.0, 95.0
-"""These stand in for an inlet that is not reported, and for the temperature that a thermal margin counts down from."""
+_JUNCTION_CELSIUS = 95.0
+"""This stands in for the temperature that a thermal margin counts down from."""
 _POWER_EXPONENT = 0.75
 """A node draws some power that heats no CPU, so its power grows more slowly than its CPUs' temperature rise."""
 _SEPARATION_SIGMAS = 5.0
@@ -46,7 +46,7 @@ def traits(means: Floats, causes: SensorCauses) -> Floats:
     if parts := next(filter(None, families), None):
         for part in parts:
             degrees = heat_sign(sensors[part.column]) * means[:, part.column]
-            inlet = means[:, part.inlets].mean(axis=1) if part.inlets else _ROOM_CELSIUS
+            inlet = means[:, part.inlets].mean(axis=1) if part.inlets else ROOM_CELSIUS
             if sensors[part.column].role == "margin":
                 degrees = degrees + _JUNCTION_CELSIUS
             rises.append(degrees - inlet)
