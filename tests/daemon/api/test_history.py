@@ -3,8 +3,10 @@
 import asyncio
 import gzip
 import json
+import math
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -138,16 +140,21 @@ def test_health_follows_a_period_and_a_trend_has_its_limits(serve):
         assert (reply.status_code, words in reply.text) == (status, True), path
 
 
-def test_a_streams_status_says_when_its_scoring_is_stuck(tmp_path):
+def test_a_streams_status_says_when_its_scoring_is_stuck(tmp_path, monkeypatch):
     (tmp_path / "c.toml").write_text(FLEET)
+
+    def is_stuck(running, compiled_ago_s):
+        # The real time of the last compilation depends on which tests this worker has run before.
+        monkeypatch.setattr("oddwatch.runtime.daemon.last_compiled", lambda: time.monotonic() - compiled_ago_s)
+        return running.status("cluster")["stuck"]
 
     async def states():
         with closing(Store(tmp_path / "state")) as store:
             running = Daemon(load_config(tmp_path / "c.toml"), store, "")
             await running.start()
-            before = running.status("cluster")["stuck"]
+            before = is_stuck(running, compiled_ago_s=math.inf)
             await running.stop()
             running.workers["cluster"].status.loop_heartbeat -= STUCK_TIMEOUT_S
-            return before, running.status("cluster")["stuck"]
+            return before, is_stuck(running, compiled_ago_s=math.inf), is_stuck(running, compiled_ago_s=1)
 
-    assert asyncio.run(states()) == (False, True)
+    assert asyncio.run(states()) == (False, True, False)
