@@ -13,7 +13,8 @@ from tests.rig.daemon import FLEET
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.mixtures import CONFIG, Sender
 from tests.rig.needs import ROOT, program
-from tests.rig.programs import Program, eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Program, eventually
 
 TOKEN = "admin-token-0123456789"
 

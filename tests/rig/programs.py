@@ -15,12 +15,7 @@ import httpx
 
 from tests.rig import forking
 from tests.rig.needs import program, skip_if_quick
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+from tests.rig.ports import free_port
 
 
 def eventually(check, seconds=60):

@@ -11,7 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.rig.needs import missing, program
-from tests.rig.programs import Program, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Program
 
 _CLONE_NEWNET = 0x40000000
 

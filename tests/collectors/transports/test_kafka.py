@@ -14,7 +14,8 @@ from tests.rig.buses import START, Certificates, bus, payloads, repeating, row, 
 from tests.rig.daemon import FLEET, FLIGHTS, oddwatch, patched
 from tests.rig.kafka import KafkaProxy, MockKafka
 from tests.rig.messages import collectors
-from tests.rig.programs import eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import eventually
 
 LONG_GRACE = FLEET.replace("0.3", "600")
 """With this config only the next step closes a step, so the time that a restart takes changes nothing."""

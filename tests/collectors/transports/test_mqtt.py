@@ -11,7 +11,8 @@ from tests.rig.flights import one_day
 from tests.rig.forking import ODDWATCH, popen
 from tests.rig.messages import reading
 from tests.rig.needs import ROOT, program, recording
-from tests.rig.programs import Mosquitto, Prometheus, eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Mosquitto, Prometheus, eventually
 
 
 def test_a_recording_through_a_restarting_broker_gives_the_alerts_of_score(broker, daemon, running, tmp_path):

@@ -10,7 +10,8 @@ from tests.rig.buses import START, Certificates, bus, payloads, repeating, row, 
 from tests.rig.daemon import FLEET
 from tests.rig.messages import collectors
 from tests.rig.nats import Key, NatsServer, operator_mode
-from tests.rig.programs import eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import eventually
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ import trustme
 from tests.rig.daemon import FLEET, mqtt, oddwatch, webhook
 from tests.rig.forking import ODDWATCH
 from tests.rig.needs import program, shared
-from tests.rig.programs import Program, Prometheus, eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Program, Prometheus, eventually
 from tests.rig.web import WebServer
 
 QUICK = FLEET.replace('"5m"', '"1s"')

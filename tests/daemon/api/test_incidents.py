@@ -8,7 +8,8 @@ from oddwatch_collectors.times import format_time, now_ms
 from tests.rig.daemon import FLEET, oddwatch, webhook
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.in_process import InProcess
-from tests.rig.programs import eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import eventually
 
 PAST, HOT, AGAIN = "compute-1-5", "compute-1-20", "compute-1-12"
 

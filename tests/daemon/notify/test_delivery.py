@@ -23,7 +23,8 @@ from oddwatch.notify.receivers.registry import AnyNotifier
 from oddwatch.notify.truncate import MAX_JSON_BYTES
 from oddwatch.store.state.database import State
 from tests.rig.mail import MailServer
-from tests.rig.programs import Alertmanager, Mosquitto, eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Alertmanager, Mosquitto, eventually
 from tests.rig.web import WebServer
 
 LINK = "https://odd-watch.example.org/my_site/#stream=big_iron&node=compute-1-5&time=2019-03-21T14%3A00%3A00Z"

@@ -9,7 +9,8 @@ from paho.mqtt.subscribe import simple
 from oddwatch.notify.receivers.apprise.message import defuse
 from tests.rig.daemon import FLEET, oddwatch, webhook
 from tests.rig.fleet import ill_fleet
-from tests.rig.programs import Alertmanager, eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import Alertmanager, eventually
 from tests.rig.web import WebServer
 
 ODD_NAME = "<!channel> *n1* [x](http://e.example) @all"

@@ -20,7 +20,8 @@ from tests.rig.daemon import FLEET, Oddwatch, hiding, oddwatch, patched
 from tests.rig.fleet import Fleet
 from tests.rig.forking import ODDWATCH, popen
 from tests.rig.needs import program, recording
-from tests.rig.programs import eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import eventually
 from tests.rig.ray import RayCluster, descendants, own_network
 
 SPLIT = FLEET + "max_group = 200\n"

@@ -15,7 +15,8 @@ from oddwatch.jit.compiler_pool import room_for_children
 from tests.rig.daemon import FLEET, oddwatch, patched
 from tests.rig.fleet import Fleet, ill_fleet
 from tests.rig.forking import ODDWATCH
-from tests.rig.programs import eventually, free_port
+from tests.rig.ports import free_port
+from tests.rig.programs import eventually
 from tests.rig.starting import Starting, cache_without, state_of
 
 TOKEN = "a-token-for-the-tests"
