@@ -1,4 +1,4 @@
-"""These tests check that shared fans are found from readings alone, and that their nodes are one incident."""
+"""These tests check that readings alone show shared fans and supplies, and that their nodes are one incident."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import pytest
 
 from oddwatch.fleet.nodes.shared_parts import SharedParts
 from oddwatch_collectors.simulators.hardware import AIR
+from tests.rig.fleet import Fleet
 from tests.rig.room import Room
 
 CHASSIS = replace(AIR, chassis_nodes=4)
@@ -50,3 +51,17 @@ def test_a_chassis_is_one_incident_although_its_names_say_nothing(start):
     mates = [f"compute-1-{slot}" for slot in range(5, 9)]
     room = Room(300, {CHASSIS: 48}, name_pattern="(?P<nothing>x)").ail("fans_pegged", mates, start).run(start + 60)
     assert (room.named, len({event.id for event in room.pages})) == (set(mates), 1)
+
+
+@pytest.mark.parametrize(("nodes_per_supply", "incidents"), [(3, 1), (1, 3)])
+def test_a_stopped_fan_in_a_supply_is_one_incident_only_for_the_nodes_that_share_the_supply(
+    nodes_per_supply, incidents
+):
+    fleet = Fleet(steps=48, nodes=24)
+    speeds = moving(48, 24)[:, np.arange(24) // nodes_per_supply]
+    fleet.sensors, fleet.cube = [*fleet.sensors, "psu1_fan_rpm"], np.dstack((fleet.cube, speeds))
+    mates = fleet.nodes[3:6]
+    fleet.cube[fleet.at(mates, "psu1_fan_rpm", start=36)] = 0
+    pages = fleet.events(name_pattern="(?P<nothing>x)")
+    assert {node for event in pages for node in event.entities} == set(mates)
+    assert len({event.id for event in pages}) == incidents
