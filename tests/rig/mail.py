@@ -31,9 +31,19 @@ class _Session(socketserver.StreamRequestHandler):
                     names.append(name)
             elif verb == b"DATA":
                 self.wfile.write(b"354 go on\r\n")
-                text = b"".join(iter(self.rfile.readline, b".\r\n"))
+                if (text := self._read_text()) is None:
+                    return
                 if self.server.spam in text:
                     reply = b"554 looks like spam"
                 else:
                     self.server.mails.append((names, text))
             self.wfile.write(reply + b"\r\n")
+
+    def _read_text(self):
+        """Return the text of a mail, or None if the sender hangs up before its end."""
+        lines = []
+        for line in self.rfile:
+            if line == b".\r\n":
+                return b"".join(lines)
+            lines.append(line)
+        return None

@@ -36,7 +36,9 @@ class WebServer:
                     owner.closed.append(self.client_address)
 
             def do_GET(self):
-                body = self.rfile.read(int(self.headers.get("content-length", 0)))
+                length = int(self.headers.get("content-length", 0))
+                if len(body := self.rfile.read(length)) < length:
+                    return  # The sender has gone in the middle of its request, and a real server drops that too.
                 status, reply = owner.judge(body) or answer(self.path, self.headers)
                 owner.seen.append(Seen(self.path, dict(self.headers), body, status))
                 self.send_response(status)
