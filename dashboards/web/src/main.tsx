@@ -10,9 +10,11 @@ import { effect } from "@preact/signals";
 import { type ComponentChildren, render } from "preact";
 import { useEffect, useErrorBoundary } from "preact/hooks";
 import { session } from "./core/api";
-import { firing, frame, name, refused, start, starting, stream, streams } from "./core/live";
-import { choice, param, replace } from "./core/route";
-import type { Frame } from "./core/types";
+import { firing, name, refused, start, starting, stream, streams } from "./core/live";
+import { isLoading } from "./core/loader";
+import { PERIOD_VIEWS, STEP_VIEWS, type View as ViewName } from "./core/parameters";
+import { page, param, replace, view } from "./core/route";
+import { followCursor } from "./core/step";
 import { Compare } from "./fleet/compare";
 import { Glyphs } from "./fleet/glyphs";
 import { Health } from "./fleet/health";
@@ -38,11 +40,13 @@ import { IncidentPage } from "./incidents/page";
 import { Silences } from "./incidents/silences";
 import { Audit } from "./review/audit";
 import { Rules } from "./review/rules";
-import { AlertList } from "./ui/alerts";
-import { Banners, Meanwhile, streamLink, trouble } from "./ui/banner";
+import { Banners, streamLink, trouble } from "./ui/banner";
 import { Empty, Panel } from "./ui/controls";
+import { Framed } from "./ui/framed";
+import { watchGestures } from "./ui/gestures";
 import { Header, type Tab } from "./ui/header";
 import { Login, Refused } from "./ui/login";
+import { Meanwhile } from "./ui/present";
 import { Starting } from "./ui/starting";
 import { TimeBar } from "./ui/timebar";
 import { Tooltip } from "./ui/tooltip";
@@ -52,21 +56,8 @@ interface View {
   tier?: Tab["tier"];
   /** A view that has no tab of its own appears under this tab. */
   under?: string;
-  /** This field says whether the view shows the step at the time cursor, or only the period. */
-  time?: "step" | "period";
   only?: () => boolean;
   draw: () => ComponentChildren;
-}
-
-function Framed({ view: Drawn }: { view: (props: { frame: Frame }) => ComponentChildren }) {
-  if (frame.value) return <Drawn frame={frame.value} />;
-  if (stream.value?.state !== "empty" && stream.value?.time) return <Empty>Loading…</Empty>;
-  return (
-    <Panel title="Waiting for data">
-      <p>No step has closed yet. Sources shows what each collector has heard, and what it has refused.</p>
-      <AlertList alerts={firing.value} none={`Readings can also be posted to api/v1/streams/${name.value}/ingest.`} />
-    </Panel>
-  );
 }
 
 const records = () => stream.value?.kind === "records";
@@ -75,47 +66,43 @@ const flights = () => stream.value?.preset === "flights";
 const scheduled = () => Boolean(stream.value?.slurm);
 
 /** The views are in the order of their tabs: those for daily work first, and then those from the research papers. */
-const VIEWS: Record<string, View> = {
-  overview: { title: "Overview", tier: "first", time: "step", draw: () => <Framed view={Overview} /> },
-  incidents: { title: "Incidents", tier: "first", time: "period", draw: () => <Incidents /> },
+const VIEWS: Record<ViewName, View> = {
+  overview: { title: "Overview", tier: "first", draw: () => <Framed view={Overview} /> },
+  incidents: { title: "Incidents", tier: "first", draw: () => <Incidents /> },
   incident: { under: "incidents", only: () => !!param("incident"), draw: () => <IncidentPage /> },
-  health: { title: "Health", tier: "first", time: "period", only: fleet, draw: () => <Health /> },
-  now: { title: "Now", tier: "first", time: "step", only: flights, draw: () => <Now /> },
-  heatmap: { title: "Heat map", tier: "daily", time: "step", only: fleet, draw: () => <Framed view={HeatMap} /> },
-  compare: { title: "Compare", tier: "daily", time: "step", draw: () => <Framed view={Compare} /> },
+  health: { title: "Health", tier: "first", only: fleet, draw: () => <Health /> },
+  now: { title: "Now", tier: "first", only: flights, draw: () => <Now /> },
+  heatmap: { title: "Heat map", tier: "daily", only: fleet, draw: () => <Framed view={HeatMap} /> },
+  compare: { title: "Compare", tier: "daily", draw: () => <Framed view={Compare} /> },
   node: {
     title: "Node",
     tier: "daily",
-    time: "step",
     only: () => !!param("node"),
     draw: () => <Framed view={NodePage} />,
   },
-  jobs: { title: "Jobs", tier: "daily", time: "step", only: scheduled, draw: () => <Jobs /> },
+  jobs: { title: "Jobs", tier: "daily", only: scheduled, draw: () => <Jobs /> },
   job: {
     title: "Job",
     tier: "daily",
-    time: "step",
     only: () => scheduled() && !!param("job"),
     draw: () => <Framed view={JobPage} />,
   },
-  hardware: { title: "Hardware", tier: "daily", time: "period", only: fleet, draw: () => <Hardware /> },
+  hardware: { title: "Hardware", tier: "daily", only: fleet, draw: () => <Hardware /> },
   silences: { title: "Silences", tier: "daily", draw: () => <Silences /> },
-  rules: { title: "Rules", tier: "daily", time: "period", draw: () => <Rules /> },
-  map: { title: "Map", tier: "study", time: "step", only: flights, draw: () => <Filtered view={FlightMap} /> },
-  matrices: { title: "Matrices", tier: "study", time: "step", only: records, draw: () => <Filtered view={Matrices} /> },
-  time: { title: "Calendar", tier: "study", time: "step", only: records, draw: () => <Filtered view={TimeViews} /> },
-  qcats: { title: "QCATs", tier: "study", time: "step", only: records, draw: () => <Filtered view={Designer} /> },
-  glyphs: { title: "Glyphs", tier: "study", time: "step", draw: () => <Framed view={Glyphs} /> },
+  rules: { title: "Rules", tier: "daily", draw: () => <Rules /> },
+  map: { title: "Map", tier: "study", only: flights, draw: () => <Filtered view={FlightMap} /> },
+  matrices: { title: "Matrices", tier: "study", only: records, draw: () => <Filtered view={Matrices} /> },
+  time: { title: "Calendar", tier: "study", only: records, draw: () => <Filtered view={TimeViews} /> },
+  qcats: { title: "QCATs", tier: "study", only: records, draw: () => <Filtered view={Designer} /> },
+  glyphs: { title: "Glyphs", tier: "study", draw: () => <Framed view={Glyphs} /> },
   outliagnostics: {
     title: "Outliagnostics",
     tier: "study",
-    time: "step",
     draw: () => <Framed view={Outliagnostics} />,
   },
   scagnostics: {
     title: "Scagnostics",
     tier: "study",
-    time: "step",
     only: fleet,
     draw: () => <Framed view={Scagnostics} />,
   },
@@ -123,12 +110,11 @@ const VIEWS: Record<string, View> = {
   audit: { title: "Audit", tier: "setup", draw: () => <Audit /> },
 };
 
-/** Write the view into an address that names none, as links from outside do, so that it stays when the time changes. */
-function settleAddress(): void {
-  const [view, incident, node, time] = ["view", "incident", "node", "time"].map(param);
-  if (incident && (!view || (view === "incident" && time))) replace({ view: "incident", time: null });
-  else if (!view && node && time) replace({ view: "node" });
-  else if (view === "alerts") replace({ view: "incidents", from: param("from") ?? "all" });
+const isOffered = (key: ViewName) => VIEWS[key].only?.() ?? true;
+
+/** Lead to the overview from a view that this stream does not have. */
+function leaveMissingView(): void {
+  if (stream.value && !isOffered(view.value)) replace({ view: "overview" });
 }
 
 function UnknownStream() {
@@ -160,29 +146,30 @@ function App() {
   if (refused.value) return <Refused reason={refused.value} />;
   if (session.value && !session.value.scope) return <Login />;
   if (starting.value && !streams.value.length) return <Starting doing={starting.value} />;
-  const offered = Object.entries(VIEWS).filter(([, view]) => view.only?.() ?? true);
-  const tabs = offered.flatMap(([key, { title, tier }]) => (title && tier ? { key, title, tier } : []));
-  const key = choice(
-    "view",
-    offered.map(([one]) => one),
+  const tabs = (Object.entries(VIEWS) as [ViewName, View][]).flatMap(([key, { title, tier }]) =>
+    title && tier && isOffered(key) ? { key, title, tier } : [],
   );
-  const view = VIEWS[key];
+  const key = isOffered(view.value) ? view.value : "overview";
+  const ofStep = STEP_VIEWS.some((one) => one === key);
+  const timed = name.value && (ofStep || PERIOD_VIEWS.some((one) => one === key));
   return (
     <div class={param("wall") ? "wall-display" : ""}>
-      <Header tabs={tabs} current={view.under ?? key} />
+      <Header tabs={tabs} current={VIEWS[key].under ?? key} />
       <Banners />
-      <main key={name.value}>
-        {name.value && view.time && <TimeBar cursor={view.time === "step"} />}
-        {view.time === "step" && <Meanwhile />}
+      <main key={name.value} aria-busy={isLoading.value}>
+        {timed && <TimeBar ofStep={ofStep} />}
+        {timed && <Meanwhile ofStep={ofStep} />}
         <Credit />
-        {name.value ? <Guarded key={key} view={view} /> : streams.value.length > 0 && <UnknownStream />}
+        {name.value ? <Guarded key={page.value} view={VIEWS[key]} /> : streams.value.length > 0 && <UnknownStream />}
       </main>
       <Tooltip />
     </div>
   );
 }
 
-effect(settleAddress);
+effect(leaveMissingView);
+followCursor();
 followLinks();
+watchGestures();
 render(<App />, document.getElementById("app") as HTMLElement);
 start();

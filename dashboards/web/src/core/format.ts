@@ -88,6 +88,11 @@ export function lapse(milliseconds: number): string {
     .join(" ");
 }
 
+/** Return a message of the daemon's as a sentence, with a capital letter and a full stop. */
+export function sentence(message: string): string {
+  return `${message.charAt(0).toUpperCase()}${message.slice(1)}${/[.?!]$/.test(message) ? "" : "."}`;
+}
+
 export function words(name: string): string {
   return name.replaceAll("_", " ");
 }

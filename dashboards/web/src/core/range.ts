@@ -4,10 +4,13 @@
  * a live stream does.
  */
 import { computed, effect, signal } from "@preact/signals";
-import { call, effectOnReconnect } from "./api";
-import { clock, DAY, HOUR, iso, zone } from "./format";
+import { effectOnReconnect, get } from "./api";
+import type { HistorySpan } from "./api.generated";
+import { DAY, HOUR, iso, zone } from "./format";
 import { latest, name, stream, streamUrl } from "./live";
-import { type Changes, param, set } from "./route";
+import { dataOf, Loader } from "./loader";
+import { STEP_VIEWS } from "./parameters";
+import { type Changes, param, set, view } from "./route";
 
 export interface Range {
   start: number;
@@ -32,8 +35,8 @@ function lengthOf(text: string): number {
   return text === "all" ? Number.POSITIVE_INFINITY : Number(size) * UNITS[unit];
 }
 
-function timeIn(name: string): number {
-  return /^\d{4}-/.test(param(name) ?? "") ? Date.parse(param(name) ?? "") : Number.NaN;
+function timeIn(name: "from" | "to" | "time"): number {
+  return param(name)?.includes("-") ? Date.parse(param(name) ?? "") : Number.NaN;
 }
 
 /** This is the time of the stream's latest step, in milliseconds since the epoch. */
@@ -48,19 +51,16 @@ export function streamClock(): number {
   return lag != null && lag < 3600 + interval ? Math.max(Date.now(), newest.value) : newest.value;
 }
 
-const oldest = signal<number | undefined>(undefined);
-const started = computed(() => Boolean(stream.value?.time));
-effectOnReconnect(() => {
-  oldest.value = undefined;
-  const asked = name.value;
-  if (!started.value) return;
-  call(streamUrl("span")).then(
-    ({ first }) => {
-      if (asked === name.value) oldest.value = first ?? undefined;
-    },
-    () => undefined,
-  );
+const started = computed(() => stream.value?.time && name.value);
+const span = computed(() => (started.value ? new Loader<HistorySpan>("The start of the history") : undefined));
+effectOnReconnect(() => span.value?.refresh((signal) => get(streamUrl("span"), signal)));
+effect(() => {
+  const own = span.value;
+  return () => own?.stop();
 });
+
+/** The stored history begins at this time. */
+export const oldest = computed(() => (span.value && dataOf(span.value.loaded.value)?.first) ?? undefined);
 
 /** A page may set the period of its subject, such as an incident. That period applies while the address names none. */
 export const subject = signal<Range | undefined>(undefined);
@@ -70,8 +70,8 @@ export const subject = signal<Range | undefined>(undefined);
  * the rules and of the hardware grow slowly, so their views show more.
  */
 const defaultPreset = computed(() => {
-  if (param("view") === "rules") return "all";
-  if (param("view") === "hardware") return "30d";
+  if (view.value === "rules") return "all";
+  if (view.value === "hardware") return "30d";
   const least = Math.max(DAY, FEWEST_STEPS * 1000 * (stream.value?.interval ?? 0));
   return Object.keys(PRESETS).find((key) => lengthOf(key) >= least) ?? "all";
 });
@@ -88,9 +88,31 @@ export const period = computed((): Range & { preset?: string; implied?: boolean 
   const length = lengthOf(preset);
   if (!Number.isNaN(to)) return { start: end - length, end };
   if (preset !== given && subject.value) return { ...subject.value, implied: true };
-  if (preset !== given && cursor < end - length)
-    return { start: cursor - 0.75 * length, end: cursor + 0.25 * length, implied: true };
+  if (cursor < end - length) return { start: cursor - 0.75 * length, end: cursor + 0.25 * length, implied: true };
   return { start: end - length, end, preset };
+});
+
+/** This is true if the period ends before the latest step. */
+export const endsInPast = computed(() => period.value.end < newest.value);
+
+/** This is true if the period ends before the stored history begins, so that nothing is known of it. */
+export const isBeforeHistory = computed(() => period.value.end < (oldest.value ?? Number.NEGATIVE_INFINITY));
+
+/** While the period advances with the stream, this text stays the same. It is undefined for a period that is fixed. */
+export const periodChoice = computed(() =>
+  param("to") || (period.value.implied && !subject.value) ? undefined : (param("from") ?? "default"),
+);
+
+/**
+ * The step at this time is shown, or the present if it is undefined. The address's `time` counts only inside the period,
+ * and otherwise the period's end does. In a period that reaches the present, it may lie after the latest step, as the
+ * time of an alert about a stalled stream does.
+ */
+export const cursor = computed((): number | undefined => {
+  if (!STEP_VIEWS.some((one) => one === view.value)) return undefined;
+  const [{ start, end }, time] = [period.value, timeIn("time")];
+  if (start <= time && (time <= end || !param("to"))) return time;
+  return start <= newest.value && newest.value <= end ? undefined : end;
 });
 
 /** This is the period to draw. A preset length is cut off where the history starts. */
@@ -111,41 +133,40 @@ export function periodQuery(): { start?: string; end?: string } {
   return { start: Number.isFinite(start) ? iso(steady) : undefined, end: preset ? undefined : iso(end) };
 }
 
-/**
- * Return the changes that go with a new period: lists start at their first page, and records are shown by whole days.
- */
-function following(start?: number, end?: number): Changes {
-  const day = (time?: number) => (time && stream.value?.kind === "records" ? clock(time).slice(0, 10) : null);
-  return { page: null, first: day(start), last: day(end) };
-}
+/** A new period starts lists at their first page, and replaces the days that the views of records had chosen. */
+const FOLLOWING: Changes = { page: null, first: null, last: null };
 
 export function between(start: number, end: number): Changes {
   return {
-    ...following(start, end - 1),
+    ...FOLLOWING,
     from: iso(1000 * Math.floor(start / 1000)),
     to: iso(1000 * Math.ceil(end / 1000)),
   };
 }
 
 export function setRange(start: number, end: number): void {
-  if (start < end) set(between(start, end));
+  const time = timeIn("time");
+  if (start < end) set({ ...between(start, end), ...(!(start <= time && time <= end) && { time: null }) });
 }
 
 export function setPreset(preset: string): void {
-  const start = Math.max(newest.value - lengthOf(preset), oldest.value ?? 0);
-  set({ ...following(start), from: preset, to: null, time: null });
+  set({ ...FOLLOWING, from: preset, to: null, time: null });
 }
 
-/** Move the time cursor without moving the period. A page with a subject has no cursor. */
+/** Move the time cursor. The period stays, unless the cursor would leave it. A page with a subject has no cursor. */
 export function setCursor(time: number): void {
-  const { from, to } = between(range.value.start, range.value.end);
-  if (!subject.value) set({ time: iso(time), ...(period.value.implied && { from, to }) });
+  if (subject.value) return;
+  const { start, end } = range.value;
+  const isInside = start <= time && (time <= end || !param("to"));
+  const shift = isInside ? 0 : Math.min(time - (start + end) / 2, Math.max(newest.value - end, 0));
+  const { from, to } = between(start + shift, end + shift);
+  set({ time: iso(time), ...((period.value.implied || (shift && !period.value.preset)) && { from, to }) });
 }
 
 /** Return the changes of the address that lead back to the present. A preset length is kept. */
 export function present(): Changes {
   return {
-    ...(param("to") && following()),
+    ...(param("to") && FOLLOWING),
     time: null,
     to: null,
     from: lengthOf(param("from") ?? "") ? param("from") : null,

@@ -1,11 +1,42 @@
 /**
  * This module keeps the stream, view, selection, time and every control in the address, so that a link restores them.
+ * The schema of the address is in parameters.ts.
  */
-import { computed, type ReadonlySignal, signal } from "@preact/signals";
+import { batch, computed, type ReadonlySignal, signal } from "@preact/signals";
+import {
+  type Changes,
+  changed,
+  format,
+  type Name,
+  type NameOf,
+  PARAMETERS,
+  type PageAddress,
+  pageOf,
+  parse,
+  type Value,
+} from "./parameters";
+import { enterHistoryEntry } from "./place";
 
-export type Changes = Record<string, string | number | null>;
+export type { Changes };
 
-const address = signal(new URLSearchParams(location.hash.slice(1)));
+const address = signal(parse(location.hash));
+export const view = computed(() => address.value.view);
+/** This text differs between pages, so that no page takes over the state of another. */
+export const page = computed(() => pageOf(address.value));
+
+/** Show an address in the browser too, which then holds nothing that the page ignores. */
+function show(next: PageAddress): void {
+  history.replaceState(history.state, "", format(next));
+  address.value = next;
+}
+
+function arrive(next: PageAddress): void {
+  batch(() => {
+    enterHistoryEntry(pageOf(next) === pageOf(address.peek()));
+    show(next);
+  });
+}
+arrive(address.peek());
 
 /** `now` is the box or slider whose input is being handled, and `last` is the one that made the last change. */
 const gesture: { now?: EventTarget; last?: EventTarget } = {};
@@ -20,57 +51,48 @@ addEventListener("input", () => delete gesture.now);
 addEventListener("change", () => delete gesture.last);
 addEventListener("hashchange", () => {
   delete gesture.last;
-  address.value = new URLSearchParams(location.hash.slice(1));
+  arrive(parse(location.hash));
 });
 
-const parameters = new Map<string, ReadonlySignal<string | null>>();
+const values = new Map<Name, ReadonlySignal<unknown>>();
 
-/** Return a parameter of the address. A component that calls this subscribes to that one parameter. */
-export function param(name: string): string | null {
-  let own = parameters.get(name);
+/** Return a parameter's value, or null. A component that calls this subscribes to that one parameter. */
+export function param<N extends Name>(name: N): Value<N> {
+  let own = values.get(name);
   if (!own) {
-    own = computed(() => address.value.get(name));
-    parameters.set(name, own);
+    own = computed(() => {
+      const text = address.value[name];
+      return text === undefined ? null : PARAMETERS[name].read(text);
+    });
+    values.set(name, own);
   }
-  return own.value;
+  return own.value as Value<N>;
 }
 
-export function choice<T extends string>(name: string, options: readonly T[]): T {
-  return options.find((option) => option === param(name)) ?? options[0];
+/** Return the option that a parameter names, or else the first option. */
+export function choice<T extends string>(name: NameOf<string | number>, options: readonly T[]): T {
+  const given = String(param(name) ?? "");
+  return options.find((option) => option === given) ?? options[0];
 }
 
-export function amount(name: string, fallback: number, most: number): number {
-  const given = Number.parseFloat(param(name) ?? "");
-  return Number.isFinite(given) ? Math.min(Math.max(given, 0), most) : fallback;
-}
-
+/** Return the link to the present address with some changes. */
 export function href(changes: Changes): string {
-  const next = new URLSearchParams(address.value);
-  for (const [name, value] of Object.entries(changes)) {
-    if (value === null || value === "") next.delete(name);
-    else next.set(name, String(value));
-  }
-  return `#${next}`;
-}
-
-function show(how: "pushState" | "replaceState", changes: Changes): void {
-  const next = href(changes);
-  history[how](null, "", next);
-  address.value = new URLSearchParams(next.slice(1));
+  return format(changed(address.value, changes));
 }
 
 /** Change parameters of the address, so that Back undoes the change. One drag or one run of typing is one change. */
 export function set(changes: Changes): void {
   if (href(changes) === href({})) return;
-  show(gesture.now && gesture.now === gesture.last ? "replaceState" : "pushState", changes);
+  if (gesture.now && gesture.now === gesture.last) replace(changes);
+  else {
+    const next = changed(address.peek(), changes);
+    history.pushState(null, "", format(next));
+    arrive(next);
+  }
   gesture.last = gesture.now;
 }
 
 /** Correct the address without adding to the browser's history, or Back would lead to the same correction for ever. */
 export function replace(changes: Changes): void {
-  show("replaceState", changes);
-}
-
-export function go(changes: Changes): void {
-  location.hash = href(changes);
+  show(changed(address.peek(), changes));
 }

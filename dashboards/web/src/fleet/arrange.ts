@@ -1,10 +1,11 @@
 /** This module decides where each node's glyph is placed, by the layout that the address chooses. */
 import { extent, groups, range } from "d3-array";
 import { useMemo, useRef } from "preact/hooks";
-import { useApi } from "../core/api";
 import { natural, number } from "../core/format";
-import { columnsByKind, streamUrl } from "../core/live";
-import { amount, choice, param } from "../core/route";
+import { columnsByKind } from "../core/frame";
+import { useApi } from "../core/legacy";
+import { streamUrl } from "../core/live";
+import { choice, param } from "../core/route";
 import type { Frame } from "../core/types";
 import { squash } from "../glyphs/draw";
 import { furthest } from "../glyphs/spokes";
@@ -108,7 +109,7 @@ function byOrder(frame: Frame, method: Method, aspect: number): Placement {
   const laid = (method === "spiral" ? spiral : method === "recursive" ? recursive : raster)(
     offsets(
       rows.map((row) => scores[row]),
-      amount("gaps", 0, 4),
+      param("gaps") ?? 0,
     ),
     aspect,
   );
@@ -165,8 +166,8 @@ function byData(frame: Frame, method: Method, aspect: number, memory: Memory): P
       labels,
     };
   }
-  const rounds = Math.min(amount("relax", 20, 100), 200_000 / frame.names.length);
-  return { ...placed, spots: relax(jitter(placed.spots, amount("jitter", 0, 4)), rounds) };
+  const rounds = Math.min(param("relax") ?? 20, 200_000 / frame.names.length);
+  return { ...placed, spots: relax(jitter(placed.spots, param("jitter") ?? 0), rounds) };
 }
 
 export function usePlacement(frame: Frame, method: Method, aspect: number): Placement {
@@ -183,10 +184,10 @@ export function usePlacement(frame: Frame, method: Method, aspect: number): Plac
       : method === "network"
         ? frame.names.length
         : frame;
-  const controls = ["order", "gaps", "x", "y", "relax", "jitter"].map(param).join();
+  const controls = (["order", "gaps", "x", "y", "relax", "jitter"] as const).map(param).join();
   return useMemo(() => {
     if (method === "boxes") return boxes(branches(frame, byCluster, false), aspect);
-    if (method === "tree") return tree(branches(frame, byCluster, true), amount("gaps", 1, 4));
+    if (method === "tree") return tree(branches(frame, byCluster, true), param("gaps") ?? 1);
     if (method === "raster" || method === "spiral" || method === "recursive") return byOrder(frame, method, aspect);
     if (method !== "network") return byData(frame, method, aspect, memory);
     const start = byData(frame, "pca", aspect, memory).spots;

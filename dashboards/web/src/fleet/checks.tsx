@@ -1,8 +1,8 @@
 /** This panel lists a node's checks at the shown step: those that fail, and then the others by subsystem. */
 import { groups } from "d3-array";
-import { useApi } from "../core/api";
 import { bySubsystem, checkName, isFailed, subsystemTitle } from "../core/checks";
 import { natural } from "../core/format";
+import { useApi } from "../core/legacy";
 import { streamUrl } from "../core/live";
 import { param, set } from "../core/route";
 import type { Check, Frame } from "../core/types";
@@ -87,7 +87,7 @@ function Subsystem({ name, checks }: { name: string; checks: Check[] }) {
 }
 
 export function Checks({ node, checks, error }: { node: string; checks?: Check[]; error?: string }) {
-  const [failed, more] = useShown(checks?.filter(isFailed) ?? [], 8);
+  const [failed, more] = useShown("failed checks", checks?.filter(isFailed) ?? [], 8);
   if (!checks && !error) return null;
   const columns = ["subsystem", "check", "title", "part", "state", "value"] as const;
   const table = () => ({ columns: [...columns], rows: (checks ?? []).map((one) => columns.map((key) => one[key])) });

@@ -1,8 +1,8 @@
 /** This view charts the sensors of several chosen nodes together. */
 import { useState } from "preact/hooks";
-import { alerts, frame } from "../core/live";
 import { range } from "../core/range";
 import { href, param, set } from "../core/route";
+import { alerts, frame } from "../core/step";
 import type { Frame } from "../core/types";
 import { Empty, Panel } from "../ui/controls";
 import { namesIn, neighbours } from "./places";

@@ -1,9 +1,11 @@
 /** This panel charts the whole fleet over the period: each sensor's median and spread, and its entropy. */
-import { useApi } from "../core/api";
+
 import { iso } from "../core/format";
+import { useApi } from "../core/legacy";
 import { streamUrl } from "../core/live";
 import { range, setCursor } from "../core/range";
 import { param } from "../core/route";
+import { isPast } from "../core/step";
 import { CATEGORIES } from "../core/theme";
 import type { Frame, StepSummary } from "../core/types";
 import { Chart } from "../ui/chart";
@@ -27,7 +29,7 @@ export function FleetTrend({ frame }: { frame: Frame }) {
   const [steps, qcats] = [stored.data ?? [], Object.keys(frame.qcats ?? {})];
   const shared = {
     span: { start, end },
-    cursor: param("time") ? Date.parse(frame.time) : undefined,
+    cursor: isPast.value ? Date.parse(frame.time) : undefined,
     onPick: setCursor,
   };
   const stepped = {

@@ -1,5 +1,5 @@
 /** This view shows every node as a glyph, with controls for the glyphs' form and placement. */
-import { amount, choice, param, set } from "../core/route";
+import { choice, param, set } from "../core/route";
 import type { Frame } from "../core/types";
 import { GLYPHS } from "../glyphs/draw";
 import { average, defaultReference, LOCATIONS, pick, REFERENCES, setBaselines, useGlyphValues } from "../glyphs/values";
@@ -28,7 +28,6 @@ function PlacementControls({ frame, method }: { frame: Frame; method: Method }) 
           name="gaps"
           label={ordered ? "Gaps by distance" : "Sibling gaps"}
           fallback={ordered ? 0 : 1}
-          most={4}
           step={0.25}
         />
       )}
@@ -36,8 +35,8 @@ function PlacementControls({ frame, method }: { frame: Frame; method: Method }) 
       {method === "sensors" && <Select name="y" label="Up" options={sensors} fallback={y} />}
       {["sensors", "pca", "mds", "radial"].includes(method) && (
         <>
-          <Slider name="jitter" label="Jitter" fallback={0} most={4} step={0.25} />
-          <Slider name="relax" label="Push apart" fallback={20} most={100} step={5} />
+          <Slider name="jitter" label="Jitter" fallback={0} step={0.25} />
+          <Slider name="relax" label="Push apart" fallback={20} step={5} />
         </>
       )}
       <Toggle name="apart" label="Never merge" />
@@ -89,7 +88,7 @@ export function Glyphs({ frame }: { frame: Frame }) {
                   <Toggle name="boxcox" label="Box-Cox" />
                 </>
               )}
-              <Slider name="belt" label={`Base belt ±${amount("belt", 0, 6)}`} fallback={0} most={6} step={0.5} />
+              <Slider name="belt" label={`Base belt ±${param("belt") ?? 0}`} fallback={0} step={0.5} />
             </>
           )}
           <PlacementControls frame={frame} method={method} />

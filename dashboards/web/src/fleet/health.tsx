@@ -1,13 +1,14 @@
 /** This view ranks the nodes of a fleet over the period, least healthy first. */
 
 import { max } from "d3-array";
-import { useApi } from "../core/api";
 import type { RankedNode } from "../core/api.generated";
 import { checkName, isFailed } from "../core/checks";
 import { count, iso, moment, natural, number } from "../core/format";
-import { firing, frame, RANK, streamUrl } from "../core/live";
+import { useApi } from "../core/legacy";
+import { firing, RANK, streamUrl } from "../core/live";
 import { periodQuery, range } from "../core/range";
 import { choice, href, param, set } from "../core/route";
+import { frame } from "../core/step";
 import { Empty, Panel, Select } from "../ui/controls";
 import { Dated } from "../ui/dated";
 import { Export } from "../ui/export";

@@ -2,8 +2,8 @@
 import { extent, max, quantile } from "d3-array";
 import { interpolateRgb, piecewise } from "d3-interpolate";
 import { moment, natural, number } from "../core/format";
-import { frame, ranks } from "../core/live";
-import { choice, go, href, param } from "../core/route";
+import { choice, href, param, set } from "../core/route";
+import { frame, ranks } from "../core/step";
 import { heat, palette } from "../core/theme";
 import type { Frame, Sensor } from "../core/types";
 import { Canvas, Sized } from "../ui/canvas";
@@ -126,7 +126,7 @@ function Grid({ field, width }: { field: Field; width: number }) {
       onPointerLeave={hideTip}
       onClick={(event) => {
         const row = rowAt(event);
-        if (row !== undefined) go({ view: "node", node: now.names[row], sensor: sensor.name });
+        if (row !== undefined) set({ view: "node", node: now.names[row], sensor: sensor.name });
       }}
     />
   );

@@ -1,9 +1,11 @@
 /** This view shows one Slurm job, with its alerts and with the readings of its nodes side by side. */
+
 import { median } from "d3-array";
 import { count, moment, natural, number } from "../core/format";
-import { alerts, columnsByKind, ranks } from "../core/live";
+import { columnsByKind } from "../core/frame";
 import { period, range, setCursor } from "../core/range";
 import { href, param } from "../core/route";
+import { alerts, isPast, ranks } from "../core/step";
 import { CATEGORIES } from "../core/theme";
 import type { Frame } from "../core/types";
 import { AlertList } from "../ui/alerts";
@@ -30,7 +32,10 @@ export function SideBySide({ frame, entities }: { frame: Frame; entities: string
     return `color-mix(in srgb, var(--${value > middle ? "above" : "below"}) ${Math.round(45 * share ** 2)}%, transparent)`;
   };
   const rank = (entity: string) => ranks.value.get(entity) ?? 0;
-  const [shown, more] = useShown(entities.toSorted((a, b) => rank(b) - rank(a) || natural(a, b)));
+  const [shown, more] = useShown(
+    "nodes",
+    entities.toSorted((a, b) => rank(b) - rank(a) || natural(a, b)),
+  );
   return (
     <>
       <div class="sideways">
@@ -80,7 +85,7 @@ export function JobPage({ frame }: { frame: Frame }) {
   const { shown, finder, more } = useSensorPage(sensors.map(({ name }) => name));
   if (!job) return <Empty>{error ?? "Loading…"}</Empty>;
   const [xs, now] = [job.times.map(Date.parse), Date.parse(frame.time)];
-  const running = !(now >= Date.parse(job.ended ?? "") || (param("time") && now < Date.parse(job.started ?? "")));
+  const running = !(now >= Date.parse(job.ended ?? "") || (isPast.value && now < Date.parse(job.started ?? "")));
   const own = running ? alerts.value.filter((alert) => alert.entities.some((one) => job.entities.includes(one))) : [];
   const few = job.entities.length <= MOST_NAMED;
   const named = job.entities.filter((entity) => few || (running && toneOf(entity))).slice(0, MOST_NAMED);

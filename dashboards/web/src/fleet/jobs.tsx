@@ -1,7 +1,8 @@
 /** This view lists Slurm's running jobs, the nodes that are out of service, and the actions taken on nodes. */
 import { moment } from "../core/format";
-import { ranks, stream } from "../core/live";
+import { stream } from "../core/live";
 import { href, param, set } from "../core/route";
+import { ranks } from "../core/step";
 import type { Job } from "../core/types";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
@@ -15,7 +16,10 @@ export const toneOf = (entity: string) => TONES[ranks.value.get(entity) ?? 0];
 /** List jobs, starting with those that have a node under an alert. */
 export function JobTable({ jobs }: { jobs: Job[] }) {
   const worst = (job: Job) => job.entities.reduce((most, one) => Math.max(most, ranks.value.get(one) ?? 0), 0);
-  const [shown, more] = useShown(jobs.toSorted((a, b) => worst(b) - worst(a)));
+  const [shown, more] = useShown(
+    "jobs",
+    jobs.toSorted((a, b) => worst(b) - worst(a)),
+  );
   if (!jobs.length) return <Empty>No job.</Empty>;
   return (
     <>
@@ -62,7 +66,10 @@ export function JobTable({ jobs }: { jobs: Job[] }) {
 function NodesOut() {
   const nodes = useSlurm("nodes").data ?? [];
   const out = nodes.filter((node) => node.standing !== "in_service");
-  const [shown, more] = useShown(out.toSorted((a, b) => +(a.standing === "resting") - +(b.standing === "resting")));
+  const [shown, more] = useShown(
+    "nodes out",
+    out.toSorted((a, b) => +(a.standing === "resting") - +(b.standing === "resting")),
+  );
   return (
     <Panel title="Out of service" note={nodes.length ? `${out.length} of ${nodes.length} nodes` : ""}>
       {!out.length && <Empty>None.</Empty>}

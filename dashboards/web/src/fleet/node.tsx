@@ -1,10 +1,13 @@
 /** This view shows one node: its checks, alerts and incidents, its sensors over the period, and its state in Slurm. */
+
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { nodesOf } from "../core/incident";
-import { alerts, name, stream } from "../core/live";
+import { name, stream } from "../core/live";
+import { dataOf } from "../core/loader";
 import { periodQuery, range } from "../core/range";
 import { href, param } from "../core/route";
+import { alerts, isPast } from "../core/step";
 import type { Frame } from "../core/types";
 import { average, pick, useGlyphValues } from "../glyphs/values";
 import { useIncidents } from "../incidents/data";
@@ -27,7 +30,7 @@ const ODD = 3;
 export function NodePage({ frame }: { frame: Frame }) {
   const [node, values, [silencing, setSilencing]] = [param("node") ?? "", useGlyphValues(frame), useState(false)];
   const address = url("incidents", { stream: name.value, entity: node, ...periodQuery(), limit: 100 });
-  const incidents = useIncidents(address).data?.incidents ?? [];
+  const incidents = dataOf(useIncidents("The shading of its incidents", address))?.incidents ?? [];
   const { checks, error } = useChecks(frame, node);
   if (!node) return <Empty>Choose a node on the wall, or search for one.</Empty>;
 
@@ -101,7 +104,7 @@ export function NodePage({ frame }: { frame: Frame }) {
           )}
         </Panel>
         <Panel title="Alerts">
-          <AlertList alerts={own} none={param("time") ? "None was firing at this time." : "None is firing."} />
+          <AlertList alerts={own} none={isPast.value ? "None was firing at this time." : "None is firing."} />
         </Panel>
         <Panel title="Its incidents">
           <IncidentTable entity={node} />

@@ -1,11 +1,11 @@
 /** This view shows how each node affects the outlying score of a scatterplot, over time and in a close-up. */
 import { minIndex } from "d3-array";
 import { useEffect, useState } from "preact/hooks";
-import { useApi } from "../core/api";
 import { iso, moment } from "../core/format";
+import { useApi } from "../core/legacy";
 import { stream, streamUrl } from "../core/live";
 import { range } from "../core/range";
-import { amount, param } from "../core/route";
+import { param } from "../core/route";
 import type { Frame } from "../core/types";
 import { Sized } from "../ui/canvas";
 import { Empty, Key, Panel, Ramp, Select, Slider } from "../ui/controls";
@@ -60,13 +60,7 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
     <>
       <GroupSelect frame={frame} />
       <Select name="plot" label="Plot" options={[...options]} fallback={JSON.stringify(sensor)} />
-      <Slider
-        name="least"
-        label={`Profiles from ${amount("least", 0.02, 0.3).toFixed(2)}`}
-        fallback={0.02}
-        most={0.3}
-        step={0.01}
-      />
+      <Slider name="least" label={`Profiles from ${(param("least") ?? 0.02).toFixed(2)}`} fallback={0.02} step={0.01} />
       <Export
         name="outliagnostics"
         table={() => ({

@@ -1,14 +1,15 @@
 /** This view is the first page of a stream, with its firing incidents, a wall of glyphs and its trends. */
 import { count, duration } from "../core/format";
 import { nodesOf } from "../core/incident";
-import { alerts, connected, firing, stream, streams, worstFirst } from "../core/live";
-import { href, param } from "../core/route";
+import { connected, firing, stream, streams, worstFirst } from "../core/live";
+import { href } from "../core/route";
+import { alerts, isPast } from "../core/step";
 import type { Alert, Frame, StreamStatus } from "../core/types";
 import { defaultReference, REFERENCES, useGlyphValues } from "../glyphs/values";
 import { AlertList } from "../ui/alerts";
 import { streamLink, trouble } from "../ui/banner";
 import { Panel, Select } from "../ui/controls";
-import { Export } from "../ui/export";
+import { atStep, Export } from "../ui/export";
 import { FleetTrend } from "./fleetTrend";
 import { GlyphKey, PLAIN } from "./legend";
 import { Wall, wallTable } from "./wall";
@@ -28,7 +29,7 @@ function calm(frame: Frame): [text: string, tone: string] {
   const [status, [worst]] = [stream.value, loudOf(firing.value)];
   if (connected.value === false) return ["Not known", "info"];
   if (frame.unscored) return ["Came too late to score", "info"];
-  if (param("time")) return worst ? ["Quiet then, but not now", worst.severity] : ["Quiet at that time", "info"];
+  if (isPast.value) return worst ? ["Quiet then, but not now", worst.severity] : ["Quiet at that time", "info"];
   if (status?.stuck) return ["Not scoring", "critical"];
   if (status?.state === "stale") return ["No fresh data", "info"];
   return status?.state === "warming_up" ? ["Warming up", "info"] : ["All quiet", "resolved"];
@@ -37,7 +38,7 @@ function calm(frame: Frame): [text: string, tone: string] {
 function Verdict({ frame, noun }: { frame: Frame; noun: string }) {
   const loud = loudOf(alerts.value);
   const named = new Set(loud.flatMap(nodesOf)).size;
-  const warming = !param("time") && stream.value?.state === "warming_up";
+  const warming = !isPast.value && stream.value?.state === "warming_up";
   const [text, tone] = loud.length ? [count(loud.length, "incidents"), loud[0].severity] : calm(frame);
   return (
     <div class={`verdict ${tone}`} role="status">
@@ -59,7 +60,7 @@ function StreamCard({ status }: { status: StreamStatus }) {
   return (
     <li class={`alert ${worst?.tone ?? (ailing ? "warning" : sound)}`}>
       <p>
-        <a class="stream" href={streamLink(status.name, worst ? null : "sources")}>
+        <a class="stream" href={streamLink(status.name, worst ? "overview" : "sources")}>
           {status.name}
         </a>{" "}
         <b>
@@ -98,7 +99,7 @@ export function Overview({ frame }: { frame: Frame }) {
           <Panel title="Incidents" class="scrolling">
             <AlertList
               alerts={alerts.value}
-              none={param("time") ? "None was firing at this time." : "Nothing needs attention."}
+              none={isPast.value ? "None was firing at this time." : "Nothing needs attention."}
             />
           </Panel>
         </div>
@@ -109,7 +110,7 @@ export function Overview({ frame }: { frame: Frame }) {
             <>
               <Select name="reference" label="Against" options={REFERENCES} fallback={defaultReference()} />
               <a href={href({ view: "glyphs" })}>Legend and options</a>
-              <Export name={noun} table={() => wallTable(frame, values)} />
+              <Export name={noun} scope={atStep(frame)} table={() => wallTable(frame, values)} />
             </>
           }
           class="tall"

@@ -1,8 +1,8 @@
 /** This view compares the scatterplots of all pairs of sensors by their scagnostics, which are measures of shape. */
 import { extent, maxIndex, minIndex, range, sum } from "d3-array";
 import { useMemo } from "preact/hooks";
-import { ranks } from "../core/live";
 import { choice, href, set } from "../core/route";
+import { ranks } from "../core/step";
 import { CATEGORIES, palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { legible } from "../glyphs/spokes";

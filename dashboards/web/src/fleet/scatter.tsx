@@ -2,8 +2,8 @@
 import { minIndex } from "d3-array";
 import { scaleLinear } from "d3-scale";
 import { number } from "../core/format";
-import { ranks } from "../core/live";
-import { go } from "../core/route";
+import { set } from "../core/route";
+import { ranks } from "../core/step";
 import { type Palette, palette } from "../core/theme";
 import type { Sensor } from "../core/types";
 import { legible } from "../glyphs/spokes";
@@ -77,8 +77,7 @@ function pointing(names: string[], axes: Axis[], away: (index: number, event: Mo
   };
   const onClick = (event: MouseEvent) => {
     const index = nearest(event);
-    if ((event as PointerEvent).pointerType === "touch") tell(event);
-    else if (index !== undefined) go({ view: "node", node: names[index] });
+    if (index !== undefined) set({ view: "node", node: names[index] });
   };
   return { onPointerMove: tell, onPointerLeave: hideTip, onClick };
 }

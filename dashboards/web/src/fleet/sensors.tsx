@@ -2,7 +2,7 @@
 import { groups } from "d3-array";
 import { useState } from "preact/hooks";
 import { count, natural } from "../core/format";
-import { columnsByKind, hasSensor } from "../core/live";
+import { columnsByKind, hasSensor } from "../core/frame";
 import { param, set } from "../core/route";
 import type { Frame } from "../core/types";
 import { family, MOST_SPOKES } from "../glyphs/spokes";

@@ -1,8 +1,11 @@
 /** This module fetches Slurm's jobs, node states and actions, and shows them in panels that any view can use. */
-import { useApi } from "../core/api";
-import { count, moment, words } from "../core/format";
+
+import { count, iso, moment, words } from "../core/format";
+import { useApi } from "../core/legacy";
 import { firing, latest, stream, streamUrl } from "../core/live";
-import { href, param } from "../core/route";
+import { cursor } from "../core/range";
+import { href } from "../core/route";
+import { isPast } from "../core/step";
 import type { Action, SlurmStatus } from "../core/types";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { JobTag, StateTag } from "../ui/slurmTags";
@@ -10,7 +13,7 @@ import { useAction, WhyOff } from "../ui/useAction";
 
 /** Fetch what Slurm said at the time cursor, or what it says now. */
 export function useSlurm<Path extends string>(path: Path, query: Record<string, string | undefined> = {}) {
-  const [slurm, time] = [stream.value?.slurm, param("time")];
+  const [slurm, time] = [stream.value?.slurm, isPast.value ? iso(cursor.value ?? 0) : null];
   const version = time ? null : (slurm?.answered ?? latest.value?.time);
   return useApi(slurm ? streamUrl(path, { time, ...query }) : null, version);
 }
@@ -22,7 +25,7 @@ export function NodeLink({ name, entities }: { name: string; entities: string[] 
 export function ActionList({ entity }: { entity?: string }) {
   const version = `${stream.value?.slurm?.answered} ${firing.value.length}`;
   const { data, error } = useApi(streamUrl("actions", { entity }), version);
-  const [shown, more] = useShown(data ?? []);
+  const [shown, more] = useShown("actions", data ?? []);
   if (!data) return error ? <p class="error">{error}</p> : null;
   if (!shown.length) return entity ? null : <Empty>Nothing has been done.</Empty>;
   const tone = ({ action, outcome }: Action) =>
@@ -48,7 +51,7 @@ export function ActionList({ entity }: { entity?: string }) {
 export function NodeInSlurm({ entity }: { entity: string }) {
   const node = useSlurm("nodes", { entity }).data?.at(0);
   const { data, error } = useSlurm("jobs", { entity });
-  const [jobs, more] = useShown(data ?? []);
+  const [jobs, more] = useShown("jobs", data ?? []);
   if (!stream.value?.slurm) return null;
   return (
     <Panel title="In Slurm" tools={node && <StateTag state={node} />}>

@@ -1,7 +1,8 @@
 /** This view shows the state of a stream's collectors and scoring, and of the daemon's notifiers and store. */
 import { groups } from "d3-array";
-import { url, useApi } from "../core/api";
+import { url } from "../core/api";
 import { count, duration, number, words } from "../core/format";
+import { useApi } from "../core/legacy";
 import { stream } from "../core/live";
 import type { Counters, StreamStatus } from "../core/types";
 import { family } from "../glyphs/spokes";

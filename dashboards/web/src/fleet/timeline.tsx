@@ -8,7 +8,7 @@ import { area, curveMonotoneX, line } from "d3-shape";
 import type { Thumbnail } from "../core/api.generated";
 import { axisTime, moment } from "../core/format";
 import { setCursor } from "../core/range";
-import { amount, param, set } from "../core/route";
+import { param, set } from "../core/route";
 import { anchor } from "../layouts/data";
 import { pressable } from "../ui/controls";
 
@@ -72,7 +72,7 @@ export function Timeline({
   const here = (name: string) =>
     name === param("node") ? 2 : Math.abs(steps[focus].influence[name] ?? 0) + 1e-4 * strongest(name);
   const profiles = names
-    .filter((name) => name === param("node") || strongest(name) >= amount("least", 0.02, 0.3))
+    .filter((name) => name === param("node") || strongest(name) >= (param("least") ?? 0.02))
     .sort((a, b) => here(b) - here(a))
     .slice(0, 12);
   const score =

@@ -1,13 +1,14 @@
 /** This module charts the sensors of some nodes over a period, from single steps or from rollups. */
 
 import { max } from "d3-array";
-import { type Address, call, useLoaded } from "../core/api";
+import { type Address, get } from "../core/api";
 import type { Trend } from "../core/api.generated";
 import { checkName, readableUnit } from "../core/checks";
 import { duration, iso } from "../core/format";
-import { frame, streamUrl } from "../core/live";
+import { useLoaded } from "../core/legacy";
+import { streamUrl } from "../core/live";
 import { setCursor } from "../core/range";
-import { param } from "../core/route";
+import { frame, isPast } from "../core/step";
 import { CATEGORIES } from "../core/theme";
 import type { Severity } from "../core/types";
 import { Chart } from "../ui/chart";
@@ -34,7 +35,7 @@ const COLOURS = ["var(--accent)", ...[0, 4, 3, 5, 7].map((index) => CATEGORIES[i
 
 /** Fetch a trend, and record which sensors were asked for, since a reply stays on screen until the next one comes. */
 async function load(address: Address<Trend>): Promise<Trend & { asked: string[] }> {
-  return { ...(await call(address)), asked: new URL(address, location.href).searchParams.getAll("sensor") };
+  return { ...(await get(address)), asked: new URL(address, location.href).searchParams.getAll("sensor") };
 }
 
 export function useTrend(entities: string[], sensors: string[], start: number, end: number, points?: number) {
@@ -115,7 +116,7 @@ function SensorChart({ trend, sensor, ...props }: Props & { trend: Trend; sensor
       reading={current ? readingOf(now, entities[0], sensor.name) * factor : undefined}
       xs={trend.times}
       span={{ start, end }}
-      cursor={param("time") ? at : undefined}
+      cursor={isPast.value ? at : undefined}
       onPick={setCursor}
       keyed
       {...{ lines, bands, limits, marks, shade, height }}

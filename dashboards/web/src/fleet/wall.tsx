@@ -2,8 +2,8 @@
 import { useEffect, useLayoutEffect, useMemo, useRef } from "preact/hooks";
 import { checkName } from "../core/checks";
 import { count, number } from "../core/format";
-import { ranks } from "../core/live";
-import { go, param, replace } from "../core/route";
+import { param, replace, set } from "../core/route";
+import { ranks } from "../core/step";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { type Mark, Scene } from "../glyphs/scene";
@@ -12,7 +12,7 @@ import { average, type GlyphValues, pick } from "../glyphs/values";
 import { prepare, Sized } from "../ui/canvas";
 import { type Table, trimmed } from "../ui/csv";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
-import { usePanZoom, type Zoom, ZoomButtons, zoomed } from "../ui/zoom";
+import { panAndZoom, type Zoom, ZoomButtons, zoomed } from "../ui/zoom";
 import { type Method, usePlacement } from "./arrange";
 
 interface Props {
@@ -110,11 +110,11 @@ function Surface({ frame, values, method, zoomable, width, height }: Props & { w
     scene.zoom = update(scene.zoom);
     paint();
   };
-  const { handlers, wasDrag } = usePanZoom(change);
+  const handlers = panAndZoom(change);
   const choose = (mark?: Mark) => {
-    if (mark?.rows.length === 1) go({ view: "node", node: frame.names[mark.rows[0]] });
+    if (mark?.rows.length === 1) set({ view: "node", node: frame.names[mark.rows[0]] });
     else if (mark && zoomable) change((zoom) => zoomed(zoom, 2.5, mark.x, mark.y));
-    else if (mark) go({ view: "glyphs", node: frame.names[mark.rows[0]] });
+    else if (mark) set({ view: "glyphs", node: frame.names[mark.rows[0]] });
   };
   const onKeyDown = (event: KeyboardEvent) => {
     const here = scene.marks.find((mark) => mark.rows.some((row) => frame.names[row] === node));
@@ -157,7 +157,7 @@ function Surface({ frame, values, method, zoomable, width, height }: Props & { w
           );
         }}
         onPointerLeave={hideTip}
-        onClick={(event) => wasDrag() || choose(scene.at(event.offsetX, event.offsetY))}
+        onClick={(event) => choose(scene.at(event.offsetX, event.offsetY))}
         onKeyDown={onKeyDown}
       />
       {zoomable && <ZoomButtons change={change} x={width / 2} y={height / 2} />}

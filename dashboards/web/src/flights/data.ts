@@ -2,11 +2,13 @@
 
 import { signal } from "@preact/signals";
 import { max, sum } from "d3-array";
-import { type Query, useApi } from "../core/api";
+import type { Query } from "../core/api";
 import type { Airport, FeedContents, RecordGroup, RecordsAbout, Record as Row } from "../core/api.generated";
 import { count, date, number, words } from "../core/format";
+import { useApi } from "../core/legacy";
 import { latest, streamUrl } from "../core/live";
-import { amount, param } from "../core/route";
+import { range } from "../core/range";
+import { param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
 import type { StreamReply } from "../core/types";
 import { commonestZone, localDay } from "./airports";
@@ -50,7 +52,7 @@ export function measureName(about: About): string {
 export const hourName = (hour: number) => `${String(hour).padStart(2, "0")}:00`;
 
 export function topCount(): number {
-  return Math.round(amount("top", 20, 60)) || 20;
+  return Math.round(param("top") ?? 20) || 20;
 }
 
 export function origins(about: About): Airport[] {
@@ -66,6 +68,9 @@ export function zoneOf(about: About, code: string | null): string {
 export function period(about: About): [string, string] {
   const [first, last] = about.days ?? [0, 0];
   if (param("first") ?? param("last")) return [param("first") ?? date(first), param("last") ?? date(last)];
+  const zone = zoneOf(about, param("airport"));
+  const clamped = (time: number) => date(Math.max(Math.min(localDay(time, zone), last), first));
+  if (param("from") && !param("time")) return [clamped(range.value.start), clamped(range.value.end - 1)];
   // A flight that is cancelled in advance is stored in advance, so the last stored day may be still to come.
   const time = Date.parse(param("time") ?? ((about.preset && latest.value?.time) || ""));
   const day = Number.isNaN(time) ? last : localDay(time, zoneOf(about, param("airport")));

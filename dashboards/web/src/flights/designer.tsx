@@ -2,9 +2,10 @@
 
 import { max } from "d3-array";
 import { useState } from "preact/hooks";
-import { call, session, useApi, useLoaded } from "../core/api";
+import { call, session } from "../core/api";
 import type { CategoryDistribution, NumberDistribution, QcatSpec, Replies } from "../core/api.generated";
 import { count, number, words } from "../core/format";
+import { useApi, useLoaded } from "../core/legacy";
 import { streamUrl } from "../core/live";
 import { Sized } from "../ui/canvas";
 import { Chart } from "../ui/chart";

@@ -1,10 +1,11 @@
 /** This module has the bar of filters by day, airport and carrier that stands above every view of records. */
 import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import { useApi } from "../core/api";
 import { date } from "../core/format";
-import { alerts, latest, stream, streamUrl } from "../core/live";
+import { useApi } from "../core/legacy";
+import { latest, stream, streamUrl } from "../core/live";
 import { href, param, set } from "../core/route";
+import { alerts } from "../core/step";
 import { AlertList } from "../ui/alerts";
 import { Empty, Panel, Select } from "../ui/controls";
 import { ownCode } from "./airports";

@@ -4,7 +4,7 @@ import { feature, mesh } from "topojson-client";
 import statesFile from "us-atlas/states-10m.json?url";
 import fineFile from "world-atlas/countries-50m.json?url";
 import coarseFile from "world-atlas/countries-110m.json?url";
-import { useApi } from "../core/api";
+import { useApi } from "../core/legacy";
 import type { Projection } from "./projection";
 
 type Topology = Parameters<typeof feature>[0];

@@ -2,7 +2,7 @@
  * This module corrects links into a records stream, which may name an airport by either code or a carrier as a node.
  */
 import { computed, effect } from "@preact/signals";
-import { call } from "../core/api";
+import { get } from "../core/api";
 import { stream, streamUrl } from "../core/live";
 import { type Changes, param, replace } from "../core/route";
 import { ownCode } from "./airports";
@@ -29,7 +29,7 @@ export function followLinks(): void {
     const given = { view: param("view"), node: param("node"), airport: param("airport") };
     if (!records.value || !(given.node || given.airport)) return;
     let wanted = true;
-    call(records.value).then(
+    get(records.value).then(
       (about) => {
         const changes = corrections(about, given);
         if (wanted && Object.keys(changes).length) replace(changes);

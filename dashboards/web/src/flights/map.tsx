@@ -10,7 +10,7 @@ import { Sized } from "../ui/canvas";
 import { Key, Panel, pressable, Ramp, Select, Slider } from "../ui/controls";
 import { Export } from "../ui/export";
 import { Facts, tip } from "../ui/tooltip";
-import { FITTED, usePanZoom, ZoomButtons } from "../ui/zoom";
+import { FITTED, panAndZoom, ZoomButtons } from "../ui/zoom";
 import {
   type About,
   causeKeys,
@@ -82,7 +82,7 @@ function Rings({ severity, radius }: { severity?: string; radius: number }) {
 function Drawing({ scene, width, height }: { scene: Scene; width: number; height: number }) {
   const { about, hub, airports, routes, marks, insets } = scene;
   const [[zoom, setZoom], [hovered, setHovered]] = [useState(FITTED), useState<Hovered>()];
-  const { handlers } = usePanZoom(setZoom);
+  const handlers = panAndZoom(setZoom);
   const points = insets ? [] : inView(scene);
   const projection = useMemo(
     () =>
@@ -243,7 +243,7 @@ export function FlightMap({ about }: { about: About }) {
       <Select name="layers" label="Show" options={LAYERS} />
       <Select name="colour" label="Colour" options={{ delay: "Delay", anomaly: "Anomaly" }} />
       {offerInsets && hubShown && <Select name="shape" label="Map" options={SHAPES} />}
-      <Slider name="width" label="Thread width" fallback={10} most={30} step={1} />
+      <Slider name="width" label="Thread width" fallback={10} step={1} />
       {param("petals") && (
         <button type="button" onClick={() => set({ petals: null })}>
           12 petals

@@ -1,7 +1,8 @@
 /** This module finds and marks the airports that were under an alert in the chosen period, by their local days. */
 import { useMemo } from "preact/hooks";
-import { call, url, useLoaded } from "../core/api";
+import { get, url } from "../core/api";
 import { DAY } from "../core/format";
+import { useLoaded } from "../core/legacy";
 import { firing, name } from "../core/live";
 import type { Alert, Severity } from "../core/types";
 import { localDay } from "./airports";
@@ -18,12 +19,12 @@ async function history(address: string): Promise<Alert[]> {
   const query = Object.fromEntries(new URL(address, location.href).searchParams);
   let events: Alert[] = [];
   for (let page = 0; page < MOST_PAGES; page++) {
-    const older = await call(url("alerts/events", { ...query, end: events[0]?.time ?? query.end, limit: PAGE }));
+    const older = await get(url("alerts/events", { ...query, end: events[0]?.time ?? query.end, limit: PAGE }));
     events = [...older, ...events];
     if (older.length < PAGE) break;
   }
   const start = events.length < PAGE * MOST_PAGES ? query.start : events[0].time;
-  return [...(await call(url("alerts", { stream: query.stream, time: start }))), ...events];
+  return [...(await get(url("alerts", { stream: query.stream, time: start }))), ...events];
 }
 
 export function useMarks(about: About): Marks {

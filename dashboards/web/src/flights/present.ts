@@ -1,6 +1,7 @@
 /** This module polls the routes that describe the present of a stream of flights. */
 import { useEffect, useState } from "preact/hooks";
-import { type Loaded, type Query, useApi } from "../core/api";
+import type { Query } from "../core/api";
+import { type Loaded, useApi } from "../core/legacy";
 import { streamUrl } from "../core/live";
 import type { StreamReply } from "../core/types";
 

@@ -1,6 +1,6 @@
 /** This module draws the routes between airports on the map, as curved threads. */
 import { cumsum, max, sum } from "d3-array";
-import { amount } from "../core/route";
+import { param } from "../core/route";
 import { Facts, tip } from "../ui/tooltip";
 import { type About, details, type Group, partColour, parts } from "./data";
 import type { Point, Projection } from "./projection";
@@ -9,7 +9,7 @@ import type { Point, Projection } from "./projection";
 export function Threads(props: { about: About; routes: Group[]; projection: Projection; zoom: number }) {
   const { about, routes, projection, zoom } = props;
   const odd = (route: Group) => (route.z ?? 0) > 1;
-  const scale = amount("width", 10, 30) / (max(routes, (route) => sum(parts(about, route))) || 1);
+  const scale = (param("width") ?? 10) / (max(routes, (route) => sum(parts(about, route))) || 1);
   return routes
     .toSorted((a, b) => (a.z ?? -9) - (b.z ?? -9))
     .map((route) => {

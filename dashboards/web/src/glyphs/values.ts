@@ -2,11 +2,13 @@
 
 import { extent, group, median, range } from "d3-array";
 import { useMemo } from "preact/hooks";
-import { useApi } from "../core/api";
 import type { Baseline } from "../core/api.generated";
 import { FAILED_Z } from "../core/checks";
-import { alerts, columnsByKind, hasSensor, stream, streamUrl } from "../core/live";
-import { amount, choice, param } from "../core/route";
+import { columnsByKind, hasSensor } from "../core/frame";
+import { useApi } from "../core/legacy";
+import { stream, streamUrl } from "../core/live";
+import { choice, param } from "../core/route";
+import { alerts } from "../core/step";
 import type { Check, Frame } from "../core/types";
 import { bestPower, peerScorer, scorer } from "../maths/standardise";
 import { deviationScore, type Yardstick, yardstick } from "./deviation";
@@ -132,7 +134,7 @@ export function useGlyphValues(frame: Frame): GlyphValues {
   const type = choice("glyph", Object.keys(GLYPHS) as GlyphType[]);
   const location = choice("baseline", Object.keys(LOCATIONS) as (keyof typeof LOCATIONS)[]);
   const reference = choice("reference", [defaultReference(), ...(Object.keys(REFERENCES) as Reference[])]);
-  const [belt, skewed] = [amount("belt", 0, 6), param("boxcox") !== null];
+  const [belt, skewed] = [param("belt") ?? 0, param("boxcox") !== null];
   const address =
     reference === "past"
       ? streamUrl("baseline", { time: frame.time, location: location === "set" ? "median" : location })

@@ -1,12 +1,14 @@
 /** This view shows a period's faults by part and model, their time to repair, repeat offenders and replacements. */
+
 import { useMemo } from "preact/hooks";
-import { call, useLoaded } from "../core/api";
 import type { HardwareReport } from "../core/api.generated";
+import { useFetch } from "../core/fetching";
 import { clock, count } from "../core/format";
-import { firing, name, streamUrl } from "../core/live";
-import { period, periodQuery } from "../core/range";
-import { param } from "../core/route";
-import { Empty, Panel } from "../ui/controls";
+import { firing, streamUrl } from "../core/live";
+import { dataOf } from "../core/loader";
+import { periodQuery } from "../core/range";
+import { Await } from "../ui/await";
+import { Panel } from "../ui/controls";
 import { changes } from "../ui/useAction";
 import { BY_MODEL, BY_PART, FAULTS, OFFENDERS, REPAIRS, REPLACEMENTS } from "./columns";
 import "./hardware.css";
@@ -86,14 +88,9 @@ function Tables({ report }: { report: HardwareReport }) {
 }
 
 export function Hardware() {
-  // A period that reaches the present moves at every step, and is still the same choice.
-  const choice = [name.value, period.value.preset ?? `${param("from")} ${param("to")} ${param("time")}`].join(" ");
-  const { data, error } = useLoaded(
-    streamUrl("hardware", periodQuery()),
-    useMemo(() => ({}), [firing.value, changes.value]),
-    async (address) => ({ choice, report: await call(address) }),
-  );
-  const report = !error && data?.choice === choice ? data.report : undefined;
+  const version = useMemo(() => ({}), [firing.value, changes.value]);
+  const loaded = useFetch("The hardware report", streamUrl("hardware", periodQuery()), version);
+  const report = dataOf(loaded);
   const download = (
     <a class="button" href={streamUrl("hardware/report", periodQuery())} download>
       Download as one page
@@ -102,8 +99,7 @@ export function Hardware() {
   return (
     <div class="stack">
       <Panel title="Hardware" tools={report && download}>
-        {error && <p class="error">The hardware report cannot be shown. {error}</p>}
-        {report ? <Summary report={report} /> : !error && <Empty>Loading…</Empty>}
+        <Await of={loaded}>{(data) => <Summary report={data} />}</Await>
       </Panel>
       {report && <Tables report={report} />}
     </div>

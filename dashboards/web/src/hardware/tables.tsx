@@ -2,7 +2,7 @@
 import type { ComponentChildren } from "preact";
 import { name } from "../core/live";
 import { Empty, Panel, useShown } from "../ui/controls";
-import { Export } from "../ui/export";
+import { Export, overPeriod } from "../ui/export";
 
 export interface Column<Row> {
   title: string;
@@ -26,12 +26,14 @@ interface Props<Row> {
 }
 
 export function TablePanel<Row>({ title, note, columns, rows, total = rows.length, ifEmpty }: Props<Row>) {
-  const [shown, more] = useShown(rows, 15);
+  const [shown, more] = useShown(title, rows, 15);
   const table = () => ({
     columns: columns.map((column) => (column.unit ? `${column.title} (${column.unit})` : column.title)),
     rows: rows.map((row) => columns.map((column) => column.value(row))),
   });
-  const tools = rows.length > 0 && <Export name={`${title.toLowerCase()} of ${name.value}`} table={table} />;
+  const tools = rows.length > 0 && (
+    <Export name={`${title.toLowerCase()} of ${name.value}`} scope={overPeriod()} table={table} />
+  );
   return (
     <Panel title={title} note={note} tools={tools} class="hardware">
       {rows.length ? (

@@ -1,26 +1,23 @@
 /** This panel lists what operators have accepted as normal, each with a button that undoes the acceptance. */
+
 import { url } from "../core/api";
+import type { Acceptance } from "../core/api.generated";
 import { moment } from "../core/format";
 import { name } from "../core/live";
-import { Empty, Panel, useShown } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel, useShown } from "../ui/controls";
 import { ActBadge, incidentLink } from "../ui/marks";
 import { useAction } from "../ui/useAction";
 import { useIncidents } from "./data";
 
 export function useAcceptances(stream?: string) {
-  return useIncidents(url("acceptances", { stream }));
+  return useIncidents("The acceptances", url("acceptances", { stream }));
 }
 
-export function Acceptances() {
-  const [{ data, error }, action] = [useAcceptances(name.value), useAction()];
-  const [shown, more] = useShown(data ?? [], 10);
+function List({ acceptances }: { acceptances: Acceptance[] }) {
+  const [[shown, more], action] = [useShown("acceptances", acceptances, 10), useAction()];
   return (
-    <Panel
-      title="Accepted as normal"
-      note={`Of ${name.value}. After an undo, a fault that is still there fires again.`}
-    >
-      {error && <p class="error">The acceptances cannot be listed. {error}</p>}
-      {data?.length === 0 && !error && <Empty>Nothing is accepted.</Empty>}
+    <>
       <ul class="alerts">
         {shown.map((one) => (
           <li key={one.id} class="silence">
@@ -41,6 +38,19 @@ export function Acceptances() {
       </ul>
       {more}
       {action.error && <p class="error">{action.error}</p>}
+    </>
+  );
+}
+
+export function Acceptances() {
+  return (
+    <Panel
+      title="Accepted as normal"
+      note={`Of ${name.value}. After an undo, a fault that is still there fires again.`}
+    >
+      <Await of={useAcceptances(name.value)} empty="Nothing is accepted.">
+        {(acceptances) => <List acceptances={acceptances} />}
+      </Await>
     </Panel>
   );
 }

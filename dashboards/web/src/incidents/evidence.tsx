@@ -45,7 +45,7 @@ function Finding({ found, open, advised }: { found: Evidence; open: boolean; adv
 /** List each node with its own findings. A piece of advice is shown only where it first applies. */
 export function EvidenceList({ incident }: { incident: IncidentDetail }) {
   const all = byWeight(incident);
-  const [shown, more] = useShown([...group(all, (one) => one.entity ?? one.subject)], 6);
+  const [shown, more] = useShown("evidence", [...group(all, (one) => one.entity ?? one.subject)], 6);
   const firstWith = new Map(all.toReversed().map((one) => [one.advice, one]));
   if (!all.length) return <Empty>None is stored.</Empty>;
   return (

@@ -1,9 +1,11 @@
 /** This module shows the head of an incident's page: its state, its peak, the present reading and the buttons. */
+
 import { url } from "../core/api";
 import type { OperatorAct } from "../core/api.generated";
 import { lapse, moment } from "../core/format";
 import { nodesOf, OUTCOMES } from "../core/incident";
 import { firing, RANK, worstFirst } from "../core/live";
+import { dataOf } from "../core/loader";
 import { href } from "../core/route";
 import type { IncidentDetail } from "../core/types";
 import { Actions } from "../ui/actions";
@@ -81,8 +83,8 @@ export function IncidentHeading({ incident }: { incident: IncidentDetail }) {
   const { id, ended, outcome, present, acknowledged, decided, repaired, verdict, silenced_by = [] } = incident;
   const evidence = byWeight(incident);
   const muting = new Set([...silenced_by, ...evidence.flatMap((one) => (one.active ? one.silenced_by : []))]);
-  const silences = useSilences([...muting].join()).data?.filter((one) => muting.has(one.id)) ?? [];
-  const acceptance = useAcceptances(incident.stream).data?.find((one) => one.incident === id);
+  const silences = dataOf(useSilences([...muting].join()))?.filter((one) => muting.has(one.id)) ?? [];
+  const acceptance = dataOf(useAcceptances(incident.stream))?.find((one) => one.incident === id);
   const advice = outcome !== "accepted" && evidence.find((one) => one.advice)?.advice;
   const [state, tone] = stateOf(incident);
   return (
@@ -112,9 +114,7 @@ export function IncidentHeading({ incident }: { incident: IncidentDetail }) {
         {verdict && <Note did={`marked ${verdict.verdict}`} {...verdict} />}
         {verdict && (
           <p>
-            <a href={href({ view: "rules", incident: null, from: null, to: null })}>
-              See how often its rules were right
-            </a>
+            <a href={href({ view: "rules", from: null, to: null })}>See how often its rules were right</a>
             {!ended && verdict.verdict === "false" && <span class="note"> · A verdict does not stop its pages.</span>}
           </p>
         )}

@@ -1,23 +1,28 @@
 /** This view lists past and present incidents, with filters and pages. */
+
 import type { ComponentChildren } from "preact";
-import { useEffect, useState } from "preact/hooks";
 import { type Query, url } from "../core/api";
+import type { IncidentPage } from "../core/api.generated";
 import { clock, count, words, zoneName } from "../core/format";
 import { nodesOf, OUTCOMES, peakOf } from "../core/incident";
 import { name } from "../core/live";
+import type { NameOf } from "../core/parameters";
+import { useRemembered } from "../core/place";
 import { period, periodQuery, setPreset } from "../core/range";
 import { param, set } from "../core/route";
 import type { Incident } from "../core/types";
-import { Empty, Panel, Select } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel, Select } from "../ui/controls";
 import type { Cell } from "../ui/csv";
-import { Export } from "../ui/export";
+import { Export, overPeriod } from "../ui/export";
 import { Badges, incidentLink, lasted, lastedMs, NodeTags, SeverityMark } from "../ui/marks";
+import { noIncident } from "../ui/present";
 import { everyIncident, useIncidents } from "./data";
 
 const KINDS = ["degraded", "outlier", "limit", "silent", "sensor_fault", "fleet_shift", "shape", "disruption"];
 
 /** These changes to the address clear the list's filters. */
-export const NO_FILTERS = { q: null, state: null, severity: null, kind: null, rule: null, verdict: null, page: null };
+const NO_FILTERS = { q: null, state: null, severity: null, kind: null, rule: null, verdict: null, page: null };
 
 function Row({ incident }: { incident: Incident }) {
   const { outcome } = incident;
@@ -57,11 +62,7 @@ interface Paging {
   none: ComponentChildren;
 }
 
-function Pages({ query, limit, cursors, onPage, none }: Paging) {
-  const { data, error } = useIncidents(url("incidents", { ...query, limit, cursor: cursors.at(-1) }));
-  if (error) return <p class="error">The incidents cannot be listed. {error}</p>;
-  if (!data) return <Empty>Loading…</Empty>;
-  if (!data.total) return <Empty>{none}</Empty>;
+function Rows({ data, limit, cursors, onPage }: Paging & { data: IncidentPage }) {
   const [before, next] = [cursors.length * limit, data.next];
   return (
     <div class="incident-rows">
@@ -101,12 +102,21 @@ function Pages({ query, limit, cursors, onPage, none }: Paging) {
   );
 }
 
+function Pages(paging: Paging) {
+  const { query, limit, cursors, none } = paging;
+  const loaded = useIncidents("The incidents", url("incidents", { ...query, limit, cursor: cursors.at(-1) }));
+  return (
+    <Await of={loaded} empty={none} isEmpty={({ total }) => !total}>
+      {(data) => <Rows {...paging} data={data} />}
+    </Await>
+  );
+}
+
 /** List all stored incidents, whatever the period, so that a node that fails repeatedly stands out. */
 export function IncidentTable({ entity }: { entity?: string }) {
-  const [cursors, setCursors] = useState<string[]>([]);
-  useEffect(() => setCursors([]), [entity]);
+  const [cursors, setCursors] = useRemembered<string[]>(`incidents of ${entity}`, []);
   const query = { stream: name.value, entity };
-  return <Pages key={entity} query={query} limit={10} cursors={cursors} onPage={setCursors} none="None is stored." />;
+  return <Pages query={query} limit={10} cursors={cursors} onPage={setCursors} none="None is stored." />;
 }
 
 const CSV_COLUMNS: Record<string, (incident: Incident) => Cell> = {
@@ -132,7 +142,7 @@ const CSV_COLUMNS: Record<string, (incident: Incident) => Cell> = {
 
 const cells = (incident: Incident) => Object.values(CSV_COLUMNS).map((cell) => cell(incident));
 
-function Filter({ name, label, options }: { name: string; label: string; options: string[] }) {
+function Filter({ name, label, options }: { name: NameOf<string>; label: string; options: string[] }) {
   const entries = options.map((one): [string, string] => [one, words(one).replace(",", " or ")]);
   return <Select name={name} label={label} options={[["", "Any"], ...entries]} also={{ page: null }} />;
 }
@@ -151,7 +161,7 @@ export function Incidents() {
   const table = async () => ({ columns: Object.keys(CSV_COLUMNS), rows: (await everyIncident(query)).map(cells) });
   const none = (
     <>
-      {filtered ? "No incident of this period matches." : "No incident in this period."}{" "}
+      {filtered ? "No incident of this period matches." : noIncident()}{" "}
       {filtered && (
         <button type="button" onClick={() => set(NO_FILTERS)}>
           Clear the filters
@@ -168,7 +178,16 @@ export function Incidents() {
     <Panel
       title="Incident history"
       note="The newest first."
-      tools={<Export name={`incidents of ${name.value}`} table={table} />}
+      tools={
+        <Export
+          name={`incidents of ${name.value}`}
+          scope={{
+            ...overPeriod(),
+            ...Object.fromEntries(Object.entries(filters).map(([key, value]) => [`filter_${key}`, value])),
+          }}
+          table={table}
+        />
+      }
     >
       <div class="tools incident-filters">
         <input

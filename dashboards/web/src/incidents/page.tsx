@@ -1,11 +1,14 @@
 /** This view shows one incident: its present state, then its evidence, and then its timeline. */
+
 import { useEffect } from "preact/hooks";
 import { url } from "../core/api";
 import { words } from "../core/format";
 import { name, stream } from "../core/live";
+import { dataOf } from "../core/loader";
 import { href, param, replace } from "../core/route";
 import type { IncidentDetail } from "../core/types";
-import { Empty, Panel } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel } from "../ui/controls";
 import { nodeLink } from "../ui/marks";
 import { AlertSlurmTags } from "../ui/slurmTags";
 import { Charts } from "./charts";
@@ -27,37 +30,39 @@ function JobsOf({ incident }: { incident: IncidentDetail }) {
   );
 }
 
-export function IncidentPage() {
-  const [id, node] = [param("incident") ?? "", param("node")];
-  const { data, error } = useIncidents(url("incidents/{incident_id}", { incident_id: id }));
-  useEffect(() => {
-    if (data?.id === id && data.stream !== name.value) replace({ stream: data.stream });
-  }, [data]);
-  if (data?.id !== id)
-    return error ? (
-      <Panel title="This incident cannot be shown">
-        <p class="error">{error}</p>
-        <p class="tools">
-          <a href={href({ view: "incidents", incident: null })}>All incidents</a>
-          {node && <a href={nodeLink(node)}>The page of {node}</a>}
-        </p>
-      </Panel>
-    ) : (
-      <Empty>Loading…</Empty>
-    );
+function Incident({ incident }: { incident: IncidentDetail }) {
   return (
-    <div class="stack incident" key={id}>
-      <IncidentHeading incident={data} />
+    <div class="stack incident">
+      <IncidentHeading incident={incident} />
       <div class="columns aside">
-        <Charts incident={data} />
+        <Charts incident={incident} />
         <div class="stack">
-          <Timeline incident={data} />
-          <JobsOf incident={data} />
+          <Timeline incident={incident} />
+          <JobsOf incident={incident} />
         </div>
-        <Panel title="Evidence" note={data.kinds.map(words).join(", ")}>
-          <EvidenceList incident={data} />
+        <Panel title="Evidence" note={incident.kinds.map(words).join(", ")}>
+          <EvidenceList incident={incident} />
         </Panel>
       </div>
     </div>
+  );
+}
+
+export function IncidentPage() {
+  const loaded = useIncidents("Its record", url("incidents/{incident_id}", { incident_id: param("incident") }));
+  const [ownStream, node] = [dataOf(loaded)?.stream, param("node")];
+  useEffect(() => {
+    if (ownStream && ownStream !== name.value) replace({ stream: ownStream });
+  }, [ownStream]);
+  const page = <Await of={loaded}>{(incident) => <Incident incident={incident} />}</Await>;
+  if (loaded.state !== "failed") return page;
+  return (
+    <Panel title="This incident cannot be shown">
+      {page}
+      <p class="tools">
+        <a href={href({ view: "incidents" })}>All incidents</a>
+        {node && <a href={nodeLink(node)}>The page of {node}</a>}
+      </p>
+    </Panel>
   );
 }

@@ -1,11 +1,13 @@
 /** This view lists the present and planned silences and the acceptances, and has the form for a new silence. */
+
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
 import { clock, DAY, iso, natural, parseClock, zoneName } from "../core/format";
 import { firing, latest, name } from "../core/live";
 import { param } from "../core/route";
 import type { Matcher } from "../core/types";
-import { Empty, Panel } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel } from "../ui/controls";
 import { exactly, LengthSelect, Preview, SilenceList, useSilences } from "../ui/silence";
 import { Remark, useAction, WhyOff } from "../ui/useAction";
 import { Acceptances } from "./acceptances";
@@ -152,14 +154,13 @@ function NewSilence() {
 }
 
 export function Silences() {
-  const { data, error } = useSilences();
   return (
     <div class="columns aside">
       <div class="stack">
         <Panel title="Silences" note="Of every stream.">
-          {error && <p class="error">The silences cannot be listed. {error}</p>}
-          {data?.length === 0 && !error && <Empty>None is in force or planned.</Empty>}
-          {data && <SilenceList silences={data.toSorted((a, b) => a.starts_at.localeCompare(b.starts_at))} />}
+          <Await of={useSilences()} empty="None is in force or planned.">
+            {(all) => <SilenceList silences={all.toSorted((a, b) => a.starts_at.localeCompare(b.starts_at))} />}
+          </Await>
         </Panel>
         <Acceptances />
       </div>

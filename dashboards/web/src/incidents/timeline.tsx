@@ -1,9 +1,8 @@
 /** This panel shows an incident's timeline: what was found, what changed, and what operators did. */
 import { count, moment, words } from "../core/format";
-import { href } from "../core/route";
 import type { IncidentDetail, TimelineEntry } from "../core/types";
 import { Panel, useShown } from "../ui/controls";
-import { ActBadge, NodeTags, SeverityMark } from "../ui/marks";
+import { ActBadge, NodeTags, SeverityMark, stepLink } from "../ui/marks";
 
 function Entry({ entry, incident }: { entry: TimelineEntry; incident: IncidentDetail }) {
   const { time, type, recorded } = entry;
@@ -17,7 +16,7 @@ function Entry({ entry, incident }: { entry: TimelineEntry; incident: IncidentDe
         {severity && <SeverityMark severity={severity} />} {recovered && <b>✓ recovered</b>}
         {!recovered && (recorded ? <ActBadge did={words(type)} by={entry.by} /> : type === "resolved" ? "ended" : type)}
         {" · "}
-        {recorded ? moment(recorded) : <a href={href({ view: "overview", incident: null, time })}>{moment(time)}</a>}
+        {recorded ? moment(recorded) : <a href={stepLink(time)}>{moment(time)}</a>}
       </p>
       {entry.summary.toLowerCase() !== `${type}.` && <p>{entry.summary}</p>}
       {entry.comment && <p class="written">“{entry.comment}”</p>}
@@ -31,7 +30,7 @@ function Entry({ entry, incident }: { entry: TimelineEntry; incident: IncidentDe
 }
 
 export function Timeline({ incident }: { incident: IncidentDetail }) {
-  const [shown, more] = useShown(incident.timeline);
+  const [shown, more] = useShown("timeline", incident.timeline);
   const omitted = incident.timeline_omitted;
   return (
     <Panel title="Timeline" note={omitted ? `It leaves out ${count(omitted, "items")} from its middle.` : undefined}>

@@ -1,10 +1,12 @@
 /** This view lists the audit log: who changed what, and how the daemon knew them. */
-import { call, url } from "../core/api";
+
+import { get, url } from "../core/api";
 import type { AuditEntry } from "../core/api.generated";
 import { clock, zoneName } from "../core/format";
 import { param, set } from "../core/route";
 import { useIncidents } from "../incidents/data";
-import { Empty, Panel } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel } from "../ui/controls";
 import { Export } from "../ui/export";
 import { incidentLink } from "../ui/marks";
 
@@ -62,18 +64,13 @@ function Row({ entry }: { entry: AuditEntry }) {
 async function everyEntry(q: string | null): Promise<AuditEntry[]> {
   const all: AuditEntry[] = [];
   for (;;) {
-    const page = await call(url("audit", { q, limit: EXPORTED_PAGE_ENTRIES, before: all.at(-1)?.id }));
+    const page = await get(url("audit", { q, limit: EXPORTED_PAGE_ENTRIES, before: all.at(-1)?.id }));
     all.push(...page);
     if (page.length < EXPORTED_PAGE_ENTRIES) return all;
   }
 }
 
-function Entries({ q, cursors }: { q: string | null; cursors: string[] }) {
-  // One entry more than is shown tells whether there is an older page.
-  const { data, error } = useIncidents(url("audit", { q, limit: PAGE_ENTRIES + 1, before: cursors.at(-1) }));
-  if (error) return <p class="error">The audit log cannot be shown. {error}</p>;
-  if (!data) return <Empty>Loading…</Empty>;
-  if (!data.length) return <Empty>{q ? "No change matches." : "Nothing has been changed yet."}</Empty>;
+function Entries({ data, cursors }: { data: AuditEntry[]; cursors: string[] }) {
   const shown = data.slice(0, PAGE_ENTRIES);
   const turn = (text: string, to: string[]) => (
     <button type="button" onClick={() => set({ before: to.join(" ") })}>
@@ -105,7 +102,9 @@ function Entries({ q, cursors }: { q: string | null; cursors: string[] }) {
 }
 
 export function Audit() {
-  const q = param("change");
+  const [q, cursors] = [param("change"), param("before")?.split(" ") ?? []];
+  // One entry more than is shown tells whether there is an older page.
+  const loaded = useIncidents("The audit log", url("audit", { q, limit: PAGE_ENTRIES + 1, before: cursors.at(-1) }));
   const table = async () => ({
     columns: [...CSV_COLUMNS],
     rows: (await everyEntry(q)).map((entry) => CSV_COLUMNS.map((column) => entry[column])),
@@ -114,7 +113,7 @@ export function Audit() {
     <Panel
       title="Audit log"
       note="Of every stream, the newest first."
-      tools={<Export name="audit log" table={table} />}
+      tools={<Export name="audit log" scope={{ filter: q }} table={table} />}
     >
       <div class="tools incident-filters">
         <input
@@ -126,7 +125,9 @@ export function Audit() {
           onInput={(event) => set({ change: event.currentTarget.value, before: null })}
         />
       </div>
-      <Entries q={q} cursors={param("before")?.split(" ") ?? []} />
+      <Await of={loaded} empty={q ? "No change matches." : "Nothing has been changed yet."}>
+        {(data) => <Entries data={data} cursors={cursors} />}
+      </Await>
     </Panel>
   );
 }

@@ -38,7 +38,7 @@ interface AffectedProps {
 }
 
 function Affected({ title, tone, incidents, remaining }: AffectedProps) {
-  const [shown, more] = useShown(incidents, 4);
+  const [shown, more] = useShown(`${title} ${incidents[0]?.id}`, incidents, 4);
   if (!incidents.length) return null;
   return (
     <>

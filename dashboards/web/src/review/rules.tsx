@@ -1,19 +1,21 @@
 /** This view shows how often each rule was right at this site, and what would have spared its false incidents. */
+
 import { url } from "../core/api";
 import type { RuleQuality } from "../core/api.generated";
 import { name } from "../core/live";
+import { dataOf } from "../core/loader";
 import { period, periodQuery, setPreset } from "../core/range";
 import { href, param } from "../core/route";
 import { useIncidents } from "../incidents/data";
-import { NO_FILTERS } from "../incidents/list";
+import { Await } from "../ui/await";
 import { Empty, Panel } from "../ui/controls";
-import { Export } from "../ui/export";
+import { Export, overPeriod } from "../ui/export";
+import { noIncident } from "../ui/present";
 import { ProposalPanel } from "./proposal";
 
 function Count({ rule, verdict, value }: { rule: RuleQuality; verdict: string | null; value: number }) {
   const link = href({
     view: "incidents",
-    ...NO_FILTERS,
     rule: rule.rule,
     verdict,
     from: param("from") ?? period.value.preset ?? null,
@@ -42,7 +44,7 @@ function RuleTable({ rules }: { rules: RuleQuality[] }) {
   if (!rules.length)
     return (
       <Empty>
-        No incident in this period.{" "}
+        {noIncident()}{" "}
         {period.value.preset !== "all" && (
           <button type="button" onClick={() => setPreset("all")}>
             Look in all that is stored
@@ -69,8 +71,8 @@ function RuleTable({ rules }: { rules: RuleQuality[] }) {
 }
 
 export function Rules() {
-  const { data, error } = useIncidents(url("quality", { stream: name.value, ...periodQuery() }));
-  const rules = error ? undefined : data?.rules;
+  const loaded = useIncidents("The rules' record", url("quality", { stream: name.value, ...periodQuery() }));
+  const rules = dataOf(loaded)?.rules;
   const table = () => ({
     columns: ["rule", "incidents", "real", "false"],
     rows: (rules ?? []).map((one) => [one.rule, one.incidents, one.real, one.false]),
@@ -80,10 +82,9 @@ export function Rules() {
       <Panel
         title="How often each rule was right"
         note="Of the incidents that were marked real or false on their pages. One with several rules counts for each."
-        tools={rules && <Export name={`rules of ${name.value}`} table={table} />}
+        tools={rules && <Export name={`rules of ${name.value}`} scope={overPeriod()} table={table} />}
       >
-        {error && <p class="error">The rules' record cannot be shown. {error}</p>}
-        {rules ? <RuleTable rules={rules} /> : !error && <Empty>Loading…</Empty>}
+        <Await of={loaded}>{(data) => <RuleTable rules={data.rules} />}</Await>
       </Panel>
       {rules?.map((rule) =>
         rule.proposals.length ? (

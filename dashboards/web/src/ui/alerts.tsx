@@ -1,13 +1,15 @@
 /** This module shows alerts as a list of cards. */
+
 import { moment, words } from "../core/format";
 import { nodesOf, peakOf } from "../core/incident";
-import { connected, firing, frame } from "../core/live";
-import { href, param } from "../core/route";
+import { connected, firing } from "../core/live";
+import { frame, isPast } from "../core/step";
 import type { Alert } from "../core/types";
 import { Actions } from "./actions";
+import { Loading } from "./await";
 import { Empty, useShown } from "./controls";
 import { LastChange, LeadReading } from "./dated";
-import { Badges, incidentLink, lasted, NodeTags, SeverityMark } from "./marks";
+import { Badges, incidentLink, lasted, NodeTags, SeverityMark, stepLink } from "./marks";
 import { AlertSlurmTags } from "./slurmTags";
 import { WhyOff } from "./useAction";
 
@@ -29,7 +31,7 @@ function Since({ alert, now }: { alert: Alert; now?: Alert }) {
 
 /** Show one alert. Only its latest event has buttons, since they act on the alert as it is now. */
 function AlertCard({ alert }: { alert: Alert }) {
-  const [now, time] = [firing.value.find((one) => one.id === alert.id), param("time")];
+  const [now, time] = [firing.value.find((one) => one.id === alert.id), isPast.value ? frame.value?.time : null];
   const current = now?.time === alert.time && now.severity === alert.severity;
   const [peak, { started }] = [peakOf(alert), alert];
   return (
@@ -43,7 +45,7 @@ function AlertCard({ alert }: { alert: Alert }) {
         {peak.summary}
       </a>
       <p class="note">
-        {alert.peak ? "Peak at" : "As of"} <a href={href({ time: peak.time })}>{moment(peak.time)}</a>
+        {alert.peak ? "Peak at" : "As of"} <a href={stepLink(peak.time)}>{moment(peak.time)}</a>
         {peak.severity !== alert.severity && `, when it was ${peak.severity}`}
       </p>
       <LeadReading alert={alert} frame={frame.value} />
@@ -60,8 +62,8 @@ function AlertCard({ alert }: { alert: Alert }) {
 }
 
 export function AlertList({ alerts, none }: { alerts: Alert[]; none: string }) {
-  const [shown, more] = useShown(alerts);
-  if (!alerts.length && connected.value === undefined) return <Empty>Loading…</Empty>;
+  const [shown, more] = useShown("alerts", alerts);
+  if (!alerts.length && connected.value === undefined) return <Loading />;
   if (!alerts.length) return <Empty>{connected.value ? none : "Not known, since the daemon does not answer."}</Empty>;
   return (
     <>

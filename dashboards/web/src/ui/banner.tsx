@@ -1,17 +1,24 @@
 /** This module shows banners that warn when the page may look better than things are, as when its data is stale. */
+import { signal } from "@preact/signals";
 import { count, duration, moment } from "../core/format";
-import { peakOf } from "../core/incident";
-import { alerts, connected, firing, latest, past, RANK, starting, stream, streams, worstFirst } from "../core/live";
-import { present } from "../core/range";
-import { href, param } from "../core/route";
+import { connected, latest, starting, stream, streams } from "../core/live";
+import { changed, format, type View } from "../core/parameters";
+import { param } from "../core/route";
 import type { Severity, StreamStatus } from "../core/types";
-import { Dated, LeadReading } from "./dated";
-import { incidentLink, SIGNS } from "./marks";
+import { otherFailures } from "./await";
+import { SIGNS } from "./marks";
+import { PresentState } from "./present";
+
+/** The header, which shows the present state, has left the screen once the page is scrolled this far. */
+const HEADER_PX = 40;
+const isScrolled = signal(false);
+addEventListener("scroll", () => {
+  isScrolled.value = scrollY > HEADER_PX;
+});
 
 /** Return the address of another stream. Only the settings for how a stream is shown carry over to it. */
-export function streamLink(name: string, view?: string | null): string {
-  const kept = Object.entries({ stream: name, view, zone: param("zone"), wall: param("wall") });
-  return `#${new URLSearchParams(kept.filter((pair): pair is [string, string] => Boolean(pair[1])))}`;
+export function streamLink(name: string, view: View = "overview"): string {
+  return format(changed({ view }, { stream: name, zone: param("zone"), wall: param("wall") && 1 }));
 }
 
 /** Return the worst that can be said of a stream in two words, or undefined if all is well. */
@@ -45,43 +52,23 @@ function outOfDate(): [Severity, string] | undefined {
     return ["warning", "Slurm does not answer, so its jobs and states may be out of date. Scoring goes on."];
 }
 
-/**
- * Point to alerts that fire now, and that a view of the past hides or shows as milder. This goes below the slider,
- * which must not move when it appears.
- */
-export function Meanwhile() {
-  if (!past.value) return null;
-  if (!past.value.frame) return <p class="banner">No step can be had for that time, so the latest is shown.</p>;
-  const shown = new Map(alerts.value.map((alert) => [alert.id, RANK[alert.severity]]));
-  const unseen = firing.value.filter((alert) => RANK[alert.severity] > (shown.get(alert.id) ?? RANK.info));
-  const [worst] = unseen.toSorted(worstFirst);
-  if (!worst) return null;
-  const peak = peakOf(worst);
-  return (
-    <p class={`banner ${worst.severity}`} role="alert">
-      This is the past. Firing now:{" "}
-      <a href={incidentLink(worst)}>
-        {SIGNS[worst.severity]} {worst.severity}, {worst.entities[0] ?? "the fleet"}
-      </a>
-      {unseen.length > 1 && `, and ${unseen.length - 1} more`}. <a href={href(present())}>Show the present</a>
-      <Dated label={worst.peak ? "Peak" : "Last change"} time={peak.time}>
-        {peak.summary}
-      </Dated>
-      <LeadReading alert={worst} frame={latest.value} />
-    </p>
-  );
-}
-
+/** Show the banners. Those about this page stay in sight while it scrolls, and so does the present state. */
 export function Banners() {
   const [tone, text] = outOfDate() ?? [];
   const others = streams.value.filter((one) => one !== stream.value && trouble(one)?.tone === "critical");
   return (
     <>
-      {text && (
-        <p class={`banner ${tone}`} role="alert">
-          {text}
-        </p>
-      )}
+      <div class="in-sight">
+        {text && (
+          <p class={`banner ${tone}`} role="alert">
+            {text}
+          </p>
+        )}
+        {connected.value !== false && otherFailures.value.length > 0 && (
+          <p class="banner warning failure">This page is incomplete. {otherFailures.value.join(" ")}</p>
+        )}
+        {isScrolled.value && <PresentState />}
+      </div>
       {stream.value && others.length > 0 && (
         <p class="elsewhere critical">
           In other streams:

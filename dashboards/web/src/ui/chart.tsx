@@ -148,8 +148,7 @@ function Plot({ width, ...props }: Props & { width: number }) {
     if (Math.abs(to - from) >= DRAG && !label) {
       hideTip();
       setRange(drawn.posToVal(Math.min(from, to), "x"), drawn.posToVal(Math.max(from, to), "x"));
-    } else if (event.pointerType !== "mouse") tell(event);
-    else if (xs.length) onPick?.(xs[nearest(event)]);
+    } else if (xs.length && event.pointerType !== "touch") onPick?.(xs[nearest(event)]);
   };
   return (
     <div
@@ -162,7 +161,7 @@ function Plot({ width, ...props }: Props & { width: number }) {
       onPointerMove={onPointerMove}
       onPointerUp={onPointerUp}
       onPointerCancel={release}
-      onPointerLeave={(event) => event.pointerType === "mouse" && hideTip()}
+      onPointerLeave={hideTip}
     />
   );
 }

@@ -1,7 +1,8 @@
 /** This module has the panels, form controls and legends that all views are built from. */
 import type { ComponentChildren } from "preact";
-import { useState } from "preact/hooks";
-import { amount, type Changes, choice, param, set } from "../core/route";
+import { type NameOf, PARAMETERS } from "../core/parameters";
+import { useRemembered } from "../core/place";
+import { type Changes, choice, param, set } from "../core/route";
 
 export function Panel(props: {
   title: string;
@@ -30,7 +31,7 @@ export function Select({
   fallback,
   also,
 }: {
-  name: string;
+  name: NameOf<string | number>;
   label: string;
   /** A choice also makes these changes to the address. */
   also?: Changes;
@@ -61,13 +62,11 @@ export function Slider({
   name,
   label,
   fallback,
-  most,
   step,
 }: {
-  name: string;
+  name: NameOf<number>;
   label: string;
   fallback: number;
-  most: number;
   step: number;
 }) {
   return (
@@ -75,17 +74,17 @@ export function Slider({
       {label}
       <input
         type="range"
-        min={0}
-        max={most}
+        min={PARAMETERS[name].least}
+        max={PARAMETERS[name].most}
         step={step}
-        value={amount(name, fallback, most)}
+        value={param(name) ?? fallback}
         onInput={(event) => set({ [name]: event.currentTarget.value })}
       />
     </label>
   );
 }
 
-export function Toggle({ name, label }: { name: string; label: string }) {
+export function Toggle({ name, label }: { name: NameOf<true>; label: string }) {
   return (
     <label class="control">
       <input
@@ -102,9 +101,9 @@ export function Empty({ children }: { children: ComponentChildren }) {
   return <p class="empty">{children}</p>;
 }
 
-/** Return the first rows of a long list, and a button that shows more. */
-export function useShown<T>(rows: T[], most = 25) {
-  const [all, setAll] = useState(false);
+/** Return the first rows of a long list, and a button that shows all. `name` tells the list from others on the page. */
+export function useShown<T>(name: string, rows: T[], most = 25) {
+  const [all, setAll] = useRemembered(`all of ${name}`, false);
   const more = !all && rows.length > most && (
     <button type="button" onClick={() => setAll(true)}>
       Show all {rows.length}

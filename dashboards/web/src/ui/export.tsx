@@ -1,11 +1,29 @@
 /** This module has the buttons that download a figure or a panel as CSV or as PNG. */
+
 import { toBlob } from "html-to-image";
 import { useRef, useState } from "preact/hooks";
+import { iso, moment, words } from "../core/format";
+import { name as streamName } from "../core/live";
+import { range, streamClock } from "../core/range";
 import { palette } from "../core/theme";
 import { csv, type Table } from "./csv";
 
+export type Scope = Record<string, string | number | null | undefined>;
+
+export const atStep = ({ time }: { time: string }): Scope => ({ step: time });
+export const overPeriod = ({ start, end } = range.value): Scope => ({
+  from: iso(Math.floor(start)),
+  to: iso(Math.ceil(end)),
+});
+export const asOfNow = (): Scope => ({ as_of: iso(1000 * Math.floor(streamClock() / 1000)) });
+
 interface Props {
   name: string;
+  /**
+   * These facts say what the figures are of, such as their time and filters. A picture has them as its caption, and a
+   * table as columns. `atStep`, `overPeriod` and `asOfNow` give the time.
+   */
+  scope?: Scope;
   /** The default table is the text of the table in the figure or panel that holds the buttons. */
   table?: () => Table | Promise<Table>;
   /** The default picture is the figure or panel that holds the buttons. */
@@ -51,9 +69,27 @@ function inlineLooks(element: Element): () => void {
   };
 }
 
-async function photograph(element: HTMLElement): Promise<Blob> {
+/** Return a table with a further column for each fact that it lacks. */
+function withFacts({ columns, rows }: Table, facts: [string, string | number][]): Table {
+  const added = facts.filter(([key]) => !columns.includes(key));
+  return {
+    columns: [...columns, ...added.map(([key]) => key)],
+    rows: rows.map((row) => [...columns.map((_, index) => row[index]), ...added.map(([, value]) => value)]),
+  };
+}
+
+function caption(facts: [string, string | number][]): HTMLElement {
+  const shown = (value: string | number) => (/^\d{4}-.*T.*Z$/.test(String(value)) ? moment(value) : value);
+  const line = document.createElement("p");
+  line.className = "note caption";
+  line.textContent = facts.map(([key, value]) => `${words(key)} ${shown(value)}`).join(" · ");
+  return line;
+}
+
+async function photograph(element: HTMLElement, facts: [string, string | number][]): Promise<Blob> {
   // This class expands the parts that scroll, and hides the buttons.
   element.classList.add("photographed");
+  const line = element.appendChild(caption(facts));
   const undo = inlineLooks(element);
   try {
     const margin = element.matches(".panel") ? 0 : MARGIN;
@@ -69,16 +105,20 @@ async function photograph(element: HTMLElement): Promise<Blob> {
     return picture;
   } finally {
     undo();
+    line.remove();
     element.classList.remove("photographed");
   }
 }
 
-export function Export({ name, table, picture }: Props) {
+export function Export({ name, scope, table, picture }: Props) {
   const [box, [failure, setFailure]] = [useRef<HTMLSpanElement>(null), useState("")];
   const holder = () => box.current?.closest("figure, .panel") as HTMLElement;
+  const facts = Object.entries(scope ?? {}).flatMap(([key, value]): [string, string | number][] =>
+    value == null || value === "" ? [] : [[key, value]],
+  );
   const makers = {
-    CSV: async () => new Blob([csv(await (table?.() ?? shownTable(holder())))], { type: "text/csv" }),
-    PNG: () => photograph((picture?.() ?? holder()) as HTMLElement),
+    CSV: async () => new Blob([csv(withFacts(await (table?.() ?? shownTable(holder())), facts))], { type: "text/csv" }),
+    PNG: () => photograph((picture?.() ?? holder()) as HTMLElement, [["stream", streamName.value ?? ""], ...facts]),
   };
   const make = (format: keyof typeof makers) => {
     setFailure("");

@@ -1,12 +1,16 @@
 /** This module has the page's header, with the tabs of the views and the choice of stream. */
+
 import { useEffect, useRef, useState } from "preact/hooks";
 import { call, session, signedIn, url } from "../core/api";
-import { firing, frame, name, stream, streams } from "../core/live";
+import { firing, name, stream, streams } from "../core/live";
+import type { View } from "../core/parameters";
 import { present } from "../core/range";
-import { go, href, param, set } from "../core/route";
+import { href, param, set } from "../core/route";
+import { frame } from "../core/step";
 import { theme, toggleTheme } from "../core/theme";
 import icon from "../icon.svg";
 import { streamLink, trouble } from "./banner";
+import { PresentState } from "./present";
 import { isTyping } from "./timebar";
 
 function Search() {
@@ -25,11 +29,10 @@ function Search() {
   const open = (event: SubmitEvent) => {
     event.preventDefault();
     if (found.length)
-      go({
+      set({
         view: "node",
         node: found.find((one) => one.toLowerCase() === text.toLowerCase()) ?? found[0],
         search: null,
-        incident: null,
       });
   };
   return (
@@ -53,7 +56,7 @@ function Search() {
 }
 
 export interface Tab {
-  key: string;
+  key: View;
   title: string;
   /** A phone shows the first tier, and the others under More. */
   tier: "first" | "daily" | "study" | "setup";
@@ -70,7 +73,7 @@ function Navigation({ tabs, current }: { tabs: Tab[]; current: string }) {
         <a
           key={key}
           class={`${tier} ${index && tier !== "daily" && tier !== tabs[index - 1].tier ? "parted" : ""}`}
-          href={href({ view: key, incident: null })}
+          href={href({ view: key })}
           aria-current={key === current ? "page" : undefined}
           onClick={() => setOpen(false)}
         >
@@ -102,15 +105,11 @@ export function Header({ tabs, current }: { tabs: Tab[]; current: string }) {
     call(url("session"), "DELETE").finally(() => location.reload());
   };
   const choose = (chosen: string) => {
-    location.hash = streamLink(chosen, current === "incidents" ? current : null);
+    location.hash = streamLink(chosen, current === "incidents" ? current : undefined);
   };
   return (
     <header class="top">
-      <a
-        class="brand"
-        aria-label="Oddwatch"
-        href={href({ view: "overview", wall: null, incident: null, ...present() })}
-      >
+      <a class="brand" aria-label="Oddwatch" href={href({ view: "overview", wall: null, ...present() })}>
         <img src={icon} alt="" width={22} height={22} /> <span>Oddwatch</span>
       </a>
       <select aria-label="Stream" value={name.value ?? ""} onChange={(event) => choose(event.currentTarget.value)}>
@@ -133,6 +132,9 @@ export function Header({ tabs, current }: { tabs: Tab[]; current: string }) {
         </span>
       )}
       <div class="tools extra">
+        <span class="for-desks">
+          <PresentState />
+        </span>
         <Search />
         <button type="button" onClick={toggleTheme}>
           {theme.value === "dark" ? "Light" : "Dark"}
@@ -141,7 +143,7 @@ export function Header({ tabs, current }: { tabs: Tab[]; current: string }) {
           type="button"
           class="for-desks"
           title="For a wall display. Escape leaves it."
-          onClick={() => go({ wall: 1, view: "overview", incident: null, ...present() })}
+          onClick={() => set({ wall: 1, view: "overview", ...present() })}
         >
           Wall
         </button>

@@ -1,6 +1,9 @@
 /** This panel stands in for the dashboard until the visitor has given a token or been signed in. */
+
 import { useState } from "preact/hooks";
 import { call, session, url } from "../core/api";
+import type { Session } from "../core/api.generated";
+import { sentence } from "../core/format";
 import { refresh } from "../core/live";
 import { Panel } from "./controls";
 
@@ -10,7 +13,7 @@ export function Login() {
   const submit = async (event: SubmitEvent) => {
     event.preventDefault();
     try {
-      session.value = await call(
+      session.value = await call<Session>(
         url("session"),
         "POST",
         Object.fromEntries(new FormData(event.currentTarget as HTMLFormElement)),
@@ -45,7 +48,7 @@ export function Login() {
 export function Refused({ reason }: { reason: string }) {
   return (
     <Panel title="Oddwatch refuses this request" class="login">
-      <p class="error">{reason[0].toUpperCase() + reason.slice(1)}</p>
+      <p class="error">{sentence(reason)}</p>
     </Panel>
   );
 }

@@ -1,8 +1,10 @@
 /** This module has the marks, badges, tags and links with which cards, rows and pages show an alert. */
+
 import { lapse } from "../core/format";
 import { nodesOf } from "../core/incident";
-import { period, streamClock } from "../core/range";
-import { href } from "../core/route";
+import { STEP_VIEWS } from "../core/parameters";
+import { period, present, streamClock } from "../core/range";
+import { type Changes, href, view } from "../core/route";
 import type { Alert, AlertEvent, Incident, Severity } from "../core/types";
 
 export const SIGNS: Record<Severity, string> = { info: "●", warning: "▲", critical: "◆" };
@@ -17,19 +19,20 @@ export function SeverityMark({ severity }: { severity: Severity }) {
 
 /** Return the link to an incident's page, which shows the present and has a period of its own. */
 export function incidentLink({ id }: { id: string }): string {
-  return href({ view: "incident", incident: id, time: null, from: null, to: null, page: null });
+  return href({ view: "incident", incident: id, from: null, to: null });
+}
+
+/** Return the link to the step at `time`, or else to the present. The period is kept if it holds that step. */
+export function stepLink(time?: string | null, changes: Changes = {}): string {
+  if (!time) return href({ ...present(), ...changes });
+  const isInside = period.value.start <= Date.parse(time) && Date.parse(time) <= period.value.end;
+  const shown = changes.view ?? (STEP_VIEWS.some((one) => one === view.value) ? view.value : "overview");
+  return href({ time, ...(!isInside && { from: null, to: null }), ...changes, view: shown });
 }
 
 /** Return the link to a node's page at `time`, or else at the present. */
 export function nodeLink(entity: string, time?: string | null): string {
-  const outside = time && !(period.value.start <= Date.parse(time) && Date.parse(time) <= period.value.end);
-  return href({
-    view: "node",
-    node: entity,
-    incident: null,
-    time: time ?? null,
-    ...(outside && { from: null, to: null }),
-  });
+  return stepLink(time, { view: "node", node: entity });
 }
 
 type Span = Pick<Incident, "started" | "time"> & { ended?: string | null };

@@ -1,6 +1,6 @@
 /** This module has the picker with which the visitor chooses the period and the time zone for all views. */
 import { useEffect, useRef, useState } from "preact/hooks";
-import { clock, iso, parseClock, zone, zoneName } from "../core/format";
+import { clock, parseClock, zone, zoneName } from "../core/format";
 import { between, newest, PRESETS, period, range, setPreset, setRange, setZone } from "../core/range";
 import { set } from "../core/route";
 
@@ -12,7 +12,9 @@ function label(): string {
 }
 
 function Typed({ onDone }: { onDone: () => void }) {
-  const [texts, setTexts] = useState({ From: clock(range.value.start), To: clock(range.value.end) });
+  // What was typed stays when the zone is changed, and is then read in the new zone.
+  const [typed, setTyped] = useState({});
+  const texts = { From: clock(range.value.start), To: clock(range.value.end), ...typed };
   const [error, setError] = useState("");
   const apply = (event: SubmitEvent) => {
     event.preventDefault();
@@ -25,7 +27,7 @@ function Typed({ onDone }: { onDone: () => void }) {
         open ? `The latest step is of ${clock(end)}. Start before it.` : "The start must come before the end.",
       );
     // Views of a single step then show the end of the period.
-    set({ ...between(start, end), ...(open && { to: null }), time: end < newest.value ? iso(end) : null });
+    set({ ...between(start, end), ...(open && { to: null }), time: null });
     onDone();
   };
   return (
@@ -36,7 +38,7 @@ function Typed({ onDone }: { onDone: () => void }) {
           <input
             value={text}
             placeholder={key === "To" ? "now" : ""}
-            onInput={(event) => setTexts({ ...texts, [key]: event.currentTarget.value })}
+            onInput={(event) => setTyped({ ...typed, [key]: event.currentTarget.value })}
           />
         </label>
       ))}
@@ -74,7 +76,13 @@ export function RangePicker() {
   };
   return (
     <div class="picker" ref={box}>
-      <button type="button" class="nudge" aria-label="Earlier" title="Earlier" onClick={() => stretch(-0.5, -0.5)}>
+      <button
+        type="button"
+        class="nudge repeatable"
+        aria-label="Earlier"
+        title="Earlier"
+        onClick={() => stretch(-0.5, -0.5)}
+      >
         ‹
       </button>
       <button type="button" aria-expanded={open} onClick={() => setOpen(!open)}>
@@ -83,7 +91,7 @@ export function RangePicker() {
       </button>
       <button
         type="button"
-        class="nudge"
+        class="nudge repeatable"
         aria-label="Later"
         title="Later"
         disabled={range.value.end >= newest.value}
@@ -93,7 +101,7 @@ export function RangePicker() {
       </button>
       <button
         type="button"
-        class="nudge"
+        class="nudge repeatable"
         aria-label="Widen the period"
         title="Widen the period"
         onClick={() => stretch(-0.5, 0.5)}
@@ -110,7 +118,7 @@ export function RangePicker() {
             ))}
           </div>
           <div>
-            <Typed key={zone.value} onDone={close} />
+            <Typed onDone={close} />
             <p class="zones">
               <button type="button" aria-pressed={zone.value === "utc"} onClick={() => setZone("utc")}>
                 UTC

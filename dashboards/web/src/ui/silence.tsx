@@ -1,11 +1,13 @@
 /** This module has the components that preview, create, list and end silences. */
 
 import { useState } from "preact/hooks";
-import { call, url, useApi, useLoaded } from "../core/api";
+import { url } from "../core/api";
 import type { Replies } from "../core/api.generated";
+import { useFetch, usePreview } from "../core/fetching";
 import { count, moment } from "../core/format";
 import { tick } from "../core/live";
 import type { CoveredAlert, Matcher, Silence } from "../core/types";
+import { Await } from "./await";
 import { useShown } from "./controls";
 import { incidentLink, SeverityMark } from "./marks";
 import { changes, Remark, useAction, WhyOff } from "./useAction";
@@ -33,8 +35,8 @@ export function LengthSelect(props: { value: string; onChange: (key: string) => 
 }
 
 /** This lists the firing alerts that a silence mutes, after the daemon's warnings about the silence. */
-function Coverage({ alerts, warnings }: { alerts: CoveredAlert[]; warnings: string[] }) {
-  const [shown, more] = useShown(alerts, 5);
+function Coverage({ name, alerts, warnings }: { name: string; alerts: CoveredAlert[]; warnings: string[] }) {
+  const [shown, more] = useShown(`alerts under ${name}`, alerts, 5);
   return (
     <>
       {warnings.map((warning) => (
@@ -62,14 +64,9 @@ function Coverage({ alerts, warnings }: { alerts: CoveredAlert[]; warnings: stri
   );
 }
 
-/** Show what a silence would cover, before it is made. */
-export function Preview({ matchers }: { matchers: Matcher[] }) {
-  const { data, error } = useLoaded<string, Replies["POST silences/preview"]>(
-    url("silences/preview"),
-    JSON.stringify(matchers),
-    (address) => call(address, "POST", { matchers, duration: "2h" }),
-  );
-  if (!data) return <p class="error">{error}</p>;
+type PreviewReply = Replies["POST silences/preview"];
+
+function Covered({ data }: { data: PreviewReply }) {
   const examples = data.examples.slice(0, 4).join(", ") + (data.nodes > 4 ? "…" : "");
   return (
     <div class="preview" aria-live="polite">
@@ -78,9 +75,16 @@ export function Preview({ matchers }: { matchers: Matcher[] }) {
         {data.nodes ? `${count(data.nodes, "nodes")}: ${examples}` : "No known node matches"} ·{" "}
         {count(data.covered.length, "alerts")} firing now
       </p>
-      <Coverage alerts={data.covered} warnings={data.warnings} />
+      <Coverage name="the preview" alerts={data.covered} warnings={data.warnings} />
     </div>
   );
+}
+
+/** Show what a silence would cover, before it is made. */
+export function Preview({ matchers }: { matchers: Matcher[] }) {
+  const body = { matchers, duration: "2h" };
+  const loaded = usePreview<PreviewReply>("What the silence would cover", url("silences/preview"), body);
+  return <Await of={loaded}>{(data) => <Covered data={data} />}</Await>;
 }
 
 export function SilenceForm({ matchers, onDone }: { matchers: Matcher[]; onDone: () => void }) {
@@ -110,13 +114,14 @@ export function SilenceForm({ matchers, onDone }: { matchers: Matcher[]; onDone:
 
 /** Fetch the silences periodically, since they start and end by the clock and other people make them too. */
 export function useSilences(version?: unknown) {
-  return useApi(url("silences"), `${changes.value} ${tick.value} ${version}`);
+  return useFetch("The silences", url("silences"), `${changes.value} ${tick.value} ${version}`);
 }
 
 /** An incident's page asks for the `brief` list, which leaves out the alerts that each silence covers. */
 export function SilenceList({ silences, brief }: { silences: Silence[]; brief?: boolean }) {
   const { undo, error, off } = useAction();
   const planned = (silence: Silence) => Date.parse(silence.starts_at) > Date.now() + 5000;
+  const endQuestion = (silence: Silence) => `${planned(silence) ? "Call off" : "End"} this silence? ${silence.covers}`;
   return (
     <ul class="alerts">
       {silences.map((silence) => (
@@ -130,10 +135,14 @@ export function SilenceList({ silences, brief }: { silences: Silence[]; brief?: 
               {silence.created_by && ` · by ${silence.created_by}`}
               {silence.comment && ` · ${silence.comment}`}
             </p>
-            {!brief && <Coverage alerts={silence.alerts} warnings={silence.warnings} />}
+            {!brief && <Coverage name={silence.id} alerts={silence.alerts} warnings={silence.warnings} />}
             {!brief && !planned(silence) && !silence.alerts.length && <p class="note">It covers no firing alert.</p>}
           </div>
-          <button type="button" disabled={off} onClick={() => undo(`silences/${silence.id}`)}>
+          <button
+            type="button"
+            disabled={off}
+            onClick={() => confirm(endQuestion(silence)) && undo(`silences/${silence.id}`)}
+          >
             {planned(silence) ? "Call off" : "End now"}
           </button>
         </li>

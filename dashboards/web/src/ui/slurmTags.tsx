@@ -8,7 +8,7 @@ export function JobTag({ job, time }: { job: AlertJob | Job; time?: string | nul
   return (
     <a
       class="tag"
-      href={href({ view: "job", job: job.id, incident: null, ...(time && { time }) })}
+      href={href({ view: "job", job: job.id, ...(time && { time }) })}
       title={`${job.name} on ${count(job.size, "nodes")}`}
     >
       job {job.task || job.id}

@@ -1,11 +1,15 @@
 /** This module has the time bar above the views, which shows the period, its incidents and the time cursor. */
-import { bisectCenter, bisectRight } from "d3-array";
+
+import { bisectCenter, bisectLeft, bisectRight } from "d3-array";
 import { useLayoutEffect } from "preact/hooks";
-import { url, useApi } from "../core/api";
+import { url } from "../core/api";
+import { useFetch } from "../core/fetching";
 import { clock, DAY, moment } from "../core/format";
-import { frame, latest, name, RANK, streamUrl, tick } from "../core/live";
-import { newest, periodQuery, present, range, setCursor } from "../core/range";
+import { latest, name, RANK, streamUrl, tick } from "../core/live";
+import { dataOf } from "../core/loader";
+import { cursor, newest, periodQuery, present, range, setCursor } from "../core/range";
 import { param, set } from "../core/route";
+import { frame, isPast } from "../core/step";
 import type { Incident } from "../core/types";
 import { useIncidents } from "../incidents/data";
 import { incidentLink, lasted, SIGNS } from "./marks";
@@ -27,7 +31,8 @@ export function isTyping(event: KeyboardEvent): boolean {
  * Draw a bar for each incident of the period, in the row that is free soonest. Where bars overlap, the worst is on top.
  */
 function IncidentMarks() {
-  const { data } = useIncidents(url("incidents", { stream: name.value, ...periodQuery(), limit: MOST_MARKS }));
+  const address = url("incidents", { stream: name.value, ...periodQuery(), limit: MOST_MARKS });
+  const data = dataOf(useIncidents("The time bar's incidents", address));
   const { start, end } = range.value;
   const share = (time: string | null) =>
     time ? Math.min(Math.max((Date.parse(time) - start) / (end - start || 1), 0), 1) : 1;
@@ -77,17 +82,18 @@ function IncidentMarks() {
 }
 
 function pause(): void {
-  if (param("time")) set(present());
+  if (isPast.value) set(present());
   else if (frame.value) set({ time: frame.value.time });
 }
 
 function Cursor({ shown }: { shown: string }) {
-  const paused = param("time") !== null;
+  const paused = isPast.value;
   // The list is long, so it is fetched again only now and then, with the newest step added meanwhile.
-  const { data } = useApi(streamUrl("times"), `${paused} ${tick.value}`);
+  const data = dataOf(useFetch("The slider's steps", streamUrl("times"), `${paused} ${tick.value}`));
   const stored = data ?? [];
   const times = latest.value && newest.value > (stored.at(-1) ?? -Infinity) ? [...stored, newest.value] : stored;
-  const index = paused ? Math.max(bisectRight(times, Date.parse(param("time") ?? "")) - 1, 0) : times.length - 1;
+  const [first, last] = [bisectLeft(times, range.value.start), bisectRight(times, range.value.end)];
+  const index = paused ? Math.max(bisectRight(times, cursor.value ?? 0) - 1, first) : times.length - 1;
   const goTo = (step: number) => step >= 0 && step < times.length && setCursor(times[step]);
   const keys: Record<string, () => void> = {
     p: pause,
@@ -116,15 +122,15 @@ function Cursor({ shown }: { shown: string }) {
       max={range.value.end}
       value={times[index] ?? Date.parse(shown)}
       onKeyDown={byStep}
-      onInput={(event) => goTo(bisectCenter(times, Number(event.currentTarget.value)))}
+      onInput={(event) => goTo(bisectCenter(times, Number(event.currentTarget.value), first, last))}
     />
   );
 }
 
 /** Show the shared period with its incidents, and for views of a single step the time cursor. */
-export function TimeBar({ cursor }: { cursor?: boolean }) {
-  const [{ start, end }, shown] = [range.value, cursor ? frame.value?.time : undefined];
-  const paused = Boolean(cursor && param("time"));
+export function TimeBar({ ofStep }: { ofStep?: boolean }) {
+  const [{ start, end }, shown] = [range.value, ofStep ? frame.value?.time : undefined];
+  const paused = isPast.value;
   const label = (time: number) => clock(time).slice(end - start > 30 * DAY ? 0 : 5, end - start > 30 * DAY ? 10 : 16);
   if (!latest.value && !shown) return null;
   return (

@@ -3,19 +3,27 @@ import { signal } from "@preact/signals";
 import type { ComponentChildren } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";
 
-const shown = signal<{ x: number; y: number; content: ComponentChildren } | undefined>(undefined);
+const shown = signal<{ x: number; y: number; content: ComponentChildren; hint?: string } | undefined>(undefined);
 
 export function showTip(event: MouseEvent, content: ComponentChildren): void {
   shown.value = content ? { x: event.clientX, y: event.clientY, content } : undefined;
 }
 
-export function hideTip(): void {
-  shown.value = undefined;
+/** Hide the tooltip, unless the event is that of a finger being lifted. A tap's tooltip stays until the next press. */
+export function hideTip(event?: Event): void {
+  if (!(event instanceof PointerEvent && event.pointerType === "touch")) shown.value = undefined;
 }
 addEventListener("hashchange", hideTip);
 addEventListener("scroll", hideTip);
-// A finger leaves no pointer behind to move away, so its tip stays until the next touch.
-addEventListener("pointerdown", hideTip);
+
+export function tipPosition(): { x: number; y: number } | undefined {
+  return shown.peek();
+}
+
+export function hintAtSecondTap(): void {
+  const now = shown.peek();
+  if (now) shown.value = { ...now, hint: "Tap again to choose it." };
+}
 
 export function tip(content: () => ComponentChildren) {
   return { onPointerMove: (event: MouseEvent) => showTip(event, content()), onPointerLeave: hideTip };
@@ -61,6 +69,7 @@ export function Tooltip() {
   return now ? (
     <div class="tooltip" role="tooltip" ref={box}>
       {now.content}
+      {now.hint && <p class="note">{now.hint}</p>}
     </div>
   ) : null;
 }

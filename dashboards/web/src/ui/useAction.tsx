@@ -1,15 +1,19 @@
 /** This module sends an operator's changes to the daemon, signed with the operator's name, and reports any failure. */
+
 import { signal } from "@preact/signals";
 import { useState } from "preact/hooks";
-import { call, session, signedIn, url } from "../core/api";
+import { call, reconnects, session, signedIn, url } from "../core/api";
+import { sentence } from "../core/format";
 
 /** This signal counts the page's attempts to change something. What the page shows is fetched again after each. */
 export const changes = signal(0);
 
-/** The buttons stay off this long after an act, so that a double tap cannot press what has taken a button's place. */
+/** All buttons stay off this long after an act, so that a double tap cannot press what has taken a button's place. */
 const DOUBLE_TAP_MS = 1000;
+const TIMEOUT_MS = 30_000;
 const NAME_LENGTH = 200;
 
+const busy = signal(false);
 const author = signal(localStorage.getItem("oddwatch-name") ?? "");
 
 function rename(name: string): void {
@@ -25,30 +29,36 @@ function authorName(): string {
   return author.value.trim();
 }
 
-/** `act` posts a change and `undo` deletes one. Both send the person's name, and tell whether the change was made. */
+/**
+ * `act` posts a change and `undo` deletes one, both with the person's name. `change` sends any other request. Each
+ * tells whether the change was made, and does nothing while another change is under way.
+ */
 export function useAction() {
-  const [[error, setError], [busy, setBusy]] = [useState(""), useState(false)];
-  const signed = async (send: (name: string) => Promise<unknown>): Promise<boolean> => {
-    const name = authorName();
-    if (!name) {
-      setError("Nothing was changed, since no name was given.");
-      return false;
-    }
-    setBusy(true);
-    const failure = await send(name).then(
+  const [failure, setFailure] = useState({ text: "", reconnects: 0 });
+  const fail = (text: string) => setFailure({ text, reconnects: reconnects.peek() });
+  const change = async (address: string, method: string, body?: unknown): Promise<boolean> => {
+    if (busy.peek()) return false;
+    busy.value = true;
+    const text = await call(address, method, body, AbortSignal.timeout(TIMEOUT_MS)).then(
       () => "",
-      ({ message }: Error) => message[0].toUpperCase() + message.slice(1),
+      ({ message }: Error) => sentence(message),
     );
-    setError(failure);
-    setTimeout(() => setBusy(false), failure ? 0 : DOUBLE_TAP_MS);
+    fail(text);
+    setTimeout(() => (busy.value = false), text ? 0 : DOUBLE_TAP_MS);
     changes.value++;
-    return !failure;
+    return !text;
   };
-  const act = (address: string, body = {}) =>
-    signed((created_by) => call(address, "POST", { ...body, created_by }, 30_000));
+  const signed = async (send: (name: string) => Promise<boolean>): Promise<boolean> => {
+    const name = authorName();
+    if (!name) fail("Nothing was changed, since no name was given.");
+    return Boolean(name) && send(name);
+  };
+  const act = (address: string, body = {}) => signed((created_by) => change(address, "POST", { ...body, created_by }));
   const undo = (path: string, comment = "") =>
-    signed((created_by) => call(url(path, { created_by, comment }), "DELETE", undefined, 30_000));
-  return { act, undo, error, off: busy || session.value?.scope !== "admin" };
+    signed((created_by) => change(url(path, { created_by, comment }), "DELETE"));
+  // Once the daemon is back, an error from before would say that it does not answer.
+  const error = failure.reconnects === reconnects.value ? failure.text : "";
+  return { act, undo, change, error, off: busy.value || session.value?.scope !== "admin" };
 }
 
 export function WhyOff() {

@@ -1,5 +1,4 @@
 /** This module lets the visitor pan and zoom a drawing with the wheel, by dragging or with buttons. */
-import { useRef } from "preact/hooks";
 
 export interface Zoom {
   k: number;
@@ -14,25 +13,18 @@ export function zoomed(zoom: Zoom, factor: number, x: number, y: number): Zoom {
   return { k, x: x - ((x - zoom.x) * k) / zoom.k, y: y - ((y - zoom.y) * k) / zoom.k };
 }
 
-/** Return the handlers for the wheel and for dragging, and whether the last press was a drag and so not a click. */
-export function usePanZoom(change: (update: (zoom: Zoom) => Zoom) => void) {
-  const dragged = useRef(0);
-  const handlers = {
+/** Return the handlers for the wheel and for dragging. */
+export function panAndZoom(change: (update: (zoom: Zoom) => Zoom) => void) {
+  return {
     onWheel(event: WheelEvent) {
       event.preventDefault();
       const box = (event.currentTarget as Element).getBoundingClientRect();
       change((zoom) => zoomed(zoom, 2 ** (-event.deltaY / 400), event.clientX - box.left, event.clientY - box.top));
     },
-    onPointerDown() {
-      dragged.current = 0;
-    },
-    onPointerMoveCapture(event: PointerEvent) {
-      if (!event.buttons) return;
-      dragged.current += Math.hypot(event.movementX, event.movementY);
-      change((zoom) => ({ k: zoom.k, x: zoom.x + event.movementX, y: zoom.y + event.movementY }));
+    onPointerMoveCapture({ buttons, movementX, movementY }: PointerEvent) {
+      if (buttons) change((zoom) => ({ k: zoom.k, x: zoom.x + movementX, y: zoom.y + movementY }));
     },
   };
-  return { handlers, wasDrag: () => dragged.current > 4 };
 }
 
 export function ZoomButtons({
@@ -52,7 +44,7 @@ export function ZoomButtons({
   return (
     <div class="tools zoom">
       {buttons.map(([label, text, update]) => (
-        <button key={label} type="button" aria-label={label} onClick={() => change(update)}>
+        <button key={label} type="button" class="repeatable" aria-label={label} onClick={() => change(update)}>
           {text}
         </button>
       ))}

@@ -1,0 +1,48 @@
+/** This module draws a view of one step, or says why there is no step to draw. */
+import type { ComponentChildren } from "preact";
+import { moment } from "../core/format";
+import { connected, firing, name, stream } from "../core/live";
+import { cursor, isBeforeHistory, oldest, present } from "../core/range";
+import { href } from "../core/route";
+import { alerts, step } from "../core/step";
+import type { Frame } from "../core/types";
+import { AlertList } from "./alerts";
+import { Await, Loading } from "./await";
+import { Empty, Panel } from "./controls";
+
+function NoStoredStep({ time }: { time: number }) {
+  return (
+    <div class="stack">
+      <div class="verdict info" role="status">
+        <h1>Not known</h1>
+        <p>
+          No step of this period is stored.{" "}
+          {isBeforeHistory.value && `The history begins at ${moment(oldest.value ?? 0)}. `}
+          <a href={href(present())}>Go to the latest step</a>
+        </p>
+      </div>
+      {alerts.value.length > 0 && (
+        <Panel title="Incidents" note={`Firing at ${moment(time)}.`}>
+          <AlertList alerts={alerts.value} none="" />
+        </Panel>
+      )}
+    </div>
+  );
+}
+
+function NoStep() {
+  const hasSteps = stream.value?.state !== "empty" && stream.value?.time;
+  if (hasSteps && cursor.value !== undefined) return <NoStoredStep time={cursor.value} />;
+  if (hasSteps && connected.value === false) return <Empty>Not known, since the daemon does not answer.</Empty>;
+  if (hasSteps) return <Loading />;
+  return (
+    <Panel title="Waiting for data">
+      <p>No step has closed yet. Sources shows what each collector has heard, and what it has refused.</p>
+      <AlertList alerts={firing.value} none={`Readings can also be posted to api/v1/streams/${name.value}/ingest.`} />
+    </Panel>
+  );
+}
+
+export function Framed({ view: Drawn }: { view: (props: { frame: Frame }) => ComponentChildren }) {
+  return <Await of={step.value}>{({ frame }) => (frame ? <Drawn frame={frame} /> : <NoStep />)}</Await>;
+}
