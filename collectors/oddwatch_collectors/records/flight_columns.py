@@ -22,7 +22,7 @@ HEADINGS = {
     "carrier": "uniquecarrier opuniquecarrier reportingairline carrier opcarrier airlinecode operatingairline airline",
     "flight": "flight flightnum flightnumber opcarrierflnum flightnumberreportingairline flnum flnumber "
     "flightnumberoperatingairline",
-    "tail": "tail tailnum tailnumber",
+    "tail": "tail tailnum tailnumber tailno registration aircraftregistration reg",
     "reason": "reason cancellationcode cancellationreason",
     "delay": "delay depdelay departuredelay",
     "arrival_delay": "arrivaldelay arrdelay",

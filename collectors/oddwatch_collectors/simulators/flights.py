@@ -16,6 +16,7 @@ from oddwatch_collectors.records.flights import CAUSES, FlightSchema
 from oddwatch_collectors.records.notes import NoteBatch
 from oddwatch_collectors.records.schema import calendar
 from oddwatch_collectors.records.updates import ARRIVED, CANCELLED, DEPARTED, SCHEDULED
+from oddwatch_collectors.simulators.rotations import Fleet, flight_minutes
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, now_ms
 
 CALM_STEPS = 7 * 24
@@ -26,7 +27,8 @@ _STORM_CYCLE_STEPS = 72
 _STORM_START_STEPS = 3
 _STORM_STEPS = 9
 _HUBS = 5
-_AIRCRAFT = 900
+_AGES = 900
+"""The fleet repeats this many random ages."""
 _REASONS = "", "carrier", "weather"
 _POLL_MS = 5 * MINUTE_MS
 _ANNOUNCED_AHEAD_MS = 2 * HOUR_MS
@@ -35,16 +37,18 @@ _ANNOUNCED_AHEAD_MS = 2 * HOUR_MS
 class SimulatedFlights:
     """`SimulatedFlights` produces an hour of finished flights at each step.
 
-    The first storm begins three steps after the `CALM_STEPS` end.
+    The first storm begins three steps after the `CALM_STEPS` end. With `cascading`, a late aircraft may delay its next
+    flight. Otherwise each delay is drawn on its own, and a flight gets only an aircraft that is there when it leaves.
     """
 
-    def __init__(self, seed: int = 1) -> None:
+    def __init__(self, seed: int = 1, *, cascading: bool = False) -> None:
         self._random = np.random.default_rng(seed)
         self._schema = FlightSchema(UTC)
         self._step_number = 0
         self._traffic = 1 / (np.arange(len(AIRPORTS)) + 6)
         self._places = [airports()[code] for code in AIRPORTS]
-        self._fleet_age = self._random.integers(0, 26, _AIRCRAFT)
+        self._fleet_age = self._random.integers(0, 26, _AGES)
+        self._fleet = Fleet(cascading=cascading)
 
     def storm(self) -> tuple[int, int] | None:
         """Return the index of the airport under a storm in the next step, and the storm's age in steps, or None."""
@@ -87,24 +91,25 @@ class SimulatedFlights:
         rows["origin"], rows["dest"] = origin, dest
         rows["carrier"] = (origin + random.geometric(0.5, count)) % len(CARRIERS)
         rows["flight"] = np.arange(count)
-        rows["tail"] = random.integers(0, _AIRCRAFT, count)
-        rows["age"] = self._fleet_age[rows["tail"]]
+        choices = random.integers(0, _AGES, count)
         lat, lon = np.array([(place.lat, place.lon) for place in self._places]).T
         rows["distance"] = np.rint(69 * np.hypot(lat[origin] - lat[dest], (lon[origin] - lon[dest]) * 0.78))
-        self._add_delays(rows)
+        self._fly(rows, choices)
+        rows["age"] = self._fleet_age[rows["tail"] % _AGES]
+        tails, rows["tail"] = np.unique(rows["tail"], return_inverse=True)
         self._step_number += 1
         names = {
             "origin": AIRPORTS,
             "dest": AIRPORTS,
             "carrier": CARRIERS,
             "flight": [str(n + 1) for n in range(count)],
-            "tail": [f"SIM{n}" for n in range(_AIRCRAFT)],
+            "tail": [f"SIM{n}" for n in tails.tolist()],
             "reason": list(_REASONS),
         }
         return RecordBatch(rows, names).take()
 
-    def _add_delays(self, rows: NDArray[np.void]) -> None:
-        """Fill in the delays, their causes and the cancellations.
+    def _fly(self, rows: NDArray[np.void], choices: NDArray[np.int64]) -> None:
+        """Fill in the delays, their causes, the cancellations and the aircraft, which `choices` help to pick.
 
         Delays pile up through the day, and a storm also holds the flights that are bound for its airport.
         """
@@ -119,8 +124,10 @@ class SimulatedFlights:
         delay = np.rint(random.normal(-2, 4, count) + late * random.exponential(35 + 90 * hit))
         arrival = delay + np.rint(random.normal(-3, 9, count))
         cancelled = random.random(count) < 0.01 + 0.55 * hit
+        rows["tail"], waited = self._fleet.assign(rows, np.where(cancelled, np.nan, delay), choices)
+        delay, arrival = delay + waited, arrival + waited
         weights = np.column_stack(
-            [np.full(count, 3.0), 0.3 + 9 * hit, 2 + 2 * hit, np.full(count, 0.05), rows["hour"] / 4 + 0.1]
+            [np.full(count, 3.0), 0.3 + 9 * hit, 2 + 2 * hit, np.full(count, 0.05), rows["hour"] / 4 + 0.1 + waited]
         )
         shares = random.gamma(weights / 4) + 1e-9
         minutes = random.multinomial(np.maximum(arrival, 0).astype(int), shares / shares.sum(axis=1, keepdims=True))
@@ -150,7 +157,7 @@ def as_updates(flights: RecordBatch, random: np.random.Generator) -> RecordBatch
     announced["reason"] = len(names["reason"])
     ended[SEEN] = rows["time"] + MINUTE_MS * np.where(cancelled, random.integers(-110, 30, len(rows)), rows["delay"])
     ended[STATUS] = np.where(cancelled, CANCELLED, DEPARTED)
-    arrived[SEEN] = arrived["time"] + MINUTE_MS * np.rint(arrived["delay"] + 40 + arrived["distance"] / 8)
+    arrived[SEEN] = arrived["time"] + MINUTE_MS * np.rint(arrived["delay"] + flight_minutes(arrived["distance"]))
     arrived[STATUS] = ARRIVED
     return RecordBatch(concatenate([announced, ended, arrived]), names | {"reason": [*names["reason"], ""]})
 
@@ -161,7 +168,7 @@ async def feed_flights(sink: Sink, seed: int, interval: float) -> None:
     A new stream first gets a calm week of finished flights, dated from four weeks ago. A stream that has steps goes on
     from its last.
     """
-    flights = await asyncio.to_thread(SimulatedFlights, seed)
+    flights = await asyncio.to_thread(SimulatedFlights, seed, cascading=True)
     random = np.random.default_rng(seed)
     start = (now_ms() // DAY_MS - 28) * DAY_MS + 13 * HOUR_MS
     for hour in range(start, start + CALM_STEPS * HOUR_MS, HOUR_MS):

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from oddwatch.model.ending import RECOVERED
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence, dashboard_link
 from oddwatch.model.finding import RANK
+from oddwatch.model.knock_on import knock_on_sentence
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, format_time, parse_time
 
 _MAX_DETAILS = 8
@@ -35,13 +36,14 @@ def describe(base: AlertEvent, findings: list[Evidence], new: Sequence[Evidence]
     held = [finding for finding in findings if finding.held_by]
     sentences = [finding.summary for finding in (named[0], *new, *held[:1])]
     sentences += map(by_subject.__getitem__, subjects)
+    knock_on = [knock_on_sentence(base.knock_on)] if base.knock_on else []
     return replace(
         base,
         severity=max((finding.severity for finding in findings), key=RANK.__getitem__),
         entities=entities,
         nodes=unique([*entities, *places]),
         sensors=unique(sensor for finding in findings for sensor in finding.sensors),
-        summary=" ".join([_summary(named[0], subjects[1:], new), *base.notes[:1]]),
+        summary=" ".join([_summary(named[0], subjects[1:], new), *base.notes[:1], *knock_on]),
         kinds=unique([base.kind, *(finding.kind for finding in findings)]),
         rules=unique(finding.rule for finding in findings),
         racks={node: rack for node, (rack, _) in places.items() if rack},

@@ -8,6 +8,7 @@ from oddwatch.alerts.conditions import Condition
 from oddwatch.alerts.incident import Incident, Labels, family
 from oddwatch.model.clock import Wait
 from oddwatch.model.finding import HEALTH_KINDS, Finding
+from oddwatch.model.knock_on import KnockOn
 from oddwatch_collectors.times import HOUR_S, MINUTE_S, SECOND_MS
 
 # The constants below are judgements. Wider margins give fewer incidents, and risk merging unrelated faults.
@@ -61,6 +62,9 @@ class Correlator(Protocol):
 
     def notes(self, findings: list[Finding], time: int) -> list[str]:
         """Return the notes that explain these findings at `time`."""
+
+    def knock_on(self, findings: list[Finding], time: int) -> KnockOn | None:
+        """Return the count of the flights that wait because of these findings, or None if none is known to wait."""
 
 
 class IncidentIndex:

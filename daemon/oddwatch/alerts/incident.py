@@ -12,6 +12,7 @@ from oddwatch.alerts.event_text import describe, resolution
 from oddwatch.model.ending import Ending
 from oddwatch.model.event import AlertEvent, EndedFinding, Evidence, Place
 from oddwatch.model.finding import HEALTH_KINDS, RANK, Finding, Key, Kind, finding_id
+from oddwatch.model.knock_on import KnockOn, knock_on_sentence
 from oddwatch.model.stored import stored
 from oddwatch_collectors.times import format_time
 
@@ -25,7 +26,7 @@ def family(kind: Kind) -> str:
 
 @stored(
     "incident",
-    "id kind labels since onset began members subjects event started announced worst lead extent ended",
+    "id kind labels since onset began members subjects event started announced worst lead extent ended knock_on",
     version=2,
 )
 class Incident(msgspec.Struct):
@@ -55,6 +56,8 @@ class Incident(msgspec.Struct):
     lead: str = ""
     """This is the id of the finding that was the likely origin when the incident reached its `extent`."""
     ended: dict[str, EndedFinding] = {}
+    knock_on: KnockOn | None = None
+    """This is the highest count so far of the flights that waited for the incident's aircraft."""
 
     def blank(self, stream: str, time: int) -> AlertEvent:
         """Return a firing event with what is fixed for the incident, for `describe` to fill in."""
@@ -112,6 +115,11 @@ class Incident(msgspec.Struct):
         if extent > self.extent or self.lead not in self.worst:
             self.extent, self.lead = extent, findings[0].id
 
+    def note_knock_on(self, knock_on: KnockOn | None) -> None:
+        """Keep a count of the waiting flights if it is the highest so far."""
+        if knock_on and (self.knock_on is None or knock_on["flights"] > self.knock_on["flights"]):
+            self.knock_on = knock_on
+
     def note_ending(self, key: Key, time: int, ending: Ending) -> None:
         """Record how a member has ended."""
         rule, subject, _ = key
@@ -128,7 +136,8 @@ class Incident(msgspec.Struct):
         if not self.worst:
             return None
         findings = sorted(self.worst.values(), key=self._place_in_peak)
-        return replace(describe(self.blank(stream, findings[0].time), findings), evidence=findings)
+        base = replace(self.blank(stream, findings[0].time), knock_on=self.knock_on)
+        return replace(describe(base, findings), evidence=findings)
 
     def resolved(self, stream: str, time: int) -> AlertEvent | None:
         """Return the event that ends the incident and names all its past members, or None if it never fired."""
@@ -136,6 +145,8 @@ class Incident(msgspec.Struct):
             return None
         peak = self.peak(stream)
         event = resolution((peak or self.event).bare(), time, list(self.ended.values()))
+        if self.knock_on:
+            event = replace(event, summary=f"{event.summary} {knock_on_sentence(self.knock_on, ended=True)}")
         return replace(event, ended=dict(self.ended), peak=peak)
 
     def _place_in_peak(self, finding: Evidence) -> tuple[int, bool, float, bool]:

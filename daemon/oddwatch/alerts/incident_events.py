@@ -1,5 +1,6 @@
 """This module builds the event for an open incident that has changed, and decides whether that event is quiet."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -10,8 +11,9 @@ from oddwatch.alerts.grouping import Correlator, by_blame
 from oddwatch.alerts.incident import Incident, Labels, evidence_of, likely_origin
 from oddwatch.alerts.new_findings import findings_of, news_among, reportable, standing_claims
 from oddwatch.model.event import AlertEvent, Evidence
-from oddwatch.model.finding import RANK, finding_id
-from oddwatch_collectors.times import MINUTE_MS
+from oddwatch.model.finding import RANK, Finding, finding_id
+from oddwatch.model.knock_on import KnockOn
+from oddwatch_collectors.times import MINUTE_MS, parse_time
 
 NOTE_PREFIX = "Note for"
 """Every note starts with these words, by which it is recognised among an event's details."""
@@ -22,6 +24,10 @@ _NOTE_INTERVAL_MS = 30 * MINUTE_MS
 """An alert with a note is not announced for another note sooner than this, since some feeds reword at every poll."""
 _MAX_FOLLOWED_FINDINGS = 64
 """Only this many of an incident's findings update it by reading worse, since in a storm some finding always does."""
+_KNOCK_ON_INTERVAL_MS = 15 * MINUTE_MS
+"""An incident that has a count of waiting flights gets a new count this often, and whenever it changes otherwise."""
+_KNOCK_ON_LEVELS = 1, 10, 30, 100, 300, 1000
+"""An incident is announced when its waiting flights first reach each of these numbers. That notifies no receiver."""
 
 
 class EventBuilder:
@@ -33,18 +39,26 @@ class EventBuilder:
         self._correlator = correlator
 
     def update(
-        self, incident: Incident, time: int, members: list[Condition], inhibited: list[Condition]
+        self, incident: Incident, time: int, members: list[Condition], inhibited: list[Condition], *, is_step: bool
     ) -> AlertEvent | None:
         """Bring an incident up to date with its conditions, and return its new event, or None if it is unchanged.
 
-        The event is quiet unless it is the first, has a new finding or note, or shows that the incident has eased.
+        The event is quiet unless it is the first, has a new finding or note, shows that the incident has eased, or
+        brings its knock-on to a new level. Only at a step is a new count a change, so that a restart adds no event.
         """
         last = incident.event
         incident.note_strengths(members)
         worsened = any(incident.has_worse_reading(member.finding) for member in members[:_MAX_FOLLOWED_FINDINGS])
         has_new_note = _has_new_note(self._notes(members, time), incident, time)
-        if last and not (worsened or has_new_note or _differ(members + inhibited, last.evidence)):
+        changed = last is None or worsened or has_new_note or _differ(members + inhibited, last.evidence)
+        if last and not changed and (not is_step or _is_recent(last.knock_on, time)):
             return None
+        knock_on = self._knock_on(members, time)
+        recounted = last is not None and knock_on != last.knock_on
+        if not (changed or recounted):
+            return None
+        has_spread = _level(knock_on) > _level(incident.knock_on)
+        incident.note_knock_on(knock_on)
 
         members = by_blame(sorted(members, key=likely_origin), self._correlator)
         conditions = members + sorted(inhibited, key=likely_origin)
@@ -57,23 +71,41 @@ class EventBuilder:
         if last and not new:
             # The summary quotes the first note, so a note that the last event lacked comes first.
             notes.sort(key=last.details.__contains__)
-        event = describe(replace(incident.blank(self._stream, time), notes=notes[:_MAX_NOTES]), reported, new)
+        base = replace(incident.blank(self._stream, time), notes=notes[:_MAX_NOTES], knock_on=knock_on)
+        event = describe(base, reported, new)
 
         quiet = last is not None and not (new or has_new_note or _has_eased(findings[: len(members)], last))
         if last and quiet:
             # A quiet event keeps the announced notes. It keeps the summary too, unless that may no longer be true.
-            if worsened or incident.ended != last.ended:
+            if worsened or recounted or incident.ended != last.ended:
                 event = describe(replace(event, notes=_notes_of(last)), reported)
             else:
                 event = _with_lists(last, event)
         else:
             incident.announced = time
         incident.event = replace(event, evidence=findings, ended=dict(incident.ended), peak=incident.peak(self._stream))
-        return replace(incident.event, quiet=quiet)
+        return replace(incident.event, quiet=quiet and not has_spread)
 
     def _notes(self, members: list[Condition], time: int) -> list[str]:
-        findings = [condition.finding for condition in members if condition.finding.kind == "disruption"]
+        findings = _disruptions(members)
         return self._correlator.notes(findings, time) if self._correlator and findings else []
+
+    def _knock_on(self, members: list[Condition], time: int) -> KnockOn | None:
+        findings = _disruptions(members)
+        return self._correlator.knock_on(findings, time) if self._correlator and findings else None
+
+
+def _disruptions(members: list[Condition]) -> list[Finding]:
+    return [condition.finding for condition in members if condition.finding.kind == "disruption"]
+
+
+def _is_recent(knock_on: KnockOn | None, time: int) -> bool:
+    """Return whether there is a count of waiting flights that is not yet due to be made again."""
+    return knock_on is not None and 0 <= time - parse_time(knock_on["time"]) < _KNOCK_ON_INTERVAL_MS
+
+
+def _level(knock_on: KnockOn | None) -> int:
+    return bisect_right(_KNOCK_ON_LEVELS, knock_on["flights"]) if knock_on else 0
 
 
 def _differ(conditions: list[Condition], findings: list[Evidence]) -> bool:

@@ -73,7 +73,7 @@ class IncidentTracker:
         self._fire(time, pending)
         merged = [event for condition in pending if condition.firing for event in self._absorb(time, condition)]
         self.conditions.expire_unjudged(expiry)
-        return self._events(time) + merged
+        return self._events(time, is_step=True) + merged
 
     def review(self, time: int) -> list[AlertEvent]:
         """Update the incidents between steps, so that a new note is announced."""
@@ -266,7 +266,7 @@ class IncidentTracker:
         self.incidents[name] = incident
         return incident
 
-    def _events(self, time: int) -> list[AlertEvent]:
+    def _events(self, time: int, *, is_step: bool = False) -> list[AlertEvent]:
         """Bring every incident up to date with its conditions, and resolve those that have no firing member left."""
         ended = self.conditions.pop_ended()
         inhibited_by = defaultdict(list)
@@ -282,7 +282,7 @@ class IncidentTracker:
             incident.members = [condition.finding.key for condition in members]
             if members:
                 inhibited = [condition for key in incident.members for condition in inhibited_by[key]]
-                events.append(self._builder.update(incident, time, members, inhibited))
+                events.append(self._builder.update(incident, time, members, inhibited, is_step=is_step))
             else:
                 del self.incidents[incident.id]
                 self.recurrence.note_end(incident, self.conditions.clock.observed_seconds)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from oddwatch.analytics.aggregate import LATE_MINUTES
+from oddwatch.analytics.waiting_flights import Flight, describe_airport, waiting_flights
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_collectors.records.batch import RecordBatch, Rows
@@ -37,10 +38,12 @@ class LiveFlights:
     flights: Rows
     overdue: Floats
     """Each flight is overdue by this many minutes, or has NaN if it is not overdue."""
+    waits_for: dict[int, Flight]
+    """This maps each flight that waits for a held-up aircraft, by its index, to the held flight."""
 
     @classmethod
-    def of(cls, pipeline: RecordPipeline) -> "LiveFlights":
-        """Return a copy of the open and lately finished flights of a stream of flights."""
+    def of(cls, pipeline: RecordPipeline, *, knock_on: bool = False) -> "LiveFlights":
+        """Return a copy of the open and lately finished flights. `waits_for` is filled only with `knock_on`."""
         assert pipeline.feed
         feed = pipeline.feed
         flights = feed.board.flights
@@ -51,9 +54,10 @@ class LiveFlights:
         rows = np.flatnonzero(shown & feed.is_live)
         minutes = (now - flights["time"][rows]) // MINUTE_MS
         overdue = np.where(feed.not_departed()[rows] & (minutes >= LATE_MINUTES), minutes, np.nan)
-        return cls(
-            feed.time if feed.is_live else pipeline.time, feed.is_live, feed.board.batch(rows), flights[rows], overdue
-        )
+        waiting = waiting_flights(feed.board, pipeline.knock_on() or {}) if knock_on else {}
+        waits_for = {int(rows.searchsorted(row)): flight["waits_for"] for row, flight in waiting.items()}
+        present = feed.time if feed.is_live else pipeline.time
+        return cls(present, feed.is_live, feed.board.batch(rows), flights[rows], overdue, waits_for)
 
     def summary(self, limit: int, stored: set[str], age: float | None, *, stalled: bool) -> dict[str, Any]:
         """Return the feed's state, and the counts of flights at up to `limit` airports, with the most overdue first.
@@ -74,7 +78,7 @@ class LiveFlights:
             "overdue": sum(counts["overdue"]),
             "has": {what: not carried.isdisjoint(columns) for what, columns in _OPTIONAL_COLUMNS.items()},
             "airports": [
-                _airport(names[c]) | {kind: by_airport[c] for kind, by_airport in counts.items()}
+                describe_airport(names[c]) | {kind: by_airport[c] for kind, by_airport in counts.items()}
                 for c in ranked[:limit]
             ],
         }
@@ -92,16 +96,12 @@ class LiveFlights:
         states = zip(*(self.flights[name][rows].tolist() for name in ("status", "seen")), strict=True)
         records, overdue = self.batch.take(rows).records(), self.overdue[rows].tolist()
         flights = []
-        for record, (status, seen), minutes in zip(records, states, overdue, strict=True):
-            flight = {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "delay")}
+        for row, record, (status, seen), minutes in zip(rows.tolist(), records, states, overdue, strict=True):
+            flight = {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "tail", "delay")}
             flight["status"] = STATUSES[status]
             flight["overdue"] = None if np.isnan(minutes) else int(minutes)
             flight["seen"] = format_time(seen)
+            flight["waits_for"] = self.waits_for.get(row)
             flights.append(flight)
         airport = find_airport(code) if code else None
         return {"airport": code, "zone": airport.zone if airport else None, "flights": flights}
-
-
-def _airport(code: str) -> dict[str, Any]:
-    airport = find_airport(code)
-    return {"code": code} | {key: getattr(airport, key) if airport else None for key in ("icao", "name", "lat", "lon")}

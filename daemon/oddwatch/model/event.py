@@ -7,6 +7,7 @@ import msgspec
 
 from oddwatch.model.ending import Ending, Resolution
 from oddwatch.model.finding import UNKNOWN_PART, Kind, Severity
+from oddwatch.model.knock_on import KnockOn
 from oddwatch.model.stored import stored
 
 Place = tuple[str, str]
@@ -92,7 +93,7 @@ _INNER_FIELDS = ("evidence", "ended", "notes", "peak", "quiet", "node_labels", "
 @stored(
     "event",
     "id time state severity kind stream entities sensors summary since kinds labels racks details link jobs states "
-    "evidence rules outcome started nodes ended notes peak quiet node_labels label_sets",
+    "evidence rules outcome started nodes ended notes peak quiet node_labels label_sets knock_on",
 )
 class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):
     """An `AlertEvent` is the whole state of an incident at the time when the incident fired, changed or resolved."""
@@ -147,10 +148,15 @@ class AlertEvent(msgspec.Struct, frozen=True, kw_only=True):
     """For each node that a finding covers, these are the labels that the stream's `labels` key names."""
     label_sets: list[LabelSet] = []
     """In a notification to Alertmanager, each of these is an alert. With none, the incident's labels alone are one."""
+    knock_on: KnockOn | None = None
+    """This counts the flights that wait for held-up aircraft. A peak and a resolved event have the highest count."""
 
     def record(self) -> dict[str, Any]:
-        """Return the fields that are printed and sent as JSON."""
-        return {name: getattr(self, name) for name in self.__struct_fields__ if name not in _INNER_FIELDS}
+        """Return the fields that are printed and sent as JSON. `knock_on` is among them only if it is set."""
+        record = {name: getattr(self, name) for name in self.__struct_fields__ if name not in _INNER_FIELDS}
+        if self.knock_on is None:
+            del record["knock_on"]
+        return record
 
     def bare(self) -> "AlertEvent":
         """Return the event without its findings and its peak, as a notification carries it."""

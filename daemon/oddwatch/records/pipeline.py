@@ -23,6 +23,7 @@ from oddwatch.pipeline.protocol import SlurmSnapshot
 from oddwatch.records.assembler import RecordAssembler, RecordStep
 from oddwatch.records.flights.correlation import DisruptionCorrelator, are_near, place_labels
 from oddwatch.records.flights.feed import FlightUpdateFeed, Moment
+from oddwatch.records.flights.knock_on import KnockOnTracer, WaitingFlights
 from oddwatch.records.flights.live_disruption import LiveDisruptionDetector
 from oddwatch.records.identity import Identity
 from oddwatch.records.live_scorer import LiveFlightScorer
@@ -50,7 +51,8 @@ class RecordPipeline(RecordStepScorer):
         self.feed = FlightUpdateFeed(stream, identity, prompt=records) if stream.preset else None
         live = (self.feed, LiveDisruptionDetector(stream, self.feed.board)) if self.feed else None
         labels_of = place_labels if stream.preset else lambda _: {}
-        correlator = DisruptionCorrelator(self.notes, live)
+        self._tracer = KnockOnTracer(self.feed) if self.feed else None
+        correlator = DisruptionCorrelator(self.notes, live, self._tracer)
         alerts = IncidentTracker(stream.name, labels_of, Proximity(are_near), correlator=correlator)
         super().__init__(stream, identity, alerts, frames=frames, records=records)
         self._live_scorer = LiveFlightScorer(*live, self) if live else None
@@ -63,6 +65,19 @@ class RecordPipeline(RecordStepScorer):
     def live_feed(self) -> FlightUpdateFeed | None:
         """Return the feed if the stream is now one of updates, and None if it is one of finished records."""
         return self.feed if self.feed and self.feed.is_live else None
+
+    def knock_on(self) -> dict[str, WaitingFlights] | None:
+        """Return the flights that wait for held-up aircraft, by the id of each open incident.
+
+        The result is None unless the stream is a live feed that names aircraft.
+        """
+        if self._tracer is None or not self._tracer.has_aircraft():
+            return None
+        return {
+            incident.id: self._tracer.waiting(self.alerts.findings(incident.id))
+            for incident in self.alerts.incidents.values()
+            if incident.kind == "disruption"
+        }
 
     def apply(self, item: Input) -> Iterator[Outcome]:
         match item:

@@ -7,6 +7,7 @@ from typing_extensions import TypedDict
 from oddwatch.api.schemas.slurm import AlertJobJson, NodeStateJson
 from oddwatch.model.ending import Resolution
 from oddwatch.model.finding import Kind, Severity
+from oddwatch.model.knock_on import KnockOn
 
 HealthState = Literal["healthy", "unknown", "ill"]
 
@@ -48,6 +49,8 @@ class EventFields(TypedDict):
     """The outcome says why the alert ended. Only `recovered` means that readings showed the fault to be gone."""
     nodes: NotRequired[list[str]]
     """The list has the entities, and then the nodes that an outage or a fleet shift covers."""
+    knock_on: NotRequired[KnockOn]
+    """This is present if flights wait for held-up aircraft. A peak and a resolved event have the highest count."""
 
 
 class AlertEventJson(EventFields):

@@ -25,14 +25,19 @@ class FeedContentsJson(TypedDict):
     destinations: bool
 
 
-class AirportActivityJson(TypedDict):
-    """An airport's activity counts the flights on its board. The details of an unknown airport are null."""
+class AirportFields(TypedDict):
+    """These fields name and place an airport. The details of an unknown airport are null."""
 
     code: str
     icao: str | None
     name: str | None
     lat: float | None
     lon: float | None
+
+
+class AirportActivityJson(AirportFields):
+    """An airport's activity counts the flights on its board. The details of an unknown airport are null."""
+
     open: int
     overdue: int
     cancelled: int
@@ -52,8 +57,8 @@ class FlightsNowJson(TypedDict):
     """The airport with the most overdue flights comes first."""
 
 
-class BoardFlightJson(TypedDict):
-    """A flight on a board is open, or has finished within the last two hours."""
+class LiveFlightJson(TypedDict):
+    """A live flight is as the feed's latest update has left it."""
 
     time: str
     """The flight is scheduled to leave at this time."""
@@ -61,12 +66,20 @@ class BoardFlightJson(TypedDict):
     dest: str | None
     carrier: str | None
     flight: str | None
+    tail: str | None
     delay: float | None
     """The flight left this many minutes late."""
     status: Literal["scheduled", "cancelled", "departed", "diverted", "arrived"]
+
+
+class BoardFlightJson(LiveFlightJson):
+    """A flight on a board is open, or has finished within the last two hours."""
+
     overdue: int | None
     """The flight is this many minutes overdue. The field is null for a flight that is not overdue."""
     seen: str
+    waits_for: LiveFlightJson | None
+    """The flight waits for the aircraft of this flight, which a firing disruption holds up."""
 
 
 class BoardJson(TypedDict):
@@ -75,3 +88,45 @@ class BoardJson(TypedDict):
     airport: str | None
     zone: str | None
     flights: list[BoardFlightJson]
+
+
+class WaitingFlightJson(LiveFlightJson):
+    """A waiting flight has not left, and cannot leave on time because a disruption holds up its aircraft."""
+
+    least_delay: int | None
+    """The flight will be at least about this many minutes late. That is unknown if a cancellation is the cause."""
+    waits_for: LiveFlightJson
+    """This earlier flight of the same aircraft is overdue, left late or is cancelled."""
+    incidents: list[str]
+    """These are the ids of the incidents that hold the aircraft up."""
+
+
+class KnockOnAirportJson(AirportFields):
+    """This airport has flights that wait for an aircraft, or flights that are waited for."""
+
+    waiting: int
+    """This many flights wait here."""
+    holding: int
+    """This many flights, anywhere, wait for a held flight from here."""
+
+
+class KnockOnThreadJson(TypedDict):
+    """A thread counts the flights at one airport that wait for aircraft held at another, or at the same."""
+
+    held_at: str
+    waiting_at: str
+    flights: int
+
+
+class WaitingFlightsJson(TypedDict):
+    """This reply lists the flights that now wait for held-up aircraft. The limit cuts only `flights`."""
+
+    now: str | None
+    """This time is on the feed's own clock."""
+    total: int | None
+    """This many flights wait. The number is unknown unless the stream is a live feed that names aircraft."""
+    airports: list[KnockOnAirportJson]
+    """The airport with the most waiting flights comes first."""
+    threads: list[KnockOnThreadJson]
+    flights: list[WaitingFlightJson]
+    """The flight that is due soonest comes first."""

@@ -1,22 +1,25 @@
-"""These routes show the present of a stream of flights: the state of its feed, its airports and their departures."""
+"""These routes show the present of a stream of flights: its feed, airports, departures and knock-on."""
 
 from typing import Annotated
 
 from fastapi import HTTPException, Query
 
 from oddwatch.analytics.live_flights import LiveFlights
-from oddwatch.api.parameters import STREAM_PREFIX, WorkerDep
+from oddwatch.analytics.waiting_flights import summarise, waiting_flights
+from oddwatch.api.parameters import STREAM_PREFIX, FilterParam, WorkerDep
 from oddwatch.api.replies import Json, make_router, untyped_json
-from oddwatch.api.schemas.flights import BoardJson, FlightsNowJson
+from oddwatch.api.schemas.flights import BoardJson, FlightsNowJson, WaitingFlightsJson
 from oddwatch.model.finding import STREAM_SUBJECT
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch.runtime.stream.worker import StreamWorker
+from oddwatch_collectors.errors import quote
 from oddwatch_collectors.records.airports import airport_code
-from oddwatch_collectors.times import SECOND_MS, now_ms
+from oddwatch_collectors.times import SECOND_MS, format_time, now_ms
 
 router = make_router("records", STREAM_PREFIX)
 
 _LimitParam = Annotated[int, Query(ge=1, le=10_000)]
+_AirportParam = Annotated[str, Query(max_length=200, description="Give an IATA or ICAO code.")]
 
 
 def _flights_pipeline(worker: StreamWorker) -> RecordPipeline:
@@ -42,13 +45,36 @@ def flights_now(worker: WorkerDep, limit: _LimitParam = 1000) -> Json[FlightsNow
 
 
 @router.get("/board")
-def departure_board(
-    worker: WorkerDep,
-    airport: Annotated[str, Query(max_length=200, description="Give an IATA or ICAO code.")] = "",
-    limit: _LimitParam = 200,
-) -> Json[BoardJson]:
+def departure_board(worker: WorkerDep, airport: _AirportParam = "", limit: _LimitParam = 200) -> Json[BoardJson]:
     """List an airport's open and lately finished flights by schedule, or with no airport the most overdue flights."""
     pipeline = _flights_pipeline(worker)
     with worker.parts.pipeline_lock:
-        flights = LiveFlights.of(pipeline)
+        flights = LiveFlights.of(pipeline, knock_on=True)
     return untyped_json(flights.board(airport_code(airport.strip()) or None, limit))
+
+
+@router.get("/knock-on")
+def knock_on(
+    worker: WorkerDep,
+    incident: FilterParam = None,
+    airport: _AirportParam = "",
+    carrier: FilterParam = None,
+    limit: _LimitParam = 200,
+) -> Json[WaitingFlightsJson]:
+    """List the flights that now wait for aircraft which the firing disruptions, or one `incident`, hold up.
+
+    `airport` keeps the flights that wait there, and those whose aircraft is held there. An incident that is not firing
+    gets 404.
+    """
+    pipeline = _flights_pipeline(worker)
+    assert pipeline.feed
+    with worker.parts.pipeline_lock:
+        if incident and incident not in pipeline.alerts.incidents:
+            raise HTTPException(404, f"{worker.stream.name} has no firing incident with the id {quote(incident)}")
+        by_incident = pipeline.knock_on()
+        chosen = {name: own for name, own in (by_incident or {}).items() if not incident or name == incident}
+        flights = waiting_flights(pipeline.feed.board, chosen)
+        now = pipeline.feed.time if pipeline.live_feed else pipeline.time
+    reply = summarise([*flights.values()], airport_code(airport.strip()), (carrier or "").strip().upper(), limit)
+    total = None if by_incident is None else reply["total"]
+    return untyped_json(reply | {"now": format_time(now) if now else None, "total": total})

@@ -10,8 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from oddwatch.model.finding import Finding
+from oddwatch.model.knock_on import KnockOn
 from oddwatch.records.flights.board import Board
 from oddwatch.records.flights.feed import FlightUpdateFeed
+from oddwatch.records.flights.knock_on import KnockOnTracer
 from oddwatch.records.flights.live_disruption import FINE, JUDGED_SPAN_MS, LiveDisruptionDetector
 from oddwatch.records.notes import ActiveNotes
 from oddwatch_collectors.records.airports import find_airport
@@ -50,8 +52,13 @@ class DisruptionCorrelator:
     notes.
     """
 
-    def __init__(self, notes: ActiveNotes, live: tuple[FlightUpdateFeed, LiveDisruptionDetector] | None) -> None:
-        self._notes, self._live = notes, live
+    def __init__(
+        self,
+        notes: ActiveNotes,
+        live: tuple[FlightUpdateFeed, LiveDisruptionDetector] | None,
+        tracer: KnockOnTracer | None,
+    ) -> None:
+        self._notes, self._live, self._tracer = notes, live, tracer
         self._cache: tuple[object, object, _Flights] | None = None
 
     @property
@@ -95,6 +102,10 @@ class DisruptionCorrelator:
         if self.traces and self._notes.about(self._notes.places.keys() - {*places}, time):
             places += self._flights().common_airports(findings)
         return self._notes.about(dict.fromkeys(places), time)
+
+    def knock_on(self, findings: list[Finding], time: int) -> KnockOn | None:
+        """Return the count of the later flights that wait for aircraft which these findings hold up, if any do."""
+        return self._tracer.count(findings, time) if self._tracer else None
 
     def _flights(self) -> "_Flights":
         """Return the flights that are being judged. A storm brings many questions, so they are cached.
