@@ -11,6 +11,7 @@ from oddwatch.analytics.selection import FAILED, attribute, failed
 from oddwatch.analytics.table import TableSnapshot
 from oddwatch.config.records import RecordStream
 from oddwatch_collectors.errors import InputError, quote
+from oddwatch_collectors.records.batch import RecordBatch
 from oddwatch_scoring.arrays import Floats, Ints, kernel
 from oddwatch_scoring.qcat import z_among
 
@@ -95,14 +96,26 @@ def _group(axes: list[tuple[str, Ints, list[Any]]], row_count: int) -> tuple[Int
 
 
 def aggregate(
-    stream: RecordStream, view: TableSnapshot, rows: Ints, by: Sequence[str], surprisal: NDArray[np.float32]
+    stream: RecordStream,
+    view: TableSnapshot,
+    rows: Ints,
+    by: Sequence[str],
+    surprisal: NDArray[np.float32],
+    overdue: RecordBatch | None = None,
 ) -> list[dict[str, Any]]:
     """Group the rows by the terms in `by`, and return each group's key, counts, measure and surprisal as JSON fields.
 
-    `surprisal` has a value in bits for every record of the snapshot. Too many groups raise `InputError`.
+    `surprisal` has a value in bits for every record of the snapshot. The `overdue` flights, whose `delay` is their wait
+    so far, are grouped in the same way and counted apart. Too many groups raise `InputError`.
     """
-    axes = [binned(stream, view, rows, term) for term in by]
-    distinct, group = _group(axes, len(rows))
+    table, grouped = view, rows
+    if overdue and overdue.size():
+        names = {attribute(view, term.partition(":")[0]) for term in by} | {"time", stream.failed or "time"}
+        table = view.joined(rows, overdue, names)
+        grouped = np.arange(table.size)
+    axes = [binned(stream, table, grouped, term) for term in by]
+    distinct, groups = _group(axes, len(grouped))
+    group, overdue_group = groups[: len(rows)], groups[len(rows) :]
 
     def moments(values: NDArray[Any], threshold: float = 0.0) -> Floats:
         return _moments(values, rows, group, len(distinct), threshold).T
@@ -112,13 +125,23 @@ def aggregate(
     columns: dict[str, Any] = {"count": np.bincount(group, minlength=len(distinct))}
     with np.errstate(invalid="ignore", divide="ignore"):
         if stream.measure:
-            threshold = float(LATE_MINUTES if stream.preset else stream.bad_from or math.inf)
+            threshold = float(
+                LATE_MINUTES if stream.preset else math.inf if stream.bad_from is None else stream.bad_from
+            )
             known, total, _, _, over = moments(view.columns[stream.measure], threshold)
             if stream.worse == "higher":
                 late = over
             else:
                 late = known - over if threshold < math.inf else np.zeros(len(distinct))
             columns |= {"measured": known, "measure": total / known, "late": late}
+            if stream.preset and stream.bad_from is not None:
+                columns["bad"] = moments(view.columns[stream.measure], float(stream.bad_from))[4]
+            elif stream.bad_from is not None:
+                columns["bad"] = late
+        if overdue:
+            waiting = np.bincount(overdue_group, minlength=len(distinct))
+            minutes = np.bincount(overdue_group, overdue.rows["delay"], len(distinct))
+            columns |= {"overdue": waiting, "overdue_minutes": minutes / waiting}
         if stream.failed:
             columns["failed"] = moments(view.columns[stream.failed], 1e-9)[4]
         columns["causes"] = (

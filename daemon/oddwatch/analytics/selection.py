@@ -1,6 +1,7 @@
 """This module selects the stored records that match a query's `where` terms, its days and its `top` limit."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,38 +32,59 @@ def failed(stream: RecordStream, view: TableSnapshot, name: str, rows: Ints | sl
 
 def select(
     stream: RecordStream,
-    view: TableSnapshot,
+    tables: Sequence[TableSnapshot],
     where: Sequence[str],
     top: int | None,
     top_in: Sequence[str],
     days: tuple[int, int],
-) -> Ints:
-    """Return the rows that match the terms in `where`, and whose day is within `days`, both ends included.
+) -> list[Ints]:
+    """Return each table's rows that match the terms in `where`, and whose day is within `days`, both ends included.
 
     A term is `name:value`, or `name:low..high` with the high end left out. Terms of one name are alternatives. `top`
     keeps the records whose `top_in` attributes are all among the busiest values of the first watched category. The
-    busiest are counted before any term on a category applies, so such a term does not change them.
+    busiest are counted in all tables together. Terms on numbers and on the other watched categories apply before that,
+    so a carrier has its own busiest airports, and terms on any other category apply after it.
     """
     terms: dict[str, list[str]] = {}
     for term in where:
         name, _, wanted = term.partition(":")
         wanted = airport_code(wanted) if stream.preset and name in PLACES else wanted
-        terms.setdefault(attribute(view, name), []).append(wanted)
-    kept = (view.columns["day"] >= days[0]) & (view.columns["day"] <= days[1])
-    for name in terms.keys() - view.names.keys():
-        kept &= np.logical_or.reduce([_in_range(stream, view, name, wanted) for wanted in terms[name]])
-    allowed = {name: set(terms[name]) for name in terms.keys() & view.names.keys()}
+        terms.setdefault(attribute(tables[0], name), []).append(wanted)
+    categories = tables[0].names.keys()
+    allowed = {name: terms.pop(name) for name in terms.keys() & categories - {*stream.watch[1:]}}
+    kept = [
+        (table.columns["day"] >= days[0]) & (table.columns["day"] <= days[1]) & _matching(stream, table, terms)
+        for table in tables
+    ]
     if top and stream.watch:
-        names = view.names[stream.watch[0]]
-        counts = np.bincount(view.columns[stream.watch[0]][kept], minlength=len(names)).tolist()
-        busiest = {name for _, name in sorted((-n, name) for n, name in zip(counts, names, strict=True))[:top]}
+        busiest = _busiest(tables, kept, stream.watch[0])[:top]
         for name in top_in or stream.watch[:1]:
-            if attribute(view, name) not in view.names:
+            if attribute(tables[0], name) not in categories:
                 raise InputError(f"top_in takes categories, and {name} is a number")
-            allowed.setdefault(name, busiest)
-    for name, values in allowed.items():
-        kept &= np.array([value in values for value in view.names[name]], bool)[view.columns[name]]
-    return np.flatnonzero(kept)
+            if name not in terms:
+                allowed.setdefault(name, busiest)
+    return [np.flatnonzero(own & _matching(stream, table, allowed)) for table, own in zip(tables, kept, strict=True)]
+
+
+def _busiest(tables: Sequence[TableSnapshot], kept: Sequence[Mask], column: str) -> list[str]:
+    """Return a category's values, in descending order of their number of kept records."""
+    counts: Counter[str] = Counter()
+    for table, own in zip(tables, kept, strict=True):
+        names = table.names[column]
+        counts.update(dict(zip(names, np.bincount(table.columns[column][own], minlength=len(names)), strict=True)))
+    return sorted(counts, key=lambda name: (-counts[name], name))
+
+
+def _matching(stream: RecordStream, view: TableSnapshot, terms: dict[str, list[str]]) -> Mask:
+    """Return which records match one of the alternatives of every attribute in `terms`."""
+    kept = np.ones(view.size, bool)
+    for name, alternatives in terms.items():
+        if name in view.names:
+            wanted = set(alternatives)
+            kept &= np.array([value in wanted for value in view.names[name]], bool)[view.columns[name]]
+        else:
+            kept &= np.logical_or.reduce([_in_range(stream, view, name, one) for one in alternatives])
+    return kept
 
 
 def _in_range(stream: RecordStream, view: TableSnapshot, name: str, wanted: str) -> Mask:

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,13 @@ class TableSnapshot:
         for name, values in self.columns.items():
             packed[name] = values[rows]
         return RecordBatch(packed, self.names)
+
+    def joined(self, rows: Ints, further: RecordBatch, wanted: set[str]) -> "TableSnapshot":
+        """Return the `wanted` columns of the given rows, followed by those of some further records."""
+        names = {column: Names(zip(known, count(), strict=False)) for column, known in self.names.items()}
+        added = renumber(further, names, self.dtype)
+        columns = {name: np.concatenate((self.columns[name][rows], added[name])) for name in wanted}
+        return TableSnapshot(columns, {column: list(known) for column, known in names.items()}, 0, self.dtype)
 
 
 class RecordTable:

@@ -27,6 +27,8 @@ class RecordsAboutJson(TypedDict):
     measure: str | None
     """This names the numeric attribute that says how well a record went, as `delay` does for a flight."""
     unit: str
+    bad_from: float | None
+    """A record counts towards a disruption from this measure on."""
     failed: str | None
     """This attribute flags a record that has no measure because it failed, as `cancelled` does for a flight."""
     causes: list[str]
@@ -63,13 +65,24 @@ class RecordGroupJson(TypedDict):
 
     key: list[str | float | None]
     count: int
+    """This many records are stored. It is 0 for a group that has only overdue flights."""
     measured: NotRequired[float]
     """This many records have a measure. This field, `measure` and `late` are absent if the stream has no measure."""
     measure: NotRequired[float | None]
     """This is the mean of the measure."""
     late: NotRequired[float]
     """This many records have a bad measure, which for a flight is a delay of 15 minutes or more."""
+    bad: NotRequired[float]
+    """This many records have a measure of `bad_from` or worse, which for a flight is by default 45 minutes."""
     failed: NotRequired[float]
+    overdue: NotRequired[int]
+    """This many further flights are known to be waiting, 15 minutes or more past their time.
+
+    The field needs the parameter `overdue`, and a live feed that has not stalled. Such a flight is grouped and filtered
+    by its wait so far, in place of a delay.
+    """
+    overdue_minutes: NotRequired[float | None]
+    """The overdue flights have waited this long so far, on average."""
     causes: list[float]
     """This list has the sum of each of the stream's causes."""
     surprisal: float | None

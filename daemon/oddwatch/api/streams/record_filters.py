@@ -9,10 +9,16 @@ from typing import Annotated
 
 from fastapi import Depends, HTTPException, Query
 
+from oddwatch.analytics.live_flights import LiveFlights
+from oddwatch.analytics.overdue import overdue_table
 from oddwatch.analytics.qcat_registry import QcatRegistry
 from oddwatch.analytics.selection import select
 from oddwatch.analytics.table import TableSnapshot
 from oddwatch.api.parameters import WorkerDep
+from oddwatch.config.records import RecordStream
+from oddwatch.model.finding import STREAM_SUBJECT
+from oddwatch.records.pipeline import RecordPipeline
+from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_scoring.arrays import Ints
 
 EPOCH_DATE = date(1970, 1, 1)
@@ -31,6 +37,7 @@ _TopInParam = Annotated[
     ),
 ]
 _TopParam = Annotated[int | None, Query(ge=1, le=10_000, description="Keep only this many of the busiest values.")]
+_OverdueParam = Annotated[bool, Query(description="Include the overdue flights of a live feed, which are not stored.")]
 
 
 async def _qcat_registry(worker: WorkerDep) -> QcatRegistry:
@@ -51,6 +58,45 @@ async def _days(first: _DayParam = None, last: _DayParam = None) -> tuple[int, i
 DaysDep = Annotated[tuple[int, int], Depends(_days)]
 
 
+def _overdue_flights(worker: WorkerDep, overdue: _OverdueParam = False) -> TableSnapshot | None:
+    """Return the overdue flights if they are asked for. They are known only of a live feed that has not stalled."""
+    pipeline = worker.pipeline
+    if not (overdue and isinstance(pipeline, RecordPipeline) and pipeline.live_feed):
+        return None
+    with worker.parts.pipeline_lock:
+        flights = None if has_stalled(worker, pipeline) else LiveFlights.of(pipeline)
+    return overdue_table(flights) if flights else None
+
+
+OverdueDep = Annotated[TableSnapshot | None, Depends(_overdue_flights)]
+
+
+def has_stalled(worker: StreamWorker, pipeline: RecordPipeline) -> bool:
+    """Return whether the stream's input has stopped or frozen. The caller must hold the pipeline's lock."""
+    return worker.status.stalled or any(found.subject == STREAM_SUBJECT for found in pipeline.alerts.firing("silent"))
+
+
+@dataclass
+class Filters:
+    """`Filters` holds the parameters that choose a query's records."""
+
+    days: tuple[int, int]
+    where: list[str]
+    top_in: list[str]
+    top: int | None
+
+    def rows(self, stream: RecordStream, *tables: TableSnapshot) -> list[Ints]:
+        """Return the rows of each table that pass the filters."""
+        return select(stream, tables, self.where, self.top, self.top_in, self.days)
+
+
+async def _filters(days: DaysDep, where: _WhereParam, top_in: _TopInParam, top: _TopParam = None) -> Filters:
+    return Filters(days, where, top_in, top)
+
+
+FiltersDep = Annotated[Filters, Depends(_filters)]
+
+
 @dataclass
 class SelectedRecords:
     """`SelectedRecords` holds a snapshot of a stream's records, and the rows of it that pass a query's filters."""
@@ -60,11 +106,9 @@ class SelectedRecords:
     rows: Ints
 
 
-def _select_records(
-    registry: QcatRegistryDep, days: DaysDep, where: _WhereParam, top_in: _TopInParam, top: _TopParam = None
-) -> SelectedRecords:
+def _select_records(registry: QcatRegistryDep, filters: FiltersDep) -> SelectedRecords:
     snapshot = registry.table.view()
-    return SelectedRecords(registry, snapshot, select(registry.stream, snapshot, where, top, top_in, days))
+    return SelectedRecords(registry, snapshot, *filters.rows(registry.stream, snapshot))
 
 
 SelectedRecordsDep = Annotated[SelectedRecords, Depends(_select_records)]

@@ -18,7 +18,7 @@ from oddwatch.api.schemas.records import (
     RecordJson,
     RecordsAboutJson,
 )
-from oddwatch.api.streams.record_filters import EPOCH_DATE, QcatRegistryDep, SelectedRecordsDep
+from oddwatch.api.streams.record_filters import EPOCH_DATE, FiltersDep, OverdueDep, QcatRegistryDep, SelectedRecordsDep
 from oddwatch_collectors.records.airports import find_airport
 
 router = make_router("records", f"{STREAM_PREFIX}/records")
@@ -28,7 +28,18 @@ _GroupByParam = Annotated[
     Query(default_factory=list, max_length=3, description="Write `origin`, or `hour:2` for bins that are 2 wide."),
 ]
 
-_SHOWN_SETTINGS = {"preset", "noun", "categories", "numbers", "measure", "unit", "failed", "causes", "watch"}
+_SHOWN_SETTINGS = {
+    "preset",
+    "noun",
+    "categories",
+    "numbers",
+    "measure",
+    "unit",
+    "bad_from",
+    "failed",
+    "causes",
+    "watch",
+}
 _MAX_LISTED_VALUES = 2000
 _HOLIDAY_MARGIN_DAYS = 7
 _LAST_HOLIDAY_DAY = 47_000
@@ -47,18 +58,24 @@ def _us_holidays(first: int, last: int) -> dict[int, str]:
 
 
 @router.get("/about")
-def about_records(registry: QcatRegistryDep) -> Json[RecordsAboutJson]:
+def about_records(registry: QcatRegistryDep, overdue: OverdueDep) -> Json[RecordsAboutJson]:
     """Describe the records' attributes and the days that they cover, and for flights their airports and holidays."""
     stream = registry.stream
     table = registry.table.view()
-    days = (int(table.columns["day"].min()), int(table.columns["day"].max())) if table.size else None
-    codes = sorted({*table.names["origin"], *table.names["dest"]}) if stream.preset else []
+    tables = [table, overdue] if overdue else [table]
+    ends = [int(end(one.columns["day"])) for one in tables if one.size for end in (np.min, np.max)]
+    days = (min(ends), max(ends)) if ends else None
+
+    def values(*columns: str) -> list[str]:
+        return sorted({value for one in tables for column in columns for value in one.names[column]} - {""})
+
+    codes = values("origin", "dest") if stream.preset else []
     return untyped_json(
         stream.model_dump(include=_SHOWN_SETTINGS)
         | {
             "count": table.size,
             "days": days,
-            "values": {name: sorted(filter(None, table.names[name]))[:_MAX_LISTED_VALUES] for name in stream.watch},
+            "values": {name: values(name)[:_MAX_LISTED_VALUES] for name in stream.watch},
             "places": {code: airport._asdict() for code in codes if (airport := find_airport(code))},
             "holidays": _us_holidays(*days) if stream.preset and days else {},
         }
@@ -67,11 +84,16 @@ def about_records(registry: QcatRegistryDep) -> Json[RecordsAboutJson]:
 
 @router.get("/aggregate")
 def aggregate_records(
-    selected: SelectedRecordsDep, by: _GroupByParam, qcat: FilterParam = None
+    registry: QcatRegistryDep, filters: FiltersDep, overdue: OverdueDep, by: _GroupByParam, qcat: FilterParam = None
 ) -> Json[list[RecordGroupJson]]:
     """Group the matching records, and return each group's count, mean measure, failures, causes and surprisal."""
-    bits = selected.registry.scored(qcat).surprisal(selected.snapshot)
-    return untyped_json(aggregate(selected.registry.stream, selected.snapshot, selected.rows, by, bits))
+    stream, table = registry.stream, registry.table.view()
+    if overdue:
+        rows, overdue_rows = filters.rows(stream, table, overdue)
+        waiting = overdue.batch(overdue_rows)
+    else:
+        (rows,), waiting = filters.rows(stream, table), None
+    return untyped_json(aggregate(stream, table, rows, by, registry.scored(qcat).surprisal(table), waiting))
 
 
 @router.get("")

@@ -4,11 +4,12 @@ import { signal } from "@preact/signals";
 import { max, sum } from "d3-array";
 import type { Query } from "../core/api";
 import type { Airport, FeedContents, RecordGroup, RecordsAbout, Record as Row } from "../core/api.generated";
-import { count, date, number, words } from "../core/format";
-import { useApi } from "../core/legacy";
-import { latest, streamUrl } from "../core/live";
+import { useFetch } from "../core/fetching";
+import { date, number, words } from "../core/format";
+import { latest, stream, streamUrl, tick } from "../core/live";
+import { type Loaded, mapped } from "../core/loader";
 import { range } from "../core/range";
-import { param } from "../core/route";
+import { type Changes, param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
 import type { StreamReply } from "../core/types";
 import { commonestZone, localDay } from "./airports";
@@ -85,38 +86,76 @@ export function filters(about: About, { days = true, airport = true } = {}): Que
   return { ...(days && { first, last }), where, top: param("top") && topCount() };
 }
 
-export function useRecords<Path extends string>(path: Path, query: Query | null): StreamReply<Path> | undefined {
-  return useApi(query && streamUrl(path, query), `${latest.value?.time} ${qcatChanges.value}`).data;
+/** Return a value that changes when the records may have. Flights fall overdue even while no step is stored. */
+export function recordsVersion(): string {
+  return `${latest.value?.time} ${qcatChanges.value} ${stream.value?.preset && tick.value}`;
 }
 
-export function useGroups(query: Query | null): Group[] {
-  return useRecords("records/aggregate", query) ?? [];
+/** Fetch a route of the stream, and again as records arrive. `what` names the reply in messages, as "The routes". */
+export function useRecords<Path extends string>(what: string, path: Path, query: Query): Loaded<StreamReply<Path>>;
+export function useRecords<Path extends string>(
+  what: string,
+  path: Path,
+  query: Query | null,
+): Loaded<StreamReply<Path> | undefined>;
+export function useRecords(what: string, path: string, query: Query | null) {
+  return useFetch(what, query && streamUrl(path, query), recordsVersion());
+}
+
+/** Fetch groups of records, with a live feed's overdue flights. A null query asks for nothing, and gives no groups. */
+export function useGroups(what: string, query: Query | null): Loaded<Group[]> {
+  const loaded = useRecords(what, "records/aggregate", query && { overdue: true, ...query });
+  return mapped(loaded, (groups) => groups ?? []);
+}
+
+/** Return a group's number of records, with the flights that are overdue and so not yet stored. */
+export const size = (group: Group) => group.count + (group.overdue ?? 0);
+
+/** Return how many of a group's records finished without failing. Only these have a measure and causes. */
+export const completed = (group: Group) => group.count - (group.failed ?? 0);
+
+/** Return the words that say what the filters keep, for an export's `scope`. */
+export function scopeOf(about: About, { days = true, airport = true } = {}): Record<string, string | null> {
+  const [[first, last], [place, carrier]] = [period(about), about.watch];
+  return {
+    ...(days && { first_day: first, last_day: last }),
+    ...(airport && place && { [place]: param("airport") }),
+    ...(carrier && { [carrier]: param("carrier") }),
+  };
 }
 
 export function total(groups: Group[]): Group {
   const measured = sum(groups, (one) => one.measured);
+  const overdue = sum(groups, (one) => one.overdue);
   return {
     key: groups[0]?.key ?? [],
     count: sum(groups, (one) => one.count),
     measured,
     measure: measured ? sum(groups, (one) => (one.measure ?? 0) * (one.measured ?? 0)) / measured : null,
     late: sum(groups, (one) => one.late),
+    bad: groups.some((one) => one.bad !== undefined) ? sum(groups, (one) => one.bad) : undefined,
     failed: sum(groups, (one) => one.failed),
+    overdue,
+    overdue_minutes: overdue ? sum(groups, (one) => (one.overdue_minutes ?? 0) * (one.overdue ?? 0)) / overdue : null,
     causes: (groups[0]?.causes ?? []).map((_, index) => sum(groups, (one) => one.causes[index])),
     max_surprisal: max(groups, (one) => one.max_surprisal ?? undefined),
   };
 }
 
-/** Return a group's mean of each cause, or its mean measure if there are no causes. */
+/**
+ * Return the mean of each cause over a group's completed records, or their mean measure if there are no causes. The list
+ * is empty if no record was completed, since nothing is then known of the delay.
+ */
 export function parts(about: About, group: Group): number[] {
-  return about.causes.length ? group.causes.map((all) => all / (group.count || 1)) : [Math.max(group.measure ?? 0, 0)];
+  if (!about.causes.length) return group.measure == null ? [] : [Math.max(group.measure, 0)];
+  return completed(group) > 0 ? group.causes.map((all) => all / completed(group)) : [];
 }
 
 /** Return words that say what the sum of the `parts` means. */
 export function partsName(about: About): string {
   if (!about.causes.length) return `the mean ${measureName(about)}`;
   return about.preset
-    ? "minutes of arrival delay per flight, recorded only for arrivals 15 min or more late"
+    ? "minutes of arrival delay per flight flown, recorded only for arrivals 15 min or more late"
     : `the mean of each cause, in ${about.unit}`;
 }
 
@@ -126,15 +165,33 @@ export function noCauses(about: About): string {
 
 export const NO_DESTINATIONS = "This feed does not give destinations.";
 
+/** Return the name of the records whose measure is `bad_from` or worse. */
+export function badName(about: About): string {
+  const limit = number(about.bad_from, about.unit);
+  return about.preset ? `late by ${limit} or more` : `at ${limit} or worse`;
+}
+
 export function details(about: About, group: Group): string[][] {
+  const share = (part = 0) => `${number(part)} (${number((100 * part) / size(group), "%")})`;
+  const means = about.causes.length ? parts(about, group) : [];
   const rows = [
-    [about.noun, count(group.count, "").trim()],
-    [`mean ${measureName(about)}`, number(group.measure, about.unit)],
-    [about.failed ?? "", number((100 * (group.failed ?? 0)) / group.count, "%")],
-    ...about.causes.map((cause, index) => [causeName(cause), number(group.causes[index] / group.count, about.unit)]),
+    [about.noun, number(size(group))],
+    [about.failed ?? "", share(group.failed)],
+    [group.overdue ? "overdue" : "", `${share(group.overdue)}, by ${number(group.overdue_minutes, "min")} so far`],
+    [group.bad === undefined ? "" : badName(about), share(group.bad)],
+    [
+      about.measure ? `mean ${measureName(about)}` : "",
+      group.measure == null ? "not known" : number(group.measure, about.unit),
+    ],
+    ...means.map((mean, index) => [causeName(about.causes[index]), number(mean, about.unit)]),
     ["mean surprisal", number(group.surprisal, "bits")],
     ["greatest surprisal", number(group.max_surprisal, "bits")],
     ["anomaly z-score", number(group.z)],
   ];
   return rows.filter(([name, value]) => name && value !== "–");
+}
+
+/** Return the changes of the address that choose some days, given as ISO dates. */
+export function chooseDays(_about: About, first: string, last: string): Changes {
+  return { first, last };
 }

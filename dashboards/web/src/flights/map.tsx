@@ -4,6 +4,7 @@ import { geoDistance } from "d3-geo";
 import { useEffect, useMemo, useState } from "preact/hooks";
 import type { Airport } from "../core/api.generated";
 import { count, number } from "../core/format";
+import { dataOf } from "../core/loader";
 import { choice, param, set } from "../core/route";
 import { heat } from "../core/theme";
 import { Sized } from "../ui/canvas";
@@ -231,8 +232,12 @@ export function FlightMap({ about }: { about: About }) {
   const hub = param("airport") ?? (known.length === 1 ? known[0] : null);
   const placed = (groups: Group[]) =>
     groups.filter((group) => group.key.every((code) => about.places[code ?? ""])).sort((a, b) => b.count - a.count);
-  const routes = placed(useGroups({ ...filters(about), by: ["origin", "dest"], top: topCount() }));
-  const airports = placed(useGroups({ ...filters(about, { airport: false }), by: "origin", top: null }));
+  const routes = placed(
+    dataOf(useGroups("The routes", { ...filters(about), by: ["origin", "dest"], top: topCount() })) ?? [],
+  );
+  const airports = placed(
+    dataOf(useGroups("The airports", { ...filters(about, { airport: false }), by: "origin", top: null })) ?? [],
+  );
   const offerInsets = suitsInsets(Object.values(about.places).map(position));
   const hubShown = !hub || !about.places[hub] || nearUsa(position(about.places[hub]));
   const insets = offerInsets && hubShown && choice("shape", Object.keys(SHAPES)) === "insets";

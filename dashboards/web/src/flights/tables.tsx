@@ -1,7 +1,9 @@
 /** This module has the tables of the records views: the ranking of disrupted airports, and lists of single records. */
 import { moment, number } from "../core/format";
 import { RANK } from "../core/live";
+import { dataOf } from "../core/loader";
 import { param, set } from "../core/route";
+import { Await } from "../ui/await";
 import { Empty, Key } from "../ui/controls";
 import {
   type About,
@@ -23,7 +25,9 @@ import { Mark, MarkKey, type Marks } from "./marks";
  */
 export function Ranking({ about, marks }: { about: About; marks: Marks }) {
   const [column] = about.watch;
-  const all = useGroups(column ? { ...filters(about, { airport: false }), by: column, top: null } : null);
+  const all =
+    dataOf(useGroups("The ranks", column ? { ...filters(about, { airport: false }), by: column, top: null } : null)) ??
+    [];
   const rank = (group: Group) => RANK[marks.get(String(group.key[0])) ?? "info"];
   const trouble = (group: Group) => (2 * (group.failed ?? 0) + (group.late ?? 0)) / (group.count || 1);
   // An airport from which nothing leaves has no finished flights, and so no group of its own.
@@ -123,10 +127,10 @@ export function RecordTable({ about, rows }: { about: About; rows: Row[] }) {
 
 export function Surprising({ about, where = [], limit = 10 }: { about: About; where?: string[]; limit?: number }) {
   const query = filters(about);
-  return (
-    <RecordTable
-      about={about}
-      rows={useRecords("records", { ...query, where: [...query.where, ...where], limit }) ?? []}
-    />
-  );
+  const loaded = useRecords(`The most surprising ${about.noun}`, "records", {
+    ...query,
+    where: [...query.where, ...where],
+    limit,
+  });
+  return <Await of={loaded}>{(rows) => <RecordTable about={about} rows={rows} />}</Await>;
 }
