@@ -1,24 +1,24 @@
 /** This module decides where each node's glyph is placed, by the layout that the address chooses. */
-import { extent, groups, range } from "d3-array";
+import { descending, extent, groups, range } from "d3-array";
 import { useMemo, useRef } from "preact/hooks";
 import { natural, number } from "../core/format";
 import { columnsByKind } from "../core/frame";
-import { useApi } from "../core/legacy";
-import { streamUrl } from "../core/live";
 import { choice, param } from "../core/route";
+import { ranks } from "../core/step";
 import type { Frame } from "../core/types";
-import { squash } from "../glyphs/draw";
+import { departures, squash } from "../glyphs/draw";
 import { furthest } from "../glyphs/spokes";
-import { readings } from "../glyphs/values";
+import { average, type GlyphValues, readings } from "../glyphs/values";
 import { subsystemSpokes } from "../glyphs/verdicts";
 import { anchor, fitInto, jitter, mds, project, radial, relax } from "../layouts/data";
 import { type Branch, boxes, tree } from "../layouts/hierarchy";
-import { network } from "../layouts/network";
+import { network, renumbered } from "../layouts/network";
 import { offsets, raster, recursive, spiral } from "../layouts/order";
 import type { Placement, Spot } from "../layouts/placement";
 import { kMeans } from "../maths/clusters";
 import { principalAxes, type Rows } from "../maths/linear";
 import { measuredNames } from "./sensors";
+import type { SpanningTree } from "./spanningTree";
 
 export const PLACEMENTS = {
   boxes: "Nested boxes",
@@ -33,18 +33,13 @@ export const PLACEMENTS = {
   network: "Spanning tree",
 };
 export type Method = keyof typeof PLACEMENTS;
+/** These placements put the glyphs in an order. */
+export const ORDERED: Method[] = ["raster", "spiral", "recursive"];
 
 /** The layouts of the next frame start from these results of the last frame. */
 interface Memory {
   axes?: Rows;
   spots?: Map<string, Spot>;
-}
-
-/** Return the sensors that most entities report, in the order of a glyph's spokes. */
-export function usableSensors(frame: Frame): string[] {
-  const columns = columnsByKind(frame.sensors);
-  const counts = columns.map((column) => readings(frame, column).length);
-  return columns.filter((_, i) => 2 * counts[i] >= Math.max(...counts)).map((column) => frame.sensors[column].name);
 }
 
 function table(frame: Frame, cells: Float32Array, change: (value: number, column: number) => number): Rows {
@@ -96,19 +91,24 @@ function branches(frame: Frame, byCluster: boolean, asTree: boolean): Branch[] {
   }));
 }
 
-function byOrder(frame: Frame, method: Method, aspect: number): Placement {
-  const scores = scoreTable(frame);
+/**
+ * Sort the glyphs by name, by a reading, or by oddness. A glyph's oddness is how far its longest spoke is drawn from
+ * the baseline, and glyphs that are equally odd follow their alerts.
+ */
+function byOrder(frame: Frame, { cells, spokes, style }: GlyphValues, method: Method, aspect: number): Placement {
+  const drawn = frame.names.map((_, row) => departures(average(cells, spokes.length, [row]), style));
   const column = frame.sensors.findIndex((sensor) => sensor.name === param("order"));
-  const key = (row: number) =>
-    column >= 0
-      ? frame.values[row * frame.sensors.length + column] || 0
-      : param("order") === "(oddness)"
-        ? Math.hypot(...scores[row])
-        : 0;
-  const rows = range(frame.names.length).sort((a, b) => key(b) - key(a) || natural(frame.names[a], frame.names[b]));
+  const keys = frame.names.map((name, row) => {
+    if (param("order") === "(oddness)") return [Math.max(0, ...drawn[row].map(Math.abs)), ranks.value.get(name) ?? 0];
+    const reading = column < 0 ? 0 : frame.values[row * frame.sensors.length + column];
+    return [Number.isNaN(reading) ? Number.NEGATIVE_INFINITY : reading, 0];
+  });
+  const rows = range(frame.names.length).sort(
+    (a, b) => descending(keys[a][0], keys[b][0]) || keys[b][1] - keys[a][1] || natural(frame.names[a], frame.names[b]),
+  );
   const laid = (method === "spiral" ? spiral : method === "recursive" ? recursive : raster)(
     offsets(
-      rows.map((row) => scores[row]),
+      rows.map((row) => drawn[row]),
       param("gaps") ?? 0,
     ),
     aspect,
@@ -170,11 +170,15 @@ function byData(frame: Frame, method: Method, aspect: number, memory: Memory): P
   return { ...placed, spots: relax(jitter(placed.spots, param("jitter") ?? 0), rounds) };
 }
 
-export function usePlacement(frame: Frame, method: Method, aspect: number): Placement {
+/** Return where the glyphs stand. The method `network` needs the spanning tree. */
+export function usePlacement(
+  frame: Frame,
+  values: GlyphValues,
+  method: Method,
+  aspect: number,
+  spanning?: SpanningTree,
+): Placement {
   const memory = useRef<Memory>({}).current;
-  const address =
-    method === "network" ? streamUrl("plot", { time: frame.time, sensor: usableSensors(frame).slice(0, 32) }) : null;
-  const found = useApi(address).data;
   const byCluster = param("hierarchy") === "clusters" && param("view") === "glyphs";
   const structural = method === "boxes" || method === "tree";
   // Racks do not change with the readings, so a large fleet is not sorted again for each frame.
@@ -182,23 +186,24 @@ export function usePlacement(frame: Frame, method: Method, aspect: number): Plac
     structural && !byCluster
       ? [frame.names, frame.labels.rack, frame.labels.chassis, frame.labels.group].join()
       : method === "network"
-        ? frame.names.length
-        : frame;
+        ? frame.names.join()
+        : ORDERED.includes(method)
+          ? values
+          : frame;
   const controls = (["order", "gaps", "x", "y", "relax", "jitter"] as const).map(param).join();
   return useMemo(() => {
     if (method === "boxes") return boxes(branches(frame, byCluster, false), aspect);
     if (method === "tree") return tree(branches(frame, byCluster, true), param("gaps") ?? 1);
-    if (method === "raster" || method === "spiral" || method === "recursive") return byOrder(frame, method, aspect);
-    if (method !== "network") return byData(frame, method, aspect, memory);
+    if (ORDERED.includes(method)) return byOrder(frame, values, method, aspect);
+    if (!spanning) return byData(frame, method, aspect, memory);
     const start = byData(frame, "pca", aspect, memory).spots;
-    if (found?.names.length !== frame.names.length) return { spots: start };
     const placed = network(
-      found,
+      renumbered(spanning, frame.names),
       frame.names.map((name, row) => memory.spots?.get(name) ?? start[row]),
       aspect,
       memory.spots ? 0.2 : 1,
     );
     memory.spots = new Map(frame.names.map((name, row) => [name, placed.spots[row]]));
     return placed;
-  }, [roster, method, aspect, byCluster, controls, found]);
+  }, [roster, method, aspect, byCluster, controls, spanning]);
 }

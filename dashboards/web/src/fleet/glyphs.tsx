@@ -1,19 +1,27 @@
 /** This view shows every node as a glyph, with controls for the glyphs' form and placement. */
+import { dataOf } from "../core/loader";
 import { choice, param, set } from "../core/route";
 import type { Frame } from "../core/types";
-import { GLYPHS } from "../glyphs/draw";
-import { average, defaultReference, LOCATIONS, pick, REFERENCES, setBaselines, useGlyphValues } from "../glyphs/values";
+import { GLYPHS, isStandardised } from "../glyphs/draw";
+import {
+  chosenReference,
+  chosenType,
+  defaultReference,
+  LOCATIONS,
+  REFERENCES,
+  setBaselines,
+  useGlyphValues,
+} from "../glyphs/values";
 import { Panel, Select, Slider, Toggle } from "../ui/controls";
-import { Export } from "../ui/export";
-import { axisSensors, type Method, PLACEMENTS } from "./arrange";
-import { GlyphKey, NamedGlyph } from "./legend";
+import { axisSensors, type Method, ORDERED, PLACEMENTS } from "./arrange";
+import { NodeGlyph } from "./legend";
 import { measuredNames, useSensorPage } from "./sensors";
-import { Wall, wallTable } from "./wall";
+import { Wall, WallExport } from "./wall";
 
 function PlacementControls({ frame, method }: { frame: Frame; method: Method }) {
   const sensors = measuredNames(frame).map((name): [string, string] => [name, name]);
   const [x, y] = axisSensors(frame);
-  const ordered = ["raster", "spiral", "recursive"].includes(method);
+  const ordered = ORDERED.includes(method);
   return (
     <>
       <Select name="placement" label="Placement" options={PLACEMENTS} />
@@ -68,20 +76,16 @@ function BaselineInputs({ frame }: { frame: Frame }) {
 export function Glyphs({ frame }: { frame: Frame }) {
   const [values, method] = [useGlyphValues(frame), choice("placement", Object.keys(PLACEMENTS) as Method[])];
   const row = frame.names.indexOf(param("node") ?? "");
-  const standard = values.style.type.startsWith("z");
-  const spokes = row >= 0 ? values.spokesOf([row]) : null;
-  const example = values.spokes.map((_, spoke) =>
-    standard ? [6, 1, 0, -4][spoke % 4] : [0.9, 0.6, 0.5, 0.2][spoke % 4],
-  );
+  const drawn = dataOf(values);
   return (
     <div class="columns glyph-view">
       <div class="stack">
         <Panel title="Glyphs" class="form">
           <Select name="glyph" label="Type" options={GLYPHS} />
-          {standard && (
+          {isStandardised(chosenType()) && (
             <>
               <Select name="reference" label="Against" options={REFERENCES} fallback={defaultReference()} />
-              {values.reference !== "expected" && (
+              {chosenReference() !== "expected" && (
                 <>
                   <Select name="baseline" label="Baseline" options={LOCATIONS} />
                   {param("baseline") === "set" && <BaselineInputs frame={frame} />}
@@ -94,18 +98,13 @@ export function Glyphs({ frame }: { frame: Frame }) {
           <PlacementControls frame={frame} method={method} />
         </Panel>
         <Panel title="Legend" note={row >= 0 ? frame.names[row] : "an example"}>
-          <NamedGlyph
-            spokes={Array.from(pick(values.spokes, spokes))}
-            values={row >= 0 ? pick(average(values.cells, example.length, [row]), spokes) : example}
-            style={values.style}
-          />
-          <GlyphKey values={values} />
+          {drawn && <NodeGlyph values={drawn} row={row} />}
         </Panel>
       </div>
       <Panel
         title={PLACEMENTS[method]}
         note="Scroll to zoom, drag to pan, click to open."
-        tools={<Export name="glyphs" table={() => wallTable(frame, values)} />}
+        tools={<WallExport name="glyphs" frame={frame} values={values} />}
         class="tall"
       >
         <Wall frame={frame} values={values} method={method} zoomable />

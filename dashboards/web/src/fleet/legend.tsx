@@ -1,80 +1,109 @@
 /** This module draws the legends that explain a glyph's spokes and colours. */
+import { count } from "../core/format";
 import { palette } from "../core/theme";
-import { drawGlyphs, type Style } from "../glyphs/draw";
-import { type Spoke, spokeLabels } from "../glyphs/spokes";
-import type { GlyphValues } from "../glyphs/values";
+import { drawGlyphs, isStandardised } from "../glyphs/draw";
+import { spokeLabels } from "../glyphs/spokes";
+import { average, type GlyphValues, pick } from "../glyphs/values";
 import { anchor } from "../layouts/data";
-import { Canvas } from "../ui/canvas";
+import { Canvas, Sized } from "../ui/canvas";
 import { Key } from "../ui/controls";
-import { elided } from "../ui/ticks";
 
 /** These words say what a plain circle means, for each reference that glyphs are drawn against. */
 export const PLAIN = { expected: "as expected, however busy", peers: "like its peers", past: "as it was" };
 
-/** Draw one large glyph with its spokes named. */
-export function NamedGlyph({
-  spokes,
-  values,
-  style,
-  width = 250,
-}: {
-  spokes: Spoke[];
-  values: ArrayLike<number>;
-  style: Style;
-  width?: number;
-}) {
-  const names = spokes.map(({ name }) => name);
-  const [colours, height, round] = [palette.value, names.length > 10 ? 250 : 190, style.type.includes("star")];
-  const [x, y, radius] = [width / 2, round ? height / 2 : 55, round ? Math.min(width / 2 - 68, height / 2 - 32) : 58];
-  const labels = spokeLabels(spokes);
+/** More names than this would overlap around a glyph. */
+const MOST_NAMED_SPOKES = 12;
+/** A small letter of a spoke's name takes at least this many pixels. */
+const NARROW_LETTER = 4.5;
+
+/** Draw one large glyph with its spokes named. If the names would not fit, the spokes are numbered and listed below. */
+function NamedGlyph({ values, row, width }: { values: GlyphValues; row: number; width: number }) {
+  const [{ style, cells }, colours, own] = [values, palette.value, row >= 0 ? values.spokesOf([row]) : null];
+  const [spokes, round] = [Array.from(pick(values.spokes, own)), style.type.includes("star")];
+  const example = isStandardised(style.type) ? [6, 1, 0, -4] : [0.9, 0.6, 0.5, 0.2];
+  const drawn =
+    row >= 0 ? pick(average(cells, values.spokes.length, [row]), own) : spokes.map((_, spoke) => example[spoke % 4]);
+  const [names, labels] = [spokes.map(({ name }) => name), spokeLabels(spokes)];
+  const namedRadius = Math.min(width / 2 - 68, 63);
+  const room = (index: number) => (round ? width / 2 - Math.abs(anchor(index, names.length).x) * namedRadius - 6 : 78);
+  const numbered =
+    names.length > MOST_NAMED_SPOKES || labels.some((label, index) => NARROW_LETTER * label.length > room(index));
+  const radius = numbered ? Math.min(width / 2 - 20, 84) : round ? namedRadius : 58;
+  const [x, y] = [width / 2, round ? radius + 26 : 0.9 * radius];
+  const height = 2 * y + (round ? 0 : numbered ? 30 : 86);
   const draw = (context: CanvasRenderingContext2D) => {
     Object.assign(context, {
       font: "11px system-ui, sans-serif",
       textBaseline: "middle",
       lineWidth: 1,
       strokeStyle: colours.line,
+      fillStyle: colours.muted,
     });
-    for (const [index, name] of labels.entries()) {
+    for (const [index, label] of labels.entries()) {
       const spoke = anchor(index, names.length);
       const across = x + radius * 0.9 * (names.length > 1 ? (2 * index) / (names.length - 1) - 1 : 0);
-      const [from, to] = round
-        ? [
-            [x, y],
-            [x + radius * spoke.x, y + radius * spoke.y],
-          ]
-        : [
-            [across, y - 45],
-            [across, y + 50],
-          ];
+      const [endX, endY] = round ? [x + radius * spoke.x, y + radius * spoke.y] : [across, 2 * y];
       context.beginPath();
-      context.moveTo(from[0], from[1]);
-      context.lineTo(to[0], to[1]);
+      context.moveTo(round ? x : across, round ? y : 0);
+      context.lineTo(endX, endY);
       context.stroke();
       context.save();
-      context.translate(to[0] + (round ? 4 * spoke.x : 0), to[1] + (round ? 9 * spoke.y : 4));
-      context.rotate(round ? 0 : -Math.PI / 2);
-      context.textAlign = !round || spoke.x < -0.1 ? "right" : spoke.x > 0.1 ? "left" : "center";
-      context.fillStyle = colours.muted;
-      const room = round ? x - Math.abs(spoke.x) * radius - 6 : 78;
-      context.fillText(elided(name, room / 4.5), 0, 0, room);
+      context.translate(endX, endY);
+      const isUpright = Math.abs(spoke.x) < 0.1;
+      context.textAlign = numbered || (round && isUpright) ? "center" : round && spoke.x > 0 ? "left" : "right";
+      if (numbered && round) context.fillText(String(index + 1), 11 * spoke.x, 11 * spoke.y);
+      else if (numbered) context.fillText(String(index + 1), 0, 8 + 12 * (index % 2), 11);
+      else if (round) context.fillText(label, 4 * spoke.x, (isUpright ? 15 : 7) * spoke.y, room(index));
+      else {
+        context.rotate(-Math.PI / 2);
+        context.fillText(label, -4, 0, room(index));
+      }
       context.restore();
     }
-    drawGlyphs(context, [{ x, y, values }], radius, style, colours);
+    drawGlyphs(context, [{ x, y, values: drawn }], radius, style, colours);
   };
-  return <Canvas width={width} height={height} label={`A glyph whose spokes are ${names.join(", ")}`} draw={draw} />;
+  return (
+    <>
+      <Canvas width={width} height={height} label={`A glyph whose spokes are ${names.join(", ")}`} draw={draw} />
+      {numbered && (
+        <ol class="spokes note">
+          {names.map((name, index) => (
+            <li key={name}>
+              <b>{index + 1}</b> {name}
+            </li>
+          ))}
+        </ol>
+      )}
+    </>
+  );
 }
 
-export function GlyphKey({ values: { spokes, style, reference } }: { values: GlyphValues }) {
-  const [above, below] =
-    reference === "expected" ? ["above what is expected", "below it"] : ["above the baseline", "below it"];
+/** Draw the glyph of a frame's row with its spokes named, or an example if the row is -1. */
+export function NodeGlyph({ values, row }: { values: GlyphValues; row: number }) {
+  return <Sized>{(width) => <NamedGlyph values={values} row={row} width={width} />}</Sized>;
+}
+
+/** Name the spokes in an exported picture, which has neither tooltips nor the legend. */
+export function SpokeNames({ values: { spokes, style } }: { values: GlyphValues }) {
+  return (
+    <p class="note printed">
+      Spokes, {style.type.includes("star") ? "clockwise from the top" : "from the left"}:{" "}
+      {spokes.map(({ name }) => name).join(", ")}.
+    </p>
+  );
+}
+
+export function GlyphKey({ values: { spokes, style, reference, pastSteps } }: { values: GlyphValues }) {
+  const baseline = pastSteps === undefined ? "the baseline" : `its own last ${count(pastSteps, "steps")}`;
+  const above = `above ${reference === "expected" ? "what is expected" : baseline}`;
   const failed = spokes.some((spoke) => spoke.subsystem) ? ", or a failed check" : "";
   const fills: [string, string][] = style.type.endsWith("-d")
     ? [
         ["var(--above)", above + failed],
-        ["var(--below)", below],
+        ["var(--below)", "below it"],
       ]
     : [
-        ["var(--above)", style.type.startsWith("z") ? "baseline" : "median"],
+        ["var(--above)", isStandardised(style.type) ? baseline : "median"],
         ["var(--ink)", "readings"],
       ];
   return (

@@ -9,16 +9,17 @@ import { periodQuery, range } from "../core/range";
 import { href, param } from "../core/route";
 import { alerts, isPast } from "../core/step";
 import type { Frame } from "../core/types";
-import { average, pick, useGlyphValues } from "../glyphs/values";
+import { pick, useGlyphValues } from "../glyphs/values";
 import { useIncidents } from "../incidents/data";
 import { IncidentTable } from "../incidents/list";
 import { AlertList } from "../ui/alerts";
+import { Await } from "../ui/await";
 import { Sized } from "../ui/canvas";
 import { Empty, Panel } from "../ui/controls";
 import { exactly, SilenceForm } from "../ui/silence";
 import { Checks, useChecks } from "./checks";
 import { besideNeighbours } from "./compare";
-import { NamedGlyph, PLAIN } from "./legend";
+import { NodeGlyph, PLAIN } from "./legend";
 import { checksAmong, sensorsOf } from "./sensors";
 import { NodeInSlurm } from "./slurm";
 import { GlyphStrip } from "./strip";
@@ -37,7 +38,7 @@ export function NodePage({ frame }: { frame: Frame }) {
   const row = frame.names.indexOf(node);
   const own = alerts.value.filter((alert) => nodesOf(alert).includes(node));
   const sensors = sensorsOf(frame, [node]);
-  const score = (column: number) => Math.abs(values.scores[row * frame.sensors.length + column]);
+  const score = (column: number) => Math.abs(dataOf(values)?.scores[row * frame.sensors.length + column] ?? 0);
   const odd = frame.sensors.filter((_, column) => score(column) >= ODD).map((sensor) => sensor.name);
   const chosen = param("sensor") ?? "";
   const asked = checks?.find((check) => check.sensors.includes(chosen))?.sensors ?? [];
@@ -49,8 +50,8 @@ export function NodePage({ frame }: { frame: Frame }) {
     ([key, labels]) =>
       labels[row] && labels[row] !== "all" && !(key === "partitions" && labels[row] === frame.labels.partition?.[row]),
   );
-  const has = row < 0 ? null : values.spokesOf([row]);
-  const spokes = Array.from(pick(values.spokes, has));
+  const drawn = dataOf(values);
+  const spokes = drawn && Array.from(pick(drawn.spokes, row < 0 ? null : drawn.spokesOf([row])));
   const pair = [...new Set([...plotted, ...sensors])].slice(0, 2);
   const plot = plotted.length ? (frame.plots.find((one) => one.sensors.includes(plotted[0]))?.sensors ?? pair) : null;
   const shade = incidents.map(({ started, ended, worst, sensors }) => ({
@@ -66,18 +67,9 @@ export function NodePage({ frame }: { frame: Frame }) {
           {row < 0 ? (
             <Empty>It has no readings at this time.</Empty>
           ) : (
-            <Sized>
-              {(width) => (
-                <NamedGlyph
-                  spokes={spokes}
-                  values={pick(average(values.cells, values.spokes.length, [row]), has)}
-                  style={values.style}
-                  width={width}
-                />
-              )}
-            </Sized>
+            <Await of={values}>{(glyphs) => <NodeGlyph values={glyphs} row={row} />}</Await>
           )}
-          {row >= 0 && <p class="note">A plain circle is {PLAIN[values.reference]}.</p>}
+          {row >= 0 && drawn && <p class="note">A plain circle is {PLAIN[drawn.reference]}.</p>}
           <div class="tools">
             {stream.value?.kind === "fleet" && (
               <a href={besideNeighbours(frame, node, telling[0])}>Compare with neighbours</a>
@@ -126,7 +118,9 @@ export function NodePage({ frame }: { frame: Frame }) {
         </Panel>
         <Panel title="Glyph over time" note="Against what is expected.">
           <Sized>
-            {(width) => <GlyphStrip frame={frame} node={node} spokes={spokes} episodes={shade} width={width} />}
+            {(width) =>
+              spokes && <GlyphStrip frame={frame} node={node} spokes={spokes} episodes={shade} width={width} />
+            }
           </Sized>
         </Panel>
       </div>

@@ -1,9 +1,10 @@
 /** This view shows how each node affects the outlying score of a scatterplot, over time and in a close-up. */
 import { minIndex } from "d3-array";
 import { useEffect, useState } from "preact/hooks";
+import { useFetch } from "../core/fetching";
 import { iso, moment } from "../core/format";
-import { useApi } from "../core/legacy";
 import { stream, streamUrl } from "../core/live";
+import { dataOf } from "../core/loader";
 import { range } from "../core/range";
 import { param } from "../core/route";
 import type { Frame } from "../core/types";
@@ -38,16 +39,17 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
     Date.parse(frame.time),
   ];
   const end = Math.min(Math.max(Math.ceil(now / block + 0.5) * block, start + 2.5 * block), last);
-  const { data: fetched = [], error } = useApi(
-    sensor ? streamUrl("outliagnostics", { sensor, group, end: iso(end) }) : null,
-  );
+  const fetched =
+    dataOf(useFetch("The plots", sensor ? streamUrl("outliagnostics", { sensor, group, end: iso(end) }) : null)) ?? [];
   const steps = fetched.filter((step) => Date.parse(step.time) >= start);
   const [hovered, setHovered] = useState<string>();
   useEffect(() => setHovered(undefined), [param("time")]);
   const nearest = (time: string) => minIndex(steps, (step) => Math.abs(Date.parse(step.time) - Date.parse(time)));
   const strongest = Object.entries(steps[nearest(frame.time)]?.influence ?? {}).sort((a, b) => a[1] - b[1])[0]?.[0];
   const without = param("node") ?? strongest;
-  const plot = useApi(sensor ? streamUrl("plot", { sensor, group, time: frame.time, without }) : null).data;
+  const plot = dataOf(
+    useFetch("The close-up", sensor ? streamUrl("plot", { sensor, group, time: frame.time, without }) : null),
+  );
   if (!sensor) return <Empty>This step has no readings to plot.</Empty>;
 
   const options = new Map(
@@ -91,7 +93,6 @@ export function Outliagnostics({ frame }: { frame: Frame }) {
             ]}
           />
         </div>
-        {error && <p class="error">{error}</p>}
         {fetched.length > 0 && !steps.length && <Empty>No raw step is stored in this period.</Empty>}
         <Sized>
           {(width) =>

@@ -5,14 +5,13 @@ import { connected, firing, stream, streams, worstFirst } from "../core/live";
 import { href } from "../core/route";
 import { alerts, isPast } from "../core/step";
 import type { Alert, Frame, StreamStatus } from "../core/types";
-import { defaultReference, REFERENCES, useGlyphValues } from "../glyphs/values";
+import { chosenReference, defaultReference, REFERENCES, useGlyphValues } from "../glyphs/values";
 import { AlertList } from "../ui/alerts";
 import { streamLink, trouble } from "../ui/banner";
 import { Panel, Select } from "../ui/controls";
-import { atStep, Export } from "../ui/export";
 import { FleetTrend } from "./fleetTrend";
-import { GlyphKey, PLAIN } from "./legend";
-import { Wall, wallTable } from "./wall";
+import { PLAIN } from "./legend";
+import { Wall, WallExport } from "./wall";
 
 export const STATES = {
   empty: "Waiting for data",
@@ -105,18 +104,17 @@ export function Overview({ frame }: { frame: Frame }) {
         </div>
         <Panel
           title={title}
-          note={`A plain circle is ${PLAIN[values.reference]}.`}
+          note={`A plain circle is ${PLAIN[chosenReference()]}.`}
           tools={
             <>
               <Select name="reference" label="Against" options={REFERENCES} fallback={defaultReference()} />
               <a href={href({ view: "glyphs" })}>Legend and options</a>
-              <Export name={noun} scope={atStep(frame)} table={() => wallTable(frame, values)} />
+              <WallExport name={noun} frame={frame} values={values} />
             </>
           }
           class="tall"
         >
           <Wall frame={frame} values={values} method="boxes" />
-          <GlyphKey values={values} />
         </Panel>
       </div>
       <div class="stack extra">

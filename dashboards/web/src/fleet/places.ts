@@ -71,11 +71,15 @@ export function floor(roster: Roster, run: number): Floor {
   };
 }
 
+/** A name is taken to have at most this many parts between commas. */
+const MOST_PARTS = 16;
+
 /** Split a comma-separated list of names. A known name may contain commas itself. */
 export function namesIn(list: string, known: string[]): string[] {
-  const [parts, names] = [list.split(",").slice(0, 100), new Set<string>()];
+  const [parts, names] = [list.split(","), new Set<string>()];
   while (parts.length) {
-    const length = range(parts.length, 1, -1).find((size) => known.includes(parts.slice(0, size).join())) ?? 1;
+    const length =
+      range(Math.min(parts.length, MOST_PARTS), 1, -1).find((size) => known.includes(parts.slice(0, size).join())) ?? 1;
     names.add(parts.splice(0, length).join().trim());
   }
   return [...names].filter(Boolean);

@@ -1,25 +1,40 @@
 /** This module shows a wall of glyphs, one for each node, that can be zoomed, panned and clicked. */
 import { useEffect, useLayoutEffect, useMemo, useRef } from "preact/hooks";
-import { checkName } from "../core/checks";
-import { count, number } from "../core/format";
+import { count } from "../core/format";
+import { dataOf, type Loaded, together } from "../core/loader";
 import { param, replace, set } from "../core/route";
 import { ranks } from "../core/step";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
+import { withUnit } from "../core/units";
+import { GLYPHS, isStandardised } from "../glyphs/draw";
 import { type Mark, Scene } from "../glyphs/scene";
 import { furthest } from "../glyphs/spokes";
-import { average, type GlyphValues, pick } from "../glyphs/values";
+import { type GlyphValues, REFERENCES } from "../glyphs/values";
+import { Await } from "../ui/await";
 import { prepare, Sized } from "../ui/canvas";
 import { type Table, trimmed } from "../ui/csv";
-import { Facts, hideTip, showTip } from "../ui/tooltip";
+import { atStep, Export } from "../ui/export";
+import { hideTip, showTip } from "../ui/tooltip";
 import { panAndZoom, type Zoom, ZoomButtons, zoomed } from "../ui/zoom";
 import { type Method, usePlacement } from "./arrange";
+import { GlyphTip } from "./glyphTip";
+import { GlyphKey, SpokeNames } from "./legend";
+import { type SpanningTree, treeNote, useSpanningTree } from "./spanningTree";
 
 interface Props {
   frame: Frame;
-  values: GlyphValues;
+  values: Loaded<GlyphValues>;
   method: Method;
   zoomable?: boolean;
+}
+
+interface SurfaceProps extends Omit<Props, "values"> {
+  values: GlyphValues;
+  tree?: SpanningTree;
+  scene: Scene;
+  width: number;
+  height: number;
 }
 
 const ARROWS: Record<string, [number, number]> = {
@@ -29,58 +44,9 @@ const ARROWS: Record<string, [number, number]> = {
   ArrowDown: [0, 1],
 };
 
-const MOST_FACTS = 16;
-const MOST_FAILURES = 4;
-
-/** List the failed checks of a glyph's nodes. */
-function Failures({ names, failures }: { names: string[] } & Pick<GlyphValues, "failures">) {
-  const all = names.flatMap((name) => failures.get(name)?.map((check) => ({ name, check })) ?? []);
-  if (!all.length) return null;
-  return (
-    <ul class="failures">
-      {all.slice(0, MOST_FAILURES).map(({ name, check }) => (
-        <li key={`${name} ${check.check} ${check.part}`} class={check.state}>
-          <b class="sign">{names.length > 1 ? `${name} fails:` : "Fails:"}</b> {checkName(check)}
-          {check.value && ` (${check.value})`}
-        </li>
-      ))}
-      {all.length > MOST_FAILURES && <li class="note">More checks fail.</li>}
-    </ul>
-  );
-}
-
-/** Describe a glyph for its tooltip. If there are many sensors, only those that deviate most are listed. */
-function describe(frame: Frame, { spokes, scores, style, reference, spokesOf }: GlyphValues, rows: number[]) {
-  const [readings, expected, own] = [frame.values, frame.expected, scores].map((array) =>
-    average(array, frame.sensors.length, rows),
-  );
-  const alerting = rows.map((row) => frame.names[row]).filter((name) => ranks.value.has(name));
-  const columns = Array.from(pick(spokes, spokesOf(rows))).flatMap((spoke) => (spoke.subsystem ? [] : spoke.columns));
-  if (columns.length > MOST_FACTS) columns.sort((a, b) => (Math.abs(own[b]) || 0) - (Math.abs(own[a]) || 0));
-  const standard = style.type.startsWith("z");
-  const facts = columns
-    .slice(0, columns.length > MOST_FACTS ? MOST_FACTS / 2 : undefined)
-    .map((column) => [
-      frame.sensors[column].name,
-      number(readings[column], frame.sensors[column].unit),
-      standard && reference === "expected" && !Number.isNaN(expected[column])
-        ? `expected ${number(expected[column])}`
-        : "",
-      standard && !Number.isNaN(own[column]) ? `z ${own[column].toFixed(1)}` : "",
-    ]);
-  if (rows.length === 1) return <Facts title={frame.names[rows[0]]} rows={facts} />;
-  return (
-    <Facts
-      title={`The average of ${count(rows.length, "nodes")}`}
-      rows={alerting.length ? [...facts, ["Under alert", alerting.slice(0, 3).join(", ")]] : facts}
-    />
-  );
-}
-
-function Surface({ frame, values, method, zoomable, width, height }: Props & { width: number; height: number }) {
+function Surface({ frame, values, method, zoomable, tree, scene, width, height }: SurfaceProps) {
   const canvas = useRef<HTMLCanvasElement>(null);
-  const scene = useMemo(() => new Scene(!matchMedia("(prefers-reduced-motion: reduce)").matches), []);
-  const placement = usePlacement(frame, method, Math.round((10 * width) / height) / 10);
+  const placement = usePlacement(frame, values, method, Math.round((10 * width) / height) / 10, tree);
   const painting = useRef(0);
   const paint = () => {
     cancelAnimationFrame(painting.current);
@@ -146,15 +112,7 @@ function Surface({ frame, values, method, zoomable, width, height }: Props & { w
         onPointerMove={(event) => {
           const mark = scene.at(event.offsetX, event.offsetY);
           event.currentTarget.style.cursor = mark ? "pointer" : "";
-          showTip(
-            event,
-            mark && (
-              <>
-                {describe(frame, values, mark.rows)}
-                <Failures names={mark.rows.map((row) => frame.names[row])} failures={values.failures} />
-              </>
-            ),
-          );
+          showTip(event, mark && <GlyphTip frame={frame} values={values} rows={mark.rows} />);
         }}
         onPointerLeave={hideTip}
         onClick={(event) => choose(scene.at(event.offsetX, event.offsetY))}
@@ -166,7 +124,7 @@ function Surface({ frame, values, method, zoomable, width, height }: Props & { w
 }
 
 /** Return the table that the wall is drawn from, for export. */
-export function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table {
+function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table {
   const width = frame.sensors.length;
   const measured = [...frame.sensors.entries()].filter(([, sensor]) => !sensor.subsystem);
   const subsystems = spokes.filter((spoke) => spoke.subsystem);
@@ -174,7 +132,11 @@ export function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table 
     columns: [
       "time",
       "node",
-      ...measured.flatMap(([, { name }]) => [name, `${name} expected`, `${name} drawn`]),
+      ...measured.flatMap(([, { name, unit }]) => [
+        withUnit(name, unit),
+        withUnit(`${name} expected`, unit),
+        `${name} drawn`,
+      ]),
       ...subsystems.map(({ name }) => `${name} drawn`),
     ],
     rows: frame.names.map((name, row) => [
@@ -188,6 +150,40 @@ export function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table 
   };
 }
 
-export function Wall(props: Props) {
-  return <Sized class="wall">{(width, height) => <Surface {...props} width={width} height={height} />}</Sized>;
+/** Offer the wall's exports, once there are glyphs. */
+export function WallExport({ name, frame, values: loaded }: { name: string } & Pick<Props, "frame" | "values">) {
+  const values = dataOf(loaded);
+  if (!values) return null;
+  const { type } = values.style;
+  const scope = {
+    ...atStep(frame),
+    glyph: GLYPHS[type],
+    drawn_as: isStandardised(type)
+      ? `z-scores against ${REFERENCES[values.reference].toLowerCase()}`
+      : "shares of each sensor's range",
+    baseline: param("baseline"),
+    transform: param("boxcox") && "Box-Cox",
+    checks: values.failures ? null : "not known between polls",
+  };
+  return <Export name={name} scope={scope} table={() => wallTable(frame, values)} />;
+}
+
+/** Draw the glyphs with their key. */
+export function Wall({ values: loaded, ...props }: Props) {
+  // The scene is kept here, so that its zoom lasts while another step's replies load.
+  const scene = useMemo(() => new Scene(!matchMedia("(prefers-reduced-motion: reduce)").matches), []);
+  return (
+    <Await of={together(loaded, useSpanningTree(props.frame, props.method === "network"))}>
+      {([values, tree]) => (
+        <>
+          <Sized class="wall">
+            {(width, height) => <Surface {...props} {...{ values, tree, scene, width, height }} />}
+          </Sized>
+          {tree && <p class="note">{treeNote(props.frame, tree)}</p>}
+          <GlyphKey values={values} />
+          <SpokeNames values={values} />
+        </>
+      )}
+    </Await>
+  );
 }

@@ -11,6 +11,11 @@ export const GLYPHS = {
 };
 export type GlyphType = keyof typeof GLYPHS;
 
+/** Return whether a type of glyph draws z-scores. Star and Line draw the readings themselves. */
+export function isStandardised(type: GlyphType): boolean {
+  return type.startsWith("z");
+}
+
 export interface Glyph {
   x: number;
   y: number;
@@ -34,6 +39,11 @@ export function squash(z: number): number {
   return Math.tanh(z / 6);
 }
 
+/** Return how far each spoke of a glyph is drawn from the baseline, from -1 to 1. A gap counts as 0. */
+export function departures(values: ArrayLike<number>, { type, baseline = [] }: Style): number[] {
+  return Array.from(values, (value, spoke) => (isStandardised(type) ? squash(value) : value - baseline[spoke]) || 0);
+}
+
 export function drawGlyphs(
   context: CanvasRenderingContext2D,
   glyphs: Glyph[],
@@ -43,7 +53,7 @@ export function drawGlyphs(
 ): void {
   const size = glyphs[0]?.values.length ?? 0;
   const round = style.type.includes("star");
-  const standard = style.type.startsWith("z");
+  const standard = isStandardised(style.type);
   const steps = round ? Math.max(Math.ceil((radius > 14 ? 48 : radius > 6 ? 24 : 12) / size), 1) : 1;
   // With under three sensors a star has no corners to join, so each holds its arc.
   const spokes = Array.from({ length: size * steps + 1 }, (_, i) => [

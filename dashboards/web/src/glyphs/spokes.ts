@@ -33,12 +33,16 @@ export function foldSpokes(columns: number[], nameOf: (column: number) => string
   });
 }
 
-/** Return the spoke's score that is furthest from zero, or NaN if it has none. */
-export function furthest({ columns }: Spoke, scores: ArrayLike<number>, offset = 0): number {
-  let found = Number.NaN;
+/** Return the spoke's score that is furthest from its column's centre, by default zero, or NaN if it has none. */
+export function furthest({ columns }: Spoke, scores: ArrayLike<number>, offset = 0, centres: number[] = []): number {
+  let [found, distance] = [Number.NaN, -1];
   for (const column of columns) {
     const score = scores[offset + column];
-    if (Number.isNaN(found) || Math.abs(score) > Math.abs(found)) found = score;
+    const own = Math.abs(score - (centres[column] ?? 0));
+    if (own > distance) {
+      found = score;
+      distance = own;
+    }
   }
   return found;
 }

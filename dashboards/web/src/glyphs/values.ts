@@ -1,18 +1,19 @@
 /** This module computes the values that glyphs show, against the reference that the address chooses. */
 
-import { extent, group, median, range } from "d3-array";
+import { extent, group, mean, median, range } from "d3-array";
 import { useMemo } from "preact/hooks";
-import type { Baseline } from "../core/api.generated";
 import { FAILED_Z } from "../core/checks";
+import { useFetch } from "../core/fetching";
 import { columnsByKind, hasSensor } from "../core/frame";
-import { useApi } from "../core/legacy";
 import { stream, streamUrl } from "../core/live";
+import { dataOf, type Loaded, mapped } from "../core/loader";
 import { choice, param } from "../core/route";
 import { alerts } from "../core/step";
 import type { Check, Frame } from "../core/types";
 import { bestPower, peerScorer, scorer } from "../maths/standardise";
 import { deviationScore, type Yardstick, yardstick } from "./deviation";
-import { GLYPHS, type GlyphType, type Style } from "./draw";
+import { GLYPHS, type GlyphType, isStandardised, type Style } from "./draw";
+import { baselineOf, type Past, usePast } from "./past";
 import { foldSpokes, furthest, type Spoke } from "./spokes";
 import { subsystemSpokes, withVerdicts } from "./verdicts";
 
@@ -27,9 +28,11 @@ export interface GlyphValues {
   scores: Float32Array;
   /** The cells have a row for each entity and a column for each spoke. */
   cells: Float32Array;
-  /** These are the failed checks of each node that has any. */
-  failures: Map<string, Check[]>;
+  /** These are the failed checks of each node that has any. They are undefined while they are not known. */
+  failures?: Map<string, Check[]>;
   reference: Reference;
+  /** A baseline of the nodes' own past was made from this many steps. */
+  pastSteps?: number;
   style: Style;
   /** Return the spokes that some rows have, or null for all spokes, so that a node shows no gaps for other hardware. */
   spokesOf: (rows: number[]) => number[] | null;
@@ -49,6 +52,14 @@ export function setBaselines(): Map<string, string> {
  */
 export function defaultReference(): Reference {
   return stream.value?.kind === "records" || param("baseline") || param("boxcox") ? "peers" : "expected";
+}
+
+export function chosenReference(): Reference {
+  return choice("reference", [defaultReference(), ...(Object.keys(REFERENCES) as Reference[])]);
+}
+
+export function chosenType(): GlyphType {
+  return choice("glyph", Object.keys(GLYPHS) as GlyphType[]);
 }
 
 export function yardsticks(frame: Frame): Yardstick[] {
@@ -82,10 +93,11 @@ function againstExpected(frame: Frame, sticks: Yardstick[], alerting: Map<string
 }
 
 /** Return the paper's z-scores, which compare a reading with its peers or with the entity's own past. */
-function againstBaseline(frame: Frame, location: keyof typeof LOCATIONS, skewed: boolean, past?: Baseline) {
+function againstBaseline(frame: Frame, location: keyof typeof LOCATIONS, skewed: boolean, past?: Past) {
   if (!past && location === "median" && !skewed) return frame.z;
   const [width, scores] = [frame.sensors.length, new Float32Array(frame.values.length)];
   const peers = [...group(frame.names.keys(), (row) => frame.labels.group[row]).values()];
+  const ownBaseline = past && baselineOf(past, frame);
   for (const [column, { name, subsystem }] of frame.sensors.entries()) {
     if (subsystem) continue;
     const set = location === "set" ? Number.parseFloat(setBaselines().get(name) ?? "") : Number.NaN;
@@ -95,10 +107,10 @@ function againstBaseline(frame: Frame, location: keyof typeof LOCATIONS, skewed:
       const among = past
         ? undefined
         : peerScorer(readings(frame, column, rows), given ?? (location === "set" ? "median" : location), power);
-      for (const cell of rows.map((row) => row * width + column)) {
-        const score =
-          among ?? scorer(given ?? past?.location[cell] ?? Number.NaN, () => past?.scale[cell] ?? Number.NaN, power);
-        scores[cell] = score(frame.values[cell]);
+      for (const row of rows) {
+        const own = ownBaseline?.(row, column);
+        const score = among ?? scorer(given ?? own?.location ?? Number.NaN, () => own?.scale ?? Number.NaN, power);
+        scores[row * width + column] = score(frame.values[row * width + column]);
       }
     }
   }
@@ -130,23 +142,20 @@ function scoredColumns(frame: Frame): number[] {
   return scored.length ? scored : columns;
 }
 
-export function useGlyphValues(frame: Frame): GlyphValues {
-  const type = choice("glyph", Object.keys(GLYPHS) as GlyphType[]);
+/** Return what the glyphs of a step show. Against their own past they show nothing until that has been fetched. */
+export function useGlyphValues(frame: Frame): Loaded<GlyphValues> {
+  const [type, reference] = [chosenType(), chosenReference()];
   const location = choice("baseline", Object.keys(LOCATIONS) as (keyof typeof LOCATIONS)[]);
-  const reference = choice("reference", [defaultReference(), ...(Object.keys(REFERENCES) as Reference[])]);
-  const [belt, skewed] = [param("belt") ?? 0, param("boxcox") !== null];
-  const address =
-    reference === "past"
-      ? streamUrl("baseline", { time: frame.time, location: location === "set" ? "median" : location })
-      : null;
-  const past = useApi(address).data;
+  const [belt, skewed, standard] = [param("belt") ?? 0, param("boxcox") !== null, isStandardised(type)];
+  const fetched = usePast(frame, standard && reference === "past" ? (location === "set" ? "median" : location) : null);
   const hasChecks = frame.sensors.some((sensor) => sensor.subsystem);
-  const failing = useApi(hasChecks ? streamUrl("checks", { time: frame.time }) : null).data;
+  const checks = useFetch("The failed checks", hasChecks ? streamUrl("checks", { time: frame.time }) : null);
+  const [past, failing] = [dataOf(fetched), dataOf(checks)];
   const directions = stream.value?.sensor_table.map(({ bad }) => bad).join();
 
-  return useMemo(() => {
+  const values = useMemo((): GlyphValues => {
     let [columns, scores, medians] = [scoredColumns(frame), frame.z, [] as number[]];
-    if (!type.startsWith("z")) [scores, medians] = asShares(frame);
+    if (!standard) [scores, medians] = asShares(frame);
     else if (reference === "expected") {
       const [sticks, alerting] = [yardsticks(frame), alertingSensors()];
       const named = new Set([...alerting.values()].flatMap((own) => [...own]));
@@ -155,19 +164,17 @@ export function useGlyphValues(frame: Frame): GlyphValues {
       );
       // Load that is neither good nor bad gets a spoke for an alert's sake, and is flat for all other nodes.
       if (telling.length) [columns, scores] = [telling, againstExpected(frame, sticks, alerting)];
-    } else {
-      const usable = reference === "past" && past?.location.length === frame.values.length;
-      scores = againstBaseline(frame, location, skewed, usable ? past : undefined);
-    }
-    const failures = new Map(Object.entries(failing?.nodes ?? {}));
+    } else scores = againstBaseline(frame, location, skewed, past);
+    const failures = hasChecks && !failing ? undefined : new Map(Object.entries(failing?.nodes ?? {}));
     scores = withVerdicts(frame, scores, failures);
     const spokes = [...foldSpokes(columns, (column) => frame.sensors[column].name), ...subsystemSpokes(frame.sensors)];
     const cells = new Float32Array(frame.names.length * spokes.length);
     for (let cell = 0; cell < cells.length; cell++) {
       const spoke = spokes[cell % spokes.length];
-      const score = furthest(spoke, scores, Math.floor(cell / spokes.length) * frame.sensors.length);
+      const start = Math.floor(cell / spokes.length) * frame.sensors.length;
+      const score = furthest(spoke, scores, start, spoke.subsystem ? undefined : medians);
       // Star and Line draw a check that passes halfway out, and a critical one at the edge.
-      cells[cell] = spoke.subsystem && !type.startsWith("z") ? (1 + score / FAILED_Z.critical) / 2 : score;
+      cells[cell] = spoke.subsystem && !standard ? (1 + score / FAILED_Z.critical) / 2 : score;
     }
     // A group's slowly polled checks are not read in every step, so only the GPUs' spoke depends on what is read.
     const has = (name: string, { subsystem = "gpu", columns }: Spoke) =>
@@ -181,12 +188,24 @@ export function useGlyphValues(frame: Frame): GlyphValues {
     const spokesOf = (rows: number[]) => {
       const name = frame.labels.group?.[rows[0]] ?? "";
       // Star and Line share one baseline, so they keep every spoke.
-      const own = byGroup.size > 1 && type.startsWith("z") && rows.every((row) => frame.labels.group[row] === name);
+      const own = byGroup.size > 1 && standard && rows.every((row) => frame.labels.group[row] === name);
       return (own && byGroup.get(name)) || null;
     };
-    const baseline = spokes.map((spoke) => (spoke.subsystem ? 0.5 : furthest(spoke, medians)));
-    return { spokes, scores, cells, failures, reference, style: { type, belt, baseline }, spokesOf };
+    const baseline = spokes.map((spoke) =>
+      spoke.subsystem ? 0.5 : (mean(spoke.columns, (column) => medians[column]) ?? Number.NaN),
+    );
+    return {
+      spokes,
+      scores,
+      cells,
+      failures,
+      reference,
+      pastSteps: past?.steps,
+      style: { type, belt, baseline },
+      spokesOf,
+    };
   }, [frame, type, location, belt, skewed, reference, past, failing, param("baselines"), alerts.value, directions]);
+  return mapped(fetched, () => values);
 }
 
 export function pick<T>(values: ArrayLike<T>, spokes: number[] | null): ArrayLike<T> {

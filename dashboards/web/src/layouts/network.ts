@@ -8,6 +8,28 @@ export type Tree = Pick<Plot, "bins" | "leaders" | "edges" | "lengths" | "bound"
 
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
+/**
+ * Return a tree whose rows are those of `names`. A live step is drawn along the last step's tree until its own comes,
+ * and may have other nodes. A bin that has lost its leader takes another member, or else is dropped with its edges.
+ */
+export function renumbered(tree: Tree & { names: string[] }, names: string[]): Tree {
+  const binOf = new Map(tree.names.map((name, row) => [name, tree.bins[row]]));
+  const bins = names.map((name) => binOf.get(name) ?? -1);
+  const leaders = tree.leaders.map((row, bin) => {
+    const own = names.indexOf(tree.names[row]);
+    return own >= 0 ? own : bins.indexOf(bin);
+  });
+  const kept = [...leaders.keys()].filter((bin) => leaders[bin] >= 0);
+  const joined = [...tree.edges.keys()].filter((edge) => tree.edges[edge].every((bin) => leaders[bin] >= 0));
+  return {
+    bins: bins.map((bin) => kept.indexOf(bin)),
+    leaders: kept.map((bin) => leaders[bin]),
+    edges: joined.map((edge) => [kept.indexOf(tree.edges[edge][0]), kept.indexOf(tree.edges[edge][1])]),
+    lengths: joined.map((edge) => tree.lengths[edge]),
+    bound: tree.bound,
+  };
+}
+
 /** Lay out the spanning tree's bins by force, each with its members around it. The layout begins from `start`. */
 export function network(tree: Tree, start: Spot[], aspect: number, heat = 1): Placement {
   const members = tree.leaders.map((row) => [row]);
