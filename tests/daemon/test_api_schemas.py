@@ -15,6 +15,7 @@ from jsonschema import Draft202012Validator, ValidationError, validators
 from oddwatch.api.openapi import openapi_document
 from oddwatch_collectors.times import MINUTE_MS, format_time, now_ms, parse_time
 from tests.rig.daemon import FLEET, FLIGHTS, Oddwatch
+from tests.rig.knock_on import storm_with_rotations
 from tests.rig.programs import eventually
 
 # With so long an interval, each simulator sends its healthy past and then waits.
@@ -31,6 +32,11 @@ name = "flights"
 preset = "flights"
 grace = 0.05
 collector = [{ type = "simulator", interval = "1d" }]
+
+[[stream]]
+name = "storm"
+preset = "flights"
+grace = 0.05
 """
 STREAM = "/api/v1/streams/{name}"
 REF_PREFIX = "#/components/schemas/"
@@ -189,6 +195,7 @@ def use_records(api):
     api.call("POST", f"{STREAM}/notes", name="flights", json=note)
     for route in ("records", "records/about", "records/distributions", "notes", "tags", "qcats", "board"):
         api.get(f"{STREAM}/{route}", name="flights", limit=5)
+    api.get(f"{STREAM}/notes/counts", name="flights")
     busiest = api.get(f"{STREAM}/present", name="flights")["airports"][0]["code"]
     api.get(f"{STREAM}/board", name="flights", airport=busiest)
     api.get(f"{STREAM}/records/aggregate", name="flights", by=["carrier", "delay:120"])
@@ -197,6 +204,13 @@ def use_records(api):
     api.call("PUT", f"{STREAM}/qcats/{{qcat}}", name="flights", qcat="mine", json=spec)
     api.call("POST", f"{STREAM}/qcats/{{qcat}}/activate", name="flights", qcat="mine")
     api.get(f"{STREAM}/qcats/{{qcat}}/contexts", name="flights", qcat="mine", limit=5000)
+
+
+def use_knock_on(api):
+    api.call("POST", f"{STREAM}/ingest", name="storm", json=storm_with_rotations(stop=33))
+    eventually(lambda: api.get(f"{STREAM}/knock-on", name="storm")["total"])
+    api.get(f"{STREAM}/board", name="storm", airport="CPH")
+    eventually(lambda: any("knock_on" in alert for alert in api.get("/api/v1/alerts")))
 
 
 def send_readings(api):
@@ -247,6 +261,7 @@ def test_every_json_route_and_websocket_message_matches_its_schema(tmp_path, rec
             read_steps(api, name)
         use_slurm(api)
         use_records(api)
+        use_knock_on(api)
         send_readings(api)
         use_service(api, token)
 
