@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.rig.browser import field, panel, picture, time_slider, visit
+from tests.rig.browser import answer_dialogs, field, panel, picture, time_slider, visit
 from tests.rig.daemon import FLEET, Oddwatch, mqtt, oddwatch
 from tests.rig.fleet import ill_fleet
 from tests.rig.forking import ODDWATCH
@@ -144,9 +144,7 @@ def test_the_keyboard_searches_and_steps_through_time(page, quanah):
 def test_a_name_of_markup_stays_text_and_can_be_acknowledged_and_silenced(page, daemon):
     name = "<img src=x onerror=alert(1)>"
     live = daemon(FLEET)
-    page.on("dialog", lambda dialog: page.problems.append(dialog.message))
-    # With a name remembered, the page has no cause to open a dialog.
-    page.add_init_script("localStorage.setItem('oddwatch-name', 'Ada')")
+    questions = answer_dialogs(page)
     page.goto(live.url)
     expect(panel(page, "Waiting for data")).to_be_visible()
     live.feed(ill_fleet(node=name).rows())
@@ -162,6 +160,7 @@ def test_a_name_of_markup_stays_text_and_can_be_acknowledged_and_silenced(page, 
     assert page.locator("main img").count() == 0
     page.get_by_role("button", name="End now").click()
     eventually(lambda: not live.get("alerts")[0]["silenced_by"])
+    assert [question.split()[0] for question in questions] == ["Your", "End"]
 
 
 def test_a_table_without_times_is_one_step(page, daemon):

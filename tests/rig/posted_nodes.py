@@ -14,11 +14,11 @@ def step_texts(fleet, steps, change=lambda node, readings: None):
         yield text
 
 
-def post(live, fleet, steps, change=lambda node, readings: None):
+def post(live, fleet, steps, change=lambda node, readings: None, stream="cluster"):
     """Post the fleet's next steps, and wait until they are scored."""
     for text in step_texts(fleet, steps, change):
-        live.ingest(text, format="prometheus").raise_for_status()
-    live.wait_for_steps(fleet.count)
+        live.ingest(text, stream, format="prometheus").raise_for_status()
+    live.wait_for_steps(fleet.count, stream)
 
 
 def three_faults(node, readings):

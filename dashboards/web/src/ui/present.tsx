@@ -20,7 +20,8 @@ function presentState(): [text: string, tone: string] {
   if (counts.length) return [counts.join(", "), critical ? "critical" : "warning"];
   if (stream.value?.stuck) return ["not scoring", "critical"];
   if (stream.value?.state === "stale" || stream.value?.state === "empty") return ["no fresh data", "info"];
-  return ["quiet", "resolved"];
+  if (stream.value?.state === "warming_up") return ["warming up", "info"];
+  return stream.value?.state === "finished" ? ["replay finished", "info"] : ["quiet", "resolved"];
 }
 
 /** Show the present in a few words, as a link to it. */

@@ -4,7 +4,7 @@ import { bisectCenter, bisectLeft, bisectRight } from "d3-array";
 import { useLayoutEffect } from "preact/hooks";
 import { url } from "../core/api";
 import { useFetch } from "../core/fetching";
-import { clock, DAY, moment } from "../core/format";
+import { clock, DAY, iso, moment } from "../core/format";
 import { latest, name, RANK, streamUrl, tick } from "../core/live";
 import { dataOf } from "../core/loader";
 import { cursor, newest, periodQuery, present, range, setCursor } from "../core/range";
@@ -17,6 +17,8 @@ import { RangePicker } from "./picker";
 import { tip } from "./tooltip";
 
 const [LANES, MOST_MARKS] = [3, 200];
+/** The route `times` lists at most this many steps. */
+const MOST_TIMES = 50_000;
 
 export function isTyping(event: KeyboardEvent): boolean {
   return (
@@ -86,10 +88,20 @@ function pause(): void {
   else if (frame.value) set({ time: frame.value.time });
 }
 
+/** Return the times of the stored steps. The list is long, so it is fetched again only now and then. */
+function useStepTimes(): number[] | undefined {
+  const latestTimes = dataOf(useFetch("The slider's steps", streamUrl("times"), `${isPast.value} ${tick.value}`));
+  const isCut = latestTimes?.length === MOST_TIMES && latestTimes[0] > range.value.start && cursor.value !== undefined;
+  const address = isCut
+    ? streamUrl("times", { end: iso(Math.min(latestTimes[0] - 1, Math.ceil(range.value.end))) })
+    : null;
+  const earlier = dataOf(useFetch("The slider's earlier steps", address));
+  return earlier?.concat(latestTimes ?? []) ?? latestTimes;
+}
+
 function Cursor({ shown }: { shown: string }) {
   const paused = isPast.value;
-  // The list is long, so it is fetched again only now and then, with the newest step added meanwhile.
-  const data = dataOf(useFetch("The slider's steps", streamUrl("times"), `${paused} ${tick.value}`));
+  const data = useStepTimes();
   const stored = data ?? [];
   const times = latest.value && newest.value > (stored.at(-1) ?? -Infinity) ? [...stored, newest.value] : stored;
   const [first, last] = [bisectLeft(times, range.value.start), bisectRight(times, range.value.end)];
