@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from oddwatch_collectors.times import format_time
 from tests.rig.browser import answer_dialogs, button, chromium, field, new_page, panel, picture, visit
 from tests.rig.daemon import FLEET, Oddwatch
-from tests.rig.fleet import START, STEP, Fleet, ill_fleet
+from tests.rig.fleet import FANS, START, STEP, Fleet, ill_fleet
 from tests.rig.needs import program
 
 
@@ -27,7 +27,7 @@ def live(tmp_path_factory):
     fleet = Fleet(112, 128)
     fleet.cube[fleet.at("compute-1-5", "fan2_rpm", 8, 20)] = 0
     for index, node in enumerate(fleet.nodes[:112:4]):
-        fleet.cube[fleet.at(node, "fan3_rpm", 26 + 3 * index)] = 0
+        fleet.cube[fleet.at(node, FANS[index % 4], 26 + 3 * index)] = 0
     with Oddwatch(tmp_path_factory.mktemp("place"), FLEET) as started:
         started.feed(fleet.rows())
         yield started

@@ -32,7 +32,7 @@ interface Props {
 
 /** Only these CSS properties are copied, since copying all of them would take many seconds for a large table. */
 const DRAWN =
-  /^(align|background|border|box-s|color|column-gap|display|dominant|fill|flex|font-(family|size|weight|variant-n)|grid|height|justify|left|line-h|list-style-t|margin|opacity|outline|overflow|padding|paint|position|right|row-gap|stroke|text-(al|an|ov|wrap)|top|transform|vertical|visib|white|width|writing)(?!.*(block|inline))/;
+  /^(align|background|border|box-s|color|column-gap|display|dominant|fill|flex|font-(family|size|weight|variant-n)|grid|height|justify|left|line-h|list-style-t|margin|opacity|order|outline|overflow|padding|paint|position|right|row-gap|stroke|text-(al|an|ov|wrap)|top|transform|vertical|visib|white|width|writing)(?!.*(block|inline))/;
 
 const LOOKS = ["fill", "fill-opacity", "opacity", "font-size", "font-weight", "paint-order", "stroke"].concat(
   ["width", "opacity", "dasharray", "linecap", "linejoin"].map((name) => `stroke-${name}`),
