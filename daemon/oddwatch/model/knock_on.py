@@ -24,10 +24,10 @@ def knock_on_sentence(knock_on: KnockOn, *, ended: bool = False) -> str:
     """Return the dated sentence for a firing incident, or for the highest count of one that has `ended`.
 
     >>> knock_on_sentence({"time": "2008-02-06T16:05:00Z", "flights": 1, "airports": {"LGA": 1}})
-    'As of 6 Feb 16:05 UTC, 1 later flight at LGA waits for an aircraft that the disruption holds up.'
+    'As of 2008-02-06 16:05 UTC, 1 later flight at LGA waits for an aircraft that the disruption holds up.'
     """
     time, count, airports = datetime.fromisoformat(knock_on["time"]), knock_on["flights"], knock_on["airports"]
-    when = f"{time.day} {time:%b %H:%M} UTC"
+    when = f"{time:%Y-%m-%d %H:%M} UTC"
     named = listed(f"{code} ({flights:,})" for code, flights in islice(airports.items(), _NAMED_AIRPORTS))
     if len(airports) > _NAMED_AIRPORTS:
         where, most = f"{len(airports):,} airports", f", most at {named}"
@@ -36,5 +36,5 @@ def knock_on_sentence(knock_on: KnockOn, *, ended: bool = False) -> str:
     flights, wait, aircraft = ("flight", "waits", "an aircraft") if count == 1 else ("flights", "wait", "aircraft")
     subject = f"{count:,} later {flights} at {where}"
     if ended:
-        return f"At the peak, on {when}, {subject} waited for {aircraft} that the disruption held up{most}."
+        return f"At the highest count, at {when}, {subject} waited for {aircraft} that the disruption held up{most}."
     return f"As of {when}, {subject} {wait} for {aircraft} that the disruption holds up{most}."

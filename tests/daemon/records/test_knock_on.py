@@ -129,7 +129,7 @@ def test_the_sentence_names_the_airports_with_most():
         return knock_on_sentence({"time": at(5), "flights": sum(airports.values()), "airports": airports})
 
     assert sentence(LGA=5, DEN=4, BOS=3, SFO=1) == (
-        "As of 4 Mar 05:00 UTC, 13 later flights at 4 airports wait for aircraft that the disruption holds up, "
+        "As of 2024-03-04 05:00 UTC, 13 later flights at 4 airports wait for aircraft that the disruption holds up, "
         "most at LGA (5), DEN (4) and BOS (3)."
     )
     assert "3 later flights at LGA (2) and DEN (1) wait for aircraft" in sentence(LGA=2, DEN=1)
@@ -235,6 +235,7 @@ def test_the_daemon_lists_the_waiting_flights_and_pages_no_one_for_their_count(d
     assert {flight["carrier"] for flight in knock_on(carrier="dy")["flights"]} == {"DY"}
     assert knock_on(airport="MAD")["total"] == 0
     board = live.get("streams/flights/board", airport="CPH")["flights"]
+    assert live.get("streams/flights/board", airport="CPH", limit=1)["total"] == len(board) > 1
     marked = {flight["flight"]: flight["waits_for"] for flight in board if flight["waits_for"]}
     assert marked == {flight["flight"]: flight["waits_for"] for flight in knock_on(airport="CPH")["flights"]}
     for path in ("flights/knock-on?incident=none", "cluster/knock-on"):

@@ -9,7 +9,7 @@ from oddwatch.analytics.waiting_flights import summarise, waiting_flights
 from oddwatch.api.parameters import STREAM_PREFIX, FilterParam, WorkerDep
 from oddwatch.api.replies import Json, make_router, untyped_json
 from oddwatch.api.schemas.flights import BoardJson, FlightsNowJson, WaitingFlightsJson
-from oddwatch.model.finding import STREAM_SUBJECT
+from oddwatch.api.streams.record_filters import has_stalled
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch_collectors.errors import quote
@@ -37,9 +37,7 @@ def flights_now(worker: WorkerDep, limit: _LimitParam = 1000) -> Json[FlightsNow
     with worker.parts.pipeline_lock:
         flights = LiveFlights.of(pipeline)
         last_arrival = pipeline.last_update
-        stalled = worker.status.stalled or any(
-            finding.subject == STREAM_SUBJECT for finding in pipeline.alerts.firing("silent")
-        )
+        stalled = has_stalled(worker, pipeline)
     age_s = max(now_ms() - last_arrival, 0) / SECOND_MS if last_arrival else None
     return untyped_json(flights.summary(limit, worker.parts.qcats.table.carried(), age_s, stalled=stalled))
 

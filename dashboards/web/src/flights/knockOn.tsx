@@ -61,15 +61,14 @@ function ThreadFacts({ thread, reply }: { thread: KnockOnThread; reply: WaitingF
   const own = reply.flights.filter((one) => one.origin === waiting_at && one.waits_for.origin === held_at);
   const rows = own
     .slice(0, MOST_IN_TOOLTIP)
-    .map((one) => [flightName(one), `due ${clock(one.time).slice(11, 16)} ${zoneName(one.time)}`, outlook(one)]);
+    .map((one) => [`${flightName(one)}, due ${clock(one.time).slice(11, 16)} ${zoneName(one.time)}`, outlook(one)]);
   if (flights > rows.length) rows.push([`and ${number(flights - rows.length)} more`]);
   const title = `${count(flights, "flights")} at ${waiting_at} ${flights === 1 ? "waits" : "wait"} for aircraft held at ${held_at}`;
   return <Facts title={title} rows={rows} />;
 }
 
-function outlook({ least_delay, waits_for }: WaitingFlight): string {
-  const cause = flightName(waits_for);
-  return least_delay === null ? `${cause} is cancelled` : `${number(least_delay, "min")} late or more, after ${cause}`;
+function outlook({ least_delay }: WaitingFlight): string {
+  return least_delay === null ? "aircraft elsewhere" : `≥ ${number(least_delay, "min")} late`;
 }
 
 /** Draw the threads in the map's own coordinates, which are shown `zoom` times as large. */
@@ -205,12 +204,12 @@ export function KnockOnPanel({ incident }: { incident: IncidentDetail }) {
           </Await>
           {reply && highest.flights > (reply.total ?? 0) && (
             <p class="note">
-              At the peak, <time>{moment(highest.time)}</time>: {count(highest.flights, "later flights")}.
+              Highest count, <time>{moment(highest.time)}</time>: {count(highest.flights, "later flights")}.
             </p>
           )}
         </>
       ) : (
-        <Counts label="At the peak" knockOn={highest} />
+        <Counts label="Highest count" knockOn={highest} />
       )}
     </Panel>
   );
