@@ -95,7 +95,7 @@ def timetable(hours, origins=("OSL",), per_hour=12, fate=lambda flight: None, cl
     return flights
 
 
-def _update_at(flight, now):
+def update_at(flight, now):
     """Return the update that a feed would send about a flight at the hour `now`."""
     identity = {key: flight[key] for key in ("flight", "origin", "carrier", "dest")}
     if flight["delay"] == "cancelled" and now >= flight["due"]:
@@ -107,12 +107,12 @@ def _update_at(flight, now):
 
 def as_events(flights):
     """Return a feed that announces each flight two hours ahead, and sends it again when it leaves or is cancelled."""
-    updates = [_update_at(flight, flight["due"] - 2) for flight in flights]
+    updates = [update_at(flight, flight["due"] - 2) for flight in flights]
     for flight in flights:
         if flight["delay"] == "cancelled":
-            updates.append(_update_at(flight, flight["due"]))
+            updates.append(update_at(flight, flight["due"]))
         elif flight["delay"] != "unreported":
-            updates.append(_update_at(flight, flight["due"] + flight["delay"] / 60))
+            updates.append(update_at(flight, flight["due"] + flight["delay"] / 60))
     return sorted(updates, key=lambda fields: parse_time(fields["seen"]))
 
 
@@ -120,7 +120,7 @@ def as_polls(flights, start, stop, listed=lambda flight, now: True):
     """Return a feed that sends the board every three minutes, with the flights from six hours back to two ahead."""
     polls = (np.arange(start * _POLLS_PER_HOUR, stop * _POLLS_PER_HOUR) / _POLLS_PER_HOUR).tolist()
     return [
-        _update_at(flight, now)
+        update_at(flight, now)
         for now in polls
         for flight in flights
         if -2 < now - flight["due"] < 6 and listed(flight, now)

@@ -12,7 +12,7 @@ from oddwatch_collectors.records.airports import find_airport
 from oddwatch_collectors.records.batch import RecordBatch, Rows
 from oddwatch_collectors.records.flights import CAUSES
 from oddwatch_collectors.records.updates import CANCELLED, SCHEDULED, STATUSES
-from oddwatch_collectors.times import HOUR_MS, MINUTE_MS, format_time
+from oddwatch_collectors.times import HOUR_MS, format_time
 from oddwatch_scoring.arrays import Floats
 
 _SHOWN_FINISHED_MS = 2 * HOUR_MS
@@ -37,7 +37,7 @@ class LiveFlights:
     batch: RecordBatch
     flights: Rows
     overdue: Floats
-    """Each flight is overdue by this many minutes, or has NaN if it is not overdue."""
+    """Each flight was overdue by this many minutes when it was last known to wait, or has NaN if it is not overdue."""
     waits_for: dict[int, Flight]
     """This maps each flight that waits for a held-up aircraft, by its index, to the held flight."""
 
@@ -52,8 +52,8 @@ class LiveFlights:
             np.maximum(flights["ended"], flights["time"]) > now - _SHOWN_FINISHED_MS
         )
         rows = np.flatnonzero(shown & feed.is_live)
-        minutes = (now - flights["time"][rows]) // MINUTE_MS
-        overdue = np.where(feed.not_departed()[rows] & (minutes >= LATE_MINUTES), minutes, np.nan)
+        minutes = np.floor(feed.waits()[rows], dtype=np.float64)
+        overdue = np.where(minutes >= LATE_MINUTES, minutes, np.nan)
         waiting = waiting_flights(feed.board, pipeline.knock_on() or {}) if knock_on else {}
         waits_for = {int(rows.searchsorted(row)): flight["waits_for"] for row, flight in waiting.items()}
         present = feed.time if feed.is_live else pipeline.time
@@ -90,7 +90,7 @@ class LiveFlights:
         """
         wanted = self.batch.column("origin") == code if code else ~np.isnan(self.overdue)
         rows = np.flatnonzero(wanted)
-        times = self.flights["time"]
+        total, times = len(rows), self.flights["time"]
         rows = rows[np.lexsort((np.abs(times[rows] - (self.now or 0)), -np.nan_to_num(self.overdue[rows])))[:limit]]
         rows = rows[np.lexsort((self.flights["key"][rows], times[rows]))]
         states = zip(*(self.flights[name][rows].tolist() for name in ("status", "seen")), strict=True)
@@ -104,4 +104,4 @@ class LiveFlights:
             flight["waits_for"] = self.waits_for.get(row)
             flights.append(flight)
         airport = find_airport(code) if code else None
-        return {"airport": code, "zone": airport.zone if airport else None, "flights": flights}
+        return {"airport": code, "zone": airport.zone if airport else None, "total": total, "flights": flights}

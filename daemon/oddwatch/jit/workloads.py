@@ -17,7 +17,7 @@ from oddwatch.fleet.assembly.assembler import Assembler
 from oddwatch.fleet.peers.split_rows import split_rows
 from oddwatch.fleet.pipeline import FleetPipeline
 from oddwatch.pipeline.inputs import Data
-from oddwatch.records.flights import live_disruption, rotations
+from oddwatch.records.flights import rotations, watched
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch.store.codec import messagepack as codec
 from oddwatch_collectors.collector import Message
@@ -81,7 +81,7 @@ def workloads_for(stream: AnyStream, use: Use) -> list[Workload]:
         (fleet and use.served, (_journal,)),
         (fleet and use.served, (_split_rows,)),
         (flights and use.updates, (_updates,)),
-        (flights and use.updates, (live_disruption.precompile,)),
+        (flights and use.updates, (watched.precompile,)),
         (flights and use.updates, (rotations.precompile,)),
         *((fleet and use.served and name in formats, (_decode, name)) for name in SAMPLES),
         (fleet and use.served and not formats.isdisjoint(SAMPLES), (_cut,)),

@@ -29,17 +29,14 @@ class LiveFlightScorer:
 
     def handle(self, moment: Moment) -> Iterator[Outcome]:
         """Do what the feed asks for, and yield any outcome. A batch of records is left to the caller."""
-        feed, steps = self._feed, self._steps
+        steps = self._steps
         match moment:
             case Evaluate():
                 yield self._evaluate(moment)
             case Commit():
                 yield from self._count_finished(moment.time)
             case Learn():
-                detectors = list(steps.detectors.values())
-                self._detector.update_baseline(
-                    detectors, steps.grader, feed.not_departed(), feed.time or 0, moment.hours
-                )
+                self._detector.update_baseline(list(steps.detectors.values()), moment.hours)
             case FeedStall():
                 yield Outcome(updates=steps.tuning.raise_now(*moment))
             case ClockReset():
@@ -59,15 +56,13 @@ class LiveFlightScorer:
         elapsed_ms = max(moment.time - (alerts.conditions.clock.time or moment.time), 0)
         results = [self._steps.loss.judge(elapsed_ms / SECOND_MS, moment.updates)]
         with isolate_failure(outcome.errors, "disruption"):
-            now = feed.time or 0
-            not_departed = feed.not_departed(JUDGED_SPAN_MS)
-            if frozen := feed.stall_detector.frozen(feed.board, not_departed, now):
+            if frozen := feed.frozen(JUDGED_SPAN_MS):
                 results.append(RuleResult("silent", [frozen], lambda _: False))
             else:
                 if _STALL_KEY in alerts.conditions.active:
                     outcome.updates = alerts.dismiss(moment.time, {_STALL_KEY}, REPORTING_AGAIN)
                 detectors = list(self._steps.detectors.values())
-                results += self._detector.judge(detectors, not_departed, now, alerts.conditions.active)
+                results += self._detector.judge(detectors, alerts.conditions)
         outcome.updates += self._steps.tuning.update(moment.time, results)
         return outcome
 

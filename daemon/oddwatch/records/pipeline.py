@@ -49,7 +49,7 @@ class RecordPipeline(RecordStepScorer):
         identity = Identity(stream)
         self.notes = ActiveNotes()
         self.feed = FlightUpdateFeed(stream, identity, prompt=records) if stream.preset else None
-        live = (self.feed, LiveDisruptionDetector(stream, self.feed.board)) if self.feed else None
+        live = (self.feed, LiveDisruptionDetector(stream, self.feed)) if self.feed else None
         labels_of = place_labels if stream.preset else lambda _: {}
         self._tracer = KnockOnTracer(self.feed) if self.feed else None
         correlator = DisruptionCorrelator(self.notes, live, self._tracer)

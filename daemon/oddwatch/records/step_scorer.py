@@ -23,9 +23,10 @@ from oddwatch.model.finding import RuleResult
 from oddwatch.pipeline.outcome import Corrections, Outcome, ScoredRecords, isolate_failure
 from oddwatch.records.attributes import Attributes
 from oddwatch.records.dedup import DedupIndex
-from oddwatch.records.disruption import DisruptionDetector, Grader
+from oddwatch.records.disruption import DisruptionDetector
 from oddwatch.records.figures import figures, qcat_figures
-from oddwatch.records.flights.live_disruption import FORESEEN
+from oddwatch.records.findings import FORESEEN
+from oddwatch.records.grades import Grader
 from oddwatch.records.identity import Identity
 from oddwatch.records.tuning import RecordTuning, entity_and_column
 from oddwatch_collectors.records.batch import SEEN, RecordBatch, recast
@@ -164,7 +165,7 @@ class RecordStepScorer:
     def _learn(self, step: RecordBatch) -> None:
         grades = self.grader.grade(step)
         for detector in self.detectors.values():
-            detector.learn(step, grades)
+            detector.baselines.learn(step, grades)
         if self.time:
             self.time += 1
 
@@ -175,7 +176,8 @@ class RecordStepScorer:
         results.append(self.loss.judge(self.interval, step.size()))
         with isolate_failure(outcome.errors, "disruption"):
             grades = self.grader.grade(step)
-            results += [detector.judge(time, step, grades) for detector in self.detectors.values()]
+            late_phrase = self.grader.late_phrase()
+            results += [detector.judge(time, step, grades, late_phrase) for detector in self.detectors.values()]
         outcome.updates = self._tuning.update(time, results, lambda _: None if outcome.errors else _ALERT_EXPIRY)
 
     def _detector_key(self, column: str) -> str:

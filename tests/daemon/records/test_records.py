@@ -3,6 +3,7 @@
 import asyncio
 import io
 import json
+import re
 from unittest.mock import AsyncMock, Mock
 
 import numpy as np
@@ -194,7 +195,7 @@ def test_shipments_from_a_config_alone(tmp_path):
     arguments = tmp_path / "shipments.csv", "--config", ROOT / "deploy/examples/shipments.toml"
     first = score(*arguments)[0]
     assert (first["kind"], first["entities"], first["time"][:10]) == ("disruption", ["Łódź"], "2024-01-08")
-    assert "shipments in the last" in first["summary"]
+    assert re.search(r"shipments in the .* to 2024-01-08 ..:00 UTC, .* had hours of \d+ h or more", first["summary"])
     assert (
         len(oddwatch("score", *arguments, "--emit", "records", "--top", 3, "--format", "csv").stdout.splitlines()) == 4
     )

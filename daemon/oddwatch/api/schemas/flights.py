@@ -51,7 +51,7 @@ class FlightsNowJson(TypedDict):
     feed: FeedStatusJson
     open: int
     overdue: int
-    """This many open flights were due to leave 15 minutes ago or more."""
+    """This many open flights are known to have waited for 15 minutes or more past their time."""
     has: FeedContentsJson
     airports: list[AirportActivityJson]
     """The airport with the most overdue flights comes first."""
@@ -76,7 +76,7 @@ class BoardFlightJson(LiveFlightJson):
     """A flight on a board is open, or has finished within the last two hours."""
 
     overdue: int | None
-    """The flight is this many minutes overdue. The field is null for a flight that is not overdue."""
+    """The flight was this many minutes overdue when it was last known to wait, or null if it is not overdue."""
     seen: str
     waits_for: LiveFlightJson | None
     """The flight waits for the aircraft of this flight, which a firing disruption holds up."""
@@ -87,6 +87,8 @@ class BoardJson(TypedDict):
 
     airport: str | None
     zone: str | None
+    total: int
+    """This many flights are on the board, before the limit."""
     flights: list[BoardFlightJson]
 
 

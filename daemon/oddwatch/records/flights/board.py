@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from oddwatch.config.records import RecordStream
 from oddwatch.model.stored import stored
+from oddwatch.records.flights.reporting import NEVER, NEWS, AirportReporting
 from oddwatch.records.identity import number_block
 from oddwatch_collectors.batch import Names
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, Rows
@@ -36,6 +37,7 @@ FLIGHT = np.dtype(
     ]
 )
 Codes = NDArray[np.int32]
+Minutes = NDArray[np.float32]
 Columns = tuple[Rows, Floats, Codes]
 """These three arrays hold the state, the numbers and the category codes of the same flights."""
 
@@ -44,7 +46,7 @@ _POLLED_LISTINGS = 2
 """A flight that was sent again this often with nothing new comes from a feed that repeats its board."""
 _MISSED_POLLS = 3
 _MIN_ABSENCE_MS = 15 * MINUTE_MS
-"""A repeated flight is unknown once it has been unlisted for both this long and `_MISSED_POLLS` of its periods."""
+"""A flight has dropped off its board once it is unlisted for this long and, if repeated, `_MISSED_POLLS` periods."""
 _ORIGIN, _CARRIER = 0, 2
 """These are the positions of the origin and the carrier among a flight's category codes."""
 
@@ -70,8 +72,8 @@ def _slots(index: Codes, flights: Rows, keys: Ints, size: int) -> tuple[Ints, in
 @kernel
 def _merge(
     flight: Any, numbers: Floats, codes: Codes, update: Any, incoming: tuple[Floats, Codes], diverted: int
-) -> None:
-    """Merge one update into a flight's row.
+) -> tuple[bool, bool]:
+    """Merge one update into a flight's row, and return whether the update is the latest, and whether it changed any.
 
     Numbers that the later update leaves out are kept only if both updates come from after the departure. So neither an
     estimate nor the numbers of a cancelled flight survive. Names are always kept.
@@ -101,16 +103,19 @@ def _merge(
             flight["ended"] = update["ended"]
         flight["seen"], flight["status"] = update["seen"], status
     flight["unsaved"] |= changed
+    return later, changed
 
 
 @kernel
-def _update(board: Columns, incoming: Columns, slots: Ints, size: int, reports: Mask, roles: Ints) -> int:
-    """Apply the updates to their rows, and return when the last of these flights was seen to leave, or 0."""
+def _update(board: Columns, incoming: Columns, slots: Ints, size: int, departed: Mask, roles: Ints) -> tuple[int, Rows]:
+    """Apply the updates to their rows. Return when the last of these flights was seen to leave, or 0, and the news."""
     flights, numbers, codes = board
-    diverted, measure, failed = roles
-    last_departure = 0
+    diverted, measure, failed, delay = roles
+    news = np.empty(len(slots), NEWS)
+    last_departure = news_count = 0
     for row in range(len(slots)):
         slot = slots[row]
+        was, seen_before, later, changed = SCHEDULED, NEVER, True, True
         if slot == size:
             flights[slot] = incoming[0][row]
             # Assigning a whole row would compile Numba's message for unequal shapes, which takes seconds.
@@ -120,7 +125,8 @@ def _update(board: Columns, incoming: Columns, slots: Ints, size: int, reports: 
                 codes[slot, column] = incoming[2][row, column]
             size += 1
         else:
-            _merge(
+            was, seen_before = flights[slot]["status"], flights[slot]["seen"]
+            later, changed = _merge(
                 flights[slot],
                 numbers[slot],
                 codes[slot],
@@ -128,28 +134,47 @@ def _update(board: Columns, incoming: Columns, slots: Ints, size: int, reports: 
                 (incoming[1][row], incoming[2][row]),
                 diverted,
             )
-        flights[slot]["measure"] = np.inf if numbers[slot, failed] > 0 else numbers[slot, measure]
-        if flights[slot]["status"] >= DEPARTED:
-            reports[0, codes[slot, _ORIGIN]] = reports[1, codes[slot, _CARRIER]] = True
-            last_departure = max(last_departure, flights[slot]["ended"])
-    return last_departure
+        flight = flights[slot]
+        flight["measure"] = np.inf if numbers[slot, failed] > 0 else numbers[slot, measure]
+        if flight["status"] >= DEPARTED:
+            departed[0, codes[slot, _ORIGIN]] = departed[1, codes[slot, _CARRIER]] = True
+            last_departure = max(last_departure, flight["ended"])
+        if later and (changed or flight["seen"] > seen_before):
+            item = news[news_count]
+            news_count += 1
+            item["origin"], item["time"], item["seen"] = codes[slot, _ORIGIN], incoming[0][row]["ended"], flight["seen"]
+            item["is_open"], item["changed"] = flight["status"] == SCHEDULED, changed
+            item["open_since"], item["left"] = seen_before if was == SCHEDULED else NEVER, NEVER
+            if was < DEPARTED <= flight["status"]:
+                minutes = numbers[slot, delay]
+                item["left"] = flight["time"] + (int(minutes * MINUTE_MS) if np.isfinite(minutes) else 0)
+    return last_departure, news[:news_count]
 
 
 @kernel
-def _not_departed(flights: Rows, codes: Codes, reports: Mask, first: int, now: int, unbroken_since: int) -> Mask:
-    """Return the mask that `Board.not_departed` describes, looking only at the rows from `first` on."""
-    not_departed = np.zeros(len(flights), np.bool_)
+def _waits(
+    flights: Rows, codes: Codes, departed: Mask, airports: tuple[Ints, Rows], first: int, now: int, unbroken_since: int
+) -> Minutes:
+    """Return the minutes that `Board.waits` describes, looking only at the rows from `first` on."""
+    waits = np.full(len(flights), np.nan, np.float32)
     for row in range(first, len(flights)):
-        flight = flights[row]
-        if flight["status"] == SCHEDULED and flight["time"] <= now:
+        flight, origin = flights[row], codes[row, _ORIGIN]
+        if flight["status"] != SCHEDULED or flight["time"] > now:
+            continue
+        seen, watermark = flight["seen"], airports[0][origin]
+        if watermark == NEVER:
+            is_known = airports[1][origin]["listed"] - seen <= _MIN_ABSENCE_MS
+        else:
             absence = max(1000 * _MISSED_POLLS * flight["period"], _MIN_ABSENCE_MS)
-            listed = flight["listings"] < _POLLED_LISTINGS or now - flight["seen"] <= absence
-            reported = reports[0, codes[row, _ORIGIN]] and reports[1, codes[row, _CARRIER]]
-            not_departed[row] = listed and reported and max(flight["seen"], flight["time"]) >= unbroken_since
-    return not_departed
+            is_listed = flight["listings"] < _POLLED_LISTINGS or now - seen <= absence
+            is_known = is_listed and max(seen, flight["time"]) >= unbroken_since
+        wait = max(seen, watermark) - flight["time"]
+        if is_known and wait >= 0 and departed[0, origin] and departed[1, codes[row, _CARRIER]]:
+            waits[row] = wait / MINUTE_MS
+    return waits
 
 
-@stored("board", "flights numbers codes names reports last_departure in_order")
+@stored("board", "flights numbers codes names reports=departed last_departure in_order reporting")
 class Board:
     """`Board` holds the flights in three parallel arrays: `flights`, `numbers` and `codes`.
 
@@ -160,17 +185,18 @@ class Board:
     def __init__(self, stream: RecordStream) -> None:
         schema = stream.record_schema()
         self._dtype, self._numbers, self._categories = schema.dtype, schema.numbers, schema.categories
-        self._roles = self.numbered(["diverted", stream.measure or "delay", stream.failed or "cancelled"])
+        self._roles = self.numbered(["diverted", stream.measure or "delay", stream.failed or "cancelled", "delay"])
         self.flights: Rows = np.empty(0, FLIGHT)
         self.numbers = np.empty((0, len(self._numbers)))
         self.codes = np.empty((0, len(self._categories)), np.int32)
         self.names = {column: Names({"": 0}) for column in self._categories}
-        self.reports = np.zeros((2, 1), bool)
+        self.departed = np.zeros((2, 1), bool)
         """Row 0 tells, by code, whether an origin has a departed flight on the board. Row 1 does so for carriers."""
         self.last_departure = 0
         """A flight was last seen to leave at this time."""
         self.in_order = np.empty(0, np.int64)
         """These are the times of the first rows, which are sorted, so that a scan can skip old flights."""
+        self.reporting = AirportReporting()
         self._index = np.empty(0, np.int32)
         self._codes_of: dict[str, tuple[list[str], Names, Codes]] = {}
         self._buffers = self.flights, self.numbers, self.codes
@@ -203,8 +229,8 @@ class Board:
         updates["seen"], updates["ended"] = np.fmin(rows[SEEN], times), times
         updates["dated"] = ~np.isnan(rows[SEEN])
         codes = np.column_stack([self._encode(column, batch) for column in self._categories])
-        if (lacking := max(len(self.names["origin"]), len(self.names["carrier"])) - self.reports.shape[1]) > 0:
-            self.reports = np.pad(self.reports, ((0, 0), (0, lacking)))
+        if (lacking := max(len(self.names["origin"]), len(self.names["carrier"])) - self.departed.shape[1]) > 0:
+            self.departed = np.pad(self.departed, ((0, 0), (0, lacking)))
         return updates, np.ascontiguousarray(number_block(rows, len(self._numbers))), codes
 
     def update(self, incoming: Columns) -> None:
@@ -212,7 +238,9 @@ class Board:
         size = len(self)
         self._make_room(len(incoming[0]))
         slots, grown = _slots(self._index, self._buffers[0], incoming[0]["key"].copy(), size)
-        left = _update(self._buffers, incoming, slots, size, self.reports, self._roles)
+        self.reporting.make_room(len(self.names["origin"]))
+        left, news = _update(self._buffers, incoming, slots, size, self.departed, self._roles)
+        self.reporting.note(news)
         self.last_departure = max(self.last_departure, left)
         self._set_size(grown)
 
@@ -220,15 +248,20 @@ class Board:
         """Return a row number such that no earlier row is due after `time`."""
         return int(self.in_order.searchsorted(time, "right"))
 
-    def not_departed(self, start: int, now: int, unbroken_since: int) -> Mask:
-        """Return which flights were due between about `start` and `now`, and are known not to have left.
+    def waits(self, start: int, now: int, unbroken_since: int) -> Minutes:
+        """Return the minutes past its time for which each flight is known to have waited, or NaN if that is not known.
 
-        Such a flight is at least as late as the present is past its time. That is known only under three conditions.
-        The board, which covers about 30 hours, has a departure from the flight's airport and one of its carrier. The
-        feed has not stalled since the flight was due or last updated. And a feed that repeats the flight has listed it
-        within three of its periods, or 15 minutes if that is longer.
+        Only the open flights that were due between about `start` and `now` can have a wait. If a flight's airport gets
+        boards, it waited until it was last listed, and is unknown once a later board lacks it. If the airport gets
+        changes, it waited until the airport's watermark, unless the feed has stalled since the flight was due or last
+        updated, or has stopped repeating it. `reporting` tells the two kinds apart.
+
+        A source that never reports departures lists every flight as open. So the board, which covers about 30 hours,
+        must have a departure from the flight's airport, and one of its carrier.
         """
-        return _not_departed(self.flights, self.codes, self.reports, self.first_after(start), now, unbroken_since)
+        self.reporting.make_room(len(self.names["origin"]))
+        airports = self.reporting.watermarks(now), self.reporting.airports
+        return _waits(self.flights, self.codes, self.departed, airports, self.first_after(start), now, unbroken_since)
 
     def is_polled(self) -> Mask:
         """Return which flights the feed repeats even when nothing has changed."""
@@ -256,11 +289,13 @@ class Board:
             if 2 * used.sum() < len(known):
                 codes[:] = (np.cumsum(used) - 1)[codes]
                 self.names[column] = Names(zip(compress(known, used.tolist()), count(), strict=False))
+                if column == "origin":
+                    self.reporting.keep(used)
         self.codes, self.in_order = np.ascontiguousarray(by_column.T), self.flights["time"].copy()
         left = self.flights["status"] >= DEPARTED
         self.last_departure = int(self.flights["ended"][left].max(initial=0))
-        self.reports[:] = False
-        self.reports[0, by_column[_ORIGIN][left]] = self.reports[1, by_column[_CARRIER][left]] = True
+        self.departed[:] = False
+        self.departed[0, by_column[_ORIGIN][left]] = self.departed[1, by_column[_CARRIER][left]] = True
 
     def _encode(self, column: str, batch: RecordBatch) -> Codes:
         """Return the board's codes for a column of the batch. Lookups are cached, as a file's steps share names."""

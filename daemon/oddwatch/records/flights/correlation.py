@@ -14,7 +14,8 @@ from oddwatch.model.knock_on import KnockOn
 from oddwatch.records.flights.board import Board
 from oddwatch.records.flights.feed import FlightUpdateFeed
 from oddwatch.records.flights.knock_on import KnockOnTracer
-from oddwatch.records.flights.live_disruption import FINE, JUDGED_SPAN_MS, LiveDisruptionDetector
+from oddwatch.records.flights.live_disruption import LiveDisruptionDetector
+from oddwatch.records.grades import LATE
 from oddwatch.records.notes import ActiveNotes
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_scoring.arrays import Ints, Mask
@@ -116,8 +117,8 @@ class DisruptionCorrelator:
         feed, detector = self._live
         moment = feed.time, feed.stall_detector.unbroken_since
         if self._cache is None or self._cache[0] is not feed.board.flights or self._cache[1] != moment:
-            rows, grades = detector.in_view(feed.not_departed(JUDGED_SPAN_MS), feed.time or 0)
-            self._cache = feed.board.flights, moment, _Flights(feed.board, rows, grades != FINE)
+            rows, grades = detector.in_view()
+            self._cache = feed.board.flights, moment, _Flights(feed.board, rows, grades >= LATE)
         return self._cache[2]
 
 

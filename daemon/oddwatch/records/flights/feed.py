@@ -9,14 +9,16 @@ over five seconds between two such minutes.
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from oddwatch.config.records import RecordStream
+from oddwatch.model.finding import Finding
 from oddwatch.model.stored import stored
-from oddwatch.records.flights.board import Board
+from oddwatch.records.flights.board import Board, Minutes
 from oddwatch.records.flights.stall import FeedStall, StallDetector
 from oddwatch.records.flights.watermark import FeedClock
 from oddwatch.records.identity import TWIN, Identity
@@ -130,10 +132,18 @@ class FlightUpdateFeed:
         dropped, self._dropped = +self._dropped, Counter()
         return dropped
 
-    def not_departed(self, within: int = 2 * KEPT_MS) -> Mask:
-        """Return which flights were due in the last `within` milliseconds and are known not to have left."""
+    def waits(self, within: int = 2 * KEPT_MS) -> Minutes:
+        """Return `Board.waits` at the feed's time, for the flights that were due in the last `within` milliseconds."""
         now = self.time or 0
-        return self.board.not_departed(now - within, now, self.stall_detector.unbroken_since)
+        return self.board.waits(now - within, now, self.stall_detector.unbroken_since)
+
+    def not_departed(self, within: int = 2 * KEPT_MS) -> Mask:
+        """Return which flights were due in the last `within` milliseconds, and were last known to be waiting."""
+        return ~np.isnan(self.waits(within))
+
+    def frozen(self, within: int) -> Finding | None:
+        """Return a finding if, of the flights due in the last `within` milliseconds, too many wait and none leaves."""
+        return self.stall_detector.frozen(self.board, partial(self.waits, within), self.time or 0)
 
     def add(self, updates: RecordBatch, now: int, *, recorded: bool) -> Iterator[Moment]:
         """Apply a batch of updates in the order in which they were seen, and yield the moments that fall due.
@@ -232,8 +242,8 @@ class FlightUpdateFeed:
             yield from self._evaluate(self.tick_end)
             if (tick_end - 1) // self._step != (self.tick_end - 1) // self._step:
                 yield from self._commit(Commit(self.tick_end))
-            if (tick_end - 1) // _LEARN_INTERVAL_MS != (self.tick_end - 1) // _LEARN_INTERVAL_MS:
-                yield Learn(_LEARN_INTERVAL_MS // HOUR_MS)
+            if intervals := (tick_end - 1) // _LEARN_INTERVAL_MS - (self.tick_end - 1) // _LEARN_INTERVAL_MS:
+                yield Learn(min(abs(intervals) * _LEARN_INTERVAL_MS, DAY_MS) // HOUR_MS)
             if tick_end < self.tick_end:
                 self.evaluated_at = 0
                 self.stall_detector.unbroken_since = time

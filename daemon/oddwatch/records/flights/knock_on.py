@@ -15,7 +15,7 @@ import numpy as np
 
 from oddwatch.model.finding import Finding
 from oddwatch.model.knock_on import KnockOn
-from oddwatch.records.flights.board import Board
+from oddwatch.records.flights.board import Board, Minutes
 from oddwatch.records.flights.feed import FlightUpdateFeed
 from oddwatch.records.flights.rotations import LEG, MIN_DELAY_MINUTES, find_waits
 from oddwatch_collectors.batch import Names
@@ -116,9 +116,9 @@ class KnockOnTracer:
         if len(self._aircraft.names) == 1 or not self._feed.is_live:
             return _NONE_WAITING
         flights, now = self._board.flights, self._feed.time or 0
-        first, overdue = self._board.first_after(now - _FOLLOWED_MS), self._overdue(now)
+        first, overdue = self._board.first_after(now - _FOLLOWED_MS), self._overdue()
         covered = first + np.flatnonzero(self._covered(findings, first))
-        is_late = self._known_delays(covered, overdue, now) >= MIN_DELAY_MINUTES
+        is_late = self._known_delays(covered, overdue) >= MIN_DELAY_MINUTES
         held = np.zeros(len(flights), bool)
         held[covered] = is_late | (flights["status"][covered] == CANCELLED)
 
@@ -135,10 +135,10 @@ class KnockOnTracer:
         waits = causes >= 0
         return WaitingFlights(rows[waits], rows[causes[waits]], delays[waits])
 
-    def _overdue(self, now: int) -> Mask:
-        """Return which flights are past their time and known not to have left. In a frozen feed, none is."""
-        overdue = self._feed.not_departed(_FOLLOWED_MS)
-        return np.zeros_like(overdue) if self._feed.stall_detector.frozen(self._board, overdue, now) else overdue
+    def _overdue(self) -> Minutes:
+        """Return the minutes that each flight is known to have waited, or NaN. In a frozen feed, none is known to."""
+        overdue = self._feed.waits(_FOLLOWED_MS)
+        return np.full_like(overdue, np.nan) if self._feed.frozen(_FOLLOWED_MS) else overdue
 
     def _covered(self, findings: list[Finding], first: int) -> Mask:
         """Return which flights, from the row `first` on, are of the airport or carrier of any finding."""
@@ -153,21 +153,22 @@ class KnockOnTracer:
             covered |= codes.take(board.column(column)[first:])
         return covered
 
-    def _known_delays(self, rows: Ints, overdue: Mask, now: int) -> Floats:
+    def _known_delays(self, rows: Ints, overdue: Minutes) -> Floats:
         """Return the minutes by which the flights in these rows left late or are overdue, or 0 if neither is known."""
         flights = self._board.flights
         left = np.where(flights["status"][rows] >= DEPARTED, self._board.numbers[rows, self._delay], 0)
-        return np.where(overdue[rows], (now - flights["time"][rows]) / MINUTE_MS, np.fmax(left, 0))
+        return np.where(np.isnan(overdue[rows]), np.fmax(left, 0), overdue[rows])
 
-    def _legs(self, rows: Ints, overdue: Mask, held: Mask, now: int) -> Rows:
+    def _legs(self, rows: Ints, overdue: Minutes, held: Mask, now: int) -> Rows:
         flights, arrival_delay = self._board.flights, self._board.numbers[rows, self._arrival_delay]
         time, status = flights["time"][rows], flights["status"][rows]
         has_landed = (status == ARRIVED) & ~np.isnan(arrival_delay)
         legs = np.empty(len(rows), LEG)
         legs["aircraft"], legs["due"], legs["status"] = self._aircraft.of("tail", rows), time / MINUTE_MS, status
         legs["origin"], legs["dest"] = self._airports.of("origin", rows), self._airports.of("dest", rows)
-        legs["delay"] = np.where(has_landed, arrival_delay, self._known_delays(rows, overdue, now))
-        legs["is_open"], legs["is_held"] = overdue[rows] | ((status == SCHEDULED) & (time > now)), held[rows]
+        legs["delay"] = np.where(has_landed, arrival_delay, self._known_delays(rows, overdue))
+        legs["is_open"] = ~np.isnan(overdue[rows]) | ((status == SCHEDULED) & (time > now))
+        legs["is_held"] = held[rows]
         return legs
 
 

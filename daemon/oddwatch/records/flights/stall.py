@@ -4,6 +4,7 @@ A stall raises one critical `silent` alert, and no disruption. Flights that were
 they are sent again. If a feed covers one airport and sends only changes, a full stop there looks like a stall.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,9 @@ import numpy as np
 from oddwatch.config.records import RecordStream
 from oddwatch.model.finding import STREAM_SUBJECT, Finding
 from oddwatch.model.stored import stored
-from oddwatch.records.flights.board import Board
+from oddwatch.records.flights.board import Board, Minutes
 from oddwatch_collectors.records.updates import SCHEDULED
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS, format_duration
-from oddwatch_scoring.arrays import Mask
 
 # These limits are judgements. Lower ones report a stall sooner, and take more lulls and real halts for stalls.
 _MIN_SILENCE_MS = 15 * MINUTE_MS
@@ -41,9 +41,9 @@ class StallDetector:
     """`StallDetector` judges a feed's silence by its past gaps and by the flights that fell due meanwhile.
 
     A feed is stalled when it has been silent for three times its normal gap, and for 15 minutes after five flights fell
-    due, or one flight for a feed that repeats its board. A day's silence is always a stall, and a night with nothing
-    due is none. The setting `stall_after` gives a fixed time instead. Times are in milliseconds since the epoch, and
-    `last` is that of the last update.
+    due, or one flight for a feed that repeats its board. A night with nothing due is no stall, but after a day no
+    flight need have fallen due. The setting `stall_after` gives a fixed time instead. Times are in milliseconds since
+    the epoch, and `last` is that of the last update.
     """
 
     def __init__(self, stream: RecordStream) -> None:
@@ -55,9 +55,8 @@ class StallDetector:
 
     def stall_time(self, board: Board, last: int) -> int:
         """Return the time at which the feed counts as stalled if no further update comes."""
-        return min(
-            max(last + self._allowed_silence(), self._update_expected_by(board, last) + _MIN_SILENCE_MS), last + DAY_MS
-        )
+        expected = min(self._update_expected_by(board, last) + _MIN_SILENCE_MS, last + DAY_MS)
+        return max(last + self._allowed_silence(), expected)
 
     def silence(self, board: Board, last: int, time: int) -> FeedStall:
         """Return the stall for a feed that has sent nothing from `last` until `time`."""
@@ -77,7 +76,7 @@ class StallDetector:
         self.gaps = [*self.gaps[1 - _KEPT_GAPS :], time - last]
         return found
 
-    def frozen(self, board: Board, not_departed: Mask, now: int) -> Finding | None:
+    def frozen(self, board: Board, waits: Callable[[], Minutes], now: int) -> Finding | None:
         """Return a finding if the feed still sends updates but has stopped reporting departures.
 
         Weather seldom stops many airports at once while no other has a departure. So a real halt at five or more
@@ -86,10 +85,7 @@ class StallDetector:
         flights, last = board.flights, board.last_departure
         if now - last < _FROZEN_MS:
             return None
-        missed = (
-            (flights["status"] == SCHEDULED) & (flights["time"] > last) & (flights["time"] <= now - _MIN_SILENCE_MS)
-        )
-        origins = board.column("origin")[missed & not_departed]
+        origins = board.column("origin")[(flights["time"] > last) & (waits() * MINUTE_MS >= _MIN_SILENCE_MS)]
         if len(origins) < _FROZEN_FLIGHTS or len(np.unique(origins)) < _FROZEN_AIRPORTS:
             return None
         length = format_duration((now - last) / 1000)

@@ -157,6 +157,23 @@ def _assembler_1(old: Fields) -> Fields:
     return old | {"clocks": clocks, "windows": windows}
 
 
+def _watch_1(old: Fields) -> Fields:
+    """Version 1 held its baselines itself, and had totals of surprisal and of the measure, which are not needed now.
+
+    Its totals began with seven columns, among them all, bad and failed records. A recent step's totals now begin with
+    five grades, of which the first is fine, the third late and the last failed. Causes and reasons follow in both.
+    """
+    kept = {name: old[name] for name in ("entities", "days", "age") if name in old}
+    baselines = SavedRecord("entity_baselines", 1, kept | {"totals": old["usual"][:, [0, 3, 4]]})
+    recent = []
+    for number, entities, totals in old["recent"]:
+        (count, bad, failed), none = totals[:, [0, 3, 4]].T, np.zeros(len(totals))
+        recent.append(
+            (number, entities, np.column_stack((count - bad, none, bad - failed, none, failed, totals[:, 7:])))
+        )
+    return old | {"baselines": baselines, "recent": recent}
+
+
 _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("assembler", 1): _assembler_1,
     ("fleet_engine", 1): _fleet_engine_1,
@@ -164,5 +181,6 @@ _STEPS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("alert_manager", 2): _alert_manager_2,
     ("outage", 2): _outage_2,
     ("gpu_error", 1): _gpu_error_1,
+    ("watch", 1): _watch_1,
 }
 """This maps a tag and a version to the function that returns the fields of the next version."""
