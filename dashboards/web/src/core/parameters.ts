@@ -96,7 +96,7 @@ export const PARAMETERS = {
   nodes: own(text, "compare"),
   sensor: own(option, "node", "compare", "heatmap"),
   find: own(text, "overview", "node", "compare", "heatmap", "job", "glyphs", "incident"),
-  group: own(option, "overview", "outliagnostics", "scagnostics"),
+  group: own(option, "overview", "glyphs", "outliagnostics", "scagnostics"),
   trend: own(oneOf("readings", "entropy"), "overview"),
   heat: own(option, "heatmap"),
   worst: own(option, "health"),
