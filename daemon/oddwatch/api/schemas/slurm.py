@@ -4,6 +4,8 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
+from oddwatch.analytics.job_charts import Reason
+from oddwatch.model.finding import Severity
 from oddwatch.model.slurm import Standing
 
 
@@ -55,14 +57,47 @@ class JobJson(JobSummaryJson):
     entities: list[str]
 
 
+class JobLineJson(TypedDict):
+    """A line of a job's chart has the readings of one entity, and says why it was drawn."""
+
+    entity: str
+    reason: Reason
+    """An outlier is far from the job's median. The lowest and the highest are so on average over the steps."""
+    values: list[float | None]
+
+
+class JobChartJson(TypedDict):
+    """A job's chart of one sensor has a line for each entity that matters, and a band for all the others."""
+
+    lines: list[JobLineJson]
+    """There are at most 16 lines, and the most important come first."""
+    outliers: list[str]
+    """These entities are at least five times as far from the job's median as the typical one, the furthest first."""
+    furthest: float
+    """The furthest entity is this many times as far from the job's median as the typical one."""
+    alerted: bool
+    """This flag is true if an alert on one of the job's entities named the sensor during the run."""
+    others: int
+    """This many entities have readings and no line. `low`, `middle` and `high` are their least, median and greatest."""
+    low: list[float | None]
+    middle: list[float | None]
+    high: list[float | None]
+
+
 class JobRunJson(JobJson):
     """A job's run has the readings of its nodes side by side."""
 
     ended: str | None
     times: list[str]
-    """Up to 120 steps are spread over the run."""
+    """Up to 120 steps are spread over the run, or over the part of it that was asked for."""
+    steps: int
+    """The `times` were picked from this many stored steps."""
+    alerted: dict[str, Severity]
+    """This map gives the highest severity of each entity that was under an alert during the run."""
     series: dict[str, dict[str, list[float | None]]]
     """The readings are keyed by sensor and then by entity, and there is one for each of the `times`."""
+    charts: dict[str, JobChartJson]
+    """Each sensor's chart is made from all the job's entities, whatever the `limit`."""
 
 
 class ActionJson(TypedDict):

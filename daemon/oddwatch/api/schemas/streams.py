@@ -39,6 +39,8 @@ class SensorRoleJson(TypedDict):
     """A deviation in this direction is a sign of a fault."""
     source: Literal["catalogue", "name", "values", "config"]
     """The role was decided from this source."""
+    reason: str
+    """This sentence says what in that source decided the role."""
     check: str
     """The sensor feeds the check of this name, such as `memory_size`. The field is empty for any other sensor."""
     subsystem: str
@@ -117,6 +119,8 @@ class StreamStatusJson(TypedDict):
     warnings: list[str]
     skew: dict[str, float]
     """This map gives the seconds by which an entity's clock is ahead of the fleet's, for the 50 furthest off."""
+    skewed: int
+    """This many entities have a clock that is off."""
     failing: list[str]
     """These scorers raised an error in the latest step."""
     scoring: CountersJson

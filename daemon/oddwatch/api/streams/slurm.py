@@ -1,6 +1,5 @@
 """These routes show Slurm's nodes and jobs for a stream, and the actions that the daemon has taken on those nodes."""
 
-import math
 from collections import defaultdict
 from typing import Annotated, Any
 
@@ -10,19 +9,13 @@ from oddwatch.api.alerting.remarks import Remark
 from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeParam, TimeRangeDep, WorkerDep, time_or
 from oddwatch.api.replies import Json, make_router, untyped_json
 from oddwatch.api.schemas.slurm import ActionJson, JobJson, JobRunJson, SlurmNodeJson, SlurmStatusJson
+from oddwatch.api.streams.job_run import JobRun
 from oddwatch.model.slurm import SlurmJob
 from oddwatch.runtime.slurm_poller import SlurmPoller
-from oddwatch.runtime.stream.encoded_frame import significant
 from oddwatch_collectors.errors import quote
 from oddwatch_collectors.times import EARLIEST, LATEST, format_time
 
 router = make_router("slurm", STREAM_PREFIX)
-
-# These limits are judgements of how much a chart of one job can show.
-_MAX_CHARTED_ENTITIES = 32
-_MAX_CHARTED_STEPS = 120
-_MAX_RUN_STEPS = 50_000
-_FLOAT32_DIGITS = 7
 
 
 async def _find_poller(daemon: DaemonDep, worker: WorkerDep) -> SlurmPoller:
@@ -55,12 +48,6 @@ def _entities_by_node(poller: SlurmPoller) -> dict[str, list[str]]:
 def _job_fields(job: SlurmJob, entities_by_node: dict[str, list[str]]) -> dict[str, Any]:
     entities = [entity for node in job.nodes for entity in entities_by_node.get(node, ())]
     return job.record() | {"nodes": job.nodes, "entities": entities}
-
-
-def _thin_out(times: list[int], max_count: int) -> list[int]:
-    """Return at most `max_count` evenly spaced times, which always include the last."""
-    stride = max(math.ceil(len(times) / max_count), 1)
-    return times[::-stride][::-1]
 
 
 @router.get("/nodes")
@@ -99,26 +86,34 @@ def list_jobs(
 
 
 @router.get("/jobs/{job_id}")
-def get_job(daemon: DaemonDep, name: str, poller: _PollerDep, job_id: str, time: TimeParam = None) -> Json[JobRunJson]:
+def get_job(
+    daemon: DaemonDep,
+    worker: WorkerDep,
+    poller: _PollerDep,
+    job_id: str,
+    time: TimeParam = None,
+    start: TimeParam = None,
+    end: TimeParam = None,
+    entity: FilterParam = None,
+    sensor: FilterParam = None,
+    limit: Annotated[int, Query(ge=1, le=100_000, description="`series` has at most this many entities.")] = 32,
+) -> Json[JobRunJson]:
     """Return one job, with the readings of its nodes side by side over its run.
 
-    Of a large job, the readings of 32 entities are given, and entities that are under an alert come first.
+    Of a large job, `series` keeps the chosen `entity`, those under an alert during the run, and those furthest from the
+    others. `start`, `end` and `sensor` narrow the readings.
     """
     if (found := poller.job(job_id, _optional_time(time))) is None:
         raise HTTPException(404, f"no job has the id {quote(job_id)}")
     job, ended = found
     fields = _job_fields(job, _entities_by_node(poller))
     fields["ended"] = format_time(ended) if ended and ended < LATEST else None
-    alerting = {entity for alert in daemon.router.alerts(name) for entity in alert.event.entities}
-    charted = sorted(fields["entities"], key=lambda entity: entity not in alerting)[:_MAX_CHARTED_ENTITIES]
-    history = daemon.store.history
-    all_times = history.times(name, job.started or EARLIEST, (ended or LATEST) - 1, _MAX_RUN_STEPS)
-    times = _thin_out(all_times, _MAX_CHARTED_STEPS)
-    series = {
-        sensor: dict(zip(charted, significant(values, _FLOAT32_DIGITS).tolist(), strict=True))
-        for sensor, values in history.side_by_side(name, charted, times).items()
-    }
-    return untyped_json(fields | {"times": list(map(format_time, times)), "series": series})
+    run = JobRun(worker.stream.name, fields["entities"], job.started or EARLIEST, (ended or LATEST) - 1)
+    firing = [alert.event for alert in daemon.router.alerts(run.stream)]
+    alerts = run.alerts(daemon.store.state.event_log, firing)
+    period = time_or(start, EARLIEST), time_or(end, LATEST)
+    readings = run.readings(daemon.store.history, period, len(worker.status.sensors), sensor)
+    return untyped_json(fields | run.record(readings, alerts, entity, limit))
 
 
 @router.get("/actions")

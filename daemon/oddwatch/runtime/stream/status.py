@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 from oddwatch.alerts.conditions import Condition
+from oddwatch.fleet.sensors.reasons import reason_for_role
 from oddwatch.model.sensor import Sensor
 from oddwatch.pipeline.outcome import Outcome
 from oddwatch.ray.pool import fallback_warnings
@@ -115,11 +116,12 @@ class StreamStatus:
             "entities": frame.reporting if frame else 0,
             "known": len(frame.entities) if frame else 0,
             "sensors": [sensor.name for sensor in frame.sensors] if frame else [],
-            "sensor_table": [sensor.record() for sensor in self.sensors],
+            "sensor_table": [sensor.record() | {"reason": reason_for_role(sensor)} for sensor in self.sensors],
             "groups": self.groups,
             "shards": shards,
             "warnings": self.warnings + fallback_warnings(shards) + missing_input,
             "skew": frame.summary()["skew"] if frame else {},
+            "skewed": len(frame.skew) if frame else 0,
             "failing": sorted(self.failing),
             "scoring": parts.counters.snapshot(),
             "collectors": [sink.status() for sink in parts.sinks],

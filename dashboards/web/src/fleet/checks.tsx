@@ -1,20 +1,25 @@
 /** This panel lists a node's checks at the shown step: those that fail, and then the others by subsystem. */
 import { groups } from "d3-array";
 import { bySubsystem, checkName, isFailed, subsystemTitle } from "../core/checks";
+import { useFetch } from "../core/fetching";
 import { natural } from "../core/format";
-import { useApi } from "../core/legacy";
 import { streamUrl } from "../core/live";
+import { dataOf, type Loaded, mapped } from "../core/loader";
 import { param, set } from "../core/route";
 import type { Check, Frame } from "../core/types";
-import { Empty, Panel, useShown } from "../ui/controls";
-import { Export } from "../ui/export";
+import { Await } from "../ui/await";
+import { Panel, useShown } from "../ui/controls";
+import { atStep, Export } from "../ui/export";
 import { SeverityMark } from "../ui/marks";
 
-/** Return a node's checks at a frame. They are undefined while they load, and in a stream that has none. */
-export function useChecks(frame: Frame, node: string): { checks?: Check[]; error?: string } {
+/** A node's checks come with the time of their step, which lags the shown step until the next reply has come. */
+type NodeChecks = { time: string; checks: Check[] };
+
+/** Fetch a node's checks at a frame. The data is undefined in a stream that has no checks. */
+export function useChecks(frame: Frame, node: string): Loaded<NodeChecks | undefined> {
   const wanted = frame.names.includes(node) && frame.sensors.some((sensor) => sensor.subsystem);
-  const { data, error } = useApi(wanted ? streamUrl("checks", { entity: node, time: frame.time }) : null);
-  return { checks: data && Object.hasOwn(data.nodes, node) ? data.nodes[node] : undefined, error };
+  const loaded = useFetch("The checks", wanted ? streamUrl("checks", { entity: node, time: frame.time }) : null);
+  return mapped(loaded, (reply) => reply && { time: reply.time, checks: Object.values(reply.nodes).flat() });
 }
 
 /** This button puts the charts of a check's sensors first on the page, or takes them away again. */
@@ -86,20 +91,10 @@ function Subsystem({ name, checks }: { name: string; checks: Check[] }) {
   );
 }
 
-export function Checks({ node, checks, error }: { node: string; checks?: Check[]; error?: string }) {
-  const [failed, more] = useShown("failed checks", checks?.filter(isFailed) ?? [], 8);
-  if (!checks && !error) return null;
-  const columns = ["subsystem", "check", "title", "part", "state", "value"] as const;
-  const table = () => ({ columns: [...columns], rows: (checks ?? []).map((one) => columns.map((key) => one[key])) });
+function CheckList({ checks }: { checks: Check[] }) {
+  const [failed, more] = useShown("failed checks", checks.filter(isFailed), 8);
   return (
-    <Panel
-      title="Checks"
-      note={tally(checks ?? [])}
-      class="checks"
-      tools={checks?.length ? <Export name={`checks of ${node}`} table={table} /> : undefined}
-    >
-      {error && <p class="error">{error}</p>}
-      {checks?.length === 0 && <Empty>None of its checks has a reading at this time.</Empty>}
+    <>
       {failed.length > 0 && (
         <ul class="alerts" aria-label="Failed checks">
           {failed.map((check) => (
@@ -114,10 +109,34 @@ export function Checks({ node, checks, error }: { node: string; checks?: Check[]
       )}
       {more}
       <div>
-        {bySubsystem(checks ?? [], (check) => check.subsystem).map(([name, own]) => (
+        {bySubsystem(checks, (check) => check.subsystem).map(([name, own]) => (
           <Subsystem key={name} name={name} checks={own} />
         ))}
       </div>
+    </>
+  );
+}
+
+export function Checks({ node, loaded }: { node: string; loaded: Loaded<NodeChecks | undefined> }) {
+  const found = dataOf(loaded);
+  if (loaded.state === "ready" && !found) return null;
+  const columns = ["subsystem", "check", "title", "part", "state", "value"] as const;
+  const saver = found && found.checks.length > 0 && (
+    <Export
+      name={`checks of ${node}`}
+      scope={{ node, ...atStep(found) }}
+      table={() => ({ columns: [...columns], rows: found.checks.map((one) => columns.map((key) => one[key])) })}
+    />
+  );
+  return (
+    <Panel title="Checks" note={found && tally(found.checks)} class="checks" tools={saver}>
+      <Await
+        of={loaded}
+        empty="None of its checks has a reading at this time."
+        isEmpty={({ checks }) => !checks.length}
+      >
+        {({ checks }) => <CheckList checks={checks} />}
+      </Await>
     </Panel>
   );
 }

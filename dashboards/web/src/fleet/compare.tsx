@@ -1,10 +1,11 @@
 /** This view charts the sensors of several chosen nodes together. */
 import { useState } from "preact/hooks";
+import { count } from "../core/format";
 import { range } from "../core/range";
 import { href, param, set } from "../core/route";
-import { alerts, frame } from "../core/step";
+import { alerts } from "../core/step";
 import type { Frame } from "../core/types";
-import { Empty, Panel } from "../ui/controls";
+import { Empty, Panel, useShown } from "../ui/controls";
 import { namesIn, neighbours } from "./places";
 import { checksAmong, SensorSelect, sensorsOf } from "./sensors";
 import { MOST_ENTITIES, Trends } from "./trend";
@@ -48,12 +49,28 @@ function AddNode({ names, onAdd }: { names: string[]; onAdd: (node: string) => v
   );
 }
 
-export function Compare() {
-  const now = frame.value;
-  if (!now) return <Empty>There are no readings to compare yet.</Empty>;
+/** Name the nodes of a link that a chart has no room for. A press puts one in the place of the last that is drawn. */
+function LeftOut({ nodes, onDraw }: { nodes: string[]; onDraw: (node: string) => void }) {
+  const [shown, more] = useShown("nodes left out", nodes);
+  return (
+    <div class="tools">
+      <span>
+        {MOST_ENTITIES} of {count(MOST_ENTITIES + nodes.length, "nodes")} are drawn. Left out:
+      </span>
+      {shown.map((node) => (
+        <button key={node} type="button" aria-label={`Draw ${node} in place of the last`} onClick={() => onDraw(node)}>
+          {node}
+        </button>
+      ))}
+      {more}
+    </div>
+  );
+}
+
+export function Compare({ frame: now }: { frame: Frame }) {
   const listed = namesIn(param("nodes") ?? param("node") ?? "", now.names);
-  const nodes = listed.slice(0, MOST_ENTITIES);
-  const choose = (chosen: string[]) => set({ nodes: chosen.slice(0, MOST_ENTITIES).join() || "," });
+  const [nodes, leftOut] = [listed.slice(0, MOST_ENTITIES), listed.slice(MOST_ENTITIES)];
+  const choose = (chosen: string[]) => set({ nodes: chosen.join() || "," });
   const room = nodes.length < MOST_ENTITIES;
   const near = room ? neighbours(now, nodes[0]).filter((node) => !nodes.includes(node)) : [];
   const names = [...new Set([...sensorsOf(now, nodes), ...checksAmong(now, [param("sensor")])])];
@@ -70,7 +87,7 @@ export function Compare() {
               <button
                 type="button"
                 aria-label={`Remove ${node}`}
-                onClick={() => choose(nodes.filter((one) => one !== node))}
+                onClick={() => choose(listed.filter((one) => one !== node))}
               >
                 ×
               </button>
@@ -83,6 +100,12 @@ export function Compare() {
             />
           )}
         </div>
+        {leftOut.length > 0 && (
+          <LeftOut
+            nodes={leftOut}
+            onDraw={(node) => choose(listed.filter((one) => one !== node).toSpliced(MOST_ENTITIES - 1, 0, node))}
+          />
+        )}
         {near.length > 0 && (
           <div class="tools">
             <button type="button" onClick={() => choose([...nodes, ...near])}>
@@ -94,7 +117,7 @@ export function Compare() {
       </Panel>
       <Panel
         title="Comparison"
-        note="Drag along a chart to zoom."
+        note="Drag along a chart to zoom. Of many lines, press one in the key to bring it forward."
         tools={<SensorSelect names={names} chosen={sensor} all="All" />}
       >
         {nodes.length ? (

@@ -3,21 +3,25 @@
 import { max } from "d3-array";
 import type { RankedNode } from "../core/api.generated";
 import { checkName, isFailed } from "../core/checks";
+import { useFetch } from "../core/fetching";
 import { count, iso, moment, natural, number } from "../core/format";
-import { useApi } from "../core/legacy";
 import { firing, RANK, streamUrl } from "../core/live";
+import { dataOf } from "../core/loader";
 import { periodQuery, range } from "../core/range";
 import { choice, href, param, set } from "../core/route";
 import { frame } from "../core/step";
-import { Empty, Panel, Select } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel, Select, useShown } from "../ui/controls";
 import { Dated } from "../ui/dated";
-import { Export } from "../ui/export";
+import { Export, overPeriod } from "../ui/export";
 import { SeverityMark } from "../ui/marks";
 import { besideNeighbours } from "./compare";
 
 type Ranked = RankedNode & { rank: number };
 
-const SIZES = ["25", "10", "100", "1000"];
+/** The daemon ranks at most this many nodes. */
+const ALL = "200000";
+const SIZES = ["25", "10", "100", "1000", ALL];
 const FIELDS = [
   "rank",
   "entity",
@@ -99,7 +103,11 @@ function Failures({ node: { entity, checks } }: { node: RankedNode }) {
             {check.value && ` (${check.value})`}
           </li>
         ))}
-      {checks.failed > MOST_FAILURES && <li class="note">and {checks.failed - MOST_FAILURES} more</li>}
+      {checks.failed > MOST_FAILURES && (
+        <li class="note">
+          <a href={href({ view: "node", node: entity })}>and {checks.failed - MOST_FAILURES} more</a>
+        </li>
+      )}
     </ul>
   );
 }
@@ -119,7 +127,10 @@ function Row({ node, worst, checked }: { node: Ranked; worst: number; checked: b
       <td class="state">
         <AlertState node={node} />
       </td>
-      <td class="incidents">{node.incidents}</td>
+      <td class="incidents">
+        {node.incidents}
+        <span class="narrow"> {node.incidents === 1 ? "incident" : "incidents"}</span>
+      </td>
       {checked && (
         <td class="checks">
           <Tally checks={node.checks} />
@@ -147,11 +158,30 @@ function Row({ node, worst, checked }: { node: Ranked; worst: number; checked: b
   );
 }
 
+/** Name the nodes that are under a warning or a critical alert now, and yet rank too low over the period to be listed. */
+function Unlisted({ nodes }: { nodes: Ranked[] }) {
+  const listed = new Set(nodes.map(({ entity }) => entity));
+  const alerting = new Set(firing.value.flatMap(({ severity, entities }) => (severity === "info" ? [] : entities)));
+  const [shown, more] = useShown("unlisted nodes", [...alerting].filter((one) => !listed.has(one)).sort(natural));
+  if (!shown.length) return null;
+  return (
+    <p class="tools">
+      <span class="note">Not listed, but under an alert now:</span>
+      {shown.map((node) => (
+        <a key={node} href={href({ view: "node", node })}>
+          {node}
+        </a>
+      ))}
+      {more}
+    </p>
+  );
+}
+
 export function Health() {
   const [{ start, end }, limit] = [range.value, choice("worst", SIZES)];
   const address = streamUrl("health", { ...periodQuery(), start: iso(start), limit });
-  const version = `${end} ${firing.value.map(({ id, time }) => id + time)}`;
-  const { data, error } = useApi(address, version);
+  const loaded = useFetch("The ranking", address, `${end} ${firing.value.map(({ id, time }) => id + time)}`);
+  const data = dataOf(loaded);
   const reversed = param("reversed") !== null;
   const by = choice("sort", Object.keys(COLUMNS));
   const nodes = (data?.nodes ?? [])
@@ -174,9 +204,9 @@ export function Health() {
         name="worst"
         label="Worst"
         fallback={SIZES[0]}
-        options={SIZES.toSorted(natural).map((size) => [size, size])}
+        options={SIZES.toSorted(natural).map((size) => [size, size === ALL ? "All" : size])}
       />
-      {nodes.length > 0 && <Export name="health" table={table} />}
+      {nodes.length > 0 && <Export name="health" scope={overPeriod()} table={table} />}
     </>
   );
   const note =
@@ -184,36 +214,40 @@ export function Health() {
     `${nodes.length} of ${count(data.total, "nodes")}, from ${moment(start)} to ${moment(end)}.${checked ? " Checks are as of the last step." : ""}`;
   return (
     <Panel title="Least healthy nodes" note={note} tools={tools}>
-      {error && <p class="error">{error}</p>}
-      {!error && !nodes.length && <Empty>{data ? "No node has readings in this period." : "Loading…"}</Empty>}
-      {nodes.length > 0 && (
-        <table class="health">
-          <thead>
-            <tr>
-              {columns.map(([key, { title, falls = false }]) => (
-                <th
-                  key={key}
-                  class={key}
-                  aria-sort={key !== by ? undefined : falls === reversed ? "ascending" : "descending"}
-                >
-                  <button
-                    type="button"
-                    onClick={() => set({ sort: key, reversed: key === by && !reversed ? 1 : null })}
-                  >
-                    {title}
-                  </button>
-                </th>
-              ))}
-              <td />
-            </tr>
-          </thead>
-          <tbody>
-            {nodes.map((node) => (
-              <Row key={node.entity} node={node} worst={worst} checked={checked} />
-            ))}
-          </tbody>
-        </table>
-      )}
+      <Await of={loaded} empty="No node has readings in this period." isEmpty={() => !nodes.length}>
+        {({ sampled }) => (
+          <>
+            <table class="health">
+              <thead>
+                <tr>
+                  {columns.map(([key, { title, falls = false }]) => (
+                    <th
+                      key={key}
+                      class={key}
+                      aria-sort={key !== by ? undefined : falls === reversed ? "ascending" : "descending"}
+                    >
+                      <button
+                        type="button"
+                        onClick={() => set({ sort: key, reversed: key === by && !reversed ? 1 : null })}
+                      >
+                        {title}
+                      </button>
+                    </th>
+                  ))}
+                  <td />
+                </tr>
+              </thead>
+              <tbody>
+                {nodes.map((node) => (
+                  <Row key={node.entity} node={node} worst={worst} checked={checked} />
+                ))}
+              </tbody>
+            </table>
+            {sampled && <p class="note">The scores rest on a sample of the period's steps.</p>}
+            <Unlisted nodes={nodes} />
+          </>
+        )}
+      </Await>
     </Panel>
   );
 }

@@ -1,41 +1,66 @@
 /** This view shows one Slurm job, with its alerts and with the readings of its nodes side by side. */
 
-import { median } from "d3-array";
+import { max, median } from "d3-array";
+import type { JobRun } from "../core/api.generated";
 import { count, moment, natural, number } from "../core/format";
 import { columnsByKind } from "../core/frame";
-import { period, range, setCursor } from "../core/range";
 import { href, param } from "../core/route";
 import { alerts, isPast, ranks } from "../core/step";
-import { CATEGORIES } from "../core/theme";
 import type { Frame } from "../core/types";
 import { AlertList } from "../ui/alerts";
-import { Chart } from "../ui/chart";
-import { Empty, Key, Panel, useShown } from "../ui/controls";
-import { Export } from "../ui/export";
+import { Await } from "../ui/await";
+import { Empty, Panel, useShown } from "../ui/controls";
+import { atStep, Export } from "../ui/export";
+import { stepLink } from "../ui/marks";
+import { JobCharts, sensorsByInterest } from "./jobCharts";
+import { chartedPeriod, useJobRun } from "./jobRun";
 import { toneOf } from "./jobs";
-import { readingsTable, useSensorPage } from "./sensors";
-import { useSlurm } from "./slurm";
+import { readingsTable } from "./sensors";
 
-const REST = "color-mix(in srgb, var(--muted) 45%, transparent)";
-const MOST_NAMED = 6;
+const [MOST_ROWS, MOST_ALERTING_ROWS] = [25, 20];
+const [MOST_LISTED, MOST_SENSORS] = [6, 3];
+/** A coarse sensor reads the same on most nodes, so the typical distance is at least this share of the median. */
+const LEAST_SPREAD = 0.005;
 
-/** Draw a row for each node. A reading is shaded by its distance from the median, and fully at a quarter of it. */
-export function SideBySide({ frame, entities }: { frame: Frame; entities: string[] }) {
-  const rows = new Map(frame.names.map((name, row) => [name, row]));
+/** Return the sensors in which each node stands out over the run, with the most telling nodes and sensors first. */
+function outliersOf(job: JobRun, frame: Frame): Map<string, string[]> {
+  const found = new Map<string, string[]>();
+  for (const sensor of sensorsByInterest(job, frame))
+    for (const entity of job.charts[sensor].outliers) found.set(entity, [...(found.get(entity) ?? []), sensor]);
+  return found;
+}
+
+/**
+ * Draw a row for each node. A reading is shaded by its distance from the median, and fully at a quarter of it. A long
+ * table starts with the nodes that are chosen or under an alert, and then with those furthest from the median.
+ */
+function SideBySide({ frame, job }: { frame: Frame; job: JobRun }) {
+  const [{ entities }, rows] = [job, new Map(frame.names.map((name, row) => [name, row]))];
   const cell = (entity: string, column: number) =>
     frame.values[(rows.get(entity) ?? Number.NaN) * frame.sensors.length + column];
-  const columns = columnsByKind(frame.sensors)
-    .map((column) => ({ column, middle: median(entities, (entity) => cell(entity, column)) ?? Number.NaN }))
-    .filter(({ middle }) => !Number.isNaN(middle));
+  const columns = columnsByKind(frame.sensors).flatMap((column) => {
+    const middle = median(entities, (entity) => cell(entity, column));
+    if (middle === undefined) return [];
+    const typical = median(entities, (entity) => Math.abs(cell(entity, column) - middle)) ?? 0;
+    return { column, middle, spread: Math.max(typical, LEAST_SPREAD * Math.abs(middle)) || 1 };
+  });
   const shade = (value: number, middle: number) => {
     const share = Math.min(Math.abs(value / middle - 1) / 0.25, 1) || 0;
     return `color-mix(in srgb, var(--${value > middle ? "above" : "below"}) ${Math.round(45 * share ** 2)}%, transparent)`;
   };
-  const rank = (entity: string) => ranks.value.get(entity) ?? 0;
-  const [shown, more] = useShown(
-    "nodes",
-    entities.toSorted((a, b) => rank(b) - rank(a) || natural(a, b)),
-  );
+  const isLong = entities.length > MOST_ROWS;
+  const ordered = entities
+    .map((entity) => ({
+      entity,
+      chosen: Number(isLong && entity === param("node")),
+      rank: ranks.value.get(entity) ?? 0,
+      distance: (isLong && max(columns, (one) => Math.abs(cell(entity, one.column) - one.middle) / one.spread)) || 0,
+    }))
+    .sort((a, b) => b.chosen - a.chosen || b.rank - a.rank || b.distance - a.distance || natural(a.entity, b.entity));
+  // Many nodes under an alert must not crowd out the furthest of the others.
+  const crowding = ordered.filter(({ chosen, rank }) => chosen || rank).length - MOST_ALERTING_ROWS;
+  if (isLong && crowding > 0) ordered.splice(MOST_ROWS, 0, ...ordered.splice(MOST_ALERTING_ROWS, crowding));
+  const [shown, more] = useShown("nodes", ordered, MOST_ROWS);
   return (
     <>
       <div class="sideways">
@@ -44,12 +69,14 @@ export function SideBySide({ frame, entities }: { frame: Frame; entities: string
             <tr>
               <th>Node</th>
               {columns.map(({ column }) => (
-                <th key={column}>{frame.sensors[column].name}</th>
+                <th key={column}>
+                  {frame.sensors[column].name} <span class="note">{frame.sensors[column].unit}</span>
+                </th>
               ))}
             </tr>
           </thead>
           <tbody>
-            {shown.map((entity) => (
+            {shown.map(({ entity }) => (
               <tr key={entity}>
                 <td>
                   <a href={href({ view: "node", node: entity })}>{entity}</a>
@@ -65,32 +92,56 @@ export function SideBySide({ frame, entities }: { frame: Frame; entities: string
           </tbody>
         </table>
       </div>
+      {more && (
+        <p class="note">
+          {shown.length} of {count(entities.length, "nodes")}: those under an alert, and those furthest from the middle.
+        </p>
+      )}
       {more}
     </>
   );
 }
 
-export function JobPage({ frame }: { frame: Frame }) {
-  const { data: job, error } = useSlurm("jobs/{job_id}", { job_id: param("job") ?? "" });
-  const telling = new Set(
-    alerts.value
-      .filter((alert) => alert.entities.some((one) => job?.entities.includes(one)))
-      .flatMap((alert) => alert.sensors),
+/** List the nodes that had an alert or stand out at any time of the run, which a single step may not show. */
+function NotableNodes({ job, frame }: { job: JobRun; frame: Frame }) {
+  const outliers = outliersOf(job, frame);
+  const hadAlert = (entity: string) => Object.hasOwn(job.alerted, entity);
+  const all = [...new Set([...outliers.keys(), ...Object.keys(job.alerted).sort(natural)])];
+  const [shown, more] = useShown("notable nodes", all, MOST_LISTED);
+  if (!all.length) return null;
+  const sensorsOf = (entity: string) => {
+    const names = outliers.get(entity) ?? [];
+    const rest = names.length > MOST_SENSORS ? ` and ${names.length - MOST_SENSORS} more` : "";
+    return names.length > 0 && `Stands out in ${names.slice(0, MOST_SENSORS).join(", ")}${rest}.`;
+  };
+  return (
+    <Panel title="Nodes to look at" note={chartedPeriod() ? "Over its run, within the period." : "Over its whole run."}>
+      {shown.map((entity) => (
+        <p key={entity} class="written">
+          <a href={href({ view: "node", node: entity })}>
+            <b>{entity}</b>
+          </a>{" "}
+          {hadAlert(entity) && <span class={`tag ${job.alerted[entity]}`}>{job.alerted[entity]} alert</span>}{" "}
+          <span class="note">{sensorsOf(entity)}</span>
+        </p>
+      ))}
+      {more}
+    </Panel>
   );
-  const alerting = frame.sensors.flatMap(({ name }, column) => (telling.has(name) ? column : []));
-  const sensors = [...new Set([...columnsByKind(frame.sensors), ...alerting])]
-    .map((column) => frame.sensors[column])
-    .filter(({ name }) => job && name in job.series)
-    .toSorted((a, b) => +telling.has(b.name) - +telling.has(a.name));
-  const { shown, finder, more } = useSensorPage(sensors.map(({ name }) => name));
-  if (!job) return <Empty>{error ?? "Loading…"}</Empty>;
-  const [xs, now] = [job.times.map(Date.parse), Date.parse(frame.time)];
+}
+
+function Run({ job, frame }: { job: JobRun; frame: Frame }) {
+  const [now, entities] = [Date.parse(frame.time), new Set(job.entities)];
   const running = !(now >= Date.parse(job.ended ?? "") || (isPast.value && now < Date.parse(job.started ?? "")));
-  const own = running ? alerts.value.filter((alert) => alert.entities.some((one) => job.entities.includes(one))) : [];
-  const few = job.entities.length <= MOST_NAMED;
-  const named = job.entities.filter((entity) => few || (running && toneOf(entity))).slice(0, MOST_NAMED);
+  const own = running ? alerts.value.filter((alert) => alert.entities.some((one) => entities.has(one))) : [];
   const facts = [job.name, job.user, job.partition && `partition ${job.partition}`, count(job.size, "nodes")];
-  const key = named.map((entity, index): [string, string] => [CATEGORIES[index], entity]);
+  const saver = (
+    <Export
+      name={`nodes of job ${job.id}`}
+      scope={{ job: job.task || job.id, ...atStep(frame) }}
+      table={() => readingsTable(frame, job.entities)}
+    />
+  );
   return (
     <div class="columns overview">
       <div class="stack">
@@ -103,6 +154,7 @@ export function JobPage({ frame }: { frame: Frame }) {
             <p class="note">{count(job.size - job.entities.length, "nodes")} of it sent no readings.</p>
           )}
         </Panel>
+        <NotableNodes job={job} frame={frame} />
         <Panel title="Alerts">
           <AlertList alerts={own} none={running ? "None is firing on its nodes." : "It did not run at this time."} />
         </Panel>
@@ -111,50 +163,25 @@ export function JobPage({ frame }: { frame: Frame }) {
         <Panel
           title="Nodes side by side"
           note={running ? "Violet is above the job's middle node, and teal below." : ""}
-          tools={running && <Export name={`nodes of job ${job.id}`} table={() => readingsTable(frame, job.entities)} />}
+          tools={running && saver}
         >
           {running ? (
-            <SideBySide frame={frame} entities={job.entities} />
+            <SideBySide frame={frame} job={job} />
           ) : (
             <Empty>
               It did not run at this time.{" "}
-              {xs.length > 0 && <a href={href({ time: job.times.at(-1) ?? null })}>Go to its last step</a>}
+              {job.times.length > 0 && <a href={stepLink(job.times[job.times.length - 1])}>Go to its last step</a>}
             </Empty>
           )}
         </Panel>
-        <Panel
-          title="Over the job's run"
-          tools={<Key items={few ? key : [...key, [REST, named.length ? "the rest" : "a line for each node"]]} />}
-        >
-          {!sensors.length && <Empty>No step of its run is stored.</Empty>}
-          {finder}
-          <div class="grid wide">
-            {sensors
-              .filter(({ name }) => shown.includes(name))
-              .map(({ name, unit }) => (
-                <Chart
-                  key={name}
-                  title={name}
-                  unit={unit}
-                  xs={xs}
-                  subject={`job ${job.id}`}
-                  span={period.value.preset || period.value.implied ? undefined : range.value}
-                  lines={Object.entries(job.series[name])
-                    .map(([entity, values]) => ({
-                      name: entity,
-                      values,
-                      colour: CATEGORIES[named.indexOf(entity)] ?? REST,
-                    }))
-                    .toSorted((a, b) => +named.includes(b.name) - +named.includes(a.name))}
-                  cursor={now}
-                  onPick={setCursor}
-                  height={140}
-                />
-              ))}
-          </div>
-          {more}
-        </Panel>
+        <JobCharts job={job} frame={frame} />
       </div>
     </div>
   );
+}
+
+export function JobPage({ frame }: { frame: Frame }) {
+  const loaded = useJobRun("The job", param("job"));
+  if (!param("job")) return <Empty>Choose a job under Jobs.</Empty>;
+  return <Await of={loaded}>{(job) => <Run job={job} frame={frame} />}</Await>;
 }

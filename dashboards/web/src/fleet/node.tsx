@@ -2,9 +2,10 @@
 
 import { useState } from "preact/hooks";
 import { url } from "../core/api";
+import { count } from "../core/format";
 import { nodesOf } from "../core/incident";
 import { name, stream } from "../core/live";
-import { dataOf } from "../core/loader";
+import { dataOf, together } from "../core/loader";
 import { periodQuery, range } from "../core/range";
 import { href, param } from "../core/route";
 import { alerts, isPast } from "../core/step";
@@ -27,12 +28,25 @@ import { Trends } from "./trend";
 
 /** A sensor that is this many deviations from its expectation is shown first, even without an alert. */
 const ODD = 3;
+/** The daemon lists at most this many incidents at once. */
+const MOST_SHADED = 1000;
+
+/** Return the link to the close-up of a node's peer group, in a plot that the group has and that shows a telling sensor. */
+function closeUpLink(frame: Frame, node: string, telling: string[]): string {
+  const group = frame.labels.group?.[frame.names.indexOf(node)];
+  const isRead = (sensor: string) => Object.hasOwn(frame.quantiles[group ?? ""] ?? {}, sensor);
+  const [lead] = telling.filter(isRead);
+  const scored = frame.plots.find((one) => (one.group ?? "all") === group && one.sensors.includes(lead));
+  const pair = [...new Set([...telling, ...sensorsOf(frame, [node])])].filter(isRead).slice(0, 2);
+  const plot = lead && JSON.stringify(scored?.sensors ?? pair);
+  return href({ view: "outliagnostics", time: frame.time, group, plot });
+}
 
 export function NodePage({ frame }: { frame: Frame }) {
   const [node, values, [silencing, setSilencing]] = [param("node") ?? "", useGlyphValues(frame), useState(false)];
-  const address = url("incidents", { stream: name.value, entity: node, ...periodQuery(), limit: 100 });
-  const incidents = dataOf(useIncidents("The shading of its incidents", address))?.incidents ?? [];
-  const { checks, error } = useChecks(frame, node);
+  const address = url("incidents", { stream: name.value, entity: node, ...periodQuery(), limit: MOST_SHADED });
+  const [listed, checked] = [useIncidents("The shading of its incidents", address), useChecks(frame, node)];
+  const [{ incidents = [], total = 0 } = {}, checks] = [dataOf(listed), dataOf(checked)?.checks];
   if (!node) return <Empty>Choose a node on the wall, or search for one.</Empty>;
 
   const row = frame.names.indexOf(node);
@@ -51,15 +65,15 @@ export function NodePage({ frame }: { frame: Frame }) {
       labels[row] && labels[row] !== "all" && !(key === "partitions" && labels[row] === frame.labels.partition?.[row]),
   );
   const drawn = dataOf(values);
-  const spokes = drawn && Array.from(pick(drawn.spokes, row < 0 ? null : drawn.spokesOf([row])));
-  const pair = [...new Set([...plotted, ...sensors])].slice(0, 2);
-  const plot = plotted.length ? (frame.plots.find((one) => one.sensors.includes(plotted[0]))?.sensors ?? pair) : null;
   const shade = incidents.map(({ started, ended, worst, sensors }) => ({
     start: Date.parse(started),
     end: ended ? Date.parse(ended) : range.value.end,
     severity: worst,
     sensors,
   }));
+  const shaded =
+    incidents.length < total ? `The latest ${count(incidents.length, "incidents")} of ${total}` : "Its incidents";
+  const note = `${dataOf(listed) ? `${shaded} are shaded. ` : ""}Drag along a chart to zoom.`;
   return (
     <div class="columns overview">
       <div class="stack">
@@ -74,15 +88,7 @@ export function NodePage({ frame }: { frame: Frame }) {
             {stream.value?.kind === "fleet" && (
               <a href={besideNeighbours(frame, node, telling[0])}>Compare with neighbours</a>
             )}
-            <a
-              href={href({
-                view: "outliagnostics",
-                time: frame.time,
-                plot: plot && JSON.stringify(plot),
-              })}
-            >
-              Close-up of this step
-            </a>
+            <a href={closeUpLink(frame, node, plotted)}>Close-up of this step</a>
             {stream.value?.kind === "records" && <a href={href({ view: "map", airport: node })}>On the map</a>}
             <button type="button" aria-expanded={silencing} onClick={() => setSilencing(!silencing)}>
               Silence this node
@@ -104,8 +110,8 @@ export function NodePage({ frame }: { frame: Frame }) {
         <NodeInSlurm entity={node} />
       </div>
       <div class="stack">
-        <Checks node={node} checks={checks} error={error} />
-        <Panel title="Sensors" note="Its incidents are shaded. Drag along a chart to zoom." class="charted">
+        <Checks node={node} loaded={checked} />
+        <Panel title="Sensors" note={note} class="charted">
           <Trends
             key={node}
             entities={[node]}
@@ -117,11 +123,12 @@ export function NodePage({ frame }: { frame: Frame }) {
           />
         </Panel>
         <Panel title="Glyph over time" note="Against what is expected.">
-          <Sized>
-            {(width) =>
-              spokes && <GlyphStrip frame={frame} node={node} spokes={spokes} episodes={shade} width={width} />
-            }
-          </Sized>
+          <Await of={together(values, listed)}>
+            {([glyphs]) => {
+              const spokes = Array.from(pick(glyphs.spokes, row < 0 ? null : glyphs.spokesOf([row])));
+              return <Sized>{(width) => <GlyphStrip {...{ frame, node, spokes, width }} episodes={shade} />}</Sized>;
+            }}
+          </Await>
         </Panel>
       </div>
     </div>

@@ -1,15 +1,114 @@
 /** These panels show a stream's peer groups, the margins learned in each, and what the daemon has taken each sensor for. */
-import { groups } from "d3-array";
+import { extent, groups, median } from "d3-array";
 import { bySubsystem, subsystemTitle } from "../core/checks";
-import { count, natural, words } from "../core/format";
+import { count, moment, natural, number, words } from "../core/format";
 import { latest } from "../core/live";
-import type { StreamStatus } from "../core/types";
+import { useRemembered } from "../core/place";
+import { href } from "../core/route";
+import type { Frame, StreamStatus } from "../core/types";
+import { readings } from "../glyphs/values";
 import { Panel } from "../ui/controls";
-import { Export } from "../ui/export";
+import { trimmed } from "../ui/csv";
+import { asOfNow, atStep, Export } from "../ui/export";
 
 const BAD = { high: "high", low: "low", both: "high or low", none: "never" };
 
 type Sensors = StreamStatus["sensor_table"];
+
+/** Name a few of a peer group's nodes, and all of them on request. */
+function PeerGroup({ group: { name, nodes, examples } }: { group: StreamStatus["groups"][number] }) {
+  const [isOpen, setOpen] = useRemembered(`members of ${name}`, false);
+  const frame = isOpen ? latest.value : undefined;
+  const members = frame?.names.filter((_, row) => frame.labels.group?.[row] === name).sort(natural);
+  const isWhole = examples.length >= nodes;
+  return (
+    <div>
+      <p class="written">
+        <b>{name}</b>: {count(nodes, "nodes")}, {isWhole ? "namely" : "such as"} {examples.join(", ")}.{" "}
+        {!isWhole && (
+          <button
+            type="button"
+            aria-expanded={isOpen}
+            aria-label={`Members of ${name}`}
+            onClick={() => setOpen(!isOpen)}
+          >
+            Members
+          </button>
+        )}
+      </p>
+      {isOpen && (
+        <p class="tools members">
+          {members?.map((node) => (
+            <a key={node} href={href({ view: "node", node })}>
+              {node}
+            </a>
+          )) ?? "They are not known until the latest step has come."}
+        </p>
+      )}
+    </div>
+  );
+}
+
+/** Return how many nodes have a reading of a sensor in a frame, and the least, the median and the greatest of those. */
+function sampleOf(frame: Frame, column: number) {
+  const values = column < 0 ? [] : readings(frame, column);
+  const [least, most] = extent(values);
+  return { nodes: values.length, figures: [least, median(values), most] };
+}
+
+/** List the sensors that are not of checks, each with the reason for its role and with what it reads. */
+function MeasuredSensors({ stream, sensors }: { stream: string; sensors: Sensors }) {
+  const frame = latest.value;
+  const columns = new Map(frame?.sensors.map(({ name }, column) => [name, column]));
+  const rows = sensors.map((one) => ({ ...one, sample: frame && sampleOf(frame, columns.get(one.name) ?? -1) }));
+  const titles = ["Sensor", "Role", "Part", "Unit", "Bad", "From", "Reason"];
+  const cells = (one: Sensors[number]) => [one.name, one.role, one.part || "node", one.unit, BAD[one.bad], one.source];
+  const table = () => ({
+    columns: [...titles, "Least", "Median", "Greatest", "Nodes"],
+    rows: rows.map(({ sample, ...one }) => [
+      ...cells(one),
+      one.reason,
+      ...(sample ? [...sample.figures.map((value) => value && trimmed(value)), sample.nodes] : []),
+    ]),
+  });
+  const inWords = ({ nodes, figures: [least, middle, most] }: ReturnType<typeof sampleOf>) => {
+    if (!nodes) return "none";
+    const span = least === most ? number(least) : `${number(least)} to ${number(most)}, median ${number(middle)}`;
+    return `${span}, on ${count(nodes, "nodes")}`;
+  };
+  return (
+    <Panel
+      title="Sensor table"
+      note={`[stream.sensor] in the config overrules it.${frame ? ` The readings are of ${moment(frame.time)}.` : ""}`}
+      class="double"
+      tools={<Export name={`sensors of ${stream}`} scope={frame ? atStep(frame) : asOfNow()} table={table} />}
+    >
+      {/* biome-ignore lint/a11y/noNoninteractiveTabindex: An element that scrolls must be reachable by keyboard. */}
+      <div class="sideways" tabIndex={0}>
+        <table class="list words sensor-table">
+          <thead>
+            <tr>
+              {[...titles, "Readings"].map((title) => (
+                <th key={title}>{title}</th>
+              ))}
+            </tr>
+          </thead>
+          <tbody>
+            {rows.map(({ sample, ...one }) => (
+              <tr key={one.name}>
+                {cells(one).map((text, column) => (
+                  <td key={titles[column]}>{text}</td>
+                ))}
+                <td class="why">{one.reason}</td>
+                <td class="samples">{sample ? inWords(sample) : "not known"}</td>
+              </tr>
+            ))}
+          </tbody>
+        </table>
+      </div>
+    </Panel>
+  );
+}
 
 /** List the sensors of checks with a line for each check, which opens to show them. */
 function CheckSensors({ stream, sensors }: { stream: string; sensors: Sensors }) {
@@ -21,7 +120,7 @@ function CheckSensors({ stream, sensors }: { stream: string; sensors: Sensors })
       title="Sensors of checks"
       note={`${count(sensors.length, "sensors")}. Open a check to see its own.`}
       class="double checks"
-      tools={<Export name={`checks of ${stream}`} table={table} />}
+      tools={<Export name={`checks of ${stream}`} scope={asOfNow()} table={table} />}
     >
       <div class="grid">
         {bySubsystem(sensors, (sensor) => sensor.subsystem).map(([subsystem, all]) => (
@@ -64,9 +163,7 @@ export function SensorTable({ status }: { status: StreamStatus }) {
         note={found ? "Found from the sensors that nodes have, and how they behave." : "As the config says."}
       >
         {status.groups.map((group) => (
-          <p key={group.name}>
-            <b>{group.name}</b>: {count(group.nodes, "nodes")}, such as {group.examples.slice(0, 3).join(", ")}.
-          </p>
+          <PeerGroup key={group.name} group={group} />
         ))}
       </Panel>
       {status.groups.some((group) => group.margins.length) && (
@@ -74,7 +171,7 @@ export function SensorTable({ status }: { status: StreamStatus }) {
           title="Learned margins"
           note="A rule warns only beyond what this site's healthy nodes do. The margins narrow over the first day."
           class="double"
-          tools={<Export name={`margins of ${status.name}`} />}
+          tools={<Export name={`margins of ${status.name}`} scope={asOfNow()} />}
         >
           <table class="list words">
             <thead>
@@ -98,36 +195,7 @@ export function SensorTable({ status }: { status: StreamStatus }) {
           </table>
         </Panel>
       )}
-      {others.length > 0 && (
-        <Panel
-          title="Sensor table"
-          note="[stream.sensor] in the config overrules it."
-          class="double"
-          tools={<Export name={`sensors of ${status.name}`} />}
-        >
-          <table class="list words">
-            <thead>
-              <tr>
-                {["Sensor", "Role", "Part", "Unit", "Bad", "From"].map((title) => (
-                  <th key={title}>{title}</th>
-                ))}
-              </tr>
-            </thead>
-            <tbody>
-              {others.map((sensor) => (
-                <tr key={sensor.name}>
-                  <td>{sensor.name}</td>
-                  <td>{sensor.role}</td>
-                  <td>{sensor.part || "node"}</td>
-                  <td>{sensor.unit}</td>
-                  <td>{BAD[sensor.bad]}</td>
-                  <td>{sensor.source}</td>
-                </tr>
-              ))}
-            </tbody>
-          </table>
-        </Panel>
-      )}
+      {others.length > 0 && <MeasuredSensors stream={status.name} sensors={others} />}
       {checks.length > 0 && <CheckSensors stream={status.name} sensors={checks} />}
     </>
   );

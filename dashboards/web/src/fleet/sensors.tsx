@@ -1,10 +1,11 @@
 /** This module lists a frame's sensors and readings, and has the controls that search, page and choose sensors. */
 import { groups } from "d3-array";
-import { useState } from "preact/hooks";
 import { count, natural } from "../core/format";
 import { columnsByKind, hasSensor } from "../core/frame";
+import { useRemembered } from "../core/place";
 import { param, set } from "../core/route";
 import type { Frame } from "../core/types";
+import { withUnit } from "../core/units";
 import { family, MOST_SPOKES } from "../glyphs/spokes";
 import { type Table, trimmed } from "../ui/csv";
 
@@ -36,17 +37,10 @@ export function readingOf(frame: Frame, node: string, sensor: string): number {
   return row < 0 || column < 0 ? Number.NaN : frame.values[row * frame.sensors.length + column];
 }
 
-/** Return whether a sensor's readings differ between nodes. If they do not, its plot would be empty. */
-export function varies(frame: Frame, sensor: string): boolean {
-  const column = frame.sensors.findIndex(({ name }) => name === sensor);
-  const cell = (row: number) => frame.values[row * frame.sensors.length + column];
-  const first = frame.names.findIndex((_, row) => !Number.isNaN(cell(row)));
-  return frame.names.some((_, row) => Math.abs(cell(row) - cell(first)) > 0);
-}
-
 export function readingsTable(frame: Frame, nodes: string[], sensors = sensorsOf(frame, nodes)): Table {
+  const units = new Map(frame.sensors.map(({ name, unit }) => [name, unit]));
   return {
-    columns: ["time", "node", ...sensors],
+    columns: ["time", "node", ...sensors.map((name) => withUnit(name, units.get(name) ?? ""))],
     rows: nodes.map((node) => [frame.time, node, ...sensors.map((sensor) => trimmed(readingOf(frame, node, sensor)))]),
   };
 }
@@ -56,7 +50,7 @@ export function readingsTable(frame: Frame, nodes: string[], sensors = sensorsOf
  * that are only `findable` are shown for a search alone.
  */
 export function useSensorPage(names: string[], findable: string[] = []) {
-  const [most, setMost] = useState(PAGE);
+  const [most, setMost] = useRemembered("sensors shown", PAGE);
   const all = [...new Set([...names, ...findable])];
   const many = all.length > PAGE + PAGE / 3;
   const wanted = (many && param("find")) || "";

@@ -1,17 +1,18 @@
 /** This view shows the state of a stream's collectors and scoring, and of the daemon's notifiers and store. */
 import { groups } from "d3-array";
 import { url } from "../core/api";
+import { useFetch } from "../core/fetching";
 import { count, duration, number, words } from "../core/format";
-import { useApi } from "../core/legacy";
 import { stream } from "../core/live";
-import type { Counters, StreamStatus } from "../core/types";
+import type { Counters, Reply, StreamStatus } from "../core/types";
 import { family } from "../glyphs/spokes";
-import { Panel } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Panel, useShown } from "../ui/controls";
 import { SeverityMark } from "../ui/marks";
 import { SensorTable } from "./sensorTable";
 import { SlurmSource } from "./slurm";
 
-const MOST_TAGS = 60;
+const [MOST_TAGS, MOST_CLOCKS] = [60, 8];
 
 /** A preset that keeps nothing of a reply is most likely set on another exporter's port, which refusals would hide. */
 const isPresetWarning = ({ reason, detail }: Counters["samples"][number]) =>
@@ -35,7 +36,9 @@ function SensorTags({ sensors, table }: { sensors: Record<string, string>; table
           {sensor} {unit && `(${unit})`}
         </span>
       ))}
-      {tags.length > MOST_TAGS && <span class="note">and {tags.length - MOST_TAGS} more</span>}
+      {tags.length > MOST_TAGS && (
+        <span class="note">and {tags.length - MOST_TAGS} more, which the sensor table lists</span>
+      )}
       {checked > 0 && <span class="note">{count(checked, "sensors")} for checks</span>}
     </p>
   );
@@ -60,9 +63,49 @@ function Refusals({ counts }: { counts: Counters }) {
   ));
 }
 
+/** List the nodes whose clocks are off, the furthest first. The daemon names only so many of them. */
+function SkewedClocks({ status: { skew, skewed } }: { status: StreamStatus }) {
+  const named = Object.entries(skew).sort((a, b) => Math.abs(b[1]) - Math.abs(a[1]));
+  const [shown, more] = useShown("skewed clocks", named, MOST_CLOCKS);
+  return (
+    <>
+      {shown.map(([node, seconds]) => (
+        <p key={node}>
+          The clock of {node} is {duration(Math.abs(seconds))} {seconds > 0 ? "ahead" : "behind"}.
+        </p>
+      ))}
+      {shown.length < skewed && (
+        <p class="note">
+          These are the furthest {shown.length} of {count(skewed, "clocks")} that are off.
+        </p>
+      )}
+      {more}
+    </>
+  );
+}
+
+function NotifiersAndStore({ daemon }: { daemon: Reply<"status"> }) {
+  return (
+    <>
+      {daemon.notifiers.length === 0 && <p class="note">No notifier is configured, so alerts page no one.</p>}
+      {daemon.notifiers.map((one) => (
+        <p key={one.name} class={one.error ? "error" : ""}>
+          {one.name}: {one.sent} sent, {one.waiting} waiting. {one.error}
+        </p>
+      ))}
+      {daemon.store_error ? (
+        <p class="error">The store cannot be written: {daemon.store_error}</p>
+      ) : (
+        <p>The store is writable.</p>
+      )}
+      {daemon.reload_error && <p class="error">The last reload was refused: {daemon.reload_error}</p>}
+    </>
+  );
+}
+
 export function Sources() {
   const status = stream.value;
-  const { data: daemon, error } = useApi(url("status"), status);
+  const loaded = useFetch("The state of the notifiers and the store", url("status"), status);
   if (!status) return null;
   return (
     <div class="grid wide">
@@ -105,26 +148,11 @@ export function Sources() {
             {warning}
           </p>
         ))}
-        {Object.entries(status.skew)
-          .slice(0, 8)
-          .map(([node, seconds]) => (
-            <p key={node}>
-              The clock of {node} is {duration(Math.abs(seconds))} {seconds > 0 ? "ahead" : "behind"}.
-            </p>
-          ))}
+        <SkewedClocks status={status} />
         <Refusals counts={status.scoring} />
       </Panel>
       <Panel title="Notifiers and store">
-        {daemon?.notifiers.length === 0 && <p class="note">No notifier is configured, so alerts page no one.</p>}
-        {daemon?.notifiers.map((one) => (
-          <p key={one.name} class={one.error ? "error" : ""}>
-            {one.name}: {one.sent} sent, {one.waiting} waiting. {one.error}
-          </p>
-        ))}
-        {error && <p class="error">{error}</p>}
-        {daemon?.store_error && <p class="error">The store cannot be written: {daemon.store_error}</p>}
-        {daemon && !daemon.store_error && !error && <p>The store is writable.</p>}
-        {daemon?.reload_error && <p class="error">The last reload was refused: {daemon.reload_error}</p>}
+        <Await of={loaded}>{(daemon) => <NotifiersAndStore daemon={daemon} />}</Await>
       </Panel>
       <SensorTable status={status} />
     </div>

@@ -1,7 +1,8 @@
 /** This module draws one node's glyph at evenly spaced times through the period. */
 import { range as indices, max } from "d3-array";
+import type { Trend } from "../core/api.generated";
 import { FAILED_Z } from "../core/checks";
-import { axisTime } from "../core/format";
+import { axisTime, duration, moment, number } from "../core/format";
 import { range, setCursor } from "../core/range";
 import { palette } from "../core/theme";
 import type { Frame, Severity } from "../core/types";
@@ -9,11 +10,14 @@ import { deviationScore, deviationSize } from "../glyphs/deviation";
 import { drawGlyphs, type Style } from "../glyphs/draw";
 import { furthest, type Spoke } from "../glyphs/spokes";
 import { alertingSensors, yardsticks } from "../glyphs/values";
+import { Await } from "../ui/await";
 import { Canvas } from "../ui/canvas";
+import { Facts, hideTip, showTip } from "../ui/tooltip";
 import { useTrend } from "./trend";
 
 export const STYLE: Style = { type: "z-star-d", belt: 0 };
 const CELL = 58;
+const MOST_FACTS = 8;
 /** The middle 90% of a normal distribution is this many standard deviations wide. */
 const BAND = 3.29;
 
@@ -25,33 +29,30 @@ export interface Episode {
   sensors: string[];
 }
 
-export function GlyphStrip({
-  frame,
-  node,
-  spokes,
-  episodes,
-  width,
-}: {
+interface Props {
   frame: Frame;
   node: string;
   spokes: Spoke[];
   episodes: Episode[];
   width: number;
-}) {
-  const [{ start, end }, fit, colours] = [range.value, Math.max(Math.floor(width / CELL), 2), palette.value];
-  const trend = useTrend([node], [], start, end, 2 * fit).data;
-  const [sticks, alerting, times] = [yardsticks(frame), alertingSensors().get(node), trend?.times ?? []];
-  const series = frame.sensors.map(({ name }) => trend?.series.find(({ sensor }) => sensor === name));
+}
+
+const glyphsFitting = (width: number) => Math.max(Math.floor(width / CELL), 2);
+
+function Strip({ frame, node, spokes, episodes, width, trend }: Props & { trend: Trend }) {
+  const [{ start, end }, fit, colours] = [range.value, glyphsFitting(width), palette.value];
+  const [sticks, alerting, { times }] = [yardsticks(frame), alertingSensors().get(node), trend];
+  const series = frame.sensors.map(({ name }) => trend.series.find(({ sensor }) => sensor === name));
   const verdict = (name: string, point: number) => {
-    const [from, to] = [times[point], times[point] + 1000 * (trend?.step ?? 0)];
+    const [from, to] = [times[point], times[point] + 1000 * trend.step];
     const open = episodes.filter(({ start, end, sensors }) => start <= to && from <= end && sensors.includes(name));
-    const reports = trend?.series.some(({ mean }) => mean[point] !== null);
+    const reports = trend.series.some(({ mean }) => mean[point] !== null);
     return max(open, ({ severity }) => (severity === "info" ? 0 : FAILED_Z[severity])) ?? (reports ? 0 : Number.NaN);
   };
   const scores = (point: number) =>
     frame.sensors.map(({ name, subsystem }, column) => {
       if (subsystem) return verdict(name, point);
-      const [own, peers] = [series[column], trend?.peers[name]];
+      const [own, peers] = [series[column], trend.peers[name]];
       const [reading, expected, low, middle, high] = [
         own?.mean,
         own?.expected,
@@ -83,9 +84,46 @@ export function GlyphStrip({
       if (point === here && Date.parse(frame.time) <= end) context.strokeRect(cell * index + 1, 1, cell - 2, 72);
     }
   };
-  const onClick = (event: MouseEvent) => {
-    const point = shown.at(Math.floor(event.offsetX / cell));
-    if (point !== undefined && (event as PointerEvent).pointerType !== "touch") setCursor(times[point]);
+  const pointAt = (event: MouseEvent) =>
+    shown.at(Math.floor((event.clientX - (event.currentTarget as Element).getBoundingClientRect().left) / cell));
+  const facts = (point: number) => {
+    const own = scores(point);
+    const columns = spokes
+      .flatMap((spoke) => spoke.columns)
+      .filter((column) => !Number.isNaN(own[column]) && series[column])
+      .sort((a, b) => Math.abs(own[b]) - Math.abs(own[a]));
+    const rows = columns.slice(0, MOST_FACTS).map((column) => {
+      const [{ name, unit }, expected] = [frame.sensors[column], series[column]?.expected[point]];
+      return [name, number(series[column]?.mean[point], unit), expected == null ? "" : `expected ${number(expected)}`];
+    });
+    if (rows.length < columns.length) rows.push([`and ${columns.length - rows.length} more, nearer to expected`]);
+    return <Facts title={moment(times[point])} rows={rows.length ? rows : [["No readings"]]} />;
   };
-  return <Canvas width={width} height={75} label="The glyph at each of several times" draw={draw} onClick={onClick} />;
+  const onPointerMove = (event: MouseEvent) => {
+    const point = pointAt(event);
+    showTip(event, point !== undefined && facts(point));
+  };
+  const onClick = (event: MouseEvent) => {
+    const point = pointAt(event);
+    if (point !== undefined) setCursor(times[point]);
+  };
+  const label = "The glyph at each of several times";
+  return (
+    <>
+      <Canvas height={75} onPointerLeave={hideTip} {...{ width, label, draw, onPointerMove, onClick }} />
+      <p class="note">
+        {stride > 1 && `${shown.length} of the period's ${times.length} ${trend.step ? "parts" : "steps"} are drawn. `}
+        {trend.step > 0 && `A glyph is the mean of ${duration(trend.step)}.`}
+      </p>
+    </>
+  );
+}
+
+export function GlyphStrip(props: Props) {
+  const loaded = useTrend([props.node], [], range.value.start, range.value.end, 2 * glyphsFitting(props.width));
+  return (
+    <Await of={loaded} empty="No readings are stored for this period." isEmpty={({ series }) => !series.length}>
+      {(trend) => <Strip {...props} trend={trend} />}
+    </Await>
+  );
 }

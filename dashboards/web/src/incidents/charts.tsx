@@ -2,17 +2,20 @@
 import { useLayoutEffect } from "preact/hooks";
 import { count } from "../core/format";
 import { latest, stream } from "../core/live";
+import { dataOf } from "../core/loader";
 import { newest, range, subject } from "../core/range";
 import { href, param, set } from "../core/route";
 import type { IncidentDetail } from "../core/types";
-import { Trends, useTrend } from "../fleet/trend";
+import { useSensorPage } from "../fleet/sensors";
+import { type AskedTrend, Trends, useTrend } from "../fleet/trend";
+import { Await } from "../ui/await";
 import { Chart } from "../ui/chart";
-import { Empty, Panel, Toggle } from "../ui/controls";
+import { Panel, Toggle } from "../ui/controls";
 import { nodeLink } from "../ui/marks";
 import { TimeBar } from "../ui/timebar";
 import { byWeight } from "./evidence";
 
-const [MOST_NODES, MOST_SENSORS, HEIGHT] = [6, 8, 210];
+const [MOST_NODES, HEIGHT] = [6, 210];
 /** At least this many steps are shown around an incident. */
 const LEAST_MARGIN = 18;
 
@@ -53,25 +56,28 @@ function shading({ events }: IncidentDetail) {
 function GroupCharts({ incident, sensors }: { incident: IncidentDetail; sensors: string[] }) {
   const [now, span] = [latest.value, range.value];
   const member = now?.names.find((_, row) => now.labels.group?.[row] === incident.labels.group) ?? now?.names.at(0);
-  const { data: trend, error } = useTrend(member ? [member] : [], sensors, span.start, span.end);
-  if (!trend) return <Empty>{error ?? "Loading…"}</Empty>;
-  return trend.sensors.slice(0, MOST_SENSORS).map(({ name, unit }) => {
-    const peers = trend.peers[name];
-    return (
-      peers && (
-        <Chart
-          key={name}
-          title={name}
-          unit={unit}
-          note="the median, in the middle 90% of nodes"
-          xs={trend.times}
-          lines={[{ name: "median", values: peers.middle }]}
-          bands={[{ name: "middle 90%", ...peers }]}
-          {...{ span, shade: shading(incident), height: HEIGHT }}
-        />
-      )
-    );
-  });
+  const loaded = useTrend(member ? [member] : [], sensors, span.start, span.end);
+  const isRead = (name: string) => dataOf(loaded)?.peers[name]?.middle.some((value) => value !== null);
+  const read = dataOf(loaded)?.sensors.map(({ name }) => name) ?? [];
+  const { shown, finder, more } = useSensorPage((sensors.length ? sensors : read).filter(isRead));
+  const chart = (trend: AskedTrend, name: string) => (
+    <Chart
+      key={name}
+      title={name}
+      unit={trend.sensors.find((one) => one.name === name)?.unit}
+      note="the median, in the middle 90% of nodes"
+      scope={{ group: incident.labels.group }}
+      xs={trend.times}
+      lines={[{ name: "median", values: trend.peers[name].middle }]}
+      bands={[{ name: "middle 90%", ...trend.peers[name] }]}
+      {...{ span, shade: shading(incident), height: HEIGHT }}
+    />
+  );
+  return (
+    <Await of={loaded} empty="No readings are stored for this period." isEmpty={() => !read.some(isRead)}>
+      {(trend) => [finder, ...shown.map((name) => chart(trend, name)), more]}
+    </Await>
+  );
 }
 
 function Onward({ incident, entity }: { incident: IncidentDetail; entity: string }) {

@@ -1,17 +1,19 @@
 /**
- * This module has the line chart that every view uses, with its tooltip, its legend, its export and its drag to zoom.
+ * This module has the line chart that every view uses, with its export and its drag to zoom.
  */
 import { bisectCenter } from "d3-array";
-import { useLayoutEffect, useRef } from "preact/hooks";
+import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import uPlot from "uplot";
-import { iso, moment, number, zone } from "../core/format";
+import { iso, number, zone } from "../core/format";
 import { setRange } from "../core/range";
 import { faded, theme } from "../core/theme";
+import { withUnit } from "../core/units";
 import { Sized } from "./canvas";
+import { ChartFacts, ChartKey } from "./chartKey";
 import type { Table } from "./csv";
-import { Export } from "./export";
-import { columns, type Drawing, options } from "./plot";
-import { Facts, hideTip, showTip } from "./tooltip";
+import { Export, overPeriod, type Scope } from "./export";
+import { columns, type Drawing, type Line, options, patternOf } from "./plot";
+import { hideTip, hintAtSecondTap, showTip } from "./tooltip";
 
 interface Props extends Drawing {
   title: string;
@@ -21,9 +23,13 @@ interface Props extends Drawing {
   note?: string;
   /** The subject goes into the names of exported files. */
   subject?: string;
-  /** This flag adds a legend below the chart. */
+  /** An export states these facts, and also the period if x is a time. */
+  scope?: Scope;
+  /** This is the name of the CSV's first column, if x is not a time. */
+  xName?: string;
+  /** This flag adds a key below the chart. */
   keyed?: boolean;
-  /** This handler is called for a click of the mouse. A tap only shows the values. */
+  /** This handler is called for a click. A first tap only shows the values. */
   onPick?: (x: number) => void;
   height?: number;
 }
@@ -32,26 +38,8 @@ interface Props extends Drawing {
 const DRAG = 12;
 /** At least this many milliseconds pass between two paintings. */
 const REST = 250;
-const MOST_FACTS = 18;
 
-function facts({ xs, lines, bands = [], marks = [], label, unit }: Props, index: number) {
-  const rows = [
-    ...lines.map((one) => [one.name, number(one.values[index], unit)]),
-    ...bands.map((band) => [band.name, `${number(band.low[index])} to ${number(band.high[index], unit)}`]),
-    ...marks
-      .filter(({ x }) => x >= xs[index] && x < (xs[index + 1] ?? Infinity))
-      .map((mark) => [mark.name, number(mark.y, unit)]),
-  ];
-  return (
-    <Facts
-      title={(label ?? moment)(xs[index])}
-      rows={rows.slice(0, MOST_FACTS)}
-      colours={lines.length > 1 ? lines.map((one) => one.colour) : []}
-    />
-  );
-}
-
-function table({ xs, lines, bands = [], label, unit }: Props): Table {
+function table({ xs, lines, bands = [], label, unit = "", xName = "at" }: Props): Table {
   const all = [
     ...lines,
     ...bands.flatMap(({ name, low, high }) => [
@@ -60,44 +48,29 @@ function table({ xs, lines, bands = [], label, unit }: Props): Table {
     ]),
   ];
   return {
-    columns: [label ? "at" : "time", ...all.map(({ name }) => (unit ? `${name} (${unit})` : name))],
+    columns: [label ? xName : "time", ...all.map(({ name }) => withUnit(name, unit))],
     rows: xs.map((x, index) => [(label ?? iso)(x), ...all.map(({ values }) => values[index])]),
   };
 }
 
-function Legend({ lines, bands = [], limits = [], marks = [] }: Drawing) {
-  return (
-    <ul class="key">
-      {lines.map(({ name, colour, dashed }) => (
-        <li key={name}>
-          <span class={dashed ? "stroke dashed" : "stroke"} style={{ color: colour }} />
-          {name}
-        </li>
-      ))}
-      {bands.map(({ name, colour = "var(--muted)" }) => (
-        <li key={name}>
-          <span class="area" style={{ background: faded(colour, 25) }} />
-          {name}
-        </li>
-      ))}
-      {limits.map(({ name, value, severity }) => (
-        <li key={name}>
-          <span class="stroke limit" style={{ color: `var(--${severity})` }} />
-          {name} {number(value)}
-        </li>
-      ))}
-      {marks.length > 0 && <li>◇ what the alert expected</li>}
-    </ul>
-  );
+/** Return the lines with the one of this name on top, and with the others faded. */
+function broughtForward(lines: Line[], name: string | undefined): Line[] {
+  const own = lines.find((line) => line.name === name);
+  if (!own) return lines;
+  const others = lines.filter((line) => line !== own);
+  return [
+    { ...own, strong: true },
+    ...others.map((line) => ({ ...line, strong: false, colour: faded(line.colour ?? "var(--accent)", 20) })),
+  ];
 }
 
 function Plot({ width, ...props }: Props & { width: number }) {
   const { title, xs, lines, bands, label, onPick, height = 130 } = props;
   const [box, plot, pressed] = [useRef<HTMLDivElement>(null), useRef<uPlot>(null), useRef<number>(null)];
-  const now = useRef(props);
+  const [now, dragged] = [useRef(props), useRef(false)];
   now.current = props;
   const shape = JSON.stringify([
-    lines.map((one) => [one.colour, one.dashed, one.strong]),
+    lines.map((one) => [one.colour, patternOf(one), one.strong]),
     bands?.map((one) => one.colour),
   ]);
   useLayoutEffect(() => {
@@ -120,7 +93,7 @@ function Plot({ width, ...props }: Props & { width: number }) {
     return () => clearTimeout(timer);
   });
 
-  const at = (event: PointerEvent) => {
+  const at = (event: MouseEvent) => {
     const { left, width } = (plot.current as uPlot).over.getBoundingClientRect();
     return Math.min(Math.max(event.clientX - left, 0), width);
   };
@@ -130,8 +103,12 @@ function Plot({ width, ...props }: Props & { width: number }) {
     pressed.current = null;
     select(0, 0);
   };
-  const nearest = (event: PointerEvent) => bisectCenter(xs, (plot.current as uPlot).posToVal(at(event), "x"));
-  const tell = (event: PointerEvent) => xs.length && showTip(event, facts(props, nearest(event)));
+  const nearest = (event: MouseEvent) => bisectCenter(xs, (plot.current as uPlot).posToVal(at(event), "x"));
+  const tell = (event: PointerEvent) => {
+    const drawn = plot.current as uPlot;
+    const y = drawn.posToVal(event.clientY - drawn.over.getBoundingClientRect().top, "y");
+    if (xs.length) showTip(event, <ChartFacts {...props} index={nearest(event)} y={y} />);
+  };
   const onPointerDown = (event: PointerEvent) => {
     if (event.button) return;
     pressed.current = at(event);
@@ -144,13 +121,15 @@ function Plot({ width, ...props }: Props & { width: number }) {
   const onPointerUp = (event: PointerEvent) => {
     const [from, to, drawn] = [pressed.current, at(event), plot.current as uPlot];
     release();
-    if (from === null) return;
-    if (Math.abs(to - from) >= DRAG && !label) {
+    dragged.current = from !== null && Math.abs(to - from) >= DRAG && !label;
+    if (from !== null && dragged.current) {
       hideTip();
       setRange(drawn.posToVal(Math.min(from, to), "x"), drawn.posToVal(Math.max(from, to), "x"));
-    } else if (xs.length && event.pointerType !== "touch") onPick?.(xs[nearest(event)]);
+    } else if (onPick && event.pointerType === "touch") hintAtSecondTap();
   };
+  const onClick = (event: MouseEvent) => xs.length && !dragged.current && onPick?.(xs[nearest(event)]);
   return (
+    // biome-ignore lint/a11y/useKeyWithClickEvents: The time bar moves the cursor by keyboard.
     <div
       ref={box}
       class="plot"
@@ -160,6 +139,7 @@ function Plot({ width, ...props }: Props & { width: number }) {
       onPointerDown={onPointerDown}
       onPointerMove={onPointerMove}
       onPointerUp={onPointerUp}
+      onClick={onClick}
       onPointerCancel={release}
       onPointerLeave={hideTip}
     />
@@ -171,8 +151,9 @@ function Plot({ width, ...props }: Props & { width: number }) {
  * period.
  */
 export function Chart(props: Props) {
-  const { title, unit, reading, note, subject, keyed, label, span, xs } = props;
-  const ends = span ? [span.start, span.end] : xs.length ? [xs[0], xs[xs.length - 1]] : [];
+  const { title, unit, reading, note, subject, scope, keyed, label, span, xs, lines } = props;
+  const [forward, setForward] = useState<string>();
+  const period = span ?? (xs.length ? { start: xs[0], end: xs[xs.length - 1] } : undefined);
   return (
     <figure class="chart">
       <figcaption>
@@ -181,13 +162,14 @@ export function Chart(props: Props) {
           {reading !== undefined && `: ${number(reading)}`}{" "}
           <span class="note">{[unit, note].filter(Boolean).join(" · ")}</span>
         </span>
-        <Export name={subject ? `${title} of ${subject}` : title} table={() => table(props)} />
+        <Export
+          name={subject ? `${title} of ${subject}` : title}
+          scope={{ ...scope, ...(!label && period && overPeriod(period)) }}
+          table={() => table(props)}
+        />
       </figcaption>
-      <Sized>{(width) => <Plot {...props} width={width} />}</Sized>
-      <p class="note printed">
-        {[subject, !label && ends.length > 0 && ends.map(moment).join(" to ")].filter(Boolean).join(", ")}
-      </p>
-      {keyed && <Legend {...props} />}
+      <Sized>{(width) => <Plot {...props} lines={broughtForward(lines, forward)} width={width} />}</Sized>
+      {keyed && <ChartKey {...props} forward={forward} onForward={setForward} />}
     </figure>
   );
 }

@@ -11,8 +11,15 @@ type Values = (number | null | undefined)[];
 export interface Line {
   name: string;
   values: Values;
+  /** The key has these words after the name. */
+  note?: string;
   colour?: string;
+  /** A dashed line is a reference, such as an expectation. */
   dashed?: boolean;
+  /** These are the lengths of the line's strokes and gaps in turn, in pixels. */
+  pattern?: number[];
+  /** A line of the background is one of many alike, which the key counts and does not name. */
+  background?: boolean;
   /** A strong line is the one that the other lines are compared with. */
   strong?: boolean;
 }
@@ -63,6 +70,10 @@ const TIMES = [
   [60_000, "{HH}:{mm}", DATE, DATE, DATE, null, null, null, 1],
   [1, "{HH}:{mm}:{ss}", DATE, DATE, DATE, null, null, null, 1],
 ];
+
+export function patternOf({ dashed, pattern }: Line): number[] | undefined {
+  return dashed ? [4, 3] : pattern;
+}
 
 export function columns({ xs, lines, bands = [] }: Drawing): uPlot.AlignedData {
   const all = [...bands.flatMap((band) => [band.high, band.low]), ...lines.toReversed().map((line) => line.values)];
@@ -178,12 +189,15 @@ export function options(now: () => Drawing, width: number, height: number): uPlo
     series: [
       {},
       ...bands.flatMap(() => [edge(), edge()]),
-      ...lines.toReversed().map(({ colour = "var(--accent)", dashed, strong }) => ({
-        stroke: resolved(colour),
-        width: strong ? 2.5 : 1.5,
-        dash: dashed ? [4 * uPlot.pxRatio, 3 * uPlot.pxRatio] : undefined,
-        points: { show: false, size: 5, fill: resolved(colour), filter: dotted },
-      })),
+      ...lines.toReversed().map((line) => {
+        const colour = resolved(line.colour ?? "var(--accent)");
+        return {
+          stroke: colour,
+          width: line.strong ? 2.5 : line.pattern ? 2 : 1.5,
+          dash: patternOf(line)?.map((length) => length * uPlot.pxRatio),
+          points: { show: false, size: 5, fill: colour, filter: dotted },
+        };
+      }),
     ],
     bands: bands.map(({ colour = "var(--muted)" }, index) => ({
       series: [2 * index + 1, 2 * index + 2],

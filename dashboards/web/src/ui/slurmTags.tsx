@@ -40,6 +40,7 @@ export function AlertSlurmTags({ alert, most = 6, time }: { alert: Alert; most?:
       {states.slice(0, most).map(([entity, state]) => (
         <StateTag key={entity} state={state} of={several ? entity : ""} />
       ))}
+      {states.length > most && <span class="note">and {states.length - most} more out of service</span>}
     </p>
   );
 }
