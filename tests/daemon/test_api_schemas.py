@@ -146,6 +146,7 @@ def read_steps(api, name):
     api.get(f"{STREAM}/trend", name=name, entity=entity, points=4)
     api.get(f"{STREAM}/plot", name=name, sensor=sensors, without=entity)
     api.get(f"{STREAM}/outliagnostics", name=name, sensor=sensors, limit=2)
+    api.get(f"{STREAM}/outliagnostics/period", name=name, sensor=sensors, tiles=2)
     api.check_message(api.live.http.get(f"/api/v1/streams/{name}/frame?format=binary").content)
 
 

@@ -45,6 +45,27 @@ class ThumbnailJson(TypedDict):
     """Each bin has its coordinates on the first eight sensors, from 0 to 100."""
 
 
+class TileJson(ThumbnailJson):
+    """A tile is the thumbnail of the step with the highest score in one interval of a period."""
+
+    steps: int
+    """The interval has this many stored steps, from `first` to `last`."""
+    first: str
+    last: str
+
+
+class PlotPeriodJson(TypedDict):
+    """One scatterplot is followed through a period by a tile for each interval that has steps."""
+
+    steps: int
+    """The period has this many stored steps."""
+    scored: int
+    """The tiles were chosen among this many steps. If that is fewer than `steps`, asking again scores more."""
+    interval: float | None
+    """An interval is this many seconds long. It is null if each step has a tile of its own."""
+    tiles: list[TileJson]
+
+
 class BaselineJson(TypedDict):
     """A baseline describes each entity's own recent readings. Its arrays are flat, in the order of the frame's rows."""
 

@@ -6,16 +6,19 @@ from typing import Annotated, Literal
 import numpy as np
 from fastapi import HTTPException, Query
 
-from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeParam, WorkerDep
+from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeParam, WorkerDep, time_or
 from oddwatch.api.replies import Json, make_router, untyped_json
-from oddwatch.api.schemas.plots import BaselineJson, PlotJson, ThumbnailJson
+from oddwatch.api.schemas.plots import BaselineJson, PlotJson, PlotPeriodJson, ThumbnailJson
 from oddwatch.api.streams.frames import frame_at
+from oddwatch.api.streams.plot_period import PlotSource, as_scored, choose_tiles, outlying_scores
 from oddwatch.model.frame import Frame
 from oddwatch.model.name_index import NameIndex
+from oddwatch.runtime.daemon import Daemon
 from oddwatch.runtime.stream.encoded_frame import significant
+from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch.store.history.frames import History
 from oddwatch_collectors.errors import quote
-from oddwatch_collectors.times import EARLIEST, format_time
+from oddwatch_collectors.times import EARLIEST, LATEST, format_time
 from oddwatch_scoring import outliagnostics, zscores
 from oddwatch_scoring.arrays import Floats, Ints, regrid
 from oddwatch_scoring.outlying import tree_without
@@ -26,13 +29,15 @@ router = make_router("plots", STREAM_PREFIX)
 
 _SensorsParam = Annotated[list[str], Query(alias="sensor", min_length=1, max_length=32)]
 
-_FLOAT32_DIGITS = 7
-"""A frame stores float32, so rounding to this many significant digits recovers the readings that were scored."""
 _EUCLIDEAN_NORM = 2.0
 
 # These limits are judgements, which trade detail for the time and the size of a reply.
 _MAX_READ_VALUES = 10_000_000
 """One request reads about this many stored values at most, so a large fleet gets fewer steps."""
+_MAX_TILE_VALUES, _FEWEST_TILES = 100_000_000, 12
+"""The steps of a period's tiles hold about this many values at most, so a very large fleet gets wider intervals."""
+_SCORING_BUDGET_S = 1.0
+_MAX_THUMBNAILS = 240
 _THUMBNAIL_SENSORS = 8
 _BASELINE_STEPS = 48
 _BASELINE_DIGITS = 5
@@ -43,7 +48,7 @@ def _points(frame: Frame, sensors: tuple[str, ...], group: str | None) -> tuple[
     """Return the rows of a peer group, or all rows, and their readings. A sensor that the frame lacks reads NaN."""
     rows = np.array([row for row, labels in enumerate(frame.labels) if group in (None, labels["group"])], np.int64)
     columns = NameIndex([sensor.name for sensor in frame.sensors]).positions(list(sensors))
-    return rows, significant(regrid(frame.values, np.nan, rows, columns), _FLOAT32_DIGITS)
+    return rows, as_scored(regrid(frame.values, np.nan, rows, columns))
 
 
 def _norm_for(sensor_count: int, configured_norm: float) -> float:
@@ -83,21 +88,26 @@ def plot(
     return untyped_json(reply | {"points": points.tolist()})
 
 
+def _source(daemon: Daemon, worker: StreamWorker, sensors: list[str], group: str | None) -> PlotSource:
+    history, stream = daemon.store.history, worker.stream
+    norm = _norm_for(len(sensors), stream.norm)
+    return PlotSource(history, history.redatings, stream.name, tuple(sensors), group, stream.fence, norm)
+
+
 @lru_cache(maxsize=1024)
-def _thumbnail(
-    history: History, stream: str, time: int, sensors: tuple[str, ...], group: str | None, fence: float, norm: float
-) -> ThumbnailJson:
+def _thumbnail(source: PlotSource, time: int) -> ThumbnailJson:
     """Return the small form of one step's plot. The plot is empty if the step has been deleted meanwhile."""
-    frame = history.frame(stream, time)
-    rows, points = _points(frame, sensors, group) if frame else (np.empty(0, np.int64), np.empty((0, 1)))
-    result = outliagnostics(points, fence, norm=_norm_for(len(sensors), norm))
-    bin_points = np.ascontiguousarray(points[result.leaders][:, :_THUMBNAIL_SENSORS])
-    bins = np.rint(100 * scale_to_unit(bin_points)).astype(int)
-    influence = {}
-    if frame:
-        for row in np.flatnonzero(result.influence).tolist():
-            influence[frame.entities[rows[row]]] = round(float(result.influence[row]), 5)
-    return {"time": format_time(time), "outlying": result.score, "influence": influence, "bins": bins.tolist()}
+    with source.reading() as reader:
+        names, points = reader.points(time)
+    result = source.score(points)
+    bins = np.rint(100 * scale_to_unit(np.ascontiguousarray(as_scored(points[result.leaders, :_THUMBNAIL_SENSORS]))))
+    influence = {names[row]: round(float(result.influence[row]), 5) for row in np.flatnonzero(result.influence)}
+    return {
+        "time": format_time(time),
+        "outlying": result.score,
+        "influence": influence,
+        "bins": bins.astype(int).tolist(),
+    }
 
 
 @router.get("/outliagnostics")
@@ -107,12 +117,45 @@ def plot_timeline(
     sensors: _SensorsParam,
     end: TimeParam = None,
     group: FilterParam = None,
-    limit: Annotated[int, Query(ge=1, le=240)] = 60,
+    limit: Annotated[int, Query(ge=1, le=_MAX_THUMBNAILS)] = 60,
 ) -> Json[list[ThumbnailJson]]:
-    """List the outlying score, the influences and the bins of one scatterplot step by step, oldest first."""
-    history, stream = daemon.store.history, worker.stream
-    times = _step_times(history, stream.name, frame_at(daemon, worker, end), limit)
-    return Json([_thumbnail(history, stream.name, t, tuple(sensors), group, stream.fence, stream.norm) for t in times])
+    """List the outlying score, the influences and the bins of one scatterplot at the latest steps, oldest first."""
+    source = _source(daemon, worker, sensors, group)
+    times = _step_times(source.history, source.stream, frame_at(daemon, worker, end), limit)
+    return Json([_thumbnail(source, time) for time in times])
+
+
+@router.get("/outliagnostics/period")
+def plot_period(
+    daemon: DaemonDep,
+    worker: WorkerDep,
+    sensors: _SensorsParam,
+    start: TimeParam = None,
+    end: TimeParam = None,
+    group: FilterParam = None,
+    tiles: Annotated[int, Query(ge=2, le=_MAX_THUMBNAILS, description="At most this many steps are given.")] = 60,
+) -> Json[PlotPeriodJson]:
+    """Follow one scatterplot through any period, by the step of the highest outlying score in each interval.
+
+    A request scores steps for about a second. While `scored` is less than `steps`, ask again for the rest.
+    """
+    source = _source(daemon, worker, sensors, group)
+    times = np.array(source.history.times(source.stream, time_or(start, EARLIEST), time_or(end, LATEST), -1), np.int64)
+    scores = outlying_scores(source, times, _SCORING_BUDGET_S)
+    cells = latest.frame.values.size if (latest := worker.status.latest) else 0
+    width, chosen = choose_tiles(times, scores, min(tiles, max(_MAX_TILE_VALUES // (cells + 1), _FEWEST_TILES)))
+    return Json(
+        {
+            "steps": len(times),
+            # A tile is scored as it is drawn, so no step is left unscored if each has its own.
+            "scored": int(np.count_nonzero(~np.isnan(scores))) if width else len(times),
+            "interval": width / 1000 if width else None,
+            "tiles": [
+                {**_thumbnail(source, time), "steps": steps, "first": format_time(first), "last": format_time(last)}
+                for time, first, last, steps in chosen
+            ],
+        }
+    )
 
 
 @router.get("/baseline")
@@ -130,7 +173,7 @@ def baseline(
             rows = NameIndex(frame.entities).positions(last.entities)
             columns = NameIndex([sensor.name for sensor in frame.sensors]).positions(sensors)
             tables.append(regrid(frame.values.astype(float), np.nan, rows, columns))
-    resolutions = resolution(significant(last.values[:_RESOLUTION_SAMPLE_ROWS], _FLOAT32_DIGITS))
+    resolutions = resolution(as_scored(last.values[:_RESOLUTION_SAMPLE_ROWS]))
     scores = zscores(np.reshape(tables, (len(tables), -1)), location, floor=np.tile(resolutions, len(last.entities)))
     return Json(
         {

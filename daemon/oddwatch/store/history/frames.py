@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from oddwatch.model.frame import Frame, StepCells
-from oddwatch.model.name_index import NameIndex
+from oddwatch.model.name_index import DEFAULT_GROUP, NameIndex
 from oddwatch.store.codec.blocks import BLOCK_ENTITIES, Cells, Planes, blocks_of, expand, join_planes, planes_of
 from oddwatch.store.codec.frame_json import pack_roster, pack_summary, unpack_json
 from oddwatch.store.database import DatabaseReader, Statement
@@ -171,6 +172,60 @@ class StreamHistory:
 
     def frame(self, time: int) -> Frame | None:
         return self.history.frame(self.stream, time)
+
+
+class _StoredPlot(msgspec.Struct):
+    sensors: tuple[str, ...]
+    outlying: float
+    group: str = DEFAULT_GROUP
+
+
+class _StoredPlots(msgspec.Struct):
+    plots: list[_StoredPlot]
+
+
+class PlotReader:
+    """`PlotReader` reads one scatterplot from many stored steps, without the rest of their frames.
+
+    The plot is of some sensors, and of one peer group or of all entities.
+    """
+
+    def __init__(self, reader: sqlite3.Connection, stream: str, sensors: tuple[str, ...], group: str | None) -> None:
+        self._reader, self._stream, self._sensors, self._group = reader, stream, sensors, group
+        self._places: dict[bytes, tuple[list[str], Ints, Ints, int]] = {}
+
+    def stored_score(self, time: int) -> float | None:
+        """Return the outlying score that the stream gave the plot at a step, or None if it gave none."""
+        blob = self._field("summary", time)
+        plots = unpack_json(blob, _StoredPlots).plots if blob else []
+        return next((p.outlying for p in plots if (p.sensors, p.group) == (self._sensors, self._group)), None)
+
+    def points(self, time: int) -> tuple[list[str], Cells]:
+        """Return the entities and their readings at a step. A missing sensor reads NaN, and a deleted step is empty."""
+        if (roster := self._field("roster", time)) is None:
+            return [], np.empty((0, len(self._sensors)), np.float32)
+        if roster not in self._places:
+            self._places[roster] = self._locate(_read_roster(self._reader, roster))
+        names, rows, columns, width = self._places[roster]
+        points = np.full((len(rows), len(columns)), np.nan, np.float32)
+        for block in np.unique(rows // BLOCK_ENTITIES).tolist():
+            in_block = rows // BLOCK_ENTITIES == block
+            planes = _read_block(self._reader, self._stream, time, block, width)[:, 0]
+            points[in_block] = join_planes(planes[:, rows[in_block, None] % BLOCK_ENTITIES, columns])
+        points[:, columns < 0] = np.nan
+        return names, points
+
+    def _field(self, name: str, time: int) -> bytes | None:
+        sql = f"SELECT {name} FROM frames WHERE stream = ? AND time = ?"
+        found = self._reader.execute(sql, (self._stream, time)).fetchone()
+        return found[0] if found else None
+
+    def _locate(self, roster: dict[str, Any]) -> tuple[list[str], Ints, Ints, int]:
+        """Return the plot's entities, their rows, its sensors' columns, and the number of all columns."""
+        groups = roster["labels"].get("group", []) if roster["sensors"] else []
+        rows = [row for row, group in enumerate(groups) if self._group in (None, group)]
+        columns = NameIndex(_sensor_names(roster)).positions(list(self._sensors))
+        return [roster["names"][row] for row in rows], np.array(rows, np.int64), columns, len(roster["sensors"])
 
 
 def frame_times(database: DatabaseReader, stream: str, start: int, end: int, limit: int) -> list[int]:

@@ -14,6 +14,7 @@ import {
 } from "../glyphs/values";
 import { Panel, Select, Slider, Toggle } from "../ui/controls";
 import { axisSensors, type Method, ORDERED, PLACEMENTS } from "./arrange";
+import { GroupSelect, groupOf } from "./groups";
 import { NodeGlyph } from "./legend";
 import { measuredNames, useSensorPage } from "./sensors";
 import { Wall, WallExport } from "./wall";
@@ -76,7 +77,8 @@ function BaselineInputs({ frame }: { frame: Frame }) {
 export function Glyphs({ frame }: { frame: Frame }) {
   const [values, method] = [useGlyphValues(frame), choice("placement", Object.keys(PLACEMENTS) as Method[])];
   const row = frame.names.indexOf(param("node") ?? "");
-  const drawn = dataOf(values);
+  const [drawn, group] = [dataOf(values), groupOf(frame)];
+  const isExample = row < 0 || frame.labels.group[row] !== group;
   return (
     <div class="columns glyph-view">
       <div class="stack">
@@ -97,8 +99,11 @@ export function Glyphs({ frame }: { frame: Frame }) {
           )}
           <PlacementControls frame={frame} method={method} />
         </Panel>
-        <Panel title="Legend" note={row >= 0 ? frame.names[row] : "an example"}>
-          {drawn && <NodeGlyph values={drawn} row={row} />}
+        <Panel title="Legend" note={isExample ? "an example" : frame.names[row]}>
+          <GroupSelect frame={frame} />
+          {drawn && (
+            <NodeGlyph values={drawn} row={isExample ? frame.labels.group.indexOf(group) : row} isExample={isExample} />
+          )}
         </Panel>
       </div>
       <Panel

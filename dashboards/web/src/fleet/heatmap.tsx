@@ -1,34 +1,24 @@
 /** This view shows one sensor of every node at the time cursor as a heat map, laid out by rack and slot. */
-import { extent, max, quantile } from "d3-array";
+import { extent, greatest, median, quantile, rollup, rollups, sum } from "d3-array";
 import { interpolateRgb, piecewise } from "d3-interpolate";
-import { moment, natural, number } from "../core/format";
-import { choice, href, param, set } from "../core/route";
-import { frame, ranks } from "../core/step";
+import { count, moment, natural, number } from "../core/format";
+import { hasSensor } from "../core/frame";
+import { choice, href, param } from "../core/route";
+import { frame } from "../core/step";
 import { heat, palette } from "../core/theme";
-import type { Frame, Sensor } from "../core/types";
-import { Canvas, Sized } from "../ui/canvas";
-import { Empty, Panel, Ramp, Select } from "../ui/controls";
-import { trimmed } from "../ui/csv";
-import { Export } from "../ui/export";
-import { SIGNS } from "../ui/marks";
-import { LETTER } from "../ui/ticks";
-import { Facts, hideTip, showTip } from "../ui/tooltip";
-import { floor } from "./places";
+import type { Frame } from "../core/types";
+import { withUnit } from "../core/units";
+import { readings } from "../glyphs/values";
+import { Sized } from "../ui/canvas";
+import { Empty, Panel, Ramp, Select, useShown } from "../ui/controls";
+import { type Table, trimmed } from "../ui/csv";
+import { atStep, Export } from "../ui/export";
+import { alertsByNode, type Field, HeatGrid } from "./heatGrid";
 import { checksAmong, SensorSelect, sensorsOf } from "./sensors";
 
 const SHOWN = { reading: "Reading", difference: "Reading less expected" };
-const SEVERITIES = ["info", "warning", "critical"] as const;
-const [NARROWEST, HEADING, LISTED] = [14, 20, 8];
-
-interface Field {
-  now: Frame;
-  sensor: Sensor;
-  reading: (row: number) => number;
-  expected: (row: number) => number;
-  /** This value is drawn for each row of the frame. */
-  values: number[];
-  colour: (value: number) => string;
-}
+const LISTED = 8;
+const NEARLY_ALL = 0.9;
 
 /**
  * Return the ends of the colour scale. The outer hundredths are left out, so that one wild reading cannot stretch it.
@@ -40,103 +30,68 @@ function domain(values: number[], centred: boolean): [number, number] {
   return centred ? [-reach, reach] : [low, high];
 }
 
-function inkOn(colour: string): string {
-  const [red, green, blue] = (colour.match(/\d+/g) ?? []).map(Number);
-  return 0.3 * red + 0.59 * green + 0.11 * blue > 135 ? "#000" : "#fff";
+/**
+ * Return the sensor to show by default: the air's temperature if nearly all nodes have one, and otherwise the sensor that
+ * most have. What a node's group has is counted, so that the choice does not change with a step's gaps.
+ */
+function commonSensor(now: Frame, names: string[]): string {
+  const sizes = rollups(
+    now.labels.group,
+    (own) => own.length,
+    (group) => group,
+  );
+  const merit = (name: string) => {
+    const column = now.sensors.findIndex((sensor) => sensor.name === name);
+    const having = sum(sizes, ([group, size]) => (hasSensor(now, group, column) ? size : 0));
+    const isRead = 2 * readings(now, column).length > having;
+    const isCommonAir = now.sensors[column].kind === "ambient" && having >= NEARLY_ALL * now.names.length;
+    return having + now.names.length * (isRead ? 1 + Number(isCommonAir) : 0);
+  };
+  return greatest(names, merit) ?? names[0];
 }
 
-function Grid({ field, width }: { field: Field; width: number }) {
-  const [{ now, sensor, values, colour }, colours, alerting] = [field, palette.value, ranks.value];
-  const { slots, racks } = floor(
-    now,
-    Math.min(Math.floor((width - 110) / 52), Math.max(8, Math.ceil(now.names.length / 4))),
+/** Return every node's figures. The rack's median is of what is drawn. */
+function heatTable({ now, sensor, reading, expected, values }: Field): Table {
+  const [{ rack, slot }, alerting] = [now.labels, alertsByNode(now)];
+  const medians = rollup(
+    now.names.keys(),
+    (rows) => median(rows, (row) => values[row]),
+    (row) => rack?.[row],
   );
-  const names = Math.min(10 + LETTER * (max(racks, ({ label }) => label.length) ?? 0), 110);
-  // Where the slots do not fit across, the racks stand upright.
-  const upright = (width - names) / slots.length < NARROWEST;
-  const [left, top] = upright ? [30, names] : [names, HEADING];
-  const [across, down] = upright ? [racks.length, slots.length] : [slots.length, racks.length];
-  const wide = Math.min(Math.max(Math.floor((width - left) / across), NARROWEST), 90);
-  const high = upright ? 22 : Math.min(Math.max(Math.floor((innerHeight - 420) / down), NARROWEST), 44);
-  const draw = (context: CanvasRenderingContext2D) => {
-    Object.assign(context, { font: "11px system-ui, sans-serif", textBaseline: "middle", fillStyle: colours.muted });
-    context.textAlign = upright ? "right" : "center";
-    const every = upright ? 1 : Math.ceil((4 + LETTER * (max(slots, (slot) => slot.length) ?? 0)) / wide);
-    for (const [index, slot] of slots.entries()) {
-      if (upright) context.fillText(slot, left - 5, top + high * (index + 0.5), left - 6);
-      else if (index % every === 0) context.fillText(slot, left + wide * (index + 0.5), HEADING / 2);
-    }
-    context.save();
-    context.rotate(upright ? -Math.PI / 2 : 0);
-    context.textAlign = upright ? "left" : "right";
-    for (const [index, { label }] of racks.entries()) {
-      const [x, y] = upright ? [5 - top, left + wide * (index + 0.5)] : [left - 6, top + high * (index + 0.5)];
-      context.fillText(label, x, y, names - 8);
-    }
-    context.restore();
-    Object.assign(context, { font: "10px system-ui, sans-serif", textAlign: "center" });
-    const longest = max(values, (value) => context.measureText(number(value)).width) ?? 0;
-    for (const [rack, { rows }] of racks.entries()) {
-      for (const [slot, row] of rows.entries()) {
-        if (row === undefined) continue;
-        const [x, y] = [left + wide * (upright ? rack : slot), top + high * (upright ? slot : rack)];
-        const [missing, rank] = [Number.isNaN(values[row]), alerting.get(now.names[row])];
-        const fill = missing ? colours.panel : colour(values[row]);
-        context.fillStyle = fill;
-        context.fillRect(x + 1, y + 1, wide - 2, high - 2);
-        Object.assign(context, { strokeStyle: rank ? colours.ink : colours.line, lineWidth: rank ? 2 : 1 });
-        if (missing || rank) context.strokeRect(x + 1, y + 1, wide - 2, high - 2);
-        context.fillStyle = missing ? colours.muted : inkOn(fill);
-        const sign = rank ? SIGNS[SEVERITIES[rank - 1]] : "";
-        // A node that has no slot to be found by is labelled with its name.
-        const named = `${sign} ${now.names[row]}`.trim();
-        const first = !slots[slot] && context.measureText(named).width < wide - 4 ? named : sign;
-        const lines = [first, (missing || longest < wide - 2) && number(values[row])]
-          .filter(Boolean)
-          .slice(high < 28 ? -1 : 0);
-        for (const [line, text] of lines.entries())
-          context.fillText(String(text), x + wide / 2, y + high / 2 + 12 * (line - (lines.length - 1) / 2));
-      }
-    }
+  return {
+    columns: [
+      "time",
+      "node",
+      "rack",
+      "slot",
+      withUnit(sensor.name, sensor.unit),
+      "expected",
+      withUnit("difference", sensor.unit),
+      withUnit("rack's median", sensor.unit),
+      "alert",
+    ],
+    rows: [...now.names.keys()]
+      .sort((a, b) => natural(now.names[a], now.names[b]))
+      .map((row) => [
+        now.time,
+        now.names[row],
+        rack?.[row],
+        slot?.[row],
+        trimmed(reading(row)),
+        trimmed(expected(row)),
+        trimmed(trimmed(reading(row)) - trimmed(expected(row))),
+        rack?.[row] ? trimmed(medians.get(rack[row]) ?? Number.NaN) : null,
+        alerting.get(now.names[row])?.severity,
+      ]),
   };
-  const rowAt = ({ offsetX, offsetY }: MouseEvent) => {
-    const [x, y] = [Math.floor((offsetX - left) / wide), Math.floor((offsetY - top) / high)];
-    return upright ? racks[x]?.rows[y] : racks[y]?.rows[x];
-  };
-  const facts = (row: number) => (
-    <Facts
-      title={now.names[row]}
-      rows={[
-        [sensor.name, number(field.reading(row), sensor.unit)],
-        ["expected", number(field.expected(row), sensor.unit)],
-        ["alert", SEVERITIES[(alerting.get(now.names[row]) ?? 0) - 1] ?? "none"],
-      ]}
-    />
-  );
-  return (
-    <Canvas
-      width={left + wide * across}
-      height={top + high * down}
-      label={`${sensor.name} of each node, by rack and slot`}
-      draw={draw}
-      onPointerMove={(event) => {
-        const row = rowAt(event);
-        showTip(event, row !== undefined && facts(row));
-      }}
-      onPointerLeave={hideTip}
-      onClick={(event) => {
-        const row = rowAt(event);
-        if (row !== undefined) set({ view: "node", node: now.names[row], sensor: sensor.name });
-      }}
-    />
-  );
 }
 
 function Extremes({ title, rows, field: { now, sensor, values } }: { title: string; rows: number[]; field: Field }) {
+  const [shown, more] = useShown(title, rows, LISTED);
   return (
-    <Panel title={title}>
+    <Panel title={title} note={more ? `${LISTED} of ${count(rows.length, "nodes")}` : ""} tools={more}>
       <ul class="extremes">
-        {rows.slice(0, LISTED).map((row) => (
+        {shown.map((row) => (
           <li key={row}>
             <a href={href({ view: "node", node: now.names[row], sensor: sensor.name })}>{now.names[row]}</a>
             {number(values[row], sensor.unit)}
@@ -151,7 +106,7 @@ export function HeatMap() {
   const now = frame.value;
   if (!now?.sensors.length) return <Empty>There are no readings to draw yet.</Empty>;
   const names = [...new Set([...sensorsOf(now), ...checksAmong(now, [param("sensor")])])];
-  const chosen = choice("sensor", [now.sensors.find(({ kind }) => kind === "ambient")?.name ?? names[0], ...names]);
+  const chosen = choice("sensor", [commonSensor(now, names), ...names]);
   const column = now.sensors.findIndex(({ name }) => name === chosen);
   const [reading, expected] = [now.values, now.expected].map(
     (cells) => (row: number) => cells[row * now.sensors.length + column],
@@ -165,24 +120,12 @@ export function HeatMap() {
   const sensor = now.sensors[column];
   const field = { now, sensor, reading, expected, values, colour };
   const falling = [...values.keys()].filter((row) => !Number.isNaN(values[row])).sort((a, b) => values[b] - values[a]);
-  const table = () => ({
-    columns: ["time", "node", "rack", "slot", sensor.unit ? `${chosen} (${sensor.unit})` : chosen, "expected"],
-    rows: [...now.names.keys()]
-      .sort((a, b) => natural(now.names[a], now.names[b]))
-      .map((row) => [
-        now.time,
-        now.names[row],
-        now.labels.rack?.[row],
-        now.labels.slot?.[row],
-        trimmed(reading(row)),
-        trimmed(expected(row)),
-      ]),
-  });
+  const scope = { ...atStep(now), sensor: chosen, unit: sensor.unit, shown: centred ? "difference" : "reading" };
   const tools = (
     <>
       <SensorSelect names={names} chosen={chosen} />
       <Select name="heat" label="Show" options={SHOWN} />
-      <Export name={`heat map of ${chosen}`} table={table} />
+      <Export name={`heat map of ${chosen}`} scope={scope} table={() => heatTable(field)} />
     </>
   );
   const lacking = centred ? "Nothing is expected of this sensor" : "No node has a reading of this sensor";
@@ -200,12 +143,16 @@ export function HeatMap() {
               low={`${values[falling[falling.length - 1]] < low ? "≤ " : ""}${number(low, sensor.unit)}`}
               high={`${values[falling[0]] > high ? "≥ " : ""}${number(high, sensor.unit)}`}
             />
-            <span class="note">Outlined: under an alert. A dash: no reading.</span>
+            <span class="note">
+              Outlined: under an alert, with a broken line if that is its rack's or group's.{" "}
+              {falling.length < values.length &&
+                `A dash: ${centred ? "no reading or expectation" : "no reading"}, on ${values.length - falling.length} of ${count(values.length, "nodes")}.`}
+            </span>
           </div>
         ) : (
           <p class="note">{lacking} at this time.</p>
         )}
-        <Sized class="overflowing">{(width) => <Grid field={field} width={width} />}</Sized>
+        <Sized class="overflowing">{(width) => <HeatGrid field={field} width={width} />}</Sized>
       </Panel>
       {falling.length > 0 && (
         <div class="grid halves">

@@ -1,6 +1,8 @@
 /** This module draws the legends that explain a glyph's spokes and colours. */
+import { groups } from "d3-array";
 import { count } from "../core/format";
 import { palette } from "../core/theme";
+import type { Frame } from "../core/types";
 import { drawGlyphs, isStandardised } from "../glyphs/draw";
 import { spokeLabels } from "../glyphs/spokes";
 import { average, type GlyphValues, pick } from "../glyphs/values";
@@ -16,13 +18,34 @@ const MOST_NAMED_SPOKES = 12;
 /** A small letter of a spoke's name takes at least this many pixels. */
 const NARROW_LETTER = 4.5;
 
+interface GlyphProps {
+  values: GlyphValues;
+  row: number;
+  /** An example has the spokes of the row's node, and made-up values. */
+  isExample?: boolean;
+}
+
+/** List the names of spokes that a drawing only numbers. */
+export function NumberedNames({ names }: { names: string[] }) {
+  return (
+    <ol class="spokes note">
+      {names.map((name, index) => (
+        <li key={name}>
+          <b>{index + 1}</b> {name}
+        </li>
+      ))}
+    </ol>
+  );
+}
+
 /** Draw one large glyph with its spokes named. If the names would not fit, the spokes are numbered and listed below. */
-function NamedGlyph({ values, row, width }: { values: GlyphValues; row: number; width: number }) {
-  const [{ style, cells }, colours, own] = [values, palette.value, row >= 0 ? values.spokesOf([row]) : null];
+function NamedGlyph({ values, row, isExample, width }: GlyphProps & { width: number }) {
+  const [{ style, cells }, colours, own] = [values, palette.value, values.spokesOf([row])];
   const [spokes, round] = [Array.from(pick(values.spokes, own)), style.type.includes("star")];
   const example = isStandardised(style.type) ? [6, 1, 0, -4] : [0.9, 0.6, 0.5, 0.2];
-  const drawn =
-    row >= 0 ? pick(average(cells, values.spokes.length, [row]), own) : spokes.map((_, spoke) => example[spoke % 4]);
+  const drawn = isExample
+    ? spokes.map((_, spoke) => example[spoke % 4])
+    : pick(average(cells, values.spokes.length, [row]), own);
   const [names, labels] = [spokes.map(({ name }) => name), spokeLabels(spokes)];
   const namedRadius = Math.min(width / 2 - 68, 63);
   const room = (index: number) => (round ? width / 2 - Math.abs(anchor(index, names.length).x) * namedRadius - 6 : 78);
@@ -65,31 +88,29 @@ function NamedGlyph({ values, row, width }: { values: GlyphValues; row: number; 
   return (
     <>
       <Canvas width={width} height={height} label={`A glyph whose spokes are ${names.join(", ")}`} draw={draw} />
-      {numbered && (
-        <ol class="spokes note">
-          {names.map((name, index) => (
-            <li key={name}>
-              <b>{index + 1}</b> {name}
-            </li>
-          ))}
-        </ol>
-      )}
+      {numbered && <NumberedNames names={names} />}
     </>
   );
 }
 
-/** Draw the glyph of a frame's row with its spokes named, or an example if the row is -1. */
-export function NodeGlyph({ values, row }: { values: GlyphValues; row: number }) {
-  return <Sized>{(width) => <NamedGlyph values={values} row={row} width={width} />}</Sized>;
+export function NodeGlyph(props: GlyphProps) {
+  return <Sized>{(width) => <NamedGlyph {...props} width={width} />}</Sized>;
 }
 
-/** Name the spokes in an exported picture, which has neither tooltips nor the legend. */
-export function SpokeNames({ values: { spokes, style } }: { values: GlyphValues }) {
+/** Name each group's spokes in an exported picture, which has neither tooltips nor the legend. */
+export function SpokeNames({ frame, values: { spokes, style, spokesOf } }: { frame: Frame; values: GlyphValues }) {
+  const listed = (group: string | null) =>
+    Array.from(pick(spokes, spokesOf([frame.labels.group.indexOf(group)])), ({ name }) => name).join(", ");
+  const alike = groups(new Set(frame.labels.group), listed);
   return (
-    <p class="note printed">
-      Spokes, {style.type.includes("star") ? "clockwise from the top" : "from the left"}:{" "}
-      {spokes.map(({ name }) => name).join(", ")}.
-    </p>
+    <div class="note printed">
+      {alike.map(([names, peers]) => (
+        <p key={names}>
+          Spokes{alike.length > 1 && ` of ${peers.join(", ")}`},{" "}
+          {style.type.includes("star") ? "clockwise from the top" : "from the left"}: {names}.
+        </p>
+      ))}
+    </div>
   );
 }
 

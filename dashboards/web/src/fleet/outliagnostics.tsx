@@ -1,131 +1,170 @@
-/** This view shows how each node affects the outlying score of a scatterplot, over time and in a close-up. */
-import { minIndex } from "d3-array";
+/** This view shows how each node affects the outlying score of a scatterplot, over the period and in a close-up. */
 import { useEffect, useState } from "preact/hooks";
-import { useFetch } from "../core/fetching";
-import { iso, moment } from "../core/format";
+import { get } from "../core/api";
+import type { PlotPeriod } from "../core/api.generated";
+import { useLoad } from "../core/fetching";
+import { count, iso, lapse, moment } from "../core/format";
 import { stream, streamUrl } from "../core/live";
-import { dataOf } from "../core/loader";
-import { range } from "../core/range";
-import { param } from "../core/route";
+import { dataOf, type Loaded } from "../core/loader";
+import { between, period, range, setCursor } from "../core/range";
+import { param, set } from "../core/route";
 import type { Frame } from "../core/types";
+import { Await } from "../ui/await";
 import { Sized } from "../ui/canvas";
-import { Empty, Key, Panel, Ramp, Select, Slider } from "../ui/controls";
-import { Export } from "../ui/export";
+import { Empty, Key, Panel, Ramp, Slider } from "../ui/controls";
+import { Export, overPeriod } from "../ui/export";
 import { CloseUp } from "./closeup";
 import { GroupSelect, groupOf } from "./groups";
-import { varies } from "./sensors";
-import { scoreColour, Timeline } from "./timeline";
+import { mostTiles } from "./lens";
+import { PlotSelect, plotOf } from "./plotChoice";
+import {
+  highestOf,
+  isScored,
+  LEAST_INFLUENCE,
+  radarNote,
+  scoreColour,
+  Timeline,
+  tileAt,
+  titlesWidth,
+} from "./timeline";
 
-/** Return the sensors that the address names for the plot, if the frame has them. */
-export function chosenPlot(frame: Frame): string[] | undefined {
-  try {
-    const names: string[] = JSON.parse(param("plot") ?? "");
-    return names.length && names.every((name) => frame.sensors.some((sensor) => sensor.name === name))
-      ? names
-      : undefined;
-  } catch {
-    return undefined;
-  }
+/** A panel's padding and border take this many pixels of its width. */
+const PANEL_EDGES = 30;
+
+/** Fetch the period's tiles. The daemon scores a long period over several requests, so ask until it has finished. */
+function useTiles(sensor: string[], group: string, tiles: number): Loaded<PlotPeriod> {
+  const [{ start, end }, [round, setRound]] = [period.value, useState(0)];
+  const query = { sensor, group, start: Number.isFinite(start) ? iso(start) : null, end: iso(end) };
+  // The number of tiles is no part of the subject, so the plots stay while the window is resized.
+  const loaded = useLoad(
+    "The period's plots",
+    streamUrl("outliagnostics/period", query),
+    (signal) => get(streamUrl("outliagnostics/period", { ...query, tiles }), signal),
+    `${round} ${tiles}`,
+  );
+  const found = dataOf(loaded);
+  useEffect(() => {
+    if (found && found.scored < found.steps) setRound(round + 1);
+  }, [found]);
+  return loaded;
+}
+
+/** Say which steps the tiles are, and by what rule. */
+function coverage({ steps, scored, interval, tiles }: PlotPeriod): string {
+  if (!interval) return steps > 1 ? `All ${count(steps, "steps")} are drawn` : "The one step is drawn";
+  const drawn = `${tiles.length} of ${count(steps, "steps")} are drawn: the most outlying of each ${lapse(1000 * interval)}`;
+  return scored < steps ? `${drawn}, among the ${scored.toLocaleString("en")} that are scored so far` : drawn;
+}
+
+/** Say what the tiles cover, and lead to the highest score and to the steps that they stand for. */
+function Coverage({ found, time, sensors }: { found: PlotPeriod; time: string; sensors: number }) {
+  const { tiles, interval, scored, steps } = found;
+  const [highest, shown] = [highestOf(tiles), tiles[tileAt(tiles, time)]];
+  const beginsLate = Date.parse(tiles[0].first) - range.value.start > 2000 * (interval ?? stream.value?.interval ?? 0);
+  const zoom = () => set({ ...between(Date.parse(shown.first), Date.parse(shown.last)), time });
+  return (
+    <div class="tools">
+      <p class="note coverage" aria-busy={scored < steps}>
+        {coverage(found)}. {beginsLate && `No step before ${moment(tiles[0].first)} is stored. `}
+        {!tiles.every(isScored) && "An empty tile has too few points for a score. "}
+        {radarNote(tiles, sensors)}
+      </p>
+      {highest && (
+        <button type="button" onClick={() => setCursor(Date.parse(highest.time))}>
+          Highest{scored < steps && " so far"}: {highest.outlying.toFixed(2)} at {moment(highest.time)}
+        </button>
+      )}
+      {shown.steps > 1 && (
+        <button type="button" onClick={zoom}>
+          Zoom to the outlined tile's {shown.steps} steps
+        </button>
+      )}
+    </div>
+  );
+}
+
+function OverTime({ frame, group, plot, width }: { frame: Frame; group: string; plot: string[]; width: number }) {
+  const loaded = useTiles(plot, group, mostTiles(width - titlesWidth(width)));
+  const [found, node] = [dataOf(loaded), param("node") ?? ""];
+  const tools = (
+    <>
+      <GroupSelect frame={frame} />
+      <PlotSelect frame={frame} group={group} plot={plot} />
+      <Slider
+        name="least"
+        label={`Profiles from ${(param("least") ?? LEAST_INFLUENCE).toFixed(2)}`}
+        fallback={LEAST_INFLUENCE}
+        step={0.01}
+      />
+      {found?.tiles.length ? (
+        <Export
+          name="outliagnostics"
+          scope={{ plot: plot.join(" × "), group, ...overPeriod(), steps: coverage(found) }}
+          table={() => ({
+            columns: ["time", "outlying", "node", "influence", "highest_of_steps"],
+            rows: found.tiles.flatMap((tile) => {
+              const [named, outlying] = [Object.entries(tile.influence), isScored(tile) ? tile.outlying : null];
+              return (named.length ? named : [[]]).map(([name, value]) => [
+                tile.time,
+                outlying,
+                name,
+                value,
+                tile.steps,
+              ]);
+            }),
+          })}
+        />
+      ) : null}
+    </>
+  );
+  const chosen = frame.labels.group[frame.names.indexOf(node)] === group ? node : undefined;
+  return (
+    <Panel
+      title="Outliagnostics"
+      note="Move along the top bar to shift the lens; click a plot or a name."
+      tools={tools}
+    >
+      <Await
+        of={loaded}
+        isEmpty={({ tiles }) => !tiles.length}
+        empty="No step of this period is stored. Rollups keep no plots."
+      >
+        {(found) => (
+          <>
+            <Coverage found={found} time={frame.time} sensors={plot.length} />
+            <div class="tools">
+              <Ramp colour={(share) => scoreColour(0.6 * share)} low="outlying 0" high="0.6 or more" />
+              <Key
+                items={[
+                  ["var(--outlier)", "outlier: the score falls without it"],
+                  ["var(--inlier)", "inlier: it masks one"],
+                  ["var(--muted)", "dashed: the plot's score"],
+                ]}
+              />
+            </div>
+            <Timeline tiles={found.tiles} time={frame.time} chosen={chosen} width={width} />
+          </>
+        )}
+      </Await>
+    </Panel>
+  );
 }
 
 export function Outliagnostics({ frame }: { frame: Frame }) {
   const group = groupOf(frame);
-  const scored = frame.plots.filter((plot) => (plot.group ?? "all") === group).map((plot) => plot.sensors);
-  const sensor = chosenPlot(frame) ?? scored.find((names) => names.every((name) => varies(frame, name))) ?? scored[0];
-  // A long period is seen through a window, which moves in jumps of 20 steps so that it holds still under the cursor.
-  const [{ start, end: last }, block, now] = [
-    range.value,
-    20_000 * (stream.value?.interval || 1),
-    Date.parse(frame.time),
-  ];
-  const end = Math.min(Math.max(Math.ceil(now / block + 0.5) * block, start + 2.5 * block), last);
-  const fetched =
-    dataOf(useFetch("The plots", sensor ? streamUrl("outliagnostics", { sensor, group, end: iso(end) }) : null)) ?? [];
-  const steps = fetched.filter((step) => Date.parse(step.time) >= start);
-  const [hovered, setHovered] = useState<string>();
-  useEffect(() => setHovered(undefined), [param("time")]);
-  const nearest = (time: string) => minIndex(steps, (step) => Math.abs(Date.parse(step.time) - Date.parse(time)));
-  const strongest = Object.entries(steps[nearest(frame.time)]?.influence ?? {}).sort((a, b) => a[1] - b[1])[0]?.[0];
-  const without = param("node") ?? strongest;
-  const plot = dataOf(
-    useFetch("The close-up", sensor ? streamUrl("plot", { sensor, group, time: frame.time, without }) : null),
-  );
-  if (!sensor) return <Empty>This step has no readings to plot.</Empty>;
-
-  const options = new Map(
-    [...scored, sensor].map((names) => [
-      JSON.stringify(names),
-      names.length > 2 ? `All ${names.length} sensors (radar)` : names.join(" × "),
-    ]),
-  );
-  const tools = (
-    <>
-      <GroupSelect frame={frame} />
-      <Select name="plot" label="Plot" options={[...options]} fallback={JSON.stringify(sensor)} />
-      <Slider name="least" label={`Profiles from ${(param("least") ?? 0.02).toFixed(2)}`} fallback={0.02} step={0.01} />
-      <Export
-        name="outliagnostics"
-        table={() => ({
-          columns: ["time", "outlying", "node", "influence"],
-          rows: steps.flatMap(({ time, outlying, influence }) => {
-            const named = Object.entries(influence);
-            return (named.length ? named : [[]]).map(([node, value]) => [time, outlying, node, value]);
-          }),
-        })}
-      />
-    </>
-  );
-  const sensors = sensor.flatMap((name) => frame.sensors.filter((one) => one.name === name));
+  const plot = plotOf(frame, group);
+  if (!plot) {
+    return (
+      <>
+        <GroupSelect frame={frame} />
+        <Empty>This step has no readings to plot.</Empty>
+      </>
+    );
+  }
   return (
     <div class="stack">
-      <Panel
-        title="Outliagnostics"
-        note="Move along the top bar to shift the lens; click a plot or a name."
-        tools={tools}
-      >
-        <div class="tools">
-          <Ramp colour={(share) => scoreColour(0.6 * share)} low="outlying 0" high="0.6 or more" />
-          <Key
-            items={[
-              ["var(--outlier)", "outlier: the score falls without it"],
-              ["var(--inlier)", "inlier: it masks one"],
-              ["var(--muted)", "dashed: the plot's score"],
-            ]}
-          />
-        </div>
-        {fetched.length > 0 && !steps.length && <Empty>No raw step is stored in this period.</Empty>}
-        <Sized>
-          {(width) =>
-            steps.length > 0 && (
-              <Timeline
-                steps={steps}
-                width={width}
-                focus={nearest(hovered ?? frame.time)}
-                onFocus={(index) => setHovered(steps[index].time)}
-              />
-            )
-          }
-        </Sized>
-      </Panel>
-      <Panel
-        title="Close-up"
-        note={`${moment(frame.time)}. ${sensor.length > 2 ? "Purple bins hang on edges" : "Red edges are"} over the fence.`}
-        tools={
-          plot && (
-            <Export
-              name="close-up"
-              table={() => ({
-                columns: ["node", ...sensor, "influence"],
-                rows: plot.names.map((name, row) => [name, ...plot.points[row], plot.influence[row]]),
-              })}
-            />
-          )
-        }
-      >
-        {plot?.points[0]?.length === sensors.length && (
-          <CloseUp plot={plot} sensors={sensors} chosen={plot.names.indexOf(without ?? "")} />
-        )}
-      </Panel>
+      <Sized>{(width) => <OverTime frame={frame} group={group} plot={plot} width={width - PANEL_EDGES} />}</Sized>
+      <CloseUp frame={frame} group={group} sensor={plot} />
     </div>
   );
 }

@@ -1,21 +1,20 @@
 /** This view compares the scatterplots of all pairs of sensors by their scagnostics, which are measures of shape. */
-import { extent, maxIndex, minIndex, range, sum } from "d3-array";
+import { extent, range } from "d3-array";
 import { useMemo } from "preact/hooks";
-import { choice, href, set } from "../core/route";
+import { choice, href, param, set } from "../core/route";
 import { ranks } from "../core/step";
 import { CATEGORIES, palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { legible } from "../glyphs/spokes";
-import { kMeans, treeOutliers } from "../maths/clusters";
-import { dot, principalAxes } from "../maths/linear";
 import { Canvas, Sized } from "../ui/canvas";
 import { Empty, Key, Panel, Select } from "../ui/controls";
-import { Export } from "../ui/export";
+import { atStep, Export } from "../ui/export";
 import { Facts, hideTip, showTip, tip } from "../ui/tooltip";
-import { GroupSelect, groupOf } from "./groups";
-import { chosenPlot } from "./outliagnostics";
-import { type Axis, Parallel, Scatter } from "./scatter";
-import { readingsTable, varies } from "./sensors";
+import { GroupSelect, groupOf, rowsOf } from "./groups";
+import { askedPlot, WHY_SCORES_DIFFER } from "./plotChoice";
+import { Parallel, Scatter } from "./scatter";
+import { readingsTable } from "./sensors";
+import { type Pair, type Study, study } from "./study";
 
 const MEASURES = ["outlying", "skewed", "clumpy", "sparse", "striated", "convex", "skinny", "stringy", "monotonic"];
 const VIEWS = {
@@ -25,59 +24,7 @@ const VIEWS = {
   outlying: "Outlying plots",
   parallel: "Parallel coordinates",
 };
-const MOST_POINTS = 800;
 const CLUSTERS = [2, 0, 4, 1].map((index) => CATEGORIES[index]);
-
-interface Pair {
-  x: string;
-  y: string;
-  measures: number[];
-  cluster: number;
-  odd: boolean;
-}
-
-interface Study {
-  pairs: Pair[];
-  /** The sensors are sorted by the sum, over their pairs, of the first principal component of the measures. */
-  sensors: string[];
-  /** This sample of the group includes every node that is under an alert or has a sensor's extreme reading. */
-  names: string[];
-  axes: Record<string, Axis>;
-  chosen?: Pair;
-}
-
-function study(frame: Frame, group: string): Study {
-  const given = (frame.scagnostics?.[group] ?? [])
-    .filter(([x, y]) => varies(frame, x) && varies(frame, y))
-    .map(([x, y, ...measures]) => ({ x, y, measures }));
-  const features = given.map((pair) => pair.measures);
-  const [clusters, odd, [axis]] = [kMeans(features, 4), new Set(treeOutliers(features)), principalAxes(features, 1)];
-  const loading = (name: string) =>
-    sum(given, (pair) => (pair.x === name || pair.y === name ? dot(pair.measures, axis) : 0));
-  const sensors = [...new Set(given.flatMap((pair) => [pair.x, pair.y]))].sort((a, b) => loading(a) - loading(b));
-  const members = range(frame.names.length).filter((row) => frame.labels.group[row] === group);
-  const reading = (row: number, column: number) => frame.values[row * frame.sensors.length + column];
-  const columns = sensors.map((name) => frame.sensors.findIndex((sensor) => sensor.name === name));
-  const ends = new Set(
-    columns.flatMap((column) => [minIndex, maxIndex].map((end) => end(members, (row) => reading(row, column)))),
-  );
-  const stride = Math.ceil(members.length / MOST_POINTS);
-  const rows = members.filter(
-    (row, index) => index % stride === 0 || ends.has(index) || ranks.peek().has(frame.names[row]),
-  );
-  const axisOf = (column: number): Axis => {
-    const readings = rows.map((row) => reading(row, column));
-    const [low = 0, high = 0] = extent(readings);
-    const shares = readings.map((value) => (high > low ? (value - low) / (high - low) : value - low + 0.5));
-    return { sensor: frame.sensors[column], low, high, readings, shares };
-  };
-  return {
-    pairs: given.map((pair, index) => ({ ...pair, cluster: clusters[index], odd: odd.has(index) })),
-    sensors,
-    names: rows.map((row) => frame.names[row]),
-    axes: Object.fromEntries(sensors.map((name, index) => [name, axisOf(columns[index])])),
-  };
-}
 
 function Dots({
   xs,
@@ -280,7 +227,7 @@ function Body({ found, view, width }: { found: Study; view: keyof typeof VIEWS; 
 
 const NOTES = {
   matrix: "Sensors are sorted by the features' first component. Each axis runs from the least reading to the greatest.",
-  top: "The three plots that score highest on each measure.",
+  top: "The three plots that score highest on each measure. The matrix has all.",
   features: "Each dot is one scatterplot, placed by two of its measures.",
   outlying: "Plots unlike the others, by a spanning tree over all nine measures.",
   parallel: "A line for each node, from the least reading up to the greatest. Axes are sorted as in the matrix.",
@@ -290,13 +237,19 @@ export function Scagnostics({ frame }: { frame: Frame }) {
   const [group, view, plot] = [
     groupOf(frame),
     choice("shape", Object.keys(VIEWS) as (keyof typeof VIEWS)[]),
-    chosenPlot(frame),
+    askedPlot(frame),
   ];
-  const base = useMemo(() => study(frame, group), [frame, group]);
+  const base = useMemo(() => study(frame, group), [frame, group, ranks.value, param("node")]);
   if (!base.pairs.length)
-    return <Empty>Scagnostics need two or more sensors whose readings differ among the nodes.</Empty>;
-  const chosen =
-    base.pairs.find((pair) => plot?.length === 2 && plot.includes(pair.x) && plot.includes(pair.y)) ?? base.pairs[0];
+    return (
+      <Panel title="Scagnostics" tools={<GroupSelect frame={frame} />}>
+        <Empty>
+          No pair is measured at this step. Scagnostics need two sensors whose readings differ among the nodes.
+        </Empty>
+      </Panel>
+    );
+  const asked = base.pairs.find((pair) => plot?.length === 2 && plot.includes(pair.x) && plot.includes(pair.y));
+  const chosen = asked ?? base.pairs[0];
   const found = { ...base, chosen };
   const measures = () => ({
     columns: ["x", "y", ...MEASURES],
@@ -305,13 +258,17 @@ export function Scagnostics({ frame }: { frame: Frame }) {
   const points = () =>
     readingsTable(
       frame,
-      frame.names.filter((_, row) => frame.labels.group[row] === group),
+      rowsOf(frame, group).map((row) => frame.names[row]),
       [chosen.x, chosen.y],
     );
+  const scope = { ...atStep(frame), group };
+  const chosenMeasures = Object.fromEntries(
+    MEASURES.map((measure, index) => [measure, chosen.measures[index].toFixed(2)]),
+  );
   const tools = [
     <GroupSelect key="group" frame={frame} />,
     <Select key="view" name="shape" label="View" options={VIEWS} />,
-    <Export key="export" name="scagnostics" table={measures} />,
+    <Export key="export" name="scagnostics" scope={scope} table={measures} />,
   ];
   return (
     <div class="columns aside">
@@ -320,21 +277,28 @@ export function Scagnostics({ frame }: { frame: Frame }) {
         {view !== "parallel" && (
           <Key items={CLUSTERS.map((colour, index) => [colour, `k-means cluster ${index + 1}`])} />
         )}
+        {base.omissions.map((sentence) => (
+          <p class="note" key={sentence}>
+            {sentence}
+          </p>
+        ))}
       </Panel>
       <Panel
         title={`${chosen.x} × ${chosen.y}`}
         note="A ringed node is under an alert."
-        tools={<Export name={`${chosen.x} and ${chosen.y}`} table={points} />}
+        tools={<Export name={`${chosen.x} and ${chosen.y}`} scope={{ ...scope, ...chosenMeasures }} table={points} />}
       >
+        {plot && !asked && <p class="note">{plot.join(" × ")} is not measured for this group at this step.</p>}
         <Sized>{(width) => <Large found={found} pair={chosen} size={Math.min(width, 360)} />}</Sized>
         {MEASURES.map((measure, index) => (
           <label class="control" key={measure}>
             {measure} {chosen.measures[index].toFixed(2)} <meter value={chosen.measures[index]} />
           </label>
         ))}
-        <a href={href({ view: "outliagnostics", plot: JSON.stringify([chosen.x, chosen.y]) })}>
+        <a href={href({ view: "outliagnostics", group, plot: JSON.stringify([chosen.x, chosen.y]) })}>
           Follow this pair in Outliagnostics
         </a>
+        <p class="note">{WHY_SCORES_DIFFER}</p>
       </Panel>
     </div>
   );

@@ -1,15 +1,18 @@
 /** This module draws the large scatterplot and the parallel coordinates of some nodes' readings. */
-import { minIndex } from "d3-array";
+import { median, minIndex, sort } from "d3-array";
 import { scaleLinear } from "d3-scale";
 import { number } from "../core/format";
 import { set } from "../core/route";
 import { ranks } from "../core/step";
 import { type Palette, palette } from "../core/theme";
 import type { Sensor } from "../core/types";
+import { withUnit } from "../core/units";
 import { legible } from "../glyphs/spokes";
 import { Canvas } from "../ui/canvas";
 import { elided, LETTER } from "../ui/ticks";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
+
+const MOST_FACTS = 16;
 
 /** An axis has one sensor's reading for each node, and those readings scaled from 0 at `low` to 1 at `high`. */
 export interface Axis {
@@ -48,7 +51,7 @@ export function paintScales(
       const [x, y] = spot(size, scale(value), scale(value));
       context.fillText(number(value), upright ? 34 : Math.min(x, size - 20), upright ? y : size - 25, 38);
     }
-    const title = elided(sensor.name, (size - 60) / LETTER) + (sensor.unit && ` (${sensor.unit})`);
+    const title = withUnit(elided(sensor.name, (size - 60) / LETTER), sensor.unit);
     context.save();
     context.rotate(upright ? -Math.PI / 2 : 0);
     context.fillText(title, upright ? (30 - size) / 2 : (size + 50) / 2, upright ? 7 : size - 8, size - 54);
@@ -65,12 +68,20 @@ function pointing(names: string[], axes: Axis[], away: (index: number, event: Mo
     const index = minIndex(names, (_, one) => away(one, event));
     return index >= 0 && away(index, event) < 24 ? index : undefined;
   };
-  const facts = (index: number) => (
-    <Facts
-      title={names[index]}
-      rows={axes.slice(0, 16).map(({ sensor, readings }) => [sensor.name, number(readings[index], sensor.unit)])}
-    />
-  );
+  const facts = (index: number) => {
+    // Of many axes, those on which the node is furthest from the median are listed.
+    const apart = ({ shares }: Axis) => Math.abs(shares[index] - (median(shares) ?? 0)) || 0;
+    const listed = axes.length > MOST_FACTS ? sort(axes, (axis) => -apart(axis)).slice(0, MOST_FACTS) : axes;
+    return (
+      <>
+        <Facts
+          title={names[index]}
+          rows={listed.map(({ sensor, readings }) => [sensor.name, number(readings[index], sensor.unit)])}
+        />
+        {listed.length < axes.length && <p class="note">and {axes.length - listed.length} more, nearer the median</p>}
+      </>
+    );
+  };
   const tell = (event: MouseEvent) => {
     const index = nearest(event);
     showTip(event, index !== undefined && facts(index));

@@ -2,34 +2,46 @@
  * This module draws outliagnostics over time: scatterplots under a lens, the top names, a boxplot stream and profiles.
  */
 
-import { cumsum, max, mean, min, minIndex } from "d3-array";
+import { greatest, max, mean, min, minIndex, rollup } from "d3-array";
 import { interpolateRdBu } from "d3-scale-chromatic";
 import { area, curveMonotoneX, line } from "d3-shape";
-import type { Thumbnail } from "../core/api.generated";
-import { axisTime, moment } from "../core/format";
+import { useEffect, useMemo, useState } from "preact/hooks";
+import type { Tile } from "../core/api.generated";
+import { axisTime, count, DAY, moment } from "../core/format";
 import { setCursor } from "../core/range";
 import { param, set } from "../core/route";
+import { ranks } from "../core/step";
 import { anchor } from "../layouts/data";
-import { pressable } from "../ui/controls";
+import { pressable, useShown } from "../ui/controls";
+import { LETTER } from "../ui/ticks";
+import { Facts, hideTip, showTip, tip } from "../ui/tooltip";
+import { fitNames } from "./fitNames";
+import { type Cell, LARGE, lens } from "./lens";
+import { FEWEST_POINTS } from "./plotChoice";
 
-const [LEFT, PLOT, PROFILE] = [132, 96, 30];
-const [NAMES, STREAM, PROFILES] = [PLOT + 26, PLOT + 100, PLOT + 215];
+// These are the tops of the drawing's rows, and their heights, in pixels.
+const [BAR, PROFILE] = [24, 30];
+const SCORES = BAR + LARGE + 2;
+const [NAMES, STREAM, PROFILES] = [SCORES + 32, SCORES + 104, SCORES + 219];
+const [ZERO, STREAM_REACH] = [STREAM + 52, 46];
+
+const [TOP_NAMES, MOST_PROFILES, MOST_WEBS, NAME_LETTERS] = [5, 12, 40, 14];
+export const LEAST_INFLUENCE = 0.02;
 
 export const scoreColour = (score: number) => interpolateRdBu(0.85 - 0.7 * Math.min(score / 0.6, 1));
+export const isScored = (tile: Tile) => tile.bins.length >= FEWEST_POINTS;
+export const highestOf = (tiles: Tile[]) => greatest(tiles.filter(isScored), (tile) => tile.outlying);
+/** The rows' titles take this much of a drawing's width. */
+export const titlesWidth = (width: number) => (width < 600 ? 92 : 132);
 
-/**
- * Return each step's centre and width. Steps near the focus get a whole plot, and the others share the remaining room.
- */
-export function lens(count: number, focus: number, room: number): { x: number; size: number }[] {
-  const large = Math.min(
-    count,
-    room / count >= PLOT ? count : Math.max(1, 2 * Math.floor((0.55 * room) / PLOT / 2) + 1),
-  );
-  const first = Math.min(Math.max(focus - (large >> 1), 0), count - large);
-  const sizes = Array.from({ length: count }, (_, i) =>
-    large === count ? room / count : i >= first && i < first + large ? PLOT : (room - large * PLOT) / (count - large),
-  );
-  return Array.from(cumsum(sizes), (end, i) => ({ x: end - sizes[i] / 2, size: sizes[i] }));
+const scoreText = (tile: Tile) => (isScored(tile) ? tile.outlying.toFixed(2) : "–");
+const signed = (value = 0) => `${value > 0 ? "+" : ""}${value.toFixed(3)}`;
+const strongestFirst = (tile: Tile) => Object.entries(tile.influence).sort((a, b) => Math.abs(b[1]) - Math.abs(a[1]));
+
+/** Return the index of the tile whose interval holds a time, or else of the nearest. */
+export function tileAt(tiles: Tile[], time: string): number {
+  const at = Date.parse(time);
+  return minIndex(tiles, ({ first, last }) => Math.max(Date.parse(first) - at, at - Date.parse(last), 0));
 }
 
 function marks(bins: number[][]): string {
@@ -37,159 +49,280 @@ function marks(bins: number[][]): string {
   const corner = (value: number, index: number, all: number[]) =>
     `${50 + (anchor(index, all.length).x * value) / 2} ${50 + (anchor(index, all.length).y * value) / 2}`;
   return bins
-    .filter((_, index) => index % Math.ceil(bins.length / 40) === 0)
+    .filter((_, index) => index % Math.ceil(bins.length / MOST_WEBS) === 0)
     .map((bin) => `M${bin.map(corner).join("L")}Z`)
     .join("");
 }
 
-export function Timeline({
-  steps,
-  focus,
-  onFocus,
-  width,
-}: {
-  steps: Thumbnail[];
-  focus: number;
-  onFocus: (index: number) => void;
-  width: number;
-}) {
-  const left = width < 600 ? 92 : LEFT;
-  const cells = lens(steps.length, focus, width - left).map((cell) => ({ ...cell, x: cell.x + left }));
-  const span = Date.parse(steps.at(-1)?.time ?? "") - Date.parse(steps[0].time);
-  const sides = steps.map((step) =>
-    [1, -1].map((sign) => Object.values(step.influence).filter((value) => sign * value > 0)),
-  );
-  const peak = Math.max(0.01, ...sides.flatMap(([up, down]) => [max(up) ?? 0, -(min(down) ?? 0)]));
-  const stream = (middle: number, scale: number, value: (index: number) => number) =>
-    area<unknown>(
-      (_, i) => cells[i].x,
-      middle,
-      (_, i) => middle - scale * value(i),
-    ).curve(curveMonotoneX)(steps) ?? "";
+/** Say what the small radars leave out, if the tiles are radars. */
+export function radarNote(tiles: Tile[], sensors: number): string {
+  const drawn = max(tiles, (tile) => tile.bins[0]?.length) ?? 0;
+  if (drawn <= 2) return "";
+  return `A small radar draws up to ${MOST_WEBS} bins on ${drawn} of the ${sensors} sensors; its score is of all.`;
+}
 
-  const names = [...new Set(steps.flatMap((step) => Object.keys(step.influence)))];
-  const strongest = (name: string) => max(steps, (step) => Math.abs(step.influence[name] ?? 0)) ?? 0;
-  const here = (name: string) =>
-    name === param("node") ? 2 : Math.abs(steps[focus].influence[name] ?? 0) + 1e-4 * strongest(name);
-  const profiles = names
-    .filter((name) => name === param("node") || strongest(name) >= (param("least") ?? 0.02))
-    .sort((a, b) => here(b) - here(a))
-    .slice(0, 12);
-  const score =
-    line<Thumbnail>(
-      (_, i) => cells[i].x,
-      (step) => -12 * step.outlying,
-    ).curve(curveMonotoneX)(steps) ?? "";
-  const zero = STREAM + 52;
-  const onPointerMove = (event: PointerEvent) => {
-    // The lens follows the pointer over the unlensed scale, so that it does not slide away under it.
-    const { left: x, top: y } = (event.currentTarget as Element).getBoundingClientRect();
-    if (event.clientY - y < 16)
-      onFocus(
-        minIndex(steps, (_, i) => Math.abs(left + ((i + 0.5) * (width - left)) / steps.length - event.clientX + x)),
-      );
+/** Return a tile's positive influences, which are its inliers', and its negative ones. */
+function sidesOf({ influence }: Tile): number[][] {
+  return [1, -1].map((sign) => Object.values(influence).filter((value) => sign * value > 0));
+}
+
+function TileFacts({ tile }: { tile: Tile }) {
+  const [[inliers, outliers], names] = [sidesOf(tile), strongestFirst(tile)];
+  return (
+    <>
+      <Facts
+        title={moment(tile.time)}
+        rows={[
+          ["outlying", isScored(tile) ? tile.outlying.toFixed(3) : "too few points"],
+          [count(outliers.length, "outliers"), `mean ${signed(mean(outliers))}`],
+          [count(inliers.length, "inliers"), `mean ${signed(mean(inliers))}`],
+          ...names.slice(0, TOP_NAMES).map(([name, value]) => [name, signed(value)]),
+        ]}
+      />
+      {tile.steps > 1 && (
+        <p class="note">
+          The highest of {tile.steps} steps from {moment(tile.first)}
+        </p>
+      )}
+    </>
+  );
+}
+
+interface ColumnProps {
+  tile: Tile;
+  cell: Cell;
+  /** The boxplots reach their full height at this influence. */
+  peak: number;
+  labels: Map<string, string>;
+  isShown: boolean;
+  isHighest: boolean;
+}
+
+/** Draw one tile's plot, score, top names and boxplot. */
+function Column({ tile, cell: { x, size }, peak, labels, isShown, isHighest }: ColumnProps) {
+  const [side, isLarge, isNarrow] = [Math.min(size - (size > 30 ? 4 : 2), LARGE), size > 90, size < 30];
+  const half = Math.min(size / 4, 9);
+  return (
+    <g transform={`translate(${x},0)`}>
+      <g
+        {...pressable(`${moment(tile.time)}, outlying ${scoreText(tile)}`, () => setCursor(Date.parse(tile.time)))}
+        {...tip(() => <TileFacts tile={tile} />)}
+        tabindex={isLarge ? 0 : -1}
+      >
+        <rect x={-size / 2} y={BAR} width={size} height={PROFILES - BAR} fill="transparent" />
+        <rect
+          x={-side / 2}
+          y={BAR + 4}
+          width={side}
+          height={LARGE - 4}
+          rx={2}
+          fill={isScored(tile) ? scoreColour(tile.outlying) : "none"}
+          class={isShown ? "chosen" : isScored(tile) ? "" : "grid"}
+        />
+        {side > 24 && isScored(tile) && (
+          <path
+            class={tile.bins[0].length > 2 ? "webs" : "dots"}
+            d={marks(tile.bins)}
+            transform={`translate(${-0.44 * side},${BAR + 2 + LARGE / 2 - 0.44 * side}) scale(${0.0088 * side})`}
+          />
+        )}
+        <text
+          class={`score ${isHighest ? "strong" : ""}`}
+          transform={`translate(0,${SCORES + 15}) rotate(${isNarrow ? -90 : 0})`}
+          dy="0.32em"
+          text-anchor="middle"
+        >
+          {scoreText(tile)}
+        </text>
+        {sidesOf(tile).map((values, down) => {
+          const [average, extreme] = [mean(values), down ? min(values) : max(values)].map(
+            (value) => (STREAM_REACH * (value ?? 0)) / peak,
+          );
+          return (
+            <path
+              key={down ? "down" : "up"}
+              class={`box ${down ? "outlier" : "inlier"}`}
+              d={`M${-half} ${ZERO}v${-average}h${2 * half}v${average}zM0 ${ZERO}v${-extreme}m${-half} 0h${2 * half}`}
+            />
+          );
+        })}
+      </g>
+      {strongestFirst(tile)
+        .slice(0, isLarge ? TOP_NAMES : 0)
+        .map(([name, value], rank) => (
+          <text
+            key={name}
+            y={NAMES + 8 + 13 * rank}
+            text-anchor="middle"
+            class={value < 0 ? "outlier" : "inlier"}
+            {...pressable(name, () => set({ node: name, time: tile.time }))}
+            {...tip(() => <Facts title={name} rows={[["influence", signed(value)]]} />)}
+          >
+            {labels.get(name)}
+          </text>
+        ))}
+    </g>
+  );
+}
+
+/** Label the lens's tiles with their times, and as many of the others as have room. */
+function timeLabels(tiles: Tile[], cells: Cell[], from: number, to: number) {
+  const span = Date.parse(tiles.at(-1)?.time ?? "") - Date.parse(tiles[0].time);
+  const text = (time: string) => (span > DAY ? moment(time).slice(5, 16) : axisTime(time, span));
+  const labels: { x: number; text: string }[] = [];
+  for (const index of [...cells.keys()].sort((a, b) => Math.round(cells[b].size - cells[a].size))) {
+    const [{ x, size }, own] = [cells[index], text(tiles[index].time)];
+    const room = LETTER * own.length + (size < LARGE ? 30 : 4);
+    if (x - room / 2 >= from - 15 && x + room / 2 <= to + 15 && labels.every((other) => Math.abs(other.x - x) >= room))
+      labels.push({ x, text: own });
+  }
+  return labels;
+}
+
+/** Return the nodes that get a profile: the chosen, then those under an alert, and then the most influential. */
+function profiled(peaks: Map<string, number>, chosen: string | undefined): string[] {
+  const least = param("least") ?? LEAST_INFLUENCE;
+  const others = [...peaks].filter(([name, peak]) => name !== chosen && peak >= least);
+  const isAlerting = (name: string) => Number(ranks.value.has(name));
+  others.sort((a, b) => isAlerting(b[0]) - isAlerting(a[0]) || b[1] - a[1]);
+  const strongest = greatest(others, ([, peak]) => peak)?.[0];
+  return [...new Set([chosen, strongest, ...others.map(([name]) => name)])].filter((name) => name !== undefined);
+}
+
+interface Props {
+  tiles: Tile[];
+  /** The step at this time is shown in the close-up. */
+  time: string;
+  /** This node has a profile whatever its influence. */
+  chosen?: string;
+  width: number;
+}
+
+export function Timeline({ tiles, time, chosen, width }: Props) {
+  const [hovered, setHovered] = useState<string>();
+  useEffect(() => setHovered(undefined), [param("time")]);
+  const [left, focus, highest] = [titlesWidth(width), tileAt(tiles, hovered ?? time), highestOf(tiles)];
+  const cells = lens(tiles.length, focus, width - left).map((cell) => ({ ...cell, x: cell.x + left }));
+  const peaks = useMemo(
+    () =>
+      rollup(
+        tiles.flatMap((tile) => Object.entries(tile.influence)),
+        (own) => max(own, ([, value]) => Math.abs(value)) ?? 0,
+        ([name]) => name,
+      ),
+    [tiles],
+  );
+  const peak = Math.max(0.01, max(peaks.values()) ?? 0);
+  const [labels, titles] = useMemo(
+    () =>
+      [NAME_LETTERS, Math.floor(left / 7)].map((most) =>
+        fitNames([...new Set([...peaks.keys(), chosen ?? []].flat())], most),
+      ),
+    [peaks, chosen, left],
+  );
+  const stream = (middle: number, reach: number, value: (tile: Tile) => number | undefined) =>
+    area<Tile>(
+      (_, index) => cells[index].x,
+      middle,
+      (tile) => middle - (reach / peak) * (value(tile) ?? 0),
+    )
+      .defined(isScored)
+      .curve(curveMonotoneX)(tiles) ?? "";
+  const score = line<Tile>(
+    (_, index) => cells[index].x,
+    (tile) => -12 * tile.outlying,
+  )
+    .defined(isScored)
+    .curve(curveMonotoneX)(tiles);
+
+  const all = profiled(peaks, chosen);
+  const [shown, more] = useShown("profiles", all, MOST_PROFILES);
+  const here = (name: string) => (name === chosen ? 2 : Math.abs(tiles[focus].influence[name] ?? 0));
+  const across = (event: MouseEvent) =>
+    event.clientX - ((event.currentTarget as Element).closest("svg")?.getBoundingClientRect().left ?? 0);
+  // The lens follows the pointer over the unlensed scale, so that it does not slide away under it.
+  const moveLens = (event: MouseEvent) => {
+    const index = Math.floor(((across(event) - left) / (width - left)) * tiles.length);
+    setHovered(tiles[Math.min(Math.max(index, 0), tiles.length - 1)].time);
+  };
+  const tell = (event: MouseEvent, name: string) => {
+    const tile = tiles[minIndex(cells, ({ x, size }) => Math.abs(across(event) - x) - size / 2)];
+    const rows = [
+      ["influence", isScored(tile) ? signed(tile.influence[name]) : "–"],
+      ["outlying", scoreText(tile)],
+    ];
+    showTip(event, <Facts title={`${name} at ${moment(tile.time)}`} rows={rows} />);
   };
   return (
-    <svg
-      width={width}
-      height={PROFILES + PROFILE * profiles.length + 6}
-      onPointerMove={onPointerMove}
-      aria-label="Outliagnostics over time"
-    >
-      <rect class="band" x={left} width={width - left} height={16} rx={4} />
-      {[
-        ["Lens", 12],
-        ["Plots", PLOT / 2 + 22],
-        ["Top five", NAMES + 32],
-        [`Inliers +${peak.toFixed(2)}`, zero - 38],
-        [`Outliers −${peak.toFixed(2)}`, zero + 44],
-      ].map(([text, y]) => (
-        <text key={text} x={left - 8} y={y} text-anchor="end">
-          {text}
-        </text>
-      ))}
-      <path class="inlier faint" d={stream(zero, 46 / peak, (i) => max(sides[i][0]) ?? 0)} />
-      <path class="outlier faint" d={stream(zero, 46 / peak, (i) => min(sides[i][1]) ?? 0)} />
-      {steps.map((step, index) => {
-        const { x, size } = cells[index];
-        const [side, large] = [Math.min(size - (size > 9 ? 4 : 0.5), PLOT), size > 60];
-        const top = Object.entries(step.influence)
-          .sort((a, b) => Math.abs(b[1]) - Math.abs(a[1]))
-          .slice(0, large ? 5 : 0);
-        return (
-          <g key={step.time} transform={`translate(${x},0)`}>
-            <g
-              {...pressable(`${moment(step.time)}, outlying ${step.outlying.toFixed(2)}`, () =>
-                setCursor(Date.parse(step.time)),
-              )}
-              tabindex={large ? 0 : -1}
-            >
-              <rect
-                x={-side / 2}
-                y={20}
-                width={side}
-                height={PLOT - 4}
-                rx={2}
-                fill={scoreColour(step.outlying)}
-                class={index === focus ? "chosen" : ""}
-              />
-              {side > 24 && (
-                <path
-                  class={step.bins[0]?.length > 2 ? "webs" : "dots"}
-                  d={marks(step.bins)}
-                  transform={`translate(${-0.44 * side},${18 + PLOT / 2 - 0.44 * side}) scale(${0.0088 * side})`}
-                />
-              )}
-            </g>
-            {large && (
-              <text y={12} text-anchor="middle">
-                {axisTime(step.time, span)}
-              </text>
-            )}
-            {top.map(([name, value], rank) => (
-              <text
-                key={name}
-                y={NAMES + 8 + 13 * rank}
-                text-anchor="middle"
-                class={value < 0 ? "outlier" : "inlier"}
-                {...pressable(name, () => set({ node: name, time: step.time }))}
-              >
-                {name.length > 14 ? `${name.slice(0, 13)}…` : name}
-              </text>
-            ))}
-            {sides[index].map((values, down) => {
-              const [average, extreme] = [mean(values), down ? min(values) : max(values)].map(
-                (value) => (46 * (value ?? 0)) / peak,
-              );
-              const half = Math.min(size / 4, 9);
-              return (
-                <path
-                  key={down ? "down" : "up"}
-                  class={`box ${down ? "outlier" : "inlier"}`}
-                  d={`M${-half} ${zero}v${-average}h${2 * half}v${average}zM0 ${zero}v${-extreme}m${-half} 0h${2 * half}`}
-                />
-              );
-            })}
-          </g>
-        );
-      })}
-      {profiles.map((name, rank) => (
-        <g key={name} class="profile" style={{ transform: `translateY(${PROFILES + PROFILE * (rank + 0.5)}px)` }}>
-          <text
-            x={left - 8}
-            dy="0.32em"
-            text-anchor="end"
-            class={name === param("node") ? "strong" : ""}
-            {...pressable(`Profile of ${name}`, () => set({ node: name }))}
-          >
-            {name.length > left / 7 ? `${name.slice(0, left / 7 - 1)}…` : name}
-          </text>
-          <line class="grid" x1={left} x2={width} />
-          <path class="inlier" d={stream(0, 15 / peak, (i) => Math.max(steps[i].influence[name] ?? 0, 0))} />
-          <path class="outlier" d={stream(0, 15 / peak, (i) => Math.min(steps[i].influence[name] ?? 0, 0))} />
-          <path class="dashed" d={score} />
+    <>
+      <svg
+        class="lensed"
+        width={width}
+        height={PROFILES + PROFILE * shown.length + 6}
+        aria-label="Outliagnostics over time"
+      >
+        <g class="lens" onPointerMove={moveLens}>
+          <rect class="band" x={left} width={width - left} height={BAR} rx={4} />
+          {timeLabels(tiles, cells, left, width).map(({ x, text }) => (
+            <text key={x} x={x} y={BAR / 2} dy="0.32em" text-anchor="middle">
+              {text}
+            </text>
+          ))}
         </g>
-      ))}
-    </svg>
+        {[
+          ["Lens", BAR / 2],
+          ["Plots", BAR + LARGE / 2],
+          ["Outlying", SCORES + 15],
+          ["Top five", NAMES + 30],
+          [`Inliers +${peak.toFixed(2)}`, ZERO - 42],
+          [`Outliers −${peak.toFixed(2)}`, ZERO + 42],
+        ].map(([text, y]) => (
+          <text key={text} x={left - 8} y={y} dy="0.32em" text-anchor="end">
+            {text}
+          </text>
+        ))}
+        <path class="inlier faint" d={stream(ZERO, STREAM_REACH, (tile) => max(sidesOf(tile)[0]))} />
+        <path class="outlier faint" d={stream(ZERO, STREAM_REACH, (tile) => min(sidesOf(tile)[1]))} />
+        {tiles.map((tile, index) => (
+          <Column
+            key={tile.time}
+            {...{ tile, peak, labels }}
+            cell={cells[index]}
+            isShown={index === tileAt(tiles, time)}
+            isHighest={tile === highest}
+          />
+        ))}
+        {shown
+          .toSorted((a, b) => here(b) - here(a))
+          .map((name, rank) => (
+            <g key={name} class="profile" style={{ transform: `translateY(${PROFILES + PROFILE * (rank + 0.5)}px)` }}>
+              <text
+                x={left - 8}
+                dy="0.32em"
+                text-anchor="end"
+                class={name === chosen ? "strong" : ""}
+                {...pressable(`Profile of ${name}`, () => set({ node: name }))}
+                {...tip(() => titles.get(name) !== name && name)}
+              >
+                {titles.get(name)}
+              </text>
+              <g onPointerMove={(event) => tell(event, name)} onPointerLeave={hideTip}>
+                <rect x={left} y={-PROFILE / 2} width={width - left} height={PROFILE} fill="transparent" />
+                <line class="grid" x1={left} x2={width} />
+                <path class="inlier" d={stream(0, PROFILE / 2, (tile) => Math.max(tile.influence[name] ?? 0, 0))} />
+                <path class="outlier" d={stream(0, PROFILE / 2, (tile) => Math.min(tile.influence[name] ?? 0, 0))} />
+                <path class="dashed" d={score ?? ""} />
+              </g>
+            </g>
+          ))}
+      </svg>
+      <div class="tools">
+        <p class="note">
+          {all.length > shown.length ? `${shown.length} of ` : ""}
+          {count(all.length, "profiles")}. {count(peaks.size, "nodes")} have some influence at these steps.
+        </p>
+        {more}
+      </div>
+    </>
   );
 }

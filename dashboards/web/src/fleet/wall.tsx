@@ -181,7 +181,7 @@ export function Wall({ values: loaded, ...props }: Props) {
           </Sized>
           {tree && <p class="note">{treeNote(props.frame, tree)}</p>}
           <GlyphKey values={values} />
-          <SpokeNames values={values} />
+          <SpokeNames frame={props.frame} values={values} />
         </>
       )}
     </Await>

@@ -7,7 +7,7 @@ import { distance, principalAxes } from "../maths/linear";
 import { bestPower, peerScorer } from "../maths/standardise";
 import { jitter, mds, project, radial, relax } from "./data";
 import { boxes, tree } from "./hierarchy";
-import { network } from "./network";
+import { network, renumbered } from "./network";
 import { offsets, raster, recursive, spiral } from "./order";
 import { noise, type Spot } from "./placement";
 
@@ -129,4 +129,21 @@ test("z-scores about each baseline, floored at the resolution, and after Box-Cox
   const z = peerScorer(skewed, "median", bestPower(skewed));
   expect(z(skewed[40])).toBeCloseTo(-z(skewed[0]));
   expect(bestPower([-1, 2, 3])).toBeUndefined();
+});
+
+test("the last step's tree is matched by name to a step with other nodes", () => {
+  const edges: [number, number][] = [
+    [0, 1],
+    [1, 2],
+  ];
+  const before = {
+    names: ["a", "b", "c", "d"],
+    bins: [0, 1, 1, 2],
+    leaders: [0, 1, 3],
+    edges,
+    lengths: [1, 2],
+    bound: 3,
+  };
+  const after = { bins: [-1, 0, 1], leaders: [1, 2], edges: [[0, 1]], lengths: [2], bound: 3 };
+  expect(renumbered(before, ["new", "c", "d"])).toEqual(after);
 });
