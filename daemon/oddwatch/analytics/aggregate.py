@@ -66,6 +66,9 @@ def binned(stream: RecordStream, view: TableSnapshot, rows: Ints, term: str) -> 
     if not 1e-6 <= width <= 1e15:
         raise InputError(f"the bin width of {name} must be a positive number, not {quote(width_text)}")
     bins = np.floor(values / width)
+    # A division may round across an edge. Comparing as `where` does keeps a bin's count equal to its list.
+    bins += values >= ((bins + 1.0).astype(np.float64) * width).astype(values.dtype)
+    bins -= values < (bins.astype(np.float64) * width).astype(values.dtype)
     low, high = np.fmin.reduce(bins, initial=np.inf), np.fmax.reduce(bins, initial=-np.inf)
     low, count = (float(low), int(min(high - low, _MAX_BINS)) + 1) if low <= high else (0, 0)
     if count > _MAX_BINS:
@@ -151,6 +154,7 @@ def aggregate(
         mean, maximum = total / known, np.where(known > 0, maximum, np.nan)
         columns |= {"surprisal": mean, "max_surprisal": maximum, "variance": np.maximum(squares / known - mean**2, 0)}
         columns |= {
+            "scored": known,
             "z": z_among(mean, known >= MIN_RECORDS_FOR_Z),
             "z_of_max": z_among(maximum, known >= MIN_RECORDS_FOR_Z),
         }

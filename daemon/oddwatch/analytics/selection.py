@@ -1,8 +1,8 @@
-"""This module selects the stored records that match a query's `where` terms, its days and its `top` limit."""
+"""This module selects the stored records that match a query's `where` terms, its period and its `top` limit."""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -36,9 +36,9 @@ def select(
     where: Sequence[str],
     top: int | None,
     top_in: Sequence[str],
-    days: tuple[int, int],
+    bounds: Mapping[str, tuple[int, int]],
 ) -> list[Ints]:
-    """Return each table's rows that match the terms in `where`, and whose day is within `days`, both ends included.
+    """Return each table's rows that match the terms in `where`, and lie within the `bounds`, both ends included.
 
     A term is `name:value`, or `name:low..high` with the high end left out. Terms of one name are alternatives. `top`
     keeps the records whose `top_in` attributes are all among the busiest values of the first watched category. The
@@ -52,10 +52,10 @@ def select(
         terms.setdefault(attribute(tables[0], name), []).append(wanted)
     categories = tables[0].names.keys()
     allowed = {name: terms.pop(name) for name in terms.keys() & categories - {*stream.watch[1:]}}
-    kept = [
-        (table.columns["day"] >= days[0]) & (table.columns["day"] <= days[1]) & _matching(stream, table, terms)
-        for table in tables
-    ]
+    kept = [_matching(stream, table, terms) for table in tables]
+    for table, own in zip(tables, kept, strict=True):
+        for name, (low, high) in bounds.items():
+            own &= (table.columns[name] >= low) & (table.columns[name] <= high)
     if top and stream.watch:
         busiest = _busiest(tables, kept, stream.watch[0])[:top]
         for name in top_in or stream.watch[:1]:

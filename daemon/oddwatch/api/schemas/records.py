@@ -22,6 +22,8 @@ class RecordsAboutJson(TypedDict):
 
     preset: Literal["flights"] | None
     noun: str
+    timezone: str
+    """Days are counted in this zone, except that a flight counts in the zone of its airport."""
     categories: list[str]
     numbers: list[str]
     measure: str | None
@@ -34,6 +36,8 @@ class RecordsAboutJson(TypedDict):
     causes: list[str]
     watch: list[str]
     """Disruptions are looked for in each value of these categories."""
+    judged_seconds: float
+    """A disruption is judged by the records of at most this long before its time."""
     count: int
     days: tuple[int, int] | None
     """The first and the last local day are counted in days since 1970."""
@@ -85,6 +89,8 @@ class RecordGroupJson(TypedDict):
     """The overdue flights have waited this long so far, on average."""
     causes: list[float]
     """This list has the sum of each of the stream's causes."""
+    scored: float
+    """This many records have a surprisal."""
     surprisal: float | None
     """This is the mean surprisal, in bits."""
     max_surprisal: float | None
@@ -102,6 +108,8 @@ class CategoryDistributionJson(TypedDict):
     distinct: int
     values: list[str]
     counts: list[int]
+    others: NotRequired[int]
+    """This many records have one of the values that are not listed."""
 
 
 class NumberDistributionJson(TypedDict):

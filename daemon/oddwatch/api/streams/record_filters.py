@@ -14,11 +14,12 @@ from oddwatch.analytics.overdue import overdue_table
 from oddwatch.analytics.qcat_registry import QcatRegistry
 from oddwatch.analytics.selection import select
 from oddwatch.analytics.table import TableSnapshot
-from oddwatch.api.parameters import WorkerDep
+from oddwatch.api.parameters import TimeParam, WorkerDep, time_or
 from oddwatch.config.records import RecordStream
 from oddwatch.model.finding import STREAM_SUBJECT
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch.runtime.stream.worker import StreamWorker
+from oddwatch_collectors.times import EARLIEST, LATEST
 from oddwatch_scoring.arrays import Ints
 
 EPOCH_DATE = date(1970, 1, 1)
@@ -58,6 +59,14 @@ async def _days(first: _DayParam = None, last: _DayParam = None) -> tuple[int, i
 DaysDep = Annotated[tuple[int, int], Depends(_days)]
 
 
+async def _times(start: TimeParam = None, end: TimeParam = None) -> tuple[int, int] | None:
+    """Return the earliest and the latest time that a query asks for, or None if it names neither."""
+    return (time_or(start, EARLIEST), time_or(end, LATEST)) if start or end else None
+
+
+_TimesDep = Annotated[tuple[int, int] | None, Depends(_times)]
+
+
 def _overdue_flights(worker: WorkerDep, overdue: _OverdueParam = False) -> TableSnapshot | None:
     """Return the overdue flights if they are asked for. They are known only of a live feed that has not stalled."""
     pipeline = worker.pipeline
@@ -80,18 +89,21 @@ def has_stalled(worker: StreamWorker, pipeline: RecordPipeline) -> bool:
 class Filters:
     """`Filters` holds the parameters that choose a query's records."""
 
-    days: tuple[int, int]
+    bounds: dict[str, tuple[int, int]]
+    """These are the lowest and the highest `day` and, if the query limits it, `time`."""
     where: list[str]
     top_in: list[str]
     top: int | None
 
     def rows(self, stream: RecordStream, *tables: TableSnapshot) -> list[Ints]:
         """Return the rows of each table that pass the filters."""
-        return select(stream, tables, self.where, self.top, self.top_in, self.days)
+        return select(stream, tables, self.where, self.top, self.top_in, self.bounds)
 
 
-async def _filters(days: DaysDep, where: _WhereParam, top_in: _TopInParam, top: _TopParam = None) -> Filters:
-    return Filters(days, where, top_in, top)
+async def _filters(
+    days: DaysDep, times: _TimesDep, where: _WhereParam, top_in: _TopInParam, top: _TopParam = None
+) -> Filters:
+    return Filters({"day": days} | ({"time": times} if times else {}), where, top_in, top)
 
 
 FiltersDep = Annotated[Filters, Depends(_filters)]

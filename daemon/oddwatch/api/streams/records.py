@@ -19,6 +19,7 @@ from oddwatch.api.schemas.records import (
     RecordsAboutJson,
 )
 from oddwatch.api.streams.record_filters import EPOCH_DATE, FiltersDep, OverdueDep, QcatRegistryDep, SelectedRecordsDep
+from oddwatch.records import statistic
 from oddwatch_collectors.records.airports import find_airport
 
 router = make_router("records", f"{STREAM_PREFIX}/records")
@@ -31,6 +32,7 @@ _GroupByParam = Annotated[
 _SHOWN_SETTINGS = {
     "preset",
     "noun",
+    "timezone",
     "categories",
     "numbers",
     "measure",
@@ -73,6 +75,7 @@ def about_records(registry: QcatRegistryDep, overdue: OverdueDep) -> Json[Record
     return untyped_json(
         stream.model_dump(include=_SHOWN_SETTINGS)
         | {
+            "judged_seconds": statistic.SPANS[-1] * stream.step,
             "count": table.size,
             "days": days,
             "values": {name: values(name)[:_MAX_LISTED_VALUES] for name in stream.watch},
@@ -122,5 +125,5 @@ def list_records(
 def attribute_distributions(
     selected: SelectedRecordsDep,
 ) -> Json[list[CategoryDistributionJson | NumberDistributionJson]]:
-    """Return a histogram of each attribute, from an even sample of up to 50,000 matching records."""
+    """Return a histogram of each attribute of the matching records."""
     return untyped_json(qcat_preview.distributions(selected.snapshot, selected.rows))

@@ -136,6 +136,7 @@ export const PARAMETERS = {
   colour: own(oneOf("delay", "anomaly"), "map"),
   width: own(number(0, 30), "map"),
   petals: own(text, "map"),
+  all_routes: own(flag, "map"),
   knock_on: own(text, "map"),
   via: own(text, "time"),
   tag: own(text, "time"),

@@ -1,7 +1,7 @@
 /** This module looks up airports by either of their codes, and converts times to an airport's local time. */
 
 import { greatest, rollups } from "d3-array";
-import type { Airport } from "../core/api.generated";
+import type { Airport, RecordsAbout } from "../core/api.generated";
 import { DAY } from "../core/format";
 
 /**
@@ -14,13 +14,19 @@ export function ownCode(places: Record<string, { icao?: string | null }>, given:
     : (Object.keys(places).find((code) => places[code].icao === wanted) ?? given);
 }
 
-export function commonestZone(places: Airport[]): string {
+export function origins(about: RecordsAbout): Airport[] {
+  return (about.values[about.watch[0]] ?? []).flatMap((code) => (about.preset && about.places[code]) || []);
+}
+
+/** Return an airport's time zone. Any other code gets the zone that most airports are in, or else the stream's. */
+export function zoneOf(about: RecordsAbout, code: string | null): string {
+  if (Object.hasOwn(about.places, code ?? "")) return about.places[code ?? ""].zone;
   const counts = rollups(
-    places,
+    origins(about),
     (own) => own.length,
     (place) => place.zone,
   );
-  return greatest(counts, ([, count]) => count)?.[0] ?? "UTC";
+  return greatest(counts, ([, count]) => count)?.[0] ?? about.timezone;
 }
 
 const clocks = new Map<string, Intl.DateTimeFormat>();
@@ -44,4 +50,11 @@ export function localTime(time: number, zone: string): string {
 /** Return the local day of a time in days since 1970, as records count their days. */
 export function localDay(time: number, zone: string): number {
   return Date.parse(localTime(time, zone).slice(0, 10)) / DAY;
+}
+
+/** Return the time at which a zone's clocks show a day since 1970, which may have a fraction: 0.5 is noon. */
+export function timeOfDay(day: number, zone: string): number {
+  const ahead = (time: number) => Date.parse(`${localTime(time, zone).replace(" ", "T")}Z`) - time || 0;
+  // The second look corrects the first if the clocks change in between.
+  return day * DAY - ahead(day * DAY - ahead(day * DAY));
 }

@@ -1,18 +1,19 @@
 /** This module holds the filters that all views of records share, and makes and sums up their queries. */
 
-import { signal } from "@preact/signals";
 import { max, sum } from "d3-array";
 import type { Query } from "../core/api";
-import type { Airport, FeedContents, RecordGroup, RecordsAbout, Record as Row } from "../core/api.generated";
+import type { FeedContents, RecordGroup, RecordsAbout, Record as Row } from "../core/api.generated";
 import { useFetch } from "../core/fetching";
-import { date, number, words } from "../core/format";
+import { number, words } from "../core/format";
 import { latest, stream, streamUrl, tick } from "../core/live";
 import { type Loaded, mapped } from "../core/loader";
-import { range } from "../core/range";
-import { type Changes, param } from "../core/route";
+import { param } from "../core/route";
 import { CATEGORIES } from "../core/theme";
 import type { StreamReply } from "../core/types";
-import { commonestZone, localDay } from "./airports";
+import { period } from "./days";
+
+export { origins } from "./airports";
+export { chooseDays, period } from "./days";
 
 /** `has` says which optional facts a stream of flights gives. */
 export type About = RecordsAbout & { has?: FeedContents };
@@ -21,9 +22,6 @@ export type About = RecordsAbout & { has?: FeedContents };
 export type Group = Pick<RecordGroup, "key" | "count" | "causes"> & Partial<RecordGroup>;
 
 export type { Row };
-
-/** This signal counts changes to the saved QCATs, after each of which every view is fetched again. */
-export const qcatChanges = signal(0);
 
 /** Black takes the place of the purple, which is close to the green for those who cannot tell red from green. */
 const PART_COLOURS = CATEGORIES.with(3, "var(--ink)");
@@ -56,29 +54,6 @@ export function topCount(): number {
   return Math.round(param("top") ?? 20) || 20;
 }
 
-export function origins(about: About): Airport[] {
-  return (about.values[about.watch[0]] ?? []).flatMap((code) => (about.preset && about.places[code]) || []);
-}
-
-/** Return an airport's time zone, or for any other code the zone that most airports are in. */
-export function zoneOf(about: About, code: string | null): string {
-  return about.places[code ?? ""]?.zone ?? commonestZone(origins(about));
-}
-
-/** Return the first and the last day to show. By default, both are the day of the time cursor or of the latest step. */
-export function period(about: About): [string, string] {
-  const [first, last] = about.days ?? [0, 0];
-  if (param("first") ?? param("last")) return [param("first") ?? date(first), param("last") ?? date(last)];
-  const zone = zoneOf(about, param("airport"));
-  const clamped = (time: number) => date(Math.max(Math.min(localDay(time, zone), last), first));
-  if (param("from") && !param("time")) return [clamped(range.value.start), clamped(range.value.end - 1)];
-  // A flight that is cancelled in advance is stored in advance, so the last stored day may be still to come.
-  const time = Date.parse(param("time") ?? ((about.preset && latest.value?.time) || ""));
-  const day = Number.isNaN(time) ? last : localDay(time, zoneOf(about, param("airport")));
-  const shown = date(Math.max(Math.min(day, last), first));
-  return [shown, shown];
-}
-
 export function filters(about: About, { days = true, airport = true } = {}): Query & { where: string[] } {
   const [[first, last], where] = [period(about), [] as string[]];
   if (airport && param("airport")) where.push(`${about.watch[0]}:${param("airport")}`);
@@ -88,7 +63,7 @@ export function filters(about: About, { days = true, airport = true } = {}): Que
 
 /** Return a value that changes when the records may have. Flights fall overdue even while no step is stored. */
 export function recordsVersion(): string {
-  return `${latest.value?.time} ${qcatChanges.value} ${stream.value?.preset && tick.value}`;
+  return `${latest.value?.time} ${stream.value?.preset && tick.value}`;
 }
 
 /** Fetch a route of the stream, and again as records arrive. `what` names the reply in messages, as "The routes". */
@@ -127,6 +102,7 @@ export function scopeOf(about: About, { days = true, airport = true } = {}): Rec
 export function total(groups: Group[]): Group {
   const measured = sum(groups, (one) => one.measured);
   const overdue = sum(groups, (one) => one.overdue);
+  const scored = sum(groups, (one) => one.scored);
   return {
     key: groups[0]?.key ?? [],
     count: sum(groups, (one) => one.count),
@@ -138,6 +114,8 @@ export function total(groups: Group[]): Group {
     overdue,
     overdue_minutes: overdue ? sum(groups, (one) => (one.overdue_minutes ?? 0) * (one.overdue ?? 0)) / overdue : null,
     causes: (groups[0]?.causes ?? []).map((_, index) => sum(groups, (one) => one.causes[index])),
+    scored,
+    surprisal: scored ? sum(groups, (one) => (one.surprisal ?? 0) * (one.scored ?? 0)) / scored : null,
     max_surprisal: max(groups, (one) => one.max_surprisal ?? undefined),
   };
 }
@@ -189,9 +167,4 @@ export function details(about: About, group: Group): string[][] {
     ["anomaly z-score", number(group.z)],
   ];
   return rows.filter(([name, value]) => name && value !== "–");
-}
-
-/** Return the changes of the address that choose some days, given as ISO dates. */
-export function chooseDays(_about: About, first: string, last: string): Changes {
-  return { first, last };
 }

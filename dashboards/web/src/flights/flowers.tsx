@@ -5,13 +5,30 @@ import { number } from "../core/format";
 import { param, set } from "../core/route";
 import { pressable } from "../ui/controls";
 import { Facts, hideTip, showTip, tip } from "../ui/tooltip";
-import { type About, details, type Group, partColour, parts, total } from "./data";
+import { type About, completed, details, type Group, partColour, parts, total } from "./data";
+import { groundedShare, groundedShares } from "./grounded";
 import { bearing, evenStarts, mergeWithNext, petalOf, span, split } from "./petals";
 import type { Point } from "./projection";
 
-const sector = (innerRadius: number, outerRadius: number, startAngle: number, endAngle: number) =>
+export const sector = (innerRadius: number, outerRadius: number, startAngle: number, endAngle: number) =>
   arc()({ innerRadius, outerRadius, startAngle, endAngle }) ?? "";
 const radians = (degrees: number) => (degrees * Math.PI) / 180;
+
+/** No petal is longer than this many times the flower's reach. One whose flights all stayed on the ground is so long. */
+const LONGEST = 1.2;
+/** The hatched part of a petal takes this share of its width at the least, and all of it if no flight left. */
+const NARROWEST_HATCH = 0.35;
+const MOST_IN_TOOLTIP = 8;
+
+function destinations(routes: Group[]): string {
+  const more = routes.length > MOST_IN_TOOLTIP ? ` and ${routes.length - MOST_IN_TOOLTIP} more` : "";
+  return (
+    routes
+      .slice(0, MOST_IN_TOOLTIP)
+      .map((route) => route.key[1])
+      .join(" ") + more
+  );
+}
 
 function petalStarts(): number[] {
   const given = (param("petals") ?? "")
@@ -54,13 +71,13 @@ export function Flowers(props: {
   const lengths = flowers.flatMap((flower) => flower.petals.map((petal) => petal.sums));
   const longest =
     max(
-      lengths.filter((one) => one.count >= 5),
+      lengths.filter((one) => completed(one) >= 5),
       minutes,
     ) ||
     max(lengths, minutes) ||
     1;
   const core = reach / 5;
-  const radius = (length: number) => core + 1 + (reach * Math.min(length, 1.2 * longest)) / longest;
+  const radius = (length: number) => core + 1 + reach * Math.min(length / longest, LONGEST);
   return flowers.map(({ origin, whole, petals }) => {
     const at = locate(origin);
     if (!at) return null;
@@ -70,26 +87,13 @@ export function Flowers(props: {
         {petals.map(({ index, members, sums }) => {
           const [[from, to], key] = [span(starts, index), `${origin} ${index}`];
           const ends = cumsum(parts(about, sums));
+          const inset = ((to - from - 3) * (1 - NARROWEST_HATCH) * (1 - groundedShare(sums))) / 2 + 1.5;
+          const hatchRadius = (share: number) => radius(share * LONGEST * longest);
           const label = `${origin}, bearing ${number(from)}° to ${number(to % 360)}°`;
           const change = (event: MouseEvent | KeyboardEvent) =>
             set({ petals: (event.shiftKey ? mergeWithNext : split)(starts, index).join("_") });
           const enter = (event: MouseEvent) => {
-            showTip(
-              event,
-              <Facts
-                title={label}
-                rows={[
-                  [
-                    "to",
-                    members
-                      .map((route) => route.key[1])
-                      .slice(0, 8)
-                      .join(" "),
-                  ],
-                  ...details(about, sums),
-                ]}
-              />,
-            );
+            showTip(event, <Facts title={label} rows={[["to", destinations(members)], ...details(about, sums)]} />);
             if (hovered?.key !== key)
               onHover({ key, length: minutes(sums), lit: new Set(members.map((route) => String(route.key[1]))) });
           };
@@ -112,6 +116,14 @@ export function Flowers(props: {
                   key={partColour(cause)}
                   fill={partColour(cause)}
                   d={sector(radius(cause ? ends[cause - 1] : 0), radius(end), radians(from + 1.5), radians(to - 1.5))}
+                />
+              ))}
+              {groundedShares(sums).map(({ field, fill, start, share }) => (
+                <path
+                  key={field}
+                  data-grounded={field}
+                  fill={fill}
+                  d={sector(hatchRadius(start), hatchRadius(start + share), radians(from + inset), radians(to - inset))}
                 />
               ))}
             </g>

@@ -4,7 +4,8 @@ import { feature, mesh } from "topojson-client";
 import statesFile from "us-atlas/states-10m.json?url";
 import fineFile from "world-atlas/countries-50m.json?url";
 import coarseFile from "world-atlas/countries-110m.json?url";
-import { useApi } from "../core/legacy";
+import { useFetch } from "../core/fetching";
+import { dataOf } from "../core/loader";
 import type { Projection } from "./projection";
 
 type Topology = Parameters<typeof feature>[0];
@@ -13,8 +14,10 @@ const FILES = { usa: statesFile, region: fineFile, world: coarseFile };
 
 /** Draw the land. `states` adds the borders within the US to a map of countries. */
 export function Land({ projection, states }: { projection: Projection; states: boolean }) {
-  const shapes = useApi<Topology>(FILES[projection.kind]).data;
-  const inner = useApi<Topology>(states && projection.kind === "region" ? statesFile : null).data;
+  const shapes = dataOf(useFetch<Topology>("The map's land", FILES[projection.kind]));
+  const inner = dataOf(
+    useFetch<Topology>("The map's borders", states && projection.kind === "region" ? statesFile : null),
+  );
   const land = useMemo(
     () => shapes && projection.path(feature(shapes, shapes.objects.countries ?? shapes.objects.states)),
     [shapes, projection],

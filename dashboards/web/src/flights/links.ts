@@ -1,43 +1,56 @@
 /**
  * This module corrects links into a records stream, which may name an airport by either code or a carrier as a node.
  */
-import { computed, effect } from "@preact/signals";
+import { computed, effect, untracked } from "@preact/signals";
 import { get } from "../core/api";
 import { stream, streamUrl } from "../core/live";
-import { type Changes, param, replace } from "../core/route";
+import { dataOf, Loader } from "../core/loader";
+import { type Changes, param, replace, view } from "../core/route";
 import { ownCode } from "./airports";
-import type { About } from "./data";
+import { columnOf, daysOf, disruptionAt, toRecords } from "./incidentDays";
 
-/** Only the first watched category is scored as a fleet, so only its values have a node's page. */
-function corrections(about: About, given: Record<"view" | "node" | "airport", string | null>) {
-  const [places = [], carriers = []] = about.watch.map((column) => about.values[column]);
+interface Link {
+  node: string | null;
+  airport: string | null;
+  /** This is true if the link leads to the node's page. */
+  opensNode: boolean;
+}
+
+/**
+ * Only the first watched category is scored as a fleet, so only its values have a node's page. A link to a carrier's
+ * page leads to the carrier's records, on the days of the incident that it was in at the link's time.
+ */
+async function corrections(link: Link, time: string | null, signal: AbortSignal): Promise<Changes> {
+  const about = await get(streamUrl("records/about"), signal);
   const changes: Changes = {};
   for (const key of ["node", "airport"] as const) {
-    const [name, code] = [given[key], ownCode(about.places, given[key] ?? "")];
-    if (name && carriers.includes(name) && !places.includes(name)) {
-      Object.assign(changes, { [key]: null, carrier: name });
-      if (key === "node" && (given.view ?? "node") === "node")
-        Object.assign(changes, { view: about.preset ? "map" : "time", airport: null, first: null, last: null });
-    } else if (name && code !== name) changes[key] = code;
+    const name = link[key];
+    if (!name) continue;
+    if (about.watch.length < 2 || columnOf(about, name) !== about.watch[1]) {
+      if (ownCode(about.places, name) !== name) changes[key] = ownCode(about.places, name);
+    } else if (key === "node" && link.opensNode) {
+      const incident = await disruptionAt(name, time, signal);
+      if (incident) return toRecords(about, name, await daysOf(about, incident, name, signal), time);
+      return { view: about.preset ? "map" : "time", node: null, carrier: name };
+    } else Object.assign(changes, { [key]: null, carrier: name });
   }
   return changes;
 }
 
 export function followLinks(): void {
-  const records = computed(() => stream.value?.kind === "records" && streamUrl("records/about"));
+  const records = computed(() => stream.value?.kind === "records" && stream.value.name);
   effect(() => {
-    const given = { view: param("view"), node: param("node"), airport: param("airport") };
-    if (!records.value || !(given.node || given.airport)) return;
-    let wanted = true;
-    get(records.value).then(
-      (about) => {
-        const changes = corrections(about, given);
-        if (wanted && Object.keys(changes).length) replace(changes);
-      },
-      () => undefined,
-    );
+    const link = { node: param("node"), airport: param("airport"), opensNode: view.value === "node" };
+    if (!records.value || !(link.node || link.airport)) return;
+    const [loader, time] = [new Loader<Changes>("The target of this link"), untracked(() => param("time"))];
+    loader.refresh((signal) => corrections(link, time, signal));
+    const unsubscribe = loader.loaded.subscribe((loaded) => {
+      const changes = dataOf(loaded) ?? {};
+      if (Object.keys(changes).length) replace(changes);
+    });
     return () => {
-      wanted = false;
+      unsubscribe();
+      loader.stop();
     };
   });
 }

@@ -1,41 +1,42 @@
-/** This module finds and marks the airports that were under an alert in the chosen period, by their local days. */
+/** This module finds and marks the airports and carriers that were under an alert in the shown days. */
 import { useMemo } from "preact/hooks";
 import { get, url } from "../core/api";
-import { DAY } from "../core/format";
-import { useLoaded } from "../core/legacy";
+import { useLoad } from "../core/fetching";
+import { DAY, iso } from "../core/format";
 import { firing, name } from "../core/live";
+import { dataOf } from "../core/loader";
 import type { Alert, Severity } from "../core/types";
-import { localDay } from "./airports";
+import { localDay, zoneOf } from "./airports";
 import { alertIntervals } from "./alertIntervals";
-import { type About, period, zoneOf } from "./data";
+import type { About } from "./data";
+import { dayNumber, period } from "./days";
+import type { Marks } from "./ranks";
 
-export type Marks = Map<string, Severity>;
-
-const [PAGE, MOST_PAGES] = [2000, 10];
+const PAGE = 2000;
 const SIGNS: Record<string, string> = { warning: "▲", critical: "◆" };
 
-/** Fetch the alerts that were firing at the start of the address's period, and then the events up to its end. */
-async function history(address: string): Promise<Alert[]> {
-  const query = Object.fromEntries(new URL(address, location.href).searchParams);
+/** Fetch the alerts that were firing at the start of a period, and then every event up to its end. */
+async function history(stream: string | undefined, start: string, end: string, signal: AbortSignal): Promise<Alert[]> {
   let events: Alert[] = [];
-  for (let page = 0; page < MOST_PAGES; page++) {
-    const older = await get(url("alerts/events", { ...query, end: events[0]?.time ?? query.end, limit: PAGE }));
+  for (let until = end; ; until = events[0].time) {
+    const older = await get(url("alerts/events", { stream, start, end: until, limit: PAGE }), signal);
     events = [...older, ...events];
-    if (older.length < PAGE) break;
+    if (older.length < PAGE || older[0].time === until) break;
   }
-  const start = events.length < PAGE * MOST_PAGES ? query.start : events[0].time;
-  return [...(await get(url("alerts", { stream: query.stream, time: start }))), ...events];
+  return [...(await get(url("alerts", { stream, time: start }), signal)), ...events];
 }
 
+/** Return the marks of the shown days, which are each airport's local days. There are none until they have loaded. */
 export function useMarks(about: About): Marks {
-  const [first, last] = period(about).map((day) => Date.parse(day) / DAY);
-  const moment = (day: number) => new Date((day || 0) * DAY).toISOString();
-  const address = url("alerts/events", { stream: name.value, start: moment(first - 1), end: moment(last + 2) });
-  const events = useLoaded(address, firing.value, history).data;
+  const [[first, last], stream] = [period(about).map(dayNumber), name.value];
+  const [start, end] = [first - 1, last + 2].map((day) => iso(Math.max(day, 0) * DAY));
+  const load = (signal: AbortSignal) => history(stream, start, end, signal);
+  const events = dataOf(useLoad("The marks of alerts", `marks ${stream} ${first} ${last}`, load, firing.value));
   return useMemo(() => {
     const marks: Marks = new Map();
+    const commonZone = zoneOf(about, null);
     for (const { entity, severity, start, end } of alertIntervals(events ?? [])) {
-      const zone = zoneOf(about, entity);
+      const zone = about.places[entity]?.zone ?? commonZone;
       const overlaps = localDay(start, zone) <= last && (end > (first + 2) * DAY || localDay(end - 1, zone) >= first);
       if (overlaps && marks.get(entity) !== "critical") marks.set(entity, severity);
     }
@@ -54,7 +55,9 @@ export function Mark({ severity }: { severity?: Severity }) {
 export function MarkKey({ when }: { when: string }) {
   return (
     <p class="key">
-      <Mark severity="critical" /> critical or <Mark severity="warning" /> warning alert {when}
+      <span>
+        <Mark severity="critical" /> critical or <Mark severity="warning" /> warning alert {when}
+      </span>
     </p>
   );
 }

@@ -2,18 +2,22 @@
 
 import type { AirportActivity, FlightsNow } from "../core/api.generated";
 import { count, duration, moment, number } from "../core/format";
-import { firing, RANK } from "../core/live";
+import { firing, RANK, worstFirst } from "../core/live";
 import { href, param, set } from "../core/route";
 import type { Alert } from "../core/types";
 import { AlertList } from "../ui/alerts";
-import { Empty, Panel } from "../ui/controls";
+import { Await } from "../ui/await";
+import { Empty, Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
 import { DepartureBoard } from "./board";
 import { AirportBox } from "./filters";
 import { Mark, MarkKey } from "./marks";
 import { usePolled } from "./present";
 
-const MOST_AIRPORTS = 1000;
+/** The daemon lists no more airports than this. */
+const MOST_AIRPORTS = 10_000;
+const SHOWN_AIRPORTS = 300;
+const COLUMNS = ["airport", "open", "overdue", "cancelled"];
 
 function StepSummary({ present: { feed, now, open, overdue }, worst }: { present: FlightsNow; worst?: Alert }) {
   const heard = feed.age === null ? "" : ` Last heard from ${duration(feed.age)} ago.`;
@@ -30,60 +34,70 @@ function StepSummary({ present: { feed, now, open, overdue }, worst }: { present
     <div class={`verdict ${tone}`}>
       <h1>{title}</h1>
       <p>{text}</p>
-      {param("time") && <p>This view is always the present, whatever time is chosen above.</p>}
     </div>
   );
 }
 
-function Airports({ airports, alerts }: { airports: AirportActivity[]; alerts: Alert[] }) {
+function Airports({ present: { airports, feed, now }, alerts }: { present: FlightsNow; alerts: Alert[] }) {
   const severity = (code: string) => alerts.find((alert) => alert.entities.includes(code))?.severity;
   const rank = ({ code }: AirportActivity) => RANK[severity(code) ?? "info"];
+  const ranked = airports.toSorted((a, b) => rank(b) - rank(a));
+  const [shown, more] = useShown("airports", ranked, SHOWN_AIRPORTS);
+  const table = () => ({
+    columns: COLUMNS,
+    rows: ranked.map((one) => [one.code, one.open, feed.stalled ? null : one.overdue, one.cancelled]),
+  });
   const box = <AirportBox known={Object.fromEntries(airports.map((one) => [one.code, one]))} />;
   return (
-    <Panel title="Airports" tools={[box, <Export key="export" name="airports" />]} class="ranked">
+    <Panel
+      title="Airports"
+      tools={[box, <Export key="export" name="airports" scope={{ as_of: now }} table={table} />]}
+      class="ranked"
+    >
       <div class="rows">
         <table class="list airports">
           <thead>
             <tr>
-              {["airport", "open", "overdue", "cancelled"].map((heading) => (
+              {COLUMNS.map((heading) => (
                 <th key={heading}>{heading}</th>
               ))}
             </tr>
           </thead>
           <tbody>
-            {airports
-              .toSorted((a, b) => rank(b) - rank(a))
-              .map(({ code, icao, name, open, overdue, cancelled }) => (
-                <tr key={code}>
-                  <td>
-                    <button
-                      type="button"
-                      title={name ?? undefined}
-                      aria-pressed={code === param("airport")}
-                      onClick={() => set({ airport: code === param("airport") ? null : code })}
-                    >
-                      {code}
-                    </button>{" "}
-                    <span class="note">{icao !== code && icao}</span> <Mark severity={severity(code)} />
-                  </td>
-                  <td>{number(open)}</td>
-                  <td>{number(overdue)}</td>
-                  <td>{number(cancelled)}</td>
-                </tr>
-              ))}
+            {shown.map(({ code, icao, name, open, overdue, cancelled }) => (
+              <tr key={code}>
+                <td>
+                  <button
+                    type="button"
+                    title={name ?? undefined}
+                    aria-pressed={code === param("airport")}
+                    onClick={() => set({ airport: code === param("airport") ? null : code })}
+                  >
+                    {code}
+                  </button>{" "}
+                  <span class="note">{icao !== code && icao}</span> <Mark severity={severity(code)} />
+                </td>
+                <td>{number(open)}</td>
+                <td>{feed.stalled ? "not known" : number(overdue)}</td>
+                <td>{number(cancelled)}</td>
+              </tr>
+            ))}
           </tbody>
         </table>
       </div>
+      {more}
       <MarkKey when="now" />
-      <p class="note">A flight is overdue after 15 min, where the feed reports departures.</p>
+      <p class="note">
+        A flight is overdue after 15 min, where the feed reports departures.
+        {airports.length === MOST_AIRPORTS &&
+          ` Only the ${number(MOST_AIRPORTS)} airports with most overdue flights are listed.`}
+      </p>
     </Panel>
   );
 }
 
-export function Now() {
-  const { data: present, error } = usePolled("present", { limit: MOST_AIRPORTS });
-  if (!present) return <Empty>{error ? `The present is not known: ${error}` : "Loading…"}</Empty>;
-  const alerts = firing.value.toSorted((a, b) => RANK[b.severity] - RANK[a.severity] || b.time.localeCompare(a.time));
+function Present({ present }: { present: FlightsNow }) {
+  const alerts = firing.value.toSorted(worstFirst);
   return (
     <div class="stack">
       <StepSummary present={present} worst={alerts[0]} />
@@ -93,7 +107,7 @@ export function Now() {
         </Panel>
         {present.feed.updates ? (
           <>
-            <Airports airports={present.airports} alerts={alerts} />
+            <Airports present={present} alerts={alerts} />
             <DepartureBoard present={present} />
           </>
         ) : (
@@ -107,4 +121,9 @@ export function Now() {
       </div>
     </div>
   );
+}
+
+export function Now() {
+  const loaded = usePolled("The present", "present", { limit: MOST_AIRPORTS });
+  return <Await of={loaded}>{(present) => <Present present={present} />}</Await>;
 }

@@ -3,11 +3,12 @@ import { useLayoutEffect } from "preact/hooks";
 import { count } from "../core/format";
 import { latest, stream } from "../core/live";
 import { dataOf } from "../core/loader";
-import { newest, range, subject } from "../core/range";
+import { between, newest, range, subject } from "../core/range";
 import { href, param, set } from "../core/route";
 import type { IncidentDetail } from "../core/types";
 import { useSensorPage } from "../fleet/sensors";
 import { type AskedTrend, Trends, useTrend } from "../fleet/trend";
+import { HitPanel } from "../flights/hits";
 import { Await } from "../ui/await";
 import { Chart } from "../ui/chart";
 import { Panel, Toggle } from "../ui/controls";
@@ -80,14 +81,6 @@ function GroupCharts({ incident, sensors }: { incident: IncidentDetail; sensors:
   );
 }
 
-function Onward({ incident, entity }: { incident: IncidentDetail; entity: string }) {
-  const time = incident.ended && incident.started;
-  if (stream.value?.kind !== "records") return <a href={nodeLink(entity, time)}>The page of {entity}</a>;
-  const view = stream.value.preset ? "map" : "time";
-  const unfiltered = { incident: null, node: null, carrier: null, first: null, last: null };
-  return <a href={href({ ...unfiltered, view, time, airport: entity })}>The records of {entity}</a>;
-}
-
 export function Charts({ incident }: { incident: IncidentDetail }) {
   useSurroundings(incident);
   const evidence = byWeight(incident);
@@ -108,13 +101,20 @@ export function Charts({ incident }: { incident: IncidentDetail }) {
           Around the incident
         </button>
       )}
-      {named.length > 0 && <Onward incident={incident} entity={named[0]} />}
+      {named.length > 0 && !records && (
+        <a href={nodeLink(named[0], incident.ended && incident.started)}>The page of {named[0]}</a>
+      )}
+      {drawn.length > MOST_NODES && (
+        <a href={href({ view: "compare", nodes: drawn.join(), ...between(range.value.start, range.value.end) })}>
+          Compare all {drawn.length}
+        </a>
+      )}
       {first.length > 0 && drawn.length > 0 && <Toggle name="others" label="All sensors" />}
     </>
   );
   const note = drawn.length > MOST_NODES ? `The first ${MOST_NODES} of ${count(drawn.length, "nodes")}.` : undefined;
-  return (
-    <Panel title="Sensors" note={note} tools={tools}>
+  const charts = (
+    <Panel title={named.length && !drawn.length ? "Period" : "Sensors"} note={note} tools={tools}>
       <TimeBar />
       {!named.length && <GroupCharts incident={incident} sensors={first} />}
       {drawn.length > 0 && (
@@ -125,5 +125,12 @@ export function Charts({ incident }: { incident: IncidentDetail }) {
         />
       )}
     </Panel>
+  );
+  if (!records || !named.length) return charts;
+  return (
+    <div class="hits">
+      <HitPanel incident={incident} entity={named[0]} />
+      {charts}
+    </div>
   );
 }

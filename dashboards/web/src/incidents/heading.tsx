@@ -8,6 +8,7 @@ import { firing, RANK, worstFirst } from "../core/live";
 import { dataOf } from "../core/loader";
 import { href } from "../core/route";
 import type { IncidentDetail } from "../core/types";
+import { isDisruption, RecentFigures, useRecent } from "../flights/recent";
 import { Actions } from "../ui/actions";
 import { Dated, LastChange } from "../ui/dated";
 import { ActBadge, incidentLink, lasted, SeverityMark, SIGNS } from "../ui/marks";
@@ -86,7 +87,7 @@ export function IncidentHeading({ incident }: { incident: IncidentDetail }) {
   const silences = dataOf(useSilences([...muting].join()))?.filter((one) => muting.has(one.id)) ?? [];
   const acceptance = dataOf(useAcceptances(incident.stream))?.find((one) => one.incident === id);
   const advice = outcome !== "accepted" && evidence.find((one) => one.advice)?.advice;
-  const [state, tone] = stateOf(incident);
+  const [[state, tone], recent] = [stateOf(incident), useRecent([incident])];
   return (
     <section class={`present-state ${tone}`} aria-label="Present state">
       <div class="told">
@@ -95,7 +96,8 @@ export function IncidentHeading({ incident }: { incident: IncidentDetail }) {
         </p>
         <h1>{incident.cause}</h1>
         <Times incident={incident} />
-        {present && (
+        {!ended && <RecentFigures alert={incident} recent={recent} />}
+        {present && !isDisruption(incident) && (
           <Dated label="Latest step" time={present.time}>
             {present.summary}
           </Dated>

@@ -5,6 +5,7 @@ import { nodesOf, peakOf } from "../core/incident";
 import { connected, firing } from "../core/live";
 import { frame, isPast } from "../core/step";
 import type { Alert } from "../core/types";
+import { isDisruption, type Recent, RecentFigures, useRecent } from "../flights/recent";
 import { Actions } from "./actions";
 import { Loading } from "./await";
 import { Empty, useShown } from "./controls";
@@ -30,7 +31,7 @@ function Since({ alert, now }: { alert: Alert; now?: Alert }) {
 }
 
 /** Show one alert. Only its latest event has buttons, since they act on the alert as it is now. */
-function AlertCard({ alert }: { alert: Alert }) {
+function AlertCard({ alert, recent }: { alert: Alert; recent: Recent }) {
   const [now, time] = [firing.value.find((one) => one.id === alert.id), isPast.value ? frame.value?.time : null];
   const current = now?.time === alert.time && now.severity === alert.severity;
   const [peak, { started }] = [peakOf(alert), alert];
@@ -48,7 +49,11 @@ function AlertCard({ alert }: { alert: Alert }) {
         {alert.peak ? "Peak at" : "As of"} <a href={stepLink(peak.time)}>{moment(peak.time)}</a>
         {peak.severity !== alert.severity && `, when it was ${peak.severity}`}
       </p>
-      <LeadReading alert={alert} frame={frame.value} />
+      {isDisruption(alert) ? (
+        <RecentFigures alert={alert} recent={recent} />
+      ) : (
+        <LeadReading alert={alert} frame={frame.value} />
+      )}
       <LastChange alert={alert} />
       {nodesOf(alert).length > 0 && (
         <p class="tools">
@@ -63,6 +68,7 @@ function AlertCard({ alert }: { alert: Alert }) {
 
 export function AlertList({ alerts, none }: { alerts: Alert[]; none: string }) {
   const [shown, more] = useShown("alerts", alerts);
+  const recent = useRecent(isPast.value ? [] : shown);
   if (!alerts.length && connected.value === undefined) return <Loading />;
   if (!alerts.length) return <Empty>{connected.value ? none : "Not known, since the daemon does not answer."}</Empty>;
   return (
@@ -70,7 +76,7 @@ export function AlertList({ alerts, none }: { alerts: Alert[]; none: string }) {
       <WhyOff />
       <ul class="alerts">
         {shown.map((alert) => (
-          <AlertCard key={alert.id} alert={alert} />
+          <AlertCard key={alert.id} alert={alert} recent={recent} />
         ))}
       </ul>
       {more}
