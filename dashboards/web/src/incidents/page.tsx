@@ -7,6 +7,7 @@ import { name, stream } from "../core/live";
 import { dataOf } from "../core/loader";
 import { href, param, replace } from "../core/route";
 import type { IncidentDetail } from "../core/types";
+import { KnockOnPanel } from "../flights/knockOn";
 import { Await } from "../ui/await";
 import { Panel } from "../ui/controls";
 import { nodeLink } from "../ui/marks";
@@ -37,6 +38,7 @@ function Incident({ incident }: { incident: IncidentDetail }) {
       <div class="columns aside">
         <Charts incident={incident} />
         <div class="stack">
+          <KnockOnPanel incident={incident} />
           <Timeline incident={incident} />
           <JobsOf incident={incident} />
         </div>

@@ -55,5 +55,5 @@ interface Props {
 export function Canvas({ width, height, label, draw, ...events }: Props) {
   const canvas = useRef<HTMLCanvasElement>(null);
   useLayoutEffect(() => draw(prepare(canvas.current as HTMLCanvasElement, width, height)));
-  return <canvas ref={canvas} role="img" aria-label={label} {...events} />;
+  return <canvas ref={canvas} class={events.onClick && "clickable"} role="img" aria-label={label} {...events} />;
 }

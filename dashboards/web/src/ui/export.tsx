@@ -90,6 +90,8 @@ async function photograph(element: HTMLElement, facts: [string, string | number]
   // This class expands the parts that scroll, and hides the buttons.
   element.classList.add("photographed");
   const line = element.appendChild(caption(facts));
+  // A copy of a list of choices shows the option that has this attribute, and otherwise the first.
+  for (const option of element.querySelectorAll("option")) option.toggleAttribute("selected", option.selected);
   const undo = inlineLooks(element);
   try {
     const margin = element.matches(".panel") ? 0 : MARGIN;
