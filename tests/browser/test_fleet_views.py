@@ -155,9 +155,9 @@ def test_the_heat_map_has_each_node_at_its_rack_and_slot(page, quanah):
     found = {(row["time"], row["node"]): row["cpu2_temp (°C)"] for row in exported_rows(panel(page, "Heat map"))}
     wanted = {key: value for key, value in recorded("cpu2_temp").items() if key[0] == LAST}
     assert {key: float(text) for key, text in found.items() if text} == wanted
-    # The far corner is the last slot of rack 10, which is empty. Beside it is that of rack 9.
+    # Next to the racks' medians, the far corner is the empty last slot of rack 10. Beside it is that of rack 9.
     box = grid.bounding_box()
-    x, y = (40, 8) if box["height"] > box["width"] else (8, 60)
+    x, y = (40, 60) if box["height"] > box["width"] else (60, 60)
     grid.click(position={"x": box["width"] - x, "y": box["height"] - y})
     expect(panel(page, "compute-9-60")).to_be_visible()
 

@@ -6,7 +6,7 @@ import { get } from "../core/api";
 import type { Plot } from "../core/api.generated";
 import { useLoad } from "../core/fetching";
 import { count, moment, number } from "../core/format";
-import { streamUrl } from "../core/live";
+import { stream, streamUrl } from "../core/live";
 import { dataOf, type Loaded } from "../core/loader";
 import { href, param, set } from "../core/route";
 import { palette } from "../core/theme";
@@ -26,7 +26,7 @@ import { paintScales, spot } from "./scatter";
 
 interface Props {
   plot: Plot;
-  sensors: Sensor[];
+  sensors: Pick<Sensor, "name" | "unit">[];
   chosen: number;
 }
 
@@ -227,7 +227,7 @@ function usePlot({ time }: Frame, group: string, sensor: string[]): Loaded<Pick<
 
 export function CloseUp({ frame, group, sensor }: { frame: Frame; group: string; sensor: string[] }) {
   const loaded = usePlot(frame, group, sensor);
-  const sensors = sensor.flatMap((name) => frame.sensors.filter((one) => one.name === name));
+  const sensors = sensor.map((name) => frame.sensors.find((one) => one.name === name) ?? { name, unit: "" });
   const { plot, chosen = -1 } = dataOf(loaded) ?? {};
   const tools = plot && (
     <Export
@@ -262,7 +262,7 @@ export function CloseUp({ frame, group, sensor }: { frame: Frame; group: string;
       >
         {(found) => <Drawings {...found} sensors={sensors} />}
       </Await>
-      {sensor.length === 2 && (
+      {sensor.length === 2 && stream.value?.kind === "fleet" && (
         <p class="note">
           {WHY_SCORES_DIFFER}{" "}
           <a href={href({ view: "scagnostics", group, plot: JSON.stringify(sensor) })}>This pair in Scagnostics</a>

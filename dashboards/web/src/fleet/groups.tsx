@@ -4,16 +4,15 @@ import { param } from "../core/route";
 import type { Frame } from "../core/types";
 import { Select } from "../ui/controls";
 
-/** Return the groups that were scored. A step that came too late to score has only its nodes' labels to go by. */
+/** Return the groups that were scored at a step, and then any others, as of a step that came too late to score. */
 function groupsOf({ quantiles, labels }: Frame): string[] {
-  const scored = Object.keys(quantiles);
-  return scored.length ? scored : [...new Set(labels.group)].filter((group) => group !== null);
+  return [...new Set([...Object.keys(quantiles), ...(labels.group ?? [])])].filter((group) => group !== null);
 }
 
 /** Return the group that the address names, or else that of the chosen node, or else the first. */
 export function groupOf(frame: Frame): string {
   const [groups, own] = [groupsOf(frame), frame.labels.group?.[frame.names.indexOf(param("node") ?? "")]];
-  return groups.find((group) => group === param("group")) ?? groups.find((group) => group === own) ?? groups[0];
+  return groups.find((group) => group === param("group")) ?? own ?? groups[0];
 }
 
 export function rowsOf(frame: Frame, group: string): number[] {

@@ -1,5 +1,5 @@
 /** This view shows how each node affects the outlying score of a scatterplot, over the period and in a close-up. */
-import { useEffect, useState } from "preact/hooks";
+import { useEffect, useMemo, useState } from "preact/hooks";
 import { get } from "../core/api";
 import type { PlotPeriod } from "../core/api.generated";
 import { useLoad } from "../core/fetching";
@@ -99,7 +99,7 @@ function OverTime({ frame, group, plot, width }: { frame: Frame; group: string; 
       {found?.tiles.length ? (
         <Export
           name="outliagnostics"
-          scope={{ plot: plot.join(" × "), group, ...overPeriod(), steps: coverage(found) }}
+          scope={{ plot: plot.join(" × "), group, ...overPeriod(), coverage: coverage(found) }}
           table={() => ({
             columns: ["time", "outlying", "node", "influence", "highest_of_steps"],
             rows: found.tiles.flatMap((tile) => {
@@ -152,7 +152,9 @@ function OverTime({ frame, group, plot, width }: { frame: Frame; group: string; 
 
 export function Outliagnostics({ frame }: { frame: Frame }) {
   const group = groupOf(frame);
-  const plot = plotOf(frame, group);
+  const best = plotOf(frame, group);
+  // The best plot may differ from step to step, and must not change under the visitor.
+  const plot = useMemo(() => best, [frame.stream, group, param("plot"), !best]);
   if (!plot) {
     return (
       <>

@@ -16,7 +16,7 @@ const MOST_FACTS = 16;
 
 /** An axis has one sensor's reading for each node, and those readings scaled from 0 at `low` to 1 at `high`. */
 export interface Axis {
-  sensor: Sensor;
+  sensor: Pick<Sensor, "name" | "unit">;
   low: number;
   high: number;
   readings: number[];

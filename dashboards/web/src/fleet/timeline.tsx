@@ -319,7 +319,8 @@ export function Timeline({ tiles, time, chosen, width }: Props) {
       <div class="tools">
         <p class="note">
           {all.length > shown.length ? `${shown.length} of ` : ""}
-          {count(all.length, "profiles")}. {count(peaks.size, "nodes")} have some influence at these steps.
+          {count(all.length, "profiles")}. With the slider at 0, all {peaks.size} that have some influence at these
+          steps get one.
         </p>
         {more}
       </div>
