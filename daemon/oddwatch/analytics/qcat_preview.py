@@ -18,7 +18,8 @@ from oddwatch_scoring import ContextSummary, Scores
 from oddwatch_scoring.arrays import Ints
 
 # These sizes are judgements. Larger ones show more, and make the designer slower to answer.
-SAMPLE_RECORDS = 50_000
+_SAMPLE_RECORDS = 50_000
+"""The ends of a histogram are found in an even sample of this many records."""
 PREVIEW_RECORDS = 150_000
 _BARS = 24
 _LISTED = 10
@@ -33,11 +34,11 @@ def spread_out(rows: Ints, count: int) -> Ints:
 
 
 def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
-    """Return a bar chart of each attribute, from an even sample of the rows.
+    """Return a bar chart of each attribute of the rows.
 
-    A category shows its commonest values. A number's furthest 0.5% at each end are counted in the outer bars.
+    A category shows its commonest values, and counts the others together. A number's furthest 0.5% at each end may be
+    counted in the outer bars.
     """
-    rows = spread_out(rows, SAMPLE_RECORDS)
     found = []
     for name, column in view.columns.items():
         values = column[rows]
@@ -49,12 +50,16 @@ def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
             shown = {
                 "values": [view.names[name][code] for code in ranked[:_BARS]],
                 "counts": counts[ranked[:_BARS]].tolist(),
+                "others": int(counts[ranked[_BARS:]].sum()),
             }
             found.append({"name": name, "kind": "category", "distinct": len(ranked)} | shown)
         elif name != "time" and len(values := values[~np.isnan(values)].astype(float)):
-            low, high = np.quantile(values, _SHOWN_QUANTILES, method="nearest").tolist()
-            if (values % 1 == 0).all() and high - low < _BARS:
-                # Each whole number gets a bar of its own.
+            sample = values[spread_out(np.arange(len(values)), _SAMPLE_RECORDS)]
+            low, high = np.quantile(sample, _SHOWN_QUANTILES, method="nearest").tolist()
+            if high - low < _BARS and (sample % 1 == 0).all():
+                # Each whole number gets a bar of its own, and so do the rare ones for which there is room.
+                low = max(float(np.floor(values.min())), high - _BARS + 1)
+                high = min(float(np.floor(values.max())), low + _BARS - 1)
                 bars, top = int(high - low) + 1, high + 1
             else:
                 bars, top = _BARS, max(high, low + 1e-6 * max(abs(low), 1))
@@ -63,9 +68,9 @@ def distributions(view: TableSnapshot, rows: Ints) -> list[dict[str, Any]]:
     return found
 
 
-def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpec) -> dict[str, Any]:
-    """Run a new QCAT over the latest of the rows, and return its size, its histogram of bits and its top records."""
-    rows = rows[-PREVIEW_RECORDS:]
+def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpec, limit: int) -> dict[str, Any]:
+    """Run a new QCAT over the latest `limit` rows, and return its size, its histogram of bits and its top records."""
+    matching, rows = len(rows), rows[-limit:]
     model = stream.build_qcat(spec)
     scores = model.score_many(Attributes(stream, partial(view.column, rows=rows)), learn=True)
     bits = np.where(scores.warming_up, np.nan, scores.surprisal)
@@ -74,6 +79,7 @@ def preview(stream: RecordStream, view: TableSnapshot, rows: Ints, spec: QcatSpe
     top_scores = Scores(scores.surprisal[top], scores.warming_up[top])
     contexts = model.counts.live_contexts()
     return {
+        "matching": matching,
         "records": len(rows),
         "scored": int((~np.isnan(bits)).sum()),
         "contexts": len(contexts),

@@ -137,14 +137,16 @@ class QcatRegistry:
                 log.debug("%s: reading stored records failed", self.stream.name, exc_info=True)
             sleep(_FOLLOW_INTERVAL_S)
 
-    def save(self, name: str, spec: QcatSpec) -> None:
-        """Create or replace a QCAT. This blocks until the stored records have been scored."""
+    def save(self, name: str, spec: QcatSpec, *, replace: bool = True) -> None:
+        """Create a QCAT, or with `replace` overwrite one. This blocks until the stored records have been scored."""
         self._require_changeable(name)
         if name not in self._scorers and len(self._saved()) >= MAX_QCATS:
             raise InputError(f"a stream can have {MAX_QCATS} saved QCATs; delete one first")
         scorer = QcatScorer(self.stream, self.checked(spec))
         scorer.surprisal(self.table.view())
         with self._lock:
+            if name in self._scorers and not replace:
+                raise InputError(f"a QCAT named {name} exists already, so nothing was saved")
             self._store(qcats_table.save(self.stream.name, name, spec.model_dump_json(), active=name == self.active))
             self._scorers[name] = scorer
 

@@ -64,7 +64,10 @@ class QcatFiguresJson(TypedDict):
 class QcatPreviewJson(TypedDict):
     """A preview says what a QCAT would find in the stored records."""
 
+    matching: int
+    """This many stored records pass the filters."""
     records: int
+    """The QCAT was run over this many of them, which are the latest."""
     scored: int
     """This many records were in a context that had enough records to judge by."""
     contexts: int

@@ -8,6 +8,7 @@ from oddwatch.api.ingest.native import IngestReply, ingest_reply
 from oddwatch.api.ingest.submit import TEXT_BODY, submit_request
 from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, WorkerDep
 from oddwatch.api.replies import Json, make_router, untyped_json
+from oddwatch.api.schemas.notes import NoteCountsJson
 from oddwatch.api.schemas.records import NoteJson, TagJson
 from oddwatch.api.streams.record_filters import DaysDep, QcatRegistryDep
 from oddwatch.model.errors import TransientError
@@ -16,17 +17,17 @@ from oddwatch_collectors.records.airports import airport_code, find_airport
 
 router = make_router("records", STREAM_PREFIX)
 
-_LISTED_TAGS = 60
+_StemParam = Annotated[str | None, Query(max_length=200, description="Give a `stem` that `/tags` lists.")]
 
 
-async def _place_names(registry: QcatRegistryDep, place: FilterParam = None) -> stored.PlaceNames:
-    """Return both codes of an airport, since a note may be stored under either. Any other place is returned twice."""
+async def _note_filter(registry: QcatRegistryDep, days: DaysDep, place: FilterParam = None) -> stored.NoteFilter:
+    """Return a query's filter. It has both codes of an airport, since a note may be stored under either."""
     if place and registry.stream.preset and (airport := find_airport(place)):
-        return airport_code(place), airport.icao
-    return place, place
+        return stored.NoteFilter(registry.stream.name, *days, airport_code(place), airport.icao)
+    return stored.NoteFilter(registry.stream.name, *days, place, place)
 
 
-_PlaceDep = Annotated[stored.PlaceNames, Depends(_place_names)]
+_NoteFilterDep = Annotated[stored.NoteFilter, Depends(_note_filter)]
 
 
 @router.post("/notes", openapi_extra=TEXT_BODY)
@@ -42,17 +43,27 @@ async def add_notes(request: Request, daemon: DaemonDep, worker: WorkerDep, regi
 @router.get("/notes")
 def list_notes(
     daemon: DaemonDep,
-    registry: QcatRegistryDep,
-    days: DaysDep,
-    place: _PlaceDep,
-    tag: Annotated[str | None, Query(max_length=200, description="Give a `stem` that `/tags` lists.")] = None,
+    wanted: _NoteFilterDep,
+    tag: _StemParam = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    offset: Annotated[int, Query(ge=0, le=10**9, description="Skip this many of the newest notes.")] = 0,
 ) -> Json[list[NoteJson]]:
     """List the matching notes, newest first."""
-    return untyped_json(stored.notes(daemon.store.history.database, registry.stream.name, days, place, tag, limit))
+    return untyped_json(stored.notes(daemon.store.history.database, wanted._replace(tag=tag), limit, offset))
+
+
+@router.get("/notes/counts")
+def count_notes(daemon: DaemonDep, wanted: _NoteFilterDep, tag: _StemParam = None) -> Json[NoteCountsJson]:
+    """Count the matching notes, and the word stems in them."""
+    return untyped_json(stored.note_counts(daemon.store.history.database, wanted._replace(tag=tag)))
 
 
 @router.get("/tags")
-def list_tags(daemon: DaemonDep, registry: QcatRegistryDep, days: DaysDep, place: _PlaceDep) -> Json[list[TagJson]]:
-    """List the 60 commonest word stems in the matching notes, with their counts by day."""
-    return untyped_json(stored.tags(daemon.store.history.database, registry.stream.name, days, place, _LISTED_TAGS))
+def list_tags(
+    daemon: DaemonDep,
+    wanted: _NoteFilterDep,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 60,
+    keep: _StemParam = None,
+) -> Json[list[TagJson]]:
+    """List the `limit` commonest word stems in the matching notes, and the stem `keep`, with their counts by day."""
+    return untyped_json(stored.tags(daemon.store.history.database, wanted, limit, keep))

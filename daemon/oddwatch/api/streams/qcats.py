@@ -34,19 +34,21 @@ async def list_qcats(registry: QcatRegistryDep) -> Json[list[QcatJson]]:
 
 
 @router.post("/preview")
-def preview_qcat(selected: SelectedRecordsDep, spec: QcatSpec) -> Json[QcatPreviewJson]:
-    """Run a QCAT over the latest 150,000 matching records, without saving it."""
-    registry = selected.registry
-    return untyped_json(qcat_preview.preview(registry.stream, selected.snapshot, selected.rows, registry.checked(spec)))
+def preview_qcat(
+    selected: SelectedRecordsDep, spec: QcatSpec, limit: Annotated[int, Query(ge=1)] = qcat_preview.PREVIEW_RECORDS
+) -> Json[QcatPreviewJson]:
+    """Run a QCAT over the latest `limit` matching records, by default 150,000, without saving it."""
+    stream, spec = selected.registry.stream, selected.registry.checked(spec)
+    return untyped_json(qcat_preview.preview(stream, selected.snapshot, selected.rows, spec, limit))
 
 
 @router.put("/{qcat}")
-def save_qcat(registry: QcatRegistryDep, qcat: _QcatName, spec: QcatSpec) -> Json[list[QcatJson]]:
+def save_qcat(registry: QcatRegistryDep, qcat: _QcatName, spec: QcatSpec, replace: bool = True) -> Json[list[QcatJson]]:
     """Save a QCAT, train it on the stored records, and list the stream's QCATs.
 
-    The stream goes on scoring meanwhile.
+    With `replace=false`, a name that is taken is refused. The stream goes on scoring meanwhile.
     """
-    registry.save(qcat, spec)
+    registry.save(qcat, spec, replace=replace)
     return untyped_json(registry.listing())
 
 

@@ -7,7 +7,7 @@ report.
 import hashlib
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,37 +73,55 @@ def add_note(stream: str, time: int, day: int, place: str, text: str, now: int) 
     ]
 
 
-_MATCHING = """SELECT * FROM notes WHERE stream = ?1 AND day BETWEEN ?2 AND ?3 AND (?4 IS NULL OR place IN (?4, ?7, ''))
-               AND (?5 IS NULL OR EXISTS (SELECT 1 FROM words WHERE note = id AND stem = ?5))
-               ORDER BY time DESC LIMIT ?6"""
+_MATCHING = """FROM notes WHERE stream = ?1 AND day BETWEEN ?2 AND ?3 AND (?4 IS NULL OR place IN (?4, ?5, ''))
+               AND (?6 IS NULL OR EXISTS (SELECT 1 FROM words WHERE note = id AND stem = ?6))"""
 _TAGGED_NOTES = 10_000
 """Tags are counted over this many of the latest notes, which bounds the query's time. The value is a judgement."""
-PlaceNames = tuple[str | None, str | None]
-"""A place is given by its two names, such as an airport's two codes. None stands for every place."""
+_TAGGED_WORDS = f"FROM (SELECT id, day {_MATCHING} ORDER BY time DESC LIMIT {_TAGGED_NOTES}) JOIN words ON note = id"
 
 
-def notes(
-    database: Database, stream: str, days: tuple[int, int], place: PlaceNames, tag: str | None, limit: int
-) -> list[dict[str, Any]]:
-    """Return the notes of these days and this place, latest first. A note without a place matches every place."""
+class NoteFilter(NamedTuple):
+    """A `NoteFilter` selects notes. A note without a place matches every place. The order is that of `_MATCHING`."""
+
+    stream: str
+    first_day: int
+    last_day: int
+    place: str | None
+    """None stands for every place."""
+    place_alias: str | None
+    """This is the place's other name, such as an airport's ICAO code."""
+    tag: str | None = None
+
+
+def notes(database: Database, wanted: NoteFilter, limit: int, offset: int) -> list[dict[str, Any]]:
+    """Return up to `limit` of the matching notes, latest first, after the first `offset`."""
     rows = database.rows(
-        f"SELECT time, day, place, text FROM ({_MATCHING})", stream, *days, place[0], tag, limit, place[1]
+        f"SELECT time, day, place, text {_MATCHING} ORDER BY time DESC, id DESC LIMIT ?7 OFFSET ?8",
+        *(*wanted, limit, offset),
     )
     return [
         {"time": format_time(time), "day": day, "place": place or None, "text": text} for time, day, place, text in rows
     ]
 
 
-def tags(database: Database, stream: str, days: tuple[int, int], place: PlaceNames, limit: int) -> list[dict[str, Any]]:
-    """Return the commonest word stems in the latest notes, each with its shortest word and its count on each day."""
-    rows = database.rows(
-        f"SELECT stem, min(word), day, count(*) FROM ({_MATCHING}) JOIN words ON note = id GROUP BY stem, day",
-        *(stream, *days, place[0], None, _TAGGED_NOTES, place[1]),
-    )
+def note_counts(database: Database, wanted: NoteFilter) -> dict[str, int]:
+    """Return how many notes match, in how many of them tags are counted, and how many tags those have."""
+    [(matching,)] = database.rows(f"SELECT count(*) {_MATCHING}", *wanted)
+    [(stem_count,)] = database.rows(f"SELECT count(DISTINCT stem) {_TAGGED_WORDS}", *wanted)
+    return {"notes": matching, "tagged": min(matching, _TAGGED_NOTES), "tags": stem_count}
+
+
+def tags(database: Database, wanted: NoteFilter, limit: int, keep: str | None) -> list[dict[str, Any]]:
+    """Return the commonest word stems in the latest notes, each with its shortest word and its count on each day.
+
+    The stem `keep` is returned too, however rare it is.
+    """
+    rows = database.rows(f"SELECT stem, min(word), day, count(*) {_TAGGED_WORDS} GROUP BY stem, day", *wanted)
     found: dict[str, dict[str, Any]] = {}
     for stem, word, day, count in rows:
         tag = found.setdefault(stem, {"stem": stem, "word": word, "count": 0, "days": {}})
         tag["word"] = min(tag["word"], word, key=len)
         tag["count"] += count
         tag["days"][day] = count
-    return sorted(found.values(), key=lambda tag: -tag["count"])[:limit]
+    ranked = sorted(found.values(), key=lambda tag: -tag["count"])
+    return [tag for rank, tag in enumerate(ranked) if rank < limit or tag["stem"] == keep]
