@@ -1,214 +1,237 @@
 /** This view shows delay, causes and anomalies in matrices, such as origin by destination. */
-import { groupSort, max, maxIndex, rollup } from "d3-array";
+import { groupSort, max, maxIndex, sum } from "d3-array";
 import type { ComponentChildren } from "preact";
-import { natural, number } from "../core/format";
-import { choice, param, set } from "../core/route";
+import { count, number, words } from "../core/format";
+import { dataOf, type Loaded, mapped, together } from "../core/loader";
+import { useRemembered } from "../core/place";
+import { param } from "../core/route";
 import { heat } from "../core/theme";
-import { Sized } from "../ui/canvas";
-import { Empty, Key, Panel, pressable, Ramp, Select } from "../ui/controls";
-import { Facts, tip } from "../ui/tooltip";
+import { Await } from "../ui/await";
+import { Empty, Key, Panel, Ramp, Select } from "../ui/controls";
 import {
   type About,
   causeKeys,
-  details,
   filters,
   type Group,
   measureName,
   NO_DESTINATIONS,
   noCauses,
   partColour,
+  parts,
   partsName,
+  size,
   topCount,
-  total,
   useGroups,
   Z_COLOURS,
   zColour,
 } from "./data";
-import { ExportGroups } from "./export";
+import { ALL_ROUTES, ExportGroups } from "./export";
+import { GroundedKey, groundedShare } from "./grounded";
+import { useMarks } from "./marks";
+import { AGE_YEARS, type Heading, headingName, Matrix, type Props as MatrixProps, SORTS } from "./matrix";
+import { notable, shownMarks, useAirports } from "./ranking";
 
-const SORTS = { measure: "Delay", count: "Traffic", failed: "Cancellations", z: "Anomaly", name: "Name" };
-const AGE_YEARS = 5;
+/** A `Part` is what one matrix shows of the groups that were fetched for it. */
+interface Part extends Pick<MatrixProps, "rows" | "columns" | "groups"> {
+  /** These words name the rows' and the columns' attributes. */
+  keys: string[];
+  /** These words say what a group's z-score compares it with. */
+  among: string;
+  /** This sentence says how much is shown. */
+  extent: string;
+}
 
-function ordered(groups: Group[], axis: number): (string | number)[] {
-  const sort = choice("sort", Object.keys(SORTS));
-  const rank = (own: Group[]) => {
-    const { measure, count, failed = 0 } = total(own);
-    return (
-      { measure: measure ?? -1e9, count, failed: failed / count, z: max(own, (one) => one.z ?? -9) ?? 0 }[sort] ?? 0
-    );
-  };
-  const ranks = rollup(
-    groups.filter((one) => one.key[axis] !== null),
-    rank,
-    (one) => one.key[axis] as string | number,
-  );
-  return [...ranks.keys()].sort((a, b) =>
-    typeof a === "number" ? a - Number(b) : (ranks.get(b) ?? 0) - (ranks.get(a) ?? 0) || natural(a, String(b)),
+/** The API takes 64 terms, and the filters need up to two. */
+const MOST_NAMED_ROWS = 62;
+
+/** Return the values at one place of the groups' keys, the busiest first. */
+function headings(groups: Group[], axis: number): Heading[] {
+  return groupSort(
+    groups.filter((group) => group.key[axis] !== null),
+    (own) => -sum(own, size),
+    (group) => group.key[axis] as Heading,
   );
 }
 
-interface Props {
-  about: About;
-  groups: Group[];
-  /** A group whose colour is null is crossed out. */
-  colour: (group: Group) => string | null;
-  /** This text explains an empty matrix. */
+/** Return the busiest destinations of the rows, and those of the chosen airport, which may be quite others. */
+function keptDestinations(routes: Group[]): Heading[] {
+  const own = routes.filter(({ key }) => key[0] === param("airport"));
+  return [...new Set([routes, own].flatMap((some) => headings(some, 1).slice(0, topCount())))];
+}
+
+/** Fetch the groups of each matrix, and cut them to the rows and columns that are shown. */
+function useParts(about: About, showsAll: boolean) {
+  const [[place, second], marks] = [about.watch, useMarks(about)];
+  const query = { ...filters(about, { airport: false }), top: null };
+  const places = useAirports(about);
+  const shownRows = (all: Group[]) => {
+    const kept = notable(all, shownMarks(all, marks));
+    return headings(all, 0).filter((name) => showsAll || kept.has(String(name)));
+  };
+  const usePart = (across: string | null, among: string): Loaded<Part> => {
+    // Flights are fetched whole, so that a route has the z-score that it has on the map. Other streams may have too
+    // many pairs for that.
+    const named = about.preset
+      ? []
+      : shownRows(dataOf(places) ?? [])
+          .map((row) => `${place}:${row}`)
+          .sort();
+    const where = [...query.where, ...(named.length <= MOST_NAMED_ROWS ? named : [])];
+    const isKnown = across && (about.preset || dataOf(places));
+    const loaded = useGroups("The matrices", isKnown ? { ...query, where, by: [place, across] } : null);
+    return mapped(together(places, loaded), ([all, pairs]) => {
+      const [rows, attribute] = [shownRows(all), across?.split(":")[0] ?? ""];
+      const inRows = pairs.filter(({ key }) => rows.includes(key[0] ?? ""));
+      const every = headings(inRows, 1);
+      const columns = attribute === "dest" && about.preset && !showsAll ? keptDestinations(inRows) : every;
+      const groups = inRows.filter(({ key }) => columns.includes(key[1] ?? ""));
+      const cut =
+        columns.length < every.length
+          ? ` They go to ${columns.length} of these origins' ${every.length} destinations.`
+          : "";
+      const extent = `The cells hold ${number(sum(groups, size))} of ${count(sum(all, size), about.noun)}.${cut}`;
+      return { rows, columns, groups, extent, among, keys: [place, attribute] };
+    });
+  };
+  return {
+    rows: mapped(places, (all) => ({ shown: shownRows(all).length, whole: headings(all, 0).length })),
+    routes: usePart(about.preset ? "dest" : second, about.preset ? ALL_ROUTES : `the pairs of ${place} and ${second}`),
+    carriers: usePart(about.preset && "carrier", "all pairs of origin and carrier"),
+    ages: usePart(about.preset && `age:${AGE_YEARS}`, "all pairs of origin and age"),
+  };
+}
+
+interface PanelProps extends Pick<MatrixProps, "about" | "colour" | "hatchesEdge"> {
+  title: string;
+  note?: string;
+  /** The exported files have this name. */
+  name: string;
+  of: Loaded<Part>;
+  /** This text explains a matrix that has rows and no columns. */
   none?: string;
+  /** The children are the legend. */
   children: ComponentChildren;
 }
 
-/** Draw one matrix, with the children as its legend. */
-function Matrix({ about, groups, colour, none, children }: Props) {
-  const [rows, columns] = [ordered(groups, 0), ordered(groups, 1)];
-  if (!columns.length) return <Empty>{none ?? `No ${about.noun} match.`}</Empty>;
-  const name = (key: unknown) => (typeof key === "number" ? `${key}–${key + AGE_YEARS - 1}` : String(key));
-  const short = (key: unknown) => name(key).replace(/^(.{13})..+/, "$1…");
-  const [left, top] = [rows, columns].map((keys) => 8 + 8 * (max(keys, (key) => short(key).length) ?? 0));
-  const drawn = (width: number) => {
-    const size = Math.max(Math.min((width - left) / Math.max(columns.length, Math.min(rows.length, 20)), 26), 11);
-    const font = { fontSize: `${Math.min(size - 2, 11)}px` };
-    return (
-      <svg width={left + size * columns.length} height={top + size * rows.length} aria-label="A matrix">
-        {rows.map((key, index) => (
-          <text
-            key={key}
-            x={left - 4}
-            y={top + size * (index + 0.5)}
-            dy="0.32em"
-            text-anchor="end"
-            style={font}
-            class={key === param("airport") ? "strong" : ""}
-            {...pressable(`Choose ${key}`, () => set({ airport: key === param("airport") ? null : key }))}
-          >
-            {short(key)}
-          </text>
-        ))}
-        {columns.map((key, index) => (
-          <text
-            key={key}
-            transform={`translate(${left + size * (index + 0.5)},${top - 4}) rotate(-90)`}
-            dy="0.32em"
-            style={font}
-          >
-            {short(key)}
-          </text>
-        ))}
-        {groups.map((group) => {
-          const [row, column] = [rows.indexOf(group.key[0] ?? ""), columns.indexOf(group.key[1] ?? "")];
-          const dimmed = param("airport") && group.key[0] !== param("airport");
-          return (
-            row >= 0 &&
-            column >= 0 && (
-              <g
-                key={group.key.join()}
-                transform={`translate(${left + size * column},${top + size * row})`}
-                opacity={dimmed ? 0.35 : 1}
-                {...tip(() => <Facts title={group.key.map(name).join(" · ")} rows={details(about, group)} />)}
-              >
-                <rect class="cell" width={size - 1} height={size - 1} fill={colour(group) ?? "var(--panel)"} />
-                {!colour(group) && (
-                  <path class="cross" d={`M2 2L${size - 3} ${size - 3}M2 ${size - 3}L${size - 3} 2`} />
-                )}
-              </g>
-            )
-          );
-        })}
-      </svg>
-    );
-  };
+function MatrixPanel({ title, note, name, of: loaded, none, children, ...drawing }: PanelProps) {
+  const [{ about }, part] = [drawing, dataOf(loaded)];
+  const tools = part && part.groups.length > 0 && (
+    <ExportGroups
+      {...{ name, about }}
+      keys={part.keys}
+      groups={part.groups.map((group) => ({ ...group, key: group.key.map(headingName) }))}
+      among={part.among}
+      scope={{ [about.watch[0]]: null, busiest: null }}
+    />
+  );
+  const empty = (part?.rows.length && none) || `No ${about.noun} match.`;
   return (
-    <>
-      <Sized class="overflowing">{drawn}</Sized>
-      {children}
-    </>
+    <Panel title={title} tools={tools}>
+      <Await of={loaded} empty={empty} isEmpty={({ groups }) => !groups.length}>
+        {({ rows, columns, groups, extent }) => (
+          <>
+            <Matrix {...drawing} {...{ rows, columns, groups }} />
+            <div class="tools">
+              {children}
+              <GroundedKey about={about} groups={groups} />
+              {groups.some((group) => !drawing.colour(group) && !groundedShare(group)) && (
+                <p class="key">✕ no {measureName(about)} is known</p>
+              )}
+            </div>
+            <p class="note">
+              {note} {extent}
+            </p>
+          </>
+        )}
+      </Await>
+    </Panel>
   );
 }
 
-export function Matrices({ about }: { about: About }) {
-  const [origin, second] = about.watch;
-  const query = { ...filters(about, { airport: false }), top: topCount() };
-  // A feed of a few airports has few routes among them, so its busiest destinations go across.
-  const square = (about.values[origin]?.length ?? 0) >= topCount();
-  const pairs = useGroups(
-    about.preset
-      ? { ...query, by: ["origin", "dest"], top_in: square ? ["origin", "dest"] : null }
-      : second
-        ? { ...query, by: [origin, second] }
-        : null,
-  );
-  const busiest = groupSort(
-    pairs,
-    (own) => -total(own).count,
-    (one) => one.key[1],
-  ).slice(0, topCount());
-  const routes = about.preset ? pairs.filter((one) => busiest.includes(one.key[1])) : pairs;
-  const carriers = useGroups(about.preset ? { ...query, by: ["origin", "carrier"] } : null);
-  const ages = useGroups(about.preset ? { ...query, by: ["origin", `age:${AGE_YEARS}`] } : null);
-  if (!second) return <Empty>Matrices need two watched categories.</Empty>;
-  const worst = about.preset ? 60 : max(routes, (one) => one.measure ?? 0) || 1;
-  const delay = (group: Group) =>
-    group.measure == null ? null : heat.value(Math.min(Math.max(group.measure / worst, 0), 1));
-  const cause = (group: Group) => (group.causes.some(Boolean) ? partColour(maxIndex(group.causes)) : "var(--line)");
-  const ramp = (
-    <div class="tools">
-      <Ramp colour={heat.value} low="0" high={`${number(worst, about.unit)} or more`} />
-      <p class="key">
-        ✕ all {about.failed ? `${about.failed}, or ` : ""}without a {measureName(about)}
-      </p>
-    </div>
-  );
-  const none = about.has?.destinations === false ? NO_DESTINATIONS : undefined;
+function rowsNote(about: About, { shown, whole }: { shown: number; whole: number }): string {
+  if (shown === whole) return "";
+  const whose = param("carrier") ? ` of ${param("carrier")}` : "";
+  const names = about.preset ? "origins" : `values of ${words(about.watch[0])}`;
+  return `${shown} of ${whole} ${names}: the ${topCount()} busiest${whose}, the most disrupted, the alerting and the chosen.`;
+}
+
+function AllMatrices({ about }: { about: About }) {
+  const [showsAll, setShowsAll] = useRemembered("all rows and columns", false);
+  const { rows, routes, carriers, ages } = useParts(about, showsAll);
+  const worst = about.preset ? 60 : max(dataOf(routes)?.groups ?? [], (one) => one.measure) || 1;
+  const delay = ({ measure }: Group) =>
+    measure == null ? null : heat.value(Math.min(Math.max(measure / worst, 0), 1));
+  const cause = (group: Group) => {
+    const means = parts(about, group);
+    if (!means.length) return null;
+    return means.some(Boolean) ? partColour(maxIndex(means)) : "var(--line)";
+  };
+  const ramp = <Ramp colour={heat.value} low="0" high={`${number(worst, about.unit)} or more`} />;
+  const ofRoutes = { about, of: routes, none: about.has?.destinations === false ? NO_DESTINATIONS : undefined };
   const noAges = about.has?.aircraft
     ? "None of these flights' aircraft has a known age."
     : "Aircraft ages need tail numbers in the feed, and a table of aircraft in the config.";
-  const exported = (name: string, groups = routes, across = about.preset ? "dest" : second) => (
-    <ExportGroups name={name} about={about} keys={[origin, across]} groups={groups} />
-  );
-  const axes = about.preset ? "Origins down, destinations across." : `${origin} down, ${second} across.`;
+  const [down, across] = about.preset ? ["Origins", "destinations"] : about.watch;
+  const counted = dataOf(rows);
   return (
     <>
       <div class="tools">
         <Select name="sort" label="Sort by" options={SORTS} />
         <p class="note">
-          {axes} A blank cell has no {about.noun}.
+          {down} down, {across} across. A blank cell has no {about.noun}. {counted && rowsNote(about, counted)}
         </p>
+        <button type="button" aria-pressed={showsAll} onClick={() => setShowsAll(!showsAll)}>
+          All rows and columns
+        </button>
       </div>
-      <div class={`grid ${topCount() > 30 ? "halves" : "thirds"}`}>
-        <Panel title={`Mean ${measureName(about)}`} tools={exported("means")}>
-          <Matrix about={about} groups={routes} colour={delay} none={none}>
-            {ramp}
-          </Matrix>
-        </Panel>
-        <Panel title="Main cause" tools={exported("causes")}>
-          {about.causes.length ? (
-            <Matrix about={about} groups={routes} colour={cause} none={none}>
-              <Key items={[...causeKeys(about), ["var(--line)", "none recorded"]]} />
-              <p class="note">By {partsName(about)}.</p>
-            </Matrix>
-          ) : (
+      <div class={`grid ${showsAll || topCount() > 30 ? "halves" : "thirds"}`}>
+        <MatrixPanel title={`Mean ${measureName(about)}`} name="means" colour={delay} {...ofRoutes}>
+          {ramp}
+        </MatrixPanel>
+        {about.causes.length ? (
+          <MatrixPanel title="Main cause" note={`By ${partsName(about)}.`} name="causes" colour={cause} {...ofRoutes}>
+            <Key items={[...causeKeys(about), ["var(--line)", "none recorded"]]} />
+          </MatrixPanel>
+        ) : (
+          <Panel title="Main cause">
             <Empty>{noCauses(about)}</Empty>
-          )}
-        </Panel>
-        <Panel title="Anomaly" tools={exported("anomalies")} note="Mean surprisal under the active QCAT.">
-          <Matrix about={about} groups={routes} colour={(group) => zColour(group.z)} none={none}>
-            <Key items={Z_COLOURS} />
-          </Matrix>
-        </Panel>
+          </Panel>
+        )}
+        <MatrixPanel
+          title="Anomaly"
+          note={`Mean surprisal under the active QCAT${about.preset ? `, among ${ALL_ROUTES}` : ""}.`}
+          name="anomalies"
+          colour={(group) => zColour(group.z)}
+          hatchesEdge
+          {...ofRoutes}
+        >
+          <Key items={Z_COLOURS} />
+        </MatrixPanel>
         {about.preset && (
           <>
-            <Panel title="Departure delay by carrier" tools={exported("carriers", carriers, "carrier")}>
-              <Matrix about={about} groups={carriers} colour={delay} none="No flight that matches names its carrier.">
-                {ramp}
-              </Matrix>
-            </Panel>
-            <Panel title="Departure delay by aircraft age in years" tools={exported("ages", ages, "age")}>
-              <Matrix about={about} groups={ages} colour={delay} none={noAges}>
-                {ramp}
-              </Matrix>
-            </Panel>
+            <MatrixPanel
+              title="Departure delay by carrier"
+              name="carriers"
+              none="No flight that matches names its carrier."
+              {...{ about, of: carriers, colour: delay }}
+            >
+              {ramp}
+            </MatrixPanel>
+            <MatrixPanel
+              title="Departure delay by aircraft age in years"
+              name="ages"
+              none={noAges}
+              {...{ about, of: ages, colour: delay }}
+            >
+              {ramp}
+            </MatrixPanel>
           </>
         )}
       </div>
     </>
   );
+}
+
+export function Matrices({ about }: { about: About }) {
+  return about.watch.length > 1 ? <AllMatrices about={about} /> : <Empty>Matrices need two watched categories.</Empty>;
 }
