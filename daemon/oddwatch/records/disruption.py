@@ -90,7 +90,7 @@ class DisruptionDetector:
             return finding.entities[0] in row_of and finding.subject == self.subject(finding.entities[0])
 
         def unrecovered(finding: Finding) -> Ending | None:
-            return statistic.unrecovered_ending(self._stream, counts[row_of[finding.entities[0]], -1])
+            return statistic.unrecovered_ending(self._stream, counts[row_of[finding.entities[0]]])
 
         return RuleResult(DISRUPTION, findings, is_clear, unrecovered=unrecovered)
 

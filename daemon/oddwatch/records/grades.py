@@ -11,7 +11,7 @@ FINE, UNKNOWN, LATE, OVERDUE, FAILED = range(5)
 """These are the grades, and those from `LATE` on are bad.
 
 A late record has a bad measure, and a failed flight is cancelled. Only a live feed has overdue flights, which are late
-and have not left, and unknown flights, which may be late but of which the feed has not said so.
+and have not left, and unknown flights, which are past their time and of which there is no current news.
 """
 GRADE_COUNT = 5
 UNGRADED = -1

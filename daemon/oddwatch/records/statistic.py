@@ -17,8 +17,8 @@ from oddwatch.model.finding import WEAK_STRENGTH
 from oddwatch.records.grades import FAILED, LATE, OVERDUE, UNKNOWN
 from oddwatch_scoring.arrays import Floats, Ints, kernel
 
-# The thresholds were tuned on the US flights of January 2008, both finished and replayed as a feed. The other values
-# are judgements. Lower thresholds alert sooner, find milder disruptions, and alert on more calm days.
+# The thresholds were tuned on the US flights of January and February 2008, both finished and replayed as a feed. The
+# other values are judgements. Lower thresholds alert sooner, find milder disruptions, and alert on more calm days.
 SPANS = (1, 2, 3, 6)
 """Records are judged over these spans, which are in steps for finished records and in hours on a live board.
 
@@ -90,15 +90,21 @@ def is_critical(stream: RecordStream, counts: Floats, margin: float) -> bool:
 
 
 def unrecovered_ending(stream: RecordStream, counts: Floats) -> Ending | None:
-    """Return how a disruption ends whose recent records by grade do not show a recovery, and None if they do.
+    """Return how a disruption ends whose records by span and grade do not show a recovery, and None if they do.
 
     A disruption also stops being surprising when it has become the baseline, or when too little is known to judge by.
     """
-    count, bad = counts.sum(), counts[LATE:].sum()
+    count, bad = counts[-1].sum(), counts[-1, LATE:].sum()
     if count == 0:
         return Ending("expired", f"has no recent {stream.noun} to be judged by", NOT_SHOWN_RECOVERED)
     if bad >= max(stream.min_bad, _UNRECOVERED_BAD_FRACTION * count):
         return not_recovered(f"it has not recovered, since {bad / count:.0%} of its recent {stream.noun} were bad")
-    if 2 * counts[UNKNOWN] > count:
-        return not_recovered(f"nothing is known of {counts[UNKNOWN] / count:.0%} of its recent {stream.noun}")
+    return unknown_ending(stream, counts)
+
+
+def unknown_ending(stream: RecordStream, counts: Floats) -> Ending | None:
+    """Return how an alert ends if most of the latest records are unknown, given them by span and grade, or None."""
+    for own in (counts[-1], counts[_RECENT_SPAN]):
+        if 2 * own[UNKNOWN] > own.sum():
+            return not_recovered(f"nothing is known of {own[UNKNOWN] / own.sum():.0%} of its recent {stream.noun}")
     return None

@@ -40,7 +40,7 @@ def test_two_real_months_of_disruptions():
             calm.append(any(midnight <= opened < next_midnight for opened, _ in periods))
     print(f"Heavy days under an alert: {sum(heavy)} of {len(heavy)}. Calm days with one: {sum(calm)} of {len(calm)}")
     assert (sum(heavy), len(heavy), len(calm)) == (25, 25, 1750)
-    assert sum(calm) <= 2
+    assert sum(calm) <= 1
     assert any(opened < pd.Timestamp("2008-02-06T11:00-06:00") < closed for opened, closed in alerted["ORD"])
 
 
@@ -51,4 +51,4 @@ def test_february_as_a_feed_of_updates_has_an_alert_before_each_disruption_is_ev
     figures = scoreboard.measure(flights, score(tmp_path / "updates.parquet"))
     print(figures)
     assert (figures["heavy"], figures["found"], figures["lag"], figures["lag_90"]) == (38, 1, 0, 0)
-    assert figures["false"] <= 0.0028
+    assert figures["false"] == 0

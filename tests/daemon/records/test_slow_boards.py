@@ -6,6 +6,7 @@ import pytest
 
 from oddwatch.analytics.live_flights import LiveFlights
 from oddwatch.pipeline.inputs import GraceElapsed
+from oddwatch.records.flights.reporting import AirportReporting
 from oddwatch.store.codec import messagepack
 from oddwatch_collectors.times import DAY_S, parse_time
 from tests.rig.flights import LATER, FlightStream, as_events, at, timetable, update, update_at
@@ -137,7 +138,7 @@ def test_an_early_warning_ends_at_the_next_daily_board():
     cancelled = [update(30 + n / 20, 25, "cancelled", 9000 + n) for n in range(100)]
     first, *_, last = disruptions(merged(boards, cancelled))
     assert "flights due in the 24 h from 2024-03-05 01:00 UTC were already cancelled" in first.summary
-    assert (last.time, last.state) == (at(49), "resolved")
+    assert (last.time, last.state, last.outcome) == (at(49), "resolved", "expired")
 
 
 def day_ahead(flights):
@@ -178,12 +179,32 @@ def test_a_ground_stop_is_found_in_the_first_hours_of_a_feed_with_one_airport():
     assert (first.entities[0], first.time < at(3.5)) == ("OSL", True)
 
 
-def test_a_live_airport_is_found_beside_one_that_is_polled_daily_also_after_a_restart():
+@pytest.mark.parametrize("is_upgrade", [False, True], ids=["restart", "upgrade"])
+def test_a_live_airport_is_found_beside_one_that_is_polled_daily_also_after_a_restart(is_upgrade):
     live = as_events(timetable(40, fate=stop(30, 36)))
     updates = merged(live, as_boards(timetable(60, ("MAD",)), [1, 25]), until=34)
     stream = FlightStream().send([fields for fields in updates if fields["seen"] < at(30.5)])
+    if is_upgrade:
+        # Earlier releases did not store how each airport is reported.
+        stream.pipeline.feed.board._reporting = AirportReporting()
     stream.pipeline = messagepack.load(messagepack.dump(stream.pipeline), stream.kind.pipeline(frames=False))
     stream.send([fields for fields in updates if fields["seen"] >= at(30.5)])
     assert stream.events[0].time < at(32)
     assert {name for event in stream.events for name in event.entities} - CARRIERS == {"OSL"}
     assert {flight["origin"] for flight in LiveFlights.of(stream.pipeline).board(None, 1000)["flights"]} == {"OSL"}
+
+
+def test_a_live_airports_quiet_night_is_no_stall_though_a_daily_boards_flights_fall_due():
+    live = as_events(timetable(80, closed_at_night=True))
+    boards = as_boards(timetable(100, ("SYD",)), [12, 25, 49, 73])
+    assert played(merged(live, boards)).events == []
+    # The live airport's own silence by day is still a stall.
+    cut = played(merged([fields for fields in live if not at(36) < fields["seen"] < at(39)], boards))
+    assert [(event.kind, event.state) for event in cut.events] == [("silent", "firing"), ("silent", "resolved")]
+
+
+def test_what_is_known_of_an_airport_survives_when_others_leave_the_board():
+    gone = [update(0, 0, "departed", origin=code, delay=0) for code in ("ATH", "DUB", "HEL", "FCO", "BGO", "TRD")]
+    stream = played(merged(gone, day_ahead(timetable(48, ("MAD", "OSL"), fate=stop(35.9, 44))), until=39))
+    assert len(stream.pipeline.feed.board.names["origin"]) == 3
+    assert stream.events[0].entities[0] == "OSL"

@@ -174,7 +174,7 @@ def _waits(
     return waits
 
 
-@stored("board", "flights numbers codes names reports=departed last_departure in_order reporting")
+@stored("board", "flights numbers codes names reports=departed last_departure in_order reporting=_reporting")
 class Board:
     """`Board` holds the flights in three parallel arrays: `flights`, `numbers` and `codes`.
 
@@ -196,13 +196,22 @@ class Board:
         """A flight was last seen to leave at this time."""
         self.in_order = np.empty(0, np.int64)
         """These are the times of the first rows, which are sorted, so that a scan can skip old flights."""
-        self.reporting = AirportReporting()
+        self._reporting = AirportReporting()
         self._index = np.empty(0, np.int32)
         self._codes_of: dict[str, tuple[list[str], Names, Codes]] = {}
         self._buffers = self.flights, self.numbers, self.codes
 
     def __len__(self) -> int:
         return len(self.flights)
+
+    @property
+    def reporting(self) -> AirportReporting:
+        """Return what is known of how the feed reports each origin, with a row for each of the board's codes."""
+        is_unlearned = len(self._reporting.airports) == 0
+        self._reporting.make_room(len(self.names["origin"]))
+        if is_unlearned and len(self):
+            self._reporting.note(self._past_departures())
+        return self._reporting
 
     def has(self, keys: Ints) -> Mask:
         """Return which of the keys belong to flights on the board."""
@@ -238,7 +247,6 @@ class Board:
         size = len(self)
         self._make_room(len(incoming[0]))
         slots, grown = _slots(self._index, self._buffers[0], incoming[0]["key"].copy(), size)
-        self.reporting.make_room(len(self.names["origin"]))
         left, news = _update(self._buffers, incoming, slots, size, self.departed, self._roles)
         self.reporting.note(news)
         self.last_departure = max(self.last_departure, left)
@@ -259,7 +267,6 @@ class Board:
         A source that never reports departures lists every flight as open. So the board, which covers about 30 hours,
         must have a departure from the flight's airport, and one of its carrier.
         """
-        self.reporting.make_room(len(self.names["origin"]))
         airports = self.reporting.watermarks(now), self.reporting.airports
         return _waits(self.flights, self.codes, self.departed, airports, self.first_after(start), now, unbroken_since)
 
@@ -279,7 +286,7 @@ class Board:
 
     def keep(self, which: Ints) -> None:
         """Remove all flights but those in the given rows, sort the rest by time, and drop names that are unused."""
-        which = which[np.argsort(self.flights["time"][which], kind="stable")]
+        which, reporting = which[np.argsort(self.flights["time"][which], kind="stable")], self.reporting
         self.flights, self.numbers = self.flights.take(which), self.numbers.take(which, 0)
         by_column = np.ascontiguousarray(self.codes.take(which, 0).T)
         for column, codes in zip(self._categories, by_column, strict=True):
@@ -288,14 +295,27 @@ class Board:
             # Renumbering is slow, and a name that has gone may well come back.
             if 2 * used.sum() < len(known):
                 codes[:] = (np.cumsum(used) - 1)[codes]
-                self.names[column] = Names(zip(compress(known, used.tolist()), count(), strict=False))
                 if column == "origin":
-                    self.reporting.keep(used)
+                    reporting.keep(used)
+                self.names[column] = Names(zip(compress(known, used.tolist()), count(), strict=False))
         self.codes, self.in_order = np.ascontiguousarray(by_column.T), self.flights["time"].copy()
         left = self.flights["status"] >= DEPARTED
         self.last_departure = int(self.flights["ended"][left].max(initial=0))
         self.departed[:] = False
         self.departed[0, by_column[_ORIGIN][left]] = self.departed[1, by_column[_CARRIER][left]] = True
+
+    def _past_departures(self) -> Rows:
+        """Return the departures that were sent as changes, as `NEWS`, for a board that an earlier release stored.
+
+        Such a board has no record of how its airports are reported, and a ground stop would seem to end at the upgrade.
+        """
+        rows = np.flatnonzero((self.flights["status"] >= DEPARTED) & ~self.is_polled())
+        rows = rows[np.argsort(self.flights["ended"][rows], kind="stable")]
+        news = np.zeros(len(rows), NEWS)
+        news["origin"], news["open_since"] = self.codes[rows, _ORIGIN], NEVER
+        news["time"] = news["seen"] = self.flights["ended"][rows]
+        news["left"] = self.flights["time"][rows] + np.nan_to_num(self.numbers[rows, self._roles[-1]]) * MINUTE_MS
+        return news
 
     def _encode(self, column: str, batch: RecordBatch) -> Codes:
         """Return the board's codes for a column of the batch. Lookups are cached, as a file's steps share names."""

@@ -5,11 +5,14 @@ import numpy as np
 from oddwatch.config.records import RecordStream
 from oddwatch.records.flights.board import Board, Minutes
 from oddwatch.records.grades import FAILED, FINE, LATE, OVERDUE, UNGRADED, UNKNOWN, Grades
+from oddwatch.records.statistic import SPANS
 from oddwatch_collectors.records.batch import Rows
 from oddwatch_collectors.records.updates import SCHEDULED
 from oddwatch_collectors.times import MINUTE_MS
 from oddwatch_scoring.arrays import Ints, Mask, kernel
 
+SPAN_HOURS = np.array(SPANS[1:])
+"""A board is judged over these spans. An hour is not judged alone, since few of its flights can be late yet."""
 _FRESH_MINUTES = 15
 """News that a flight is waiting is current for this long. The value is a judgement."""
 
@@ -28,11 +31,11 @@ def _grade(
             continue
         grade = UNGRADED
         if flights[row]["status"] == SCHEDULED:
-            if by_delay and now - time >= late_from * MINUTE_MS:
-                if waits[row] >= late_from:
-                    grade = OVERDUE
-                elif not (waits[row] + _FRESH_MINUTES) * MINUTE_MS >= now - time:
-                    grade = UNKNOWN
+            wait = waits[row] if waits[row] > 0 else 0.0
+            if by_delay and waits[row] >= late_from:
+                grade = OVERDUE
+            elif by_delay and now - time > (wait + _FRESH_MINUTES) * MINUTE_MS:
+                grade = UNKNOWN
         elif measure == np.inf:
             grade = FAILED
         elif not np.isnan(measure):
@@ -48,7 +51,7 @@ def _grade(
 def graded(stream: RecordStream, board: Board, waits: Minutes, now: int, start: int, end: int) -> tuple[Ints, Grades]:
     """Return the rows and grades of the flights that are due after `start` and up to `end`.
 
-    An open flight is overdue if `waits` shows it to be late, and unknown if it could be late and there is no current
+    An open flight is overdue if `waits` shows it to be late, and unknown if it is past its time and there is no current
     news of it. Any other open flight is left out. Unknown flights are counted, since otherwise the few cancellations
     that a board announces would seem to be all of its flights.
     """

@@ -10,6 +10,7 @@ from oddwatch.model.finding import Finding
 from oddwatch.records import statistic
 from oddwatch.records.flights.board import Board
 from oddwatch.records.flights.feed import KEPT_MS
+from oddwatch.records.flights.grading import SPAN_HOURS
 from oddwatch.records.flights.watched import WatchedColumn
 from oddwatch.records.grades import LATE, OVERDUE, Grades
 from oddwatch_collectors.times import HOUR_MS, MINUTE_MS
@@ -27,8 +28,8 @@ class Hindsight:
     def __init__(
         self, stream: RecordStream, board: Board, flights: tuple[Ints, Grades], catching_up: Mask, now: int
     ) -> None:
-        self._stream, self._end = stream, -(-now // HOUR_MS) * HOUR_MS
-        past = board.flights["time"][flights[0]] <= now
+        self._stream, self._end = stream, now // HOUR_MS * HOUR_MS
+        past = board.flights["time"][flights[0]] <= self._end
         self._rows, self._grades = flights[0][past], flights[1][past]
         own, origins = board.flights[self._rows], board.column("origin")[self._rows]
         self._hours = np.minimum((self._end - own["time"]) // HOUR_MS, _HOURS).astype(np.int8)
@@ -51,9 +52,9 @@ class Hindsight:
                 counts, watched.usual.expected[same], watched.evidence[same], self._stream.min_bad
             )
             if strengths[best := int(strengths.argmax())] >= 1:
-                hours_ago, span = divmod(best, len(statistic.SPANS))
+                hours_ago, span = divmod(best, len(SPAN_HOURS))
                 end = self._end - hours_ago * HOUR_MS
-                start = end - statistic.SPANS[span] * HOUR_MS
+                start = end - int(SPAN_HOURS[span]) * HOUR_MS
                 tally = watched.tally(entity, start, end, counts[best, 0], rows[grades >= LATE])
                 name = watched.names[entity]
                 findings.append(watched.findings.disruption(name, float(strengths[best]), tally, late_phrase))
@@ -64,5 +65,5 @@ def _by_end_and_span(within_hours: Floats) -> Floats:
     """Return counts by the hours since a span's end, span and grade, given those within each number of hours."""
     running = np.vstack((np.zeros(within_hours.shape[1]), within_hours))
     ends = np.arange(_HOURS)[:, None]
-    counts: Floats = running[np.minimum(ends + statistic.SPANS, _HOURS)] - running[ends]
+    counts: Floats = running[np.minimum(ends + SPAN_HOURS, _HOURS)] - running[ends]
     return counts

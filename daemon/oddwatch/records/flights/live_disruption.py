@@ -5,7 +5,7 @@ has blind spots of its own. Where a feed sends only changes, an airport whose de
 one where nothing leaves. Unknown flights count as not bad, so they may hide a disruption among the others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from oddwatch.records.disruption import DisruptionDetector
 from oddwatch.records.findings import DISRUPTION, FORESEEN
 from oddwatch.records.flights.early_warning import FORESEEN_SPAN_MS, early_warnings
 from oddwatch.records.flights.feed import KEPT_MS, FlightUpdateFeed
-from oddwatch.records.flights.grading import graded, representative
+from oddwatch.records.flights.grading import SPAN_HOURS, graded, representative
 from oddwatch.records.flights.hindsight import Hindsight
 from oddwatch.records.flights.watched import WatchedColumn
 from oddwatch.records.grades import FAILED, GRADE_COUNT, LATE, Grader, Grades
@@ -27,10 +27,10 @@ from oddwatch_collectors.records.batch import Rows
 from oddwatch_collectors.times import HOUR_MS, SECOND_MS
 from oddwatch_scoring.arrays import Floats, Ints, Mask, kernel
 
-_SPANS_MS = np.array(statistic.SPANS[1:]) * HOUR_MS
-"""The last hour is not judged alone, since few of its flights can be known to be late yet."""
+_SPANS_MS = SPAN_HOURS * HOUR_MS
 JUDGED_SPAN_MS = int(_SPANS_MS[-1])
 """A flight is judged for this many milliseconds after it was due, and is then added to the baselines."""
+_EndingBy = Callable[[RecordStream, Floats], Ending | None]
 
 
 @kernel
@@ -95,15 +95,21 @@ class LiveDisruptionDetector:
             if ahead >= WEAK_STRENGTH * stream.min_bad * self._least_margin:
                 coming += early_warnings(stream, board, watched, now)
 
-        def unrecovered(finding: Finding) -> Ending | None:
-            column, own = finding.labels.get("column", ""), np.zeros(GRADE_COUNT)
+        def recent_flights(finding: Finding) -> Floats:
+            column = finding.labels.get("column", "")
             if column in counts and (entity := board.names[column].get(finding.entities[0], 0)) < len(counts[column]):
-                own = counts[column][entity, -1]
-            return statistic.unrecovered_ending(stream, own)
+                own: Floats = counts[column][entity]
+                return own
+            return np.zeros((len(_SPANS_MS), GRADE_COUNT))
+
+        def result(rule: str, findings: list[Finding], ending: _EndingBy) -> RuleResult:
+            return RuleResult(
+                rule, findings, lambda _: True, unrecovered=lambda old: ending(stream, recent_flights(old))
+            )
 
         results = [
-            RuleResult(DISRUPTION, list(found.values()), lambda _: True, unrecovered=unrecovered),
-            RuleResult(FORESEEN, coming, lambda _: True),
+            result(DISRUPTION, list(found.values()), statistic.unrecovered_ending),
+            result(FORESEEN, coming, statistic.unknown_ending),
         ]
         _end_lapsed(conditions, results, now)
         return results

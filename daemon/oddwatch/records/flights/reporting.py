@@ -167,7 +167,6 @@ class AirportReporting:
 
     def keep(self, which: Mask) -> None:
         """Keep only the rows of these codes, as the board does when it numbers its origins afresh."""
-        self.make_room(len(which))
         self.airports, self.reports = self.airports[which], self.reports[which]
 
     def note(self, news: Rows) -> None:
@@ -177,6 +176,13 @@ class AirportReporting:
     def watermarks(self, now: int) -> Ints:
         """Return the time up to which each airport's departures have been reported, or `NEVER` if it gets boards."""
         return _watermarks(self.airports, self.reports, now)
+
+    def slower_than(self, gap: int, now: int) -> Mask:
+        """Return which airports get boards, and went unheard for over `gap` until now or until their last board."""
+        heard, until = self.airports["heard"], self.airports["silent_until"]
+        before_last = np.where(heard < until + _REPORT_MS, until - self.airports["silent_from"], 0)
+        slower: Mask = (self.watermarks(now) == NEVER) & (heard > NEVER) & (np.maximum(now - heard, before_last) > gap)
+        return slower
 
     def catching_up(self, now: int, min_updates: int) -> Mask:
         """Return which airports have lately had this many updates after a long silence, in which nothing was known.

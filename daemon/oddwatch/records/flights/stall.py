@@ -99,11 +99,14 @@ class StallDetector:
         """Return the milliseconds for which the feed may be silent. The longest gap may be a night, so is ignored."""
         return max(_GAP_MULTIPLE * sorted(self.gaps)[-2], _MIN_SILENCE_MS) if len(self.gaps) > 1 else HOUR_MS
 
-    @staticmethod
-    def _update_expected_by(board: Board, last: int) -> int:
-        """Return the time by which a working feed would have sent an update, or a huge time if too few are due."""
+    def _update_expected_by(self, board: Board, last: int) -> int:
+        """Return the time by which a working feed would have sent an update, or a huge time if too few are due.
+
+        No update is expected for the flights of an airport that is polled more slowly than the rest of the feed.
+        """
         flights = board.flights
-        coming = (flights["status"] == SCHEDULED) & (flights["time"] > last)
+        is_slow = board.reporting.slower_than(self._allowed_silence(), last).take(board.column("origin"))
+        coming = (flights["status"] == SCHEDULED) & (flights["time"] > last) & (~is_slow | is_slow.all())
         due = np.sort(flights["time"][coming])
         needed = 1 if (coming & board.is_polled()).any() else _MISSED_FLIGHTS
         return int(due[needed - 1]) if len(due) >= needed else 2**62
