@@ -3,11 +3,10 @@
  * map's threads and their key, the panel of an incident's page, and the words for a departure board.
  */
 import { max } from "d3-array";
-import { useEffect, useState } from "preact/hooks";
+import type { Query } from "../core/api";
 import type { KnockOn, KnockOnThread, LiveFlight, WaitingFlight, WaitingFlights } from "../core/api.generated";
-import { useFetch } from "../core/fetching";
 import { clock, count, HOUR, moment, number, zoneName } from "../core/format";
-import { firing, streamUrl } from "../core/live";
+import { firing } from "../core/live";
 import { dataOf, type Loaded } from "../core/loader";
 import { streamClock } from "../core/range";
 import { href, param, set } from "../core/route";
@@ -17,24 +16,19 @@ import { Await } from "../ui/await";
 import { Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
 import { Facts, tip } from "../ui/tooltip";
+import { usePolled } from "./present";
 import type { Point, Projection } from "./projection";
 import "./knockOn.css";
 
-const POLL_MS = 3000;
 const MOST_FLIGHTS = 2000;
 const MOST_IN_TOOLTIP = 6;
 const LOOP_PIXELS = 34;
 /** A day is over at every airport this long after it began in UTC. */
 const LOCAL_DAY_END = 36 * HOUR;
 
-/** Fetch the waiting flights every few seconds, since they change while no step arrives. Null asks for nothing. */
-function useWaitingFlights(query: Partial<Record<"incident" | "airport" | "carrier", string | null>> | null) {
-  const [round, setRound] = useState(0);
-  useEffect(() => {
-    const timer = query ? setInterval(() => setRound((before) => before + 1), POLL_MS) : undefined;
-    return () => clearInterval(timer);
-  }, [query === null]);
-  return useFetch("The knock-on", query && streamUrl("knock-on", { ...query, limit: MOST_FLIGHTS }), round);
+/** Poll the waiting flights that pass some filters. Null asks for nothing. */
+function useWaitingFlights(filters: Query | null) {
+  return usePolled("The knock-on", "knock-on", filters && { ...filters, limit: MOST_FLIGHTS });
 }
 
 const flightName = ({ carrier, flight }: LiveFlight) => [carrier, flight].filter(Boolean).join(" ");
