@@ -25,7 +25,7 @@ def test_from_an_alert_to_its_job_and_to_what_was_done(page, daemon, running):
     expect(rows).to_have_count(5)
     expect(rows.nth(1)).to_contain_text(re.compile("n02.*critical"))
     first, *_ = exported_rows(panel(page, "Over the job's run"), "fan2_rpm of job .*")
-    assert sorted(first) == [*(f"n0{n} (RPM)" for n in range(1, 5)), "time"]
+    assert sorted(first) == ["from", "job", *(f"n0{n} (RPM)" for n in range(1, 5)), "time", "to"]
     rows.get_by_role("link", name="n02").click()
     expect(panel(page, "In Slurm")).to_contain_text(re.compile(", drain.*drain n02 done", re.DOTALL))
 

@@ -21,6 +21,9 @@ _NOBODY = 65534
 class Slurm:
     """`Slurm` runs munged, slurmctld and a slurmd for each node. A job is a bare allocation, with no process."""
 
+    def __init__(self, nodes=NODES):
+        self._nodes = nodes
+
     def __enter__(self):
         program("slurmctld")
         if os.geteuid():
@@ -38,7 +41,8 @@ class Slurm:
             self._stack.enter_context(Program(folder / "munged", [program("munged"), "-Ff", *files], port=0))
             eventually((folder / "munge.socket").exists)
             self.controller = Program(folder / "slurmctld", [program("slurmctld"), "-D"], env=os.environ | self.env)
-            nodes = {n: Program(folder / n, [program("slurmd"), "-DN", n], env=os.environ | self.env) for n in NODES}
+            env = os.environ | self.env
+            nodes = {name: Program(folder / name, [program("slurmd"), "-DN", name], env=env) for name in self._nodes}
             (folder / "slurm.conf").write_text(_config(folder, self.controller.port, nodes))
             self._stack.enter_context(self.controller)
             for node in nodes.values():
@@ -119,7 +123,8 @@ def _config(folder, port, nodes):
 class Readings:
     """`Readings` sends a step a minute, from `ago` minutes back. `spell` turns Slurm's name for a node into its own."""
 
-    def __init__(self, live, ago, spell="{}.cluster.example".format):
+    def __init__(self, live, ago, spell="{}.cluster.example".format, nodes=NODES):
+        self._nodes = nodes
         self._live, self._random, self.spell = live, np.random.default_rng(1), spell
         self._time = (now_ms() // 60_000 - ago) * 60_000
         self.silent, self.changed = set(), {}
@@ -138,7 +143,7 @@ class Readings:
                     {"time": format_time(self._time), "node": self.spell(node)}
                     | {name: round(value * self._random.normal(1, 0.01), 1) for name, value in healthy.items()}
                     | self.changed.get(node, {})
-                    for node in NODES
+                    for node in self._nodes
                     if node not in self.silent
                 ]
             )

@@ -91,8 +91,8 @@ function Entropies({ frame, sensors, apart }: { frame: Frame; sensors: string[];
     };
     return (
       <>
-        <div class="grid wide">
-          {apart && sensors.map(alone)}
+        {apart && <div class="grid wide">{sensors.map(alone)}</div>}
+        <div class={qcats.length ? "grid wide" : ""}>
           {qcats.length > 0 && [
             several("Entropy of each QCAT", qcats, (step, name) => step.qcats?.[name]?.entropy),
             several("Mean surprisal", qcats, (step, name) => step.qcats?.[name]?.surprisal),

@@ -115,7 +115,10 @@ function NotableNodes({ job, frame }: { job: JobRun; frame: Frame }) {
     return names.length > 0 && `Stands out in ${names.slice(0, MOST_SENSORS).join(", ")}${rest}.`;
   };
   return (
-    <Panel title="Nodes to look at" note={chartedPeriod() ? "Over its run, within the period." : "Over its whole run."}>
+    <Panel
+      title="Nodes that differ"
+      note={chartedPeriod() ? "Over its run, within the period." : "Over its whole run."}
+    >
       {shown.map((entity) => (
         <p key={entity} class="written">
           <a href={href({ view: "node", node: entity })}>

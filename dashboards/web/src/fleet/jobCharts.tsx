@@ -20,15 +20,22 @@ const REST = faded("var(--muted)", 45);
 const MOST_FEATURED = 6;
 const REASONS = { chosen: "chosen", outlier: "stands out", lowest: "lowest", highest: "highest", alerted: "" };
 
-/** Return the sensors to chart: those of alerts, then those in which a node stands out, and then the others. */
+/**
+ * Return the sensors to chart: those of alerts, then those in which a node stands out, and then the others. A straggler
+ * shows in its load or its heat, so a node that stands out in those comes before one whose fans do.
+ */
 export function sensorsByInterest({ charts }: JobRun, frame: Frame): string[] {
   const usual = columnsByKind(frame.sensors).map((column) => frame.sensors[column].name);
   const isCheck = (name: string) => frame.sensors.some((one) => one.subsystem && one.name === name);
   const further = Object.keys(charts).filter((name) => charts[name].alerted || !isCheck(name));
   const oddness = (name: string) => (charts[name].outliers.length ? charts[name].furthest : 0);
+  const isTelling = (name: string) =>
+    oddness(name) > 0 && frame.sensors.some((one) => one.name === name && ["load", "temperature"].includes(one.kind));
   return [...new Set([...usual, ...further])]
     .filter((name) => Object.hasOwn(charts, name))
-    .sort((a, b) => +charts[b].alerted - +charts[a].alerted || oddness(b) - oddness(a));
+    .sort(
+      (a, b) => +charts[b].alerted - +charts[a].alerted || +isTelling(b) - +isTelling(a) || oddness(b) - oddness(a),
+    );
 }
 
 /** Return the lines that the key names. Each of the `featured` nodes has the same style in every chart. */

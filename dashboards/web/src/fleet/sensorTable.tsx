@@ -80,7 +80,7 @@ function MeasuredSensors({ stream, sensors }: { stream: string; sensors: Sensors
     <Panel
       title="Sensor table"
       note={`[stream.sensor] in the config overrules it.${frame ? ` The readings are of ${moment(frame.time)}.` : ""}`}
-      class="double"
+      class="whole-row"
       tools={<Export name={`sensors of ${stream}`} scope={frame ? atStep(frame) : asOfNow()} table={table} />}
     >
       {/* biome-ignore lint/a11y/noNoninteractiveTabindex: An element that scrolls must be reachable by keyboard. */}

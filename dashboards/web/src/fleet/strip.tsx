@@ -105,7 +105,7 @@ function Strip({ frame, node, spokes, episodes, width, trend }: Props & { trend:
   };
   const onClick = (event: MouseEvent) => {
     const point = pointAt(event);
-    if (point !== undefined) setCursor(times[point]);
+    if (point !== undefined) setCursor(Math.max(times[point], start));
   };
   const label = "The glyph at each of several times";
   return (

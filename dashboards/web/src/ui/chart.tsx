@@ -27,7 +27,7 @@ interface Props extends Drawing {
   scope?: Scope;
   /** This is the name of the CSV's first column, if x is not a time. */
   xName?: string;
-  /** This flag adds a key below the chart. */
+  /** This flag adds a key below the chart. Without it, a chart with bands has a key only in its exported picture. */
   keyed?: boolean;
   /** This handler is called for a click. A first tap only shows the values. */
   onPick?: (x: number) => void;
@@ -65,7 +65,7 @@ function broughtForward(lines: Line[], name: string | undefined): Line[] {
 }
 
 function Plot({ width, ...props }: Props & { width: number }) {
-  const { title, xs, lines, bands, label, onPick, height = 130 } = props;
+  const { title, xs, lines, bands, label, span, onPick, height = 130 } = props;
   const [box, plot, pressed] = [useRef<HTMLDivElement>(null), useRef<uPlot>(null), useRef<number>(null)];
   const [now, dragged] = [useRef(props), useRef(false)];
   now.current = props;
@@ -127,7 +127,10 @@ function Plot({ width, ...props }: Props & { width: number }) {
       setRange(drawn.posToVal(Math.min(from, to), "x"), drawn.posToVal(Math.max(from, to), "x"));
     } else if (onPick && event.pointerType === "touch") hintAtSecondTap();
   };
-  const onClick = (event: MouseEvent) => xs.length && !dragged.current && onPick?.(xs[nearest(event)]);
+  const onClick = (event: MouseEvent) => {
+    // The first point may stand for a stretch of time that begins before the period.
+    if (xs.length && !dragged.current) onPick?.(Math.max(xs[nearest(event)], span?.start ?? -Infinity));
+  };
   return (
     // biome-ignore lint/a11y/useKeyWithClickEvents: The time bar moves the cursor by keyboard.
     <div
@@ -169,7 +172,11 @@ export function Chart(props: Props) {
         />
       </figcaption>
       <Sized>{(width) => <Plot {...props} lines={broughtForward(lines, forward)} width={width} />}</Sized>
-      {keyed && <ChartKey {...props} forward={forward} onForward={setForward} />}
+      {(keyed || props.bands) && (
+        <div class={keyed ? undefined : "only-exported"}>
+          <ChartKey {...props} forward={forward} onForward={setForward} />
+        </div>
+      )}
     </figure>
   );
 }

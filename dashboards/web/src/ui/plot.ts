@@ -171,7 +171,12 @@ export function options(now: () => Drawing, width: number, height: number): uPlo
     padding: [6, label ? 4 + (LETTER * label(now().xs.at(-1) ?? 0).length) / 2 : 18, 0, 0],
     legend: { show: false },
     // uPlot's own drag handles only the mouse, so chart.tsx reads the pointer itself.
-    cursor: { y: false, points: { show: false }, bind: { mousedown: () => null, dblclick: () => null } },
+    cursor: {
+      y: false,
+      points: { show: false },
+      drag: { click: () => {} },
+      bind: { mousedown: () => null, dblclick: () => null },
+    },
     scales: {
       x: { time: !label, range: () => across(now()) },
       y: { range: (_, least, most) => upward(now(), least, most) },
