@@ -61,7 +61,12 @@ function Day({ about, group, width, share, holiday = "", tag }: DayProps) {
           y={ROW / 2}
           dy="0.32em"
           text-anchor="middle"
-          style={{ fill: share > 0.55 ? "var(--panel)" : "var(--ink)", stroke: fill }}
+          style={{
+            fill: share > 0.55 ? "var(--panel)" : "var(--ink)",
+            stroke: fill,
+            strokeWidth: 7,
+            strokeLinejoin: "round",
+          }}
         >
           {Number(name.slice(8))}
         </text>

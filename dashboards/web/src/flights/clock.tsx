@@ -103,7 +103,7 @@ function Face({ about, hours }: { about: About; hours: Group[] }) {
         Area shows {partsName(about)}.{" "}
         {largest > 0 && `The ${band ? "inner " : ""}ring is ${number(largest, about.unit)}. `}
         {band > 0 && `Hatching up to the outer ring is all ${about.noun}. `}
-        {hours.some(isThin) && `Pale hours have few ${about.noun}, and are cut off at the ring. `}
+        {hours.some(isThin) && `Faint hours have few ${about.noun}, and are cut off at the ring. `}
         {!about.causes.length && noCauses(about)}
       </p>
     </>

@@ -61,7 +61,7 @@ function Attributes({ about, draft, library }: { about: About; draft: Draft; lib
                 onChange={(changed) => keepDraft({ ...draft, spec: changed })}
               />
               <p class="note quiet">
-                The bars count all {about.noun} that match, and the lines are{" "}
+                The bars count all stored {about.noun} that match, and the lines are{" "}
                 {sample.length < SAMPLE_RECORDS ? "all " : "an even sample of "}
                 {count(sample.length, about.noun)}.{" "}
                 {settings.length > 0 && `This QCAT also has ${settings.join(", ")}. `}

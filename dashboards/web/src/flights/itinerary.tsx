@@ -174,13 +174,6 @@ export function Itinerary({ about }: { about: About }) {
   const groups = dataOf(loaded)?.flatMap(({ hours }) => hours);
   const tools = (
     <>
-      <input
-        class="unprinted"
-        aria-label="Itinerary"
-        placeholder={about.values.origin.slice(0, 3).join(" ")}
-        value={param("via") ?? ""}
-        onInput={(event) => set({ via: event.currentTarget.value })}
-      />
       {groups && groups.length > 0 && (
         <ExportGroups
           name="itinerary"
@@ -189,6 +182,14 @@ export function Itinerary({ about }: { about: About }) {
           scope={{ origin: null, busiest: null }}
         />
       )}
+      {/* The box comes last, so that it stays in place while the buttons come and go. */}
+      <input
+        class="unprinted"
+        aria-label="Itinerary"
+        placeholder={about.values.origin.slice(0, 3).join(" ")}
+        value={param("via") ?? ""}
+        onInput={(event) => set({ via: event.currentTarget.value })}
+      />
     </>
   );
   return (

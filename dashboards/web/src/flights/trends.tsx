@@ -127,9 +127,9 @@ function Charts({ about, groups, by }: { about: About; groups: Group[]; by: stri
           title="Totals"
           unit={about.noun}
           lines={[
+            ...grounded((records) => records),
             line(`all ${about.noun}`, "var(--ink)", size),
             ...(countsLate(about) ? [line("late", CATEGORIES[0], (span) => span.late)] : []),
-            ...grounded((records) => records),
           ]}
           {...shared}
         />
