@@ -135,6 +135,9 @@ def test_the_two_views_of_a_pair_link_to_each_other_and_say_why_their_scores_dif
         page.get_by_role("link", name=link).click()
         expect(page.get_by_text("outlying scores differ")).to_contain_text("hexagons")
         expect(field(page, "Group")).to_have_value(group)
+    field(page, "View").select_option("top")
+    expect(page.locator(".best").first).to_be_visible()
+    assert serious_violations(page) == {}
     assert {(row["step"], row["group"]) for row in exported_rows(panel(page, "Scagnostics"))} == {
         (time_of(STEPS - 1), group)
     }

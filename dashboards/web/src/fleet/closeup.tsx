@@ -21,7 +21,7 @@ import { atStep, Export } from "../ui/export";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
 import { fitNames } from "./fitNames";
 import { NumberedNames } from "./legend";
-import { FEWEST_POINTS, WHY_SCORES_DIFFER } from "./plotChoice";
+import { FEWEST_BINS, WHY_SCORES_DIFFER } from "./plotChoice";
 import { paintScales, spot } from "./scatter";
 
 interface Props {
@@ -176,7 +176,7 @@ function Drawings(props: Props) {
   const [isRadar, points] = [sensors.length > 2, completeRows(plot).length];
   const [Drawing, drawn] = isRadar ? [Radar, strandsOf(props).length] : [Scatter, points];
   const score = ({ outlying }: { outlying: number }) =>
-    plot.leaders.length < FEWEST_POINTS ? "too few for a score" : `outlying ${outlying.toFixed(3)}`;
+    plot.leaders.length < FEWEST_BINS ? "too few for a score" : `outlying ${outlying.toFixed(3)}`;
   const views = [
     { title: `${drawn < points ? `${drawn} of ` : ""}${count(points, "points")}` },
     { title: `${count(plot.leaders.length, "bins")} and the tree: ${score(plot)}`, tree: plot },
@@ -235,7 +235,7 @@ export function CloseUp({ frame, group, sensor }: { frame: Frame; group: string;
       scope={{
         ...atStep(plot),
         group,
-        outlying: plot.leaders.length < FEWEST_POINTS ? null : plot.outlying.toFixed(3),
+        outlying: plot.leaders.length < FEWEST_BINS ? null : plot.outlying.toFixed(3),
         without: plot.names[chosen],
         outlying_without: plot.without?.outlying.toFixed(3),
       }}

@@ -1,5 +1,5 @@
 /** This module draws the legends that explain a glyph's spokes and colours. */
-import { groups } from "d3-array";
+import { groups, max } from "d3-array";
 import { count } from "../core/format";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
@@ -28,7 +28,7 @@ interface GlyphProps {
 /** List the names of spokes that a drawing only numbers. */
 export function NumberedNames({ names }: { names: string[] }) {
   return (
-    <ol class="spokes note">
+    <ol class="spokes note" style={{ "--letters": max(names, (name) => name.length) }}>
       {names.map((name, index) => (
         <li key={name}>
           <b>{index + 1}</b> {name}

@@ -66,7 +66,7 @@ function Coverage({ found, time, sensors }: { found: PlotPeriod; time: string; s
     <div class="tools">
       <p class="note coverage" aria-busy={scored < steps}>
         {coverage(found)}. {beginsLate && `No step before ${moment(tiles[0].first)} is stored. `}
-        {!tiles.every(isScored) && "An empty tile has too few points for a score. "}
+        {!tiles.every(isScored) && "A grey tile has too few points for a score. "}
         {radarNote(tiles, sensors)}
       </p>
       {highest && (

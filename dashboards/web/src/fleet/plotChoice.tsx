@@ -7,8 +7,8 @@ import { Select } from "../ui/controls";
 import { rowsOf } from "./groups";
 import { sensorsOf } from "./sensors";
 
-/** A plot with fewer distinct points has no outlying score. */
-export const FEWEST_POINTS = 3;
+/** In a plot of fewer bins the longest edge is the upper quartile, so the score is 0 whatever the points. */
+export const FEWEST_BINS = 6;
 
 export const WHY_SCORES_DIFFER =
   "The two views' outlying scores differ, as their papers' methods do. Outliagnostics bins this step's points around " +

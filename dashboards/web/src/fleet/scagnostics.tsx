@@ -79,7 +79,7 @@ function Thumb({
       class="thumb"
       style={{ width: `${size + 2}px` }}
       aria-pressed={pair === found.chosen}
-      aria-label={name}
+      aria-label={caption ?? name}
       onClick={() => set({ plot: JSON.stringify([pair.x, pair.y]) })}
       {...tip(() => measuresOf(pair))}
     >

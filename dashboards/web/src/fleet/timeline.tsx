@@ -17,7 +17,7 @@ import { LETTER } from "../ui/ticks";
 import { Facts, hideTip, showTip, tip } from "../ui/tooltip";
 import { fitNames } from "./fitNames";
 import { type Cell, LARGE, lens } from "./lens";
-import { FEWEST_POINTS } from "./plotChoice";
+import { FEWEST_BINS } from "./plotChoice";
 
 // These are the tops of the drawing's rows, and their heights, in pixels.
 const [BAR, PROFILE] = [24, 30];
@@ -27,9 +27,10 @@ const [ZERO, STREAM_REACH] = [STREAM + 52, 46];
 
 const [TOP_NAMES, MOST_PROFILES, MOST_WEBS, NAME_LETTERS] = [5, 12, 40, 14];
 export const LEAST_INFLUENCE = 0.02;
+const UNSCORED_GREY = "#9aa0a6";
 
 export const scoreColour = (score: number) => interpolateRdBu(0.85 - 0.7 * Math.min(score / 0.6, 1));
-export const isScored = (tile: Tile) => tile.bins.length >= FEWEST_POINTS;
+export const isScored = (tile: Tile) => tile.bins.length >= FEWEST_BINS;
 export const highestOf = (tiles: Tile[]) => greatest(tiles.filter(isScored), (tile) => tile.outlying);
 /** The rows' titles take this much of a drawing's width. */
 export const titlesWidth = (width: number) => (width < 600 ? 92 : 132);
@@ -37,6 +38,11 @@ export const titlesWidth = (width: number) => (width < 600 ? 92 : 132);
 const scoreText = (tile: Tile) => (isScored(tile) ? tile.outlying.toFixed(2) : "–");
 const signed = (value = 0) => `${value > 0 ? "+" : ""}${value.toFixed(3)}`;
 const strongestFirst = (tile: Tile) => Object.entries(tile.influence).sort((a, b) => Math.abs(b[1]) - Math.abs(a[1]));
+
+/** Return a button's name, which must hold its label for those who operate it by voice. */
+function spoken(name: string, labels: Map<string, string>): string {
+  return name.includes(labels.get(name) ?? "") ? name : `${name} (${labels.get(name)})`;
+}
 
 /** Return the index of the tile whose interval holds a time, or else of the nearest. */
 export function tileAt(tiles: Tile[], time: string): number {
@@ -116,10 +122,10 @@ function Column({ tile, cell: { x, size }, peak, labels, isShown, isHighest }: C
           width={side}
           height={LARGE - 4}
           rx={2}
-          fill={isScored(tile) ? scoreColour(tile.outlying) : "none"}
-          class={isShown ? "chosen" : isScored(tile) ? "" : "grid"}
+          fill={isScored(tile) ? scoreColour(tile.outlying) : UNSCORED_GREY}
+          class={isShown ? "chosen" : ""}
         />
-        {side > 24 && isScored(tile) && (
+        {side > 24 && tile.bins.length > 0 && (
           <path
             class={tile.bins[0].length > 2 ? "webs" : "dots"}
             d={marks(tile.bins)}
@@ -134,7 +140,7 @@ function Column({ tile, cell: { x, size }, peak, labels, isShown, isHighest }: C
         >
           {scoreText(tile)}
         </text>
-        {sidesOf(tile).map((values, down) => {
+        {(isScored(tile) ? sidesOf(tile) : []).map((values, down) => {
           const [average, extreme] = [mean(values), down ? min(values) : max(values)].map(
             (value) => (STREAM_REACH * (value ?? 0)) / peak,
           );
@@ -155,7 +161,7 @@ function Column({ tile, cell: { x, size }, peak, labels, isShown, isHighest }: C
             y={NAMES + 8 + 13 * rank}
             text-anchor="middle"
             class={value < 0 ? "outlier" : "inlier"}
-            {...pressable(name, () => set({ node: name, time: tile.time }))}
+            {...pressable(spoken(name, labels), () => set({ node: name, time: tile.time }))}
             {...tip(() => <Facts title={name} rows={[["influence", signed(value)]]} />)}
           >
             {labels.get(name)}
@@ -301,7 +307,7 @@ export function Timeline({ tiles, time, chosen, width }: Props) {
                 dy="0.32em"
                 text-anchor="end"
                 class={name === chosen ? "strong" : ""}
-                {...pressable(`Profile of ${name}`, () => set({ node: name }))}
+                {...pressable(`Profile of ${spoken(name, titles)}`, () => set({ node: name }))}
                 {...tip(() => titles.get(name) !== name && name)}
               >
                 {titles.get(name)}
@@ -319,8 +325,9 @@ export function Timeline({ tiles, time, chosen, width }: Props) {
       <div class="tools">
         <p class="note">
           {all.length > shown.length ? `${shown.length} of ` : ""}
-          {count(all.length, "profiles")}. With the slider at 0, all {peaks.size} that have some influence at these
-          steps get one.
+          {count(all.length, "profiles")}.{" "}
+          {peaks.size > all.length &&
+            `With the slider at 0, all ${peaks.size} that have some influence at these steps get one.`}
         </p>
         {more}
       </div>
