@@ -186,7 +186,8 @@ def act_on(api, alert):
 
 def use_slurm(api):
     api.get(f"{STREAM}/nodes")
-    api.get(f"{STREAM}/jobs/{{job_id}}", job_id=api.get(f"{STREAM}/jobs")[-1]["id"])
+    for job in api.get(f"{STREAM}/jobs"):
+        api.get(f"{STREAM}/jobs/{{job_id}}", job_id=job["id"])
     api.call("POST", f"{STREAM}/actions/reset")
     api.get(f"{STREAM}/actions")
 

@@ -21,7 +21,9 @@ from oddwatch_collectors.times import format_time, parse_time
 _MIN_STEPS, _MAX_STEPS = 12, 120
 _MAX_READINGS = 10_000_000
 """Fewer steps are read if the steps times the job's entities times the stream's sensors would exceed this."""
+DEFAULT_ENTITIES = 32
 _MAX_LISTED_READINGS = 3_000_000
+"""A request for more than `DEFAULT_ENTITIES` is refused if its `series` would hold more readings than this."""
 _NO_LIMIT = -1
 _FLOAT32_DIGITS = 7
 
@@ -84,7 +86,8 @@ class JobRun:
 
     def record(self, readings: RunReadings, alerts: RunAlerts, chosen: str | None, limit: int) -> dict[str, Any]:
         """Return the fields of `JobRunJson` that describe the run. Raises InputError if `series` would be too large."""
-        if min(limit, len(self.entities)) * len(readings.tables) * len(readings.times) > _MAX_LISTED_READINGS:
+        listed = min(limit, len(self.entities))
+        if listed > DEFAULT_ENTITIES and listed * len(readings.tables) * len(readings.times) > _MAX_LISTED_READINGS:
             raise InputError("that would be too many readings; ask for one sensor, a shorter period or a lower limit")
         rows = {entity: row for row, entity in enumerate(self.entities)}
         chosen_rows = [rows[chosen]] if chosen in rows else []

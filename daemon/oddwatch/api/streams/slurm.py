@@ -9,7 +9,7 @@ from oddwatch.api.alerting.remarks import Remark
 from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeParam, TimeRangeDep, WorkerDep, time_or
 from oddwatch.api.replies import Json, make_router, untyped_json
 from oddwatch.api.schemas.slurm import ActionJson, JobJson, JobRunJson, SlurmNodeJson, SlurmStatusJson
-from oddwatch.api.streams.job_run import JobRun
+from oddwatch.api.streams.job_run import DEFAULT_ENTITIES, JobRun
 from oddwatch.model.slurm import SlurmJob
 from oddwatch.runtime.slurm_poller import SlurmPoller
 from oddwatch_collectors.errors import quote
@@ -96,7 +96,9 @@ def get_job(
     end: TimeParam = None,
     entity: FilterParam = None,
     sensor: FilterParam = None,
-    limit: Annotated[int, Query(ge=1, le=100_000, description="`series` has at most this many entities.")] = 32,
+    limit: Annotated[
+        int, Query(ge=1, le=100_000, description="`series` has at most this many entities.")
+    ] = DEFAULT_ENTITIES,
 ) -> Json[JobRunJson]:
     """Return one job, with the readings of its nodes side by side over its run.
 
