@@ -138,6 +138,7 @@ export const PARAMETERS = {
   petals: own(text, "map"),
   all_routes: own(flag, "map"),
   knock_on: own(text, "map"),
+  records_of: own(text, "map", "time"),
   via: own(text, "time"),
   tag: own(text, "time"),
   by: own(option, "time"),

@@ -12,9 +12,6 @@ import { CATEGORIES } from "../core/theme";
 import type { StreamReply } from "../core/types";
 import { period } from "./days";
 
-export { origins } from "./airports";
-export { chooseDays, period } from "./days";
-
 /** `has` says which optional facts a stream of flights gives. */
 export type About = RecordsAbout & { has?: FeedContents };
 

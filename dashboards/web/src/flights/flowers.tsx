@@ -97,8 +97,8 @@ export function Flowers(props: {
             if (hovered?.key !== key)
               onHover({ key, length: minutes(sums), lit: new Set(members.map((route) => String(route.key[1]))) });
           };
-          const leave = () => {
-            hideTip();
+          const leave = (event: PointerEvent) => {
+            hideTip(event);
             onHover();
           };
           return (

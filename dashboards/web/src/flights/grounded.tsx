@@ -67,7 +67,7 @@ export function GroundedCell(props: { group: Group; x?: number; y?: number; widt
 /** Return the items of a `Key` for the kinds that occur among the groups. */
 export function groundedKeys(about: About, groups: Group[]): [string, string][] {
   return GROUNDED.filter(({ field }) => groups.some((group) => group[field])).map((kind) => [
-    `repeating-linear-gradient(${90 + kind.degrees}deg, ${kind.colour} 0 ${STRIPE_PX}px, var(--panel) 0 ${PERIOD_PX}px)`,
+    `repeating-linear-gradient(${90 + kind.degrees}deg, ${kind.colour} 0 ${STRIPE_PX}px, var(--panel) 0 ${PERIOD_PX}px), ${kind.colour}`,
     `share ${groundedName(about, kind)}`,
   ]);
 }

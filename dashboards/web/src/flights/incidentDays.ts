@@ -21,7 +21,7 @@ export function columnOf(about: RecordsAbout, entity: string): string | undefine
 }
 
 /** Return the days from the first to the last that has a fair share of the bad records, given the records by day. */
-export function worstDays(days: Group[]): Days | undefined {
+function worstDays(days: Group[]): Days | undefined {
   const worst = max(days, badlyDisrupted);
   if (!worst) return undefined;
   const kept = days.filter((day) => badlyDisrupted(day) >= LEAST_SHARE_OF_WORST_DAY * worst);

@@ -4,11 +4,17 @@
  */
 import { max } from "d3-array";
 import type { Query } from "../core/api";
-import type { KnockOn, KnockOnThread, LiveFlight, WaitingFlight, WaitingFlights } from "../core/api.generated";
-import { clock, count, HOUR, moment, number, zoneName } from "../core/format";
+import type {
+  KnockOn,
+  KnockOnThread,
+  LiveFlight,
+  RecordsAbout,
+  WaitingFlight,
+  WaitingFlights,
+} from "../core/api.generated";
+import { clock, count, moment, number, zoneName } from "../core/format";
 import { firing } from "../core/live";
 import { dataOf, type Loaded } from "../core/loader";
-import { streamClock } from "../core/range";
 import { href, param, set } from "../core/route";
 import { isPast } from "../core/step";
 import type { IncidentDetail } from "../core/types";
@@ -16,6 +22,7 @@ import { Await } from "../ui/await";
 import { Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
 import { Facts, tip } from "../ui/tooltip";
+import { dayNumber, period, presentDay } from "./days";
 import { usePolled } from "./present";
 import type { Point, Projection } from "./projection";
 import "./knockOn.css";
@@ -23,8 +30,6 @@ import "./knockOn.css";
 const MOST_FLIGHTS = 2000;
 const MOST_IN_TOOLTIP = 6;
 const LOOP_PIXELS = 34;
-/** A day is over at every airport this long after it began in UTC. */
-const LOCAL_DAY_END = 36 * HOUR;
 
 /** Poll the waiting flights that pass some filters. Null asks for nothing. */
 function useWaitingFlights(filters: Query | null) {
@@ -42,10 +47,10 @@ export function waitsFor(held: LiveFlight): string {
  * Fetch the knock-on that passes the map's filters. It is known only of the present, so a map of a past step or of past
  * days gets none.
  */
-export function useMapKnockOn(): Loaded<WaitingFlights | undefined> {
-  const [incident, last] = [param("knock_on"), param("last")];
+export function useMapKnockOn(about: RecordsAbout): Loaded<WaitingFlights | undefined> {
+  const incident = param("knock_on");
   const isFiring = firing.value.some(({ id, kind }) => kind === "disruption" && id === (incident ?? id));
-  const isOver = isPast.value || (last !== null && Date.parse(last) + LOCAL_DAY_END < streamClock());
+  const isOver = isPast.value || dayNumber(period(about)[1]) < presentDay(about);
   const wanted = isFiring && !isOver && param("layers") !== "none";
   return useWaitingFlights(wanted ? { incident, airport: param("airport"), carrier: param("carrier") } : null);
 }

@@ -1,27 +1,30 @@
 /** This view shows airports and routes on a map, beside the most disrupted airports and the most surprising flights. */
+import { useEffect, useState } from "preact/hooks";
 import { dataOf, mapped, together } from "../core/loader";
 import { param, set } from "../core/route";
 import { Await } from "../ui/await";
 import { Sized } from "../ui/canvas";
 import { Panel, Select, Slider } from "../ui/controls";
+import { FITTED } from "../ui/zoom";
 import { type About, filters, useGroups } from "./data";
 import { ExportGroups } from "./export";
 import { KnockOnKey, useMapKnockOn } from "./knockOn";
 import { MapDrawing } from "./mapDrawing";
 import { MapKey } from "./mapKey";
-import { hubOf, LAYERS, offersInsets, SHAPES, sceneOf } from "./mapScene";
+import { hubOf, LAYERS, offersInsets, SHAPES, sceneOf, showsInsets } from "./mapScene";
 import { useMarks } from "./marks";
-import { RankedAirports, ranked, shownMarks, useAirports } from "./ranking";
+import { RankingPanel, useAirports } from "./ranking";
 import { SurprisingPanel } from "./tables";
 
-const NONE = "No flights match.";
-
 export function FlightMap({ about }: { about: About }) {
-  const [airports, marks, knockOn] = [useAirports(about), useMarks(about), useMapKnockOn()];
+  const [airports, marks, knockOn] = [useAirports(about), useMarks(about), useMapKnockOn(about)];
   // All routes are fetched, so that a route's z-score compares it with the same routes as in the matrices.
   const routes = useGroups("The routes", { ...filters(about, { airport: false }), by: ["origin", "dest"], top: null });
   const loaded = mapped(together(airports, routes), (groups) => sceneOf(about, ...groups, marks));
   const [scene, hub, listed] = [dataOf(loaded), hubOf(about), dataOf(airports)];
+  // The zoom is kept here, so that it lasts while another day loads.
+  const [zoom, setZoom] = useState(FITTED);
+  useEffect(() => setZoom(FITTED), [showsInsets(about) || hub]);
   const tools = (
     <>
       <Select name="layers" label="Show" options={LAYERS} />
@@ -37,16 +40,6 @@ export function FlightMap({ about }: { about: About }) {
     </>
   );
   const note = [param("carrier") && `Flights of ${param("carrier")}`, hub && about.places[hub]?.name].filter(Boolean);
-  const exportRanks = listed && (
-    <ExportGroups
-      name="most disrupted"
-      about={about}
-      keys={["origin"]}
-      groups={ranked(about, listed, marks)}
-      among="all airports"
-      scope={{ origin: null, busiest: null }}
-    />
-  );
   return (
     <div class="columns aside">
       <Panel
@@ -55,12 +48,12 @@ export function FlightMap({ about }: { about: About }) {
         tools={tools}
         class="tall map"
       >
-        <Await of={loaded} empty={NONE} isEmpty={() => !listed?.length}>
+        <Await of={loaded} empty="No flights match." isEmpty={() => !listed?.length}>
           {(drawn) => (
             <>
               {hub && !drawn.routes.length && !drawn.unplaced && <p class="note">No flights from {hub} match.</p>}
               <Sized class="wall">
-                {(width, height) => <MapDrawing scene={drawn} {...{ knockOn, width, height }} />}
+                {(width, height) => <MapDrawing scene={drawn} {...{ knockOn, zoom, setZoom, width, height }} />}
               </Sized>
               <MapKey scene={drawn} />
               <KnockOnKey of={knockOn} />
@@ -69,11 +62,7 @@ export function FlightMap({ about }: { about: About }) {
         </Await>
       </Panel>
       <div class="stack">
-        <Panel title="Most disrupted" tools={exportRanks} class="ranked">
-          <Await of={airports} empty={NONE}>
-            {(groups) => <RankedAirports about={about} airports={groups} marks={shownMarks(groups, marks)} />}
-          </Await>
-        </Panel>
+        <RankingPanel about={about} airports={airports} marks={marks} />
         <SurprisingPanel about={about} />
       </div>
     </div>

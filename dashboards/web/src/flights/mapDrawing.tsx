@@ -1,15 +1,16 @@
 /** This module draws the map of flights: the land, the airports with their rings and labels, and their routes. */
 import { cumsum, max, sum } from "d3-array";
 import { geoDistance } from "d3-geo";
-import { useEffect, useMemo, useState } from "preact/hooks";
+import { useMemo, useState } from "preact/hooks";
 import type { WaitingFlights } from "../core/api.generated";
 import type { Loaded } from "../core/loader";
 import { param, set } from "../core/route";
 import { heat } from "../core/theme";
 import { pressable } from "../ui/controls";
 import { Facts, tip } from "../ui/tooltip";
-import { FITTED, panAndZoom, ZoomButtons } from "../ui/zoom";
-import { details, type Group, origins, size, topCount, zColour } from "./data";
+import { panAndZoom, type Zoom, ZoomButtons } from "../ui/zoom";
+import { origins } from "./airports";
+import { details, type Group, size, topCount, zColour } from "./data";
 import { Flowers, type Hovered, sector } from "./flowers";
 import { groundedShares, Hatching } from "./grounded";
 import { KnockOnThreads, waitingAirports } from "./knockOn";
@@ -17,7 +18,7 @@ import { legible } from "./labels";
 import { Land } from "./land";
 import { position, type Scene, WORST_DELAY } from "./mapScene";
 import { fitted, nearUsa, type Point, usa } from "./projection";
-import { mostDisruptedFirst, nameOf } from "./ranks";
+import { nameOf, worstFew } from "./ranks";
 import { Threads } from "./threads";
 
 /**
@@ -43,9 +44,12 @@ export function Rings({ severity, radius }: { severity?: string; radius: number 
   );
 }
 
-function airportColour({ measure, z }: Group): string {
+/** An overdue flight counts with its wait so far, or an airport in a ground stop would keep its usual colour. */
+function airportColour({ measure, measured = 0, overdue = 0, overdue_minutes, z }: Group): string {
   if (param("colour") === "anomaly") return zColour(z);
-  return measure == null ? "var(--panel)" : heat.value(Math.min(Math.max(measure / WORST_DELAY, 0), 1));
+  if (!measured && !overdue) return "var(--panel)";
+  const delay = ((measure ?? 0) * measured + (overdue_minutes ?? 0) * overdue) / (measured + overdue);
+  return heat.value(Math.min(Math.max(delay / WORST_DELAY, 0), 1));
 }
 
 /** Hatch a slice of an airport's dot, as large as its share of cancelled and overdue flights. */
@@ -66,13 +70,15 @@ function GroundedSlices({ airport, at, radius }: { airport: Group; at: Point; ra
 interface Props {
   scene: Scene;
   knockOn: Loaded<WaitingFlights | undefined>;
+  zoom: Zoom;
+  setZoom: (update: (zoom: Zoom) => Zoom) => void;
   width: number;
   height: number;
 }
 
-export function MapDrawing({ scene, knockOn, width, height }: Props) {
+export function MapDrawing({ scene, knockOn, zoom, setZoom, width, height }: Props) {
   const { about, hub, airports, routes, threads, marks, insets } = scene;
-  const [[zoom, setZoom], [hovered, setHovered]] = [useState(FITTED), useState<Hovered>()];
+  const [hovered, setHovered] = useState<Hovered>();
   const handlers = panAndZoom(setZoom);
   const points = insets ? [] : inView(scene);
   const projection = useMemo(
@@ -82,7 +88,6 @@ export function MapDrawing({ scene, knockOn, width, height }: Props) {
         : fitted(points, width, height, Math.min(width, height) / 9, hub ? points[0] : undefined),
     [width, height, insets, points.join()],
   );
-  useEffect(() => setZoom(FITTED), [insets || hub]);
   const locate = (code: string, north = 0): Point | undefined => {
     const place = about.places[code];
     const point = place && projection.project([place.lon, place.lat + north]);
@@ -102,9 +107,7 @@ export function MapDrawing({ scene, knockOn, width, height }: Props) {
   const named = [
     hub ?? [],
     [...(hovered?.lit ?? [])],
-    mostDisruptedFirst(airports)
-      .slice(0, param("carrier") ? 3 : 0)
-      .map((airport) => nameOf(airport)),
+    param("carrier") ? worstFew(airports).map((airport) => nameOf(airport)) : [],
     [...new Set(critical)].slice(0, few),
     waitingAirports(knockOn).slice(0, few),
     (hub ? ends : []).slice(0, few),

@@ -63,7 +63,11 @@ export function MapKey({ scene }: { scene: Scene }) {
         {param("colour") === "anomaly" ? (
           <Key items={Z_COLOURS} />
         ) : (
-          <Ramp colour={heat.value} low="Mean departure delay 0" high={`${WORST_DELAY} min`} />
+          <Ramp
+            colour={heat.value}
+            low="Mean departure delay 0"
+            high={`${WORST_DELAY} min${airports.some((one) => one.overdue) ? ", with the waits so far" : ""}`}
+          />
         )}
         <ul class="key signs">
           {Object.entries(signs).map(([text, sign]) => (

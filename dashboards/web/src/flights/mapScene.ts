@@ -5,7 +5,7 @@ import { choice, param } from "../core/route";
 import { type About, type Group, size, topCount } from "./data";
 import { nearUsa, type Point, suitsInsets } from "./projection";
 import { shownMarks } from "./ranking";
-import { busiestFirst, disrupted, type Marks, mostDisruptedFirst, mostTelling, nameOf } from "./ranks";
+import { busiestFirst, type Marks, mostTelling, nameOf, worstFew } from "./ranks";
 
 export const LAYERS = { both: "Petals and threads", petals: "Petals", threads: "Threads", none: "Airports only" };
 export const SHAPES = { insets: "With insets", true: "True positions" };
@@ -13,8 +13,6 @@ export const SHAPES = { insets: "With insets", true: "True positions" };
 export const WORST_DELAY = 60;
 /** Threads from one airport fan out, and so more of them can be told apart. */
 const MOST_THREADS = { fromOne: 250, fromMany: 70 };
-/** This many of the airports with most disrupted flights have petals, even if they are not among the busiest. */
-const MOST_DISRUPTED = 3;
 
 export interface Scene {
   about: About;
@@ -45,12 +43,13 @@ export function offersInsets(about: About): boolean {
   return suitsInsets(Object.values(about.places).map(position)) && (!hub || nearUsa(position(hub)));
 }
 
+export const showsInsets = (about: About) => offersInsets(about) && choice("shape", Object.keys(SHAPES)) === "insets";
+
 /** Return the airports whose routes are drawn, and the words for them. */
 function originsToDraw(about: About, airports: Group[]): [Set<string>, string] {
   const hub = hubOf(about);
   if (hub) return [new Set([hub]), hub];
-  const worst = mostDisruptedFirst(airports).slice(0, MOST_DISRUPTED).filter(disrupted);
-  const codes = new Set([...airports.slice(0, topCount()), ...worst].map((airport) => nameOf(airport)));
+  const codes = new Set([...airports.slice(0, topCount()), ...worstFew(airports)].map((airport) => nameOf(airport)));
   if (codes.size === airports.length) return [codes, "all airports"];
   const further = codes.size > topCount() ? ` and ${codes.size - topCount()} of the most disrupted` : "";
   return [codes, `the ${topCount()} busiest airports${further}`];
@@ -71,6 +70,6 @@ export function sceneOf(about: About, allAirports: Group[], allRoutes: Group[], 
     hasPetals: layers === "both" || layers === "petals",
     unplaced: sum(own, size) - sum(routes, size),
     marks: shownMarks(allAirports, marks),
-    insets: offersInsets(about) && choice("shape", Object.keys(SHAPES)) === "insets",
+    insets: showsInsets(about),
   };
 }

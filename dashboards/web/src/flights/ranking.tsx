@@ -1,17 +1,16 @@
 /** This module has the table that ranks airports, or the values of another watched category, by their disruption. */
 import type { ComponentChildren } from "preact";
 import { number } from "../core/format";
-import type { Loaded } from "../core/loader";
+import { dataOf, type Loaded } from "../core/loader";
 import { useRemembered } from "../core/place";
 import { param, set } from "../core/route";
 import { Await } from "../ui/await";
-import { Key } from "../ui/controls";
+import { Key, Panel } from "../ui/controls";
 import { type About, filters, type Group, size, topCount, total, useGroups, Z_COLOURS, zColour } from "./data";
+import { period } from "./days";
+import { ExportGroups } from "./export";
 import { Mark, MarkKey } from "./marks";
-import { alertingFirst, busiestFirst, type Marks, marksOfCarrier, mostDisruptedFirst, nameOf } from "./ranks";
-
-/** This many of the groups with most disrupted records are listed, even if they are small and had no alert. */
-const MOST_DISRUPTED = 3;
+import { alertingFirst, busiestFirst, type Marks, marksOfCarrier, mostDisruptedFirst, nameOf, worstFew } from "./ranks";
 
 /** Fetch the records of the shown days and the chosen carrier, by airport. */
 export function useAirports(about: About): Loaded<Group[]> {
@@ -29,7 +28,7 @@ export function shownMarks(airports: Group[], marks: Marks): Marks {
 export const markedWhen = () => `in this period${param("carrier") ? `, where ${param("carrier")} is hit` : ""}`;
 
 /** Return the airports in the order of the ranking. A carrier's airports differ so much in size that counts decide. */
-export function ranked(about: About, airports: Group[], marks: Marks): Group[] {
+function ranked(about: About, airports: Group[], marks: Marks): Group[] {
   if (param("carrier")) return mostDisruptedFirst(airports);
   // An airport from which nothing leaves may have no group of its own.
   const idle = (about.values[about.watch[0]] ?? [])
@@ -40,10 +39,7 @@ export function ranked(about: About, airports: Group[], marks: Marks): Group[] {
 
 /** Return the busiest airports, with those that are marked, most disrupted or chosen. */
 export function notable(airports: Group[], marks: Marks): Set<string> {
-  const leading = [
-    ...busiestFirst(airports).slice(0, topCount()),
-    ...mostDisruptedFirst(airports).slice(0, MOST_DISRUPTED),
-  ];
+  const leading = [...busiestFirst(airports).slice(0, topCount()), ...worstFew(airports)];
   return new Set([...leading.map((group) => nameOf(group)), ...marks.keys(), param("airport") ?? ""]);
 }
 
@@ -87,7 +83,7 @@ export function GroupTable(props: { about: About; groups: Group[]; heading: (nam
 }
 
 /** Rank the `notable` airports, and offer the rest. `marks` are the `shownMarks`. */
-export function RankedAirports({ about, airports, marks }: { about: About; airports: Group[]; marks: Marks }) {
+function RankedAirports({ about, airports, marks }: { about: About; airports: Group[]; marks: Marks }) {
   const [showsAll, setShowsAll] = useRemembered("all of the ranking", false);
   const [all, kept] = [ranked(about, airports, marks), notable(airports, marks)];
   const groups = all.filter((group) => showsAll || kept.has(nameOf(group)));
@@ -122,10 +118,37 @@ export function RankedAirports({ about, airports, marks }: { about: About; airpo
   );
 }
 
-export function Ranking({ about, marks }: { about: About; marks: Marks }) {
+interface Props {
+  about: About;
+  airports: Loaded<Group[]>;
+  /** These are the marks of all alerts, whichever carrier is chosen. */
+  marks: Marks;
+  /** This stands beside the export buttons. */
+  children?: ComponentChildren;
+}
+
+export function RankingPanel({ about, airports, marks, children }: Props) {
+  const [[first, last], listed, [place]] = [period(about), dataOf(airports), about.watch];
+  const tools = (
+    <>
+      {children}
+      {listed && listed.length > 0 && (
+        <ExportGroups
+          name="most disrupted"
+          about={about}
+          keys={[place]}
+          groups={ranked(about, listed, marks)}
+          among={about.preset ? "all airports" : `all values of ${place}`}
+          scope={{ [place]: null, busiest: null }}
+        />
+      )}
+    </>
+  );
   return (
-    <Await of={useAirports(about)} empty={`No ${about.noun} match.`}>
-      {(airports) => <RankedAirports about={about} airports={airports} marks={shownMarks(airports, marks)} />}
-    </Await>
+    <Panel title="Most disrupted" note={first === last ? first : `${first} to ${last}`} tools={tools} class="ranked">
+      <Await of={airports} empty={`No ${about.noun} match.`}>
+        {(groups) => <RankedAirports about={about} airports={groups} marks={shownMarks(groups, marks)} />}
+      </Await>
+    </Panel>
   );
 }

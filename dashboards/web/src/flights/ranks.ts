@@ -9,7 +9,9 @@ export type Marks = Map<string, Severity>;
 
 // These values are judgements. A carrier is hit at an airport that has this many of its bad flights, if they are also
 // this share of its flights there, or this share of all its bad flights.
-const [HIT_COUNT, HIT_SHARE_THERE, HIT_SHARE_OF_ALL] = [5, 0.25, 0.1];
+const [HIT_COUNT, HIT_SHARE_THERE, HIT_SHARE_OF_ALL] = [8, 0.5, 0.1];
+
+const ALWAYS_SHOWN = 3;
 
 export const nameOf = (group: Group, part = 0) => String(group.key[part]);
 const grounded = (group: Group) => (group.failed ?? 0) + (group.overdue ?? 0);
@@ -24,9 +26,13 @@ export const busiestFirst = (groups: Group[]) => groups.toSorted((a, b) => size(
 export function mostDisruptedFirst(groups: Group[]): Group[] {
   const order = groups.toSorted((a, b) => disrupted(b) - disrupted(a) || badlyDisrupted(b) - badlyDisrupted(a));
   const worst = greatest(order, badlyDisrupted);
-  if (worst && order.indexOf(worst) > 2) order.splice(2, 0, ...order.splice(order.indexOf(worst), 1));
+  if (worst && order.indexOf(worst) >= ALWAYS_SHOWN)
+    order.splice(ALWAYS_SHOWN - 1, 0, ...order.splice(order.indexOf(worst), 1));
   return order;
 }
+
+/** Return the few most disrupted groups, which a view shows even if they are small and had no alert. */
+export const worstFew = (groups: Group[]) => mostDisruptedFirst(groups).slice(0, ALWAYS_SHOWN).filter(disrupted);
 
 /** Order airports by their alerts, and then by their share of late flights. One that did not leave counts twice. */
 export function alertingFirst(groups: Group[], marks: Marks): Group[] {

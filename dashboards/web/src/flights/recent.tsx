@@ -57,8 +57,10 @@ export function RecentFigures({ alert, recent }: { alert: Alert; recent: Recent 
   const [{ about, end, length, feed }, whole] = [data, total(airports)];
   const figures = [
     about.failed && `${number(whole.failed)} ${about.failed}`,
-    feed?.updates && !feed.stalled && `${number(whole.overdue)} overdue`,
-    whole.bad !== undefined && `${number(whole.bad)} ${badName(about)}`,
+    whole.overdue
+      ? `${number(whole.overdue)} overdue (by ${number(whole.overdue_minutes, "min")} on average)`
+      : feed?.updates && !feed.stalled && "0 overdue",
+    whole.measured && whole.bad !== undefined && `${number(whole.bad)} ${about.preset ? "left " : ""}${badName(about)}`,
     whole.measure != null && `mean ${measureName(about)} ${number(whole.measure, about.unit)}`,
   ].filter(Boolean);
   const [worst] = mostDisruptedFirst(airports);

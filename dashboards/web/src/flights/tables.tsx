@@ -47,21 +47,11 @@ export function RecordTable({ about, rows }: { about: About; rows: Row[] }) {
   );
 }
 
-function useSurprising(about: About, where: string[], limit: number) {
-  const query = filters(about);
-  return useRecords(`The most surprising ${about.noun}`, "records", {
-    ...query,
-    where: [...query.where, ...where],
-    limit,
-  });
-}
-
-export function Surprising({ about, where, limit }: { about: About; where: string[]; limit: number }) {
-  return <Await of={useSurprising(about, where, limit)}>{(rows) => <RecordTable about={about} rows={rows} />}</Await>;
-}
-
 export function SurprisingPanel({ about }: { about: About }) {
-  const loaded = useSurprising(about, [], MOST_SURPRISING);
+  const loaded = useRecords(`The most surprising ${about.noun}`, "records", {
+    ...filters(about),
+    limit: MOST_SURPRISING,
+  });
   const tools = dataOf(loaded) && <Export name="most surprising" scope={recordScope(about)} />;
   return (
     <Panel title={`Most surprising ${about.noun}`} tools={tools}>

@@ -8,12 +8,14 @@ import type { Point, Projection } from "./projection";
 
 /** The dashed strand of a route whose flights all stayed on the ground has this share of the greatest width. */
 const GROUNDED_WIDTH = 0.5;
+/** A route is not faded if this share of its flights stayed on the ground. */
+const NOTABLE_SHARE = 0.2;
 
 /** Draw the routes in the map's own coordinates, which are shown `zoom` times as large. */
 export function Threads(props: { about: About; routes: Group[]; projection: Projection; zoom: number }) {
   const { about, routes, projection, zoom } = props;
   const odd = (route: Group) => (route.z ?? 0) > 1;
-  const standsOut = (route: Group) => odd(route) || groundedShare(route) >= 0.5;
+  const standsOut = (route: Group) => odd(route) || groundedShare(route) >= NOTABLE_SHARE;
   const [widest, someStandOut] = [param("width") ?? 10, routes.some(standsOut)];
   const scale = widest / (max(routes, (route) => sum(parts(about, route))) || 1);
   return routes

@@ -8,12 +8,11 @@ import { Panel } from "../ui/controls";
 import { Calendar, dayOf } from "./calendar";
 import { Clock } from "./clock";
 import { type About, filters, useGroups } from "./data";
-import { period } from "./days";
 import { ExportGroups } from "./export";
 import { Itinerary } from "./itinerary";
 import { useMarks } from "./marks";
 import { type Cloud, Notes, useCloud } from "./notes";
-import { RankedAirports, ranked, shownMarks, useAirports } from "./ranking";
+import { RankingPanel, useAirports } from "./ranking";
 import { Trends } from "./trends";
 import "./studies.css";
 
@@ -41,41 +40,16 @@ function CalendarPanel({ about, cloud }: { about: About; cloud: Cloud }) {
   );
 }
 
-function RankingPanel({ about }: { about: About }) {
-  const [[first, last], loaded, marks] = [period(about), useAirports(about), useMarks(about)];
-  const [listed, [place]] = [dataOf(loaded), about.watch];
-  const tools = (
-    <>
-      {about.preset && <a href={href({ view: "map" })}>On the map</a>}
-      {listed && listed.length > 0 && (
-        <ExportGroups
-          name="most disrupted"
-          about={about}
-          keys={[place]}
-          groups={ranked(about, listed, marks)}
-          among={about.preset ? "all airports" : `all values of ${place}`}
-          scope={{ [place]: null, busiest: null }}
-        />
-      )}
-    </>
-  );
-  return (
-    <Panel title="Most disrupted" note={first === last ? first : `${first} to ${last}`} tools={tools} class="ranked">
-      <Await of={loaded} empty={`No ${about.noun} match.`}>
-        {(airports) => <RankedAirports about={about} airports={airports} marks={shownMarks(airports, marks)} />}
-      </Await>
-    </Panel>
-  );
-}
-
 export function TimeViews({ about }: { about: About }) {
-  const cloud = useCloud();
+  const [cloud, airports, marks] = [useCloud(), useAirports(about), useMarks(about)];
   return (
     <>
       <div class="grid thirds">
         <CalendarPanel about={about} cloud={cloud} />
         <Clock about={about} />
-        <RankingPanel about={about} />
+        <RankingPanel {...{ about, airports, marks }}>
+          {about.preset && <a href={href({ view: "map" })}>On the map</a>}
+        </RankingPanel>
       </div>
       <Trends about={about} />
       <div class="grid halves">

@@ -5,6 +5,7 @@ import { nodesOf, peakOf } from "../core/incident";
 import { connected, firing } from "../core/live";
 import { frame, isPast } from "../core/step";
 import type { Alert } from "../core/types";
+import { RecordsLink } from "../flights/links";
 import { isDisruption, type Recent, RecentFigures, useRecent } from "../flights/recent";
 import { Actions } from "./actions";
 import { Loading } from "./await";
@@ -49,15 +50,13 @@ function AlertCard({ alert, recent }: { alert: Alert; recent: Recent }) {
         {alert.peak ? "Peak at" : "As of"} <a href={stepLink(peak.time)}>{moment(peak.time)}</a>
         {peak.severity !== alert.severity && `, when it was ${peak.severity}`}
       </p>
-      {isDisruption(alert) ? (
-        <RecentFigures alert={alert} recent={recent} />
-      ) : (
-        <LeadReading alert={alert} frame={frame.value} />
-      )}
+      <LeadReading alert={alert} frame={frame.value} />
+      <RecentFigures alert={alert} recent={recent} />
       <LastChange alert={alert} />
       {nodesOf(alert).length > 0 && (
         <p class="tools">
           <NodeTags event={alert} most={alert.entities.length ? 16 : 4} time={time} />
+          {isDisruption(alert) && <RecordsLink alert={alert} />}
         </p>
       )}
       <AlertSlurmTags alert={alert} time={time} />

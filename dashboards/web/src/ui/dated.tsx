@@ -26,11 +26,14 @@ export function LastChange({ alert }: { alert: Alert }) {
   );
 }
 
-/** This shows what the sensor that leads an alert's peak reads in a frame. A check's alert gives its reading in words. */
+/**
+ * This shows what the sensor that leads an alert's peak reads in a frame. A check's alert gives its reading in words,
+ * and a disruption is not about one step.
+ */
 export function LeadReading({ alert, frame }: { alert: Alert; frame?: Frame }) {
   const { entities, sensors } = peakOf(alert);
   const [node, sensor] = [entities[0], frame?.sensors.find((one) => one.name === sensors[0])];
-  if (!frame?.names.includes(node) || !sensor || sensor.check) return null;
+  if (alert.kind === "disruption" || !frame?.names.includes(node) || !sensor || sensor.check) return null;
   const reading = readingOf(frame, node, sensor.name);
   return (
     <Dated label={frame.time === latest.value?.time ? "Latest step" : "This step"} time={frame.time}>
