@@ -11,6 +11,7 @@ from tests.rig.daemon import FLIGHTS, Oddwatch
 from tests.rig.drawings import exported, exported_rows
 from tests.rig.flights import as_events, at, days, timetable, update
 from tests.rig.forking import ODDWATCH
+from tests.rig.needs import ROOT
 from tests.rig.programs import eventually
 
 STORM = "first=2008-02-22&last=2008-02-22"
@@ -47,7 +48,7 @@ def test_a_carriers_incident_shows_its_worst_airport_among_the_first_three(page,
 def test_ranks_rings_and_petals_are_the_carriers_own(page, live):
     page.goto(f"{live.url}/{incident_of(live, 'F9', '2008-02-13T01:00:00Z')['link']}")
     hits = panel(page, "Where and when F9 is hit")
-    expect(hits).to_contain_text("On 2008-02-12, in local time, 145 of its 251 flights were late or cancelled")
+    expect(hits).to_contain_text("On 2008-02-12, in local time, it had 251 flights, of which 145 were late or")
     expect(hits.locator("tbody tr").first).to_contain_text("DEN126772")
     assert serious_violations(page) == {}
     panel(page, "Timeline").get_by_role("link", name="F9", exact=True).first.click()
@@ -219,3 +220,20 @@ def test_a_long_board_and_the_overdue_flights_of_yesterday_are_counted_and_offer
     expect(page.locator("main")).to_contain_text("Also overdue: 7 flights of the day before")
     button(page, "Include 2024-03-04").click()
     expect(ranked(page, "OSL").locator("td").nth(4)).to_have_text("7")
+
+
+def test_a_couriers_incident_leads_to_its_shipments(page, daemon):
+    def shipment(number):
+        fields = {"shipped_at": at(number / 60), "order": str(number), "courier": f"c{number % 3}"}
+        lost = number > 60 * 46 and number % 3 == 0 and number % 20 < 10
+        return fields | {"warehouse": f"w{number % 20}"} | ({"lost": 1} if lost else {"lost": 0, "hours": 10})
+
+    live = daemon((ROOT / "deploy/examples/shipments.toml").read_text())
+    live.ingest([*map(shipment, range(60 * 52))], "shipments").raise_for_status()
+    eventually(lambda: live.get("incidents", entity="c0")["incidents"])
+    page.goto(f"{live.url}/#stream=shipments&view=node&node=c0")
+    expect(field(page, "courier")).to_have_value("c0")
+    expect(field(page, "From")).to_have_value("2024-03-05")
+    panel(page, "Alerts of c0").locator(".cause").click()
+    expect(panel(page, "Where and when c0 is hit")).to_contain_text(re.compile(r"shipments, of which \d+ were lost\."))
+    expect(panel(page, "Present state")).to_contain_text(re.compile(r"of c0's \d+ shipments in the last 3 h, \d+ lost"))

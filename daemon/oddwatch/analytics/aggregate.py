@@ -128,19 +128,16 @@ def aggregate(
     columns: dict[str, Any] = {"count": np.bincount(group, minlength=len(distinct))}
     with np.errstate(invalid="ignore", divide="ignore"):
         if stream.measure:
-            threshold = float(
-                LATE_MINUTES if stream.preset else math.inf if stream.bad_from is None else stream.bad_from
-            )
+            bad_from = math.inf if stream.bad_from is None else float(stream.bad_from)
+            threshold = float(LATE_MINUTES) if stream.preset else bad_from
             known, total, _, _, over = moments(view.columns[stream.measure], threshold)
             if stream.worse == "higher":
                 late = over
             else:
                 late = known - over if threshold < math.inf else np.zeros(len(distinct))
             columns |= {"measured": known, "measure": total / known, "late": late}
-            if stream.preset and stream.bad_from is not None:
-                columns["bad"] = moments(view.columns[stream.measure], float(stream.bad_from))[4]
-            elif stream.bad_from is not None:
-                columns["bad"] = late
+            if stream.bad_from is not None:
+                columns["bad"] = moments(view.columns[stream.measure], bad_from)[4] if stream.preset else late
         if overdue:
             waiting = np.bincount(overdue_group, minlength=len(distinct))
             minutes = np.bincount(overdue_group, overdue.rows["delay"], len(distinct))

@@ -89,7 +89,11 @@ def about_records(registry: QcatRegistryDep, overdue: OverdueDep) -> Json[Record
 def aggregate_records(
     registry: QcatRegistryDep, filters: FiltersDep, overdue: OverdueDep, by: _GroupByParam, qcat: FilterParam = None
 ) -> Json[list[RecordGroupJson]]:
-    """Group the matching records, and return each group's count, mean measure, failures, causes and surprisal."""
+    """Group the matching records, and return each group's count, mean measure, failures, causes and surprisal.
+
+    `start` and `end` limit the records' own times. With a carrier in `where`, `top` keeps that carrier's busiest
+    airports. With `overdue`, a group that has only overdue flights is returned too, with a count of 0.
+    """
     stream, table = registry.stream, registry.table.view()
     if overdue:
         rows, overdue_rows = filters.rows(stream, table, overdue)

@@ -87,11 +87,12 @@ export const size = (group: Group) => group.count + (group.overdue ?? 0);
 export const completed = (group: Group) => group.count - (group.failed ?? 0);
 
 /** Return the words that say what the filters keep, for an export's `scope`. */
-export function scopeOf(about: About, { days = true, airport = true } = {}): Record<string, string | null> {
+export function scopeOf(about: About): Record<string, string | null> {
   const [[first, last], [place, carrier]] = [period(about), about.watch];
   return {
-    ...(days && { first_day: first, last_day: last }),
-    ...(airport && place && { [place]: param("airport") }),
+    first_day: first,
+    last_day: last,
+    ...(place && { [place]: param("airport") }),
     ...(carrier && { [carrier]: param("carrier") }),
   };
 }

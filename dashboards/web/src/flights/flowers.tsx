@@ -14,9 +14,9 @@ export const sector = (innerRadius: number, outerRadius: number, startAngle: num
   arc()({ innerRadius, outerRadius, startAngle, endAngle }) ?? "";
 const radians = (degrees: number) => (degrees * Math.PI) / 180;
 
-/** No petal is longer than this many times the flower's reach. One whose flights all stayed on the ground is so long. */
+/** A petal is at most this many times the flower's reach, which is its length if none of its flights left. */
 const LONGEST = 1.2;
-/** The hatched part of a petal takes this share of its width at the least, and all of it if no flight left. */
+/** The hatched part of a petal takes at least this share of its width, so that it can be seen. */
 const NARROWEST_HATCH = 0.35;
 const MOST_IN_TOOLTIP = 8;
 
@@ -87,7 +87,12 @@ export function Flowers(props: {
         {petals.map(({ index, members, sums }) => {
           const [[from, to], key] = [span(starts, index), `${origin} ${index}`];
           const ends = cumsum(parts(about, sums));
-          const inset = ((to - from - 3) * (1 - NARROWEST_HATCH) * (1 - groundedShare(sums))) / 2 + 1.5;
+          // The flights that left and those that did not share the petal's width, so that neither hides the other.
+          const [grounded, angle] = [
+            groundedShare(sums),
+            (share: number) => radians(from + 1.5 + share * (to - from - 3)),
+          ];
+          const hatchAngle = angle(1 - Math.max(grounded, NARROWEST_HATCH));
           const hatchRadius = (share: number) => radius(share * LONGEST * longest);
           const label = `${origin}, bearing ${number(from)}° to ${number(to % 360)}°`;
           const change = (event: MouseEvent | KeyboardEvent) =>
@@ -115,7 +120,7 @@ export function Flowers(props: {
                 <path
                   key={partColour(cause)}
                   fill={partColour(cause)}
-                  d={sector(radius(cause ? ends[cause - 1] : 0), radius(end), radians(from + 1.5), radians(to - 1.5))}
+                  d={sector(radius(cause ? ends[cause - 1] : 0), radius(end), angle(0), angle(1 - grounded))}
                 />
               ))}
               {groundedShares(sums).map(({ field, fill, start, share }) => (
@@ -123,7 +128,7 @@ export function Flowers(props: {
                   key={field}
                   data-grounded={field}
                   fill={fill}
-                  d={sector(hatchRadius(start), hatchRadius(start + share), radians(from + inset), radians(to - inset))}
+                  d={sector(hatchRadius(start), hatchRadius(start + share), hatchAngle, angle(1))}
                 />
               ))}
             </g>

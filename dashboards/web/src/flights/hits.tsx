@@ -11,7 +11,7 @@ import { Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
 import { recordsVersion, size, total } from "./data";
 import { columnOf, daysOf, toRecords } from "./incidentDays";
-import { GroupTable } from "./ranking";
+import { countedOutcomes, GroupTable } from "./ranking";
 import { disrupted, mostDisruptedFirst } from "./ranks";
 
 const SHOWN_AIRPORTS = 6;
@@ -33,13 +33,15 @@ type Hits = Awaited<ReturnType<typeof loadHits>>;
 function Listed({ hits: { about, first, last, link, groups, isPlace } }: { hits: Hits }) {
   const [shown, more] = useShown("hit airports", groups, SHOWN_AIRPORTS);
   const whole = total(groups);
-  const outcomes = [about.preset ? "late" : "bad", about.failed, whole.overdue && "overdue"].filter(Boolean);
+  const outcomes = countedOutcomes(about, groups).map(([, name]) => name);
+  const ofWhich = outcomes.length ? `, of which ${number(disrupted(whole))} were ${outcomes.join(" or ")}` : "";
   const heading = (name: string) => (link ? <a href={href({ ...link, airport: name })}>{name}</a> : name);
   return (
     <>
       <p>
-        {first === last ? `On ${first}` : `From ${first} to ${last}`}, in local time, {number(disrupted(whole))} of its{" "}
-        {count(size(whole), about.noun)} were {outcomes.join(" or ")}.
+        {first === last ? `On ${first}` : `From ${first} to ${last}`}, in local time, it had{" "}
+        {count(size(whole), about.noun)}
+        {ofWhich}.
       </p>
       {!isPlace && <GroupTable about={about} groups={shown} heading={heading} />}
       {!isPlace && more}

@@ -25,7 +25,7 @@ interface Link {
  * page leads to the carrier's records, on the days of the incident that it was in at the link's time.
  */
 async function corrections(link: Link, time: string | null, signal: AbortSignal): Promise<Changes> {
-  const about = await get(streamUrl("records/about"), signal);
+  const about = await get(streamUrl("records/about", { overdue: true }), signal);
   if (link.incident) {
     const incident = await get(url("incidents/{incident_id}", { incident_id: link.incident }), signal);
     const [entity] = incident.peak.entities;

@@ -8,7 +8,7 @@ import { Await } from "../ui/await";
 import { Key, Panel } from "../ui/controls";
 import { type About, filters, type Group, size, topCount, total, useGroups, Z_COLOURS, zColour } from "./data";
 import { period } from "./days";
-import { ExportGroups } from "./export";
+import { countsLate, ExportGroups } from "./export";
 import { Mark, MarkKey } from "./marks";
 import { alertingFirst, busiestFirst, type Marks, marksOfCarrier, mostDisruptedFirst, nameOf, worstFew } from "./ranks";
 
@@ -43,14 +43,19 @@ export function notable(airports: Group[], marks: Marks): Set<string> {
   return new Set([...leading.map((group) => nameOf(group)), ...marks.keys(), param("airport") ?? ""]);
 }
 
-/** Show groups with their counts. `heading` draws a group's name. */
-export function GroupTable(props: { about: About; groups: Group[]; heading: (name: string) => ComponentChildren }) {
-  const { about, groups, heading } = props;
-  const counts = [
-    about.bad_from !== null && (["late", about.preset ? "late" : "bad"] as const),
+/** Return the counts that the stream has, each as a group's field and its name. */
+export function countedOutcomes(about: About, groups: Group[]) {
+  return [
+    countsLate(about) && (["late", about.preset ? "late" : "bad"] as const),
     about.failed && (["failed", about.failed] as const),
     groups.some((group) => group.overdue) && (["overdue", "overdue"] as const),
   ].flatMap((column) => (column ? [column] : []));
+}
+
+/** Show groups with their counts. `heading` draws a group's name. */
+export function GroupTable(props: { about: About; groups: Group[]; heading: (name: string) => ComponentChildren }) {
+  const { about, groups, heading } = props;
+  const counts = countedOutcomes(about, groups);
   return (
     // biome-ignore lint/a11y/noNoninteractiveTabindex: it scrolls
     <div class="rows" tabIndex={0}>
