@@ -119,8 +119,8 @@ export function total(groups: Group[]): Group {
 }
 
 /**
- * Return the mean of each cause over a group's completed records, or their mean measure if there are no causes. The list
- * is empty if no record was completed, since nothing is then known of the delay.
+ * Return the mean of each cause over a group's completed records, or their mean measure if there are no causes. The
+ * list is empty if no record was completed, since nothing is then known of the delay.
  */
 export function parts(about: About, group: Group): number[] {
   if (!about.causes.length) return group.measure == null ? [] : [Math.max(group.measure, 0)];

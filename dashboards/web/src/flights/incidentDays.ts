@@ -12,7 +12,7 @@ import type { Group } from "./data";
 import { type Days, presentDay, timesOf } from "./days";
 import { badlyDisrupted } from "./ranks";
 
-/** A first or last day is left out if it has less than this share of the worst day's bad records. This is a judgement. */
+/** A first or last day needs this share of the worst day's bad records. The value is a judgement. */
 const LEAST_SHARE_OF_WORST_DAY = 0.2;
 
 /** Return the watched category that has a value, such as the carrier for `WN`. */
