@@ -70,7 +70,7 @@ export function Preview({ about, spec }: { about: About; spec: Spec }) {
       <Panel
         title="It would find"
         note={trial?.scored ? `The ${trial.surprising.length} most surprising of ${number(trial.scored)}.` : undefined}
-        tools={Boolean(trial?.scored) && <Export name="found records" scope={scope} />}
+        tools={scope && Boolean(trial?.scored) && <Export name="found records" scope={scope} />}
       >
         {problem && <Empty>The draft cannot be run yet.</Empty>}
         <Await of={loaded} {...unscored}>

@@ -23,7 +23,7 @@ interface Props {
    * These facts say what the figures are of, such as their time and filters. A picture has them as its caption, and a
    * table as columns. `atStep`, `overPeriod` and `asOfNow` give the time.
    */
-  scope?: Scope;
+  scope: Scope;
   /** The default table is the text of the table in the figure or panel that holds the buttons. */
   table?: () => Table | Promise<Table>;
   /** The default picture is the figure or panel that holds the buttons. */
@@ -115,7 +115,7 @@ async function photograph(element: HTMLElement, facts: [string, string | number]
 export function Export({ name, scope, table, picture }: Props) {
   const [box, [failure, setFailure]] = [useRef<HTMLSpanElement>(null), useState("")];
   const holder = () => box.current?.closest("figure, .panel") as HTMLElement;
-  const facts = Object.entries(scope ?? {}).flatMap(([key, value]): [string, string | number][] =>
+  const facts = Object.entries(scope).flatMap(([key, value]): [string, string | number][] =>
     value == null || value === "" ? [] : [[key, value]],
   );
   const makers = {
