@@ -68,7 +68,7 @@ def test_every_link_leads_to_a_file_and_a_heading():
 
 
 def test_the_source_files_that_the_contributors_pages_name_exist():
-    sources = [str(path) for folder in ("daemon", "collectors") for path in (ROOT / folder).rglob("*.py")]
+    sources = [str(path) for folder in ("daemon", "collectors", "tests") for path in (ROOT / folder).rglob("*.py")]
     named = re.findall(r"`([\w/]+\.py)`", read("docs/architecture.md") + read("docs/contributing.md"))
     assert len(named) > 16
     assert not [name for name in named if not any(source.endswith(f"/{name}") for source in sources)]
