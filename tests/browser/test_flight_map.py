@@ -71,6 +71,9 @@ def test_an_incident_opens_on_the_days_of_its_flights_and_not_of_its_own_times(p
     assert last_to_fire["ended"] > "2008-02-23T10"
     assert by_its_page(page, live, last_to_fire)[0] == ("2008-02-22", "2008-02-22")
     expect(page.get_by_role("button", name="Period:")).to_contain_text("2008-02-22 05:00 to 2008-02-23 0")
+    # This incident fired from 21 to 23 February, and two thirds of its bad flights were on the day between.
+    three_days = incident_of(live, "OH", "2008-02-22T15:00:00Z")
+    assert by_its_page(page, live, three_days)[0] == ("2008-02-22", "2008-02-22")
 
     airport = incident_of(live, "JFK", "2008-02-22T20:00:00Z")
     page.goto(f"{live.url}/#node=JFK&time=2008-02-23T06:00:00Z")
@@ -220,6 +223,33 @@ def test_a_long_board_and_the_overdue_flights_of_yesterday_are_counted_and_offer
     expect(page.locator("main")).to_contain_text("Also overdue: 7 flights of the day before")
     button(page, "Include 2024-03-04").click()
     expect(ranked(page, "OSL").locator("td").nth(4)).to_have_text("7")
+
+
+def test_an_early_warning_opens_on_its_cancellations_and_updates_spare_a_half_typed_day(page, daemon):
+    updates = as_events(timetable(43))
+    cancelled = [update(55 + number / 20, 40, "cancelled", 9000 + number, dest="BGO") for number in range(150)]
+    live = daemon(FLIGHTS)
+    live.ingest([one for one in updates if one["seen"] <= at(40)] + cancelled, "flights").raise_for_status()
+    live.ingest([one for one in updates if at(40) < one["seen"] <= at(41.2)], "flights").raise_for_status()
+    eventually(lambda: live.get("alerts"))
+    page.goto(f"{live.url}/#view=now")
+    page.get_by_role("link", name="Its flights").first.click()
+    expect(field(page, "To")).to_have_value("2024-03-06")
+    expect(field(page, "From")).to_have_value("2024-03-05")
+    expect(ranked(page, "OSL").locator("td").nth(3)).to_have_text("150")
+    expect(page.locator("main")).to_contain_text("Flights that are not yet due count only if cancelled")
+
+    visit(page, "QCATs")
+    tried = panel(page, "Preview").get_by_text(re.compile(r"^On \d+ flights"))
+    before, address = tried.inner_text(), page.url
+    field(page, "From").press("0")
+    live.ingest([one for one in updates if at(41.2) < one["seen"] <= at(43)], "flights").raise_for_status()
+    expect(tried).not_to_have_text(before)
+    expect(field(page, "From")).to_have_value("")
+    page.keyboard.type("3042024")
+    expect(page).to_have_url(re.compile("first=2024-03-04&"))
+    page.go_back()
+    expect(page).to_have_url(address)
 
 
 def test_a_couriers_incident_leads_to_its_shipments(page, daemon):

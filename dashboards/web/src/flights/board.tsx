@@ -9,7 +9,7 @@ import { Await } from "../ui/await";
 import { Panel } from "../ui/controls";
 import { Export } from "../ui/export";
 import { localTime } from "./airports";
-import { waitsFor } from "./knockOn";
+import { flightName, waitsFor } from "./knockOn";
 import { usePolled } from "./present";
 
 const [FIRST_LIMIT, GREATEST_LIMIT] = [500, 10_000];
@@ -38,7 +38,6 @@ function inOrder(flights: BoardFlight[], now: number): { flights: BoardFlight[];
   };
 }
 
-const flightName = ({ carrier, flight }: BoardFlight) => [carrier, flight].filter(Boolean).join(" ");
 const destination = (board: Board, { origin, dest }: BoardFlight) =>
   board.airport ? dest || "–" : `${origin}→${dest || "?"}`;
 const headings = (board: Board) => ["due", "flight", board.airport ? "to" : "route", "status"];

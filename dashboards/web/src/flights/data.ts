@@ -86,17 +86,6 @@ export const size = (group: Group) => group.count + (group.overdue ?? 0);
 /** Return how many of a group's records finished without failing. Only these have a measure and causes. */
 export const completed = (group: Group) => group.count - (group.failed ?? 0);
 
-/** Return the words that say what the filters keep, for an export's `scope`. */
-export function scopeOf(about: About): Record<string, string | null> {
-  const [[first, last], [place, carrier]] = [period(about), about.watch];
-  return {
-    first_day: first,
-    last_day: last,
-    ...(place && { [place]: param("airport") }),
-    ...(carrier && { [carrier]: param("carrier") }),
-  };
-}
-
 export function total(groups: Group[]): Group {
   const measured = sum(groups, (one) => one.measured);
   const overdue = sum(groups, (one) => one.overdue);

@@ -3,7 +3,7 @@
 import type { Qcat } from "../core/api.generated";
 import { useFetch } from "../core/fetching";
 import { count, words } from "../core/format";
-import { streamUrl, tick } from "../core/live";
+import { latest, streamUrl, tick } from "../core/live";
 import { together } from "../core/loader";
 import { useRemembered } from "../core/place";
 import { Await } from "../ui/await";
@@ -35,8 +35,12 @@ function axesOf(distributions: Distribution[], spec: Spec): Distribution[] {
 function Attributes({ about, draft, library }: { about: About; draft: Draft; library: Qcat[] }) {
   const [query, { spec, source }] = [filters(about), draft];
   const loaded = together(
-    useFetch("The attributes", streamUrl("records/distributions", query)),
-    useFetch("The attributes", streamUrl("records", { ...query, order: "sample", limit: SAMPLE_RECORDS })),
+    useFetch("The attributes", streamUrl("records/distributions", query), latest.value?.time),
+    useFetch(
+      "The attributes",
+      streamUrl("records", { ...query, order: "sample", limit: SAMPLE_RECORDS }),
+      latest.value?.time,
+    ),
   );
   const [showsAll, setShowsAll] = useRemembered("all attributes", false);
   const isHidden = ({ name }: Distribution) =>

@@ -2,13 +2,21 @@
 import { param } from "../core/route";
 import type { Cell } from "../ui/csv";
 import { Export, type Scope } from "../ui/export";
-import { type About, badName, causeName, type Group, parts, scopeOf, size, topCount } from "./data";
+import { type About, badName, causeName, type Group, parts, size, topCount } from "./data";
+import { period } from "./days";
 
 type Column = [name: string, cell: (group: Group) => Cell];
 
 /** Return the days and the filters that a query made with `filters(about)` has. */
 export function recordScope(about: About): Scope {
-  return { ...scopeOf(about), busiest: param("top") && !param("airport") ? topCount() : null };
+  const [[first, last], [place, carrier]] = [period(about), about.watch];
+  return {
+    first_day: first,
+    last_day: last,
+    ...(place && { [place]: param("airport") }),
+    ...(carrier && { [carrier]: param("carrier") }),
+    busiest: param("top") && !param("airport") ? topCount() : null,
+  };
 }
 
 /** A stream that is not of flights has late records only if its config says from which measure on. */

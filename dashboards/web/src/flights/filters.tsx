@@ -1,6 +1,5 @@
 /** This module has the bar of filters by day, airport and carrier that stands above every view of records. */
 import type { ComponentChildren } from "preact";
-import { useEffect, useState } from "preact/hooks";
 import type { FlightsNow } from "../core/api.generated";
 import { count, date } from "../core/format";
 import { stream } from "../core/live";
@@ -10,49 +9,9 @@ import { alerts } from "../core/step";
 import { AlertList } from "../ui/alerts";
 import { Await } from "../ui/await";
 import { Empty, Panel, Select } from "../ui/controls";
-import { ownCode } from "./airports";
+import { AirportBox, DayBox } from "./boxes";
 import { type About, filters, total, useGroups, useRecords } from "./data";
 import { chooseDays, dayNumber, period, presentDay, useTimeBarOnDays } from "./days";
-
-/** Show a box that accepts an airport's IATA or ICAO code, and suggests the known airports by code and name. */
-export function AirportBox({ known }: { known: Record<string, { icao?: string | null; name?: string | null }> }) {
-  const chosen = param("airport") ?? "";
-  const [typed, setTyped] = useState(chosen);
-  useEffect(() => setTyped(chosen), [chosen]);
-  const choose = (text: string) => set({ airport: ownCode(known, text.trim().toUpperCase()) });
-  // An ICAO code may begin with another airport's IATA code, so three letters that are typed wait for Enter.
-  const type = (event: InputEvent) => {
-    const text = (event.currentTarget as HTMLInputElement).value;
-    setTyped(text);
-    if (
-      !text ||
-      (Object.hasOwn(known, ownCode(known, text)) &&
-        (text.length > 3 || event.inputType !== "insertText") &&
-        !event.inputType?.startsWith("delete"))
-    )
-      choose(text);
-  };
-  return (
-    <label class="control">
-      Airport
-      <input
-        class="code"
-        type="search"
-        list="airports"
-        placeholder="All"
-        autocomplete="off"
-        value={typed}
-        onInput={type}
-        onChange={({ currentTarget: { value } }) => value !== chosen && choose(value)}
-      />
-      <datalist id="airports">
-        {Object.entries(known).map(([code, { icao, name }]) => (
-          <option key={code} value={code} label={[icao, name].filter(Boolean).join(" ")} />
-        ))}
-      </datalist>
-    </label>
-  );
-}
 
 /** The daemon lists at most this many values of a category, so a longer list may lack some. */
 const MOST_VALUES = 2000;
@@ -62,25 +21,11 @@ function Bar({ about, days }: { about: About; days: [number, number] }) {
   // A value that no record has is offered too, or the list would read "All" while it filters.
   const values = (column: string, chosen: string | null) =>
     [...new Set(["", ...about.values[column], chosen ?? ""])].map((value): [string, string] => [value, value || "All"]);
-  const pick = (name: string, day: string) => {
-    const days = { first, last, [name]: day };
-    // A box gives no date while one is being typed.
-    if (day) set(chooseDays(about, days.first, days.last));
-  };
+  const limits = { min: earliest, max: newest };
   return (
     <div class="tools filters">
-      {Object.entries({ first, last }).map(([name, value]) => (
-        <label class="control" key={name}>
-          {name === "first" ? "From" : "To"}
-          <input
-            type="date"
-            value={value}
-            min={earliest}
-            max={newest}
-            onChange={(event) => pick(name, event.currentTarget.value)}
-          />
-        </label>
-      ))}
+      <DayBox label="From" day={first} {...limits} onChoose={(day) => set(chooseDays(about, day, last))} />
+      <DayBox label="To" day={last} {...limits} onChoose={(day) => set(chooseDays(about, first, day))} />
       <button
         type="button"
         aria-pressed={!(param("first") ?? param("last") ?? param("time") ?? param("from") ?? param("to"))}
@@ -136,23 +81,29 @@ function complaint(about: About, [earliest, latest]: [number, number]): string |
   }
 }
 
-/** Tell of the overdue flights that the views lack: all if the feed has stalled, or those due before the shown days. */
-function OverdueElsewhere({ about, feed }: { about: About; feed: FlightsNow["feed"] }) {
+/** Say what the views lack of a live feed's open flights, if the shown days reach the present. */
+function OpenFlightsNote({ about, feed }: { about: About; feed: FlightsNow["feed"] }) {
   const [first, last] = period(about);
   const reachesPresent = feed.updates && dayNumber(last) >= presentDay(about);
   const before = { first: date(dayNumber(first) - 1), last: date(dayNumber(first) - 1) };
   const query = reachesPresent && dayNumber(first) >= presentDay(about) ? { ...filters(about), ...before } : null;
-  const { overdue } = total(dataOf(useGroups("The overdue flights of the day before", query)) ?? []);
-  if (reachesPresent && feed.stalled)
-    return <p class="note">The feed has stalled, so overdue flights are not known.</p>;
-  return overdue ? (
-    <p class="note">
-      Also overdue: {count(overdue, "flights")} of the day before.{" "}
-      <button type="button" onClick={() => set(chooseDays(about, before.first, last))}>
-        Include {before.first}
-      </button>
+  const { overdue = 0 } = total(dataOf(useGroups("The overdue flights of the day before", query)) ?? []);
+  if (!reachesPresent) return null;
+  return (
+    <p class="note quiet">
+      Flights that are not yet due count only if cancelled
+      {about.causes.length > 0 && ", and those in the air have no arrival delay yet"}.{" "}
+      {feed.stalled && "The feed has stalled, so overdue flights are not known."}
+      {overdue > 0 && (
+        <>
+          Also overdue: {count(overdue, "flights")} of the day before.{" "}
+          <button type="button" onClick={() => set(chooseDays(about, before.first, last))}>
+            Include {before.first}
+          </button>
+        </>
+      )}
     </p>
-  ) : null;
+  );
 }
 
 type View = (props: { about: About }) => ComponentChildren;
@@ -168,7 +119,7 @@ function Stored(props: { about: About; days: [number, number]; present?: Flights
         <Empty>{problem}</Empty>
       ) : (
         <>
-          {present && <OverdueElsewhere about={about} feed={present.feed} />}
+          {present && <OpenFlightsNote about={about} feed={present.feed} />}
           <CarrierAlerts />
           <View about={about} />
         </>

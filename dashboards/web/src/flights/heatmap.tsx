@@ -192,7 +192,7 @@ function coverage(about: About, { axes, cells, all }: Grid): string {
     .filter(({ bins, whole }) => bins.length < whole)
     .map(({ name, bins, whole }) =>
       about.categories.includes(name)
-        ? `Of ${number(whole)} values of ${words(name)}, ${bins.length} are shown: the alerting and the most surprising.`
+        ? `Of ${number(whole)} values of ${words(name)}, ${bins.length} are shown: ${about.watch.includes(name) ? "the alerting and " : ""}the most surprising.`
         : `The outer bins of ${words(name)} are joined.`,
     );
   const part = shown < size(all) ? `${number(shown)} of` : "all";

@@ -7,9 +7,9 @@ import { dataOf } from "../core/loader";
 import { href } from "../core/route";
 import type { IncidentDetail } from "../core/types";
 import { Await } from "../ui/await";
-import { Panel, useShown } from "../ui/controls";
+import { Key, Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
-import { recordsVersion, size, total } from "./data";
+import { recordsVersion, size, total, Z_COLOURS } from "./data";
 import { columnOf, daysOf, toRecords } from "./incidentDays";
 import { countedOutcomes, GroupTable } from "./ranking";
 import { disrupted, mostDisruptedFirst } from "./ranks";
@@ -43,8 +43,13 @@ function Listed({ hits: { about, first, last, link, groups, isPlace } }: { hits:
         {count(size(whole), about.noun)}
         {ofWhich}.
       </p>
-      {!isPlace && <GroupTable about={about} groups={shown} heading={heading} />}
-      {!isPlace && more}
+      {!isPlace && (
+        <>
+          <GroupTable about={about} groups={shown} heading={heading} />
+          {more}
+          <Key items={Z_COLOURS} />
+        </>
+      )}
     </>
   );
 }

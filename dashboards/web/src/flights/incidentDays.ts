@@ -4,7 +4,6 @@ import { get, url } from "../core/api";
 import type { RecordsAbout } from "../core/api.generated";
 import { date, iso } from "../core/format";
 import { name, streamUrl } from "../core/live";
-import { newest } from "../core/range";
 import type { Changes } from "../core/route";
 import type { Incident } from "../core/types";
 import { localDay, zoneOf } from "./airports";
@@ -13,7 +12,7 @@ import { type Days, presentDay, timesOf } from "./days";
 import { badlyDisrupted } from "./ranks";
 
 /** A first or last day needs this share of the worst day's bad records. The value is a judgement. */
-const LEAST_SHARE_OF_WORST_DAY = 0.2;
+const LEAST_SHARE_OF_WORST_DAY = 1 / 3;
 
 /** Return the watched category that has a value, such as the carrier for `WN`. */
 export function columnOf(about: RecordsAbout, entity: string): string | undefined {
@@ -31,16 +30,18 @@ function worstDays(days: Group[]): Days | undefined {
 
 /**
  * Fetch the days of an incident. It fires after the records that it judged were due, often past midnight, and ends only
- * with the next morning's records. So its days are found from the records, and not from its own times.
+ * with the next morning's records. So its days are found from the records, and not from its own times. The days of a
+ * firing incident include the present day, and may reach beyond it, since an early warning is about coming flights.
  */
 export async function daysOf(about: RecordsAbout, incident: Incident, entity: string, signal: AbortSignal) {
   const [column, zone] = [columnOf(about, entity), zoneOf(about, entity)];
   const since = Math.min(Date.parse(incident.since), Date.parse(incident.started));
-  const [start, end] = [iso(since - 1000 * about.judged_seconds), incident.ended ?? iso(newest.value)];
-  const query = { by: "day", where: column && `${column}:${entity}`, start, end, overdue: !incident.ended };
+  const [start, end] = [iso(since - 1000 * about.judged_seconds), incident.ended];
+  const query = { by: "day", where: column && `${column}:${entity}`, start, end, overdue: !end };
   const groups = await get(streamUrl("records/aggregate", query), signal);
-  const [first, last] = worstDays(groups) ?? [localDay(since, zone), localDay(Date.parse(end), zone)];
-  return [first, incident.ended ? last : Math.max(last, presentDay(about, zone))] as Days;
+  const lastDay = end ? localDay(Date.parse(end), zone) : presentDay(about, zone);
+  const [first, last] = worstDays(groups) ?? [localDay(since, zone), lastDay];
+  return (end ? [first, last] : [Math.min(first, lastDay), Math.max(last, lastDay)]) as Days;
 }
 
 /** Fetch the disruption that an entity was part of at a time, or by default is part of now. */

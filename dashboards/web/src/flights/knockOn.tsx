@@ -36,7 +36,7 @@ function useWaitingFlights(filters: Query | null) {
   return usePolled("The knock-on", "knock-on", filters && { ...filters, limit: MOST_FLIGHTS });
 }
 
-const flightName = ({ carrier, flight }: LiveFlight) => [carrier, flight].filter(Boolean).join(" ");
+export const flightName = ({ carrier, flight }: LiveFlight) => [carrier, flight].filter(Boolean).join(" ");
 
 /** Return the words for a flight that waits, such as `waits for the aircraft of UA 943 from ORD`. */
 export function waitsFor(held: LiveFlight): string {

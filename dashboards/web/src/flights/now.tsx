@@ -10,7 +10,7 @@ import { Await } from "../ui/await";
 import { Empty, Panel, useShown } from "../ui/controls";
 import { Export } from "../ui/export";
 import { DepartureBoard } from "./board";
-import { AirportBox } from "./filters";
+import { AirportBox } from "./boxes";
 import { Mark, MarkKey } from "./marks";
 import { usePolled } from "./present";
 

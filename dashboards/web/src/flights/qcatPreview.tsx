@@ -2,7 +2,7 @@
 import type { QcatPreview } from "../core/api.generated";
 import { usePreview } from "../core/fetching";
 import { count, number } from "../core/format";
-import { streamUrl } from "../core/live";
+import { latest, streamUrl } from "../core/live";
 import { dataOf } from "../core/loader";
 import { useRemembered } from "../core/place";
 import { Await } from "../ui/await";
@@ -21,7 +21,9 @@ function recordsTried({ records, matching }: QcatPreview, noun: string): string 
 export function Preview({ about, spec }: { about: About; spec: Spec }) {
   const [[whole, setWhole], problem] = [useRemembered("preview of all records", false), specProblem(spec)];
   const address = streamUrl("qcats/preview", { ...filters(about), limit: whole ? Number.MAX_SAFE_INTEGER : null });
-  const loaded = usePreview<QcatPreview>("The preview", problem ? null : address, spec);
+  // A run on all records may take long, so it is not repeated at each step.
+  const version = whole || latest.value?.time;
+  const loaded = usePreview<QcatPreview>("The preview", problem ? null : address, spec, version);
   const trial = dataOf(loaded);
   const scope = trial && { ...recordScope(about), QCAT: specSummary(spec), run_on: recordsTried(trial, about.noun) };
   const unscored = {
