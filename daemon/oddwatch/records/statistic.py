@@ -25,10 +25,10 @@ SPANS = (1, 2, 3, 6)
 A sudden storm shows in the shortest span alone, and a small airport's only over the longest.
 """
 _MIN_EXCESS_BITS = 0.75
-"""A disruption needs a mean surprisal this far above the baseline: about 38 more late records in 100, or 19 failed."""
-_MIN_EXCESS_SIGMAS = 5.5
+"""A disruption needs a mean surprisal this far above the baseline: about 30 more late records in 100, or 19 failed."""
+_MIN_EXCESS_SIGMAS = 5.75
 """The excess must also be this many standard errors."""
-_MAX_LATE_BITS, _MAX_OVERDUE_BITS, _MAX_FAILED_BITS = 2.0, 3.0, 4.0
+_MAX_LATE_BITS, _MAX_OVERDUE_BITS, _MAX_FAILED_BITS = 2.5, 3.5, 4.0
 """A record's surprisal is capped, so that a few records at an airport that is never late do not make a disruption.
 
 The cap is higher for an overdue flight than for a late one, since it will be later still, or be cancelled.

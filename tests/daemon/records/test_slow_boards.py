@@ -208,3 +208,24 @@ def test_what_is_known_of_an_airport_survives_when_others_leave_the_board():
     stream = played(merged(gone, day_ahead(timetable(48, ("MAD", "OSL"), fate=stop(35.9, 44))), until=39))
     assert len(stream.pipeline.feed.board.names["origin"]) == 3
     assert stream.events[0].entities[0] == "OSL"
+
+
+def read_slowly(flights, hours, minutes, **window):
+    """Return a feed of boards that each take so many minutes to read, as under a limit on the rate of requests."""
+    boards = {now: as_boards(flights, [now], **window) for now in hours}
+    return [
+        fields | {"seen": at(now + minutes / 60 * row / len(board))}
+        for now, board in boards.items()
+        for row, fields in enumerate(board)
+    ]
+
+
+@pytest.mark.parametrize(("period", "back", "ahead"), [(1, 0.5, 3), (6, 1, 6), (6, 8, 6), (24, 26, 24)])
+def test_a_board_that_takes_many_minutes_to_read_is_not_taken_for_changes(period, back, ahead):
+    hours = range(1, 7 * period + 12, period)
+    assert disruptions(read_slowly(ordinary(hours[-1] + ahead), hours, 20, back=back, ahead=ahead)) == []
+
+
+def test_a_ground_stop_is_found_on_a_board_that_takes_many_minutes_to_read():
+    (first, *_) = disruptions(read_slowly(timetable(40, fate=stop(30, 36)), range(1, 35), 20, back=6, ahead=2))
+    assert (first.entities[0], at(31) < first.time < at(32.5)) == ("OSL", True)

@@ -12,11 +12,15 @@ from oddwatch_collectors.records.batch import RecordBatch
 from tests.rig.flights import FlightStream, as_events, timetable
 
 
-def first_summaries(every, **settings):
-    """Return any first summary of finished flights and of a feed, if one in `every` is cancelled from hour 30 on."""
-    flights = timetable(
+def cancelling(every):
+    """Return flights of which one in `every` is cancelled from hour 30 on, and none is late."""
+    return timetable(
         40, per_hour=30, fate=lambda flight: "cancelled" if flight["due"] >= 30 and flight["flight"] % every == 0 else 1
     )
+
+
+def first_summaries(flights, **settings):
+    """Return the first summary, or None, for these flights when finished and as a feed."""
     updates = as_events(flights)
     finished = [
         fields | {"seen": None, "status": None, "cancelled": int(fields["status"] == "cancelled")}
@@ -32,14 +36,22 @@ def test_finished_and_live_flights_are_told_in_the_same_words():
         r"OSL: of \d+ flights due in the (hour|\d h) to 2024-03-05 0[678]:\d\d UTC, \d+% were cancelled \(usually 0%\) "
         r"and 0% were 45 min late or more \(usually 0%\)\."
     )
-    for summary in first_summaries(2):
+    for summary in first_summaries(cancelling(2)):
         assert re.fullmatch(words, summary)
 
 
 @pytest.mark.parametrize(("every", "margin", "is_told"), [(5, 1, True), (6, 1, False), (5, 1.2, False), (6, 0.8, True)])
 def test_finished_and_live_flights_share_one_threshold_and_its_margin(every, margin, is_told):
-    summaries = first_summaries(every, rule=[{"name": "disruption", "margin": margin}])
+    summaries = first_summaries(cancelling(every), rule=[{"name": "disruption", "margin": margin}])
     assert [summary is not None for summary in summaries] == [is_told] * 2
+
+
+@pytest.mark.parametrize(("per_hour", "late_of_ten"), [(6, 7), (12, 5), (24, 4)])
+def test_three_hours_of_many_late_flights_are_told_at_a_small_airport_too(per_hour, late_of_ten):
+    def fate(flight):
+        return 30 <= flight["due"] < 33 and flight["flight"] * late_of_ten % 10 < late_of_ten and 90
+
+    assert None not in first_summaries(timetable(40, per_hour=per_hour, fate=fate))
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ A feed either sends an airport's changes, or its whole board from time to time. 
 has been said is still waiting, up to the time that the feed takes to report a departure. With boards, a flight is known
 only as it was last listed. An airport is taken to get boards until its reports have shown otherwise.
 
-A *report* is all the news of one airport within five minutes. It is one of changes if it lists no open flight, or if it
-brings news of open flights that the report before it passed over. A board does neither: it lists the coming flights,
-and a flight that has dropped off it does not come back. Times are in milliseconds since the epoch.
+A *report* is all the news of one airport within five minutes, or within longer if a board takes longer to read. It is
+one of changes if it lists no open flight, or if it brings news of open flights that the report before it passed over. A
+board does neither: it lists the coming flights, and a flight that has dropped off it does not come back. Times are in
+milliseconds since the epoch.
 """
 
 from typing import Any
@@ -61,7 +62,7 @@ _AIRPORT = np.dtype(
 
 # These values are judgements. Stricter ones find a ground stop only by what a feed lists, and laxer ones take more
 # boards for changes, whose unreported flights then count as overdue.
-_REPORT_MS = 5 * MINUTE_MS
+_REPORT_MS, _MAX_REPORT_MS = 5 * MINUTE_MS, HOUR_MS
 _KEPT_REPORTS = 8
 _REMEMBERED_MS = 30 * HOUR_MS
 """An airport is judged by its last reports with a departure, of those that are no older than this."""
@@ -76,13 +77,25 @@ LONG_SILENCE_MS = 2 * HOUR_MS
 
 
 @kernel
+def _continues(report: Any, seen_before: int, update: Any) -> bool:
+    """Return whether an update belongs to its airport's latest report, given when the report before that was seen.
+
+    A board may be read page by page, and its later pages would seem to bring what the first passed over. So a report
+    may last for half the time since the one before it, until it mentions an open flight for the second time.
+    """
+    age: int = abs(update["time"] - report["time"])
+    is_repeat = update["open_since"] >= report["seen"]
+    return age < _REPORT_MS or (not is_repeat and age < min((report["seen"] - seen_before) // 2, _MAX_REPORT_MS))
+
+
+@kernel
 def _note(airports: Rows, reports: Rows, news: Rows) -> None:
     """Add each piece of news to its airport's latest report, or begin a new report with it."""
     for index in range(len(news)):
         update = news[index]
         airport, time = airports[update["origin"]], update["time"]
         report = reports[update["origin"], airport["slot"]]
-        if report["updates"] == 0 or abs(time - report["time"]) >= _REPORT_MS:
+        if report["updates"] == 0 or not _continues(report, airport["seen_before"], update):
             airport["seen_before"] = report["seen"]
             if report["lag"] >= 0:
                 airport["slot"] = (airport["slot"] + 1) % _KEPT_REPORTS
@@ -180,7 +193,8 @@ class AirportReporting:
     def slower_than(self, gap: int, now: int) -> Mask:
         """Return which airports get boards, and went unheard for over `gap` until now or until their last board."""
         heard, until = self.airports["heard"], self.airports["silent_until"]
-        before_last = np.where(heard < until + _REPORT_MS, until - self.airports["silent_from"], 0)
+        last_report = self.reports["time"][np.arange(len(heard)), self.airports["slot"]]
+        before_last = np.where(last_report == until, until - self.airports["silent_from"], 0)
         slower: Mask = (self.watermarks(now) == NEVER) & (heard > NEVER) & (np.maximum(now - heard, before_last) > gap)
         return slower
 
