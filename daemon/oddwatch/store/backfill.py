@@ -177,7 +177,11 @@ class Backfill:
                     )
         if filled:
             statements += mark_stale(self._stream, time)
-        return Counter(stored_late=filled, repeated=len(row) - filled) if self._history.write(statements) else Counter()
+        if not self._history.write(statements):
+            return Counter()
+        if filled:
+            self._history.note_patch(self._stream, time)
+        return Counter(stored_late=filled, repeated=len(row) - filled)
 
     def _read_roster(self, roster_id: bytes) -> tuple[NameIndex, NameIndex]:
         ((blob,),) = self._rows("SELECT roster FROM rosters WHERE id = ?", roster_id)

@@ -90,3 +90,20 @@ def test_few_steps_are_those_of_the_released_route(live):
 def test_an_empty_period_and_an_unknown_sensor_have_nothing_to_draw(live):
     assert period(live, SCORED, end="2001-01-01") == {"steps": 0, "scored": 0, "interval": None, "tiles": []}
     assert [tile["bins"] for tile in period(live, ["cpu1_temp", "nothing"], tiles=2)["tiles"]] in ([[]], [[], []])
+
+
+@pytest.mark.parametrize("sensor", [SCORED, UNSCORED])
+def test_a_late_reading_changes_the_tile_of_its_step(tmp_path, sensor):
+    fleet = Fleet(steps=12, nodes=60)
+    steps, time = fleet.rows(), format_time(START + SPIKE * STEP)
+    late = steps[SPIKE].pop() | {"cpu1_temp": 124, "cpu2_temp": 12, "fan1_rpm": 24_000}
+    with InProcess(tmp_path, FLEET) as live:
+        live.feed(steps)
+        eventually(lambda: len(live.get("streams/cluster/times")) == len(steps))
+        before = [period(live, sensor, tiles=tiles)["tiles"] for tiles in (2, 12)][-1][SPIKE]
+        live.ingest([late]).raise_for_status()
+        eventually(lambda: live.get("streams/cluster/plot", sensor=sensor, time=time)["outlying"] > before["outlying"])
+        highest = max(period(live, sensor, tiles=2)["tiles"], key=lambda tile: tile["outlying"])
+        score = live.get("streams/cluster/plot", sensor=sensor, time=time)["outlying"]
+    assert (highest["time"], highest["outlying"]) == (time, score)
+    assert highest["influence"][late["node"]] < 0

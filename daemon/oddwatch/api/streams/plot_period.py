@@ -73,22 +73,30 @@ class Tile(NamedTuple):
 
 
 class _KnownScores:
-    """`_KnownScores` remembers one plot's scores by time, with NaN for a step that is not scored yet."""
+    """`_KnownScores` remembers one plot's scores by time, with NaN for a step that is not scored yet.
+
+    `patches` is what `History.patches` gives. A step that was patched after it was scored counts as not scored.
+    """
 
     def __init__(self) -> None:
-        self._known: tuple[Ints, Floats] = np.empty(0, np.int64), np.empty(0)
+        self._known: tuple[Ints, Floats, dict[int, int]] = np.empty(0, np.int64), np.empty(0), {}
 
-    def at(self, times: Ints) -> Floats:
-        known_times, known_scores = self._known
+    def at(self, times: Ints, patches: dict[int, int]) -> Floats:
+        known_times, known_scores = self._valid(patches)
         scores = np.full(len(times), np.nan)
         _, wanted, known = np.intersect1d(times, known_times, assume_unique=True, return_indices=True)
         scores[wanted] = known_scores[known]
         return scores
 
-    def keep(self, times: Ints, scores: Floats) -> None:
-        known_times, known_scores = self._known
+    def keep(self, times: Ints, scores: Floats, patches: dict[int, int]) -> None:
+        known_times, known_scores = self._valid(patches)
         others = np.flatnonzero(~np.isin(known_times, times, assume_unique=True))[-_MAX_REMEMBERED_STEPS:]
-        self._known = np.concatenate([known_times[others], times]), np.concatenate([known_scores[others], scores])
+        self._known = np.append(known_times[others], times), np.append(known_scores[others], scores), patches
+
+    def _valid(self, patches: dict[int, int]) -> tuple[Ints, Floats]:
+        times, scores, patches_then = self._known
+        outdated = np.isin(times, [time for time, _ in patches.items() - patches_then.items()])
+        return times[~outdated], scores[~outdated]
 
 
 @lru_cache(maxsize=_MAX_REMEMBERED_PLOTS)
@@ -99,21 +107,21 @@ def _known_scores(source: PlotSource) -> _KnownScores:
 def outlying_scores(source: PlotSource, times: Ints, budget_s: float) -> Floats:
     """Return the plot's score at each time, or NaN where the budget ran out. A later call goes on from there.
 
-    A step's summary has the score if the stream scored this plot, and otherwise it is computed from the readings. Steps
-    are taken in a shuffled order, so that an unfinished result covers the whole period.
+    A step's summary has the score if the stream scored this plot and no late reading has come since. Otherwise the
+    score is computed from the readings. Steps are shuffled, so that an unfinished result covers the whole period.
     """
-    known = _known_scores(source)
-    if not np.isnan(scores := known.at(times)).any():
+    known, patches = _known_scores(source), source.history.patches(source.stream)
+    if not np.isnan(scores := known.at(times, patches)).any():
         return scores
     with _scoring, source.reading() as reader:
-        scores, deadline = known.at(times), monotonic() + budget_s
+        scores, deadline = known.at(times, patches), monotonic() + budget_s
         for index in np.random.default_rng(0).permutation(np.flatnonzero(np.isnan(scores))):
             time = int(times[index])
-            stored = reader.stored_score(time)
+            stored = None if time in patches else reader.stored_score(time)
             scores[index] = source.score(reader.points(time)[1]).score if stored is None else stored
             if monotonic() >= deadline:
                 break
-        known.keep(times, scores)
+        known.keep(times, scores, patches)
     return scores
 
 

@@ -95,8 +95,11 @@ def _source(daemon: Daemon, worker: StreamWorker, sensors: list[str], group: str
 
 
 @lru_cache(maxsize=1024)
-def _thumbnail(source: PlotSource, time: int) -> ThumbnailJson:
-    """Return the small form of one step's plot. The plot is empty if the step has been deleted meanwhile."""
+def _thumbnail(source: PlotSource, time: int, _patches: int) -> ThumbnailJson:
+    """Return the small form of one step's plot. The plot is empty if the step has been deleted meanwhile.
+
+    The count of the step's patches is only a key of the cache.
+    """
     with source.reading() as reader:
         names, points = reader.points(time)
     result = source.score(points)
@@ -108,6 +111,11 @@ def _thumbnail(source: PlotSource, time: int) -> ThumbnailJson:
         "influence": influence,
         "bins": bins.astype(int).tolist(),
     }
+
+
+def _thumbnails(source: PlotSource, times: list[int]) -> list[ThumbnailJson]:
+    patches = source.history.patches(source.stream)
+    return [_thumbnail(source, time, patches.get(time, 0)) for time in times]
 
 
 @router.get("/outliagnostics")
@@ -122,7 +130,7 @@ def plot_timeline(
     """List the outlying score, the influences and the bins of one scatterplot at the latest steps, oldest first."""
     source = _source(daemon, worker, sensors, group)
     times = _step_times(source.history, source.stream, frame_at(daemon, worker, end), limit)
-    return Json([_thumbnail(source, time) for time in times])
+    return Json(_thumbnails(source, times))
 
 
 @router.get("/outliagnostics/period")
@@ -151,8 +159,8 @@ def plot_period(
             "scored": int(np.count_nonzero(~np.isnan(scores))) if width else len(times),
             "interval": width / 1000 if width else None,
             "tiles": [
-                {**_thumbnail(source, time), "steps": steps, "first": format_time(first), "last": format_time(last)}
-                for time, first, last, steps in chosen
+                {**thumbnail, "steps": tile.steps, "first": format_time(tile.first), "last": format_time(tile.last)}
+                for tile, thumbnail in zip(chosen, _thumbnails(source, [tile.time for tile in chosen]), strict=True)
             ],
         }
     )

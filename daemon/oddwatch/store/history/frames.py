@@ -25,6 +25,8 @@ from oddwatch.store.history.schema import BUCKET_WIDTHS_MS
 from oddwatch_scoring.arrays import Ints
 
 _LATEST_IN_SPAN = "FROM frames WHERE stream = ? AND time BETWEEN ? AND ? ORDER BY time DESC LIMIT ?"
+_MAX_NOTED_PATCHES = 10_000
+"""This limit is a judgement. Late readings go to recent steps, whose patches are the last to be forgotten."""
 
 
 def mark_stale(stream: str, time: int) -> list[Statement]:
@@ -51,6 +53,18 @@ class History(HistoryDatabase):
         self.last_added: dict[str, int] = {}
         """This maps each stream to the time of the frame added last, which is not the latest if clocks went back."""
         self._rosters: dict[str, _PackedRoster] = {}
+        self._patches: dict[str, dict[int, int]] = {}
+
+    def note_patch(self, stream: str, time: int) -> None:
+        """Count a change that late readings have made to a stored frame."""
+        own = self._patches.setdefault(stream, {})
+        own[time] = own.get(time, 0) + 1
+        if len(own) > _MAX_NOTED_PATCHES:
+            del own[next(iter(own))]
+
+    def patches(self, stream: str) -> dict[int, int]:
+        """Return how often late readings have changed each frame since the file was opened, by the frame's time."""
+        return self._patches.get(stream, {}).copy()
 
     def add(self, stream: str, frame: Frame, now: int) -> bool:
         """Store a frame in place of any at the same time, and return whether it was written."""
