@@ -13,7 +13,7 @@ from oddwatch_collectors.simulators.room import InjectedFault, SimulatedRoom
 from oddwatch_collectors.times import MINUTE_MS, MINUTE_S, format_time
 from tests.rig.browser import chromium, field, fits_width, new_page, panel, picture, serious_violations, spoilt_labels
 from tests.rig.daemon import FLEET, Oddwatch
-from tests.rig.drawings import drawn_text, exported_rows, keep_texts
+from tests.rig.drawings import drawn_text, exported, exported_rows, keep_texts
 from tests.rig.needs import program
 from tests.rig.programs import eventually
 from tests.rig.room import START, Table
@@ -166,6 +166,26 @@ def first_glyph(page):
         if page.evaluate("document.querySelector('.wall canvas').style.cursor"):
             return page.get_by_role("tooltip")
     pytest.fail("no glyph is near the corner")
+
+
+def test_the_wall_rings_the_nodes_of_a_rack_that_is_under_an_alert(page, room):
+    page.add_init_script("""const { setLineDash, clearRect } = CanvasRenderingContext2D.prototype;
+        Object.assign(CanvasRenderingContext2D.prototype, {
+          clearRect(...given) { this.canvas.broken = 0; clearRect.apply(this, given); },
+          setLineDash(pattern) { this.canvas.broken += pattern.length > 0; setLineDash.call(this, pattern); },
+        });""")
+    page.goto(f"{room.url}/#view=glyphs&placement=raster&order=(name)&apart=1")
+    picture(page)
+    assert page.locator(".wall canvas").evaluate("canvas => canvas.broken") >= 24
+    assert {row["alert"] for row in exported_rows(panel(page, "Raster")) if "compute-2-" in row["node"]} == {"warning"}
+
+
+def test_the_walls_picture_grows_by_its_caption_and_does_not_squeeze_the_glyphs(page, room):
+    page.goto(room.url)
+    picture(page)
+    wall = panel(page, "Nodes")
+    height = wall.bounding_box()["height"]
+    assert int.from_bytes(exported(wall, "PNG").read_bytes()[20:24]) > height + 40
 
 
 def test_oddness_orders_the_glyphs_by_what_is_drawn(page, room):

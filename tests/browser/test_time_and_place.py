@@ -6,10 +6,11 @@ import pytest
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import format_time
-from tests.rig.browser import answer_dialogs, button, chromium, field, new_page, panel, picture, visit
+from tests.rig.browser import answer_dialogs, button, chromium, field, new_page, panel, picture, time_slider, visit
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.fleet import FANS, START, STEP, Fleet, ill_fleet
 from tests.rig.needs import program
+from tests.rig.programs import eventually
 
 
 def at(step):
@@ -61,6 +62,55 @@ def test_a_period_before_the_history_is_not_known_and_one_that_overlaps_it_shows
     page.goto(f"{live.url}/#from={at(-30)}&to={at(5)}&time={at(-10)}")
     expect(page.locator(".timebar time")).to_have_text(shown(0))
     page.problems[:] = [problem for problem in page.problems if "404" not in problem]
+
+
+def test_a_period_in_the_future_says_so_and_dates_no_alert_in_it(page, live):
+    page.goto(f"{live.url}/#from={at(200)}&to={at(210)}")
+    expect(panel(page, "Incidents").locator("header")).to_contain_text(f"Firing at {shown(111)}")
+    visit(page, "Health")
+    expect(page.get_by_role("alert")).to_contain_text(f"This period lies after the latest step, of {shown(111)}")
+
+
+def test_a_period_older_than_the_single_steps_still_has_its_charts(page, daemon):
+    live, steps = daemon(FLEET), ill_fleet(31).rows()
+    live.feed(steps[:30])
+    live.stop()
+    live.configure(FLEET, 'retention = "0.001s"')
+    live.start()
+    eventually(lambda: not live.get("streams/cluster/times"))
+    live.feed(steps[30:])
+    for view, title in ("node", "Sensors"), ("compare", "Comparison"), ("overview", "Trends"):
+        page.goto(f"{live.url}/#view={view}&node=compute-1-5&from={at(0)}&to={at(24)}")
+        expect(page.locator(".verdict")).to_contain_text("No step of this period is stored")
+        expect(panel(page, title).get_by_role("img", name="fan2_rpm")).to_be_visible(timeout=10_000)
+    page.problems[:] = [problem for problem in page.problems if "404" not in problem]
+
+
+def test_the_slider_keeps_its_size_and_the_keyboard_while_a_step_is_slow_to_come(page, live):
+    page.goto(f"{live.url}/#view=heatmap")
+    slider = time_slider(page)
+    box = slider.bounding_box()
+    page.evaluate("""() => {
+        const plain = fetch;
+        window.fetch = (url, options) => url.includes("/frame?") ? new Promise(() => {}) : plain(url, options);
+    }""")
+    slider.press("ArrowLeft")
+    expect(page.locator("main > .loading")).to_be_visible()
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator(".timebar time")).to_have_text(shown(109), timeout=5000)
+    expect(slider).to_be_focused()
+    assert slider.bounding_box() == box
+
+
+def test_a_tooltip_follows_the_step_under_a_resting_pointer(page, live):
+    page.goto(f"{live.url}/#view=heatmap&sensor=fan2_rpm&time={at(20)}")
+    time_slider(page)
+    grid, tooltip = page.get_by_role("img", name="fan2_rpm of each node"), page.get_by_role("tooltip")
+    spots = ({"x": x, "y": 28} for x in range(70, 600, 14))
+    next(spot for spot in spots if grid.hover(position=spot) or "compute-1-5" in "".join(tooltip.all_inner_texts()))
+    expect(tooltip).not_to_contain_text("fan2_rpm0 RPM")
+    page.keyboard.press("ArrowLeft")
+    expect(tooltip).to_contain_text("fan2_rpm0 RPM", timeout=5000)
 
 
 def test_a_quiet_past_period_has_the_banner_of_what_fires_now(page, live):

@@ -16,12 +16,13 @@ import { PERIOD_VIEWS, STEP_VIEWS, type View as ViewName } from "./core/paramete
 import { page, param, replace, view } from "./core/route";
 import { followCursor } from "./core/step";
 import { Compare } from "./fleet/compare";
+import { FleetTrend } from "./fleet/fleetTrend";
 import { Glyphs } from "./fleet/glyphs";
 import { Health } from "./fleet/health";
 import { HeatMap } from "./fleet/heatmap";
 import { JobPage } from "./fleet/job";
 import { Jobs } from "./fleet/jobs";
-import { NodePage } from "./fleet/node";
+import { NodeCharts, NodePage } from "./fleet/node";
 import { Outliagnostics } from "./fleet/outliagnostics";
 import { Overview } from "./fleet/overview";
 import { Scagnostics } from "./fleet/scagnostics";
@@ -67,18 +68,18 @@ const scheduled = () => Boolean(stream.value?.slurm);
 
 /** The views are in the order of their tabs: those for daily work first, and then those from the research papers. */
 const VIEWS: Record<ViewName, View> = {
-  overview: { title: "Overview", tier: "first", draw: () => <Framed view={Overview} /> },
+  overview: { title: "Overview", tier: "first", draw: () => <Framed view={Overview} charts={FleetTrend} /> },
   incidents: { title: "Incidents", tier: "first", draw: () => <Incidents /> },
   incident: { under: "incidents", only: () => !!param("incident"), draw: () => <IncidentPage /> },
   health: { title: "Health", tier: "first", only: fleet, draw: () => <Health /> },
   now: { title: "Now", tier: "first", only: flights, draw: () => <Now /> },
   heatmap: { title: "Heat map", tier: "daily", only: fleet, draw: () => <Framed view={HeatMap} /> },
-  compare: { title: "Compare", tier: "daily", draw: () => <Framed view={Compare} /> },
+  compare: { title: "Compare", tier: "daily", draw: () => <Framed view={Compare} charts={Compare} /> },
   node: {
     title: "Node",
     tier: "daily",
     only: () => !!param("node"),
-    draw: () => <Framed view={NodePage} />,
+    draw: () => <Framed view={NodePage} charts={NodeCharts} />,
   },
   jobs: { title: "Jobs", tier: "daily", only: scheduled, draw: () => <Jobs /> },
   job: {

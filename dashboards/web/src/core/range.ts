@@ -98,6 +98,9 @@ export const endsInPast = computed(() => period.value.end < newest.value);
 /** This is true if the period ends before the stored history begins, so that nothing is known of it. */
 export const isBeforeHistory = computed(() => period.value.end < (oldest.value ?? Number.NEGATIVE_INFINITY));
 
+/** This is true if the period begins after the latest step. */
+export const isAfterHistory = computed(() => period.value.start > newest.value);
+
 /** While the period advances with the stream, this text stays the same. It is undefined for a period that is fixed. */
 export const periodChoice = computed(() =>
   param("to") || (period.value.implied && !subject.value) ? undefined : (param("from") ?? "default"),

@@ -3,6 +3,7 @@ import { computed, effect, signal } from "@preact/signals";
 import { effectOnReconnect, get, getBytes, Refusal, url } from "./api";
 import { iso } from "./format";
 import { decodeFrame } from "./frame";
+import { nodesOf } from "./incident";
 import { firing, latest, name, RANK, streamUrl, worstFirst } from "./live";
 import { dataOf, type Loaded, Loader } from "./loader";
 import { cursor, period } from "./range";
@@ -85,6 +86,18 @@ export const alerts = computed(() => {
 export const ranks = computed(
   () => new Map(alerts.value.toReversed().flatMap((a) => a.entities.map((e) => [e, RANK[a.severity]] as const))),
 );
+
+/**
+ * Return the worst alert on each node. An alert about a rack or a whole group names no node, and counts for all that
+ * it covers.
+ */
+export function alertsByNode({ names, labels }: Frame): Map<string, Alert> {
+  const covered = (alert: Alert) => {
+    const inRack = !nodesOf(alert).length && alert.labels.rack;
+    return inRack ? names.filter((_, row) => labels.rack?.[row] === inRack) : nodesOf(alert);
+  };
+  return new Map(alerts.value.toReversed().flatMap((alert) => covered(alert).map((node) => [node, alert] as const)));
+}
 
 /** Start to fetch the step at the time cursor whenever that moves. */
 export function followCursor(): void {

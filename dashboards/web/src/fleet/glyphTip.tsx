@@ -3,7 +3,7 @@ import { max } from "d3-array";
 import { checkName } from "../core/checks";
 import { count, number } from "../core/format";
 import { hasSensor } from "../core/frame";
-import { ranks } from "../core/step";
+import { alertsByNode } from "../core/step";
 import type { Frame } from "../core/types";
 import { isStandardised } from "../glyphs/draw";
 import { alertingSensors, average, type GlyphValues } from "../glyphs/values";
@@ -62,13 +62,16 @@ export function GlyphTip({ frame, values, rows }: { frame: Frame; values: GlyphV
       : "",
     standard && !Number.isNaN(scores[column]) ? `z ${scores[column].toFixed(1)}` : "",
   ]);
-  const ringed = rows.length > 1 ? names.filter((name) => ranks.value.has(name)) : [];
+  const alertOf = alertsByNode(frame);
+  const ringed = rows.length > 1 ? names.filter((name) => alertOf.has(name)) : [];
+  const own = rows.length === 1 ? alertOf.get(names[0]) : undefined;
   return (
     <>
       <Facts title={rows.length > 1 ? `The average of ${count(rows.length, "nodes")}` : names[0]} rows={facts} />
       {listed.length < columns.length && (
         <p class="note">and {columns.length - listed.length} more sensors, which stand out less</p>
       )}
+      {own && !own.entities.includes(names[0]) && <p>The ring is for an alert on its rack or group.</p>}
       {ringed.length > 0 && (
         <p>
           Under alert: {ringed.slice(0, MOST_NAMES).join(", ")}

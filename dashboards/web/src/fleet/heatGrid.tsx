@@ -1,11 +1,10 @@
 /** This module draws the heat map's cells by rack and slot, with each rack's median and the alerts that cover them. */
 import { max, median } from "d3-array";
 import { number } from "../core/format";
-import { nodesOf } from "../core/incident";
 import { set } from "../core/route";
-import { alerts } from "../core/step";
+import { alertsByNode } from "../core/step";
 import { palette } from "../core/theme";
-import type { Alert, Frame, Sensor } from "../core/types";
+import type { Frame, Sensor } from "../core/types";
 import { Canvas } from "../ui/canvas";
 import { SIGNS } from "../ui/marks";
 import { LETTER } from "../ui/ticks";
@@ -22,18 +21,6 @@ export interface Field {
   /** This value is drawn for each row of the frame. */
   values: number[];
   colour: (value: number) => string;
-}
-
-/**
- * Return the worst alert on each node. An alert about a rack or a whole group names no node, and counts for all that
- * it covers.
- */
-export function alertsByNode({ names, labels }: Frame): Map<string, Alert> {
-  const covered = (alert: Alert) => {
-    const inRack = !nodesOf(alert).length && alert.labels.rack;
-    return inRack ? names.filter((_, row) => labels.rack?.[row] === inRack) : nodesOf(alert);
-  };
-  return new Map(alerts.value.toReversed().flatMap((alert) => covered(alert).map((node) => [node, alert] as const)));
 }
 
 function inkOn(colour: string): string {

@@ -4,7 +4,7 @@ import { interpolateRgb, piecewise } from "d3-interpolate";
 import { count, moment, natural, number } from "../core/format";
 import { hasSensor } from "../core/frame";
 import { choice, href, param } from "../core/route";
-import { frame } from "../core/step";
+import { alertsByNode, frame } from "../core/step";
 import { heat, palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { withUnit } from "../core/units";
@@ -13,7 +13,7 @@ import { Sized } from "../ui/canvas";
 import { Empty, Panel, Ramp, Select, useShown } from "../ui/controls";
 import { type Table, trimmed } from "../ui/csv";
 import { atStep, Export } from "../ui/export";
-import { alertsByNode, type Field, HeatGrid } from "./heatGrid";
+import { type Field, HeatGrid } from "./heatGrid";
 import { checksAmong, SensorSelect, sensorsOf } from "./sensors";
 
 const SHOWN = { reading: "Reading", difference: "Reading less expected" };

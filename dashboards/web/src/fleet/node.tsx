@@ -42,6 +42,17 @@ function closeUpLink(frame: Frame, node: string, telling: string[]): string {
   return href({ view: "outliagnostics", time: frame.time, group, plot });
 }
 
+/** Chart the node's sensors over a period of which no step is stored. */
+export function NodeCharts({ frame }: { frame: Frame }) {
+  const node = param("node") ?? "";
+  const first = [param("sensor") ?? []].flat();
+  return (
+    <Panel title="Sensors" note={`Of ${node}.`}>
+      <Trends entities={[node]} sensors={sensorsOf(frame, [node])} first={first} {...range.value} />
+    </Panel>
+  );
+}
+
 export function NodePage({ frame }: { frame: Frame }) {
   const [node, values, [silencing, setSilencing]] = [param("node") ?? "", useGlyphValues(frame), useState(false)];
   const address = url("incidents", { stream: name.value, entity: node, ...periodQuery(), limit: MOST_SHADED });

@@ -17,16 +17,8 @@ import { CloseUp } from "./closeup";
 import { GroupSelect, groupOf } from "./groups";
 import { mostTiles } from "./lens";
 import { PlotSelect, plotOf } from "./plotChoice";
-import {
-  highestOf,
-  isScored,
-  LEAST_INFLUENCE,
-  radarNote,
-  scoreColour,
-  Timeline,
-  tileAt,
-  titlesWidth,
-} from "./timeline";
+import { highestOf, isScored, radarNote, scoreColour, tileAt } from "./tile";
+import { LEAST_INFLUENCE, Timeline, titlesWidth } from "./timeline";
 
 /** A panel's padding and border take this many pixels of its width. */
 const PANEL_EDGES = 30;

@@ -1,9 +1,10 @@
 /** This module shows a wall of glyphs, one for each node, that can be zoomed, panned and clicked. */
 import { useEffect, useLayoutEffect, useMemo, useRef } from "preact/hooks";
 import { count } from "../core/format";
+import { RANK } from "../core/live";
 import { dataOf, type Loaded, together } from "../core/loader";
 import { param, replace, set } from "../core/route";
-import { ranks } from "../core/step";
+import { alertsByNode } from "../core/step";
 import { palette } from "../core/theme";
 import type { Frame } from "../core/types";
 import { withUnit } from "../core/units";
@@ -62,7 +63,7 @@ function Surface({ frame, values, method, zoomable, tree, scene, width, height }
     names: frame.names,
     placement,
     selected,
-    ranks: ranks.value,
+    ranks: new Map(Array.from(alertsByNode(frame), ([name, { severity }]) => [name, RANK[severity]])),
     colours: palette.value,
     merging: param("apart") === null,
   };
@@ -125,7 +126,7 @@ function Surface({ frame, values, method, zoomable, tree, scene, width, height }
 
 /** Return the table that the wall is drawn from, for export. */
 function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table {
-  const width = frame.sensors.length;
+  const [width, alerting] = [frame.sensors.length, alertsByNode(frame)];
   const measured = [...frame.sensors.entries()].filter(([, sensor]) => !sensor.subsystem);
   const subsystems = spokes.filter((spoke) => spoke.subsystem);
   return {
@@ -138,6 +139,7 @@ function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table {
         `${name} drawn`,
       ]),
       ...subsystems.map(({ name }) => `${name} drawn`),
+      "alert",
     ],
     rows: frame.names.map((name, row) => [
       frame.time,
@@ -146,6 +148,7 @@ function wallTable(frame: Frame, { spokes, scores }: GlyphValues): Table {
         [frame.values, frame.expected, scores].map((cells) => trimmed(cells[row * width + column])),
       ),
       ...subsystems.map((spoke) => trimmed(furthest(spoke, scores, row * width))),
+      alerting.get(name)?.severity,
     ]),
   };
 }

@@ -50,7 +50,7 @@ interface KeyProps extends Drawing {
   onForward: (name: string | undefined) => void;
 }
 
-export function ChartKey({ lines, bands = [], limits = [], marks = [], forward, onForward }: KeyProps) {
+export function ChartKey({ lines, bands = [], limits = [], marks = [], shade = [], forward, onForward }: KeyProps) {
   const [named, background] = [lines.filter((one) => !one.background), lines.filter((one) => one.background)];
   const entry = (line: Line) => (
     <>
@@ -92,6 +92,12 @@ export function ChartKey({ lines, bands = [], limits = [], marks = [], forward, 
         <li key={name}>
           <span class="stroke limit" style={{ color: `var(--${severity})` }} />
           {name} {number(value)}
+        </li>
+      ))}
+      {[...new Set(shade.map(({ severity }) => severity))].map((severity) => (
+        <li key={severity} class="only-exported">
+          <span class="area" style={{ background: faded(`var(--${severity})`, 25) }} />
+          {severity} incident
         </li>
       ))}
       {marks.length > 0 && <li>◇ what the alert expected</li>}

@@ -1,20 +1,26 @@
 /** This module has the picker with which the visitor chooses the period and the time zone for all views. */
-import { useEffect, useRef, useState } from "preact/hooks";
+import { useEffect, useMemo, useRef, useState } from "preact/hooks";
 import { clock, parseClock, zone, zoneName } from "../core/format";
 import { between, newest, PRESETS, period, range, setPreset, setRange, setZone } from "../core/range";
-import { set } from "../core/route";
+import { param, set } from "../core/route";
+
+/** The label of a period that is shorter than this has seconds. */
+const SHORT_MS = 120_000;
 
 function label(): string {
   const { preset } = period.value;
   if (preset) return PRESETS[preset] ?? `Last ${preset}`;
-  const [from, to] = [range.value.start, range.value.end].map((time) => clock(time).slice(0, 16));
+  const { start, end } = range.value;
+  const [from, to] = [start, end].map((time) => clock(time).slice(0, end - start < SHORT_MS ? 19 : 16));
   return `${from} to ${from.slice(0, 10) === to.slice(0, 10) ? to.slice(11) : to}`;
 }
 
 function Typed({ onDone }: { onDone: () => void }) {
   // What was typed stays when the zone is changed, and is then read in the new zone.
   const [typed, setTyped] = useState({});
-  const texts = { From: clock(range.value.start), To: clock(range.value.end), ...typed };
+  // A live period advances, which must not change a text under the visitor's hands.
+  const opened = useMemo(() => range.value, [param("from"), param("to")]);
+  const texts = { From: clock(opened.start), To: clock(opened.end), ...typed };
   const [error, setError] = useState("");
   const apply = (event: SubmitEvent) => {
     event.preventDefault();

@@ -2,7 +2,7 @@
 import { count, moment } from "../core/format";
 import { peakOf } from "../core/incident";
 import { connected, firing, latest, RANK, stream, worstFirst } from "../core/live";
-import { endsInPast, isBeforeHistory, oldest, present } from "../core/range";
+import { endsInPast, isAfterHistory, isBeforeHistory, newest, oldest, present } from "../core/range";
 import { href } from "../core/route";
 import { alerts, isPast, step } from "../core/step";
 import { Dated, LeadReading } from "./dated";
@@ -35,11 +35,21 @@ export function PresentState() {
   );
 }
 
+function AfterHistory() {
+  return (
+    <p class="banner warning" role="alert">
+      This period lies after the latest step, of {moment(newest.value)}. Incidents that still fire are counted in it.{" "}
+      <a href={href(present())}>Show the present</a>
+    </p>
+  );
+}
+
 /**
  * Point to alerts that fire now, and that a view of the past hides or shows as milder. This goes below the slider,
  * which must not move when it appears. `ofStep` says that the view shows a step, and not a whole period.
  */
 export function Meanwhile({ ofStep }: { ofStep: boolean }) {
+  if (!ofStep && isAfterHistory.value) return <AfterHistory />;
   if (ofStep ? !isPast.value || step.value.state === "loading" : !endsInPast.value) return null;
   const shown = new Map(ofStep ? alerts.value.map((alert) => [alert.id, RANK[alert.severity]]) : []);
   const unseen = firing.value.filter((alert) => RANK[alert.severity] > (shown.get(alert.id) ?? RANK.info));

@@ -9,7 +9,7 @@ import { latest, name, RANK, streamUrl, tick } from "../core/live";
 import { dataOf } from "../core/loader";
 import { cursor, newest, periodQuery, present, range, setCursor } from "../core/range";
 import { param, set } from "../core/route";
-import { frame, isPast } from "../core/step";
+import { frame, isPast, step } from "../core/step";
 import type { Incident } from "../core/types";
 import { useIncidents } from "../incidents/data";
 import { incidentLink, lasted, SIGNS } from "./marks";
@@ -106,7 +106,7 @@ function Cursor({ shown }: { shown: string }) {
   const times = latest.value && newest.value > (stored.at(-1) ?? -Infinity) ? [...stored, newest.value] : stored;
   const [first, last] = [bisectLeft(times, range.value.start), bisectRight(times, range.value.end)];
   const index = paused ? Math.max(bisectRight(times, cursor.value ?? 0) - 1, first) : times.length - 1;
-  const goTo = (step: number) => step >= 0 && step < times.length && setCursor(times[step]);
+  const goTo = (to: number) => to >= 0 && to < times.length && setCursor(times[to]);
   const keys: Record<string, () => void> = {
     p: pause,
     ArrowLeft: () => goTo(index - 1),
@@ -141,7 +141,9 @@ function Cursor({ shown }: { shown: string }) {
 
 /** Show the shared period with its incidents, and for views of a single step the time cursor. */
 export function TimeBar({ ofStep }: { ofStep?: boolean }) {
-  const [{ start, end }, shown] = [range.value, ofStep ? frame.value?.time : undefined];
+  // The slider stays while its step is loading or has failed, or it would be lost in the middle of a drag.
+  const awaited = step.value.state !== "ready" && cursor.value !== undefined ? iso(cursor.value) : undefined;
+  const [{ start, end }, shown] = [range.value, ofStep ? (frame.value?.time ?? awaited) : undefined];
   const paused = isPast.value;
   const label = (time: number) => clock(time).slice(end - start > 30 * DAY ? 0 : 5, end - start > 30 * DAY ? 10 : 16);
   if (!latest.value && !shown) return null;

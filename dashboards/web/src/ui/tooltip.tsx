@@ -1,7 +1,8 @@
 /** This module shows the page's one tooltip beside the pointer. */
 import { signal } from "@preact/signals";
 import type { ComponentChildren } from "preact";
-import { useLayoutEffect, useRef } from "preact/hooks";
+import { useEffect, useLayoutEffect, useRef } from "preact/hooks";
+import { frame } from "../core/step";
 
 const shown = signal<{ x: number; y: number; content: ComponentChildren; hint?: string } | undefined>(undefined);
 
@@ -58,7 +59,18 @@ export function Facts({
   );
 }
 
+/** Ask what is under a resting pointer for its tooltip again. */
+function refreshTip(): void {
+  const before = shown.peek();
+  if (!before) return;
+  const move = new PointerEvent("pointermove", { clientX: before.x, clientY: before.y, bubbles: true });
+  document.elementFromPoint(before.x, before.y)?.dispatchEvent(move);
+  if (before.hint) hintAtSecondTap();
+}
+
 export function Tooltip() {
+  // The figures of one step must not stay over the drawing of the next.
+  useEffect(refreshTip, [frame.value]);
   const [box, now] = [useRef<HTMLDivElement>(null), shown.value];
   useLayoutEffect(() => {
     if (!box.current || !now) return;
