@@ -18,9 +18,13 @@ export function origins(about: RecordsAbout): Airport[] {
   return (about.values[about.watch[0]] ?? []).flatMap((code) => (about.preset && about.places[code]) || []);
 }
 
-/** Return an airport's time zone. Any other code gets the zone that most airports are in, or else the stream's. */
+/**
+ * Return an airport's time zone. An unknown origin has the stream's, in which the daemon counts its days. Any other code
+ * gets the zone that most airports are in.
+ */
 export function zoneOf(about: RecordsAbout, code: string | null): string {
   if (Object.hasOwn(about.places, code ?? "")) return about.places[code ?? ""].zone;
+  if (about.values[about.watch[0]]?.includes(code ?? "")) return about.timezone;
   const counts = rollups(
     origins(about),
     (own) => own.length,

@@ -47,3 +47,12 @@ test("choosing days moves the time bar to them, also when the clocks change, and
   expect(chooseDays(about, "2008-03-19", "2008-03-20")).toMatchObject({ from: "2008-03-19T05:00:00Z", to: null });
   expect(chooseDays(about, "2008-03-09", "2008-03-02")).toEqual({ first: "2008-03-09", last: "2008-03-02" });
 });
+
+test("an unknown origin has its days in the stream's zone, and a carrier in that of most airports", () => {
+  const [places, values] = [{ OSL: { zone: "Europe/Oslo" } }, { origin: ["OSL", "QQZ"] }];
+  const mixed = { ...about, preset: "flights", watch: ["origin"], places, values } as unknown as RecordsAbout;
+  open("airport=QQZ&time=2008-03-06T03:00:00Z");
+  expect(period(mixed)[0]).toBe("2008-03-05");
+  open("carrier=SK&time=2008-03-06T03:00:00Z");
+  expect(period(mixed)[0]).toBe("2008-03-06");
+});

@@ -15,6 +15,7 @@ import { countedOutcomes, GroupTable } from "./ranking";
 import { disrupted, mostDisruptedFirst } from "./ranks";
 
 const SHOWN_AIRPORTS = 6;
+const EITHER = new Intl.ListFormat("en-GB", { type: "disjunction" });
 
 async function loadHits(incident: IncidentDetail, entity: string, signal: AbortSignal) {
   const about = await get(streamUrl("records/about", { overdue: true }), signal);
@@ -34,7 +35,7 @@ function Listed({ hits: { about, first, last, link, groups, isPlace } }: { hits:
   const [shown, more] = useShown("hit airports", groups, SHOWN_AIRPORTS);
   const whole = total(groups);
   const outcomes = countedOutcomes(about, groups).map(([, name]) => name);
-  const ofWhich = outcomes.length ? `, of which ${number(disrupted(whole))} were ${outcomes.join(" or ")}` : "";
+  const ofWhich = outcomes.length ? `, of which ${number(disrupted(whole))} were ${EITHER.format(outcomes)}` : "";
   const heading = (name: string) => (link ? <a href={href({ ...link, airport: name })}>{name}</a> : name);
   return (
     <>

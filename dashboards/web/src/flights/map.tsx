@@ -36,7 +36,12 @@ export function FlightMap({ about }: { about: About }) {
           12 petals
         </button>
       )}
-      {scene && <ExportGroups name="routes" about={about} keys={["origin", "dest"]} groups={scene.routes} />}
+      {scene &&
+        (scene.routes.length ? (
+          <ExportGroups name="routes" about={about} keys={["origin", "dest"]} groups={scene.routes} />
+        ) : (
+          <ExportGroups name="airports" about={about} keys={["origin"]} groups={scene.airports} among="all airports" />
+        ))}
     </>
   );
   const note = [param("carrier") && `Flights of ${param("carrier")}`, hub && about.places[hub]?.name].filter(Boolean);
