@@ -8,7 +8,7 @@ import { href, param, set } from "../core/route";
 import type { IncidentDetail } from "../core/types";
 import { useSensorPage } from "../fleet/sensors";
 import { type AskedTrend, Trends, useTrend } from "../fleet/trend";
-import { HitPanel } from "../flights/hits";
+import { HitPanel } from "../flights/disruptions/hits";
 import { Await } from "../ui/await";
 import { Chart } from "../ui/chart";
 import { Panel, Toggle } from "../ui/controls";

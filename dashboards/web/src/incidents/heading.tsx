@@ -8,7 +8,7 @@ import { firing, RANK, worstFirst } from "../core/live";
 import { dataOf } from "../core/loader";
 import { href } from "../core/route";
 import type { IncidentDetail } from "../core/types";
-import { isDisruption, RecentFigures, useRecent } from "../flights/recent";
+import { isDisruption, RecentFigures, useRecent } from "../flights/disruptions/recent";
 import { Actions } from "../ui/actions";
 import { Dated, LastChange } from "../ui/dated";
 import { ActBadge, incidentLink, lasted, SeverityMark, SIGNS } from "../ui/marks";

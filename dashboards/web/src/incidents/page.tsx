@@ -7,7 +7,7 @@ import { name, stream } from "../core/live";
 import { dataOf } from "../core/loader";
 import { href, param, replace } from "../core/route";
 import type { IncidentDetail } from "../core/types";
-import { KnockOnPanel } from "../flights/knockOn";
+import { KnockOnPanel } from "../flights/disruptions/knockOn";
 import { Await } from "../ui/await";
 import { Panel } from "../ui/controls";
 import { nodeLink } from "../ui/marks";
