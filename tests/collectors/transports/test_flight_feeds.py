@@ -212,6 +212,18 @@ def test_aeroapi_is_read_page_by_page_at_its_rate_and_take_offs_are_paid_for_onc
     assert eventually(lambda: sink.flights()["0"]["delay"]) == 290
 
 
+def test_an_airports_cancellations_are_not_judged_before_its_take_offs_have_been_read(running, daemon):
+    server, now = running(AeroApi()), time.time()
+    for number in range(240):
+        due = now - (number + 10) * MINUTE_S
+        server.add("KORD", number, due, **({"left": due} if number % 10 else {"cancelled": True}))
+    keys = 'airports = ["ORD"]\npage_budget = 1000000\npages_per_minute = 600\n'
+    live = daemon(FLIGHTS.replace("grace = 0.3", "grace = 0.02") + server.config + keys)
+    live.wait_connected("flights")
+    live.wait_for_steps(1, "flights")
+    assert live.get("incidents")["incidents"] == []
+
+
 def test_each_kind_of_aeroapi_row(running):
     server, due = running(AeroApi()), time.time() // 60 * 60 - 3 * HOUR_S
     server.add("KORD", 1, due, departure_delay=4200, registration="N12", arrival_delay=4000)

@@ -160,25 +160,31 @@ class _AeroApiReader:
         return f"{len(failures)} of {len(airports)} airports fail, such as {failures[0]}" if failures else ""
 
     async def _read_airport(self, airport: str) -> None:
-        """Read the waiting flights and then the take-offs, so that a flight which leaves meanwhile is not missed."""
+        """Read the waiting flights and then the take-offs, so that a flight which leaves meanwhile is not missed.
+
+        Both lists are delivered at once, or not at all. Judged without the take-offs, the cancelled and overdue flights
+        would seem to be all of the airport's.
+        """
         now = now_ms()
         read_to = self._progress.read_to
         start = now - round(SECOND_MS * self._settings.look_back)
         end = now + round(SECOND_MS * self._settings.look_ahead)
-        await self._read_list(airport, "scheduled_departures", start=start, end=end)
+        rows = await self._read_list(airport, "scheduled_departures", start=start, end=end)
         if airport in read_to:
             start = max(min(read_to[airport], now) - _OVERLAP_MS, now - _LONGEST_GAP_MS)
-        await self._read_list(airport, "departures", start=start)
+        rows += await self._read_list(airport, "departures", start=start)
+        await self._deliver(airport, rows, seen=now)
         read_to[airport] = now
         await self._save()
 
-    async def _read_list(self, airport: str, name: str, **window: int) -> None:
-        """Fetch and deliver every page of one of an airport's lists of flights."""
+    async def _read_list(self, airport: str, name: str, **window: int) -> list[msgspec.Raw]:
+        """Return the rows of every page of one of an airport's lists of flights."""
         times = {key: format_time(moment // SECOND_MS * SECOND_MS) for key, moment in window.items()}
         known = find_airport(airport)
         code = known.icao if known and known.icao else airport
         path = f"/airports/{code}/flights/{name}?{urlencode({'type': 'Airline', 'max_pages': 1, **times})}"
         visited: set[str] = set()
+        flights: list[msgspec.Raw] = []
         while True:
             visited.add(path)
             try:
@@ -187,9 +193,9 @@ class _AeroApiReader:
                 raise FetchError(f"the reply is not a page of flights: {quote(error)}") from None
             if (rows := getattr(page, name)) is None:
                 raise FetchError(f"the reply has no list of {name}")
-            await self._deliver(airport, rows)
+            flights += rows
             if not (page.links and page.links.next):
-                return
+                return flights
             path = page.links.next
             # The API key goes with each request, and each request is paid for.
             if not path.startswith("/airports/") or path in visited:
@@ -224,18 +230,17 @@ class _AeroApiReader:
     async def _save(self) -> None:
         await self._sink.remember("progress", msgspec.json.encode(self._progress).decode())
 
-    async def _deliver(self, airport: str, rows: list[msgspec.Raw]) -> None:
-        now = now_ms()
+    async def _deliver(self, airport: str, rows: list[msgspec.Raw], seen: int) -> None:
         updates = []
         for row in rows:
             try:
                 flight = msgspec.json.decode(row, type=_Flight)
                 if not flight.position_only:
-                    updates.append({"seen": format_time(now), "origin": airport} | flight.update())
+                    updates.append({"seen": format_time(seen), "origin": airport} | flight.update())
             except ValueError as error:
                 self._sink.counters.refuse("malformed", f"{airport}: a flight cannot be read: {quote(error)}")
         if updates:
-            await self._sink.deliver(self._decoder, [Message(msgspec.json.encode(updates), now)])
+            await self._sink.deliver(self._decoder, [Message(msgspec.json.encode(updates), now_ms())])
 
 
 class _Place(msgspec.Struct):
