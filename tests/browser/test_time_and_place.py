@@ -6,7 +6,18 @@ import pytest
 from playwright.sync_api import expect
 
 from oddwatch_collectors.times import format_time
-from tests.rig.browser import answer_dialogs, button, chromium, field, new_page, panel, picture, time_slider, visit
+from tests.rig.browser import (
+    answer_dialogs,
+    button,
+    chromium,
+    field,
+    new_page,
+    panel,
+    picture,
+    serious_violations,
+    time_slider,
+    visit,
+)
 from tests.rig.daemon import FLEET, Oddwatch
 from tests.rig.fleet import FANS, START, STEP, Fleet, ill_fleet
 from tests.rig.needs import program
@@ -67,6 +78,7 @@ def test_a_period_before_the_history_is_not_known_and_one_that_overlaps_it_shows
 def test_a_period_in_the_future_says_so_and_dates_no_alert_in_it(page, live):
     page.goto(f"{live.url}/#from={at(200)}&to={at(210)}")
     expect(panel(page, "Incidents").locator("header")).to_contain_text(f"Firing at {shown(111)}")
+    assert serious_violations(page) == {}
     visit(page, "Health")
     expect(page.get_by_role("alert")).to_contain_text(f"This period lies after the latest step, of {shown(111)}")
 
@@ -130,6 +142,15 @@ def test_typed_times_are_kept_when_the_zone_changes(live):
         expect(field(page, "To")).to_have_value("2023-11-15 00:15:00")
         button(page, "Apply").click()
         expect(page).to_have_url(re.compile("from=2023-11-14T22%3A30%3A00Z&to=2023-11-14T23%3A15%3A00Z"))
+
+
+def test_a_baseline_that_is_being_typed_outlasts_a_new_step(page, live):
+    page.goto(f"{live.url}/#view=glyphs&reference=peers&baseline=set")
+    box = page.locator(".baseline input").first
+    box.press_sequentially("-4.05")
+    page.evaluate(f"location.hash += '&time={at(3)}'")
+    expect(page.locator(".timebar time")).to_have_text(shown(3))
+    expect(box).to_have_value("-4.05", timeout=5000)
 
 
 def test_a_views_choices_stay_behind(page, live):

@@ -67,7 +67,7 @@ function BaselineInputs({ frame }: { frame: Frame }) {
           step="any"
           placeholder={`median ${unit}`}
           value={setBaselines().get(name) ?? ""}
-          onChange={(event) => change(name, event.currentTarget.value)}
+          onInput={(event) => change(name, event.currentTarget.value)}
         />
       </label>
     ));

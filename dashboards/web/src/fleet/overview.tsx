@@ -13,7 +13,7 @@ import { FleetTrend } from "./fleetTrend";
 import { PLAIN } from "./legend";
 import { Wall, WallExport } from "./wall";
 
-export const STATES = {
+const STATES = {
   empty: "Waiting for data",
   warming_up: "Warming up",
   live: "Live",

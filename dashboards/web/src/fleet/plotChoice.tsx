@@ -59,7 +59,7 @@ export function plotOf(frame: Frame, group: string): string[] | undefined {
   return pair.length ? pair : undefined;
 }
 
-export function plotName(sensors: string[]): string {
+function plotName(sensors: string[]): string {
   return sensors.length > 2 ? `${sensors.length} sensors (radar)` : sensors.join(" × ");
 }
 

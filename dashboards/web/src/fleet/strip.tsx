@@ -15,7 +15,7 @@ import { Canvas } from "../ui/canvas";
 import { Facts, hideTip, showTip } from "../ui/tooltip";
 import { useTrend } from "./trend";
 
-export const STYLE: Style = { type: "z-star-d", belt: 0 };
+const STYLE: Style = { type: "z-star-d", belt: 0 };
 const CELL = 58;
 const MOST_FACTS = 8;
 /** The middle 90% of a normal distribution is this many standard deviations wide. */
