@@ -44,6 +44,7 @@ def test_from_the_incident_to_the_node_and_its_close_up(page, quanah):
     incidents = panel(page, "Incidents")
     expect(incidents).to_contain_text("cpu2_temp reads 98 °C")
     incidents.get_by_role("link", name="2018-09-26 17:12:35 UTC").click()
+    expect(page.locator(".timebar time")).to_have_text("2018-09-26 17:12:35 UTC")
     incidents.get_by_role("link", name="compute-3-13", exact=True).click()
     expect(panel(page, "Sensors")).to_contain_text("cpu2_temp: 98")
     page.get_by_role("link", name="Close-up of this step").click()
