@@ -174,6 +174,13 @@ def test_a_ground_stop_at_one_airport_is_found_in_a_feed_of_changes(feed, by):
     assert max(overdue(stream)) >= 170
 
 
+def test_long_delays_are_told_afterwards_by_changes_that_are_fetched_too_seldom_to_differ_from_boards():
+    flights = timetable(50, fate=lambda flight: 30 <= flight["due"] < 34 and 300)
+    events = disruptions(merged(in_batches(as_events(flights), 3)))
+    assert [(event.time, event.entities[0]) for event in events[:1]] == [(at(36), "OSL")]
+    assert len({event.id for event in events}) == 1
+
+
 def test_a_ground_stop_is_found_in_the_first_hours_of_a_feed_with_one_airport():
     (first, *_) = disruptions(merged(as_events(timetable(12, per_hour=20, fate=stop(1, 9))), until=5))
     assert (first.entities[0], first.time < at(3.5)) == ("OSL", True)

@@ -28,7 +28,7 @@ FLIGHT = np.dtype(
         ("seen", "i8"),
         ("ended", "i8"),  # The flight was first seen to be finished at this time.
         ("measure", "f4"),  # This copy of the measure is quicker to scan. It is infinite for a cancelled flight.
-        ("period", "i4"),  # This many seconds passed between the flight's last two listings.
+        ("period", "i4"),  # This many seconds passed between the flight's last two listings, up to its outcome.
         ("listings", "i1"),  # The flight was sent again this often with nothing new, up to `_POLLED_LISTINGS`.
         ("status", "i1"),
         ("unsaved", "?"),  # The flight's latest change has been neither counted nor dropped.
@@ -96,11 +96,13 @@ def _merge(
             changed |= name != codes[column]
             codes[column] = name
     if later:
-        if update["seen"] >= flight["seen"] + 1000 and not changed:
-            flight["period"] = (update["seen"] - flight["seen"]) // 1000
+        is_repeat = update["seen"] >= flight["seen"] + 1000 and not changed
+        if is_repeat:
             flight["listings"] = min(flight["listings"] + 1, _POLLED_LISTINGS)
         if was == SCHEDULED:
             flight["ended"] = update["ended"]
+            if is_repeat or status != SCHEDULED:
+                flight["period"] = (update["seen"] - flight["seen"]) // 1000
         flight["seen"], flight["status"] = update["seen"], status
     flight["unsaved"] |= changed
     return later, changed

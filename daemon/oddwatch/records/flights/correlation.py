@@ -49,8 +49,9 @@ def are_near(first: Mapping[str, str], second: Mapping[str, str], max_km: float 
 
 
 class DisruptionCorrelator:
-    """`DisruptionCorrelator` relates disruptions by the flights that they share. Without a live feed it gives only
-    notes.
+    """`DisruptionCorrelator` relates disruptions by the flights that they share.
+
+    Without a live feed, it gives only notes.
     """
 
     def __init__(

@@ -11,9 +11,11 @@ from oddwatch.records import statistic
 from oddwatch.records.flights.board import Board
 from oddwatch.records.flights.feed import KEPT_MS
 from oddwatch.records.flights.grading import SPAN_HOURS
+from oddwatch.records.flights.reporting import NEVER
 from oddwatch.records.flights.watched import WatchedColumn
 from oddwatch.records.grades import LATE, OVERDUE, Grades
-from oddwatch_collectors.times import HOUR_MS, MINUTE_MS
+from oddwatch_collectors.records.updates import SCHEDULED
+from oddwatch_collectors.times import HOUR_MS, MINUTE_MS, SECOND_MS
 from oddwatch_scoring.arrays import Floats, Ints, Mask
 
 _HOURS = KEPT_MS // HOUR_MS
@@ -34,7 +36,10 @@ class Hindsight:
         own, origins = board.flights[self._rows], board.column("origin")[self._rows]
         self._hours = np.minimum((self._end - own["time"]) // HOUR_MS, _HOURS).astype(np.int8)
         airports = board.reporting.airports[origins]
-        was_not_late = own["time"] + (stream.bad_from or 0) * MINUTE_MS > airports["silent_from"]
+        # Where an airport gets boards, a flight that has since finished was known only up to its last open listing.
+        by_listing = (board.reporting.watermarks(now) == NEVER)[origins] & (own["status"] != SCHEDULED)
+        last_open = np.where(by_listing, own["ended"] - SECOND_MS * own["period"].astype(np.int64), now)
+        was_not_late = own["time"] + (stream.bad_from or 0) * MINUTE_MS > np.minimum(last_open, airports["silent_from"])
         was_open = (self._grades == OVERDUE) | (own["ended"] >= airports["silent_until"])
         self._news = np.flatnonzero(catching_up[origins] & (self._grades >= LATE) & was_not_late & was_open)
 
