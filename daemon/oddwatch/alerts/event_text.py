@@ -36,14 +36,18 @@ def describe(base: AlertEvent, findings: list[Evidence], new: Sequence[Evidence]
     held = [finding for finding in findings if finding.held_by]
     sentences = [finding.summary for finding in (named[0], *new, *held[:1])]
     sentences += map(by_subject.__getitem__, subjects)
-    knock_on = [knock_on_sentence(base.knock_on)] if base.knock_on else []
+    summary = " ".join([_summary(named[0], subjects[1:], new), *base.notes[:1]])
+    if base.knock_on:
+        # A note is a user's text, which may lack a full stop.
+        full_stop = "" if summary.endswith((".", "!", "?")) else "."
+        summary += f"{full_stop} {knock_on_sentence(base.knock_on)}"
     return replace(
         base,
         severity=max((finding.severity for finding in findings), key=RANK.__getitem__),
         entities=entities,
         nodes=unique([*entities, *places]),
         sensors=unique(sensor for finding in findings for sensor in finding.sensors),
-        summary=" ".join([_summary(named[0], subjects[1:], new), *base.notes[:1], *knock_on]),
+        summary=summary,
         kinds=unique([base.kind, *(finding.kind for finding in findings)]),
         rules=unique(finding.rule for finding in findings),
         racks={node: rack for node, (rack, _) in places.items() if rack},

@@ -38,7 +38,7 @@ class RuleInfo:
 _STRENGTH_GIVES_NO_MARGIN = "fleet_shift", "widening", "stuck_sensor", "rising_errors", "unexplained"
 """`unexplained` gives the strength of its first test to fire, not of its strongest. The others give a constant."""
 _EVERY_STREAM = "fleet", "records"
-_DISRUPTION_ADVICE = "See the airport's board and its notes, and whether the airports that it serves follow."
+_DISRUPTION_ADVICE = "For an airport, see its board and its notes. For a carrier, see at which airports it is hit."
 _RULES_WITHOUT_DETECTOR = (
     # `alerts.input_loss` raises this rule.
     RuleInfo(

@@ -162,6 +162,11 @@ def test_without_tails_nothing_is_said_and_with_them_few_events_are_added(storm)
     assert len(storm.events) <= len(plain.events) + 2
 
 
+def test_a_note_without_a_full_stop_does_not_run_into_the_count():
+    stream = FlightStream().send([{"time": at(30), "airport": "OSL", "text": "Snow"}], "notes")
+    assert "Note for OSL: Snow. As of " in stream.send(storm_with_rotations(stop=34)).events[-1].summary
+
+
 def test_a_restart_changes_no_count(storm):
     restored, updates = FlightStream(), storm_with_rotations()
     for start, stop in pairwise([0, *np.arange(31.05, 33, 0.1), 35, 48]):
