@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from oddwatch.analytics.aggregate import LATE_MINUTES
-from oddwatch.analytics.waiting_flights import Flight, describe_airport, waiting_flights
+from oddwatch.analytics.waiting_flights import FLIGHT_FIELDS, Flight, describe_airport, waiting_flights
 from oddwatch.records.pipeline import RecordPipeline
 from oddwatch_collectors.records.airports import find_airport
 from oddwatch_collectors.records.batch import RecordBatch, Rows
@@ -97,7 +97,7 @@ class LiveFlights:
         records, overdue = self.batch.take(rows).records(), self.overdue[rows].tolist()
         flights = []
         for row, record, (status, seen), minutes in zip(rows.tolist(), records, states, overdue, strict=True):
-            flight = {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "tail", "delay")}
+            flight = {name: record[name] for name in FLIGHT_FIELDS}
             flight["status"] = STATUSES[status]
             flight["overdue"] = None if np.isnan(minutes) else int(minutes)
             flight["seen"] = format_time(seen)

@@ -11,6 +11,8 @@ from oddwatch_collectors.records.updates import STATUSES
 from oddwatch_scoring.arrays import Ints
 
 Flight = dict[str, Any]
+FLIGHT_FIELDS = "time", "origin", "dest", "carrier", "flight", "tail", "delay"
+"""The API gives these fields of a live flight's record."""
 
 
 def waiting_flights(board: Board, by_incident: dict[str, WaitingFlights]) -> dict[int, Flight]:
@@ -66,7 +68,6 @@ def describe_airport(code: str) -> dict[str, Any]:
 def _flights(board: Board, rows: Ints) -> list[Flight]:
     records = board.batch(rows).records() if len(rows) else []
     return [
-        {name: record[name] for name in ("time", "origin", "dest", "carrier", "flight", "tail", "delay")}
-        | {"status": STATUSES[status]}
+        {name: record[name] for name in FLIGHT_FIELDS} | {"status": STATUSES[status]}
         for record, status in zip(records, board.flights["status"][rows].tolist(), strict=True)
     ]

@@ -1,11 +1,11 @@
 """This module defines what an alert event says of knock-on: the later flights that wait for held-up aircraft."""
 
-from datetime import datetime
 from itertools import islice
 
 from typing_extensions import TypedDict
 
-from oddwatch.model.phrases import listed
+from oddwatch.model.phrases import listed, minute_of
+from oddwatch_collectors.times import parse_time
 
 _NAMED_AIRPORTS = 3
 
@@ -26,8 +26,7 @@ def knock_on_sentence(knock_on: KnockOn, *, ended: bool = False) -> str:
     >>> knock_on_sentence({"time": "2008-02-06T16:05:00Z", "flights": 1, "airports": {"LGA": 1}})
     'As of 2008-02-06 16:05 UTC, 1 later flight at LGA waits for an aircraft that the disruption holds up.'
     """
-    time, count, airports = datetime.fromisoformat(knock_on["time"]), knock_on["flights"], knock_on["airports"]
-    when = f"{time:%Y-%m-%d %H:%M} UTC"
+    when, count, airports = minute_of(parse_time(knock_on["time"])), knock_on["flights"], knock_on["airports"]
     named = listed(f"{code} ({flights:,})" for code, flights in islice(airports.items(), _NAMED_AIRPORTS))
     if len(airports) > _NAMED_AIRPORTS:
         where, most = f"{len(airports):,} airports", f", most at {named}"

@@ -1,6 +1,7 @@
 """This module builds the phrases that several rules use in the summaries of their findings."""
 
 from collections.abc import Iterable
+from datetime import UTC, datetime
 
 from oddwatch.model.sensor import Sensor
 
@@ -33,3 +34,12 @@ def quoted(sensors: list[Sensor], mean: float, latest: float, expected: float) -
 def still_reads(sensor: Sensor, value: float) -> str:
     """Return the clause that closes the sentence of a finding that has ended without recovering."""
     return f"{sensor.name} has not recovered, and reads {sensor.show(value)}"
+
+
+def minute_of(time_ms: int) -> str:
+    """Return a time to the minute, as a summary gives it.
+
+    >>> minute_of(1_202_313_930_000)
+    '2008-02-06 16:05 UTC'
+    """
+    return f"{datetime.fromtimestamp(time_ms // 1000, UTC):%Y-%m-%d %H:%M} UTC"

@@ -1,13 +1,13 @@
 """`DisruptionFindings` makes the findings of one watched column, in the same words for finished and live records."""
 
 import math
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
 
 from oddwatch.config.records import RecordStream
 from oddwatch.model.finding import WEAK_STRENGTH, Finding
+from oddwatch.model.phrases import minute_of
 from oddwatch.records.grades import FAILED, LATE, OVERDUE, UNKNOWN
 from oddwatch.records.statistic import is_critical
 from oddwatch.records.tuning import RecordTuning
@@ -68,7 +68,7 @@ class DisruptionFindings:
             shares.append(f"{(counts[LATE] + counts[OVERDUE]) / count:.0%} {late_phrase}{usually_late}")
         summary = (
             f"of {count:,.0f} {stream.noun}{' due' if stream.preset else ''} in the "
-            f"{_length(tally)} to {_moment(tally.end)}, {' and '.join(shares)}"
+            f"{_length(tally)} to {minute_of(tally.end)}, {' and '.join(shares)}"
         )
         if counts[OVERDUE]:
             summary += f", {counts[OVERDUE]:,.0f} of them yet to leave"
@@ -85,7 +85,7 @@ class DisruptionFindings:
         """Return the finding for an entity's coming flights, whose number `is_estimate` unless the feed lists all."""
         summary = (
             f"early warning: {tally.counts[FAILED]:,.0f} of {'about ' if is_estimate else ''}{tally.counts.sum():,.0f} "
-            f"{self._stream.noun} due in the {_length(tally)} from {_moment(tally.start)} were already cancelled"
+            f"{self._stream.noun} due in the {_length(tally)} from {minute_of(tally.start)} were already cancelled"
             f"{_usually(tally.usual[1])}"
         )
         return self._finding(FORESEEN, name, strength, summary + self._cause(tally))
@@ -127,7 +127,3 @@ def _usually(fraction: float) -> str:
 
 def _length(tally: Tally) -> str:
     return format_duration((tally.end - tally.start) / SECOND_MS).replace("60 min", "hour")
-
-
-def _moment(time: int) -> str:
-    return f"{datetime.fromtimestamp(time // SECOND_MS, UTC):%Y-%m-%d %H:%M} UTC"

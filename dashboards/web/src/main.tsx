@@ -14,7 +14,6 @@ import { firing, name, refused, start, starting, stream, streams } from "./core/
 import { isLoading } from "./core/loader";
 import { PERIOD_VIEWS, STEP_VIEWS, type View as ViewName } from "./core/parameters";
 import { page, param, replace, view } from "./core/route";
-import { followCursor } from "./core/step";
 import { Compare } from "./fleet/compare";
 import { FleetTrend } from "./fleet/fleetTrend";
 import { Glyphs } from "./fleet/glyphs";
@@ -169,7 +168,6 @@ function App() {
 }
 
 effect(leaveMissingView);
-followCursor();
 followLinks();
 watchGestures();
 render(<App />, document.getElementById("app") as HTMLElement);

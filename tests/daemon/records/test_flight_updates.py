@@ -7,6 +7,7 @@ from contextlib import suppress
 from unittest.mock import Mock
 
 import airportsdata
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -90,7 +91,7 @@ def test_an_update_with_no_seen_field_takes_its_time_of_arrival():
     stream, first = FlightStream(), [update(10, None, "scheduled", n) for n in (1, 2)]
     stream.send(first, now=START + 9 * HOUR_MS).send([update(10, None, "departed", delay=3)], now=START + 10 * HOUR_MS)
     stream.send(first, now=START + 11 * HOUR_MS)
-    assert (format_time(stream.pipeline.feed.time), stream.pipeline.feed.not_departed().sum()) == (at(11), 1)
+    assert (format_time(stream.pipeline.feed.time), np.isfinite(stream.pipeline.feed.waits()).sum()) == (at(11), 1)
     # A record with no status is a finished flight.
     stream.send([update(10, None, None, 2, delay=70)], now=START + 11 * HOUR_MS + 1).finish()
     assert (sorted(record["delay"] for record in stream.counted), stream.dropped("unfinished")) == ([3, 70], 0)
@@ -213,7 +214,7 @@ def test_the_simulator_announces_flights_that_fall_overdue_and_leave():
 
     async def send(batch, whole_step=False):
         stream.apply(Data(0, batch, whole_step))
-        overdue.append(stream.pipeline.feed.not_departed().sum())
+        overdue.append(np.isfinite(stream.pipeline.feed.waits()).sum())
         if len(overdue) > 600:
             raise EOFError
 

@@ -10,7 +10,7 @@ import numpy as np
 from oddwatch.analytics.job_charts import JobChart, job_chart
 from oddwatch.model.event import AlertEvent
 from oddwatch.model.finding import RANK, Severity
-from oddwatch.runtime.stream.encoded_frame import significant
+from oddwatch.runtime.stream.encoded_frame import as_scored
 from oddwatch.store.codec.blocks import Cells
 from oddwatch.store.history.frames import History
 from oddwatch.store.state.events import EventLog
@@ -25,7 +25,6 @@ DEFAULT_ENTITIES = 32
 _MAX_LISTED_READINGS = 3_000_000
 """A request for more than `DEFAULT_ENTITIES` is refused if its `series` would hold more readings than this."""
 _NO_LIMIT = -1
-_FLOAT32_DIGITS = 7
 
 
 class RunReadings(NamedTuple):
@@ -130,4 +129,4 @@ class JobRun:
 
 
 def _listed(values: Any) -> Any:
-    return significant(values, _FLOAT32_DIGITS).tolist()
+    return as_scored(values).tolist()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oddwatch.runtime.stream.encoded_frame import significant
+from oddwatch.runtime.stream.encoded_frame import as_scored
 from oddwatch.store.codec.blocks import Cells
 from oddwatch.store.history.frames import History, PlotReader
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS
@@ -22,7 +22,6 @@ from oddwatch_scoring import outliagnostics
 from oddwatch_scoring.arrays import Floats, Ints
 from oddwatch_scoring.outlying import Outliagnostics
 
-_FLOAT32_DIGITS = 7
 _ROUND_WIDTHS_MS = [
     *(seconds * 1000 for seconds in (1, 2, 5, 10, 15, 30)),
     *(minutes * MINUTE_MS for minutes in (1, 2, 3, 5, 10, 15, 20, 30)),
@@ -56,11 +55,6 @@ class PlotSource:
 
     def score(self, points: Cells) -> Outliagnostics:
         return outliagnostics(as_scored(points), self.fence, norm=self.norm)
-
-
-def as_scored(stored: Cells) -> Floats:
-    """Return the readings that the stream scored, from the float32 that a frame stores."""
-    return significant(stored, _FLOAT32_DIGITS)
 
 
 class Tile(NamedTuple):

@@ -10,11 +10,11 @@ from oddwatch.api.parameters import STREAM_PREFIX, DaemonDep, FilterParam, TimeP
 from oddwatch.api.replies import Json, make_router, untyped_json
 from oddwatch.api.schemas.plots import BaselineJson, PlotJson, PlotPeriodJson, ThumbnailJson
 from oddwatch.api.streams.frames import frame_at
-from oddwatch.api.streams.plot_period import PlotSource, as_scored, choose_tiles, outlying_scores
+from oddwatch.api.streams.plot_period import PlotSource, choose_tiles, outlying_scores
 from oddwatch.model.frame import Frame
 from oddwatch.model.name_index import NameIndex
 from oddwatch.runtime.daemon import Daemon
-from oddwatch.runtime.stream.encoded_frame import significant
+from oddwatch.runtime.stream.encoded_frame import as_scored, significant
 from oddwatch.runtime.stream.worker import StreamWorker
 from oddwatch.store.history.frames import History
 from oddwatch_collectors.errors import quote

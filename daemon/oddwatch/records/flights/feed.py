@@ -25,7 +25,7 @@ from oddwatch.records.identity import TWIN, Identity
 from oddwatch_collectors.records.batch import SEEN, STATUS, RecordBatch, join, recast, record_dtype
 from oddwatch_collectors.records.updates import SCHEDULED
 from oddwatch_collectors.times import DAY_MS, HOUR_MS, MINUTE_MS
-from oddwatch_scoring.arrays import Floats, Ints, Mask
+from oddwatch_scoring.arrays import Floats, Ints
 
 # These values are judgements. Shorter intervals alert sooner and cost more work, and longer horizons cost memory.
 TICK_MS = 5 * MINUTE_MS
@@ -136,10 +136,6 @@ class FlightUpdateFeed:
         """Return `Board.waits` at the feed's time, for the flights that were due in the last `within` milliseconds."""
         now = self.time or 0
         return self.board.waits(now - within, now, self.stall_detector.unbroken_since)
-
-    def not_departed(self, within: int = 2 * KEPT_MS) -> Mask:
-        """Return which flights were due in the last `within` milliseconds, and were last known to be waiting."""
-        return ~np.isnan(self.waits(within))
 
     def frozen(self, within: int) -> Finding | None:
         """Return a finding if, of the flights due in the last `within` milliseconds, too many wait and none leaves."""

@@ -11,6 +11,7 @@ from oddwatch_scoring.arrays import Floats
 
 _HEAD_BYTES = 4096
 """A frame's size includes this allowance for all but its arrays."""
+_FLOAT32_DIGITS = 7
 _VALUE_DIGITS, _EXPECTED_DIGITS = 7, 4
 """JSON has this many significant digits: all that a float32 holds for a reading, and fewer for an expectation."""
 
@@ -60,3 +61,8 @@ def significant(array: Any, digits: int) -> Floats:
     scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.fmax(np.abs(values), 1e-9))), 0, 15)
     rounded: Floats = np.rint(values * scale) / scale
     return rounded
+
+
+def as_scored(stored: Any) -> Floats:
+    """Return the readings that the stream scored, from the float32 that a frame stores."""
+    return significant(stored, _FLOAT32_DIGITS)

@@ -1,7 +1,7 @@
 /**
  * This module builds the addresses of the daemon's routes, and fetches their replies with the types that they declare.
  */
-import { computed, effect, signal } from "@preact/signals";
+import { computed, signal } from "@preact/signals";
 import type { Error as ErrorReply, Session } from "./api.generated";
 import type { Reply } from "./types";
 
@@ -18,14 +18,6 @@ export const signedIn = computed(() => (session.value?.scope && session.value.si
 
 /** This signal counts how often the daemon has come back. Everything is fetched again each time. */
 export const reconnects = signal(0);
-
-/** Run an effect, and run it again whenever the daemon comes back. */
-export function effectOnReconnect(work: () => void): void {
-  effect(() => {
-    void reconnects.value;
-    work();
-  });
-}
 
 /** This error means that the daemon answered with an error status. */
 export class Refusal extends Error {

@@ -4,6 +4,11 @@ import type { Frame, Sensor } from "./types";
 
 const KIND_ORDER = ["temperature", "ambient", "fan", "load", "other"];
 
+/** Return the column of the sensor with this name, or -1. */
+export function sensorColumn({ sensors }: Frame, name: string | null): number {
+  return sensors.findIndex((sensor) => sensor.name === name);
+}
+
 /** Return the columns that views list. Sensors that pass or fail a check are left out, unless there are no others. */
 export function columnsByKind(sensors: Sensor[]): number[] {
   const measured = [...sensors.keys()].filter((column) => !sensors[column].subsystem);

@@ -2,8 +2,8 @@
  * This module fetches one subject and keeps it fresh. Another subject needs another `Loader`, so the figures of one can
  * never stand under the heading of the next. Components use it through fetching.ts.
  */
-import { computed, signal } from "@preact/signals";
-import { Refusal } from "./api";
+import { computed, effect, type ReadonlySignal, signal } from "@preact/signals";
+import { Refusal, reconnects } from "./api";
 
 export interface Failure {
   /** These words name what was asked for, as the subject of a sentence: "The incidents". */
@@ -100,6 +100,29 @@ export class Loader<T> {
         ? { state: "stale", data: before.data, failure, fetchedAt: this.#fetchedAt }
         : { state: "failed", failure };
   }
+}
+
+/**
+ * Fetch outside a component, whenever `subject` gives another text and whenever the daemon comes back. The result is
+ * undefined while there is no subject.
+ */
+export function followed<T>(
+  what: string,
+  subject: () => string | false | null | undefined,
+  load: Load<T>,
+  delayMs = 0,
+): ReadonlySignal<Loaded<T> | undefined> {
+  const asked = computed(subject);
+  const loader = computed(() => (asked.value ? new Loader<T>(what) : undefined));
+  effect(() => {
+    void reconnects.value;
+    loader.value?.refresh(load, delayMs);
+  });
+  effect(() => {
+    const own = loader.value;
+    return () => own?.stop();
+  });
+  return computed(() => loader.value?.loaded.value);
 }
 
 function wait(milliseconds: number): Promise<void> {

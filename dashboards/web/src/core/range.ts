@@ -4,11 +4,10 @@
  * a live stream does.
  */
 import { computed, effect, signal } from "@preact/signals";
-import { effectOnReconnect, get } from "./api";
-import type { HistorySpan } from "./api.generated";
+import { get } from "./api";
 import { DAY, HOUR, iso, zone } from "./format";
 import { latest, name, stream, streamUrl } from "./live";
-import { dataOf, Loader } from "./loader";
+import { dataOf, followed } from "./loader";
 import { STEP_VIEWS } from "./parameters";
 import { type Changes, param, set, view } from "./route";
 
@@ -51,16 +50,14 @@ export function streamClock(): number {
   return lag != null && lag < 3600 + interval ? Math.max(Date.now(), newest.value) : newest.value;
 }
 
-const started = computed(() => stream.value?.time && name.value);
-const span = computed(() => (started.value ? new Loader<HistorySpan>("The start of the history") : undefined));
-effectOnReconnect(() => span.value?.refresh((signal) => get(streamUrl("span"), signal)));
-effect(() => {
-  const own = span.value;
-  return () => own?.stop();
-});
+const span = followed(
+  "The start of the history",
+  () => stream.value?.time && name.value,
+  (signal) => get(streamUrl("span"), signal),
+);
 
 /** The stored history begins at this time. */
-export const oldest = computed(() => (span.value && dataOf(span.value.loaded.value)?.first) ?? undefined);
+export const oldest = computed(() => (span.value && dataOf(span.value)?.first) ?? undefined);
 
 /** A page may set the period of its subject, such as an incident. That period applies while the address names none. */
 export const subject = signal<Range | undefined>(undefined);

@@ -1,11 +1,11 @@
 /** This module holds the step that views show, with its alerts: the latest step, or the stored one at the time cursor. */
 import { computed, effect, signal } from "@preact/signals";
-import { effectOnReconnect, get, getBytes, Refusal, url } from "./api";
+import { get, getBytes, Refusal, url } from "./api";
 import { iso } from "./format";
 import { decodeFrame } from "./frame";
 import { nodesOf } from "./incident";
 import { firing, latest, name, RANK, streamUrl, worstFirst } from "./live";
-import { dataOf, type Loaded, Loader } from "./loader";
+import { dataOf, followed, type Loaded } from "./loader";
 import { cursor, period } from "./range";
 import { param } from "./route";
 import type { Alert, Frame } from "./types";
@@ -40,14 +40,24 @@ async function loadStep(time: number, signal: AbortSignal): Promise<Step> {
   return first === undefined ? { alerts } : { frame: await frameAt(first, signal), alerts: await alertsAt(first) };
 }
 
-const asked = computed(
+const stored = followed(
+  "The step",
   () => name.value && cursor.value !== undefined && [name.value, cursor.value, param("from"), param("to")].join(),
+  (signal) => loadStep(cursor.value ?? 0, signal),
+  SETTLE_MS,
 );
-const loader = computed(() => (asked.value ? new Loader<Step>("The step") : undefined));
-const fetched = computed(
-  (): Loaded<Step> => loader.value?.loaded.value ?? { state: "ready", data: { frame: latest.value } },
-);
+const fetched = computed((): Loaded<Step> => stored.value ?? { state: "ready", data: { frame: latest.value } });
 const held = signal<Step | undefined>(undefined);
+effect(() => {
+  if (fetched.value.state !== "loading") {
+    held.value = dataOf(fetched.value);
+    return;
+  }
+  const timer = setTimeout(() => {
+    held.value = undefined;
+  }, HOLD_MS);
+  return () => clearTimeout(timer);
+});
 
 /** This is the step to show. It is always inside the period. */
 export const step = computed((): Loaded<Step> => {
@@ -97,26 +107,4 @@ export function alertsByNode({ names, labels }: Frame): Map<string, Alert> {
     return inRack ? names.filter((_, row) => labels.rack?.[row] === inRack) : nodesOf(alert);
   };
   return new Map(alerts.value.toReversed().flatMap((alert) => covered(alert).map((node) => [node, alert] as const)));
-}
-
-/** Start to fetch the step at the time cursor whenever that moves. */
-export function followCursor(): void {
-  effectOnReconnect(() => {
-    const time = cursor.peek() ?? 0;
-    loader.value?.refresh((signal) => loadStep(time, signal), SETTLE_MS);
-  });
-  effect(() => {
-    const own = loader.value;
-    return () => own?.stop();
-  });
-  effect(() => {
-    if (fetched.value.state !== "loading") {
-      held.value = dataOf(fetched.value);
-      return;
-    }
-    const timer = setTimeout(() => {
-      held.value = undefined;
-    }, HOLD_MS);
-    return () => clearTimeout(timer);
-  });
 }

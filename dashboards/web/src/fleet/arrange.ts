@@ -1,8 +1,9 @@
 /** This module decides where each node's glyph is placed, by the layout that the address chooses. */
+
 import { descending, extent, groups, range } from "d3-array";
 import { useMemo, useRef } from "preact/hooks";
 import { natural, number } from "../core/format";
-import { columnsByKind } from "../core/frame";
+import { columnsByKind, sensorColumn } from "../core/frame";
 import { choice, param } from "../core/route";
 import { ranks } from "../core/step";
 import type { Frame } from "../core/types";
@@ -97,7 +98,7 @@ function branches(frame: Frame, byCluster: boolean, asTree: boolean): Branch[] {
  */
 function byOrder(frame: Frame, { cells, spokes, style }: GlyphValues, method: Method, aspect: number): Placement {
   const drawn = frame.names.map((_, row) => departures(average(cells, spokes.length, [row]), style));
-  const column = frame.sensors.findIndex((sensor) => sensor.name === param("order"));
+  const column = sensorColumn(frame, param("order"));
   const keys = frame.names.map((name, row) => {
     if (param("order") === "(oddness)") return [Math.max(0, ...drawn[row].map(Math.abs)), ranks.value.get(name) ?? 0];
     const reading = column < 0 ? 0 : frame.values[row * frame.sensors.length + column];
@@ -135,7 +136,7 @@ function byData(frame: Frame, method: Method, aspect: number, memory: Memory): P
   ];
   let placed: Placement;
   if (method === "sensors") {
-    const [x, y] = axisSensors(frame).map((name) => frame.sensors.findIndex((sensor) => sensor.name === name));
+    const [x, y] = axisSensors(frame).map((name) => sensorColumn(frame, name));
     // An entity with no reading stands just outside the axis.
     const at = (row: number, column: number) =>
       Number.isNaN(frame.values[row * ranges.length + column])
@@ -179,7 +180,7 @@ export function usePlacement(
   spanning?: SpanningTree,
 ): Placement {
   const memory = useRef<Memory>({}).current;
-  const byCluster = param("hierarchy") === "clusters" && param("view") === "glyphs";
+  const byCluster = param("hierarchy") === "clusters";
   const structural = method === "boxes" || method === "tree";
   // Racks do not change with the readings, so a large fleet is not sorted again for each frame.
   const roster =

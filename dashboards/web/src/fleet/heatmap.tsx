@@ -1,8 +1,9 @@
 /** This view shows one sensor of every node at the time cursor as a heat map, laid out by rack and slot. */
+
 import { extent, greatest, median, quantile, rollup, rollups, sum } from "d3-array";
 import { interpolateRgb, piecewise } from "d3-interpolate";
 import { count, moment, natural, number } from "../core/format";
-import { hasSensor } from "../core/frame";
+import { hasSensor, sensorColumn } from "../core/frame";
 import { choice, href, param } from "../core/route";
 import { alertsByNode, frame } from "../core/step";
 import { heat, palette } from "../core/theme";
@@ -41,7 +42,7 @@ function commonSensor(now: Frame, names: string[]): string {
     (group) => group,
   );
   const merit = (name: string) => {
-    const column = now.sensors.findIndex((sensor) => sensor.name === name);
+    const column = sensorColumn(now, name);
     const having = sum(sizes, ([group, size]) => (hasSensor(now, group, column) ? size : 0));
     const isRead = 2 * readings(now, column).length > having;
     const isCommonAir = now.sensors[column].kind === "ambient" && having >= NEARLY_ALL * now.names.length;
@@ -107,7 +108,7 @@ export function HeatMap() {
   if (!now?.sensors.length) return <Empty>There are no readings to draw yet.</Empty>;
   const names = [...new Set([...sensorsOf(now), ...checksAmong(now, [param("sensor")])])];
   const chosen = choice("sensor", [commonSensor(now, names), ...names]);
-  const column = now.sensors.findIndex(({ name }) => name === chosen);
+  const column = sensorColumn(now, chosen);
   const [reading, expected] = [now.values, now.expected].map(
     (cells) => (row: number) => cells[row * now.sensors.length + column],
   );

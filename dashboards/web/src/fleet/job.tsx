@@ -185,6 +185,5 @@ function Run({ job, frame }: { job: JobRun; frame: Frame }) {
 
 export function JobPage({ frame }: { frame: Frame }) {
   const loaded = useJobRun("The job", param("job"));
-  if (!param("job")) return <Empty>Choose a job under Jobs.</Empty>;
   return <Await of={loaded}>{(job) => <Run job={job} frame={frame} />}</Await>;
 }

@@ -1,6 +1,7 @@
 /** This module decides which scatterplot of a peer group is shown, and has the controls that choose another. */
+
 import { greatest } from "d3-array";
-import { hasSensor } from "../core/frame";
+import { hasSensor, sensorColumn } from "../core/frame";
 import { param, set } from "../core/route";
 import type { Frame } from "../core/types";
 import { Select } from "../ui/controls";
@@ -19,20 +20,18 @@ export const WHY_SCORES_DIFFER =
 export function askedPlot(frame: Frame): string[] | undefined {
   try {
     const names: string[] = JSON.parse(param("plot") ?? "");
-    return names.length && names.every((name) => columnOf(frame, name) >= 0) ? names : undefined;
+    return names.length && names.every((name) => sensorColumn(frame, name) >= 0) ? names : undefined;
   } catch {
     return undefined;
   }
 }
-
-const columnOf = (frame: Frame, name: string) => frame.sensors.findIndex((sensor) => sensor.name === name);
 
 function scoredPlots(frame: Frame, group: string): string[][] {
   return frame.plots.filter((plot) => (plot.group ?? "all") === group).map((plot) => plot.sensors);
 }
 
 function sensorsIn(frame: Frame, group: string): string[] {
-  return sensorsOf(frame).filter((name) => hasSensor(frame, group, columnOf(frame, name)));
+  return sensorsOf(frame).filter((name) => hasSensor(frame, group, sensorColumn(frame, name)));
 }
 
 /**
@@ -41,11 +40,11 @@ function sensorsIn(frame: Frame, group: string): string[] {
  */
 export function plotOf(frame: Frame, group: string): string[] | undefined {
   const asked = askedPlot(frame);
-  if (asked?.every((name) => hasSensor(frame, group, columnOf(frame, name)))) return asked;
+  if (asked?.every((name) => hasSensor(frame, group, sensorColumn(frame, name)))) return asked;
   const [rows, node] = [rowsOf(frame, group), frame.names.indexOf(param("node") ?? "")];
   const reading = (row: number, column: number) => frame.values[row * frame.sensors.length + column];
   const merit = (names: string[]) => {
-    const columns = names.map((name) => columnOf(frame, name));
+    const columns = names.map((name) => sensorColumn(frame, name));
     const points = rows.filter((row) => columns.every((column) => !Number.isNaN(reading(row, column))));
     const varies = columns.every((column) => points.some((row) => reading(row, column) !== reading(points[0], column)));
     const wishes = [points.length > 0, varies, points.includes(node), names.some((name) => asked?.includes(name))];

@@ -1,7 +1,8 @@
 /** This module lists a frame's sensors and readings, and has the controls that search, page and choose sensors. */
+
 import { groups } from "d3-array";
 import { count, natural } from "../core/format";
-import { columnsByKind, hasSensor } from "../core/frame";
+import { columnsByKind, hasSensor, sensorColumn } from "../core/frame";
 import { useRemembered } from "../core/place";
 import { param, set } from "../core/route";
 import type { Frame } from "../core/types";
@@ -33,7 +34,7 @@ export function sensorsOf(frame: Frame, nodes: string[] = []): string[] {
 }
 
 export function readingOf(frame: Frame, node: string, sensor: string): number {
-  const [row, column] = [frame.names.indexOf(node), frame.sensors.findIndex(({ name }) => name === sensor)];
+  const [row, column] = [frame.names.indexOf(node), sensorColumn(frame, sensor)];
   return row < 0 || column < 0 ? Number.NaN : frame.values[row * frame.sensors.length + column];
 }
 

@@ -1,7 +1,8 @@
 /** This module prepares a group's scagnostics for drawing: it clusters the pairs, sorts the sensors and samples the nodes. */
+
 import { extent, maxIndex, minIndex, sum } from "d3-array";
 import { count } from "../core/format";
-import { hasSensor } from "../core/frame";
+import { hasSensor, sensorColumn } from "../core/frame";
 import { param } from "../core/route";
 import { ranks } from "../core/step";
 import type { Frame } from "../core/types";
@@ -36,7 +37,7 @@ export interface Study {
 export function study(frame: Frame, group: string): Study {
   const members = rowsOf(frame, group);
   const reading = (row: number, column: number) => frame.values[row * frame.sensors.length + column];
-  const columnOf = (name: string) => frame.sensors.findIndex((sensor) => sensor.name === name);
+  const columnOf = (name: string) => sensorColumn(frame, name);
   const own = measuredNames(frame).filter((name) => hasSensor(frame, group, columnOf(name)));
   const varying = new Set(
     own.filter((name) => {

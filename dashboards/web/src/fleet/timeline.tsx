@@ -76,6 +76,7 @@ export function Timeline({ tiles, time, chosen, width }: Props) {
   const [hovered, setHovered] = useState<string>();
   useEffect(() => setHovered(undefined), [param("time")]);
   const [left, focus, highest] = [titlesWidth(width), tileAt(tiles, hovered ?? time), highestOf(tiles)];
+  const shownTile = tileAt(tiles, time);
   const cells = lens(tiles.length, focus, width - left).map((cell) => ({ ...cell, x: cell.x + left }));
   const peaks = useMemo(
     () =>
@@ -162,7 +163,7 @@ export function Timeline({ tiles, time, chosen, width }: Props) {
             key={tile.time}
             {...{ tile, peak, labels }}
             cell={cells[index]}
-            isShown={index === tileAt(tiles, time)}
+            isShown={index === shownTile}
             isHighest={tile === highest}
           />
         ))}

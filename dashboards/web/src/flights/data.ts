@@ -86,6 +86,9 @@ export const size = (group: Group) => group.count + (group.overdue ?? 0);
 /** Return how many of a group's records finished without failing. Only these have a measure and causes. */
 export const completed = (group: Group) => group.count - (group.failed ?? 0);
 
+/** Return how many of a group's records failed or are overdue. */
+export const grounded = (group: Group) => (group.failed ?? 0) + (group.overdue ?? 0);
+
 export function total(groups: Group[]): Group {
   const measured = sum(groups, (one) => one.measured);
   const overdue = sum(groups, (one) => one.overdue);

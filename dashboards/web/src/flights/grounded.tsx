@@ -3,7 +3,7 @@
  * are overdue. Every view hatches them in the same way, so that they are never taken for a delay, or for no delay.
  */
 import { Key } from "../ui/controls";
-import { type About, type Group, size } from "./data";
+import { type About, type Group, grounded, size } from "./data";
 
 /** `colour` is for lines and text. `fill` is for shapes, and needs `Hatching` in the same drawing. */
 export const GROUNDED = [
@@ -26,7 +26,7 @@ export function groundedShares(group: Group): (Kind & { start: number; share: nu
 }
 
 /** Return the share of a group that failed or is overdue. */
-export const groundedShare = (group: Group) => ((group.failed ?? 0) + (group.overdue ?? 0)) / (size(group) || 1);
+export const groundedShare = (group: Group) => grounded(group) / (size(group) || 1);
 
 /** Define the fills. Each drawing needs its own copy, since it may be exported alone. */
 export function Hatching() {

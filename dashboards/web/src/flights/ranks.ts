@@ -2,7 +2,7 @@
 import { greatest, sum } from "d3-array";
 import { RANK } from "../core/live";
 import type { Severity } from "../core/types";
-import { type Group, size } from "./data";
+import { type Group, grounded, size } from "./data";
 
 /** This holds the worst alert of each airport or carrier in the shown days. */
 export type Marks = Map<string, Severity>;
@@ -14,7 +14,6 @@ const [HIT_COUNT, HIT_SHARE_THERE, HIT_SHARE_OF_ALL] = [8, 0.5, 0.1];
 const ALWAYS_SHOWN = 3;
 
 export const nameOf = (group: Group, part = 0) => String(group.key[part]);
-const grounded = (group: Group) => (group.failed ?? 0) + (group.overdue ?? 0);
 /** Return how many of a group's records were late, failed or are overdue. */
 export const disrupted = (group: Group) => (group.late ?? 0) + grounded(group);
 /** Return how many of a group's records reached the stream's `bad_from`, failed or are overdue. */

@@ -3,7 +3,7 @@ import { computed, signal } from "@preact/signals";
 import type { ComponentChildren } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";
 import { moment, sentence } from "../core/format";
-import { everyLoaded, type Loaded } from "../core/loader";
+import { dataOf, everyLoaded, type Loaded } from "../core/loader";
 import { Empty } from "./controls";
 
 /** These name the failures that some `Await` shows in place. */
@@ -67,7 +67,7 @@ export function Await<T>({ of: loaded, empty, isEmpty = hasNoItems, children }: 
       shownInPlace.value = shownInPlace.peek().filter((one) => one !== own);
     };
   }, [what]);
-  const data = "data" in loaded ? loaded.data : undefined;
+  const data = dataOf(loaded);
   return (
     <>
       {loaded.state === "loading" && <Loading />}
